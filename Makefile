@@ -1,0 +1,33 @@
+GOLANGCI_LINT_VERSION := v2.15.0
+GOLANGCI_LINT := bin/tools/golangci-lint-$(GOLANGCI_LINT_VERSION)
+
+# Whatever links Kubo, or only drives the binaries, runs without the race
+# detector: it would double a ten-minute build and find nothing of ours.
+PLAIN := /cmd/|/e2e$$|/plugin$$|/internal/sim|/byzskip/core$$
+
+.PHONY: build demo test lint generate
+
+build:
+	go build -o bin/ ./cmd/...
+
+demo: build
+	bin/skipstone demo
+
+test: build
+	go test -race $$(go list ./... | grep -vE '$(PLAIN)')
+	go test -p 1 -timeout 20m $$(go list ./... | grep -E '$(PLAIN)')
+
+lint: $(GOLANGCI_LINT)
+	@unformatted=$$(gofmt -l .); [ -z "$$unformatted" ] || { echo "run gofmt on:" $$unformatted; exit 1; }
+	go build ./...
+	go vet ./...
+	$(GOLANGCI_LINT) run
+
+$(GOLANGCI_LINT):
+	GOBIN=$(CURDIR)/bin/tools go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_LINT_VERSION)
+	mv bin/tools/golangci-lint $@
+
+# Needs protoc. The generated code is committed, so building does not.
+generate:
+	protoc --plugin=protoc-gen-go=$$(go tool -n protoc-gen-go) --go_out=. --go_opt=paths=source_relative \
+		$$(git ls-files -co --exclude-standard '*.proto')

@@ -1,0 +1,127 @@
+package cert
+
+import (
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/crypto"
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/skipstone-net/skipstone/authority/cert/internal/pb"
+)
+
+// maxCertificateSize leaves room for an 8192-bit RSA identity.
+const maxCertificateSize = 2 << 10
+
+// A Certificate binds a peer to its place in a network, for a time.
+type Certificate struct {
+	// Key and Vector are the peer's place in the skip graph.
+	Key    Key
+	Vector Vector
+
+	Network   peer.ID
+	Peer      peer.ID
+	PublicKey crypto.PubKey
+	// Client marks a peer that uses the network but holds no place in it.
+	Client bool
+	// Issued and Expires are on the authority's clock.
+	Issued, Expires time.Time
+
+	raw []byte
+}
+
+// SignCertificate returns c as signed by the authority. Network and Peer are
+// derived from the two keys, and times are cut to milliseconds.
+func SignCertificate(authority crypto.PrivKey, c Certificate) (*Certificate, error) {
+	network, err := peer.IDFromPrivateKey(authority)
+	if err != nil {
+		return nil, err
+	}
+	publicKey, err := crypto.MarshalPublicKey(c.PublicKey)
+	if err != nil {
+		return nil, err
+	}
+	body := &pb.Certificate{
+		PublicKey: publicKey,
+		Key:       []byte(c.Key),
+		Vector:    string(c.Vector),
+		Client:    c.Client,
+		Issued:    c.Issued.UnixMilli(),
+		Expires:   c.Expires.UnixMilli(),
+	}
+	raw, err := seal(document{certificateDomain, body}, authority)
+	if err != nil {
+		return nil, err
+	}
+	return newCertificate(network, body, raw)
+}
+
+func (c *Charter) openCertificate(raw []byte) (*Certificate, error) {
+	var body pb.Certificate
+	if err := openFrom(c.Network, raw, maxCertificateSize, document{certificateDomain, &body}); err != nil {
+		return nil, fmt.Errorf("certificate: %w", err)
+	}
+	crt, err := newCertificate(c.Network, &body, raw)
+	if err == nil {
+		err = c.checkPlace(crt)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("certificate: %w: %w", ErrForged, err)
+	}
+	return crt, nil
+}
+
+func newCertificate(network peer.ID, body *pb.Certificate, raw []byte) (*Certificate, error) {
+	publicKey, err := crypto.UnmarshalPublicKey(body.PublicKey)
+	if err != nil {
+		return nil, err
+	}
+	id, err := peer.IDFromPublicKey(publicKey)
+	if err != nil {
+		return nil, err
+	}
+	return &Certificate{
+		Network:   network,
+		Peer:      id,
+		PublicKey: publicKey,
+		Key:       Key(body.Key),
+		Vector:    Vector(body.Vector),
+		Client:    body.Client,
+		Issued:    time.UnixMilli(body.Issued),
+		Expires:   time.UnixMilli(body.Expires),
+		raw:       raw,
+	}, nil
+}
+
+// checkPlace lets tables index by digit without fear, whatever was signed.
+func (c *Charter) checkPlace(crt *Certificate) error {
+	if len(crt.Key) > MaxKeySize || (crt.Key == "" && !crt.Client) {
+		return errors.New("its key is empty or too long")
+	}
+	if len(crt.Vector) != VectorSize {
+		return errors.New("its vector has the wrong length")
+	}
+	for _, digit := range []byte(crt.Vector) {
+		if digit < '0' || int(digit-'0') >= c.Alphabet {
+			return errors.New("its vector has a digit outside the alphabet")
+		}
+	}
+	return nil
+}
+
+// Bytes returns the signed certificate. The caller must not change it.
+func (c *Certificate) Bytes() []byte { return c.raw }
+
+// Expired reports whether the certificate has run out at now, a time on the
+// authority's clock.
+func (c *Certificate) Expired(now time.Time) bool { return !now.Before(c.Expires) }
+
+// HalfLife returns when the certificate is due to be renewed.
+func (c *Certificate) HalfLife() time.Time { return c.Issued.Add(c.Expires.Sub(c.Issued) / 2) }
+
+// Signed reports whether the certificate's holder signed message.
+func (c *Certificate) Signed(message, signature []byte) bool {
+	ok, err := c.PublicKey.Verify(message, signature)
+	return ok && err == nil
+}

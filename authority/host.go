@@ -1,0 +1,160 @@
+package authority
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"path/filepath"
+	"slices"
+
+	"github.com/libp2p/go-libp2p"
+	"github.com/libp2p/go-libp2p/core/crypto"
+	"github.com/libp2p/go-libp2p/core/host"
+	"github.com/libp2p/go-libp2p/core/pnet"
+	rcmgr "github.com/libp2p/go-libp2p/p2p/host/resource-manager"
+	quic "github.com/libp2p/go-libp2p/p2p/transport/quic"
+	"github.com/libp2p/go-libp2p/p2p/transport/tcp"
+	"github.com/libp2p/go-libp2p/x/rate"
+	ma "github.com/multiformats/go-multiaddr"
+	manet "github.com/multiformats/go-multiaddr/net"
+)
+
+const (
+	swarmKeyFile = "swarm.key"
+	maxAddrs     = 8 // in an invitation, which people paste
+	// One address may be a whole site's NAT, where libp2p's 8 would be too few.
+	connsPerAddress = 128
+)
+
+// Identity returns the authority's key, for a program that makes its own host.
+func (a *Authority) Identity() crypto.PrivKey { return a.key }
+
+// NewHost returns a host with the authority's identity that listens, by TCP or
+// QUIC, where the settings say. If the authority's folder has a swarm.key, the
+// host is in that private network, where there is no QUIC.
+func (a *Authority) NewHost() (host.Host, error) {
+	s, err := a.Settings()
+	if err != nil {
+		return nil, err
+	}
+	transports, err := a.transports()
+	if err != nil {
+		return nil, err
+	}
+	resources, err := rcmgr.NewResourceManager(rcmgr.NewFixedLimiter(rcmgr.DefaultLimits.AutoScale()),
+		rcmgr.WithLimitPerSubnet(
+			[]rcmgr.ConnLimitPerSubnet{{PrefixLength: 32, ConnCount: connsPerAddress}},
+			[]rcmgr.ConnLimitPerSubnet{{PrefixLength: 56, ConnCount: connsPerAddress}}),
+		rcmgr.WithConnRateLimiters(&rate.Limiter{SubnetRateLimiter: rate.SubnetLimiter{
+			IPv4SubnetLimits: []rate.SubnetLimit{{PrefixLength: 32, Limit: rate.Limit{RPS: 50, Burst: 8 * connsPerAddress}}},
+			IPv6SubnetLimits: []rate.SubnetLimit{{PrefixLength: 56, Limit: rate.Limit{RPS: 50, Burst: 8 * connsPerAddress}}},
+		}}))
+	if err != nil {
+		return nil, err
+	}
+	h, err := libp2p.New(libp2p.Identity(a.key), libp2p.NoListenAddrs, libp2p.ResourceManager(resources), transports)
+	if err != nil {
+		return nil, errors.Join(err, resources.Close())
+	}
+	for _, addr := range s.Listen { // one by one, as libp2p is content if any works
+		if err := h.Network().Listen(addr); err != nil {
+			_ = h.Close()
+			return nil, fmt.Errorf("cannot listen on %s (is the authority running already?): %w", addr, err)
+		}
+	}
+	return h, nil
+}
+
+func (a *Authority) transports() (libp2p.Option, error) {
+	// With port reuse, a second authority on the port would quietly get half of
+	// the connections.
+	exclusiveTCP := libp2p.Transport(tcp.NewTCPTransport, tcp.DisableReuseport())
+	f, err := os.Open(filepath.Join(a.dir, swarmKeyFile))
+	if errors.Is(err, os.ErrNotExist) {
+		return libp2p.ChainOptions(exclusiveTCP, libp2p.Transport(quic.NewTransport)), nil
+	} else if err != nil {
+		return nil, err
+	}
+	defer f.Close()
+	psk, err := pnet.DecodeV1PSK(f)
+	if err != nil {
+		return nil, fmt.Errorf("%s is not a swarm key: %w", f.Name(), err)
+	}
+	return libp2p.ChainOptions(exclusiveTCP, libp2p.PrivateNetwork(psk)), nil
+}
+
+// dialAddrs returns where members are told to dial, loopback last.
+func (s Settings) dialAddrs() ([]ma.Multiaddr, error) {
+	addrs := s.Announce
+	if len(addrs) == 0 {
+		addrs = s.Listen
+		if slices.ContainsFunc(addrs, manet.IsIPUnspecified) {
+			var err error
+			if addrs, err = manet.ResolveUnspecifiedAddresses(s.Listen, nil); err != nil {
+				return nil, fmt.Errorf("finding this machine's addresses: %w; set one to announce", err)
+			}
+		}
+		near := func(a ma.Multiaddr) bool { return manet.IsIPLoopback(a) }
+		addrs = slices.DeleteFunc(slices.Clone(addrs), manet.IsIP6LinkLocal)
+		addrs = append(slices.DeleteFunc(slices.Clone(addrs), near), ma.FilterAddrs(addrs, near)...)
+	}
+	return addrs[:min(len(addrs), maxAddrs)], nil
+}
+
+// pinPorts replaces each port 0 with a port that is free now.
+func pinPorts(addrs []ma.Multiaddr) ([]ma.Multiaddr, error) {
+	pinned := slices.Clone(addrs)
+	for i, addr := range addrs {
+		if len(addr) < 2 || !manet.IsThinWaist(addr) {
+			return nil, fmt.Errorf("cannot listen on %s: give an IP address and a port, as in /ip4/0.0.0.0/tcp/4100", addr)
+		}
+		if addr[1].Value() != "0" {
+			continue
+		}
+		bound, err := freePort(addr[:2])
+		if err != nil {
+			return nil, fmt.Errorf("cannot listen on %s: %w", addr, err)
+		}
+		port, err := manet.FromNetAddr(bound)
+		if err != nil {
+			return nil, err
+		}
+		pinned[i] = slices.Concat(addr[:1], port[len(port)-1:], addr[2:])
+	}
+	return pinned, nil
+}
+
+func freePort(addr ma.Multiaddr) (net.Addr, error) {
+	if addr[1].Code() == ma.P_UDP {
+		c, err := manet.ListenPacket(addr)
+		if err != nil {
+			return nil, err
+		}
+		return c.LocalAddr(), c.Close()
+	}
+	l, err := manet.Listen(addr)
+	if err != nil {
+		return nil, err
+	}
+	return l.Addr(), l.Close()
+}
+
+func encodeAddrs(addrs []ma.Multiaddr) [][]byte {
+	raw := make([][]byte, len(addrs))
+	for i, addr := range addrs {
+		raw[i] = addr.Bytes()
+	}
+	return raw
+}
+
+func decodeAddrs(raw [][]byte) (addrs []ma.Multiaddr, err error) {
+	for _, b := range raw {
+		addr, err := ma.NewMultiaddrBytes(b)
+		if err != nil {
+			return nil, err
+		}
+		addrs = append(addrs, addr)
+	}
+	return addrs, nil
+}

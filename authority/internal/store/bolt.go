@@ -1,0 +1,182 @@
+package store
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"iter"
+	"os"
+	"sync"
+	"time"
+
+	"go.etcd.io/bbolt"
+	"google.golang.org/protobuf/proto"
+)
+
+const (
+	formatBucket = "format"
+	versionKey   = "version"
+	version      = "1"
+	lockTimeout  = 30 * time.Second
+)
+
+// A File is a [Store] in one bbolt file.
+//
+// bbolt locks a file for as long as it is open, so a File opens it only for a
+// transaction. Admin commands thus work the same whether or not the server
+// runs, with no admin socket to protect.
+type File struct {
+	path string
+	mu   sync.Mutex // spares our own goroutines from polling the file lock
+}
+
+// Create makes a store whose first transaction is fill. The file appears whole
+// or not at all, and the error wraps [os.ErrExist] if there already is one.
+func Create(path string, fill func(Tx) error) (*File, error) {
+	draft := fmt.Sprintf("%s.%d.new", path, os.Getpid())
+	defer os.Remove(draft)
+	db, err := bbolt.Open(draft, 0o600, &bbolt.Options{Timeout: lockTimeout})
+	if err != nil {
+		return nil, err
+	}
+	err = db.Update(func(tx *bbolt.Tx) error {
+		b, err := tx.CreateBucket([]byte(formatBucket))
+		if err != nil {
+			return err
+		}
+		return errors.Join(b.Put([]byte(versionKey), []byte(version)), run(tx, fill))
+	})
+	if err := errors.Join(err, db.Close()); err != nil {
+		return nil, err
+	}
+	return Open(path), os.Link(draft, path) // unlike a rename, it replaces nothing
+}
+
+// Open returns the store at path. If there is none, transactions fail with an
+// error that wraps [os.ErrNotExist].
+func Open(path string) *File { return &File{path: path} }
+
+// View implements [Store].
+func (f *File) View(fn func(Tx) error) error {
+	return f.transact(false, func(tx *bbolt.Tx) error { return run(tx, fn) })
+}
+
+// Update implements [Store].
+func (f *File) Update(fn func(Tx) error) error {
+	return f.transact(true, func(tx *bbolt.Tx) error { return run(tx, fn) })
+}
+
+// Snapshot implements [Store].
+func (f *File) Snapshot(w io.Writer) error {
+	return f.transact(false, func(tx *bbolt.Tx) error {
+		_, err := tx.WriteTo(w)
+		return err
+	})
+}
+
+func (f *File) transact(write bool, fn func(*bbolt.Tx) error) error {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	db, err := bbolt.Open(f.path, 0o600, &bbolt.Options{
+		Timeout:  lockTimeout,
+		ReadOnly: !write,
+		OpenFile: func(name string, flag int, mode os.FileMode) (*os.File, error) {
+			return os.OpenFile(name, flag&^os.O_CREATE, mode)
+		},
+	})
+	if err != nil {
+		return fmt.Errorf("opening %s: %w", f.path, err)
+	}
+	defer db.Close()
+	checked := func(tx *bbolt.Tx) error {
+		b := tx.Bucket([]byte(formatBucket))
+		if b == nil {
+			return fmt.Errorf("%s is not an authority's state", f.path)
+		}
+		if v := b.Get([]byte(versionKey)); string(v) != version {
+			return fmt.Errorf("%s has format %q, and this program reads format %s: upgrade it", f.path, v, version)
+		}
+		return fn(tx)
+	}
+	if write {
+		return db.Update(checked)
+	}
+	return db.View(checked)
+}
+
+type boltTx struct {
+	tx  *bbolt.Tx
+	err error
+}
+
+func run(tx *bbolt.Tx, fn func(Tx) error) error {
+	t := &boltTx{tx: tx}
+	err := fn(t)
+	if t.err != nil {
+		return t.err // whatever fn concluded, it was misinformed
+	}
+	return err
+}
+
+func (t *boltTx) ok(err error) bool {
+	if t.err == nil {
+		t.err = err
+	}
+	return err == nil
+}
+
+func (t *boltTx) Get(b Bucket, key string, value proto.Message) bool {
+	bucket := t.tx.Bucket([]byte(b))
+	if bucket == nil {
+		return false
+	}
+	found, raw := bucket.Cursor().Seek([]byte(key)) // Get cannot tell an empty value from none
+	return found != nil && string(found) == key && t.ok(proto.Unmarshal(raw, value))
+}
+
+func (t *boltTx) Put(b Bucket, key string, value proto.Message) {
+	raw, err := proto.Marshal(value)
+	if !t.ok(err) {
+		return
+	}
+	if bucket, err := t.tx.CreateBucketIfNotExists([]byte(b)); t.ok(err) {
+		t.ok(bucket.Put([]byte(key), raw))
+	}
+}
+
+func (t *boltTx) Delete(b Bucket, key string) {
+	if bucket := t.tx.Bucket([]byte(b)); bucket != nil {
+		t.ok(bucket.Delete([]byte(key)))
+	}
+}
+
+func (t *boltTx) Around(b Bucket, from string) iter.Seq[string] { return t.walk(b, from, false) }
+func (t *boltTx) Before(b Bucket, from string) iter.Seq[string] { return t.walk(b, from, true) }
+
+func (t *boltTx) walk(b Bucket, from string, backwards bool) iter.Seq[string] {
+	return func(yield func(string) bool) {
+		bucket := t.tx.Bucket([]byte(b))
+		if bucket == nil {
+			return
+		}
+		c := bucket.Cursor()
+		next, wrap := c.Next, c.First
+		key, _ := c.Seek([]byte(from))
+		if backwards {
+			if next, wrap = c.Prev, c.Last; key != nil {
+				key, _ = next()
+			}
+		}
+		for first := ""; ; key, _ = next() {
+			if key == nil {
+				key, _ = wrap()
+			}
+			if key == nil || string(key) == first || !yield(string(key)) {
+				return
+			}
+			if first == "" {
+				first = string(key)
+			}
+		}
+	}
+}

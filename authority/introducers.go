@@ -1,0 +1,65 @@
+package authority
+
+import (
+	"slices"
+	"time"
+
+	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/authority/internal/pb"
+	"github.com/skipstone-net/skipstone/authority/internal/store"
+)
+
+// CheckInInterval is how often a running member checks in. Those that have not
+// for three intervals are the last to be named as introducers.
+const CheckInInterval = 10 * time.Minute
+
+// contactKey orders contacts by vector. That is random and ours, so no member
+// can raise its chance of being drawn.
+func contactKey(c *cert.Certificate) string { return string(c.Vector) + string(c.Peer) }
+
+// checkIn renews the caller and notes where it listens.
+func (a *Authority) checkIn(tx store.Tx, c caller, rawContact []byte) (*member, error) {
+	m, err := a.member(tx, c.id)
+	if err != nil {
+		return nil, err
+	}
+	if !m.active() {
+		return nil, refusal(pb.Refusal_NOT_MEMBER)
+	}
+	if m, err = a.renew(tx, m); err != nil {
+		return nil, err
+	}
+	contact, err := a.verifier.Contact(rawContact)
+	if err == nil && contact.Peer == c.id && contact.Addresses != nil && !m.Client {
+		contact.Certificate = m.Certificate
+		tx.Put(contactsBucket, contactKey(m.Certificate), &pb.ContactState{Contact: contact.Bytes(), Seen: time.Now().UnixMilli()})
+	}
+	return m, nil
+}
+
+// introducers draws 2k members other than m at random, so that all of them are
+// faulty only with probability f^2k.
+func (a *Authority) introducers(tx store.Tx, m *member) [][]byte {
+	want := 2 * a.charter.K
+	drawn := []string{contactKey(m.Certificate)}
+	var fresh, stale [][]byte
+	for draws := 0; len(fresh) < want && draws < 4*want; draws++ {
+		for key := range tx.Around(contactsBucket, string(a.randomVector())) {
+			var state pb.ContactState
+			if slices.Contains(drawn, key) || !tx.Get(contactsBucket, key, &state) {
+				continue
+			}
+			drawn = append(drawn, key)
+			if time.Since(time.UnixMilli(state.Seen)) < 3*CheckInInterval {
+				fresh = append(fresh, state.Contact)
+			} else {
+				stale = append(stale, state.Contact)
+			}
+			break
+		}
+		if len(drawn) <= draws+1 {
+			break // there are no more
+		}
+	}
+	return append(fresh, stale[:min(len(stale), want-len(fresh))]...)
+}

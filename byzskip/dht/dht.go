@@ -1,0 +1,187 @@
+// Package dht is libp2p routing over a ByzSkip overlay: providers, peers and
+// validated values such as IPNS records. It can stand wherever a Kademlia DHT
+// does, and needs no Kubo.
+//
+// A record lives at the k owners of the SHA-256 of its key. Its publisher signs
+// it and each reader verifies it, so an owner can withhold a record but not
+// invent one, and one honest owner is enough. Records persist, expire, and move
+// to new owners without the publisher's help.
+package dht
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"sync"
+	"time"
+
+	lru "github.com/hashicorp/golang-lru/v2"
+	"github.com/ipfs/boxo/ipns"
+	"github.com/ipfs/go-datastore"
+	leveldb "github.com/ipfs/go-ds-leveldb"
+	logging "github.com/ipfs/go-log/v2"
+	p2precord "github.com/libp2p/go-libp2p-record"
+	"github.com/libp2p/go-libp2p/core/routing"
+
+	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/byzskip"
+)
+
+var log = logging.Logger("skipstone/dht")
+
+// MaxLifetime is the longest that a record lives, and the default.
+const MaxLifetime = 48 * time.Hour
+
+const defaultQuota = 256 << 20
+
+// Errors of writes wrap these, or those of package byzskip.
+var (
+	// ErrNotStored means that no other owner has acknowledged a record.
+	ErrNotStored = errors.New("no owner has stored the record")
+	// ErrSuperseded means that the network holds a better value under the key.
+	ErrSuperseded = errors.New("the network holds a newer value")
+)
+
+// A DHT is safe for concurrent use.
+type DHT struct {
+	node     *byzskip.Node
+	lifetime time.Duration
+	codec    *codec
+	store    *store
+	owned    io.Closer // the datastore, if we made it
+
+	repaired *lru.Cache[cert.Key, time.Time]
+	slots    chan struct{} // bounds background work
+
+	ctx    context.Context
+	cancel context.CancelFunc
+	mu     sync.Mutex // orders starting work with Close
+	work   sync.WaitGroup
+}
+
+var _ routing.Routing = (*DHT)(nil)
+
+type config struct {
+	datastore datastore.Batching
+	validator p2precord.Validator
+	lifetime  time.Duration
+	quota     int64
+}
+
+// An Option configures [New].
+type Option func(*config)
+
+// WithDatastore keeps the records that the node owns in ds, under /skipstone. It
+// must be safe for concurrent use, and should be quick at prefix queries. The
+// default is in memory.
+func WithDatastore(ds datastore.Batching) Option { return func(c *config) { c.datastore = ds } }
+
+// WithValidator sets the judge of values, which all members should share. The
+// default takes the namespaces /ipns and /pk.
+func WithValidator(v p2precord.Validator) Option { return func(c *config) { c.validator = v } }
+
+// WithLifetime sets how long this node's own records live, up to [MaxLifetime].
+// The caller must provide and put again within it.
+func WithLifetime(d time.Duration) Option { return func(c *config) { c.lifetime = d } }
+
+// WithQuota sets how many bytes of records the node holds for any one member.
+// The default, 256 MiB, is about 700,000 provider records.
+func WithQuota(bytes int64) Option { return func(c *config) { c.quota = bytes } }
+
+// New serves records on node, which may carry only one DHT.
+func New(node *byzskip.Node, opts ...Option) (*DHT, error) {
+	cfg := config{lifetime: MaxLifetime, quota: defaultQuota, validator: p2precord.NamespacedValidator{
+		"pk":   p2precord.PublicKeyValidator{},
+		"ipns": ipns.Validator{KeyBook: node.Host().Peerstore()},
+	}}
+	for _, opt := range opts {
+		opt(&cfg)
+	}
+	if cfg.lifetime < time.Second || cfg.lifetime > MaxLifetime {
+		return nil, fmt.Errorf("a record lifetime of %v is not between 1s and %v", cfg.lifetime, MaxLifetime)
+	}
+	if cfg.quota <= 0 {
+		return nil, fmt.Errorf("a quota of %d bytes has room for nothing", cfg.quota)
+	}
+	d := &DHT{node: node, lifetime: cfg.lifetime, codec: newCodec(node, cfg.validator), slots: make(chan struct{}, maxRepairs)}
+	d.repaired, _ = lru.New[cert.Key, time.Time](1024) // fails only for a size below 1
+	if cfg.datastore == nil {
+		memory, err := leveldb.NewDatastore("", &leveldb.Options{WriteBuffer: 256 << 10})
+		if err != nil {
+			return nil, err
+		}
+		cfg.datastore, d.owned = memory, memory
+	}
+	d.ctx, d.cancel = context.WithCancel(context.Background())
+	var err error
+	if d.store, err = openStore(d.ctx, cfg.datastore, d.codec, cfg.quota); err != nil {
+		return nil, errors.Join(fmt.Errorf("opening the record store: %w", err), d.Close())
+	}
+	node.HandleQueries(service, d.serveQuery)
+	node.SetStreamHandler(protocolID, streamsPerPeer, d.serveStream)
+	d.work.Go(d.keepBalanced)
+	d.work.Go(d.keepFindable)
+	return d, nil
+}
+
+// Bootstrap implements [routing.Routing]. It has nothing to do, as the node
+// joins and repairs by itself.
+func (d *DHT) Bootstrap(context.Context) error { return nil }
+
+// Ready reports whether the node has joined and can reach the network.
+func (d *DHT) Ready() bool {
+	s := d.node.Status()
+	return !s.Joining && s.Err == nil
+}
+
+// Held returns how many records the node holds as an owner, and their size in bytes.
+func (d *DHT) Held() (records int, bytes int64) { return d.store.size() }
+
+// Leave is [byzskip.Node.Leave], after which it hands the node's records to their
+// new owners. It returns how many found none; the other owners still have those.
+// The DHT and the node must still be closed.
+func (d *DHT) Leave(ctx context.Context) (stranded int, err error) {
+	if err := d.node.Leave(ctx); err != nil {
+		return 0, err
+	}
+	return d.handOverAll(ctx)
+}
+
+// Close stops serving. It closes neither the node nor a datastore that it was given.
+func (d *DHT) Close() error {
+	d.node.HandleQueries(service, nil)
+	d.node.Host().RemoveStreamHandler(protocolID)
+	d.mu.Lock()
+	d.cancel()
+	owned := d.owned
+	d.owned = nil
+	d.mu.Unlock()
+	d.work.Wait()
+	if owned != nil {
+		return owned.Close()
+	}
+	return nil
+}
+
+// enter counts the caller among the work that Close waits for, unless it is too
+// late. If it reports true, the caller must call d.work.Done.
+func (d *DHT) enter() bool {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.ctx.Err() != nil {
+		return false
+	}
+	d.work.Add(1)
+	return true
+}
+
+// sleep reports false if ctx ends first.
+func sleep(ctx context.Context, d time.Duration) bool {
+	select {
+	case <-time.After(d):
+		return true
+	case <-ctx.Done():
+		return false
+	}
+}

@@ -1,0 +1,79 @@
+package dht
+
+import (
+	"context"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/routing"
+
+	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/internal/wire/pb"
+)
+
+const (
+	minRetry = time.Second
+	maxRetry = 10 * time.Minute
+)
+
+// FindPeer returns the newest addresses that a member or client has signed, or
+// [routing.ErrNotFound].
+func (d *DHT) FindPeer(ctx context.Context, id peer.ID) (peer.AddrInfo, error) {
+	if err := id.Validate(); err != nil {
+		return peer.AddrInfo{}, err
+	}
+	h := d.node.Host()
+	connected := h.Network().Connectedness(id) == network.Connected
+	table, _ := d.node.Table()
+	for _, m := range append(table.Neighbours(), table.Self()) {
+		if contact := d.node.Contact(m); m.Peer == id && (connected || id == h.ID()) && contact.Addresses != nil {
+			return addrInfo(contact), nil
+		}
+	}
+
+	var newest cert.Contact
+	_, err := d.get(ctx, pb.RecordKind_PEER, keyOf([]byte(id)), func(_ *cert.Certificate, records []record) {
+		for _, r := range records {
+			if contact := d.codec.newest(r.publisher); contact.Addresses.Newer(newest.Addresses) {
+				newest = contact
+			}
+		}
+	})
+	switch {
+	case newest.Addresses != nil:
+		return addrInfo(newest), nil
+	case connected: // outside the network, or only just in
+		return h.Peerstore().PeerInfo(id), nil
+	case err != nil:
+		return peer.AddrInfo{}, err
+	}
+	return peer.AddrInfo{}, routing.ErrNotFound
+}
+
+// keepFindable publishes our own peer record: at the start, when our addresses or
+// certificate change, and well before it expires.
+func (d *DHT) keepFindable() {
+	for retry := minRetry; ; {
+		self, wait := d.node.Self(), d.lifetime/3
+		if err := d.publish(d.ctx, &pb.Record{Kind: pb.RecordKind_PEER, Key: []byte(keyOf([]byte(self.Peer)))}); err != nil {
+			log.Debugw("cannot publish our addresses", "err", err)
+			wait, retry = min(wait, retry), min(2*retry, time.Minute)
+		} else {
+			retry = minRetry
+		}
+		for due := time.After(wait); due != nil; {
+			_, changed := d.node.Table() // which it also does when we do
+			if d.node.Self() != self {
+				break
+			}
+			select {
+			case <-changed:
+			case <-due:
+				due = nil
+			case <-d.ctx.Done():
+				return
+			}
+		}
+	}
+}

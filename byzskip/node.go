@@ -1,0 +1,169 @@
+// Package byzskip is a Byzantine-tolerant, key-ordered overlay on a libp2p host:
+// a skip graph of certified members in which every hop takes k paths.
+//
+// A [Node] finds the owners of a key ([Node.Lookup]) and the members of a range
+// ([Node.Range]), carries messages to one member ([Node.Send]) or to a range
+// ([Node.Multicast]), and lets other layers put questions to a key's owners
+// ([Node.Query]). Package dht builds libp2p routing on it.
+//
+// Messages are signed by their origin, and not encrypted end to end: the members
+// that relay one can read it.
+package byzskip
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"time"
+
+	logging "github.com/ipfs/go-log/v2"
+	"github.com/libp2p/go-libp2p/core/event"
+	"github.com/libp2p/go-libp2p/core/host"
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/protocol"
+
+	"github.com/skipstone-net/skipstone/authority"
+	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/byzskip/core"
+	"github.com/skipstone-net/skipstone/internal/overlay"
+)
+
+var log = logging.Logger("skipstone/byzskip")
+
+// Errors of a node's methods wrap these, or are the context's.
+var (
+	// ErrClosed means that the node has been closed.
+	ErrClosed = overlay.ErrClosed
+	// ErrLeft means that the node has left its network.
+	ErrLeft = core.ErrLeft
+	// ErrIsolated means that the network has other members, and none answers.
+	ErrIsolated = errors.New("no other member of the network can be reached")
+	// ErrUnanswered means that none of those whom a request was for answered it.
+	ErrUnanswered = errors.New("no answer")
+	// ErrLimit means that a request is too large, or one too many.
+	ErrLimit = core.ErrLimit
+)
+
+// A Node is one member's presence in the overlay. It is safe for concurrent use.
+type Node struct {
+	driver         *overlay.Driver
+	credentialFile string
+
+	ctx      context.Context
+	cancel   context.CancelFunc
+	work     sync.WaitGroup
+	joined   chan struct{} // closed when the first join has ended, well or not
+	checkNow chan struct{}
+	queries  overlay.Quota
+	saving   sync.Mutex // of the credential file; taken before mu
+
+	mu            sync.Mutex
+	standing      standing
+	handlers      map[string]QueryHandler
+	subscriptions map[string][]*Subscription
+}
+
+// An Option configures [New].
+type Option func(*Node)
+
+// WithCredentialFile has the node save its credential at path whenever it is
+// renewed or the neighbours change, so that it can start again from
+// [authority.LoadCredential] with the authority down. [Node.Leave] removes the file.
+func WithCredentialFile(path string) Option { return func(n *Node) { n.credentialFile = path } }
+
+// New puts h's peer into the network of its credential. It returns at once and
+// joins in the background; requests wait for that. The node renews its
+// certificate by itself.
+func New(h host.Host, credential *authority.Credential, opts ...Option) (*Node, error) {
+	book, err := overlay.NewBook(h, credential)
+	if err != nil {
+		return nil, err
+	}
+	readdressed, err := h.EventBus().Subscribe(new(event.EvtLocalAddressesUpdated))
+	if err != nil {
+		return nil, err
+	}
+	n := &Node{
+		joined:        make(chan struct{}),
+		checkNow:      make(chan struct{}, 1),
+		queries:       overlay.Quota{PerPeer: queriesPerOrigin, Total: maxQueries},
+		standing:      standing{credential: *credential},
+		handlers:      map[string]QueryHandler{},
+		subscriptions: map[string][]*Subscription{},
+	}
+	for _, opt := range opts {
+		opt(n)
+	}
+	n.ctx, n.cancel = context.WithCancel(context.Background())
+
+	n.mu.Lock() // a delivery must not find n.driver unset
+	n.driver = overlay.NewDriver(book, overlay.Hooks{Deliver: n.deliver})
+	n.mu.Unlock()
+	n.introduce(credential.Contacts)
+	checkedIn := make(chan struct{})
+	n.work.Go(func() { n.keepCheckingIn(sync.OnceFunc(func() { close(checkedIn) })) })
+	n.work.Go(func() { n.watch(checkedIn, readdressed) })
+	return n, nil
+}
+
+// Host returns the node's host.
+func (n *Node) Host() host.Host { return n.driver.Host }
+
+// Charter returns the network's identity and parameters.
+func (n *Node) Charter() *cert.Charter { return n.driver.Charter }
+
+// Self returns the node's current certificate and signed addresses.
+func (n *Node) Self() cert.Contact { return n.driver.Self() }
+
+// Now returns the time on the authority's clock, by which members judge all times.
+func (n *Node) Now() time.Time { return n.driver.Now() }
+
+// Table returns the current routing table, and a channel that is closed when it
+// may have changed.
+func (n *Node) Table() (*core.Table, <-chan struct{}) {
+	view := n.driver.View()
+	return view.Table, view.Outdated
+}
+
+// Contact returns a member with the newest addresses that the node has seen.
+func (n *Node) Contact(member *cert.Certificate) cert.Contact { return n.driver.Contact(member) }
+
+// OpenContact verifies what [cert.Contact.Bytes] returned, except for its
+// expiry, and notes its addresses for [Node.Contact] and [Node.NewStream].
+func (n *Node) OpenContact(raw []byte) (cert.Contact, error) { return n.driver.Open(raw) }
+
+// NewStream opens a stream to a handler that a member has set with
+// [Node.SetStreamHandler].
+func (n *Node) NewStream(ctx context.Context, to *cert.Certificate, id protocol.ID) (network.Stream, error) {
+	return n.driver.NewStream(ctx, n.Self(), to, id)
+}
+
+// SetStreamHandler serves a protocol to the network's members and clients, and
+// to nobody else, with at most perPeer streams from each at once. The handler
+// closes the stream. Remove it through the host.
+func (n *Node) SetStreamHandler(id protocol.ID, perPeer int, handle func(from *cert.Certificate, s network.Stream)) {
+	n.driver.SetStreamHandler(id, perPeer, handle)
+}
+
+// Leave gives up the membership for good, and tells the neighbours. If the
+// authority cannot be reached, nothing changes. The node must still be closed;
+// until then it keeps its last table and can open streams.
+func (n *Node) Leave(ctx context.Context) error {
+	credential := n.Credential()
+	if err := credential.Leave(ctx, n.Host()); err != nil {
+		return err
+	}
+	n.driver.Do(func(_ time.Time, c *core.Node) { c.Leave() })
+	return n.forgetCredential()
+}
+
+// Close takes the node out of the overlay until it is started again. It does
+// not close the host.
+func (n *Node) Close() error {
+	n.mu.Lock() // orders it with deliveries that start work
+	n.cancel()
+	n.mu.Unlock()
+	n.driver.Close()
+	n.work.Wait()
+	return n.save()
+}

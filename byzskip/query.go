@@ -1,0 +1,136 @@
+package byzskip
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/byzskip/core"
+)
+
+// MaxPayload is the size in bytes of the largest message, query or answer.
+const MaxPayload = core.MaxPayload
+
+// Queries beyond these are dropped, and their origins try again.
+const (
+	maxQueries       = 1024
+	queriesPerOrigin = 128
+)
+
+// A Range is the keys from Lo clockwise to Hi, both included. It wraps round the
+// ring when Lo is greater than Hi.
+type Range = core.Range
+
+// Prefix returns the range of all keys that begin with p. The empty prefix gives
+// the whole ring.
+func Prefix(p cert.Key) Range { return core.Prefix(p) }
+
+// A Message is data from a certified peer, who has signed it.
+type Message struct {
+	From *cert.Certificate
+	Data []byte
+}
+
+// A Result is the outcome of a lookup or a query.
+type Result struct {
+	// Owners are the k members around the key, in ring order. They include those
+	// that stayed silent, if the others vouch for them.
+	Owners []*cert.Certificate
+	// Answers has one message from each owner that answered.
+	Answers []Message
+	// Hops is the median length of the paths to those owners.
+	Hops int
+}
+
+// A QueryHandler answers a query for a key that the node owns, with at most
+// [MaxPayload] bytes. It may be called again for the same query.
+type QueryHandler func(ctx context.Context, key cert.Key, query Message) []byte
+
+// HandleQueries sets, or with nil removes, the handler of a service. A service's
+// name has 1 to 64 bytes, and should carry a version.
+func (n *Node) HandleQueries(service string, handle QueryHandler) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if n.handlers[service] = handle; handle == nil {
+		delete(n.handlers, service)
+	}
+}
+
+// Lookup finds the owners of a key.
+func (n *Node) Lookup(ctx context.Context, key cert.Key) (Result, error) {
+	return n.Query(ctx, key, "", nil, nil)
+}
+
+// Query carries data to the handlers of a service at the owners of a key.
+//
+// If each is not nil, it is called for every answer as it arrives. An early one
+// may come from a member that only poses as an owner, and any may be a lie: use
+// what can be verified. The query ends when all owners have answered, or a few
+// round trips after most have. No one member can end it, or hold it up for longer.
+func (n *Node) Query(ctx context.Context, key cert.Key, service string, data []byte, each func(Message)) (Result, error) {
+	r, err := n.request(ctx, core.Request{Kind: core.Query, Target: key, Service: service, Payload: data}, func(a *core.Answer) {
+		if each != nil {
+			each(Message{a.Responder, a.Payload})
+		}
+	})
+	result := Result{Owners: r.Members, Hops: r.Hops}
+	for _, a := range r.Answers {
+		result.Answers = append(result.Answers, Message{a.Responder, a.Payload})
+	}
+	return result, err
+}
+
+// Range finds the members whose keys lie in a range, clockwise from its start.
+// It refuses a range of more than 4,096, and counts against the same rate limit
+// as [Node.Multicast].
+func (n *Node) Range(ctx context.Context, keys Range) ([]*cert.Certificate, error) {
+	r, err := n.request(ctx, core.Request{Kind: core.Survey, Target: keys.Lo, End: keys.Hi}, nil)
+	return r.Members, err
+}
+
+func (n *Node) request(ctx context.Context, r core.Request, each func(*core.Answer)) (core.Result, error) {
+	if err := n.Wait(ctx); err != nil {
+		return core.Result{}, err
+	}
+	r.Payload = slices.Clone(r.Payload) // links send it after we have returned
+	result, err := n.driver.Request(ctx, r, each)
+	switch {
+	case err != nil:
+		return core.Result{}, err
+	case result.Ending == core.TooWide:
+		return core.Result{}, fmt.Errorf("%w: the range has more than %d members; ask for it in parts", ErrLimit, core.MaxSurveyed)
+	case result.Ending == core.Unanswered:
+		n.checkInSoon() // which also sets our clock
+		return core.Result{}, fmt.Errorf("%w from the owners of %s: they may be down or faulty, or this machine's clock or network may be", ErrUnanswered, r.Target)
+	}
+	return result, nil
+}
+
+// deliver hands a request to the application, without waiting for it.
+func (n *Node) deliver(d core.Delivery) {
+	answer := func(payload []byte) {
+		n.driver.Do(func(now time.Time, c *core.Node) { c.Answer(now, d, payload) })
+	}
+	if d.Kind != core.Query {
+		answer(n.publish(d))
+		return
+	}
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	handle := n.handlers[d.Service]
+	if handle == nil || n.ctx.Err() != nil || !n.queries.Take(d.Origin.Peer) {
+		return
+	}
+	n.work.Go(func() {
+		defer n.queries.Release(d.Origin.Peer)
+		ctx, cancel := context.WithTimeout(n.ctx, d.Expires.Sub(n.Now()))
+		defer cancel()
+		if payload := handle(ctx, d.Target, Message{d.Origin, slices.Clone(d.Payload)}); len(payload) <= MaxPayload {
+			answer(payload)
+		} else {
+			log.Errorw("an answer is too large to send", "service", d.Service, "bytes", len(payload))
+		}
+	})
+}

@@ -1,0 +1,275 @@
+package byzskip
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"os"
+	"slices"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/event"
+
+	"github.com/skipstone-net/skipstone/authority"
+	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/byzskip/core"
+)
+
+// This file keeps the membership in good standing: it checks in with the
+// authority, and saves what a restart needs.
+
+const (
+	minRetry    = time.Second
+	maxRetry    = time.Minute
+	saveDelay   = time.Second
+	maxContacts = 128
+	// clockJump is the correction of the clock that the core's timers cannot absorb.
+	clockJump = 5 * time.Second
+)
+
+type standing struct {
+	credential authority.Credential
+	checkedIn  time.Time
+	checkInErr error
+	left       bool
+}
+
+// Status is a node's health.
+type Status struct {
+	// Err is why requests cannot succeed now, or nil.
+	Err error
+	// Joining says that the first join is still under way.
+	Joining bool
+	// CheckedIn is when the authority last answered; zero if not since the start.
+	CheckedIn time.Time
+	// AuthorityErr is why the last check-in failed, or nil.
+	AuthorityErr error
+}
+
+// Status returns the node's health.
+func (n *Node) Status() Status {
+	var s Status
+	select {
+	case <-n.joined:
+	default:
+		s.Joining = true
+	}
+	table, _ := n.Table()
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	s.CheckedIn, s.AuthorityErr = n.standing.checkedIn, n.standing.checkInErr
+	switch self := n.Self(); {
+	case n.ctx.Err() != nil:
+		s.Err = ErrClosed
+	case n.standing.left:
+		s.Err = fmt.Errorf("%w: join again with a new invitation", ErrLeft)
+	case errors.Is(s.AuthorityErr, authority.ErrNotMember):
+		s.Err = s.AuthorityErr
+	case s.Joining:
+	case self.Expired(n.Now()):
+		s.Err = fmt.Errorf("%w: this member's certificate expired at %s, unless this machine's clock is wrong; "+
+			"it is renewed as soon as the authority answers", ErrIsolated, self.Expires.UTC().Format(time.RFC3339))
+	case len(table.Neighbours()) == 0 && (self.Client || len(n.standing.credential.Contacts) > 0):
+		s.Err = fmt.Errorf("%w: check this machine's network, and that others are running; the node keeps trying", ErrIsolated)
+	}
+	return s
+}
+
+// Wait returns once the node's first join has ended, with its [Status.Err].
+func (n *Node) Wait(ctx context.Context) error {
+	select {
+	case <-n.joined:
+	case <-n.ctx.Done():
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+	return n.Status().Err
+}
+
+// Credential returns what the node would start again from.
+func (n *Node) Credential() *authority.Credential {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	return new(n.standing.credential)
+}
+
+func (n *Node) introduce(contacts []cert.Contact) {
+	n.driver.Do(func(now time.Time, c *core.Node) { c.Introduce(now, cert.Certificates(contacts)) })
+}
+
+// checkInSoon is for anything that the authority could mend or should know of.
+func (n *Node) checkInSoon() {
+	select {
+	case n.checkNow <- struct{}{}:
+	default:
+	}
+}
+
+func (n *Node) keepCheckingIn(attempted func()) {
+	for retry := minRetry; ; {
+		err := n.checkIn()
+		attempted()
+		wait := min(authority.CheckInInterval-rand.N(authority.CheckInInterval/4), n.Self().HalfLife().Sub(n.Now()))
+		if table, _ := n.Table(); err != nil || len(table.Neighbours()) == 0 {
+			// Never longer than a third of what is left of the certificate.
+			wait = min(retry, max(minRetry, n.Self().Expires.Sub(n.Now())/3))
+			if retry = min(2*retry, maxRetry); n.Self().Expired(n.Now()) {
+				wait = retry
+			}
+		} else {
+			retry = minRetry
+		}
+		if !n.sleep(minRetry, nil) || !n.sleep(wait-minRetry, n.checkNow) {
+			return
+		}
+	}
+}
+
+// sleep reports false if the node has been closed.
+func (n *Node) sleep(d time.Duration, wake <-chan struct{}) bool {
+	timer := time.NewTimer(d)
+	defer timer.Stop()
+	select {
+	case <-timer.C:
+	case <-wake:
+	case <-n.ctx.Done():
+	}
+	return n.ctx.Err() == nil
+}
+
+func (n *Node) checkIn() error {
+	if errors.Is(n.Status().Err, ErrLeft) {
+		return ErrLeft
+	}
+	old := n.Credential()
+	fresh, err := old.CheckIn(n.ctx, n.Host(), n.Self().Addresses)
+	n.mu.Lock()
+	first := n.standing.checkedIn.IsZero()
+	if n.standing.checkInErr = err; err == nil {
+		n.standing.checkedIn = time.Now()
+		contacts := n.standing.credential.Contacts
+		if n.standing.credential = *fresh; len(fresh.Contacts) > 0 { // or else everyone else has left
+			n.standing.credential.Contacts = mergeContacts(fresh.Contacts, contacts)
+		}
+	}
+	n.mu.Unlock()
+	if err != nil {
+		log.Infow("cannot check in", "err", err)
+		return err
+	}
+
+	n.driver.Adopt(fresh)
+	jumped := (fresh.ClockOffset - old.ClockOffset).Abs() > clockJump
+	if jumped {
+		n.driver.Restart()
+	} else if fresh.Certificate.Issued.After(old.Certificate.Issued) {
+		n.driver.Do(func(now time.Time, c *core.Node) { c.Renew(now, n.Self().Certificate) })
+	}
+	if table, _ := n.Table(); !first && !jumped && len(table.Neighbours()) > 0 {
+		fresh.Contacts = fresh.Contacts[:min(1, len(fresh.Contacts))] // enough to find a partition out
+	}
+	n.introduce(fresh.Contacts)
+	n.saveOrLog()
+	return nil
+}
+
+// watch follows the table and the host's addresses.
+func (n *Node) watch(checkedIn <-chan struct{}, readdressed event.Subscription) {
+	defer readdressed.Close()
+	var saveDue <-chan time.Time
+	joining, wasAlone := true, true
+	for {
+		view := n.driver.View()
+		alone := len(view.Table.Neighbours()) == 0
+		// Saved neighbours may let us in before a dead authority has timed out.
+		if joining && !view.Searching && (!alone || checkedIn == nil) {
+			joining = false
+			close(n.joined)
+		}
+		if alone && !wasAlone {
+			n.checkInSoon()
+		}
+		wasAlone = alone
+		select {
+		case <-view.Outdated:
+			n.noteNeighbours()
+			if saveDue == nil {
+				saveDue = time.After(saveDelay)
+			}
+		case <-checkedIn:
+			checkedIn = nil
+		case <-saveDue:
+			saveDue = nil
+			n.saveOrLog()
+		case <-readdressed.Out():
+			n.readdress()
+		case <-n.ctx.Done():
+			return
+		}
+	}
+}
+
+func (n *Node) readdress() {
+	changed, err := n.driver.Readdress()
+	if err != nil {
+		log.Errorw("cannot sign our addresses", "err", err)
+	} else if changed {
+		n.driver.Do(func(now time.Time, c *core.Node) { c.Renew(now, n.Self().Certificate) })
+		n.checkInSoon()
+	}
+}
+
+func (n *Node) noteNeighbours() {
+	table, _ := n.Table()
+	var neighbours []cert.Contact
+	for _, m := range table.Neighbours() {
+		neighbours = append(neighbours, n.Contact(m))
+	}
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	n.standing.credential.Contacts = mergeContacts(neighbours, n.standing.credential.Contacts)
+}
+
+// mergeContacts keeps earlier contacts behind the latest: when a whole network is
+// shut down in turn, the last member's table is empty.
+func mergeContacts(latest, earlier []cert.Contact) []cert.Contact {
+	seen := make(map[cert.Key]bool, len(latest))
+	merged := slices.DeleteFunc(slices.Concat(latest, earlier), func(c cert.Contact) bool {
+		repeat := seen[c.Key]
+		seen[c.Key] = true
+		return repeat
+	})
+	return merged[:min(len(merged), maxContacts)]
+}
+
+func (n *Node) save() error {
+	n.saving.Lock()
+	defer n.saving.Unlock()
+	n.noteNeighbours()
+	n.mu.Lock()
+	credential, left := n.standing.credential, n.standing.left
+	n.mu.Unlock()
+	if n.credentialFile == "" || left {
+		return nil
+	}
+	return credential.Save(n.credentialFile)
+}
+
+func (n *Node) saveOrLog() {
+	if err := n.save(); err != nil {
+		log.Errorw("cannot save the credential", "err", err)
+	}
+}
+
+func (n *Node) forgetCredential() error {
+	n.saving.Lock()
+	defer n.saving.Unlock()
+	n.mu.Lock()
+	n.standing.left = true
+	n.mu.Unlock()
+	if err := os.Remove(n.credentialFile); n.credentialFile != "" && !errors.Is(err, os.ErrNotExist) {
+		return err
+	}
+	return nil
+}

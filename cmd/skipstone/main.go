@@ -1,0 +1,72 @@
+// Command skipstone runs a network's authority, local networks, and the simulator.
+package main
+
+import (
+	"context"
+	"encoding/json"
+	"fmt"
+	"os"
+	"os/signal"
+	"syscall"
+
+	"github.com/spf13/cobra"
+
+	"github.com/skipstone-net/skipstone/internal/demo"
+)
+
+func main() {
+	// SIGPIPE too, so that `skipstone demo | head` still cleans up.
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP)
+	signal.Ignore(syscall.SIGPIPE)
+	root := group("skipstone", "IPFS routing that keeps working when members lie",
+		demoCommand(), authorityCommand(), devnetCommand())
+	root.SilenceUsage = true
+	root.SetFlagErrorFunc(func(c *cobra.Command, err error) error {
+		return fmt.Errorf("%w; see `%s --help`", err, c.CommandPath())
+	})
+	err := root.ExecuteContext(ctx)
+	stop()
+	if err != nil {
+		os.Exit(1)
+	}
+}
+
+// group returns a command that only has subcommands, and fails for any other word.
+func group(use, short string, children ...*cobra.Command) *cobra.Command {
+	c := &cobra.Command{Use: use, Short: short, Args: cobra.NoArgs, RunE: func(c *cobra.Command, _ []string) error { return c.Help() }}
+	c.AddCommand(children...)
+	return c
+}
+
+// dirFlag gives c and its subcommands the required flag --dir.
+func dirFlag(c *cobra.Command, dir *string, usage string) *cobra.Command {
+	c.PersistentFlags().StringVar(dir, "dir", "", usage)
+	for _, child := range c.Commands() {
+		child.PreRunE = func(*cobra.Command, []string) error {
+			if *dir == "" {
+				return fmt.Errorf("give --dir, %s", usage)
+			}
+			return nil
+		}
+	}
+	return c
+}
+
+func jsonFlag(c *cobra.Command) *bool { return c.Flags().Bool("json", false, "print JSON") }
+
+func printJSON[T any](c *cobra.Command, value T) error {
+	return json.NewEncoder(c.OutOrStdout()).Encode(value)
+}
+
+func demoCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "demo [FILE]",
+		Short: "Add a file on one node and get it on another, with a third of the members Byzantine",
+		Long: `Starts a network on loopback, adds FILE (a file or a folder; by default some random
+bytes) on one node, gets it on another, compares the two, shows the route and cleans up.`,
+		Args: cobra.MaximumNArgs(1),
+		RunE: func(c *cobra.Command, args []string) error {
+			return demo.Run(c.Context(), append(args, "")[0], c.OutOrStdout(), c.ErrOrStderr())
+		},
+	}
+}

@@ -1,0 +1,120 @@
+package adversary
+
+import (
+	"slices"
+
+	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/byzskip/core"
+)
+
+// An Adversary filters one faulty member's messages. It is not safe for
+// concurrent use.
+type Adversary struct {
+	// Reply, if set, makes up the payload of a false answer.
+	Reply func(*core.Request) []byte
+
+	attack    Attack
+	self      *cert.Certificate
+	coalition *Coalition
+
+	askedInFull bool          // the Ask that the core is about to answer
+	last        *core.Forward // to replay, and so as to attack each request once
+}
+
+// Attack returns what the member does.
+func (a *Adversary) Attack() Attack { return a.attack }
+
+// Inbound sees a message before the honest core, whose table is t. It returns
+// whether the core gets it too, and what to send besides.
+func (a *Adversary) Inbound(t *core.Table, from *cert.Certificate, msg core.Message) (pass bool, sends []core.Send) {
+	switch msg := msg.(type) {
+	case *core.Ask:
+		a.askedInFull = msg.Full
+	case *core.Answer:
+		return false, nil
+	case *core.Forward:
+		if a.last != nil && a.last.ID == msg.ID && a.last.Attempt == msg.Attempt || a.coalition.has(from) {
+			return false, nil
+		}
+		switch a.attack {
+		case Collude:
+			sends = a.impersonateOwners(from, msg)
+		case Lie:
+			sends = a.lie(t, from, msg)
+		}
+		a.last = msg
+		return false, sends
+	}
+	return true, nil
+}
+
+// Outbound returns what to send in place of the honest core's message.
+func (a *Adversary) Outbound(s core.Send) core.Message {
+	tell, ok := s.Message.(*core.Tell)
+	switch {
+	case ok && a.attack == Collude && a.askedInFull:
+		return &core.Tell{Nonce: tell.Nonce, Digest: tell.Digest, Members: a.coalition.tableFor(s.To)}
+	case ok && a.attack == Lie:
+		return &core.Tell{Nonce: tell.Nonce, Digest: tell.Digest}
+	}
+	return s.Message
+}
+
+func (c *Coalition) has(m *cert.Certificate) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.signers[m.Key] != nil
+}
+
+func (a *Adversary) answer(as *cert.Certificate, f *core.Forward, window []*cert.Certificate) *core.Answer {
+	answer := &core.Answer{Responder: as, Origin: f.Origin.Peer, ID: f.ID, Hops: f.Hops, Window: window}
+	if a.Reply != nil {
+		answer.Payload = a.Reply(f.Request)
+	}
+	return a.coalition.sign(answer)
+}
+
+func expectsAnswers(f *core.Forward) bool { return f.Kind != core.Multicast && f.Kind != core.Announce }
+
+func (a *Adversary) impersonateOwners(from *cert.Certificate, f *core.Forward) (sends []core.Send) {
+	if !expectsAnswers(f) {
+		return nil
+	}
+	window := a.coalition.window(f.Target)
+	for _, accomplice := range window {
+		sends = append(sends, core.Send{To: from, Message: a.answer(accomplice, f, window)})
+	}
+	return sends
+}
+
+func (a *Adversary) lie(t *core.Table, from *cert.Certificate, f *core.Forward) (sends []core.Send) {
+	k := a.coalition.params.K
+	nearest := core.Window(k, append(t.Neighbours(), a.self), f.Target)
+	if expectsAnswers(f) {
+		sends = append(sends, core.Send{To: from, Message: a.answer(a.self, f, nearest)})
+		for _, m := range nearest { // an empty answer in another's name
+			if !a.coalition.has(m) {
+				forged := &core.Answer{Responder: m, Origin: f.Origin.Peer, ID: f.ID, Window: nearest, Signature: f.Signature}
+				sends = append(sends, core.Send{To: from, Message: forged})
+				break
+			}
+		}
+	}
+	altered := *f.Request
+	altered.Payload = append(slices.Clone(f.Payload[:min(len(f.Payload), core.MaxPayload-1)]), '!')
+	for _, m := range nearest {
+		if m == a.self {
+			continue
+		}
+		// Both come before the true copy, and would silence it at a member that
+		// remembered requests before verifying them, or without their level.
+		level := min(a.self.Vector.Shared(m.Vector), f.Level)
+		sends = append(sends,
+			core.Send{To: m, Message: &core.Forward{Request: &altered, Level: level, Hops: f.Hops}},
+			core.Send{To: m, Message: &core.Forward{Request: f.Request, Level: 0, Hops: f.Hops}})
+	}
+	if a.last != nil {
+		sends = append(sends, core.Send{To: from, Message: a.last})
+	}
+	return sends
+}

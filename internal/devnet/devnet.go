@@ -1,0 +1,163 @@
+// Package devnet runs a whole network on loopback, as processes that outlive the
+// command that started them: an authority, Kubo daemons, and one process for all
+// the light members.
+//
+// A devnet's folder holds devnet.json, the authority's folder, a repo for each
+// node, and for each process NAME.log and NAME.pid.
+package devnet
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"path/filepath"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/skipstone-net/skipstone/authority"
+	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/internal/adversary"
+)
+
+const (
+	layoutFile    = "devnet.json"
+	layoutVersion = 1
+	maxMembers    = 1000
+
+	authorityName = "authority"
+	lightName     = "members"
+)
+
+// Config is the shape of a devnet.
+type Config struct {
+	// Nodes is the number of Kubo daemons.
+	Nodes int
+	// Members and Faulty are the numbers of correct and Byzantine light members.
+	Members, Faulty int
+	Attack          adversary.Attack
+	Params          cert.Params
+}
+
+func (c Config) validate() error {
+	switch total := c.Nodes + c.Members + c.Faulty; {
+	case c.Nodes < 0 || c.Members < 0 || c.Faulty < 0:
+		return errors.New("--nodes, --members and --faulty are counts, and cannot be negative")
+	case total == 0:
+		return errors.New("a devnet needs someone in it: give --nodes or --members")
+	case total > maxMembers:
+		return fmt.Errorf("%d members are too many for one machine: use `skipstone sim` beyond %d", total, maxMembers)
+	}
+	return c.Params.Validate()
+}
+
+// layout is what devnet.json holds.
+type layout struct {
+	Version int
+	Config
+	// IPFS is the path of the binary.
+	IPFS string
+	// LightAddr is where the light members' process reports on them.
+	LightAddr string
+}
+
+// A Devnet is a devnet's folder. Its processes may or may not be running.
+type Devnet struct {
+	layout
+	dir string
+	// Progress gets a line for each step. It may be nil.
+	Progress io.Writer
+}
+
+// Open returns the devnet in dir.
+func Open(dir string) (*Devnet, error) {
+	dir, err := filepath.Abs(dir)
+	if err != nil {
+		return nil, err
+	}
+	d := &Devnet{dir: dir}
+	raw, err := os.ReadFile(d.path(layoutFile))
+	if errors.Is(err, os.ErrNotExist) {
+		return nil, fmt.Errorf("%s holds no devnet (%w): check --dir, or make one with `skipstone devnet up`", dir, os.ErrNotExist)
+	} else if err != nil {
+		return nil, err
+	}
+	if err := json.Unmarshal(raw, &d.layout); err != nil || d.Version != layoutVersion {
+		return nil, fmt.Errorf("%s is damaged, or from a later version", d.path(layoutFile))
+	}
+	return d, nil
+}
+
+func (d *Devnet) path(name string) string { return filepath.Join(d.dir, name) }
+
+func (d *Devnet) say(format string, args ...any) {
+	if d.Progress != nil {
+		fmt.Fprintf(d.Progress, format+"\n", args...)
+	}
+}
+
+// Authority opens the devnet's authority, whether or not it is serving.
+func (d *Devnet) Authority() (*authority.Authority, error) {
+	return authority.Open(d.path(authorityName))
+}
+
+// Node returns the i-th Kubo node.
+func (d *Devnet) Node(i int) Node { return Node{Binary: d.IPFS, Repo: d.path(nodeName(i))} }
+
+func nodeName(i int) string { return "node-" + strconv.Itoa(i) }
+
+// names lists the processes, in the order in which they start.
+func (d *Devnet) names() []string {
+	names := []string{authorityName}
+	if d.Members+d.Faulty > 0 {
+		names = append(names, lightName)
+	}
+	for i := range d.Nodes {
+		names = append(names, nodeName(i))
+	}
+	return names
+}
+
+// checkName refuses the light members: their keys live only in memory.
+func (d *Devnet) checkName(name string) error {
+	names := slices.DeleteFunc(d.names(), func(n string) bool { return n == lightName })
+	if !slices.Contains(names, name) {
+		return fmt.Errorf("this devnet has no %q: choose from %s", name, strings.Join(names, ", "))
+	}
+	return nil
+}
+
+// Start starts the authority or a node, unless it is running, and returns once
+// it serves.
+func (d *Devnet) Start(ctx context.Context, name string) error {
+	if err := d.checkName(name); err != nil {
+		return err
+	}
+	return d.start(ctx, name)
+}
+
+// Stop ends the authority or a node, by SIGKILL if kill is set.
+func (d *Devnet) Stop(name string, kill bool) error {
+	if err := d.checkName(name); err != nil {
+		return err
+	}
+	return d.process(name).stop(kill)
+}
+
+// Down ends all processes, and leaves the files.
+func (d *Devnet) Down() error {
+	errs := make(chan error)
+	for _, name := range d.names() {
+		go func() { errs <- d.process(name).stop(false) }()
+	}
+	var err error
+	for range d.names() {
+		err = errors.Join(err, <-errs)
+	}
+	return err
+}
+
+func (d *Devnet) process(name string) process { return process{d.path(name)} }

@@ -1,0 +1,106 @@
+// Package light runs members without Kubo, correct and Byzantine, for the devnet,
+// the tests, the plans and the benchmarks.
+package light
+
+import (
+	"context"
+	"errors"
+
+	"github.com/libp2p/go-libp2p"
+	"github.com/libp2p/go-libp2p/core/host"
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/p2p/security/noise"
+	"github.com/libp2p/go-libp2p/p2p/transport/tcp"
+
+	"github.com/skipstone-net/skipstone/authority"
+	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/byzskip"
+	"github.com/skipstone-net/skipstone/byzskip/core"
+	"github.com/skipstone-net/skipstone/byzskip/dht"
+	"github.com/skipstone-net/skipstone/internal/adversary"
+)
+
+// Loopback is a free TCP port on this machine alone.
+const Loopback = "/ip4/127.0.0.1/tcp/0"
+
+// NewHost returns a small host that listens at addr, by TCP.
+func NewHost(addr string, opts ...libp2p.Option) (host.Host, error) {
+	return libp2p.New(append([]libp2p.Option{
+		libp2p.ListenAddrStrings(addr),
+		libp2p.Transport(tcp.NewTCPTransport, tcp.DisableReuseport()),
+		libp2p.Security(noise.ID, noise.New),
+		libp2p.ResourceManager(&network.NullResourceManager{}),
+		libp2p.DisableMetrics(),
+	}, opts...)...)
+}
+
+// A Member is a correct member, with a Node and a DHT, or a faulty one.
+type Member struct {
+	Host   host.Host
+	Node   *byzskip.Node
+	DHT    *dht.DHT
+	Faulty *adversary.Member
+}
+
+// Options configure the layers of a correct member.
+type Options struct {
+	Node []byzskip.Option
+	DHT  []dht.Option
+}
+
+// Start puts a correct member on h, which it closes when it is closed.
+func Start(h host.Host, credential *authority.Credential, o Options) (m *Member, err error) {
+	m = &Member{Host: h}
+	if m.Node, err = byzskip.New(h, credential, o.Node...); err == nil {
+		m.DHT, err = dht.New(m.Node, o.DHT...)
+	}
+	if err != nil {
+		return nil, errors.Join(err, m.Close())
+	}
+	return m, nil
+}
+
+// StartFaulty is [Start] for a Byzantine member.
+func StartFaulty(ctx context.Context, h host.Host, credential *authority.Credential, c *adversary.Coalition, attack adversary.Attack) (*Member, error) {
+	faulty, err := c.Start(ctx, h, credential, attack)
+	if err != nil {
+		return nil, errors.Join(err, h.Close())
+	}
+	return &Member{Host: h, Faulty: faulty}, nil
+}
+
+// Table returns the member's routing table.
+func (m *Member) Table() *core.Table {
+	if m.Faulty != nil {
+		return m.Faulty.View().Table
+	}
+	table, _ := m.Node.Table()
+	return table
+}
+
+// Certificate returns the member's certificate.
+func (m *Member) Certificate() *cert.Certificate { return m.Table().Self() }
+
+// Stop stops the member and leaves its host open.
+func (m *Member) Stop() (err error) {
+	if m.DHT != nil {
+		err = m.DHT.Close()
+	}
+	if m.Node != nil {
+		err = errors.Join(err, m.Node.Close())
+	}
+	if m.Faulty != nil {
+		m.Faulty.Close()
+	}
+	return err
+}
+
+// Close stops the member, which says goodbye, and closes its host.
+func (m *Member) Close() error { return errors.Join(m.Stop(), m.Host.Close()) }
+
+// Crash closes the host first, so that the member goes without a word.
+func (m *Member) Crash() error { return errors.Join(m.Host.Close(), m.Stop()) }
+
+// IsFaulty spreads faulty members evenly over the order of joining: it reports
+// whether the i-th of total is one of them.
+func IsFaulty(i, faulty, total int) bool { return (i+1)*faulty/total > i*faulty/total }

@@ -1,0 +1,154 @@
+package overlay
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	lru "github.com/hashicorp/golang-lru/v2"
+	"github.com/libp2p/go-libp2p/core/crypto"
+	"github.com/libp2p/go-libp2p/core/host"
+	"github.com/libp2p/go-libp2p/core/peer"
+	ma "github.com/multiformats/go-multiaddr"
+
+	"github.com/skipstone-net/skipstone/authority"
+	"github.com/skipstone-net/skipstone/authority/cert"
+)
+
+const bookSize = 4096
+
+// A Book is who we are, what time it is, and where other members listen. It is
+// safe for concurrent use.
+type Book struct {
+	Host    host.Host
+	Charter *cert.Charter
+
+	key      crypto.PrivKey
+	verifier *cert.Verifier
+	self     atomic.Pointer[cert.Contact]
+	offset   atomic.Int64
+
+	mu        sync.Mutex // orders changes to self and addresses
+	addresses *lru.Cache[peer.ID, *cert.Addresses]
+	signed    []ma.Multiaddr
+}
+
+// NewBook returns the book of the member that h and c belong to.
+func NewBook(h host.Host, c *authority.Credential) (*Book, error) {
+	if c.Certificate.Peer != h.ID() {
+		return nil, fmt.Errorf("the credential is for peer %s, and this is %s: join again with this identity", c.Certificate.Peer, h.ID())
+	}
+	b := &Book{Host: h, Charter: c.Charter, key: h.Peerstore().PrivKey(h.ID()), verifier: cert.NewVerifier(c.Charter)}
+	if b.key == nil {
+		return nil, errors.New("the host's peerstore lacks its private key")
+	}
+	b.addresses, _ = lru.New[peer.ID, *cert.Addresses](bookSize) // fails only for a size below 1
+	b.self.Store(&cert.Contact{})
+	b.Adopt(c)
+	_, err := b.Readdress()
+	return b, err
+}
+
+// Now returns the time on the authority's clock.
+func (b *Book) Now() time.Time { return time.Now().Add(time.Duration(b.offset.Load())) }
+
+// Self returns our current certificate and addresses.
+func (b *Book) Self() cert.Contact { return *b.self.Load() }
+
+// Adopt takes over a credential's certificate, clock and contacts.
+func (b *Book) Adopt(c *authority.Credential) {
+	for _, contact := range c.Contacts {
+		b.learn(contact.Addresses, false)
+	}
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.offset.Store(int64(c.ClockOffset))
+	if self := b.Self(); self.Certificate == nil || c.Certificate.Issued.After(self.Issued) {
+		b.self.Store(&cert.Contact{Certificate: c.Certificate, Addresses: self.Addresses})
+	}
+}
+
+// Readdress signs the host's addresses if they have changed, and says whether.
+func (b *Book) Readdress() (bool, error) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	self, addrs := b.Self(), b.Host.Addrs()
+	if self.Addresses != nil && slices.EqualFunc(addrs, b.signed, ma.Multiaddr.Equal) {
+		return false, nil
+	}
+	signed, err := cert.SignAddresses(b.key, addrs)
+	if err != nil {
+		return false, err
+	}
+	b.signed = addrs
+	b.self.Store(&cert.Contact{Certificate: self.Certificate, Addresses: signed})
+	return true, nil
+}
+
+// Open verifies a contact, except for its expiry, and notes its addresses.
+func (b *Book) Open(raw []byte) (cert.Contact, error) {
+	contact, err := b.verifier.Contact(raw)
+	if err == nil {
+		b.learn(contact.Addresses, false)
+	}
+	return contact, err
+}
+
+// openSender verifies the contact that a peer gives as its own.
+func (b *Book) openSender(from peer.ID, raw []byte) (*cert.Certificate, error) {
+	contact, err := b.verifier.Contact(raw)
+	switch {
+	case err != nil:
+		return nil, err
+	case contact.Peer != from:
+		return nil, fmt.Errorf("the certificate is that of another peer, %s", contact.Peer)
+	case contact.Expired(b.Now()):
+		return nil, fmt.Errorf("the certificate expired at %v, unless our clock is wrong", contact.Expires)
+	}
+	b.learn(contact.Addresses, true)
+	return contact.Certificate, nil
+}
+
+// learn keeps the newest addresses of a peer. What it tells us itself counts as
+// newest, since the sequence number follows a clock that may have been set back.
+func (b *Book) learn(a *cert.Addresses, firstHand bool) {
+	if a == nil {
+		return
+	}
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if old, _ := b.addresses.Get(a.ID); firstHand || a.Newer(old) {
+		b.addresses.Add(a.ID, a)
+	}
+}
+
+// Addresses returns the newest known addresses of a peer, or nil.
+func (b *Book) Addresses(id peer.ID) *cert.Addresses {
+	if id == b.Host.ID() {
+		return b.Self().Addresses
+	}
+	a, _ := b.addresses.Get(id)
+	return a
+}
+
+// Contact returns c with its newest known addresses.
+func (b *Book) Contact(c *cert.Certificate) cert.Contact {
+	return cert.Contact{Certificate: c, Addresses: b.Addresses(c.Peer)}
+}
+
+// Sign implements [core.Signer].
+func (b *Book) Sign(message []byte) []byte {
+	signature, err := b.key.Sign(message)
+	if err != nil {
+		log.Errorw("cannot sign", "err", err)
+	}
+	return signature
+}
+
+// Verify implements [core.Signer].
+func (*Book) Verify(signer *cert.Certificate, message, signature []byte) bool {
+	return signer.Signed(message, signature)
+}

@@ -1,0 +1,258 @@
+// Package overlay drives a core on a libp2p host: it carries the messages, keeps
+// the clock and authenticates the links. Package byzskip puts the public API on
+// it, and the adversaries put a [Filter] into it.
+package overlay
+
+import (
+	"context"
+	crand "crypto/rand"
+	"errors"
+	"math/rand/v2"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	logging "github.com/ipfs/go-log/v2"
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/byzskip/core"
+	"github.com/skipstone-net/skipstone/internal/wire"
+)
+
+var log = logging.Logger("skipstone/overlay")
+
+const (
+	protectTag   = "skipstone-neighbour"
+	goodbyeGrace = time.Second
+)
+
+// ErrClosed is the error of a driver that has been closed.
+var ErrClosed = errors.New("the overlay node is closed")
+
+// A Filter sees and may rewrite every message; see adversary.Adversary.
+type Filter interface {
+	Inbound(t *core.Table, from *cert.Certificate, msg core.Message) (pass bool, sends []core.Send)
+	Outbound(core.Send) core.Message
+}
+
+// Hooks connect a driver to its user. Each may be nil.
+type Hooks struct {
+	// Deliver must not block. It may call the driver.
+	Deliver func(core.Delivery)
+	Filter  Filter
+}
+
+// A View is the core's table and whether it is still searching.
+type View struct {
+	Table     *core.Table
+	Searching bool
+	// Outdated is closed when there is a newer view.
+	Outdated chan struct{}
+}
+
+// A Driver is safe for concurrent use.
+type Driver struct {
+	*Book
+	hooks Hooks
+	view  atomic.Pointer[View]
+
+	ctx     context.Context // ends all streams
+	cancel  context.CancelFunc
+	closing chan struct{} // asks links to finish
+	writers sync.WaitGroup
+
+	mu       sync.Mutex
+	node     *core.Node // nil once closed
+	links    map[peer.ID]*link
+	requests map[uint64]*request
+	timer    *time.Timer
+	deadline time.Time
+}
+
+// A request is a call of [Driver.Request] in progress.
+type request struct {
+	// Guarded by Driver.mu.
+	answers []*core.Answer
+	result  *core.Result
+
+	wake chan struct{}
+}
+
+// NewDriver starts a core that is alone until it is introduced or found.
+func NewDriver(b *Book, hooks Hooks) *Driver {
+	d := &Driver{Book: b, hooks: hooks, closing: make(chan struct{}), links: map[peer.ID]*link{}, requests: map[uint64]*request{}}
+	d.ctx, d.cancel = context.WithCancel(context.Background())
+	d.node = d.newCore()
+	d.view.Store(&View{Table: d.node.Table(), Outdated: make(chan struct{})})
+	d.timer = time.AfterFunc(time.Hour, func() {
+		d.Do(func(now time.Time, n *core.Node) {
+			d.deadline = time.Time{}
+			n.Tick(now)
+		})
+	})
+	b.SetStreamHandler(wire.OverlayProtocol, inboundPerPeer, d.read)
+	return d
+}
+
+func (d *Driver) newCore() *core.Node {
+	var seed [32]byte
+	crand.Read(seed[:])
+	return core.New(d.Now(), core.Config{
+		Params: d.Charter.Params,
+		Self:   d.Self().Certificate,
+		Signer: d.Book,
+		Rand:   rand.New(rand.NewChaCha8(seed)),
+	})
+}
+
+// View returns the latest view.
+func (d *Driver) View() *View { return d.view.Load() }
+
+// Do runs fn on the core and carries out its output. It reports false, and does
+// nothing, if the driver is closed.
+func (d *Driver) Do(fn func(now time.Time, n *core.Node)) bool {
+	d.mu.Lock()
+	if d.node == nil {
+		d.mu.Unlock()
+		return false
+	}
+	fn(d.Now(), d.node)
+	deliveries := d.flush()
+	d.mu.Unlock()
+	for _, delivery := range deliveries {
+		if d.hooks.Deliver != nil {
+			d.hooks.Deliver(delivery)
+		}
+	}
+	return true
+}
+
+func (d *Driver) flush() []core.Delivery {
+	out := d.node.Drain()
+	for _, s := range out.Sends {
+		if d.hooks.Filter != nil {
+			s.Message = d.hooks.Filter.Outbound(s)
+		}
+		d.enqueue(s.To, s.Message)
+	}
+	for _, a := range out.Answers {
+		if r := d.requests[a.ID]; r != nil {
+			r.answers = append(r.answers, a)
+			r.notify()
+		}
+	}
+	for _, result := range out.Results {
+		if r := d.requests[result.ID]; r != nil {
+			r.result = &result
+			r.notify()
+		}
+	}
+	if old := d.View(); old.Table != d.node.Table() || old.Searching != d.node.Searching() {
+		d.protect(old.Table.Neighbours(), d.node.Table().Neighbours())
+		d.view.Store(&View{d.node.Table(), d.node.Searching(), make(chan struct{})})
+		close(old.Outdated)
+	}
+	if next := d.node.Deadline(); !next.IsZero() && (d.deadline.IsZero() || next.Before(d.deadline)) {
+		d.deadline = next
+		d.timer.Reset(next.Sub(d.Now()))
+	}
+	return out.Deliveries
+}
+
+// protect keeps the connection manager from trimming neighbours.
+func (d *Driver) protect(before, after []*cert.Certificate) {
+	gone := make(map[peer.ID]bool, len(before))
+	for _, m := range before {
+		gone[m.Peer] = true
+	}
+	for _, m := range after {
+		if !gone[m.Peer] {
+			d.Host.ConnManager().Protect(m.Peer, protectTag)
+		}
+		delete(gone, m.Peer)
+	}
+	for id := range gone {
+		d.Host.ConnManager().Unprotect(id, protectTag)
+	}
+}
+
+func (r *request) notify() {
+	select {
+	case r.wake <- struct{}{}:
+	default:
+	}
+}
+
+// Request starts a request that expects answers, and waits for its result. It
+// calls each, which may be nil, for every answer on the way.
+func (d *Driver) Request(ctx context.Context, req core.Request, each func(*core.Answer)) (core.Result, error) {
+	r, id, err := &request{wake: make(chan struct{}, 1)}, uint64(0), ErrClosed
+	d.Do(func(now time.Time, n *core.Node) {
+		if id, err = n.Start(now, req); err == nil {
+			d.requests[id] = r
+		}
+	})
+	if err != nil {
+		return core.Result{}, err
+	}
+	defer d.Do(func(_ time.Time, n *core.Node) {
+		delete(d.requests, id)
+		n.Cancel(id)
+	})
+	for {
+		select {
+		case <-r.wake:
+		case <-ctx.Done():
+			return core.Result{}, ctx.Err()
+		case <-d.closing:
+			return core.Result{}, ErrClosed
+		}
+		d.mu.Lock()
+		answers, result := r.answers, r.result
+		r.answers = nil
+		d.mu.Unlock()
+		for _, a := range answers {
+			if each != nil {
+				each(a)
+			}
+		}
+		if result != nil {
+			return *result, nil
+		}
+	}
+}
+
+// Restart replaces the core with one that joins again from the old one's
+// neighbours. The core's timers do not survive a jump of the clock.
+func (d *Driver) Restart() {
+	d.Do(func(now time.Time, old *core.Node) {
+		for id, r := range d.requests {
+			r.result = &core.Result{ID: id, Ending: core.Unanswered}
+			r.notify()
+		}
+		d.node, d.deadline = d.newCore(), time.Time{}
+		d.node.Introduce(now, old.Table().Neighbours())
+	})
+}
+
+// Close says goodbye to the neighbours and ends all streams. It leaves the host open.
+func (d *Driver) Close() {
+	d.Do(func(_ time.Time, n *core.Node) { n.Leave() })
+	d.mu.Lock()
+	if d.node == nil {
+		d.mu.Unlock()
+		return
+	}
+	d.node = nil
+	d.timer.Stop()
+	d.mu.Unlock()
+
+	d.Host.RemoveStreamHandler(wire.OverlayProtocol)
+	close(d.closing)
+	giveUp := time.AfterFunc(goodbyeGrace, d.cancel)
+	d.writers.Wait()
+	giveUp.Stop()
+	d.cancel()
+	d.protect(d.View().Table.Neighbours(), nil)
+}

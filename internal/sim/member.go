@@ -1,0 +1,176 @@
+package sim
+
+import (
+	"math/rand/v2"
+	"slices"
+	"strconv"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/byzskip/core"
+	"github.com/skipstone-net/skipstone/internal/adversary"
+	"github.com/skipstone-net/skipstone/internal/definition"
+)
+
+// A Member is one simulated peer.
+type Member struct {
+	*cert.Certificate
+	// Side partitions the network: messages pass only within a side.
+	Side int
+	// Rejected counts the messages that the member's core has refused.
+	Rejected int
+
+	core      *core.Node
+	adversary *adversary.Adversary
+	x, y      float64
+	seed      uint64
+	wake      time.Duration
+	gone      bool
+}
+
+// Faulty reports whether the member is Byzantine.
+func (m *Member) Faulty() bool { return m.adversary != nil }
+
+// Certify plays the authority: it returns a new member, which has yet to join.
+// An empty key asks for the next assigned slot.
+func (n *Network) Certify(key cert.Key) *Member {
+	if key == "" {
+		key = cert.SlotKey(n.nextSlot())
+	}
+	vector := make([]byte, cert.VectorSize)
+	for i := range vector {
+		vector[i] = '0' + byte(n.Rand.IntN(n.Params.Alphabet))
+	}
+	m := &Member{
+		Certificate: &cert.Certificate{
+			Peer:    peer.ID(strconv.Itoa(len(n.Members))),
+			Key:     key,
+			Vector:  cert.Vector(vector),
+			Expires: epoch.AddDate(1, 0, 0),
+		},
+		x: n.Rand.Float64(), y: n.Rand.Float64(), seed: n.Rand.Uint64(),
+	}
+	n.Members = append(n.Members, m)
+	n.byCert[m.Certificate] = m
+	return m
+}
+
+func (n *Network) nextSlot() uint64 {
+	if len(n.slots) == 0 {
+		for _, i := range n.Rand.Perm(max(1, int(n.assigned))) {
+			n.slots = append(n.slots, n.assigned+uint64(i))
+		}
+	}
+	slot := n.slots[0]
+	n.slots, n.assigned = n.slots[1:], n.assigned+1
+	return slot
+}
+
+// Corrupt makes m Byzantine.
+func (n *Network) Corrupt(m *Member) {
+	m.adversary = n.coalition.Enlist(n.Attack.Of(n.faulty), m.Certificate, checksums{m.Certificate})
+	n.faulty++
+}
+
+// CorruptShare makes a fresh random draw of the faulty members.
+func (n *Network) CorruptShare(share float64) {
+	n.coalition, n.faulty = adversary.NewCoalition(n.Params), 0
+	for _, m := range n.Members {
+		m.adversary = nil
+	}
+	for _, i := range n.draw(share) {
+		n.Corrupt(n.Members[i])
+	}
+}
+
+// draw returns the places in Members of a random share of them.
+func (n *Network) draw(share float64) []int {
+	return n.Rand.Perm(len(n.Members))[:int(share*float64(len(n.Members))+0.5)]
+}
+
+func (n *Network) config(m *Member) core.Config {
+	return core.Config{
+		Params:    n.Params,
+		Self:      m.Certificate,
+		Signer:    checksums{m.Certificate},
+		Rand:      rand.New(rand.NewPCG(m.seed, 0)),
+		RoundTrip: 2 * n.Latency,
+		NoDetours: n.NoDetours,
+	}
+}
+
+// Join starts m's join, from 2k members drawn as the authority would draw them.
+func (n *Network) Join(m *Member) {
+	live := n.Live()
+	var introducers []*cert.Certificate
+	for i := range min(len(live), 2*n.Params.K) {
+		j := i + n.Rand.IntN(len(live)-i)
+		live[i], live[j] = live[j], live[i]
+		introducers = append(introducers, live[i].Certificate)
+	}
+	n.JoinFrom(m, introducers)
+}
+
+// JoinFrom starts m's join from the given introducers.
+func (n *Network) JoinFrom(m *Member, introducers []*cert.Certificate) {
+	m.core, m.gone, m.wake = core.New(n.Now(), n.config(m)), false, 0
+	m.core.Introduce(n.Now(), introducers)
+	n.flush(m)
+}
+
+// Fix gives every certified member its settled table for good, in place of
+// joins and upkeep.
+func (n *Network) Fix() { n.fixed = definition.New(n.Params, certificates(n.Members)) }
+
+// node returns m's core. With fixed tables it is made on first use.
+func (n *Network) node(m *Member) *core.Node {
+	if m.core == nil {
+		m.core = core.NewFixed(epoch, n.config(m), n.fixed.Table(m.Certificate))
+	}
+	return m.core
+}
+
+// Table returns m's current table.
+func (n *Network) Table(m *Member) *core.Table { return n.node(m).Table() }
+
+// Crash stops m without a word.
+func (n *Network) Crash(m *Member) { m.gone = true }
+
+// Leave has m say goodbye and stop.
+func (n *Network) Leave(m *Member) {
+	m.core.Leave()
+	n.flush(m)
+	m.gone = true
+}
+
+// Live returns the members that have joined and are still there.
+func (n *Network) Live() []*Member {
+	return slices.DeleteFunc(slices.Clone(n.Members), func(m *Member) bool { return !n.live(m) })
+}
+
+func (n *Network) live(m *Member) bool { return !m.gone && (m.core != nil || n.fixed != nil) }
+
+// Correct returns the live members that are not faulty.
+func (n *Network) Correct() []*Member { return slices.DeleteFunc(n.Live(), (*Member).Faulty) }
+
+// Graph returns the definition's view of the live members.
+func (n *Network) Graph() *definition.Graph { return definition.New(n.Params, certificates(n.Live())) }
+
+// Settle runs until every correct member's table equals the definition, or
+// limit has passed. It returns the time taken, and whether they do.
+func (n *Network) Settle(limit time.Duration) (time.Duration, bool) {
+	graph, correct := n.Graph(), n.Correct()
+	return n.RunUntil(time.Second, limit, func() bool {
+		return !slices.ContainsFunc(correct, func(m *Member) bool { return !graph.Matches(n.Table(m)) })
+	})
+}
+
+func certificates(members []*Member) []*cert.Certificate {
+	certs := make([]*cert.Certificate, len(members))
+	for i, m := range members {
+		certs[i] = m.Certificate
+	}
+	return certs
+}

@@ -1,0 +1,146 @@
+package plugin
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"path/filepath"
+	"strings"
+
+	cmds "github.com/ipfs/go-ipfs-cmds"
+	"github.com/ipfs/kubo/config"
+	serialize "github.com/ipfs/kubo/config/serialize"
+	"github.com/ipfs/kubo/core/commands/cmdenv"
+	"github.com/libp2p/go-libp2p"
+	"github.com/libp2p/go-libp2p/core/host"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/pnet"
+
+	"github.com/skipstone-net/skipstone/authority"
+	"github.com/skipstone-net/skipstone/authority/cert"
+)
+
+type joinOutput struct {
+	Network peer.ID
+	Peer    peer.ID
+	Key     cert.Key
+	Client  bool
+}
+
+var joinCommand = shownAs(cmds.Command{
+	Helptext: cmds.HelpText{
+		Tagline: "Join a network with an invitation.",
+		ShortDescription: `
+Asks the network's authority for a certificate, and keeps it in the repo. Give
+'-' to read the invitation from standard input, which keeps it out of your
+shell's history. Joining again is harmless, and gives the same key.
+`,
+	},
+	// Variadic, for an invitation that was pasted with spaces in it.
+	Arguments: []cmds.Argument{cmds.StringArg("invitation", true, true, "The invitation, or - for standard input.")},
+	NoRemote:  true,
+	Run: func(req *cmds.Request, res cmds.ResponseEmitter, env cmds.Environment) error {
+		repo, err := cmdenv.GetConfigRoot(env)
+		if err != nil {
+			return err
+		}
+		text := strings.Join(req.Arguments, " ")
+		if text == "-" {
+			raw, err := io.ReadAll(io.LimitReader(os.Stdin, 1<<20))
+			if err != nil {
+				return err
+			}
+			text = string(raw)
+		}
+		c, err := join(req.Context, repo, text)
+		if err != nil {
+			return err
+		}
+		return cmds.EmitOnce(res, &joinOutput{c.Network, c.Peer, c.Key, c.Client})
+	},
+}, func(w io.Writer, out *joinOutput) {
+	role := "with key " + out.Key.String()
+	if out.Client {
+		role = "as a client"
+	}
+	fmt.Fprintf(w, "Joined network %s %s.\nNow start, or restart, `ipfs daemon`.\n", out.Network, role)
+})
+
+func join(ctx context.Context, repo, text string) (*cert.Certificate, error) {
+	cfg, err := readConfig(repo)
+	switch {
+	case errors.Is(err, serialize.ErrNotInitialized):
+		return nil, fmt.Errorf("there is no repo in %s: run `ipfs init --profile skipstone`", repo)
+	case err != nil:
+		return nil, err
+	case !enabled(cfg):
+		return nil, errNoProfile
+	}
+	invitation, err := authority.ParseInvitation(text)
+	if err != nil {
+		return nil, err
+	}
+	if old, err := loadCredential(repo); err == nil && old.Charter.Network != invitation.Network() {
+		return nil, fmt.Errorf("this node is a member of another network, %s: run `ipfs skipstone leave` first or, if that network is gone, remove %s",
+			old.Charter.Network, credentialPath(repo))
+	}
+	h, err := dialOnlyHost(repo, cfg)
+	if err != nil {
+		return nil, err
+	}
+	defer h.Close()
+	credential, err := authority.Join(ctx, h, invitation)
+	if err != nil {
+		return nil, err
+	}
+	return credential.Certificate, credential.Save(credentialPath(repo))
+}
+
+// dialOnlyHost has the repo's identity and swarm key. It does not take the
+// repo's lock, so it works whether or not the daemon runs.
+func dialOnlyHost(repo string, cfg *config.Config) (host.Host, error) {
+	key, err := cfg.Identity.DecodePrivateKey("")
+	if err != nil {
+		return nil, fmt.Errorf("reading the repo's identity: %w", err)
+	}
+	options := []libp2p.Option{libp2p.Identity(key), libp2p.NoListenAddrs, libp2p.DisableMetrics()}
+	if f, err := os.Open(filepath.Join(repo, "swarm.key")); err == nil {
+		defer f.Close()
+		psk, err := pnet.DecodeV1PSK(f)
+		if err != nil {
+			return nil, fmt.Errorf("%s is not a swarm key: %w", f.Name(), err)
+		}
+		options = append(options, libp2p.PrivateNetwork(psk))
+	} else if !errors.Is(err, os.ErrNotExist) {
+		return nil, err
+	}
+	return libp2p.New(options...)
+}
+
+type leaveOutput struct {
+	// Stranded counts the records that no new owner took.
+	Stranded int
+}
+
+var leaveCommand = daemonCommand(cmds.Command{
+	Helptext: cmds.HelpText{
+		Tagline: "Hand this node's records over and give up its place.",
+		ShortDescription: `
+Leaves the network for good: coming back takes a new invitation. To be away for
+a while, just stop the daemon. Blocks and pins stay in the repo.
+`,
+	},
+}, func(req *cmds.Request, m *member) (*leaveOutput, error) {
+	stranded, err := m.dht.Leave(req.Context)
+	if err != nil {
+		return nil, err
+	}
+	return &leaveOutput{stranded}, m.queue.Close()
+}, func(w io.Writer, out *leaveOutput) {
+	if out.Stranded > 0 {
+		fmt.Fprintf(w, "No new owner took %d records; their other owners, if any, still hold them.\n", out.Stranded)
+	}
+	fmt.Fprintln(w, "Left the network. Stop the daemon with `ipfs shutdown`.")
+})

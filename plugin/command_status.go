@@ -1,0 +1,114 @@
+package plugin
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"time"
+
+	"github.com/dustin/go-humanize"
+	cmds "github.com/ipfs/go-ipfs-cmds"
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/byzskip"
+)
+
+type statusOutput struct {
+	// Ready says that lookups and announcements can succeed.
+	Ready bool
+	// Problems each name a cause and what to do.
+	Problems []string
+
+	Network    peer.ID
+	K          int
+	Peer       peer.ID
+	Key        cert.Key
+	Client     bool
+	Expires    time.Time
+	Neighbours int
+	Levels     int
+	// CheckedIn is when the authority last answered.
+	CheckedIn   time.Time `json:",omitzero"`
+	ClockOffset time.Duration
+	Records     int
+	RecordBytes int64
+	// Backlog counts the blocks that wait to be announced.
+	Backlog int
+}
+
+var statusCommand = daemonCommand(cmds.Command{
+	Helptext: cmds.HelpText{Tagline: "Show this node's health, and what to do about any problem."},
+}, status, showStatus)
+
+func status(req *cmds.Request, m *member) (*statusOutput, error) {
+	health, self := m.node.Status(), m.node.Self()
+	if errors.Is(health.Err, byzskip.ErrLeft) {
+		return nil, health.Err
+	}
+	table, _ := m.node.Table()
+	out := &statusOutput{
+		Ready:       m.dht.Ready(),
+		Problems:    []string{},
+		Network:     self.Network,
+		K:           m.node.Charter().K,
+		Peer:        self.Peer,
+		Key:         self.Key,
+		Client:      self.Client,
+		Expires:     self.Expires.UTC(),
+		Neighbours:  len(table.Neighbours()),
+		Levels:      len(table.Levels()),
+		CheckedIn:   health.CheckedIn,
+		ClockOffset: m.node.Credential().ClockOffset,
+	}
+	out.Records, out.RecordBytes = m.dht.Held()
+	var err error
+	if out.Backlog, err = m.queue.Backlog(req.Context); err != nil {
+		return nil, err
+	}
+
+	problem := func(format string, args ...any) { out.Problems = append(out.Problems, fmt.Sprintf(format, args...)) }
+	if health.Err != nil {
+		problem("%v", health.Err)
+	}
+	if health.AuthorityErr != nil && !errors.Is(health.Err, health.AuthorityErr) {
+		problem("routing goes on until the certificate expires, but %v", health.AuthorityErr)
+	}
+	if err := m.queue.Err(); err != nil && out.Backlog > 0 {
+		problem("%d blocks are not announced yet, and are being retried: %v", out.Backlog, err)
+	}
+	if out.ClockOffset.Abs() > time.Minute {
+		problem("this machine's clock is %v off the authority's: routing allows for it, but IPNS records may be misjudged; set the clock",
+			out.ClockOffset.Abs().Round(time.Second))
+	}
+	return out, nil
+}
+
+func showStatus(w io.Writer, s *statusOutput) {
+	health := "ready"
+	switch {
+	case !s.Ready && len(s.Problems) == 0:
+		health = "joining"
+	case !s.Ready:
+		health = "not working"
+	case len(s.Problems) > 0:
+		health = "ready, with problems"
+	}
+	role, authority := "member with key "+s.Key.String(), "has not answered since this daemon started"
+	if s.Client {
+		role = "client"
+	}
+	if !s.CheckedIn.IsZero() {
+		authority = "last answered " + humanize.Time(s.CheckedIn)
+	}
+	fmt.Fprintf(w, "Status:       %s\n", health)
+	fmt.Fprintf(w, "Membership:   %s of network %s (k=%d)\n", role, s.Network, s.K)
+	fmt.Fprintf(w, "Certificate:  valid until %s; renews by itself\n", s.Expires.Format(time.RFC3339))
+	fmt.Fprintf(w, "Table:        neighbours: %d, levels: %d\n", s.Neighbours, s.Levels)
+	fmt.Fprintf(w, "Authority:    %s\n", authority)
+	fmt.Fprintf(w, "Records:      %d held as an owner (%s)\n", s.Records, humanize.IBytes(uint64(s.RecordBytes)))
+	fmt.Fprintf(w, "Announcing:   backlog of %d blocks\n", s.Backlog)
+	for _, p := range s.Problems {
+		fmt.Fprintf(w, "Problem:      %s\n", p)
+	}
+}

@@ -1,0 +1,90 @@
+package announce
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/multiformats/go-multihash"
+
+	"github.com/skipstone-net/skipstone/byzskip/dht"
+)
+
+const (
+	// gather lets the blocks of an add make a batch.
+	gather   = 20 * time.Millisecond
+	minRetry = 500 * time.Millisecond
+	maxRetry = 30 * time.Second
+)
+
+// A Router announces keys. If only some fail, it says which in a [dht.PartialError].
+type Router interface {
+	ProvideMany(context.Context, []multihash.Multihash) error
+}
+
+// Start announces what is queued, from now until Close.
+//
+// It queues all of the key provider's keys again at the given interval, unless
+// that is zero, and when identity changes. That function describes whatever else
+// makes earlier announcements out of date, such as the node's addresses.
+func (q *Queue) Start(r Router, interval time.Duration, identity func() string) {
+	ctx, cancel := context.WithCancel(context.Background())
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	q.cancel, q.identity, q.stats.ReprovideInterval = cancel, identity, interval
+	q.work.Go(func() { q.keepDraining(ctx, r) })
+	if interval > 0 {
+		q.work.Go(func() { q.keepReproviding(ctx, interval) })
+	}
+}
+
+func (q *Queue) keepDraining(ctx context.Context, r Router) {
+	for retry := minRetry; ; {
+		err := q.drain(ctx, r)
+		if ctx.Err() != nil {
+			return
+		}
+		q.mu.Lock()
+		first := q.err == nil
+		q.err = err
+		q.mu.Unlock()
+
+		var again <-chan time.Time
+		pause := gather
+		if err == nil {
+			retry = minRetry
+		} else {
+			if first {
+				log.Errorw("some blocks are not announced yet, and will be retried", "err", err)
+			}
+			again, pause, retry = time.After(retry), minRetry, min(2*retry, maxRetry)
+		}
+		select {
+		case <-q.added:
+			sleep(ctx, pause)
+		case <-again:
+		case <-ctx.Done():
+			return
+		}
+	}
+}
+
+// drain tries every queued key once.
+func (q *Queue) drain(ctx context.Context, r Router) error {
+	var unfinished error
+	err := q.batches(ctx, func(keys []multihash.Multihash) error {
+		err := r.ProvideMany(ctx, keys)
+		if partial, ok := errors.AsType[*dht.PartialError](err); ok {
+			failed := map[string]bool{}
+			for _, key := range partial.Failed {
+				failed[string(key)] = true
+			}
+			keys, unfinished = slices.DeleteFunc(keys, func(key multihash.Multihash) bool { return failed[string(key)] }), err
+		} else if err != nil {
+			return err
+		}
+		return q.remove(keys)
+	})
+	return errors.Join(err, unfinished)
+}

@@ -1,0 +1,71 @@
+// Package plugin compiles Skipstone into Kubo: the `skipstone` profile, the
+// router that replaces Kademlia, and the `ipfs skipstone` commands. On a repo
+// without the profile, Kubo behaves as ever.
+package plugin
+
+import (
+	"errors"
+
+	cmds "github.com/ipfs/go-ipfs-cmds"
+	logging "github.com/ipfs/go-log/v2"
+	"github.com/ipfs/kubo/config"
+	serialize "github.com/ipfs/kubo/config/serialize"
+	"github.com/ipfs/kubo/core"
+	"github.com/ipfs/kubo/core/commands"
+	kuboplugin "github.com/ipfs/kubo/plugin"
+	"github.com/ipfs/kubo/plugin/loader"
+	"go.uber.org/fx"
+)
+
+// name is that of the plugin, its profile, its command and its folder in the repo.
+const name = "skipstone"
+
+var log = logging.Logger("skipstone/plugin")
+
+// Register adds the profile and the commands to Kubo, whose command line has the
+// given root. Call it once, before Kubo starts.
+//
+// It also takes out `ipfs update`, which would replace the binary with stock Kubo.
+func Register(root *cmds.Command) {
+	config.Profiles[name] = profile
+	for _, tree := range []*cmds.Command{root, commands.Root} {
+		tree.Subcommands[name] = rootCommand
+		delete(tree.Subcommands, "update")
+	}
+	explainKademliaCommands(commands.Root)
+}
+
+// Preload loads the plugin. It is the argument for Kubo's BuildEnv.
+func Preload(l *loader.PluginLoader) error { return l.Load(new(fxPlugin)) }
+
+type fxPlugin struct{ repo string }
+
+var _ kuboplugin.PluginFx = (*fxPlugin)(nil)
+
+func (*fxPlugin) Name() string    { return name }
+func (*fxPlugin) Version() string { return "1" }
+
+// Init runs for every command, so it leaves the settings alone: an error in them
+// must not stop the `ipfs config` that mends it.
+func (p *fxPlugin) Init(env *kuboplugin.Environment) error {
+	p.repo = env.Repo
+	return nil
+}
+
+func (p *fxPlugin) Options(info core.FXNodeInfo) ([]fx.Option, error) {
+	cfg, err := readConfig(p.repo)
+	if errors.Is(err, serialize.ErrNotInitialized) || err == nil && !enabled(cfg) {
+		return info.FXOptions, nil
+	} else if err != nil {
+		return nil, err
+	}
+	return append(info.FXOptions, wiring(p.repo, cfg)), nil
+}
+
+func readConfig(repo string) (*config.Config, error) {
+	path, err := config.Filename(repo, "")
+	if err != nil {
+		return nil, err
+	}
+	return serialize.Load(path)
+}

@@ -1,0 +1,46 @@
+package plugin
+
+import (
+	"time"
+
+	"github.com/ipfs/kubo/config"
+)
+
+var profile = config.Profile{
+	Description: `Routes through a Skipstone network in place of Kademlia,
+and turns off everything that calls public services.`,
+	Transform: func(c *config.Config) error {
+		c.Routing.Type = config.NewOptionalString("none")
+		if c.Plugins.Plugins == nil {
+			c.Plugins.Plugins = map[string]config.Plugin{}
+		}
+		if !enabled(c) {
+			c.Plugins.Plugins[name] = config.Plugin{Config: struct{}{}}
+		}
+
+		c.AutoConf.Enabled = config.False
+		c.AutoTLS.Enabled = config.False
+		c.HTTPRetrieval.Enabled = config.False
+		c.Discovery.MDNS.Enabled = false
+		c.Bootstrap = []string{}
+		c.Routing.DelegatedRouters = []string{}
+		c.Ipns.DelegatedPublishers = []string{}
+		c.DNS.Resolvers = map[string]string{}
+		c.Plugins.Plugins["telemetry"] = config.Plugin{Disabled: true}
+
+		// A broadcast would tell every neighbour what we want, and there is then
+		// no reason to wait before asking the router.
+		if c.Internal.Bitswap == nil {
+			c.Internal.Bitswap = new(config.InternalBitswap)
+		}
+		c.Internal.Bitswap.BroadcastControl = &config.BitswapBroadcastControl{Enable: config.True, MaxPeers: *config.NewOptionalInteger(0)}
+		c.Internal.Bitswap.ProviderSearchDelay = *config.NewOptionalDuration(time.Millisecond)
+		return nil
+	},
+}
+
+// enabled reports whether the profile has been applied.
+func enabled(c *config.Config) bool {
+	p, ok := c.Plugins.Plugins[name]
+	return ok && !p.Disabled
+}
