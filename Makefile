@@ -3,7 +3,7 @@ GOLANGCI_LINT := bin/tools/golangci-lint-$(GOLANGCI_LINT_VERSION)
 
 # Whatever links Kubo, or only drives the binaries, runs without the race
 # detector: it would double a ten-minute build and find nothing of ours.
-PLAIN := /cmd/|/e2e$$|/plugin$$|/internal/sim|/byzskip/core$$
+PLAIN := /cmd/|/e2e$$|/plugin$$|/internal/sim|/internal/report|/byzskip/core$$
 
 .PHONY: build demo test lint generate
 
@@ -15,7 +15,7 @@ demo: build
 
 test: build
 	go test -race $$(go list ./... | grep -vE '$(PLAIN)')
-	go test -p 1 -timeout 20m $$(go list ./... | grep -E '$(PLAIN)')
+	go test -count=1 -timeout 20m $$(go list ./... | grep -E '$(PLAIN)')
 
 lint: $(GOLANGCI_LINT)
 	@unformatted=$$(gofmt -l .); [ -z "$$unformatted" ] || { echo "run gofmt on:" $$unformatted; exit 1; }

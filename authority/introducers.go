@@ -37,10 +37,10 @@ func (a *Authority) checkIn(tx store.Tx, c caller, rawContact []byte) (*member, 
 	return m, nil
 }
 
-// introducers draws 2k members other than m at random, so that all of them are
-// faulty only with probability f^2k.
+// introducers draws 3k members other than m at random, so that all of them are
+// faulty only with probability f^3k.
 func (a *Authority) introducers(tx store.Tx, m *member) [][]byte {
-	want := 2 * a.charter.K
+	want := 3 * a.charter.K
 	drawn := []string{contactKey(m.Certificate)}
 	var fresh, stale [][]byte
 	for draws := 0; len(fresh) < want && draws < 4*want; draws++ {

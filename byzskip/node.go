@@ -140,7 +140,7 @@ func (n *Node) NewStream(ctx context.Context, to *cert.Certificate, id protocol.
 
 // SetStreamHandler serves a protocol to the network's members and clients, and
 // to nobody else, with at most perPeer streams from each at once. The handler
-// closes the stream. Remove it through the host.
+// closes the stream.
 func (n *Node) SetStreamHandler(id protocol.ID, perPeer int, handle func(from *cert.Certificate, s network.Stream)) {
 	n.driver.SetStreamHandler(id, perPeer, handle)
 }

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 	"strings"
 
 	cmds "github.com/ipfs/go-ipfs-cmds"
@@ -127,6 +128,7 @@ func explainKademliaCommands(root *cmds.Command) {
 		"stats dht":     "use `ipfs skipstone table` or `ipfs skipstone status`",
 		"dht query":     "use `ipfs skipstone lookup`",
 		"version check": "`ipfs id PEER` shows a peer's version",
+		"provide stat":  "leave its flags out, and see the backlog in `ipfs skipstone status`",
 	} {
 		c, err := root.Get(strings.Fields(path))
 		if err != nil {
@@ -134,7 +136,8 @@ func explainKademliaCommands(root *cmds.Command) {
 		}
 		stock := c.Run
 		c.Run = func(req *cmds.Request, res cmds.ResponseEmitter, env cmds.Environment) error {
-			if r, _ := activeRouter(env); r != nil {
+			flagged := slices.ContainsFunc(c.Options, func(o cmds.Option) bool { return req.Options[o.Name()] == true })
+			if r, _ := activeRouter(env); r != nil && (flagged || path != "provide stat") {
 				return fmt.Errorf("`ipfs %s` needs Kademlia, and this node routes through Skipstone: %s", path, instead)
 			}
 			return stock(req, res, env)

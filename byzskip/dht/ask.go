@@ -74,5 +74,5 @@ func (d *DHT) put(ctx context.Context, r record) error {
 // counts reports whether an owner's receipt shows that a record is in the
 // network. Our own does not, unless there is nobody else: we may be cut off.
 func (d *DHT) counts(owner *cert.Certificate, owners []*cert.Certificate) bool {
-	return len(owners) == 1 || owner.Peer != d.node.Host().ID()
+	return owner.Peer != d.node.Host().ID() || len(owners) == 1 && d.Ready()
 }

@@ -151,7 +151,6 @@ func (d *DHT) Leave(ctx context.Context) (stranded int, err error) {
 // Close stops serving. It closes neither the node nor a datastore that it was given.
 func (d *DHT) Close() error {
 	d.node.HandleQueries(service, nil)
-	d.node.Host().RemoveStreamHandler(protocolID)
 	d.mu.Lock()
 	d.cancel()
 	owned := d.owned

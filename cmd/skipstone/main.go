@@ -15,11 +15,10 @@ import (
 )
 
 func main() {
-	// SIGPIPE too, so that `skipstone demo | head` still cleans up.
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP)
-	signal.Ignore(syscall.SIGPIPE)
+	signal.Ignore(syscall.SIGPIPE) // so that `skipstone demo | head` still cleans up
 	root := group("skipstone", "IPFS routing that keeps working when members lie",
-		demoCommand(), authorityCommand(), devnetCommand())
+		demoCommand(), authorityCommand(), devnetCommand(), simCommand())
 	root.SilenceUsage = true
 	root.SetFlagErrorFunc(func(c *cobra.Command, err error) error {
 		return fmt.Errorf("%w; see `%s --help`", err, c.CommandPath())

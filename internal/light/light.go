@@ -5,6 +5,7 @@ package light
 import (
 	"context"
 	"errors"
+	"slices"
 
 	"github.com/libp2p/go-libp2p"
 	"github.com/libp2p/go-libp2p/core/host"
@@ -46,6 +47,11 @@ type Member struct {
 type Options struct {
 	Node []byzskip.Option
 	DHT  []dht.Option
+}
+
+// With returns both sets of options, of which more has the last word.
+func (o Options) With(more Options) Options {
+	return Options{slices.Concat(o.Node, more.Node), slices.Concat(o.DHT, more.DHT)}
 }
 
 // Start puts a correct member on h, which it closes when it is closed.
@@ -96,10 +102,14 @@ func (m *Member) Stop() (err error) {
 }
 
 // Close stops the member, which says goodbye, and closes its host.
-func (m *Member) Close() error { return errors.Join(m.Stop(), m.Host.Close()) }
+func (m *Member) Close() error { return errors.Join(m.Stop(), m.closeHost()) }
 
 // Crash closes the host first, so that the member goes without a word.
-func (m *Member) Crash() error { return errors.Join(m.Host.Close(), m.Stop()) }
+func (m *Member) Crash() error { return errors.Join(m.closeHost(), m.Stop()) }
+
+// closeHost cuts the connections first: identify messages that arrive during
+// Host.Close can deadlock it.
+func (m *Member) closeHost() error { return errors.Join(m.Host.Network().Close(), m.Host.Close()) }
 
 // IsFaulty spreads faulty members evenly over the order of joining: it reports
 // whether the i-th of total is one of them.

@@ -248,7 +248,9 @@ func (d *Driver) Close() {
 	d.timer.Stop()
 	d.mu.Unlock()
 
-	d.Host.RemoveStreamHandler(wire.OverlayProtocol)
+	// The stream handler stays, and refuses. Removing it would push an identify
+	// message to every peer, and go-libp2p v0.50 deadlocks in Host.Close when it
+	// gets more than a few of those, as it does when a network shuts down at once.
 	close(d.closing)
 	giveUp := time.AfterFunc(goodbyeGrace, d.cancel)
 	d.writers.Wait()

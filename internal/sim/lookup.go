@@ -72,17 +72,15 @@ func (s Scenario) Lookups(count int) (LookupStats, error) {
 	correct := n.Correct()
 	for i := range count {
 		switch {
-		case s.Settled && i > 0 && i%max(1, count/draws) == 0:
+		case s.Settled && redraws(i, count):
 			n.Run(requestLimit)
 			n.CorruptShare(s.Faulty)
 			correct = n.Correct()
 		case s.Churn > 0: // a program waits for its join before it looks anything up
 			correct = slices.DeleteFunc(n.Correct(), func(m *Member) bool { return m.core.Searching() && len(n.Table(m).Levels()) == 1 })
 		}
-		t := &trial{origin: pick(n, correct), target: pick(n, correct)}
-		for t.target == t.origin {
-			t.target = pick(n, correct)
-		}
+		t := new(trial)
+		t.origin, t.target = pickPair(n, correct)
 		id, err := n.Start(t.origin, core.Request{Kind: core.Query, Target: t.target.Key, Service: "sim"})
 		if err != nil {
 			return LookupStats{}, err
@@ -93,7 +91,7 @@ func (s Scenario) Lookups(count int) (LookupStats, error) {
 		sum.Table += float64(len(n.Table(t.origin).Neighbours()))
 		sum.Levels += float64(len(n.Table(t.origin).Levels()))
 		s.run(n, lookupSpacing, func(m *Member) bool { return busy[m] > 0 })
-		s.Progress.report("looking up", i+1, count)
+		s.Progress.Report("looking up", i+1, count)
 	}
 	n.Run(requestLimit)
 
@@ -102,6 +100,16 @@ func (s Scenario) Lookups(count int) (LookupStats, error) {
 		stats.JoinMessages = JoinCost(n, 10)
 	}
 	return stats, nil
+}
+
+// redraws reports whether the faulty members are drawn anew before the i-th trial.
+func redraws(i, count int) bool { return i > 0 && i%max(1, count/draws) == 0 }
+
+func pickPair(n *Network, from []*Member) (a, b *Member) {
+	for a == b {
+		a, b = pick(n, from), pick(n, from)
+	}
+	return a, b
 }
 
 // mean turns sums over count lookups into means.

@@ -8,6 +8,7 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
+	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip/core"
 	"github.com/skipstone-net/skipstone/internal/adversary"
@@ -27,6 +28,7 @@ type Member struct {
 	x, y      float64
 	seed      uint64
 	wake      time.Duration
+	checkedIn time.Duration
 	gone      bool
 }
 
@@ -101,11 +103,11 @@ func (n *Network) config(m *Member) core.Config {
 	}
 }
 
-// Join starts m's join, from 2k members drawn as the authority would draw them.
+// Join starts m's join, from 3k members drawn as the authority would draw them.
 func (n *Network) Join(m *Member) {
 	live := n.Live()
 	var introducers []*cert.Certificate
-	for i := range min(len(live), 2*n.Params.K) {
+	for i := range min(len(live), 3*n.Params.K) {
 		j := i + n.Rand.IntN(len(live)-i)
 		live[i], live[j] = live[j], live[i]
 		introducers = append(introducers, live[i].Certificate)
@@ -116,16 +118,33 @@ func (n *Network) Join(m *Member) {
 // JoinFrom starts m's join from the given introducers.
 func (n *Network) JoinFrom(m *Member, introducers []*cert.Certificate) {
 	m.core, m.gone, m.wake = core.New(n.Now(), n.config(m)), false, 0
+	m.checkedIn = n.elapsed
+	n.Introduce(m, introducers...)
+}
+
+// checkIn gives m one more introducer, if it is time for the authority to.
+func (n *Network) checkIn(m *Member) {
+	if n.fixed == nil && n.elapsed-m.checkedIn >= authority.CheckInInterval {
+		m.checkedIn = n.elapsed
+		m.core.Introduce(n.Now(), []*cert.Certificate{pick(n, n.Live()).Certificate})
+	}
+}
+
+// Introduce gives a running member more introducers.
+func (n *Network) Introduce(m *Member, introducers ...*cert.Certificate) {
 	m.core.Introduce(n.Now(), introducers)
 	n.flush(m)
 }
+
+// Forget wipes the memory of a member whose table is fixed.
+func (n *Network) Forget(m *Member) { m.core, m.seed = nil, n.Rand.Uint64() }
 
 // Fix gives every certified member its settled table for good, in place of
 // joins and upkeep.
 func (n *Network) Fix() { n.fixed = definition.New(n.Params, certificates(n.Members)) }
 
-// node returns m's core. With fixed tables it is made on first use.
-func (n *Network) node(m *Member) *core.Node {
+// Core returns m's core. With fixed tables it is made on first use.
+func (n *Network) Core(m *Member) *core.Node {
 	if m.core == nil {
 		m.core = core.NewFixed(epoch, n.config(m), n.fixed.Table(m.Certificate))
 	}
@@ -133,7 +152,7 @@ func (n *Network) node(m *Member) *core.Node {
 }
 
 // Table returns m's current table.
-func (n *Network) Table(m *Member) *core.Table { return n.node(m).Table() }
+func (n *Network) Table(m *Member) *core.Table { return n.Core(m).Table() }
 
 // Crash stops m without a word.
 func (n *Network) Crash(m *Member) { m.gone = true }

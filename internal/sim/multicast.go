@@ -53,7 +53,7 @@ func (s Scenario) Multicasts(count, width int) (MulticastStats, error) {
 
 	var ring, correct []*Member
 	for i := range count {
-		redraw := s.Settled && i > 0 && i%max(1, count/draws) == 0
+		redraw := s.Settled && redraws(i, count)
 		if redraw {
 			n.CorruptShare(s.Faulty)
 		}
@@ -77,7 +77,7 @@ func (s Scenario) Multicasts(count, width int) (MulticastStats, error) {
 				}
 			}
 		}
-		s.Progress.report("multicasting", i+1, count)
+		s.Progress.Report("multicasting", i+1, count)
 	}
 	stats.Success = float64(heard) / float64(max(1, wanted))
 	stats.Hops /= float64(max(1, heard))

@@ -43,6 +43,8 @@ type Network struct {
 	OnSend     func(from, to *Member, msg core.Message)
 	OnDelivery func(at *Member, d core.Delivery)
 	OnResult   func(at *Member, r core.Result)
+	// Lose, if not nil, picks messages to lose.
+	Lose func(from, to *Member, msg core.Message) bool
 
 	elapsed   time.Duration
 	events    eventQueue
@@ -94,7 +96,7 @@ func (n *Network) RunUntil(step, limit time.Duration, done func() bool) (time.Du
 
 // Start has m send a request; see [core.Node.Start].
 func (n *Network) Start(m *Member, r core.Request) (uint64, error) {
-	id, err := n.node(m).Start(n.Now(), r)
+	id, err := n.Core(m).Start(n.Now(), r)
 	n.flush(m)
 	return id, err
 }
@@ -104,7 +106,7 @@ func (n *Network) Inject(from, to *Member, msg core.Message) {
 	if n.OnSend != nil {
 		n.OnSend(from, to, msg)
 	}
-	if from.Side != to.Side || n.Loss > 0 && n.Rand.Float64() < n.Loss {
+	if from.Side != to.Side || n.Lose != nil && n.Lose(from, to, msg) || n.Loss > 0 && n.Rand.Float64() < n.Loss {
 		return
 	}
 	n.events.push(event{at: n.elapsed + n.delay(from, to), to: to, from: from, msg: msg})
@@ -128,16 +130,17 @@ func (n *Network) handle(e event) {
 		}
 		m.wake = 0
 		m.core.Tick(n.Now())
+		n.checkIn(m)
 	default:
 		pass := true
 		if m.adversary != nil {
 			var sends []core.Send
-			pass, sends = m.adversary.Inbound(n.node(m).Table(), e.from.Certificate, e.msg)
+			pass, sends = m.adversary.Inbound(n.Core(m).Table(), e.from.Certificate, e.msg)
 			for _, s := range sends {
 				n.Inject(m, n.byCert[s.To], s.Message)
 			}
 		}
-		if pass && n.node(m).Receive(n.Now(), e.from.Certificate, e.msg) != nil {
+		if pass && n.Core(m).Receive(n.Now(), e.from.Certificate, e.msg) != nil {
 			m.Rejected++
 		}
 	}

@@ -20,7 +20,8 @@ const (
 // Progress is told how far a long run has come. It may be nil.
 type Progress func(task string, done, total int)
 
-func (p Progress) report(task string, done, total int) {
+// Report calls p, if there is one.
+func (p Progress) Report(task string, done, total int) {
 	if p != nil {
 		p(task, done, total)
 	}
@@ -78,7 +79,7 @@ func (s Scenario) Build() *Network {
 		}
 		n.Join(m)
 		n.Run(joinSpacing)
-		s.Progress.report("joining", i+1, s.Nodes)
+		s.Progress.Report("joining", i+1, s.Nodes)
 	}
 	limit := settleLimit
 	if s.Loss > 0 {
@@ -127,4 +128,4 @@ func JoinCost(n *Network, joins int) float64 {
 
 func compareKeys(a, b *cert.Certificate) int { return cmp.Compare(a.Key, b.Key) }
 
-func pick[T *Member | int](n *Network, from []T) T { return from[n.Rand.IntN(len(from))] }
+func pick(n *Network, from []*Member) *Member { return from[n.Rand.IntN(len(from))] }

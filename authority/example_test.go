@@ -1,0 +1,42 @@
+package authority_test
+
+import (
+	"context"
+	"fmt"
+	"log"
+	"os"
+
+	"github.com/libp2p/go-libp2p"
+	ma "github.com/multiformats/go-multiaddr"
+
+	"github.com/skipstone-net/skipstone/authority"
+	"github.com/skipstone-net/skipstone/authority/cert"
+)
+
+func must[T any](v T, err error) T {
+	if err != nil {
+		log.Panic(err)
+	}
+	return v
+}
+
+func Example() {
+	dir := must(os.MkdirTemp("", "authority"))
+	defer os.RemoveAll(dir)
+
+	// The operator founds a network, serves it and invites someone.
+	a := must(authority.Init(dir, cert.DefaultParams(), authority.Settings{Listen: []ma.Multiaddr{ma.StringCast("/ip4/127.0.0.1/tcp/0")}}))
+	server := must(a.NewHost())
+	defer server.Close()
+	if err := a.Serve(server); err != nil {
+		log.Panic(err)
+	}
+	text := must(a.Invite(authority.Terms{})).Encode()
+
+	// The invited joins.
+	h := must(libp2p.New(libp2p.NoListenAddrs))
+	defer h.Close()
+	credential := must(authority.Join(context.Background(), h, must(authority.ParseInvitation(text))))
+	fmt.Println(credential.Certificate.Key, credential.Charter.K)
+	// Output: 0000000000000000 6
+}

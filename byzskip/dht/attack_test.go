@@ -1,0 +1,161 @@
+package dht_test
+
+import (
+	"context"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/crypto"
+	"github.com/libp2p/go-libp2p/core/routing"
+	mocknet "github.com/libp2p/go-libp2p/p2p/net/mock"
+	"google.golang.org/protobuf/proto"
+
+	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/byzskip"
+	"github.com/skipstone-net/skipstone/internal/adversary"
+	"github.com/skipstone-net/skipstone/internal/frame"
+	"github.com/skipstone-net/skipstone/internal/light"
+	"github.com/skipstone-net/skipstone/internal/testnet"
+	"github.com/skipstone-net/skipstone/internal/wire"
+	"github.com/skipstone-net/skipstone/internal/wire/pb"
+)
+
+// signedBy returns a record that signer has signed in publisher's name.
+func signedBy(signer *light.Member, publisher cert.Contact, life time.Duration, r *pb.Record) *pb.Records {
+	key := signer.Host.Peerstore().PrivKey(signer.Host.ID())
+	check(wire.SignRecords(key, publisher.Certificate, time.Now().Add(life), []*pb.Record{r}))
+	return &pb.Records{Publishers: [][]byte{publisher.Bytes()}, Records: []*pb.Record{r}}
+}
+
+func TestForgedRecordsAreNeitherStoredNorBelieved(t *testing.T) {
+	testnet.Run(t, small, func(t *testing.T, n *testnet.Net) {
+		n.Grow(3, 0, "") // so all three own every key
+		ctx, forger, victim, reader := t.Context(), n.Members[0], n.Members[1], n.Members[2]
+		time.Sleep(time.Minute)
+		self, ipnsName := forger.Node.Self(), newName()
+		provider := func(i int) *pb.Record {
+			return &pb.Record{Kind: pb.RecordKind_PROVIDER, Key: []byte(keyOf(block(i).Hash()))}
+		}
+		value := func(under, of name) *pb.Record {
+			return &pb.Record{Kind: pb.RecordKind_VALUE, Key: []byte(keyOf(under.String())), Name: []byte(ipnsName.String()), Value: of.version(9)}
+		}
+		changed := func(r *pb.Records, change func(*pb.Record)) *pb.Records {
+			change(r.Records[0])
+			return r
+		}
+		certified := func(by crypto.PrivKey, expires time.Time) cert.Contact {
+			c := *self.Certificate
+			c.Expires = expires
+			return cert.Contact{Certificate: must(cert.SignCertificate(by, c))}
+		}
+
+		// accepted reports whether another owner stores the records, and whether a
+		// reader who gets them from the forger believes them.
+		accepted := func(records *pb.Records) (stored, believed bool) {
+			forger.Node.HandleQueries(wire.RecordsService, func(context.Context, cert.Key, byzskip.Message) []byte {
+				return must(proto.Marshal(&pb.RecordsReply{Records: records}))
+			})
+			_, err := reader.DHT.GetValue(ctx, ipnsName.String())
+			believed = len(providers(reader, block(1))) > 0 || err == nil
+			before, _ := victim.DHT.Held()
+			put := must(proto.Marshal(&pb.RecordsRequest{Body: &pb.RecordsRequest_Put{Put: records}}))
+			must(forger.Node.Query(ctx, cert.Key(records.Records[0].Key), wire.RecordsService, put, nil))
+			after, _ := victim.DHT.Held()
+			return after > before, believed
+		}
+		for what, records := range map[string]*pb.Records{
+			"in another's name":         signedBy(forger, victim.Node.Self(), time.Hour, provider(1)),
+			"moved from another block":  changed(signedBy(victim, victim.Node.Self(), time.Hour, provider(2)), func(r *pb.Record) { r.Key = provider(1).Key }),
+			"with its life extended":    changed(signedBy(victim, victim.Node.Self(), -time.Second, provider(1)), func(r *pb.Record) { r.Expires += 1e6 }),
+			"expired":                   signedBy(victim, victim.Node.Self(), -time.Second, provider(1)),
+			"for ever":                  signedBy(forger, self, 100*time.Hour, provider(1)),
+			"by a stranger":             signedBy(forger, certified(newName().key, self.Expires), time.Hour, provider(1)),
+			"by a former member":        signedBy(forger, certified(n.Authority.Identity(), time.Now().Add(-48*time.Hour)), time.Hour, provider(1)),
+			"for another's peer ID":     signedBy(forger, self, time.Hour, &pb.Record{Kind: pb.RecordKind_PEER, Key: []byte(keyOf(victim.Host.ID()))}),
+			"IPNS by another key":       signedBy(forger, self, time.Hour, value(ipnsName, newName())),
+			"IPNS under another's name": signedBy(forger, self, time.Hour, value(newName(), ipnsName)),
+		} {
+			if stored, believed := accepted(records); stored || believed {
+				t.Errorf("a record %s: stored %v, believed %v", what, stored, believed)
+			}
+		}
+		if stored, believed := accepted(signedBy(forger, self, time.Hour, provider(1))); !stored || !believed {
+			t.Errorf("the control: stored %v, believed %v", stored, believed)
+		}
+		if err := victim.DHT.PutValue(ctx, ipnsName.String(), newName().version(1)); err == nil {
+			t.Error("put a value signed by another key")
+		}
+	})
+}
+
+// slowDown makes all of a member's links ten times slower.
+func slowDown(n *testnet.Net, m *light.Member) {
+	for _, other := range n.Links.Peers() {
+		for _, link := range n.Links.LinksBetweenPeers(m.Host.ID(), other) {
+			link.SetOptions(mocknet.LinkOptions{Latency: 10 * testnet.Latency})
+		}
+	}
+}
+
+func TestFiveQuickLiarsLoseToOneSlowHonestOwner(t *testing.T) {
+	for _, attack := range []adversary.Attack{adversary.Lie, adversary.Collude, adversary.Mixed} {
+		testnet.Run(t, testnet.Config{}, func(t *testing.T, n *testnet.Net) {
+			n.Grow(14, 0, "")
+			ctx, ipnsName := t.Context(), newName()
+			owners, others := n.Owners(keyOf(ipnsName.String()))
+			for i, m := range owners[1:] {
+				n.Corrupt(m, attack.Of(i))
+			}
+			n.Settle()
+			slowDown(n, owners[0])
+			sameOwners := 0
+			for ; !slices.Equal(n.Graph().Owners(keyOf(block(sameOwners).Hash())), n.Graph().Owners(keyOf(ipnsName.String()))); sameOwners++ {
+			}
+
+			writer, reader := others[0], others[1]
+			_, err := reader.DHT.GetValue(ctx, ipnsName.String())
+			wantError(t, err, routing.ErrNotFound)
+			check(writer.DHT.Provide(ctx, block(sameOwners), true))
+			for seq := range 7 {
+				value := ipnsName.version(seq)
+				check(writer.DHT.PutValue(ctx, ipnsName.String(), value))
+				wantValue(t, reader, ipnsName, value)
+				wantProvider(t, reader, block(sameOwners), writer)
+			}
+		})
+	}
+}
+
+func FuzzRequestsAndReplies(f *testing.F) {
+	record := &pb.Record{Kind: pb.RecordKind_VALUE, Key: make([]byte, 32), Name: []byte("/ipns/x"), Path: make([]byte, 32), Expires: 1 << 40}
+	records := &pb.Records{Publishers: [][]byte{{1}}, Records: []*pb.Record{record}}
+	f.Add(must(proto.Marshal(&pb.RecordsRequest{Body: &pb.RecordsRequest_Put{Put: records}})))
+	f.Add(must(proto.Marshal(&pb.RecordsRequest{Body: &pb.RecordsRequest_Get{Get: pb.RecordKind_PEER}})))
+	f.Add(must(proto.Marshal(&pb.RecordsRequest{Body: &pb.RecordsRequest_Offer{Offer: &pb.Offer{Summaries: []*pb.Summary{{}}}}})))
+	f.Add(must(proto.Marshal(&pb.RecordsReply{Records: records, Held: []bool{true}})))
+	f.Fuzz(func(t *testing.T, raw []byte) {
+		raw = raw[:min(len(raw), byzskip.MaxPayload)]
+		testnet.Run(t, small, func(t *testing.T, n *testnet.Net) {
+			n.Grow(2, 0, "")
+			time.Sleep(2 * time.Second)
+			attacker, victim := n.Members[0], n.Members[1]
+			// Give the records a publisher that verifies, so that they get further.
+			var request pb.RecordsRequest
+			if proto.Unmarshal(raw, &request) == nil && request.GetPut() != nil {
+				request.GetPut().Publishers = [][]byte{attacker.Node.Self().Bytes()}
+				for _, r := range request.GetPut().Records {
+					r.Publisher, r.Expires = []byte(attacker.Host.ID()), time.Now().Add(time.Hour).UnixMilli()
+				}
+			}
+			before, _ := victim.DHT.Held()
+			_, _ = attacker.Node.Query(t.Context(), "key", wire.RecordsService, raw, nil)
+			s := must(attacker.Node.NewStream(t.Context(), victim.Certificate(), wire.RecordsProtocol))
+			_ = frame.Call(t.Context(), s, &request, new(pb.RecordsReply), wire.MaxFrame)
+			attacker.Node.HandleQueries(wire.RecordsService, func(context.Context, cert.Key, byzskip.Message) []byte { return raw })
+			if after, _ := victim.DHT.Held(); after != before || len(providers(victim, block(1))) > 0 {
+				t.Error("an unsigned record was accepted")
+			}
+		})
+	})
+}

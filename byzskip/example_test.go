@@ -1,0 +1,60 @@
+package byzskip_test
+
+import (
+	"context"
+	"fmt"
+	"log"
+	"os"
+
+	"github.com/libp2p/go-libp2p"
+	ma "github.com/multiformats/go-multiaddr"
+
+	"github.com/skipstone-net/skipstone/authority"
+	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/byzskip"
+)
+
+func check(err error) {
+	if err != nil {
+		log.Panic(err)
+	}
+}
+
+func must[T any](v T, err error) T {
+	check(err)
+	return v
+}
+
+// In a network of named keys, one multicast reaches every member under a prefix.
+func Example() {
+	ctx := context.Background()
+	dir := must(os.MkdirTemp("", "authority"))
+	defer os.RemoveAll(dir)
+	a := must(authority.Init(dir, cert.Params{K: 4, Alphabet: 2, NamedKeys: true},
+		authority.Settings{Listen: []ma.Multiaddr{ma.StringCast("/ip4/127.0.0.1/tcp/0")}}))
+	server := must(a.NewHost())
+	defer server.Close()
+	check(a.Serve(server))
+
+	inboxes := map[cert.Key]*byzskip.Subscription{}
+	var office *byzskip.Node
+	for _, key := range []cert.Key{"sensor/osaka/17", "sensor/kyoto/3", "sensor/osaka/4", "office"} {
+		h := must(libp2p.New(libp2p.ListenAddrStrings("/ip4/127.0.0.1/tcp/0")))
+		defer h.Close()
+		invitation := must(a.Invite(authority.Terms{Key: key}))
+		node := must(byzskip.New(h, must(authority.Join(ctx, h, invitation))))
+		defer node.Close()
+		check(node.Wait(ctx))
+		inboxes[key], office = node.Subscribe("orders"), node
+	}
+
+	osaka := byzskip.Prefix("sensor/osaka/")
+	check(office.Multicast(ctx, osaka, "orders", []byte("recalibrate")))
+	for _, member := range must(office.Range(ctx, osaka)) {
+		m := must(inboxes[member.Key].Next(ctx))
+		fmt.Printf("%s got %q from %s\n", string(member.Key), m.Data, string(m.From.Key))
+	}
+	// Output:
+	// sensor/osaka/17 got "recalibrate" from office
+	// sensor/osaka/4 got "recalibrate" from office
+}
