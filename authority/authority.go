@@ -10,6 +10,8 @@ package authority
 
 import (
 	"cmp"
+	"crypto/hkdf"
+	"crypto/sha256"
 	"errors"
 	"fmt"
 	"os"
@@ -24,6 +26,7 @@ import (
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/authority/internal/pb"
 	"github.com/skipstone-net/skipstone/authority/internal/store"
+	"github.com/skipstone-net/skipstone/internal/ncert"
 )
 
 var log = logging.Logger("skipstone/authority")
@@ -39,9 +42,17 @@ const (
 	membersBucket     store.Bucket = "members"
 	contactsBucket    store.Bucket = "contacts"
 	keysBucket        store.Bucket = "keys"
+	vacanciesBucket   store.Bucket = "vacancies"
+	relaysBucket      store.Bucket = "relays"
+	namesBucket       store.Bucket = "names"
+	evaluationsBucket store.Bucket = "evaluations"
+	addressesBucket   store.Bucket = "addresses"
 
-	settingsKey = "settings"
-	slotsKey    = "slots"
+	settingsKey    = "settings"
+	recoveryKey    = "recovery"
+	revocationsKey = "revocations"
+	ringKey        = "ring"
+	slotsKey       = "slots"
 )
 
 // Settings are what an operator may change after [Init].
@@ -54,6 +65,14 @@ type Settings struct {
 	// CertificateLifetime is how long members can do without the authority.
 	// Zero means 7 days. They renew when half of it has passed.
 	CertificateLifetime time.Duration
+	// Neighbourhood is how many relays on each side an nCert lists, up to 8. Zero
+	// means 4.
+	Neighbourhood int
+	// DeliveryInterval is how often relays deliver their nCerts, and so how long a
+	// newcomer can be hidden. Zero means 30 seconds.
+	DeliveryInterval time.Duration
+	// NoAddressCap leaves the limit for an address to the members' vote alone.
+	NoAddressCap bool
 }
 
 // An Authority is the state of one network's authority, in a folder. Any number
@@ -157,11 +176,28 @@ func storedSettings(tx store.Tx) *pb.Settings {
 	return &state
 }
 
+func lifetime(tx store.Tx) time.Duration {
+	return time.Duration(storedSettings(tx).CertificateLifetime) * time.Millisecond
+}
+
+// secret derives the key of one role from the authority's own.
+func (a *Authority) secret(role string) []byte {
+	raw, _ := a.key.Raw() // an Ed25519 key always has one
+	secret, _ := hkdf.Key(sha256.New, raw, nil, "skipstone/authority/1 "+role, 32)
+	return secret
+}
+
 func readSettings(tx store.Tx) (Settings, error) {
 	state := storedSettings(tx)
 	listen, err1 := decodeAddrs(state.Listen)
 	announce, err2 := decodeAddrs(state.Announce)
-	return Settings{listen, announce, time.Duration(state.CertificateLifetime) * time.Millisecond}, errors.Join(err1, err2)
+	return Settings{
+		Listen: listen, Announce: announce,
+		CertificateLifetime: time.Duration(state.CertificateLifetime) * time.Millisecond,
+		Neighbourhood:       int(state.Neighbourhood),
+		DeliveryInterval:    time.Duration(state.DeliveryInterval) * time.Millisecond,
+		NoAddressCap:        state.NoAddressCap,
+	}, errors.Join(err1, err2)
 }
 
 func (s Settings) write(state *pb.Settings) error {
@@ -169,6 +205,11 @@ func (s Settings) write(state *pb.Settings) error {
 	if lifetime < minLifetime {
 		return fmt.Errorf("a certificate lifetime of %v leaves no time to renew: the least is %v", lifetime, minLifetime)
 	}
+	side, interval := cmp.Or(s.Neighbourhood, 4), cmp.Or(s.DeliveryInterval, 30*time.Second)
+	if side < 1 || side > ncert.MaxSide || interval < time.Second {
+		return fmt.Errorf("an nCert lists 1 to %d relays on each side, and is delivered at most once a second", ncert.MaxSide)
+	}
+	state.Neighbourhood, state.DeliveryInterval, state.NoAddressCap = uint32(side), interval.Milliseconds(), s.NoAddressCap
 	if len(s.Listen) == 0 {
 		return errors.New("the authority needs an address to listen on, such as /ip4/0.0.0.0/tcp/4100")
 	}

@@ -13,6 +13,8 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/authority/internal/pb"
+	"github.com/skipstone-net/skipstone/internal/admission"
+	"github.com/skipstone-net/skipstone/internal/clock"
 	"github.com/skipstone-net/skipstone/internal/frame"
 )
 
@@ -24,18 +26,30 @@ var (
 	ErrUnreachable = errors.New("cannot reach the authority")
 	// ErrNotMember means that the authority does not count the peer as a member.
 	ErrNotMember = errors.New("this peer is not a member")
+	// ErrRefused means that a network with open admission has not admitted the peer.
+	ErrRefused = errors.New("the network has refused to admit this peer")
 )
 
 // clockNoise is the offset below which a clock is taken to be right.
 const clockNoise = 500 * time.Millisecond
 
+// busyPause is the wait while someone else at our address is being voted on.
+const busyPause = 500 * time.Millisecond
+
 // Join admits h's peer to the invitation's network. A peer that is a member
-// already gets its key and vector again, and uses nothing up.
+// already gets its key and vector again, and uses nothing up. With a public
+// invitation, Join also takes the peer through the members' vote.
 func Join(ctx context.Context, h host.Host, inv Invitation) (*Credential, error) {
 	if inv.secret == nil {
 		return nil, fmt.Errorf("%w: it is empty", ErrInvitation)
 	}
-	r, err := call(ctx, h, inv.authority, &pb.Request{Body: &pb.Request_Join{Join: &pb.Join{Secret: inv.secret[:]}}})
+	r, err := inv.present(ctx, h, false)
+	for r != nil && r.Refusal == pb.Refusal_ADDRESS_BUSY && clock.Sleep(ctx, busyPause) {
+		r, err = inv.present(ctx, h, false)
+	}
+	if err == nil && len(r.Grant.GetTicket()) > 0 {
+		r, err = inv.stand(ctx, h, r.Grant)
+	}
 	if r != nil && r.Refusal == pb.Refusal_EXPIRED {
 		return nil, fmt.Errorf("%w: it expired at %s; ask the network's operator for a new one", ErrInvitation, inv.expires.UTC().Format(time.RFC3339))
 	} else if err != nil {
@@ -44,13 +58,47 @@ func Join(ctx context.Context, h host.Host, inv Invitation) (*Credential, error)
 	return r.credential(h.ID(), inv.authority)
 }
 
+func (inv Invitation) present(ctx context.Context, h host.Host, stood bool) (*reply, error) {
+	return call(ctx, h, inv.authority, &pb.Request{Body: &pb.Request_Join{Join: &pb.Join{Secret: inv.secret[:], Stood: stood}}})
+}
+
+// stand takes a ticket to its registrars, and then asks the authority for the outcome.
+func (inv Invitation) stand(ctx context.Context, h host.Host, g *pb.Grant) (*reply, error) {
+	charter, err := cert.OpenCharter(inv.Network(), g.Charter)
+	if err != nil {
+		return nil, err
+	}
+	objection := admission.Stand(ctx, h, charter, g.Ticket, g.Introducers)
+	r, err := inv.present(ctx, h, true)
+	if r != nil && r.Refusal == pb.Refusal_VOTED_DOWN {
+		return nil, fmt.Errorf("%w: %s", ErrRefused, objection)
+	}
+	return r, err
+}
+
+// Standing reports, for each peer, whether it is a member.
+// Registrars ask it, since a registration ends with its member.
+func (c *Credential) Standing(ctx context.Context, h host.Host, peers []peer.ID) ([]bool, error) {
+	request := new(pb.Standing)
+	for _, id := range peers {
+		request.Peers = append(request.Peers, []byte(id))
+	}
+	r, err := call(ctx, h, c.authority(), &pb.Request{Body: &pb.Request_Standing{Standing: request}})
+	if err != nil {
+		return nil, err
+	} else if len(r.Standing) != len(peers) {
+		return nil, errors.New("the authority's answer is malformed")
+	}
+	return r.Standing, nil
+}
+
 // CheckIn tells the authority where the member listens, if addrs is not nil, and
 // returns a new credential: with fresh introducers, the clock's offset, and a new
 // certificate if the old one is past half its life or has expired.
 // Package byzskip calls it when it is due.
 func (c *Credential) CheckIn(ctx context.Context, h host.Host, addrs *cert.Addresses) (*Credential, error) {
 	contact := cert.Contact{Certificate: c.Certificate, Addresses: addrs}
-	r, err := call(ctx, h, c.authority(), &pb.Request{Body: &pb.Request_CheckIn{CheckIn: &pb.CheckIn{Contact: contact.Bytes()}}})
+	r, err := call(ctx, h, c.authority(), &pb.Request{Body: &pb.Request_CheckIn{CheckIn: &pb.CheckIn{Contact: contact.Bytes(), Revocations: c.Revocations.Bytes()}}})
 	if err != nil {
 		return nil, err
 	}
@@ -79,7 +127,7 @@ func call(ctx context.Context, h host.Host, authority peer.AddrInfo, request *pb
 	defer cancel()
 	r := &reply{Response: new(pb.Response)}
 	s, err := frame.Open(ctx, h, authority, protocolID)
-	sent := time.Now()
+	sent := clock.Of(h)
 	if err == nil {
 		err = frame.Call(ctx, s, request, r.Response, maxResponse)
 	}
@@ -87,7 +135,7 @@ func call(ctx context.Context, h host.Host, authority peer.AddrInfo, request *pb
 		return nil, fmt.Errorf("%w at %v: check that `skipstone authority serve` is running there, that no firewall is in the way, "+
 			"and that both sides have the same swarm.key or none (%w)", ErrUnreachable, authority.Addrs, err)
 	}
-	took := time.Since(sent)
+	took := clock.Of(h).Sub(sent)
 	if r.offset = time.UnixMilli(r.Time).Sub(sent.Add(took / 2)); r.offset.Abs() <= clockNoise+took/2 {
 		r.offset = 0
 	}
@@ -109,6 +157,14 @@ func explain(r pb.Refusal) error {
 		return fmt.Errorf("%w: another member has taken its key; %s", ErrInvitation, ask)
 	case pb.Refusal_NOT_MEMBER:
 		return fmt.Errorf("%w: it has left, or the authority has no record of it; join with a new invitation", ErrNotMember)
+	case pb.Refusal_REVOKED:
+		return fmt.Errorf("%w: the network's operator has revoked it for good; ask them why", ErrNotMember)
+	case pb.Refusal_TOO_FEW_VOTERS:
+		return fmt.Errorf("%w: it has too few members to vote yet; ask its operator for a founder's invitation", ErrRefused)
+	case pb.Refusal_ADDRESS_FULL:
+		return fmt.Errorf("%w: the authority finds that this address has all the members that it may; have one of them leave", ErrRefused)
+	case pb.Refusal_ADDRESS_BUSY:
+		return fmt.Errorf("%w: another peer at this address is being voted on; try again in a minute", ErrRefused)
 	case pb.Refusal_UNSUPPORTED:
 		return errors.New("the authority is too old for this request: ask the network's operator to upgrade it")
 	default:
@@ -118,7 +174,7 @@ func explain(r pb.Refusal) error {
 
 func (r *reply) credential(self peer.ID, authority peer.AddrInfo) (*Credential, error) {
 	g := r.GetGrant()
-	c, err := openCredential(authority.ID, g.GetCharter(), g.GetCertificate(), g.GetIntroducers())
+	c, err := openCredential(authority.ID, g.GetCharter(), g.GetCertificate(), g.GetRevocations(), g.GetIntroducers())
 	if err != nil {
 		return nil, fmt.Errorf("the authority's answer: %w", err)
 	}

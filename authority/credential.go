@@ -1,7 +1,7 @@
 package authority
 
 import (
-	"encoding/json"
+	"errors"
 	"fmt"
 	"os"
 	"time"
@@ -11,7 +11,6 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/atomicfile"
-	"github.com/skipstone-net/skipstone/internal/paste"
 )
 
 const credentialVersion = 1
@@ -27,10 +26,9 @@ type Credential struct {
 	ClockOffset time.Duration
 	// Contacts are members to start a join from.
 	Contacts []cert.Contact
+	// Revocations is the newest list that the member has seen, or nil.
+	Revocations *cert.Revocations
 }
-
-// Now returns the time on the authority's clock.
-func (c *Credential) Now() time.Time { return time.Now().Add(c.ClockOffset) }
 
 type credentialFile struct {
 	Version        int
@@ -40,6 +38,7 @@ type credentialFile struct {
 	AuthorityAddrs []string
 	ClockOffsetMs  int64
 	Contacts       [][]byte
+	Revocations    []byte `json:",omitempty"`
 }
 
 // Save writes the credential to path, atomically and at mode 0600.
@@ -50,6 +49,7 @@ func (c *Credential) Save(path string) error {
 		Charter:       c.Charter.Bytes(),
 		Certificate:   c.Certificate.Bytes(),
 		ClockOffsetMs: c.ClockOffset.Milliseconds(),
+		Revocations:   c.Revocations.Bytes(),
 	}
 	for _, addr := range c.AuthorityAddrs {
 		f.AuthorityAddrs = append(f.AuthorityAddrs, addr.String())
@@ -57,28 +57,21 @@ func (c *Credential) Save(path string) error {
 	for _, contact := range c.Contacts {
 		f.Contacts = append(f.Contacts, contact.Bytes())
 	}
-	raw, err := json.MarshalIndent(f, "", "  ")
-	if err != nil {
-		return err
-	}
-	return atomicfile.Write(path, append(raw, '\n'))
+	return atomicfile.SaveJSON(path, f)
 }
 
 // LoadCredential reads and verifies what [Credential.Save] wrote. If there is no
 // such file, the error wraps [os.ErrNotExist].
 func LoadCredential(path string) (*Credential, error) {
-	raw, err := os.ReadFile(path)
-	if err != nil {
-		return nil, err
-	}
-	var f credentialFile
-	err = json.Unmarshal([]byte(paste.Text(raw)), &f)
-	if f.Version > credentialVersion {
-		return nil, fmt.Errorf("%s has format %d, and this program reads format %d: upgrade it", path, f.Version, credentialVersion)
-	}
+	f, err := atomicfile.LoadJSON[credentialFile](path, credentialVersion)
 	var c *Credential
-	if err == nil {
+	switch {
+	case err == nil && f.Version == 0:
+		return nil, fmt.Errorf("%s: %w", path, os.ErrNotExist)
+	case err == nil:
 		c, err = f.open()
+	case !errors.Is(err, atomicfile.ErrDamaged):
+		return nil, err
 	}
 	if err != nil {
 		return nil, fmt.Errorf("%s is damaged (%w): join again with the same invitation, which gives the same place", path, err)
@@ -87,7 +80,7 @@ func LoadCredential(path string) (*Credential, error) {
 }
 
 func (f credentialFile) open() (*Credential, error) {
-	c, err := openCredential(f.Network, f.Charter, f.Certificate, f.Contacts)
+	c, err := openCredential(f.Network, f.Charter, f.Certificate, f.Revocations, f.Contacts)
 	if err != nil {
 		return nil, err
 	}
@@ -102,7 +95,7 @@ func (f credentialFile) open() (*Credential, error) {
 	return c, nil
 }
 
-func openCredential(network peer.ID, rawCharter, rawCertificate []byte, rawContacts [][]byte) (*Credential, error) {
+func openCredential(network peer.ID, rawCharter, rawCertificate, rawRevocations []byte, rawContacts [][]byte) (*Credential, error) {
 	charter, err := cert.OpenCharter(network, rawCharter)
 	if err != nil {
 		return nil, err
@@ -111,6 +104,11 @@ func openCredential(network peer.ID, rawCharter, rawCertificate []byte, rawConta
 	c := &Credential{Charter: charter}
 	if c.Certificate, err = verifier.Certificate(rawCertificate); err != nil {
 		return nil, err
+	}
+	if len(rawRevocations) > 0 {
+		if c.Revocations, err = charter.OpenRevocations(rawRevocations); err != nil {
+			return nil, err
+		}
 	}
 	for _, raw := range rawContacts {
 		contact, err := verifier.Contact(raw)

@@ -28,9 +28,7 @@ func Example() {
 	a := must(authority.Init(dir, cert.DefaultParams(), authority.Settings{Listen: []ma.Multiaddr{ma.StringCast("/ip4/127.0.0.1/tcp/0")}}))
 	server := must(a.NewHost())
 	defer server.Close()
-	if err := a.Serve(server); err != nil {
-		log.Panic(err)
-	}
+	defer must(a.Serve(server)).Close()
 	text := must(a.Invite(authority.Terms{})).Encode()
 
 	// The invited joins.

@@ -18,30 +18,36 @@ const CheckInInterval = 10 * time.Minute
 func contactKey(c *cert.Certificate) string { return string(c.Vector) + string(c.Peer) }
 
 // checkIn renews the caller and notes where it listens.
-func (a *Authority) checkIn(tx store.Tx, c caller, rawContact []byte) (*member, error) {
-	m, err := a.member(tx, c.id)
-	if err != nil {
+func (a *Authority) checkIn(tx store.Tx, c caller, request *pb.CheckIn) (*member, error) {
+	contact, err := a.verifier.Contact(request.GetContact())
+	if err != nil || contact.Peer != c.id {
+		return nil, refusal(pb.Refusal_NOT_MEMBER)
+	}
+	if err := a.recall(tx, contact.Certificate, request.GetRevocations()); err != nil {
 		return nil, err
 	}
-	if !m.active() {
-		return nil, refusal(pb.Refusal_NOT_MEMBER)
+	m, err := a.activeMember(tx, c.id)
+	if err != nil {
+		return nil, err
 	}
 	if m, err = a.renew(tx, m); err != nil {
 		return nil, err
 	}
-	contact, err := a.verifier.Contact(rawContact)
-	if err == nil && contact.Peer == c.id && contact.Addresses != nil && !m.Client {
+	if contact.Addresses != nil && !m.Client {
 		contact.Certificate = m.Certificate
 		tx.Put(contactsBucket, contactKey(m.Certificate), &pb.ContactState{Contact: contact.Bytes(), Seen: time.Now().UnixMilli()})
 	}
 	return m, nil
 }
 
-// introducers draws 3k members other than m at random, so that all of them are
+// introducers draws 3k members other than self, which may be nil, at random, so that all of them are
 // faulty only with probability f^3k.
-func (a *Authority) introducers(tx store.Tx, m *member) [][]byte {
+func (a *Authority) introducers(tx store.Tx, self *cert.Certificate) [][]byte {
 	want := 3 * a.charter.K
-	drawn := []string{contactKey(m.Certificate)}
+	drawn := []string{""}
+	if self != nil {
+		drawn[0] = contactKey(self)
+	}
 	var fresh, stale [][]byte
 	for draws := 0; len(fresh) < want && draws < 4*want; draws++ {
 		for key := range tx.Around(contactsBucket, string(a.randomVector())) {

@@ -53,6 +53,9 @@ type Terms struct {
 	Key cert.Key
 	// Client admits peers that use the network and hold no place in it.
 	Client bool
+	// Public makes an invitation that anyone may use, to ask the members of a network
+	// with open admission for their vote. It has no limit of uses.
+	Public bool
 }
 
 // Invite returns a new invitation. The authority keeps only a hash of it.
@@ -72,7 +75,7 @@ func (a *Authority) Invite(t Terms) (Invitation, error) {
 			return fmt.Errorf("the key %q belongs to a member, or did until too lately: choose another", string(t.Key))
 		}
 		tx.Put(invitationsBucket, invitationID(inv.secret[:]), &pb.InvitationState{
-			UsesLeft: uint32(t.Uses), Expires: inv.expires.UnixMilli(), Key: []byte(t.Key), Client: t.Client,
+			UsesLeft: uint32(t.Uses), Expires: inv.expires.UnixMilli(), Key: []byte(t.Key), Client: t.Client, Public: t.Public,
 		})
 		s, err := readSettings(tx)
 		if err == nil {
@@ -87,6 +90,8 @@ func (t Terms) check(p cert.Params) error {
 	switch {
 	case t.Uses < 0 || t.Uses > math.MaxInt32 || t.Validity < 0:
 		return errors.New("an invitation needs a positive number of uses and a positive validity")
+	case t.Public && (!p.OpenAdmission || t.Client):
+		return errors.New("a public invitation is for members of a network that was founded with open admission")
 	case t.Key != "" && t.Client:
 		return errors.New("a client holds no key: leave the key out")
 	case t.Key != "" && !p.NamedKeys:

@@ -2,18 +2,19 @@ package authority
 
 import (
 	"cmp"
-	"crypto/rand"
-	"math/big"
-	"math/bits"
 	"slices"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/crypto"
+	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
+	ma "github.com/multiformats/go-multiaddr"
+	"google.golang.org/protobuf/proto"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/authority/internal/pb"
 	"github.com/skipstone-net/skipstone/authority/internal/store"
+	"github.com/skipstone-net/skipstone/internal/pathing"
 )
 
 // A member is a peer that has or once had a certificate.
@@ -32,6 +33,17 @@ func (a *Authority) member(tx store.Tx, id peer.ID) (*member, error) {
 	}
 	crt, err := a.verifier.Certificate(state.Certificate)
 	return &member{crt, &state}, err
+}
+
+// activeMember refuses whoever is not one.
+func (a *Authority) activeMember(tx store.Tx, id peer.ID) (*member, error) {
+	switch m, err := a.member(tx, id); {
+	case err != nil || m.active():
+		return m, err
+	case m != nil && m.state.Revoked:
+		return nil, refusal(pb.Refusal_REVOKED)
+	}
+	return nil, refusal(pb.Refusal_NOT_MEMBER)
 }
 
 // Members returns the latest certificate of everyone who has joined and not
@@ -54,7 +66,8 @@ func (a *Authority) Members() (certs []*cert.Certificate, err error) {
 }
 
 // join admits the caller. For a member it changes nothing and uses nothing up,
-// so that a caller who never saw the answer can simply ask again.
+// so that a caller who never saw the answer can simply ask again. For the public
+// invitation it returns a stranger neither a member nor an error.
 func (a *Authority) join(tx store.Tx, c caller, secret []byte) (*member, error) {
 	var inv pb.InvitationState
 	if !tx.Get(invitationsBucket, invitationID(secret), &inv) {
@@ -64,33 +77,52 @@ func (a *Authority) join(tx store.Tx, c caller, secret []byte) (*member, error) 
 	switch {
 	case err != nil:
 		return nil, err
+	case m != nil && m.state.Revoked:
+		return nil, refusal(pb.Refusal_REVOKED)
 	case m.active():
 		return a.renew(tx, m)
 	case !time.Now().Before(time.UnixMilli(inv.Expires)):
 		return nil, refusal(pb.Refusal_EXPIRED)
+	case inv.Public:
+		return nil, nil
 	case inv.UsesLeft == 0:
 		return nil, refusal(pb.Refusal_USED_UP)
 	}
 	inv.UsesLeft--
 	tx.Put(invitationsBucket, invitationID(secret), &inv)
 
-	place := cert.Certificate{PublicKey: c.key, Key: cert.Key(inv.Key), Client: inv.Client, Vector: a.randomVector()}
-	if m != nil {
-		place.Vector = m.Vector
-	}
+	key := cert.Key(inv.Key)
 	switch {
 	case inv.Client:
-		return a.certify(tx, place)
-	case place.Key != "":
-		if a.keyTaken(tx, place.Key, c.id) {
+	case key != "":
+		if a.keyTaken(tx, key, c.id) {
 			return nil, refusal(pb.Refusal_KEY_TAKEN)
 		}
-	case m != nil && m.Key != "" && holder(tx, m.Key) == c.id:
-		place.Key = m.Key
 	default:
-		place.Key = newSlot(tx)
+		key = a.slotFor(tx, m)
 	}
-	tx.Put(keysBucket, string(place.Key), &pb.KeyState{Peer: []byte(c.id)})
+	return a.admit(tx, c, key)
+}
+
+// slotFor gives a former member, which may be nil, its slot back if it is still its.
+func (a *Authority) slotFor(tx store.Tx, former *member) cert.Key {
+	if former != nil && former.Key != "" && holder(tx, former.Key) == former.Peer {
+		return former.Key
+	}
+	return a.freeSlot(tx)
+}
+
+// admit certifies the caller with a key or, if that is empty, as a client.
+func (a *Authority) admit(tx store.Tx, c caller, key cert.Key) (*member, error) {
+	place := cert.Certificate{PublicKey: c.key, Key: key, Client: key == "", Vector: a.randomVector()}
+	if former, err := a.member(tx, c.id); err != nil {
+		return nil, err
+	} else if former != nil {
+		place.Vector = former.Vector
+	}
+	if err := a.assign(tx, key, c.id); err != nil {
+		return nil, err
+	}
 	return a.certify(tx, place)
 }
 
@@ -104,60 +136,49 @@ func (a *Authority) renew(tx store.Tx, m *member) (*member, error) {
 
 func (a *Authority) certify(tx store.Tx, place cert.Certificate) (*member, error) {
 	place.Issued = time.Now()
-	place.Expires = place.Issued.Add(time.Duration(storedSettings(tx).CertificateLifetime) * time.Millisecond)
+	place.Expires = place.Issued.Add(lifetime(tx))
 	crt, err := cert.SignCertificate(a.key, place)
 	if err != nil {
 		return nil, err
 	}
-	m := &member{crt, &pb.MemberState{Certificate: crt.Bytes()}}
-	tx.Put(membersBucket, string(crt.Peer), m.state)
+	return a.record(tx, crt)
+}
+
+// record makes crt the certificate of an active member.
+func (a *Authority) record(tx store.Tx, crt *cert.Certificate) (*member, error) {
+	old, err := a.member(tx, crt.Peer)
+	if err != nil {
+		return nil, err
+	}
+	m := &member{crt, &pb.MemberState{Certificate: crt.Bytes(), KeysExpire: a.lastEpoch(crt.Expires).End(a.charter.Epoch).UnixMilli()}}
+	if old != nil {
+		m.state.KeysExpire = max(m.state.KeysExpire, old.state.KeysExpire)
+	}
+	a.save(tx, old, m)
 	return m, nil
 }
 
-func (a *Authority) leave(tx store.Tx, id peer.ID) error {
-	m, err := a.member(tx, id)
-	if err != nil || !m.active() {
-		return err
+// save stores m, and keeps the index of vacancies in step. Old may be nil.
+func (a *Authority) save(tx store.Tx, old, m *member) {
+	if old != nil {
+		tx.Delete(vacanciesBucket, old.vacancy())
 	}
-	m.state.Left = true
-	tx.Put(membersBucket, string(id), m.state)
+	if pathing.Group(m.Key) >= 0 && !a.charter.NamedKeys && holder(tx, m.Key) == m.Peer {
+		tx.Put(vacanciesBucket, m.vacancy(), &pb.Vacancy{})
+	}
+	tx.Put(membersBucket, string(m.Peer), m.state)
+}
+
+// dismiss ends a membership, if there is one, and takes it off every list.
+func (a *Authority) dismiss(tx store.Tx, old *member, revoked bool) {
+	if old == nil {
+		return
+	}
+	m := &member{old.Certificate, proto.CloneOf(old.state)}
+	m.state.Left, m.state.Revoked = true, revoked || old.state.Revoked
+	a.save(tx, old, m)
 	tx.Delete(contactsBucket, contactKey(m.Certificate))
-	return nil
-}
-
-// holder returns who was last given key, if anyone.
-func holder(tx store.Tx, key cert.Key) peer.ID {
-	var state pb.KeyState
-	tx.Get(keysBucket, string(key), &state)
-	return peer.ID(state.Peer)
-}
-
-// keyTaken reports whether a peer other than except holds key, or has left and
-// could still show a live certificate for it.
-func (a *Authority) keyTaken(tx store.Tx, key cert.Key, except peer.ID) bool {
-	id := holder(tx, key)
-	if id == "" || id == except {
-		return false
-	}
-	m, err := a.member(tx, id)
-	return err != nil || m != nil && (m.active() && m.Key == key || !m.Expired(time.Now()))
-}
-
-// newSlot returns a key that nobody has had. Join group i holds the numbers
-// from 2^(i-1) to 2^i-1. Groups fill in order, so that the ring is even to
-// within a factor of two, and each at random, so that nobody can time a join to
-// land beside a victim.
-func newSlot(tx store.Tx) cert.Key {
-	var slots pb.Slots
-	tx.Get(metaBucket, slotsKey, &slots)
-	first := uint64(1) << bits.Len64(slots.Assigned) >> 1
-	slots.Assigned++
-	tx.Put(metaBucket, slotsKey, &slots)
-	for {
-		if key := cert.SlotKey(first + randomBelow(max(first, 1))); holder(tx, key) == "" {
-			return key
-		}
-	}
+	removeRelay(tx, m.Key, m.Peer)
 }
 
 func (a *Authority) randomVector() cert.Vector {
@@ -168,13 +189,13 @@ func (a *Authority) randomVector() cert.Vector {
 	return cert.Vector(digits)
 }
 
-func randomBelow(n uint64) uint64 {
-	v, _ := rand.Int(rand.Reader, new(big.Int).SetUint64(n)) // the system's reader does not fail
-	return v.Uint64()
-}
-
 // A caller is a peer as libp2p has authenticated it.
 type caller struct {
-	id  peer.ID
-	key crypto.PubKey
+	id   peer.ID
+	key  crypto.PubKey
+	addr ma.Multiaddr
+}
+
+func callerOf(s network.Stream) caller {
+	return caller{s.Conn().RemotePeer(), s.Conn().RemotePublicKey(), s.Conn().RemoteMultiaddr()}
 }

@@ -4,22 +4,41 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
+	"sync"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/protocol"
+	"google.golang.org/protobuf/proto"
+	"google.golang.org/protobuf/types/known/emptypb"
 
+	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/authority/internal/pb"
 	"github.com/skipstone-net/skipstone/authority/internal/store"
+	"github.com/skipstone-net/skipstone/internal/clock"
 	"github.com/skipstone-net/skipstone/internal/frame"
+	"github.com/skipstone-net/skipstone/internal/limit"
+	"github.com/skipstone-net/skipstone/internal/metrics"
+	"github.com/skipstone-net/skipstone/internal/wire"
 )
 
 const (
 	protocolID  protocol.ID = "/skipstone/authority/1.0.0"
-	maxRequest              = 16 << 10
+	maxRequest              = 256 << 10
 	maxResponse             = 1 << 20
+	maxStanding             = 1024
 	callTimeout             = 15 * time.Second
+
+	// Each peer's calls wait their turn beyond this rate.
+	callsPerSecond = 20
+	callBurst      = 100
+	callsPerPeer   = 32 // at once
+
+	// adminPoll is how soon the server acts on a revocation by another process.
+	adminPoll = 2 * time.Second
 )
 
 // A refusal is an answer to the caller, and no fault of the server's.
@@ -27,48 +46,106 @@ type refusal pb.Refusal
 
 func (r refusal) Error() string { return pb.Refusal(r).String() }
 
-// Serve answers members on h, which must have the authority's identity, until h
-// is closed.
-func (a *Authority) Serve(h host.Host) error {
+// A server is an authority on a host.
+type server struct {
+	*Authority
+	host  host.Host
+	ring  *ring
+	calls limit.Quota
+	pace  *limit.Rates[peer.ID]
+
+	ctx    context.Context
+	cancel context.CancelFunc
+	work   sync.WaitGroup
+}
+
+// Serve answers members on h, which must have the authority's identity, until the
+// result is closed.
+func (a *Authority) Serve(h host.Host) (io.Closer, error) {
 	if h.ID() != a.charter.Network {
-		return fmt.Errorf("the host is %s, and the authority is %s: make the host with the authority's identity", h.ID(), a.charter.Network)
+		return nil, fmt.Errorf("the host is %s, and the authority is %s: make the host with the authority's identity", h.ID(), a.charter.Network)
 	}
-	h.SetStreamHandler(protocolID, func(s network.Stream) {
-		c := caller{s.Conn().RemotePeer(), s.Conn().RemotePublicKey()}
-		err := frame.Serve(context.Background(), s, callTimeout, func(context.Context) error {
-			var request pb.Request
-			if err := frame.Read(s, maxRequest, &request); err != nil {
+	s := &server{Authority: a, host: h, calls: limit.Quota{PerPeer: callsPerPeer}, pace: limit.NewRates[peer.ID](callsPerSecond, callBurst)}
+	var err error
+	if s.ring, err = newRing(s); err != nil {
+		return nil, err
+	}
+	s.ctx, s.cancel = context.WithCancel(context.Background())
+	handle(s, protocolID, s.respond)
+	handle(s, wire.NeighbourhoodProtocol, s.ring.respond)
+	s.work.Go(s.ring.keepReissuing)
+	s.work.Go(s.spreadRevocations)
+	return s, nil
+}
+
+// Close implements [io.Closer].
+func (s *server) Close() error {
+	s.cancel()
+	s.work.Wait()
+	return nil
+}
+
+// handle serves a protocol of one request and one response.
+func handle[Request any, P interface {
+	*Request
+	proto.Message
+}, Response proto.Message](s *server, id protocol.ID, respond func(context.Context, caller, P) Response) {
+	s.host.SetStreamHandler(id, func(stream network.Stream) {
+		c := callerOf(stream)
+		if s.ctx.Err() != nil || !s.calls.Take(c.id) {
+			_ = stream.Reset()
+			return
+		}
+		defer s.calls.Release(c.id)
+		err := frame.Serve(s.ctx, stream, callTimeout, func(ctx context.Context) error {
+			request := P(new(Request))
+			if err := errors.Join(s.pace.For(c.id).Wait(ctx), frame.Read(stream, maxRequest, request)); err != nil {
 				return err
 			}
-			return frame.Write(s, a.respond(c, &request))
+			return frame.Write(stream, respond(ctx, c, request))
 		})
 		if err != nil {
 			log.Debugw("call failed", "peer", c.id, "err", err)
 		}
 	})
-	return nil
 }
 
 // respond returns only once all that the response says is durable.
-func (a *Authority) respond(c caller, request *pb.Request) *pb.Response {
-	response := new(pb.Response)
-	err := a.store.Update(func(tx store.Tx) (err error) {
-		var m *member
-		switch body := request.Body.(type) {
-		case *pb.Request_Join:
-			m, err = a.join(tx, c, body.Join.GetSecret())
-		case *pb.Request_CheckIn:
-			m, err = a.checkIn(tx, c, body.CheckIn.GetContact())
-		case *pb.Request_Leave:
-			return a.leave(tx, c.id)
-		default:
-			return refusal(pb.Refusal_UNSUPPORTED)
+func (s *server) respond(ctx context.Context, c caller, request *pb.Request) *pb.Response {
+	response, kind := new(pb.Response), "unknown"
+	grant := func(change func(store.Tx) (*member, error)) error {
+		return s.store.Update(func(tx store.Tx) error {
+			m, err := change(tx)
+			if err == nil && m != nil {
+				response.Grant, err = s.grant(tx, m.Certificate)
+			}
+			return err
+		})
+	}
+	var err error
+	switch body := request.Body.(type) {
+	case *pb.Request_Join:
+		kind, err = "join", grant(func(tx store.Tx) (*member, error) { return s.join(tx, c, body.Join.GetSecret()) })
+		if err == nil && response.Grant == nil {
+			kind = "apply"
+			response.Grant, err = s.apply(ctx, c, body.Join.GetStood())
 		}
-		if err == nil {
-			response.Grant, err = a.grant(tx, m)
-		}
-		return err
-	})
+	case *pb.Request_CheckIn:
+		kind, err = "check-in", grant(func(tx store.Tx) (*member, error) { return s.checkIn(tx, c, body.CheckIn) })
+	case *pb.Request_Leave:
+		kind, err = "leave", s.ring.change(func(tx store.Tx) (cert.Key, error) {
+			m, err := s.member(tx, c.id)
+			if s.dismiss(tx, m, false); m == nil {
+				return "", err
+			}
+			return m.Key, nil
+		})
+	case *pb.Request_Standing:
+		kind = "standing"
+		response.Standing, err = s.standing(c, body.Standing.GetPeers())
+	default:
+		err = refusal(pb.Refusal_UNSUPPORTED)
+	}
 	if r, ok := errors.AsType[refusal](err); ok {
 		log.Infow("refused", "peer", c.id, "reason", r)
 		response = &pb.Response{Refusal: pb.Refusal(r)}
@@ -76,20 +153,70 @@ func (a *Authority) respond(c caller, request *pb.Request) *pb.Response {
 		log.Errorw("cannot serve a request", "peer", c.id, "err", err)
 		response = &pb.Response{Refusal: pb.Refusal_FAILED}
 	}
+	metrics.AuthorityRequests.WithLabelValues(kind, response.Refusal.String()).Inc()
 	response.Time = time.Now().UnixMilli()
 	return response
 }
 
-func (a *Authority) grant(tx store.Tx, m *member) (*pb.Grant, error) {
-	s, err := readSettings(tx)
-	if err != nil {
-		return nil, err
+// grant returns all that a member needs. Without a certificate, it is for a newcomer.
+func (a *Authority) grant(tx store.Tx, crt *cert.Certificate) (*pb.Grant, error) {
+	s, err1 := readSettings(tx)
+	addrs, err2 := s.dialAddrs()
+	revoked, err3 := a.revocations(tx)
+	g := &pb.Grant{Charter: a.charter.Bytes(), AuthorityAddrs: encodeAddrs(addrs), Introducers: a.introducers(tx, crt), Revocations: revoked.Bytes()}
+	if crt != nil {
+		g.Certificate = crt.Bytes()
 	}
-	addrs, err := s.dialAddrs()
-	return &pb.Grant{
-		Charter:        a.charter.Bytes(),
-		Certificate:    m.Bytes(),
-		AuthorityAddrs: encodeAddrs(addrs),
-		Introducers:    a.introducers(tx, m),
-	}, err
+	return g, errors.Join(err1, err2, err3)
+}
+
+// spreadRevocations has some members check in whenever the list is new, until one
+// is told. They pass it on from there.
+func (s *server) spreadRevocations() {
+	var spread *cert.Revocations
+	for ok := true; ok; ok = clock.Sleep(s.ctx, adminPoll) {
+		var list *cert.Revocations
+		var contacts [][]byte
+		err := s.store.View(func(tx store.Tx) (err error) {
+			if list, err = s.revocations(tx); !list.Newer(spread) {
+				return err
+			}
+			contacts = s.introducers(tx, nil)
+			for _, id := range list.Peers {
+				if m, _ := s.member(tx, id); m != nil && !spread.Has(id) {
+					s.ring.touch(tx, m.Key)
+				}
+			}
+			return nil
+		})
+		if err != nil {
+			log.Errorw("cannot read the revocations", "err", err)
+		} else if list.Newer(spread) && s.notify(contacts) {
+			spread = list
+		}
+	}
+}
+
+// notify reports whether it has reached any of the members, or there are none.
+func (s *server) notify(contacts [][]byte) bool {
+	reached := make(chan bool)
+	for _, raw := range contacts {
+		go func() {
+			contact, err := s.verifier.Contact(raw)
+			reached <- err == nil && s.ping(s.ctx, contact.AddrInfo())
+		}()
+	}
+	some := len(contacts) == 0
+	for range contacts {
+		some = <-reached || some
+	}
+	return some
+}
+
+// ping asks a member to check in, and reports whether it has heard.
+func (s *server) ping(ctx context.Context, to peer.AddrInfo) bool {
+	ctx, cancel := context.WithTimeout(ctx, probeTimeout)
+	defer cancel()
+	stream, err := frame.Open(ctx, s.host, to, wire.NoticeProtocol)
+	return err == nil && frame.Call(ctx, stream, &emptypb.Empty{}, &emptypb.Empty{}, maxRequest) == nil
 }

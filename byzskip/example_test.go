@@ -34,7 +34,7 @@ func Example() {
 		authority.Settings{Listen: []ma.Multiaddr{ma.StringCast("/ip4/127.0.0.1/tcp/0")}}))
 	server := must(a.NewHost())
 	defer server.Close()
-	check(a.Serve(server))
+	defer must(a.Serve(server)).Close()
 
 	inboxes := map[cert.Key]*byzskip.Subscription{}
 	var office *byzskip.Node

@@ -20,12 +20,15 @@ import (
 	"github.com/libp2p/go-libp2p/core/event"
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/protocol"
 
 	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip/core"
+	"github.com/skipstone-net/skipstone/internal/limit"
 	"github.com/skipstone-net/skipstone/internal/overlay"
+	"github.com/skipstone-net/skipstone/internal/wire"
 )
 
 var log = logging.Logger("skipstone/byzskip")
@@ -54,7 +57,7 @@ type Node struct {
 	work     sync.WaitGroup
 	joined   chan struct{} // closed when the first join has ended, well or not
 	checkNow chan struct{}
-	queries  overlay.Quota
+	queries  limit.Quota
 	saving   sync.Mutex // of the credential file; taken before mu
 
 	mu            sync.Mutex
@@ -69,6 +72,7 @@ type Option func(*Node)
 // WithCredentialFile has the node save its credential at path whenever it is
 // renewed or the neighbours change, so that it can start again from
 // [authority.LoadCredential] with the authority down. [Node.Leave] removes the file.
+// In an open network, the node keeps admission.json beside it.
 func WithCredentialFile(path string) Option { return func(n *Node) { n.credentialFile = path } }
 
 // New puts h's peer into the network of its credential. It returns at once and
@@ -86,7 +90,7 @@ func New(h host.Host, credential *authority.Credential, opts ...Option) (*Node, 
 	n := &Node{
 		joined:        make(chan struct{}),
 		checkNow:      make(chan struct{}, 1),
-		queries:       overlay.Quota{PerPeer: queriesPerOrigin, Total: maxQueries},
+		queries:       limit.Quota{PerPeer: queriesPerOrigin, Total: maxQueries},
 		standing:      standing{credential: *credential},
 		handlers:      map[string]QueryHandler{},
 		subscriptions: map[string][]*Subscription{},
@@ -99,6 +103,10 @@ func New(h host.Host, credential *authority.Credential, opts ...Option) (*Node, 
 	n.mu.Lock() // a delivery must not find n.driver unset
 	n.driver = overlay.NewDriver(book, overlay.Hooks{Deliver: n.deliver})
 	n.mu.Unlock()
+	h.SetStreamHandler(wire.NoticeProtocol, n.serveNotice)
+	if err := n.startVoting(); err != nil {
+		return nil, errors.Join(err, readdressed.Close(), n.Close())
+	}
 	n.introduce(credential.Contacts)
 	checkedIn := make(chan struct{})
 	n.work.Go(func() { n.keepCheckingIn(sync.OnceFunc(func() { close(checkedIn) })) })
@@ -132,9 +140,15 @@ func (n *Node) Contact(member *cert.Certificate) cert.Contact { return n.driver.
 // expiry, and notes its addresses for [Node.Contact] and [Node.NewStream].
 func (n *Node) OpenContact(raw []byte) (cert.Contact, error) { return n.driver.Open(raw) }
 
+// Report adds a conflict that another layer has found to the node's [Status].
+func (n *Node) Report(c core.Conflict) { n.driver.Report(c) }
+
+// Revoked reports whether the authority has revoked a peer's certificate.
+func (n *Node) Revoked(id peer.ID) bool { return n.driver.Revocations().Has(id) }
+
 // NewStream opens a stream to a handler that a member has set with
-// [Node.SetStreamHandler].
-func (n *Node) NewStream(ctx context.Context, to *cert.Certificate, id protocol.ID) (network.Stream, error) {
+// [Node.SetStreamHandler], at the addresses that the node or its host knows.
+func (n *Node) NewStream(ctx context.Context, to peer.ID, id protocol.ID) (network.Stream, error) {
 	return n.driver.NewStream(ctx, n.Self(), to, id)
 }
 

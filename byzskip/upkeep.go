@@ -10,10 +10,14 @@ import (
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/event"
+	"github.com/libp2p/go-libp2p/core/network"
+	"google.golang.org/protobuf/types/known/emptypb"
 
 	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip/core"
+	"github.com/skipstone-net/skipstone/internal/clock"
+	"github.com/skipstone-net/skipstone/internal/frame"
 )
 
 // This file keeps the membership in good standing: it checks in with the
@@ -45,11 +49,13 @@ type Status struct {
 	CheckedIn time.Time
 	// AuthorityErr is why the last check-in failed, or nil.
 	AuthorityErr error
+	// Conflicts are the first 16 keys for which two live certificates have been seen.
+	Conflicts []core.Conflict
 }
 
 // Status returns the node's health.
 func (n *Node) Status() Status {
-	var s Status
+	s := Status{Conflicts: n.driver.Conflicts()}
 	select {
 	case <-n.joined:
 	default:
@@ -91,7 +97,9 @@ func (n *Node) Wait(ctx context.Context) error {
 func (n *Node) Credential() *authority.Credential {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	return new(n.standing.credential)
+	credential := n.standing.credential
+	credential.Revocations = n.driver.Revocations()
+	return &credential
 }
 
 func (n *Node) introduce(contacts []cert.Contact) {
@@ -100,10 +108,18 @@ func (n *Node) introduce(contacts []cert.Contact) {
 
 // checkInSoon is for anything that the authority could mend or should know of.
 func (n *Node) checkInSoon() {
-	select {
-	case n.checkNow <- struct{}{}:
-	default:
-	}
+	clock.Nudge(n.checkNow)
+}
+
+// serveNotice takes the authority's word that it has news.
+func (n *Node) serveNotice(s network.Stream) {
+	_ = frame.Serve(n.ctx, s, maxRetry, func(ctx context.Context) error {
+		if s.Conn().RemotePeer() != n.Charter().Network || ctx.Err() != nil {
+			return ErrClosed
+		}
+		n.checkInSoon()
+		return errors.Join(frame.Read(s, 1, &emptypb.Empty{}), frame.Write(s, &emptypb.Empty{}))
+	})
 }
 
 func (n *Node) keepCheckingIn(attempted func()) {
@@ -120,22 +136,10 @@ func (n *Node) keepCheckingIn(attempted func()) {
 		} else {
 			retry = minRetry
 		}
-		if !n.sleep(minRetry, nil) || !n.sleep(wait-minRetry, n.checkNow) {
+		if !clock.Sleep(n.ctx, minRetry) || !clock.SleepOr(n.ctx, wait-minRetry, n.checkNow) {
 			return
 		}
 	}
-}
-
-// sleep reports false if the node has been closed.
-func (n *Node) sleep(d time.Duration, wake <-chan struct{}) bool {
-	timer := time.NewTimer(d)
-	defer timer.Stop()
-	select {
-	case <-timer.C:
-	case <-wake:
-	case <-n.ctx.Done():
-	}
-	return n.ctx.Err() == nil
 }
 
 func (n *Node) checkIn() error {
@@ -159,14 +163,15 @@ func (n *Node) checkIn() error {
 		return err
 	}
 
+	news := fresh.Certificate.Issued.After(old.Certificate.Issued) || fresh.Revocations.Newer(n.driver.Revocations())
 	n.driver.Adopt(fresh)
 	jumped := (fresh.ClockOffset - old.ClockOffset).Abs() > clockJump
 	if jumped {
 		n.driver.Restart()
-	} else if fresh.Certificate.Issued.After(old.Certificate.Issued) {
-		n.driver.Do(func(now time.Time, c *core.Node) { c.Renew(now, n.Self().Certificate) })
+	} else if news {
+		n.driver.Refresh()
 	}
-	if table, _ := n.Table(); !first && !jumped && len(table.Neighbours()) > 0 {
+	if table, _ := n.Table(); !first && !jumped && !n.lonely(table) {
 		fresh.Contacts = fresh.Contacts[:min(1, len(fresh.Contacts))] // enough to find a partition out
 	}
 	n.introduce(fresh.Contacts)
@@ -174,11 +179,17 @@ func (n *Node) checkIn() error {
 	return nil
 }
 
+// lonely reports whether the node needs introducers. A member finds all others
+// from one, and a client finds none by itself.
+func (n *Node) lonely(table *core.Table) bool {
+	return len(table.Neighbours()) == 0 || table.Self().Client && len(table.Neighbours()) < n.Charter().K
+}
+
 // watch follows the table and the host's addresses.
 func (n *Node) watch(checkedIn <-chan struct{}, readdressed event.Subscription) {
 	defer readdressed.Close()
 	var saveDue <-chan time.Time
-	joining, wasAlone := true, true
+	joining, wasLonely := true, true
 	for {
 		view := n.driver.View()
 		alone := len(view.Table.Neighbours()) == 0
@@ -187,10 +198,11 @@ func (n *Node) watch(checkedIn <-chan struct{}, readdressed event.Subscription) 
 			joining = false
 			close(n.joined)
 		}
-		if alone && !wasAlone {
-			n.checkInSoon()
+		if lonely := n.lonely(view.Table); lonely != wasLonely {
+			if wasLonely = lonely; lonely {
+				n.checkInSoon()
+			}
 		}
-		wasAlone = alone
 		select {
 		case <-view.Outdated:
 			n.noteNeighbours()
@@ -215,7 +227,7 @@ func (n *Node) readdress() {
 	if err != nil {
 		log.Errorw("cannot sign our addresses", "err", err)
 	} else if changed {
-		n.driver.Do(func(now time.Time, c *core.Node) { c.Renew(now, n.Self().Certificate) })
+		n.driver.Refresh()
 		n.checkInSoon()
 	}
 }
@@ -248,12 +260,12 @@ func (n *Node) save() error {
 	defer n.saving.Unlock()
 	n.noteNeighbours()
 	n.mu.Lock()
-	credential, left := n.standing.credential, n.standing.left
+	left := n.standing.left
 	n.mu.Unlock()
 	if n.credentialFile == "" || left {
 		return nil
 	}
-	return credential.Save(n.credentialFile)
+	return n.Credential().Save(n.credentialFile)
 }
 
 func (n *Node) saveOrLog() {

@@ -11,6 +11,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -66,7 +67,7 @@ func (p program) given(stdin string) program {
 }
 
 func (p program) command(ctx context.Context, args ...string) *exec.Cmd {
-	line := append(append(p.prefix[:len(p.prefix):len(p.prefix)], filepath.Join(bin, p.name)), args...)
+	line := slices.Concat(p.prefix, []string{filepath.Join(bin, p.name)}, args)
 	cmd := exec.CommandContext(ctx, line[0], line[1:]...)
 	cmd.Env, cmd.Dir, cmd.Stdin = append(os.Environ(), "IPFS_PATH="+p.repo), os.TempDir(), strings.NewReader(p.stdin)
 	return cmd
@@ -203,10 +204,9 @@ func noise(seed byte, size int) string {
 	return string(b)
 }
 
-func write(t *testing.T, path, contents string) string {
+func write(t *testing.T, path, contents string) {
 	check(t, os.MkdirAll(filepath.Dir(path), 0o700))
 	check(t, os.WriteFile(path, []byte(contents), 0o600))
-	return path
 }
 
 func equal[T comparable](t *testing.T, what string, got, want T) {

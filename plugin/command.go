@@ -36,6 +36,13 @@ working when some of them lie. To take part:
 		"send":      sendCommand,
 		"multicast": multicastCommand,
 		"listen":    listenCommand,
+		"agree":     agreeCommand,
+		"agreed":    agreedCommand,
+		"verify":    verifyCommand,
+		"circuit":   circuitCommand,
+		"service":   serviceCommand,
+		"forward":   forwardCommand,
+		"socks":     socksCommand,
 	},
 }
 

@@ -1,6 +1,7 @@
 package plugin
 
 import (
+	"errors"
 	"fmt"
 	"io"
 	"slices"
@@ -99,7 +100,9 @@ var lookupCommand = daemonCommand(cmds.Command{
 	var holders []*cert.Certificate
 	asText, _ := req.Options[textOptionName].(bool)
 	c, err := cid.Decode(strings.TrimPrefix(strings.TrimSpace(req.Arguments[0]), "/ipfs/"))
-	if err == nil && !asText {
+	if err == nil && !asText && m.anonymous {
+		return nil, errors.New("looking a CID up would show that this anonymous node wants it: use `ipfs routing findprovs`")
+	} else if err == nil && !asText {
 		result, holders, err = m.dht.Trace(req.Context, c)
 	} else if key, keyErr := keyArg(req, m, 0); keyErr != nil {
 		return nil, fmt.Errorf("%w, or a CID", keyErr)

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"net"
 	"os"
 	"path/filepath"
 	"strings"
@@ -17,6 +18,9 @@ import (
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/pnet"
+	"github.com/libp2p/go-libp2p/p2p/transport/tcp"
+	ma "github.com/multiformats/go-multiaddr"
+	manet "github.com/multiformats/go-multiaddr/net"
 
 	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/authority/cert"
@@ -116,7 +120,30 @@ func dialOnlyHost(repo string, cfg *config.Config) (host.Host, error) {
 	} else if !errors.Is(err, os.ErrNotExist) {
 		return nil, err
 	}
+	if ip := boundIP(cfg); ip != nil { // an open network counts members by the address that it sees
+		from := func(to ma.Multiaddr) (tcp.ContextDialer, error) {
+			if remote, err := manet.ToIP(to); err == nil && remote.IsLoopback() == ip.IsLoopback() && (remote.To4() == nil) == (ip.To4() == nil) {
+				return &net.Dialer{LocalAddr: &net.TCPAddr{IP: ip}}, nil
+			}
+			return new(net.Dialer), nil
+		}
+		options = append(options, libp2p.Transport(tcp.NewTCPTransport, tcp.WithDialerForAddr(from)))
+	}
 	return libp2p.New(options...)
+}
+
+// boundIP returns the one address that the daemon is to listen on by TCP, or nil if
+// it listens on several or all.
+func boundIP(cfg *config.Config) (bound net.IP) {
+	for _, text := range cfg.Addresses.Swarm {
+		addr, _ := ma.NewMultiaddr(text)
+		ip, err := manet.ToIP(addr)
+		if err != nil || ip.IsUnspecified() || bound != nil && !bound.Equal(ip) || len(addr) != 2 {
+			return nil
+		}
+		bound = ip
+	}
+	return bound
 }
 
 type leaveOutput struct {

@@ -34,7 +34,11 @@ type statusOutput struct {
 	Records     int
 	RecordBytes int64
 	// Backlog counts the blocks that wait to be announced.
-	Backlog int
+	Backlog   int
+	Anonymous bool
+	Circuits  int
+	// Conflicts are pairs of signed certificates for one key, in base64.
+	Conflicts [][2][]byte `json:",omitempty"`
 }
 
 var statusCommand = daemonCommand(cmds.Command{
@@ -77,6 +81,19 @@ func status(req *cmds.Request, m *member) (*statusOutput, error) {
 	if err := m.queue.Err(); err != nil && out.Backlog > 0 {
 		problem("%d blocks are not announced yet, and are being retried: %v", out.Backlog, err)
 	}
+	if out.Anonymous = m.anonymous; m.anon != nil {
+		out.Circuits = len(m.anon.Circuits())
+		for _, s := range m.ports.List() {
+			if !s.Online {
+				problem("the service %s is offline, and is being retried: %s", s.Name, s.Problem)
+			}
+		}
+	}
+	for _, c := range health.Conflicts {
+		out.Conflicts = append(out.Conflicts, [2][]byte{c.Incumbent.Bytes(), c.Rival.Bytes()})
+		problem("the authority has certified both %s and %s for the key %s: it may be compromised; show the network's operator and members "+
+			"the two certificates in `ipfs skipstone status --enc=json`", c.Incumbent.Peer, c.Rival.Peer, c.Rival.Key)
+	}
 	if out.ClockOffset.Abs() > time.Minute {
 		problem("this machine's clock is %v off the authority's: routing allows for it, but IPNS records may be misjudged; set the clock",
 			out.ClockOffset.Abs().Round(time.Second))
@@ -107,7 +124,12 @@ func showStatus(w io.Writer, s *statusOutput) {
 	fmt.Fprintf(w, "Table:        neighbours: %d, levels: %d\n", s.Neighbours, s.Levels)
 	fmt.Fprintf(w, "Authority:    %s\n", authority)
 	fmt.Fprintf(w, "Records:      %d held as an owner (%s)\n", s.Records, humanize.IBytes(uint64(s.RecordBytes)))
-	fmt.Fprintf(w, "Announcing:   backlog of %d blocks\n", s.Backlog)
+	if s.Anonymous {
+		fmt.Fprintln(w, "Anonymous:    reads through circuits; announces and serves nothing")
+	} else {
+		fmt.Fprintf(w, "Announcing:   backlog of %d blocks\n", s.Backlog)
+	}
+	fmt.Fprintf(w, "Circuits:     %d open\n", s.Circuits)
 	for _, p := range s.Problems {
 		fmt.Fprintf(w, "Problem:      %s\n", p)
 	}

@@ -7,7 +7,6 @@ import (
 	"errors"
 
 	cmds "github.com/ipfs/go-ipfs-cmds"
-	logging "github.com/ipfs/go-log/v2"
 	"github.com/ipfs/kubo/config"
 	serialize "github.com/ipfs/kubo/config/serialize"
 	"github.com/ipfs/kubo/core"
@@ -19,8 +18,6 @@ import (
 
 // name is that of the plugin, its profile, its command and its folder in the repo.
 const name = "skipstone"
-
-var log = logging.Logger("skipstone/plugin")
 
 // Register adds the profile and the commands to Kubo, whose command line has the
 // given root. Call it once, before Kubo starts.

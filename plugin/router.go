@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 	"sync"
 
+	"github.com/ipfs/boxo/exchange"
 	"github.com/ipfs/go-cid"
 	"github.com/ipfs/kubo/config"
 	"github.com/ipfs/kubo/core/node/libp2p"
@@ -15,9 +16,9 @@ import (
 	"github.com/libp2p/go-libp2p/core/routing"
 	"github.com/multiformats/go-multihash"
 
+	"github.com/skipstone-net/skipstone/anon/blocks"
 	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/byzskip"
-	"github.com/skipstone-net/skipstone/byzskip/dht"
 	"github.com/skipstone-net/skipstone/plugin/internal/announce"
 )
 
@@ -43,18 +44,14 @@ type router struct {
 	credential *authority.Credential
 	queue      *announce.Queue
 	args       libp2p.RoutingOptionArgs
+	// What the node fetches by for others, as the last relay of their circuits.
+	bitswap    exchange.SessionExchange
+	blockstore blocks.Local
 
 	once    sync.Once
 	started chan struct{} // closed once member or err is set
 	member  *member
 	err     error
-}
-
-// A member is the parts of a running daemon that are ours.
-type member struct {
-	node  *byzskip.Node
-	dht   *dht.DHT
-	queue *announce.Queue
 }
 
 func newRouter(repo string, cfg *config.Config, queue *announce.Queue) (r *router, err error) {
@@ -81,24 +78,6 @@ func (r *router) Bootstrap(context.Context) error {
 	return r.err
 }
 
-func (r *router) start() (*member, error) {
-	node, err := byzskip.New(r.args.Host, r.credential, byzskip.WithCredentialFile(credentialPath(r.repo)))
-	if err != nil {
-		return nil, err
-	}
-	m := &member{node: node, queue: r.queue}
-	if m.dht, err = dht.New(node, append(r.settings.dht, dht.WithDatastore(r.args.Datastore), dht.WithValidator(r.args.Validator))...); err != nil {
-		return nil, errors.Join(err, node.Close())
-	}
-	if r.config.Provide.Enabled.WithDefault(config.DefaultProvideEnabled) {
-		strategy := r.config.Provide.Strategy.WithDefault(config.DefaultProvideStrategy)
-		r.queue.Start(m.dht, r.settings.reprovideInterval(r.config), func() string {
-			return fmt.Sprint(node.Charter().Network, strategy, r.settings.recordLifetime, node.Self().AddrInfo())
-		})
-	}
-	return m, nil
-}
-
 func (r *router) close() error {
 	r.once.Do(func() {
 		r.err = byzskip.ErrClosed
@@ -107,7 +86,7 @@ func (r *router) close() error {
 	if r.member == nil {
 		return nil
 	}
-	return errors.Join(r.queue.Close(), r.member.dht.Close(), r.member.node.Close())
+	return r.member.close()
 }
 
 func (r *router) wait(ctx context.Context) (*member, error) {
@@ -132,7 +111,7 @@ func (r *router) Ready() bool {
 func (r *router) Provide(ctx context.Context, c cid.Cid, announce bool) error {
 	m, err := r.wait(ctx)
 	if err == nil {
-		err = m.dht.Provide(ctx, c, announce)
+		err = m.reads.Provide(ctx, c, announce)
 	}
 	if err != nil && announce && c.Defined() {
 		return r.retryLater(err, c.Hash())
@@ -143,7 +122,7 @@ func (r *router) Provide(ctx context.Context, c cid.Cid, announce bool) error {
 func (r *router) ProvideMany(ctx context.Context, keys []multihash.Multihash) error {
 	m, err := r.wait(ctx)
 	if err == nil {
-		err = m.dht.ProvideMany(ctx, keys)
+		err = m.reads.ProvideMany(ctx, keys)
 	}
 	if err != nil {
 		return r.retryLater(err, keys...)
@@ -152,6 +131,9 @@ func (r *router) ProvideMany(ctx context.Context, keys []multihash.Multihash) er
 }
 
 func (r *router) retryLater(cause error, keys ...multihash.Multihash) error {
+	if !announces(r.config) {
+		return cause
+	}
 	if err := r.queue.ProvideOnce(keys...); err != nil {
 		return errors.Join(cause, err)
 	}
@@ -161,15 +143,13 @@ func (r *router) retryLater(cause error, keys ...multihash.Multihash) error {
 func (r *router) FindProvidersAsync(ctx context.Context, c cid.Cid, count int) <-chan peer.AddrInfo {
 	m, err := r.wait(ctx)
 	if err != nil {
-		none := make(chan peer.AddrInfo)
-		close(none)
-		return none
+		return noProviders()
 	}
 	// The interface has no room for an error, but `routing findprovs` shows events.
-	if err := m.node.Status().Err; err != nil && routing.SubscribesToQueryEvents(ctx) {
+	if err := m.unusable(ctx); err != nil && routing.SubscribesToQueryEvents(ctx) {
 		routing.PublishQueryEvent(ctx, &routing.QueryEvent{Type: routing.QueryError, Extra: err.Error()})
 	}
-	return m.dht.FindProvidersAsync(ctx, c, count)
+	return m.reads.FindProvidersAsync(ctx, c, count)
 }
 
 func (r *router) FindPeer(ctx context.Context, id peer.ID) (peer.AddrInfo, error) {
@@ -177,7 +157,7 @@ func (r *router) FindPeer(ctx context.Context, id peer.ID) (peer.AddrInfo, error
 	if err != nil {
 		return peer.AddrInfo{}, err
 	}
-	return m.dht.FindPeer(ctx, id)
+	return m.reads.FindPeer(ctx, id)
 }
 
 func (r *router) PutValue(ctx context.Context, key string, value []byte, opts ...routing.Option) error {
@@ -185,7 +165,7 @@ func (r *router) PutValue(ctx context.Context, key string, value []byte, opts ..
 	if err != nil {
 		return err
 	}
-	return m.dht.PutValue(ctx, key, value, opts...)
+	return m.reads.PutValue(ctx, key, value, opts...)
 }
 
 func (r *router) GetValue(ctx context.Context, key string, opts ...routing.Option) ([]byte, error) {
@@ -193,7 +173,7 @@ func (r *router) GetValue(ctx context.Context, key string, opts ...routing.Optio
 	if err != nil {
 		return nil, err
 	}
-	return m.dht.GetValue(ctx, key, opts...)
+	return m.reads.GetValue(ctx, key, opts...)
 }
 
 func (r *router) SearchValue(ctx context.Context, key string, opts ...routing.Option) (<-chan []byte, error) {
@@ -201,5 +181,8 @@ func (r *router) SearchValue(ctx context.Context, key string, opts ...routing.Op
 	if err != nil {
 		return nil, err
 	}
-	return m.dht.SearchValue(ctx, key, opts...)
+	if err := m.unusable(ctx); err != nil {
+		return nil, err
+	}
+	return m.reads.SearchValue(ctx, key, opts...)
 }

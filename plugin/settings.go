@@ -2,15 +2,18 @@ package plugin
 
 import (
 	"encoding/json"
+	"errors"
 	"fmt"
 	"maps"
 	"slices"
+	"strconv"
 	"strings"
 	"time"
 
 	"github.com/dustin/go-humanize"
 	"github.com/ipfs/kubo/config"
 
+	"github.com/skipstone-net/skipstone/anon"
 	"github.com/skipstone-net/skipstone/byzskip/dht"
 )
 
@@ -19,12 +22,25 @@ const settingsPath = "Plugins.Plugins.skipstone.Config"
 // settings are the keys under settingsPath.
 type settings struct {
 	recordLifetime time.Duration
+	anonymous      bool
 	dht            []dht.Option
+	anon           []anon.Option
 }
 
 // parsers take each value as text, since `ipfs config` stores a string unless it
 // is given --json.
 var parsers = map[string]func(s *settings, value string) error{
+	"Anonymous": func(s *settings, value string) (err error) {
+		if s.anonymous, err = strconv.ParseBool(strings.ToLower(value)); err != nil {
+			return errors.New("it must be true or false")
+		}
+		return nil
+	},
+	"Hops": func(s *settings, value string) error {
+		hops, err := strconv.Atoi(value)
+		s.anon = append(s.anon, anon.WithHops(hops))
+		return err
+	},
 	"RecordLifetime": func(s *settings, value string) (err error) {
 		if s.recordLifetime, err = time.ParseDuration(value); err == nil && (s.recordLifetime < time.Second || s.recordLifetime > dht.MaxLifetime) {
 			return fmt.Errorf("it must be between 1s and %v", dht.MaxLifetime)
@@ -62,6 +78,18 @@ func parseSettings(cfg *config.Config) (settings, error) {
 		}
 	}
 	return s, nil
+}
+
+// anonymous errs on the safe side: a node whose settings cannot be read does not
+// start, and its offline commands queue nothing.
+func anonymous(cfg *config.Config) bool {
+	s, err := parseSettings(cfg)
+	return s.anonymous || err != nil
+}
+
+// announces reports whether the node tells others what it has.
+func announces(cfg *config.Config) bool {
+	return cfg.Provide.Enabled.WithDefault(config.DefaultProvideEnabled) && !anonymous(cfg)
 }
 
 // reprovideInterval is Kubo's, unless records would expire first. Zero is never.

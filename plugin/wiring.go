@@ -7,12 +7,16 @@ import (
 	"time"
 
 	"github.com/ipfs/boxo/bitswap"
+	"github.com/ipfs/boxo/blockstore"
+	"github.com/ipfs/boxo/exchange"
 	"github.com/ipfs/boxo/provider"
+	"github.com/ipfs/go-cid"
 	"github.com/ipfs/kubo/config"
 	"github.com/ipfs/kubo/core/node"
 	"github.com/ipfs/kubo/core/node/libp2p"
 	"github.com/ipfs/kubo/repo"
 	irouting "github.com/ipfs/kubo/routing"
+	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/routing"
 	"go.uber.org/fx"
 
@@ -27,6 +31,12 @@ const searchAgain = 2 * time.Second
 type online struct {
 	fx.In
 	Router routing.Routing `name:"initialrouting" optional:"true"`
+}
+
+type blockSource struct {
+	fx.In
+	Bitswap    *bitswap.Bitswap `optional:"true"`
+	Blockstore blockstore.GCBlockstore
 }
 
 type dhtClient struct {
@@ -45,7 +55,11 @@ func wiring(repoPath string, cfg *config.Config) fx.Option {
 	options := []fx.Option{
 		fx.Provide(func(r repo.Repo) *announce.Queue { return announce.NewQueue(r.Datastore()) }),
 		fx.Provide(func() bitswapOptions {
-			return bitswapOptions{Options: []bitswap.Option{bitswap.RebroadcastDelay(searchAgain)}}
+			options := []bitswap.Option{bitswap.RebroadcastDelay(searchAgain)}
+			if anonymous(cfg) { // what it could serve would show what it has read
+				options = append(options, bitswap.WithPeerBlockRequestFilter(func(peer.ID, cid.Cid) bool { return false }))
+			}
+			return bitswapOptions{Options: options}
 		}),
 		fx.Decorate(func(chosen libp2p.RoutingOption, queue *announce.Queue) (libp2p.RoutingOption, error) {
 			if err := checkRouting(cfg, chosen); err != nil {
@@ -55,8 +69,9 @@ func wiring(repoPath string, cfg *config.Config) fx.Option {
 			return r.attach, err
 		}),
 		// The hook is added after the host's, and so runs before it.
-		fx.Invoke(func(lc fx.Lifecycle, in online) {
+		fx.Invoke(func(lc fx.Lifecycle, in online, source blockSource) {
 			if r, ok := in.Router.(*router); ok {
+				r.bitswap, r.blockstore = source.Bitswap, source.Blockstore
 				lc.Append(fx.StopHook(r.close))
 			}
 		}),
@@ -70,12 +85,30 @@ func wiring(repoPath string, cfg *config.Config) fx.Option {
 			return offline
 		}),
 	}
-	if cfg.Provide.Enabled.WithDefault(config.DefaultProvideEnabled) {
-		// Kubo's provider announces one block at a time, and never retries.
+	if anonymous(cfg) {
 		options = append(options,
-			fx.Decorate(func(q *announce.Queue) node.DHTProvider { return q }),
-			fx.Decorate(func(q *announce.Queue) provider.System { return q }))
+			fx.Decorate(func(direct exchange.Interface, in online) exchange.Interface {
+				if r, ok := in.Router.(*router); ok {
+					return anonymousExchange{router: r}
+				}
+				return direct
+			}),
+			fx.Decorate(func(offline routing.ContentDiscovery, in online) routing.ContentDiscovery {
+				if r, ok := in.Router.(*router); ok {
+					return directDiscovery{r}
+				}
+				return offline
+			}))
 	}
+	// Kubo's provider announces one block at a time, and never retries.
+	options = append(options,
+		fx.Decorate(func(q *announce.Queue) provider.System { return q }),
+		fx.Decorate(func(q *announce.Queue) node.DHTProvider {
+			if !announces(cfg) {
+				return new(node.NoopProvider)
+			}
+			return q
+		}))
 	return fx.Options(options...)
 }
 

@@ -1,7 +1,10 @@
 package cert
 
 import (
+	"cmp"
+	"errors"
 	"fmt"
+	"time"
 
 	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -25,18 +28,54 @@ type Params struct {
 	// NamedKeys says that the operator chooses each member's key. Otherwise
 	// keys are assigned, and spread evenly over the ring.
 	NamedKeys bool
+
+	// Epoch is how long an identity key lasts. Zero means 24 hours.
+	Epoch time.Duration
+	// IntroductionGroups is the last join group whose members introduce clients to
+	// hidden services. Zero means 4, which is the first 16 slots.
+	IntroductionGroups int
+
+	// OpenAdmission lets anyone with the public invitation ask to join, and the
+	// members vote on it.
+	OpenAdmission bool
+	// Registrars is how many members judge a newcomer. Zero means 10.
+	Registrars int
+	// PerAddress is how many members may join by vote from one IPv4 address or
+	// IPv6 /64. Zero means 2.
+	PerAddress int
 }
 
 // DefaultParams returns the parameters of a network that states none.
-func DefaultParams() Params { return Params{K: 6, Alphabet: 2} }
+func DefaultParams() Params { return Params{K: 6, Alphabet: 2}.completed() }
+
+func (p Params) completed() Params {
+	p.Epoch, p.IntroductionGroups = cmp.Or(p.Epoch, 24*time.Hour).Truncate(time.Millisecond), cmp.Or(p.IntroductionGroups, 4)
+	p.Registrars, p.PerAddress = cmp.Or(p.Registrars, 10), cmp.Or(p.PerAddress, 2)
+	return p
+}
 
 // Validate reports the first parameter that is out of range.
 func (p Params) Validate() error {
-	if p.K < 2 || p.K > maxK {
-		return fmt.Errorf("k is %d, and must be between 2 and %d", p.K, maxK)
+	p = p.completed()
+	for _, c := range []struct {
+		name          string
+		value, lo, hi int
+	}{
+		{"k", p.K, 2, maxK},
+		{"the alphabet", p.Alphabet, 2, maxAlphabet},
+		{"the last introduction group", p.IntroductionGroups, 1, 12},
+		{"the number of registrars", p.Registrars, 1, 32},
+		{"the limit for an address", p.PerAddress, 1, 64},
+	} {
+		if c.value < c.lo || c.value > c.hi {
+			return fmt.Errorf("%s is %d, and must be between %d and %d", c.name, c.value, c.lo, c.hi)
+		}
 	}
-	if p.Alphabet < 2 || p.Alphabet > maxAlphabet {
-		return fmt.Errorf("the alphabet is %d, and must be between 2 and %d", p.Alphabet, maxAlphabet)
+	if p.Epoch < time.Minute {
+		return fmt.Errorf("an epoch of %v is too short: the least is 1m", p.Epoch)
+	}
+	if p.OpenAdmission && p.NamedKeys {
+		return errors.New("open admission needs assigned keys: nobody would approve a newcomer's name")
 	}
 	return nil
 }
@@ -59,7 +98,12 @@ func SignCharter(authority crypto.PrivKey, p Params) (*Charter, error) {
 	if err != nil {
 		return nil, err
 	}
-	body := &pb.Charter{K: uint32(p.K), Alphabet: uint32(p.Alphabet), NamedKeys: p.NamedKeys}
+	p = p.completed()
+	body := &pb.Charter{
+		K: uint32(p.K), Alphabet: uint32(p.Alphabet), NamedKeys: p.NamedKeys,
+		Epoch: p.Epoch.Milliseconds(), IntroductionGroups: uint32(p.IntroductionGroups),
+		OpenAdmission: p.OpenAdmission, Registrars: uint32(p.Registrars), PerAddress: uint32(p.PerAddress),
+	}
 	raw, err := seal(document{charterDomain, body}, authority)
 	if err != nil {
 		return nil, err
@@ -73,7 +117,11 @@ func OpenCharter(network peer.ID, raw []byte) (*Charter, error) {
 	if err := openFrom(network, raw, maxCharterSize, document{charterDomain, &body}); err != nil {
 		return nil, fmt.Errorf("charter: %w", err)
 	}
-	p := Params{K: int(body.K), Alphabet: int(body.Alphabet), NamedKeys: body.NamedKeys}
+	p := Params{
+		K: int(body.K), Alphabet: int(body.Alphabet), NamedKeys: body.NamedKeys,
+		Epoch: time.Duration(body.Epoch) * time.Millisecond, IntroductionGroups: int(body.IntroductionGroups),
+		OpenAdmission: body.OpenAdmission, Registrars: int(body.Registrars), PerAddress: int(body.PerAddress),
+	}.completed()
 	if err := p.Validate(); err != nil {
 		return nil, fmt.Errorf("charter: %w: %w", ErrForged, err)
 	}

@@ -72,7 +72,7 @@ type Contact struct {
 
 // Bytes returns the encoding that [Verifier.Contact] opens.
 func (c Contact) Bytes() []byte {
-	body := &pb.Contact{Certificate: c.Certificate.raw}
+	body := &pb.Contact{Certificate: c.raw}
 	if c.Addresses != nil {
 		body.PeerRecord = c.Addresses.raw
 	}

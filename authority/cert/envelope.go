@@ -24,6 +24,7 @@ type domain string
 
 const (
 	charterDomain     domain = "skipstone/charter/1"
+	revocationsDomain domain = "skipstone/revocations/1"
 	certificateDomain domain = "skipstone/certificate/1"
 )
 

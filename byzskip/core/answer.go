@@ -107,7 +107,7 @@ func (n *Node) checkAnswer(now time.Time, a *Answer) error {
 	switch {
 	case len(a.Payload) > MaxPayload || len(a.Window) > n.cfg.Params.K+2 || a.Hops < 0 || a.Hops > maxHops:
 		return fmt.Errorf("%w: the answer is too large", ErrLimit)
-	case a.Responder.Expired(now):
+	case n.void(now, a.Responder):
 		return fmt.Errorf("the responder's certificate has %w", ErrExpired)
 	case a.Responder.Client || slices.ContainsFunc(a.Window, func(m *cert.Certificate) bool { return m.Client }):
 		return fmt.Errorf("%w: a client owns no key", ErrProtocol)

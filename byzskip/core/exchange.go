@@ -44,7 +44,7 @@ func (m *membership) ask(now time.Time, e *entry) {
 		e.misses++ // and the nonce stays, so that a late answer still counts
 	}
 	e.asked, e.rested, e.due = now, now.Add(m.patience()), now.Add(m.n.cfg.AskTimeout)
-	ask := &Ask{Nonce: e.nonce, Digest: m.n.table.digest(), Full: e.digest == 0}
+	ask := &Ask{Nonce: e.nonce, Digest: m.n.table.digest(), Full: e.digest == 0 && !m.n.cfg.Self.Client}
 	if ask.Full {
 		ask.Spans = m.wanted.spans()
 		ask.Known = make([]uint32, 0, len(m.entries)+len(m.failed))

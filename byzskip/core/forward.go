@@ -14,6 +14,9 @@ func (n *Node) receiveForward(now time.Time, from *cert.Certificate, f *Forward)
 	if err := f.check(now); err != nil {
 		return err
 	}
+	if n.void(now, f.Origin) {
+		return fmt.Errorf("the origin's certificate has %w", ErrExpired)
+	}
 	if f.Origin.Peer == n.cfg.Self.Peer {
 		return nil // our own, back from a detour
 	}
@@ -136,8 +139,6 @@ func (n *Node) deliver(now time.Time, rt *route, f *Forward) {
 	// Before a restart we may have delivered it already.
 	predatesUs := f.Expires.Add(-lifetime).Before(n.born.Truncate(time.Millisecond))
 	switch {
-	case self.Client:
-		return
 	case f.Kind == Announce:
 		if n.members != nil {
 			n.members.consider(now, []*cert.Certificate{f.Origin})

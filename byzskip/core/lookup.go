@@ -11,6 +11,8 @@ import (
 
 const (
 	maxLookups = 4096
+	// clientLevel is where a client, which cannot tell, takes its requests to start.
+	clientLevel = 6
 	// minHedge keeps scheduling and disk noise on a fast network from passing
 	// for silence.
 	minHedge = 200 * time.Millisecond
@@ -93,10 +95,15 @@ func (n *Node) Start(now time.Time, r Request) (uint64, error) {
 	if err != nil {
 		return 0, err
 	}
+	l := n.newLookup(now, request)
 	if r.Kind.answered() {
-		n.lookups = append(n.lookups, n.newLookup(now, request))
+		n.lookups = append(n.lookups, l)
 	}
-	n.route(now, rt, &Forward{Request: request, Level: Entry})
+	if n.cfg.Self.Client { // all its requests are detours
+		n.detour(l, request, n.cfg.Params.K)
+	} else {
+		n.route(now, rt, &Forward{Request: request, Level: Entry})
+	}
 	return r.ID, nil
 }
 
@@ -118,9 +125,12 @@ func (n *Node) newLookup(now time.Time, r *Request) *lookup {
 		}
 		return rg.holds(r.Target)
 	})
+	if n.cfg.Self.Client {
+		level = clientLevel
+	}
 	hops := time.Duration(1 + (level+2)/3) // a hop drops about three levels
 	fast, typical := n.rtt.quartiles(n.cfg.RoundTrip)
-	l := &lookup{request: r, local: level == 0, started: now, earliest: now}
+	l := &lookup{request: r, local: level == 0, started: now, earliest: now, confirmed: n.cfg.Self.Client}
 	l.hedge = min(max(minHedge, 2*hops*typical), lookupTimeout/4)
 	if !l.local {
 		l.earliest = now.Add(min(hops*fast, l.hedge))
@@ -173,7 +183,7 @@ func (n *Node) review(now time.Time, l *lookup) {
 	roundOver := !now.Before(l.roundEnd)
 	if roundOver {
 		l.round++
-		l.confirmed = len(l.detours) >= min(n.cfg.Params.K, len(n.table.Neighbours())) || n.cfg.NoDetours
+		l.confirmed = l.confirmed || len(l.detours) >= min(n.cfg.Params.K, len(n.table.Neighbours())) || n.cfg.NoDetours
 	}
 	timedOut := !now.Before(l.started.Add(lookupTimeout))
 	credible := t.plausible || l.confirmed
@@ -232,19 +242,29 @@ func (n *Node) retry(now time.Time, l *lookup, t tally) {
 	case t.plausible && t.majority():
 		count = (count + 2) / 3
 	}
-	for range count {
-		if m := n.detour(l.detours); m != nil {
-			l.detours = append(l.detours, m)
-			n.send(m, &Forward{Request: request, Level: Entry, Hops: 1})
-		}
+	if n.cfg.Self.Client {
+		l.detours = nil
+		n.detour(l, request, n.cfg.Params.K)
+		return
 	}
+	n.detour(l, request, count)
 	rt.delivered[request.Attempt] = true // we have our own answer, if we are an owner
 	n.route(now, rt, &Forward{Request: request, Level: Entry})
 }
 
-// detour returns a neighbour whose vector is least like ours and like those
+// detour has some neighbours that the lookup has not tried route a request.
+func (n *Node) detour(l *lookup, request *Request, count int) {
+	for range count {
+		if m := n.unlike(l.detours); m != nil {
+			l.detours = append(l.detours, m)
+			n.send(m, &Forward{Request: request, Level: Entry, Hops: 1})
+		}
+	}
+}
+
+// unlike returns a neighbour whose vector is least like ours and like those
 // tried, so that its windows have the fewest members in common with theirs.
-func (n *Node) detour(tried []*cert.Certificate) *cert.Certificate {
+func (n *Node) unlike(tried []*cert.Certificate) *cert.Certificate {
 	var best *cert.Certificate
 	least, neighbours := cert.VectorSize, n.table.Neighbours()
 	start := n.cfg.Rand.IntN(len(neighbours) + 1)

@@ -75,7 +75,10 @@ func (m *membership) find(key cert.Key) (*entry, int) {
 // add returns the entry for c, made now if there is none. It returns nil if c
 // can have no place, or another holds its key: the incumbent stays.
 func (m *membership) add(now time.Time, c *cert.Certificate) *entry {
-	if self := m.n.cfg.Self; c.Client || c.Key == self.Key || c.Peer == self.Peer || c.Expired(now) {
+	if c.Key == m.n.cfg.Self.Key {
+		m.n.conflict(now, m.n.cfg.Self, c)
+	}
+	if self := m.n.cfg.Self; c.Client || c.Key == self.Key || c.Peer == self.Peer || m.n.void(now, c) {
 		return nil
 	}
 	e, i := m.find(c.Key)
@@ -84,6 +87,7 @@ func (m *membership) add(now time.Time, c *cert.Certificate) *entry {
 		m.entries = slices.Insert(m.entries, i, e)
 	}
 	if e.Peer != c.Peer {
+		m.n.conflict(now, e.Certificate, c)
 		return nil
 	}
 	return e
@@ -91,7 +95,7 @@ func (m *membership) add(now time.Time, c *cert.Certificate) *entry {
 
 // consider makes candidates of those members that could enter the table.
 func (m *membership) consider(now time.Time, members []*cert.Certificate) {
-	if len(members) == 0 {
+	if len(members) == 0 || m.n.cfg.Self.Client {
 		return
 	}
 	before, spans := len(m.entries), m.wanted.spans()
@@ -205,7 +209,7 @@ func (m *membership) step(now time.Time) {
 		m.failed = m.failed[1:]
 	}
 	for e := m.overdue(now); e != nil; e = m.overdue(now) {
-		if e.confirmed && !e.Expired(now) {
+		if e.confirmed && !m.n.void(now, e.Certificate) {
 			m.remember(e.Certificate)
 		}
 		m.remove(now, e)
@@ -250,7 +254,7 @@ func (m *membership) step(now time.Time) {
 func (m *membership) overdue(now time.Time) *entry {
 	for _, e := range m.entries {
 		timedOut := !e.asked.IsZero() && !now.Before(e.due)
-		if e.Expired(now) || timedOut && (!e.confirmed || e.misses+1 >= maxMisses) {
+		if m.n.void(now, e.Certificate) || timedOut && (!e.confirmed || e.misses+1 >= maxMisses) {
 			return e
 		}
 	}

@@ -32,7 +32,7 @@ const (
 
 // Reasons for which [Node.Receive] drops a message. Its errors wrap one.
 var (
-	ErrExpired   = errors.New("expired")
+	ErrExpired   = errors.New("expired or been revoked")
 	ErrSignature = errors.New("wrong signature")
 	ErrProtocol  = errors.New("contradicts the protocol")
 	ErrLimit     = errors.New("over a limit")
@@ -174,8 +174,6 @@ func (r *Request) check(now time.Time) error {
 		return fmt.Errorf("%w: a key may have %d bytes", ErrLimit, cert.MaxKeySize)
 	case len(r.Service) > MaxService:
 		return fmt.Errorf("%w: a service name may have %d bytes", ErrLimit, MaxService)
-	case r.Origin.Expired(now):
-		return fmt.Errorf("the origin's certificate has %w", ErrExpired)
 	case !now.Before(r.Expires):
 		return fmt.Errorf("the request has %w, or a clock is wrong", ErrExpired)
 	case r.Expires.After(now.Add(routeMemory)):

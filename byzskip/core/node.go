@@ -4,7 +4,10 @@ import (
 	"cmp"
 	"fmt"
 	"math/rand/v2"
+	"slices"
 	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 )
@@ -23,6 +26,9 @@ type Config struct {
 	// Rand draws request IDs and nonces. Outside a simulation it must be
 	// unpredictable.
 	Rand *rand.Rand
+	// Revoked, if not nil, reports whose certificates are void before their time.
+	// Call [Node.Renew] when it has more to report.
+	Revoked func(peer.ID) bool
 
 	// ProbeInterval is how often neighbours hear from each other (30 s).
 	ProbeInterval time.Duration
@@ -45,7 +51,13 @@ type Output struct {
 	Answers []*Answer
 	// Results end the node's own requests, after their last answer.
 	Results []Result
+	// Conflicts are as they are noticed, each perhaps many times.
+	Conflicts []Conflict
 }
+
+// A Conflict is two live certificates for one key, which is proof that the
+// authority has misbehaved or lost its key. The incumbent keeps its place.
+type Conflict struct{ Incumbent, Rival *cert.Certificate }
 
 // A Send is a message for one peer.
 type Send struct {
@@ -109,7 +121,7 @@ func (n *Node) Receive(now time.Time, from *cert.Certificate, msg Message) error
 	switch {
 	case n.left:
 		return nil
-	case from.Expired(now):
+	case n.void(now, from):
 		return fmt.Errorf("the sender's certificate has %w", ErrExpired)
 	}
 	switch msg := msg.(type) {
@@ -144,8 +156,8 @@ func (n *Node) Tick(now time.Time) {
 	if n.members != nil && !now.Before(n.members.wake) {
 		n.members.step(now)
 	}
-	for i := len(n.lookups) - 1; i >= 0; i-- { // backwards, as review may remove
-		if l := n.lookups[i]; !now.Before(l.wake) {
+	for _, l := range slices.Clone(n.lookups) { // review may remove
+		if !now.Before(l.wake) {
 			n.review(now, l)
 		}
 	}
@@ -201,6 +213,17 @@ func (n *Node) Leave() {
 		n.out.Results = append(n.out.Results, Result{ID: l.request.ID, Ending: Unanswered})
 	}
 	n.left, n.members, n.lookups = true, nil, nil
+}
+
+// void reports whether a certificate has expired or been revoked.
+func (n *Node) void(now time.Time, c *cert.Certificate) bool {
+	return c.Expired(now) || n.cfg.Revoked != nil && n.cfg.Revoked(c.Peer)
+}
+
+func (n *Node) conflict(now time.Time, incumbent, rival *cert.Certificate) {
+	if rival.Peer != incumbent.Peer && !rival.Client && !n.void(now, rival) && !n.void(now, incumbent) {
+		n.out.Conflicts = append(n.out.Conflicts, Conflict{incumbent, rival})
+	}
 }
 
 func (n *Node) send(to *cert.Certificate, msg Message) {

@@ -16,6 +16,8 @@ import (
 // The paper counts only the member's own next digit. Counting every value makes
 // the relation symmetric: a newcomer's neighbours are exactly those that must
 // learn of it.
+//
+// A client has no place. Its table is just some members to send requests through.
 type Table struct {
 	params  cert.Params
 	members []*cert.Certificate // clockwise, beginning with the member itself
@@ -109,10 +111,15 @@ func (t *Table) Levels() []Level {
 
 // Owners returns the owners of key in ring order, or nil if they lie beyond
 // level 0 of the table and it takes a lookup to find them.
-func (t *Table) Owners(key cert.Key) []*cert.Certificate { return t.rings[0].window(key) }
+func (t *Table) Owners(key cert.Key) []*cert.Certificate {
+	if t.Self().Client {
+		return nil
+	}
+	return t.rings[0].window(key)
+}
 
 // Owns reports whether the table's member is an owner of key.
-func (t *Table) Owns(key cert.Key) bool { return t.rings[0].inWindow(0, key) }
+func (t *Table) Owns(key cert.Key) bool { return !t.Self().Client && t.rings[0].inWindow(0, key) }
 
 // ring returns the ring of any level. Those above the top are parts of it.
 func (t *Table) ring(level int) ring {

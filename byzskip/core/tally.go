@@ -42,7 +42,7 @@ func (n *Node) tally(now time.Time, l *lookup) tally {
 		for _, a := range l.answers {
 			named = append(named, a.Window...)
 		}
-		named = slices.DeleteFunc(sortFrom(r.Target, named), func(m *cert.Certificate) bool { return m.Expired(now) })
+		named = slices.DeleteFunc(sortFrom(r.Target, named), func(m *cert.Certificate) bool { return n.void(now, m) })
 	}
 
 	// One word is enough to make us wait for a member, since it may be the only
@@ -72,7 +72,7 @@ func (n *Node) tally(now time.Time, l *lookup) tally {
 // them is dense.
 func (n *Node) dense(window []*cert.Certificate) bool {
 	p := n.cfg.Params
-	if p.NamedKeys || len(window) < p.K || n.table.rings[0].whole {
+	if p.NamedKeys || len(window) < p.K || n.table.rings[0].whole || n.cfg.Self.Client {
 		return false
 	}
 	return Range{window[0].Key, window[p.K-1].Key}.width() <= n.table.widestWindow()

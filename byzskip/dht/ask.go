@@ -1,6 +1,7 @@
 package dht
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -23,13 +24,13 @@ func (d *DHT) ask(ctx context.Context, kind pb.RecordKind, key cert.Key, request
 	if err != nil {
 		return byzskip.Result{}, err
 	}
-	return d.node.Query(ctx, key, service, raw, func(m byzskip.Message) {
+	return d.via.Query(ctx, key, service, raw, func(m byzskip.Message) {
 		var reply pb.RecordsReply
 		if proto.Unmarshal(m.Data, &reply) != nil || len(reply.Records.GetRecords()) > maxProviders {
 			return
 		}
-		records, _ := d.codec.unpack(m.From.Peer, reply.Records)
-		each(m.From, &reply, slices.DeleteFunc(records, func(r record) bool { return r.Kind != kind || r.key() != key }))
+		records, _ := d.codec.unpack(reply.Records)
+		each(cmp.Or(m.From, new(cert.Certificate)), &reply, slices.DeleteFunc(records, func(r record) bool { return r.Kind != kind || r.key() != key }))
 	})
 }
 
@@ -40,6 +41,9 @@ func (d *DHT) get(ctx context.Context, kind pb.RecordKind, key cert.Key, each fu
 
 // publish signs a draft and puts it.
 func (d *DHT) publish(ctx context.Context, draft *pb.Record) error {
+	if d.indirect() {
+		return errIndirect
+	}
 	if err := d.node.Wait(ctx); err != nil { // so as to sign by the right clock
 		return err
 	}

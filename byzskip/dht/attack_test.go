@@ -150,7 +150,7 @@ func FuzzRequestsAndReplies(f *testing.F) {
 			}
 			before, _ := victim.DHT.Held()
 			_, _ = attacker.Node.Query(t.Context(), "key", wire.RecordsService, raw, nil)
-			s := must(attacker.Node.NewStream(t.Context(), victim.Certificate(), wire.RecordsProtocol))
+			s := must(attacker.Node.NewStream(t.Context(), victim.Host.ID(), wire.RecordsProtocol))
 			_ = frame.Call(t.Context(), s, &request, new(pb.RecordsReply), wire.MaxFrame)
 			attacker.Node.HandleQueries(wire.RecordsService, func(context.Context, cert.Key, byzskip.Message) []byte { return raw })
 			if after, _ := victim.DHT.Held(); after != before || len(providers(victim, block(1))) > 0 {

@@ -10,6 +10,7 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip/core"
+	"github.com/skipstone-net/skipstone/internal/clock"
 	"github.com/skipstone-net/skipstone/internal/wire/pb"
 )
 
@@ -64,7 +65,7 @@ func (d *DHT) keepBalanced() {
 			case <-changed:
 				var now *core.Table
 				if now, changed = d.node.Table(); !sameNeighbourhood(table, now) {
-					waiting, retry = !sleep(d.ctx, settleDelay), minRetry
+					waiting, retry = !clock.Sleep(d.ctx, settleDelay), minRetry
 				}
 			case <-again:
 				waiting = false
@@ -95,7 +96,7 @@ func (d *DHT) handOverAll(ctx context.Context) (stranded int, err error) {
 	}
 	owners := func(key cert.Key) []*cert.Certificate { return core.Window(d.node.Charter().K, heirs, key) }
 	for range 3 { // an heir refuses until our goodbye has reached it
-		if !sleep(ctx, settleDelay) {
+		if !clock.Sleep(ctx, settleDelay) {
 			return stranded, ctx.Err()
 		}
 		p := pass{dht: d, owners: owners}

@@ -36,6 +36,7 @@ func (s *store) update(ctx context.Context, fill func(*change) error) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for id, a := range c.accounts {
+		measure(s.accounts[id], a)
 		if s.accounts[id] = a; a.records == 0 {
 			delete(s.accounts, id)
 		}

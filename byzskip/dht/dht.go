@@ -45,6 +45,25 @@ var (
 
 // A DHT is safe for concurrent use.
 type DHT struct {
+	*shared
+	via Querier
+}
+
+// A Querier puts queries to a key's owners, as [byzskip.Node] does.
+type Querier interface {
+	Query(ctx context.Context, key cert.Key, service string, data []byte, each func(byzskip.Message)) (byzskip.Result, error)
+}
+
+// Via returns a view of the DHT whose reads go through q, such as an anon.Node, and
+// are verified here as ever. Its writes fail, since a record names its publisher.
+func (d *DHT) Via(q Querier) *DHT { return &DHT{d.shared, q} }
+
+var errIndirect = errors.New("nothing is published anonymously: a record would name this member")
+
+func (d *DHT) indirect() bool { return d.via != Querier(d.node) }
+
+// shared is what a DHT and its views have in common.
+type shared struct {
 	node     *byzskip.Node
 	lifetime time.Duration
 	codec    *codec
@@ -104,7 +123,7 @@ func New(node *byzskip.Node, opts ...Option) (*DHT, error) {
 	if cfg.quota <= 0 {
 		return nil, fmt.Errorf("a quota of %d bytes has room for nothing", cfg.quota)
 	}
-	d := &DHT{node: node, lifetime: cfg.lifetime, codec: newCodec(node, cfg.validator), slots: make(chan struct{}, maxRepairs)}
+	d := &DHT{&shared{node: node, lifetime: cfg.lifetime, codec: newCodec(node, cfg.validator), slots: make(chan struct{}, maxRepairs)}, node}
 	d.repaired, _ = lru.New[cert.Key, time.Time](1024) // fails only for a size below 1
 	if cfg.datastore == nil {
 		memory, err := leveldb.NewDatastore("", &leveldb.Options{WriteBuffer: 256 << 10})
@@ -173,14 +192,4 @@ func (d *DHT) enter() bool {
 	}
 	d.work.Add(1)
 	return true
-}
-
-// sleep reports false if ctx ends first.
-func sleep(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-time.After(d):
-		return true
-	case <-ctx.Done():
-		return false
-	}
 }

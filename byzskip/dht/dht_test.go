@@ -294,7 +294,7 @@ func TestAnOlderValueIsRefusedAndStaleOwnersAreRepaired(t *testing.T) {
 		check(others[0].DHT.PutValue(ctx, ipnsName.String(), older))
 		draft := &pb.Record{Kind: pb.RecordKind_VALUE, Key: []byte(keyOf(ipnsName.String())), Name: []byte(ipnsName.String()), Value: newer}
 		put := &pb.RecordsRequest{Body: &pb.RecordsRequest_Put{Put: signedBy(others[0], others[0].Node.Self(), time.Hour, draft)}}
-		onlyOne := must(others[0].Node.NewStream(ctx, owners[0].Certificate(), wire.RecordsProtocol))
+		onlyOne := must(others[0].Node.NewStream(ctx, owners[0].Host.ID(), wire.RecordsProtocol))
 		check(frame.Call(ctx, onlyOne, put, new(pb.RecordsReply), wire.MaxFrame))
 		for _, m := range owners[1:] {
 			wantValue(t, m, ipnsName, older, routing.Offline)

@@ -38,7 +38,7 @@ func Example() {
 	a := must(authority.Init(dir, cert.DefaultParams(), authority.Settings{Listen: []ma.Multiaddr{ma.StringCast("/ip4/127.0.0.1/tcp/0")}}))
 	server := must(a.NewHost())
 	defer server.Close()
-	check(a.Serve(server))
+	defer must(a.Serve(server)).Close()
 	invitation := must(a.Invite(authority.Terms{Uses: 2}))
 
 	var routers []routing.Routing

@@ -50,6 +50,9 @@ func (e *PartialError) Unwrap() error { return ErrNotStored }
 // owner its share, so its cost grows with the owners and hardly with the keys.
 // If only some fail, the error is a [*PartialError].
 func (d *DHT) ProvideMany(ctx context.Context, hashes []multihash.Multihash) error {
+	if d.indirect() {
+		return errIndirect
+	}
 	if err := d.node.Wait(ctx); err != nil {
 		return fmt.Errorf("%w: %w", ErrNotStored, err)
 	}

@@ -14,6 +14,7 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip"
+	"github.com/skipstone-net/skipstone/internal/metrics"
 	"github.com/skipstone-net/skipstone/internal/wire"
 	"github.com/skipstone-net/skipstone/internal/wire/pb"
 )
@@ -96,7 +97,7 @@ func (c *codec) newest(contact cert.Contact) cert.Contact {
 // unpack returns the records that verify, and the place of each in packed. It
 // stops at the first forgery: no honest member passes one on, and checking the
 // rest would be at our expense.
-func (c *codec) unpack(from peer.ID, packed *pb.Records) (records []record, places []int) {
+func (c *codec) unpack(packed *pb.Records) (records []record, places []int) {
 	if len(packed.GetRecords()) > pageRecords || len(packed.GetPublishers()) > len(packed.GetRecords()) {
 		return nil, nil
 	}
@@ -117,7 +118,8 @@ func (c *codec) unpack(from peer.ID, packed *pb.Records) (records []record, plac
 			records, places = append(records, r), append(places, i)
 			continue
 		}
-		log.Debugw("dropped a record", "from", from, "err", err)
+		metrics.RecordsRefused.WithLabelValues("invalid").Inc()
+		log.Debugw("dropped a record", "err", err)
 		if errors.Is(err, cert.ErrForged) {
 			break
 		}
@@ -130,6 +132,8 @@ func (c *codec) check(r record) error {
 	switch {
 	case r.publisher.Certificate == nil:
 		return errors.New("its publisher has no valid certificate")
+	case c.revoked(r.Record):
+		return errors.New("its publisher has been revoked")
 	case expired(r.Record, now):
 		return errors.New("it has expired")
 	case expires.After(now.Add(MaxLifetime + clockSlack)):
@@ -149,6 +153,11 @@ func (c *codec) check(r record) error {
 		c.verified.Add(batch, struct{}{})
 	}
 	return c.validate(r.Record)
+}
+
+// revoked spares values, which stand on the validator's word and not the publisher's.
+func (c *codec) revoked(r *pb.Record) bool {
+	return r.Kind != pb.RecordKind_VALUE && c.node.Revoked(peer.ID(r.Publisher))
 }
 
 func wellFormed(r *pb.Record) bool {

@@ -8,7 +8,6 @@ import (
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/network"
-	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/protocol"
 	"google.golang.org/protobuf/proto"
 
@@ -50,7 +49,7 @@ func (d *DHT) serveQuery(ctx context.Context, key cert.Key, m byzskip.Message) [
 			log.Errorw("cannot read records", "err", err)
 		}
 	case *pb.RecordsRequest_Put:
-		reply.Held, found = d.accept(ctx, m.From.Peer, body.Put)
+		reply.Held, found = d.accept(ctx, body.Put)
 	}
 	for ; ; found = found[:len(found)/2] {
 		reply.Records = d.codec.pack(found)
@@ -77,7 +76,7 @@ func (d *DHT) serveStream(from *cert.Certificate, s network.Stream) {
 			var reply pb.RecordsReply
 			switch body := request.Body.(type) {
 			case *pb.RecordsRequest_Put:
-				reply.Held, _ = d.accept(ctx, from.Peer, body.Put)
+				reply.Held, _ = d.accept(ctx, body.Put)
 			case *pb.RecordsRequest_Offer:
 				if len(body.Offer.Summaries) > pageRecords {
 					return errors.New("too many summaries")
@@ -98,9 +97,9 @@ func (d *DHT) serveStream(from *cert.Certificate, s network.Stream) {
 
 // accept stores the records that verify and that we own. It returns which we
 // now hold, and the values that we hold in the place of others.
-func (d *DHT) accept(ctx context.Context, from peer.ID, packed *pb.Records) (held []bool, better []record) {
+func (d *DHT) accept(ctx context.Context, packed *pb.Records) (held []bool, better []record) {
 	table, _ := d.node.Table()
-	verified, places := d.codec.unpack(from, packed)
+	verified, places := d.codec.unpack(packed)
 	var ours []record
 	for i, r := range verified {
 		if table.Owns(r.key()) {

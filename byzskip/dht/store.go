@@ -16,6 +16,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/internal/metrics"
 	"github.com/skipstone-net/skipstone/internal/wire/pb"
 )
 
@@ -59,8 +60,14 @@ func openStore(ctx context.Context, ds datastore.Batching, c *codec, quota int64
 	}
 	return s, s.scan(ctx, s.root+"/records", func(r *pb.Record) error {
 		s.accounts[peer.ID(r.Publisher)] = s.accounts[peer.ID(r.Publisher)].plus(r, 1)
+		measure(account{}, account{}.plus(r, 1))
 		return nil
 	})
+}
+
+func measure(before, after account) {
+	metrics.Records.Add(float64(after.records - before.records))
+	metrics.RecordBytes.Add(float64(after.bytes - before.bytes))
 }
 
 func (a account) plus(r *pb.Record, n int) account {
@@ -96,23 +103,30 @@ func (s *store) each(ctx context.Context, prefix string, fn func(value []byte) e
 // scan visits the records under a prefix, expired ones too.
 func (s *store) scan(ctx context.Context, prefix string, fn func(*pb.Record) error) error {
 	return s.each(ctx, prefix, func(raw []byte) error {
-		r := new(pb.Record)
-		if err := proto.Unmarshal(raw, r); err != nil {
-			log.Errorw("skipped a damaged record", "err", err)
-			return nil
+		if r := decodeStored(raw); r != nil {
+			return fn(r)
 		}
-		return fn(r)
+		return nil
 	})
 }
 
 // read returns nil for an empty slot.
 func (s *store) read(ctx context.Context, slot datastore.Key) (*pb.Record, error) {
 	raw, err := s.ds.Get(ctx, slot)
-	r := new(pb.Record)
-	if errors.Is(err, datastore.ErrNotFound) || err == nil && proto.Unmarshal(raw, r) != nil {
+	if errors.Is(err, datastore.ErrNotFound) {
 		return nil, nil
 	}
-	return r, err
+	return decodeStored(raw), err
+}
+
+// decodeStored returns nil for a damaged record, which another can then replace.
+func decodeStored(raw []byte) *pb.Record {
+	r := new(pb.Record)
+	if err := proto.Unmarshal(raw, r); err != nil {
+		log.Errorw("skipped a damaged record", "err", err)
+		return nil
+	}
+	return r
 }
 
 // live returns a stored record with its publisher, unless it is no good any more.
@@ -120,7 +134,7 @@ func (s *store) live(r *pb.Record) (record, bool) {
 	s.mu.Lock()
 	publisher := s.accounts[peer.ID(r.Publisher)].contact
 	s.mu.Unlock()
-	return record{r, publisher}, publisher.Certificate != nil && !expired(r, s.codec.node.Now()) && s.codec.validate(r) == nil
+	return record{r, publisher}, publisher.Certificate != nil && !expired(r, s.codec.node.Now()) && !s.codec.revoked(r) && s.codec.validate(r) == nil
 }
 
 // get returns a uniform sample of at most limit records under a key.
@@ -169,6 +183,7 @@ func (s *store) put(ctx context.Context, records []record) ([]record, error) {
 				after = after.plus(old, -1)
 			}
 			if after.bytes > s.quota {
+				metrics.RecordsRefused.WithLabelValues("quota").Inc()
 				log.Debugw("refused a record over the quota", "publisher", r.publisher.Peer)
 				continue
 			}

@@ -12,6 +12,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/internal/clock"
 	"github.com/skipstone-net/skipstone/internal/frame"
 	"github.com/skipstone-net/skipstone/internal/wire/pb"
 )
@@ -124,11 +125,11 @@ func (t *transfer) send(ctx context.Context, s *share) error {
 		ctx, cancel := context.WithTimeout(ctx, pageTimeout)
 		defer cancel()
 		if s.owner.Peer == d.node.Host().ID() {
-			held, _ = d.accept(ctx, s.owner.Peer, proto.CloneOf(request.GetPut()))
+			held, _ = d.accept(ctx, proto.CloneOf(request.GetPut()))
 			return held, nil
 		}
 		if stream == nil {
-			if stream, err = d.node.NewStream(ctx, s.owner, protocolID); err != nil {
+			if stream, err = d.node.NewStream(ctx, s.owner.Peer, protocolID); err != nil {
 				return nil, err
 			}
 		}
@@ -197,9 +198,6 @@ func (t *transfer) acknowledge(s *share, page []int, held []bool) (rest []int) {
 			t.receipts[i]++
 		}
 	}
-	select {
-	case t.progress <- struct{}{}:
-	default:
-	}
+	clock.Nudge(t.progress)
 	return rest
 }

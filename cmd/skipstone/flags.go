@@ -62,4 +62,9 @@ func shapeFlags(flags *pflag.FlagSet, p *cert.Params) {
 func paramsFlags(flags *pflag.FlagSet, p *cert.Params) {
 	shapeFlags(flags, p)
 	choiceFlag(flags, "keys", "whether keys are assigned, or named in invitations", func(w string) { p.NamedKeys = w == "named" }, "assigned", "named")
+	choiceFlag(flags, "admission", "whether newcomers need an invitation of their own, or may ask for a vote", func(w string) { p.OpenAdmission = w == "open" }, "invite", "open")
+	flags.IntVar(&p.Registrars, "registrars", p.Registrars, "members that judge a newcomer to an open network")
+	flags.IntVar(&p.PerAddress, "per-address", p.PerAddress, "members that may join an open network from one address")
+	flags.DurationVar(&p.Epoch, "epoch", p.Epoch, "how long an identity key lasts")
+	flags.IntVar(&p.IntroductionGroups, "introduction-groups", p.IntroductionGroups, "the last join group whose members are introduction points")
 }

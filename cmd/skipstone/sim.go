@@ -6,6 +6,7 @@ import (
 	"io"
 	"math"
 	"os/signal"
+	"runtime/debug"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -19,8 +20,11 @@ import (
 const maxJoined = 2000
 
 func simCommand() *cobra.Command {
-	c := group("sim", "Run the protocol code in a seeded simulator", simLookup(), simMulticast(), simHeal(), simReport())
-	c.PersistentPreRun = func(*cobra.Command, []string) { signal.Reset() } // nothing to clean up, so end at once
+	c := group("sim", "Run the protocol code in a seeded simulator", simLookup(), simMulticast(), simHeal(), simCircuits(), simAdmission(), simMultipath(), simReport())
+	c.PersistentPreRun = func(*cobra.Command, []string) {
+		signal.Reset()          // there is nothing to clean up, so end at once
+		debug.SetGCPercent(150) // nearly all that a simulation allocates stays live
+	}
 	return c
 }
 

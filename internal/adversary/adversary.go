@@ -76,8 +76,8 @@ func NewCoalition(p cert.Params) *Coalition {
 	return &Coalition{params: p, signers: map[cert.Key]core.Signer{}}
 }
 
-// Enlist makes a member faulty.
-func (c *Coalition) Enlist(attack Attack, self *cert.Certificate, signer core.Signer) *Adversary {
+// Recruit makes a member faulty.
+func (c *Coalition) Recruit(attack Attack, self *cert.Certificate, signer core.Signer) *Adversary {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.members, c.sorted = append(c.members, self), false

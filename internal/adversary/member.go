@@ -31,11 +31,11 @@ func (c *Coalition) Start(ctx context.Context, h host.Host, credential *authorit
 	if err != nil {
 		return nil, err
 	}
-	filter := c.Enlist(attack, credential.Certificate, book)
+	filter := c.Recruit(attack, credential.Certificate, book)
 	owner := newFalseOwner(book, attack)
 	filter.Reply = owner.reply
 	m := &Member{Driver: overlay.NewDriver(book, overlay.Hooks{Filter: filter}), Attack: attack}
-	book.SetStreamHandler(wire.RecordsProtocol, 64, func(_ *cert.Certificate, s network.Stream) { Misserve(attack, s, owner.serve) })
+	book.SetStreamHandler(wire.RecordsProtocol, 64, func(_ *cert.Certificate, s network.Stream) { misserve(attack, s, owner.serve) })
 
 	if credential, err = m.checkIn(ctx, credential); err != nil {
 		m.Driver.Close()
@@ -57,9 +57,9 @@ func (c *Coalition) Start(ctx context.Context, h host.Host, credential *authorit
 	return m, nil
 }
 
-// Misserve treats a direct stream as the attack does. Liars and colluders hand it
+// misserve treats a direct stream as the attack does. Liars and colluders hand it
 // to deceive.
-func Misserve(attack Attack, s network.Stream, deceive func(network.Stream)) {
+func misserve(attack Attack, s network.Stream, deceive func(network.Stream)) {
 	defer func() { _ = s.Reset() }()
 	switch attack {
 	case Drop:

@@ -64,11 +64,22 @@ func (g *Graph) Levels(self *cert.Certificate) []core.Level {
 
 // Table returns the table that self should have, for the core to route by.
 func (g *Graph) Table(self *cert.Certificate) *core.Table {
-	var members []*cert.Certificate
+	// Keeping only what lies beyond the lower levels leaves little to sort.
+	left, right := []*cert.Certificate{self}, []*cert.Certificate{self}
 	for _, level := range g.Levels(self) {
-		members = append(append(members, level.Left...), level.Right...)
+		for _, m := range level.Left {
+			if !(core.Range{Lo: left[len(left)-1].Key, Hi: self.Key}).Contains(m.Key) {
+				left = append(left, m)
+			}
+		}
+		for _, m := range level.Right {
+			if !(core.Range{Lo: self.Key, Hi: right[len(right)-1].Key}).Contains(m.Key) {
+				right = append(right, m)
+			}
+		}
 	}
-	return core.NewTable(g.params, self, members)
+	slices.Reverse(left[1:])
+	return core.NewTable(g.params, self, append(right[1:], left[1:]...))
 }
 
 // Matches reports whether t is the table that its member should have.

@@ -40,12 +40,18 @@ type Config struct {
 	Members, Faulty int
 	Attack          adversary.Attack
 	Params          cert.Params
+	// Anonymous are the nodes that read through circuits.
+	Anonymous []int
 }
 
 func (c Config) validate() error {
 	switch total := c.Nodes + c.Members + c.Faulty; {
 	case c.Nodes < 0 || c.Members < 0 || c.Faulty < 0:
 		return errors.New("--nodes, --members and --faulty are counts, and cannot be negative")
+	case slices.ContainsFunc(c.Anonymous, func(i int) bool { return i < 0 || i >= c.Nodes }):
+		return fmt.Errorf("--anonymous is the number of a node, from 0 to %d", c.Nodes-1)
+	case len(c.Anonymous) > 0 && c.Params.NamedKeys:
+		return errors.New("--anonymous needs assigned keys")
 	case total == 0:
 		return errors.New("a devnet needs someone in it: give --nodes or --members")
 	case total > maxMembers:

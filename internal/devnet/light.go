@@ -107,11 +107,11 @@ func (d *Devnet) startLight(ctx context.Context, a *authority.Authority, name st
 		return nil, errors.Join(err, h.Close())
 	}
 	if attack != "" {
-		return light.StartFaulty(ctx, h, credential, c, attack)
+		return light.StartFaulty(ctx, h, credential, c, attack, true)
 	}
-	m, err := light.Start(h, credential, light.Options{})
+	m, err := light.Start(h, credential, light.Options{Relay: true})
 	if err == nil {
-		_ = m.Node.Wait(ctx) // one that has found nobody yet keeps trying
+		_ = m.Wait(ctx) // one that has found nobody yet keeps trying
 	}
 	return m, err
 }

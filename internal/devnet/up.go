@@ -11,6 +11,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"sync"
 	"time"
@@ -96,6 +97,11 @@ func (d *Devnet) up(ctx context.Context) error {
 			}
 			if err := d.Node(i).Init(groupCtx); err != nil {
 				return err
+			}
+			if slices.Contains(d.Anonymous, i) {
+				if _, err := d.Node(i).Run(groupCtx, nil, "config", "--json", "Plugins.Plugins.skipstone.Config.Anonymous", "true"); err != nil {
+					return err
+				}
 			}
 			if err := d.Node(i).Join(groupCtx, invitation); err != nil {
 				return err

@@ -4,6 +4,7 @@ package frame
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"time"
@@ -45,19 +46,25 @@ func Read(r io.Reader, limit int, msg proto.Message) error {
 	return proto.Unmarshal(buf, msg)
 }
 
-// Open dials a peer at the given addresses, or at those that the host knows,
-// and opens a stream. Our callers pace their own retries, so it overrides the
-// host's back-off.
+// Dial connects to a peer at the given addresses, or at those that the host knows.
+// Our callers pace their own retries, so it overrides the host's back-off.
+func Dial(ctx context.Context, h host.Host, to peer.AddrInfo) error {
+	if c := h.Network().Connectedness(to.ID); c == network.Connected || c == network.Limited {
+		return nil
+	}
+	h.Peerstore().AddAddrs(to.ID, to.Addrs, time.Minute)
+	if s, ok := h.Network().(*swarm.Swarm); ok {
+		s.Backoff().Clear(to.ID)
+	}
+	// Not through the host, which may be routed and would ask us for the way.
+	_, err := h.Network().DialPeer(ctx, to.ID)
+	return err
+}
+
+// Open is [Dial], and then opens a stream.
 func Open(ctx context.Context, h host.Host, to peer.AddrInfo, id protocol.ID) (network.Stream, error) {
-	if h.Network().Connectedness(to.ID) != network.Connected {
-		h.Peerstore().AddAddrs(to.ID, to.Addrs, time.Minute)
-		if s, ok := h.Network().(*swarm.Swarm); ok {
-			s.Backoff().Clear(to.ID)
-		}
-		// Not through the host, which may be routed and would ask us for the way.
-		if _, err := h.Network().DialPeer(ctx, to.ID); err != nil {
-			return nil, err
-		}
+	if err := Dial(ctx, h, to); err != nil {
+		return nil, err
 	}
 	return h.NewStream(network.WithAllowLimitedConn(network.WithNoDial(ctx, "dialled"), string(id)), to.ID, id)
 }
@@ -83,6 +90,19 @@ func Exchange(ctx context.Context, s network.Stream, request, response proto.Mes
 func Call(ctx context.Context, s network.Stream, request, response proto.Message, limit int) error {
 	defer s.Close()
 	return Exchange(ctx, s, request, response, limit)
+}
+
+// Post sends one frame on s, and closes s once the peer has.
+func Post(ctx context.Context, s network.Stream, msg proto.Message) error {
+	defer context.AfterFunc(ctx, func() { _ = s.Reset() })()
+	defer s.Close()
+	if err := errors.Join(Write(s, msg), s.CloseWrite()); err != nil {
+		return err
+	}
+	if _, err := s.Read(make([]byte, 1)); !errors.Is(err, io.EOF) {
+		return errors.Join(errors.New("the peer did not take the message"), err)
+	}
+	return nil
 }
 
 // Serve runs handle on s, and resets s if it fails or outlasts the timeout or ctx.

@@ -6,18 +6,27 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"time"
 
+	"github.com/ipfs/boxo/bitswap/client"
+	bitswapnet "github.com/ipfs/boxo/bitswap/network"
+	"github.com/ipfs/boxo/bitswap/network/bsnet"
+	"github.com/ipfs/boxo/blockstore"
+	"github.com/ipfs/go-datastore"
 	"github.com/libp2p/go-libp2p"
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/p2p/security/noise"
 	"github.com/libp2p/go-libp2p/p2p/transport/tcp"
 
+	"github.com/skipstone-net/skipstone/anon"
+	"github.com/skipstone-net/skipstone/anon/blocks"
 	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip"
 	"github.com/skipstone-net/skipstone/byzskip/core"
 	"github.com/skipstone-net/skipstone/byzskip/dht"
+	"github.com/skipstone-net/skipstone/byzskip/multipath"
 	"github.com/skipstone-net/skipstone/internal/adversary"
 )
 
@@ -37,28 +46,43 @@ func NewHost(addr string, opts ...libp2p.Option) (host.Host, error) {
 
 // A Member is a correct member, with a Node and a DHT, or a faulty one.
 type Member struct {
-	Host   host.Host
-	Node   *byzskip.Node
-	DHT    *dht.DHT
-	Faulty *adversary.Member
+	Host host.Host
+	Node *byzskip.Node
+	DHT  *dht.DHT
+	// Anon is nil unless Options ask for it, and among named keys.
+	Anon      *anon.Node
+	Multipath *multipath.Service
+	Faulty    *adversary.Member
+
+	bitswap    *client.Client
+	bitswapNet bitswapnet.BitSwapNetwork
 }
 
 // Options configure the layers of a correct member.
 type Options struct {
 	Node []byzskip.Option
 	DHT  []dht.Option
+	// Relay adds the anonymity layer, with Bitswap to fetch for others by.
+	Relay bool
+	Anon  []anon.Option
 }
 
 // With returns both sets of options, of which more has the last word.
 func (o Options) With(more Options) Options {
-	return Options{slices.Concat(o.Node, more.Node), slices.Concat(o.DHT, more.DHT)}
+	return Options{slices.Concat(o.Node, more.Node), slices.Concat(o.DHT, more.DHT), o.Relay || more.Relay, slices.Concat(o.Anon, more.Anon)}
 }
 
 // Start puts a correct member on h, which it closes when it is closed.
 func Start(h host.Host, credential *authority.Credential, o Options) (m *Member, err error) {
 	m = &Member{Host: h}
 	if m.Node, err = byzskip.New(h, credential, o.Node...); err == nil {
+		m.Multipath = multipath.New(m.Node)
 		m.DHT, err = dht.New(m.Node, o.DHT...)
+	}
+	if err == nil && o.Relay && !credential.Charter.NamedKeys {
+		if m.Anon, err = anon.New(m.Node, o.Anon...); err == nil {
+			m.fetchForOthers()
+		}
 	}
 	if err != nil {
 		return nil, errors.Join(err, m.Close())
@@ -66,13 +90,37 @@ func Start(h host.Host, credential *authority.Credential, o Options) (m *Member,
 	return m, nil
 }
 
+// fetchForOthers gives the member a Bitswap client that, like a Kubo node with our
+// profile, asks only the providers that the DHT names.
+func (m *Member) fetchForOthers() {
+	m.bitswapNet = bsnet.NewFromIpfsHost(m.Host)
+	m.bitswap = client.New(context.Background(), m.bitswapNet, m.DHT, blockstore.NewBlockstore(datastore.NewNullDatastore()),
+		client.BroadcastControlEnable(true), client.BroadcastControlMaxPeers(0),
+		client.ProviderSearchDelay(time.Millisecond), client.RebroadcastDelay(2*time.Second))
+	m.bitswapNet.Start(m.bitswap)
+	blocks.Serve(m.Anon, m.bitswap, nil)
+}
+
 // StartFaulty is [Start] for a Byzantine member.
-func StartFaulty(ctx context.Context, h host.Host, credential *authority.Credential, c *adversary.Coalition, attack adversary.Attack) (*Member, error) {
+func StartFaulty(ctx context.Context, h host.Host, credential *authority.Credential, c *adversary.Coalition, attack adversary.Attack, relay bool) (*Member, error) {
 	faulty, err := c.Start(ctx, h, credential, attack)
+	if err == nil && relay && !credential.Charter.NamedKeys {
+		if err = faulty.Enlist(ctx, credential); err != nil {
+			faulty.Close()
+		}
+	}
 	if err != nil {
 		return nil, errors.Join(err, h.Close())
 	}
 	return &Member{Host: h, Faulty: faulty}, nil
+}
+
+// Wait returns once a correct member has joined in all its layers, or failed to.
+func (m *Member) Wait(ctx context.Context) error {
+	if m.Anon != nil {
+		return m.Anon.Wait(ctx)
+	}
+	return m.Node.Wait(ctx)
 }
 
 // Table returns the member's routing table.
@@ -89,11 +137,15 @@ func (m *Member) Certificate() *cert.Certificate { return m.Table().Self() }
 
 // Stop stops the member and leaves its host open.
 func (m *Member) Stop() (err error) {
+	if m.Anon != nil {
+		err = errors.Join(m.Anon.Close(), m.bitswap.Close())
+		m.bitswapNet.Stop()
+	}
 	if m.DHT != nil {
-		err = m.DHT.Close()
+		err = errors.Join(err, m.DHT.Close())
 	}
 	if m.Node != nil {
-		err = errors.Join(err, m.Node.Close())
+		err = errors.Join(err, m.Multipath.Close(), m.Node.Close())
 	}
 	if m.Faulty != nil {
 		m.Faulty.Close()

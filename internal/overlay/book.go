@@ -1,6 +1,7 @@
 package overlay
 
 import (
+	"encoding/base64"
 	"errors"
 	"fmt"
 	"slices"
@@ -16,9 +17,14 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/byzskip/core"
+	"github.com/skipstone-net/skipstone/internal/clock"
 )
 
-const bookSize = 4096
+const (
+	bookSize     = 4096
+	maxConflicts = 16
+)
 
 // A Book is who we are, what time it is, and where other members listen. It is
 // safe for concurrent use.
@@ -30,10 +36,12 @@ type Book struct {
 	verifier *cert.Verifier
 	self     atomic.Pointer[cert.Contact]
 	offset   atomic.Int64
+	revoked  atomic.Pointer[cert.Revocations]
 
 	mu        sync.Mutex // orders changes to self and addresses
 	addresses *lru.Cache[peer.ID, *cert.Addresses]
 	signed    []ma.Multiaddr
+	conflicts []core.Conflict
 }
 
 // NewBook returns the book of the member that h and c belong to.
@@ -53,7 +61,7 @@ func NewBook(h host.Host, c *authority.Credential) (*Book, error) {
 }
 
 // Now returns the time on the authority's clock.
-func (b *Book) Now() time.Time { return time.Now().Add(time.Duration(b.offset.Load())) }
+func (b *Book) Now() time.Time { return clock.Of(b.Host).Add(time.Duration(b.offset.Load())) }
 
 // Self returns our current certificate and addresses.
 func (b *Book) Self() cert.Contact { return *b.self.Load() }
@@ -63,12 +71,27 @@ func (b *Book) Adopt(c *authority.Credential) {
 	for _, contact := range c.Contacts {
 		b.learn(contact.Addresses, false)
 	}
+	b.revoke(c.Revocations)
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	b.offset.Store(int64(c.ClockOffset))
 	if self := b.Self(); self.Certificate == nil || c.Certificate.Issued.After(self.Issued) {
 		b.self.Store(&cert.Contact{Certificate: c.Certificate, Addresses: self.Addresses})
 	}
+}
+
+// Revocations returns the newest list that we have seen, or nil.
+func (b *Book) Revocations() *cert.Revocations { return b.revoked.Load() }
+
+// revoke reports whether the list is news.
+func (b *Book) revoke(list *cert.Revocations) bool {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	news := list.Newer(b.Revocations())
+	if news {
+		b.revoked.Store(list)
+	}
+	return news
 }
 
 // Readdress signs the host's addresses if they have changed, and says whether.
@@ -105,6 +128,8 @@ func (b *Book) openSender(from peer.ID, raw []byte) (*cert.Certificate, error) {
 		return nil, err
 	case contact.Peer != from:
 		return nil, fmt.Errorf("the certificate is that of another peer, %s", contact.Peer)
+	case b.Revocations().Has(from):
+		return nil, errors.New("the certificate has been revoked")
 	case contact.Expired(b.Now()):
 		return nil, fmt.Errorf("the certificate expired at %v, unless our clock is wrong", contact.Expires)
 	}
@@ -137,6 +162,24 @@ func (b *Book) Addresses(id peer.ID) *cert.Addresses {
 // Contact returns c with its newest known addresses.
 func (b *Book) Contact(c *cert.Certificate) cert.Contact {
 	return cert.Contact{Certificate: c, Addresses: b.Addresses(c.Peer)}
+}
+
+// Report keeps and logs a conflict, unless its key is known for one.
+func (b *Book) Report(c core.Conflict) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	if len(b.conflicts) < maxConflicts && !slices.ContainsFunc(b.conflicts, func(old core.Conflict) bool { return old.Rival.Key == c.Rival.Key }) {
+		b.conflicts = append(b.conflicts, c)
+		log.Errorw("the authority has certified two peers for one key", "key", c.Rival.Key,
+			"incumbent", base64.StdEncoding.EncodeToString(c.Incumbent.Bytes()), "rival", base64.StdEncoding.EncodeToString(c.Rival.Bytes()))
+	}
+}
+
+// Conflicts returns those that have been reported.
+func (b *Book) Conflicts() []core.Conflict {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return slices.Clone(b.conflicts)
 }
 
 // Sign implements [core.Signer].

@@ -17,6 +17,8 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip/core"
+	"github.com/skipstone-net/skipstone/internal/clock"
+	"github.com/skipstone-net/skipstone/internal/metrics"
 	"github.com/skipstone-net/skipstone/internal/wire"
 )
 
@@ -99,10 +101,11 @@ func (d *Driver) newCore() *core.Node {
 	var seed [32]byte
 	crand.Read(seed[:])
 	return core.New(d.Now(), core.Config{
-		Params: d.Charter.Params,
-		Self:   d.Self().Certificate,
-		Signer: d.Book,
-		Rand:   rand.New(rand.NewChaCha8(seed)),
+		Params:  d.Charter.Params,
+		Self:    d.Self().Certificate,
+		Signer:  d.Book,
+		Revoked: func(id peer.ID) bool { return d.Revocations().Has(id) },
+		Rand:    rand.New(rand.NewChaCha8(seed)),
 	})
 }
 
@@ -136,6 +139,9 @@ func (d *Driver) flush() []core.Delivery {
 		}
 		d.enqueue(s.To, s.Message)
 	}
+	for _, c := range out.Conflicts {
+		d.Report(c)
+	}
 	for _, a := range out.Answers {
 		if r := d.requests[a.ID]; r != nil {
 			r.answers = append(r.answers, a)
@@ -150,6 +156,7 @@ func (d *Driver) flush() []core.Delivery {
 	}
 	if old := d.View(); old.Table != d.node.Table() || old.Searching != d.node.Searching() {
 		d.protect(old.Table.Neighbours(), d.node.Table().Neighbours())
+		metrics.Neighbours.Add(float64(len(d.node.Table().Neighbours()) - len(old.Table.Neighbours())))
 		d.view.Store(&View{d.node.Table(), d.node.Searching(), make(chan struct{})})
 		close(old.Outdated)
 	}
@@ -178,15 +185,15 @@ func (d *Driver) protect(before, after []*cert.Certificate) {
 }
 
 func (r *request) notify() {
-	select {
-	case r.wake <- struct{}{}:
-	default:
-	}
+	clock.Nudge(r.wake)
 }
+
+var endings = map[core.Ending]string{core.Complete: "complete", core.Partial: "partial", core.Unanswered: "unanswered", core.TooWide: "too wide"}
 
 // Request starts a request that expects answers, and waits for its result. It
 // calls each, which may be nil, for every answer on the way.
 func (d *Driver) Request(ctx context.Context, req core.Request, each func(*core.Answer)) (core.Result, error) {
+	began := time.Now()
 	r, id, err := &request{wake: make(chan struct{}, 1)}, uint64(0), ErrClosed
 	d.Do(func(now time.Time, n *core.Node) {
 		if id, err = n.Start(now, req); err == nil {
@@ -218,9 +225,16 @@ func (d *Driver) Request(ctx context.Context, req core.Request, each func(*core.
 			}
 		}
 		if result != nil {
+			metrics.Requests.WithLabelValues(endings[result.Ending]).Observe(time.Since(began).Seconds())
 			return *result, nil
 		}
 	}
+}
+
+// Refresh tells the neighbours, who tell theirs what is new to them, that our
+// certificate, addresses or revocations have changed.
+func (d *Driver) Refresh() {
+	d.Do(func(now time.Time, n *core.Node) { n.Renew(now, d.Self().Certificate) })
 }
 
 // Restart replaces the core with one that joins again from the old one's
@@ -257,4 +271,5 @@ func (d *Driver) Close() {
 	giveUp.Stop()
 	d.cancel()
 	d.protect(d.View().Table.Neighbours(), nil)
+	metrics.Neighbours.Sub(float64(len(d.View().Table.Neighbours())))
 }

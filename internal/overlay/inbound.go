@@ -2,6 +2,7 @@ package overlay
 
 import (
 	"bufio"
+	"bytes"
 	"context"
 	"errors"
 	"io"
@@ -13,6 +14,7 @@ import (
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip/core"
 	"github.com/skipstone-net/skipstone/internal/frame"
+	"github.com/skipstone-net/skipstone/internal/metrics"
 	"github.com/skipstone-net/skipstone/internal/wire"
 	"github.com/skipstone-net/skipstone/internal/wire/pb"
 )
@@ -25,6 +27,8 @@ const (
 	messagesPerSecond = 2000
 	messageBurst      = 8192
 )
+
+var reasons = map[string]error{"expired": core.ErrExpired, "signature": core.ErrSignature, "protocol": core.ErrProtocol, "limit": core.ErrLimit}
 
 // read hands one stream's messages to the core.
 func (d *Driver) read(from *cert.Certificate, s network.Stream) {
@@ -46,6 +50,14 @@ func (d *Driver) read(from *cert.Certificate, s network.Stream) {
 				return nil, err
 			}
 			from = renewed
+		}
+		if len(f.Revocations) > 0 && !bytes.Equal(f.Revocations, d.Revocations().Bytes()) {
+			list, err := d.Charter.OpenRevocations(f.Revocations)
+			if err != nil {
+				return nil, err
+			} else if d.revoke(list) {
+				d.Refresh()
+			}
 		}
 		return decoder.Decode(&f)
 	}
@@ -80,6 +92,11 @@ func (d *Driver) receive(from *cert.Certificate, msg core.Message) {
 		}
 		if err := n.Receive(now, from, msg); err != nil {
 			log.Debugw("dropped a message", "peer", from.Peer, "err", err)
+			for reason, kind := range reasons {
+				if errors.Is(err, kind) {
+					metrics.MessagesDropped.WithLabelValues(reason).Inc()
+				}
+			}
 		}
 	})
 }

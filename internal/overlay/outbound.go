@@ -8,7 +8,9 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip/core"
+	"github.com/skipstone-net/skipstone/internal/clock"
 	"github.com/skipstone-net/skipstone/internal/frame"
+	"github.com/skipstone-net/skipstone/internal/metrics"
 	"github.com/skipstone-net/skipstone/internal/wire"
 )
 
@@ -35,6 +37,7 @@ type link struct {
 	// Owned by the link's goroutine.
 	stream  network.Stream
 	encoder *wire.Encoder
+	revoked *cert.Revocations // as sent on the stream
 }
 
 func cost(msg core.Message) int {
@@ -61,14 +64,12 @@ func (d *Driver) enqueue(to *cert.Certificate, msg core.Message) {
 		d.writers.Go(func() { d.write(l) })
 	}
 	if l == nil || l.queued+cost(msg) > maxQueued {
+		metrics.MessagesDropped.WithLabelValues("slow receiver").Inc()
 		log.Debugw("dropped a message for a slow peer", "peer", to.Peer)
 		return
 	}
 	l.queue, l.queued = append(l.queue, msg), l.queued+cost(msg)
-	select {
-	case l.wake <- struct{}{}:
-	default:
-	}
+	clock.Nudge(l.wake)
 }
 
 // write runs a link until it has been idle, or has failed or been closed with
@@ -120,16 +121,20 @@ func (d *Driver) writeBatch(l *link, batch []core.Message) (err error) {
 	defer cancel()
 	self := d.Self()
 	if l.stream == nil {
-		if l.stream, err = d.NewStream(ctx, self, l.to, wire.OverlayProtocol); err != nil {
+		if l.stream, err = d.NewStream(ctx, self, l.to.Peer, wire.OverlayProtocol); err != nil {
 			return err
 		}
-		l.encoder = wire.NewEncoder(self, d.Addresses)
+		l.encoder, l.revoked = wire.NewEncoder(self, d.Addresses), nil
 	}
 	s := l.stream
 	defer context.AfterFunc(ctx, func() { _ = s.Reset() })()
 	var buf []byte
 	for i := 0; i < len(batch) && err == nil; i++ {
-		buf, err = frame.Append(buf, l.encoder.Encode(self, batch[i]))
+		f := l.encoder.Encode(self, batch[i])
+		if list := d.Revocations(); list != l.revoked {
+			l.revoked, f.Revocations = list, list.Bytes()
+		}
+		buf, err = frame.Append(buf, f)
 	}
 	if err == nil {
 		_, err = s.Write(buf)

@@ -3,7 +3,6 @@ package overlay
 import (
 	"context"
 	"errors"
-	"sync"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/network"
@@ -12,6 +11,7 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/frame"
+	"github.com/skipstone-net/skipstone/internal/limit"
 	"github.com/skipstone-net/skipstone/internal/wire"
 	"github.com/skipstone-net/skipstone/internal/wire/pb"
 )
@@ -22,8 +22,12 @@ const helloTimeout = 10 * time.Second
 type StreamHandler func(from *cert.Certificate, s network.Stream)
 
 // NewStream opens a stream to a member, and says hello on it as self.
-func (b *Book) NewStream(ctx context.Context, self cert.Contact, to *cert.Certificate, id protocol.ID) (network.Stream, error) {
-	s, err := frame.Open(ctx, b.Host, b.Contact(to).AddrInfo(), id)
+func (b *Book) NewStream(ctx context.Context, self cert.Contact, to peer.ID, id protocol.ID) (network.Stream, error) {
+	info := peer.AddrInfo{ID: to}
+	if known := b.Addresses(to); known != nil {
+		info = known.AddrInfo
+	}
+	s, err := frame.Open(ctx, b.Host, info, id)
 	if err != nil {
 		return nil, err
 	}
@@ -37,7 +41,7 @@ func (b *Book) NewStream(ctx context.Context, self cert.Contact, to *cert.Certif
 // SetStreamHandler serves a protocol to peers whose hello holds a live
 // certificate of their own, with at most perPeer streams from each.
 func (b *Book) SetStreamHandler(id protocol.ID, perPeer int, handle StreamHandler) {
-	open := Quota{PerPeer: perPeer}
+	open := limit.Quota{PerPeer: perPeer}
 	b.Host.SetStreamHandler(id, func(s network.Stream) {
 		remote := s.Conn().RemotePeer()
 		if !open.Take(remote) {
@@ -60,39 +64,4 @@ func (b *Book) SetStreamHandler(id protocol.ID, perPeer int, handle StreamHandle
 		}
 		handle(from, s)
 	})
-}
-
-// A Quota bounds work in progress, for each peer and in all. A bound of zero is
-// no bound. It is safe for concurrent use.
-type Quota struct {
-	PerPeer, Total int
-
-	mu    sync.Mutex
-	held  map[peer.ID]int
-	total int
-}
-
-// Take reports whether there is room for one more. If so, call Release after.
-func (q *Quota) Take(id peer.ID) bool {
-	q.mu.Lock()
-	defer q.mu.Unlock()
-	if q.PerPeer > 0 && q.held[id] >= q.PerPeer || q.Total > 0 && q.total >= q.Total {
-		return false
-	}
-	if q.held == nil {
-		q.held = map[peer.ID]int{}
-	}
-	q.held[id]++
-	q.total++
-	return true
-}
-
-// Release undoes one Take.
-func (q *Quota) Release(id peer.ID) {
-	q.mu.Lock()
-	defer q.mu.Unlock()
-	q.total--
-	if q.held[id]--; q.held[id] == 0 {
-		delete(q.held, id)
-	}
 }

@@ -89,7 +89,7 @@ func (f figure) svg() ([]byte, error) {
 	image := vgsvg.New(width, height)
 	canvas := draw.New(image)
 	canvas.SetColor(paper)
-	canvas.Fill(canvas.Rectangle.Path()) // so that it reads on a dark page too
+	canvas.Fill(canvas.Path()) // so that it reads on a dark page too
 	tiles := draw.Tiles{Rows: 1, Cols: len(f.plots), PadX: 2 * margin, PadLeft: margin, PadRight: margin, PadTop: margin, PadBottom: margin}
 	for i, tile := range plot.Align([][]*plot.Plot{f.plots}, tiles, canvas)[0] {
 		f.plots[i].Draw(tile)

@@ -72,7 +72,7 @@ func (n *Network) nextSlot() uint64 {
 
 // Corrupt makes m Byzantine.
 func (n *Network) Corrupt(m *Member) {
-	m.adversary = n.coalition.Enlist(n.Attack.Of(n.faulty), m.Certificate, checksums{m.Certificate})
+	m.adversary = n.coalition.Recruit(n.Attack.Of(n.faulty), m.Certificate, checksums{m.Certificate})
 	n.faulty++
 }
 

@@ -5,6 +5,7 @@ package testnet
 import (
 	"context"
 	"fmt"
+	"io"
 	"math/rand/v2"
 	"slices"
 	"testing"
@@ -53,6 +54,7 @@ type Net struct {
 	config Config
 	random *rand.ChaCha8
 	hosts  int
+	server io.Closer
 }
 
 // Run runs test in virtual time with a network that has no members yet. A
@@ -74,9 +76,20 @@ func Run(t *testing.T, cfg Config, test func(*testing.T, *Net)) {
 		})
 		n.Must(err)
 		n.AuthorityHost = n.HostWith(n.Authority.Identity())
-		n.Must(n.Authority.Serve(n.AuthorityHost))
+		n.Serve(n.Authority)
 		test(t, n)
 	})
+}
+
+// Serve makes a the network's authority, in place of the last.
+func (n *Net) Serve(a *authority.Authority) {
+	if n.server != nil {
+		n.Must(n.server.Close())
+	}
+	var err error
+	n.Authority = a
+	n.server, err = a.Serve(n.AuthorityHost)
+	n.Must(err)
 }
 
 func (n *Net) close() {
@@ -89,6 +102,9 @@ func (n *Net) close() {
 	}
 	for range n.Members {
 		<-done
+	}
+	if n.server != nil {
+		_ = n.server.Close()
 	}
 	_ = n.Links.Close()
 	time.Sleep(time.Hour) // lets libp2p's timers run out
@@ -136,7 +152,7 @@ func (n *Net) Start(h host.Host, credential *authority.Credential, o light.Optio
 	m, err := light.Start(h, credential, n.config.Options.With(light.Options{DHT: []dht.Option{memory}}).With(o))
 	n.Must(err)
 	n.Members = append(n.Members, m)
-	_ = m.Node.Wait(n.T.Context()) // a test may want it isolated
+	_ = m.Wait(n.T.Context()) // a test may want it isolated
 	return m
 }
 
@@ -156,7 +172,7 @@ func (n *Net) Corrupt(m *light.Member, attack adversary.Attack) *light.Member {
 }
 
 func (n *Net) startFaulty(h host.Host, credential *authority.Credential, attack adversary.Attack) *light.Member {
-	m, err := light.StartFaulty(n.T.Context(), h, credential, n.Coalition, attack)
+	m, err := light.StartFaulty(n.T.Context(), h, credential, n.Coalition, attack, n.config.Options.Relay)
 	n.Must(err)
 	n.Members = append(n.Members, m)
 	return m

@@ -15,11 +15,22 @@ const (
 	OverlayProtocol = "/skipstone/overlay/1.0.0"
 	RecordsProtocol = "/skipstone/records/1.0.0"
 	RecordsService  = "skipstone/records/1"
+
+	// NoticeProtocol has no messages: the authority opens a stream to say "check in".
+	NoticeProtocol        = "/skipstone/notice/1.0.0"
+	NeighbourhoodProtocol = "/skipstone/neighbourhood/1.0.0"
+	NCertProtocol         = "/skipstone/ncert/1.0.0"
+	DeliveryProtocol      = "/skipstone/ncert-delivery/1.0.0"
+	CircuitProtocol       = "/skipstone/circuit/1.0.0"
+	OnionProtocol         = "/skipstone/onion/1.0.0"
+
+	AdmissionProtocol = "/skipstone/admission/1.0.0"
+	VoteProtocol      = "/skipstone/vote/1.0.0"
+	MultipathProtocol = "/skipstone/multipath/1.0.0"
 )
 
+// Sizes in bytes. The largest frame is a Tell of the largest contacts.
 const (
-	// MaxHello and MaxFrame are sizes in bytes. The largest frame is a Tell of
-	// the largest contacts.
 	MaxHello = 8 << 10
 	MaxFrame = 1 << 20
 

@@ -35,19 +35,30 @@ const (
 	Refusal_EXPIRED            Refusal = 5
 	Refusal_KEY_TAKEN          Refusal = 6
 	Refusal_NOT_MEMBER         Refusal = 7
+	Refusal_REVOKED            Refusal = 8
+	// Open admission.
+	Refusal_TOO_FEW_VOTERS Refusal = 9
+	Refusal_ADDRESS_FULL   Refusal = 10
+	Refusal_ADDRESS_BUSY   Refusal = 11
+	Refusal_VOTED_DOWN     Refusal = 12
 )
 
 // Enum value maps for Refusal.
 var (
 	Refusal_name = map[int32]string{
-		0: "NONE",
-		1: "FAILED",
-		2: "UNSUPPORTED",
-		3: "UNKNOWN_INVITATION",
-		4: "USED_UP",
-		5: "EXPIRED",
-		6: "KEY_TAKEN",
-		7: "NOT_MEMBER",
+		0:  "NONE",
+		1:  "FAILED",
+		2:  "UNSUPPORTED",
+		3:  "UNKNOWN_INVITATION",
+		4:  "USED_UP",
+		5:  "EXPIRED",
+		6:  "KEY_TAKEN",
+		7:  "NOT_MEMBER",
+		8:  "REVOKED",
+		9:  "TOO_FEW_VOTERS",
+		10: "ADDRESS_FULL",
+		11: "ADDRESS_BUSY",
+		12: "VOTED_DOWN",
 	}
 	Refusal_value = map[string]int32{
 		"NONE":               0,
@@ -58,6 +69,11 @@ var (
 		"EXPIRED":            5,
 		"KEY_TAKEN":          6,
 		"NOT_MEMBER":         7,
+		"REVOKED":            8,
+		"TOO_FEW_VOTERS":     9,
+		"ADDRESS_FULL":       10,
+		"ADDRESS_BUSY":       11,
+		"VOTED_DOWN":         12,
 	}
 )
 
@@ -95,6 +111,7 @@ type Request struct {
 	//	*Request_Join
 	//	*Request_CheckIn
 	//	*Request_Leave
+	//	*Request_Standing
 	Body          isRequest_Body `protobuf_oneof:"body"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -164,6 +181,15 @@ func (x *Request) GetLeave() *Leave {
 	return nil
 }
 
+func (x *Request) GetStanding() *Standing {
+	if x != nil {
+		if x, ok := x.Body.(*Request_Standing); ok {
+			return x.Standing
+		}
+	}
+	return nil
+}
+
 type isRequest_Body interface {
 	isRequest_Body()
 }
@@ -180,15 +206,23 @@ type Request_Leave struct {
 	Leave *Leave `protobuf:"bytes,3,opt,name=leave,proto3,oneof"`
 }
 
+type Request_Standing struct {
+	Standing *Standing `protobuf:"bytes,4,opt,name=standing,proto3,oneof"`
+}
+
 func (*Request_Join) isRequest_Body() {}
 
 func (*Request_CheckIn) isRequest_Body() {}
 
 func (*Request_Leave) isRequest_Body() {}
 
+func (*Request_Standing) isRequest_Body() {}
+
 type Join struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Secret        []byte                 `protobuf:"bytes,1,opt,name=secret,proto3" json:"secret,omitempty"`
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Secret []byte                 `protobuf:"bytes,1,opt,name=secret,proto3" json:"secret,omitempty"`
+	// For the public invitation, the second time: the caller has been to its registrars.
+	Stood         bool `protobuf:"varint,2,opt,name=stood,proto3" json:"stood,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -230,11 +264,20 @@ func (x *Join) GetSecret() []byte {
 	return nil
 }
 
+func (x *Join) GetStood() bool {
+	if x != nil {
+		return x.Stood
+	}
+	return false
+}
+
 // Renews the caller's certificate if it is past half its life.
 type CheckIn struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The caller's contact, so that it can be named as an introducer.
-	Contact       []byte `protobuf:"bytes,1,opt,name=contact,proto3" json:"contact,omitempty"`
+	Contact []byte `protobuf:"bytes,1,opt,name=contact,proto3" json:"contact,omitempty"`
+	// The newest that the caller has, in case the authority has been restored.
+	Revocations   []byte `protobuf:"bytes,2,opt,name=revocations,proto3" json:"revocations,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -276,6 +319,13 @@ func (x *CheckIn) GetContact() []byte {
 	return nil
 }
 
+func (x *CheckIn) GetRevocations() []byte {
+	if x != nil {
+		return x.Revocations
+	}
+	return nil
+}
+
 type Leave struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	unknownFields protoimpl.UnknownFields
@@ -312,18 +362,64 @@ func (*Leave) Descriptor() ([]byte, []int) {
 	return file_authority_internal_pb_authority_proto_rawDescGZIP(), []int{3}
 }
 
+// A member asks which of these peers are members.
+type Standing struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Peers         [][]byte               `protobuf:"bytes,1,rep,name=peers,proto3" json:"peers,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Standing) Reset() {
+	*x = Standing{}
+	mi := &file_authority_internal_pb_authority_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Standing) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Standing) ProtoMessage() {}
+
+func (x *Standing) ProtoReflect() protoreflect.Message {
+	mi := &file_authority_internal_pb_authority_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Standing.ProtoReflect.Descriptor instead.
+func (*Standing) Descriptor() ([]byte, []int) {
+	return file_authority_internal_pb_authority_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *Standing) GetPeers() [][]byte {
+	if x != nil {
+		return x.Peers
+	}
+	return nil
+}
+
 type Response struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Refusal       Refusal                `protobuf:"varint,1,opt,name=refusal,proto3,enum=skipstone.authority.v1.Refusal" json:"refusal,omitempty"`
 	Time          int64                  `protobuf:"varint,2,opt,name=time,proto3" json:"time,omitempty"`
 	Grant         *Grant                 `protobuf:"bytes,3,opt,name=grant,proto3" json:"grant,omitempty"`
+	Standing      []bool                 `protobuf:"varint,4,rep,packed,name=standing,proto3" json:"standing,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Response) Reset() {
 	*x = Response{}
-	mi := &file_authority_internal_pb_authority_proto_msgTypes[4]
+	mi := &file_authority_internal_pb_authority_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -335,7 +431,7 @@ func (x *Response) String() string {
 func (*Response) ProtoMessage() {}
 
 func (x *Response) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_authority_proto_msgTypes[4]
+	mi := &file_authority_internal_pb_authority_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -348,7 +444,7 @@ func (x *Response) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Response.ProtoReflect.Descriptor instead.
 func (*Response) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_authority_proto_rawDescGZIP(), []int{4}
+	return file_authority_internal_pb_authority_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *Response) GetRefusal() Refusal {
@@ -372,19 +468,29 @@ func (x *Response) GetGrant() *Grant {
 	return nil
 }
 
+func (x *Response) GetStanding() []bool {
+	if x != nil {
+		return x.Standing
+	}
+	return nil
+}
+
 type Grant struct {
 	state          protoimpl.MessageState `protogen:"open.v1"`
 	Charter        []byte                 `protobuf:"bytes,1,opt,name=charter,proto3" json:"charter,omitempty"`
 	Certificate    []byte                 `protobuf:"bytes,2,opt,name=certificate,proto3" json:"certificate,omitempty"`
 	AuthorityAddrs [][]byte               `protobuf:"bytes,3,rep,name=authority_addrs,json=authorityAddrs,proto3" json:"authority_addrs,omitempty"`
 	Introducers    [][]byte               `protobuf:"bytes,4,rep,name=introducers,proto3" json:"introducers,omitempty"`
-	unknownFields  protoimpl.UnknownFields
-	sizeCache      protoimpl.SizeCache
+	Revocations    []byte                 `protobuf:"bytes,5,opt,name=revocations,proto3" json:"revocations,omitempty"`
+	// In place of a certificate, for a newcomer on whom the members are to vote.
+	Ticket        []byte `protobuf:"bytes,6,opt,name=ticket,proto3" json:"ticket,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Grant) Reset() {
 	*x = Grant{}
-	mi := &file_authority_internal_pb_authority_proto_msgTypes[5]
+	mi := &file_authority_internal_pb_authority_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -396,7 +502,7 @@ func (x *Grant) String() string {
 func (*Grant) ProtoMessage() {}
 
 func (x *Grant) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_authority_proto_msgTypes[5]
+	mi := &file_authority_internal_pb_authority_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -409,7 +515,7 @@ func (x *Grant) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Grant.ProtoReflect.Descriptor instead.
 func (*Grant) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_authority_proto_rawDescGZIP(), []int{5}
+	return file_authority_internal_pb_authority_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Grant) GetCharter() []byte {
@@ -440,6 +546,20 @@ func (x *Grant) GetIntroducers() [][]byte {
 	return nil
 }
 
+func (x *Grant) GetRevocations() []byte {
+	if x != nil {
+		return x.Revocations
+	}
+	return nil
+}
+
+func (x *Grant) GetTicket() []byte {
+	if x != nil {
+		return x.Ticket
+	}
+	return nil
+}
+
 // The contents of an invitation of version 1.
 type Invitation struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -453,7 +573,7 @@ type Invitation struct {
 
 func (x *Invitation) Reset() {
 	*x = Invitation{}
-	mi := &file_authority_internal_pb_authority_proto_msgTypes[6]
+	mi := &file_authority_internal_pb_authority_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -465,7 +585,7 @@ func (x *Invitation) String() string {
 func (*Invitation) ProtoMessage() {}
 
 func (x *Invitation) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_authority_proto_msgTypes[6]
+	mi := &file_authority_internal_pb_authority_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -478,7 +598,7 @@ func (x *Invitation) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Invitation.ProtoReflect.Descriptor instead.
 func (*Invitation) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_authority_proto_rawDescGZIP(), []int{6}
+	return file_authority_internal_pb_authority_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Invitation) GetNetwork() []byte {
@@ -513,32 +633,40 @@ var File_authority_internal_pb_authority_proto protoreflect.FileDescriptor
 
 const file_authority_internal_pb_authority_proto_rawDesc = "" +
 	"\n" +
-	"%authority/internal/pb/authority.proto\x12\x16skipstone.authority.v1\"\xba\x01\n" +
+	"%authority/internal/pb/authority.proto\x12\x16skipstone.authority.v1\"\xfa\x01\n" +
 	"\aRequest\x122\n" +
 	"\x04join\x18\x01 \x01(\v2\x1c.skipstone.authority.v1.JoinH\x00R\x04join\x12<\n" +
 	"\bcheck_in\x18\x02 \x01(\v2\x1f.skipstone.authority.v1.CheckInH\x00R\acheckIn\x125\n" +
-	"\x05leave\x18\x03 \x01(\v2\x1d.skipstone.authority.v1.LeaveH\x00R\x05leaveB\x06\n" +
-	"\x04body\"\x1e\n" +
+	"\x05leave\x18\x03 \x01(\v2\x1d.skipstone.authority.v1.LeaveH\x00R\x05leave\x12>\n" +
+	"\bstanding\x18\x04 \x01(\v2 .skipstone.authority.v1.StandingH\x00R\bstandingB\x06\n" +
+	"\x04body\"4\n" +
 	"\x04Join\x12\x16\n" +
-	"\x06secret\x18\x01 \x01(\fR\x06secret\"#\n" +
+	"\x06secret\x18\x01 \x01(\fR\x06secret\x12\x14\n" +
+	"\x05stood\x18\x02 \x01(\bR\x05stood\"E\n" +
 	"\aCheckIn\x12\x18\n" +
-	"\acontact\x18\x01 \x01(\fR\acontact\"\a\n" +
-	"\x05Leave\"\x8e\x01\n" +
+	"\acontact\x18\x01 \x01(\fR\acontact\x12 \n" +
+	"\vrevocations\x18\x02 \x01(\fR\vrevocations\"\a\n" +
+	"\x05Leave\" \n" +
+	"\bStanding\x12\x14\n" +
+	"\x05peers\x18\x01 \x03(\fR\x05peers\"\xaa\x01\n" +
 	"\bResponse\x129\n" +
 	"\arefusal\x18\x01 \x01(\x0e2\x1f.skipstone.authority.v1.RefusalR\arefusal\x12\x12\n" +
 	"\x04time\x18\x02 \x01(\x03R\x04time\x123\n" +
-	"\x05grant\x18\x03 \x01(\v2\x1d.skipstone.authority.v1.GrantR\x05grant\"\x8e\x01\n" +
+	"\x05grant\x18\x03 \x01(\v2\x1d.skipstone.authority.v1.GrantR\x05grant\x12\x1a\n" +
+	"\bstanding\x18\x04 \x03(\bR\bstanding\"\xc8\x01\n" +
 	"\x05Grant\x12\x18\n" +
 	"\acharter\x18\x01 \x01(\fR\acharter\x12 \n" +
 	"\vcertificate\x18\x02 \x01(\fR\vcertificate\x12'\n" +
 	"\x0fauthority_addrs\x18\x03 \x03(\fR\x0eauthorityAddrs\x12 \n" +
-	"\vintroducers\x18\x04 \x03(\fR\vintroducers\"n\n" +
+	"\vintroducers\x18\x04 \x03(\fR\vintroducers\x12 \n" +
+	"\vrevocations\x18\x05 \x01(\fR\vrevocations\x12\x16\n" +
+	"\x06ticket\x18\x06 \x01(\fR\x06ticket\"n\n" +
 	"\n" +
 	"Invitation\x12\x18\n" +
 	"\anetwork\x18\x01 \x01(\fR\anetwork\x12\x14\n" +
 	"\x05addrs\x18\x02 \x03(\fR\x05addrs\x12\x16\n" +
 	"\x06secret\x18\x03 \x01(\fR\x06secret\x12\x18\n" +
-	"\aexpires\x18\x04 \x01(\x03R\aexpires*\x81\x01\n" +
+	"\aexpires\x18\x04 \x01(\x03R\aexpires*\xd6\x01\n" +
 	"\aRefusal\x12\b\n" +
 	"\x04NONE\x10\x00\x12\n" +
 	"\n" +
@@ -549,7 +677,14 @@ const file_authority_internal_pb_authority_proto_rawDesc = "" +
 	"\aEXPIRED\x10\x05\x12\r\n" +
 	"\tKEY_TAKEN\x10\x06\x12\x0e\n" +
 	"\n" +
-	"NOT_MEMBER\x10\aB:Z8github.com/skipstone-net/skipstone/authority/internal/pbb\x06proto3"
+	"NOT_MEMBER\x10\a\x12\v\n" +
+	"\aREVOKED\x10\b\x12\x12\n" +
+	"\x0eTOO_FEW_VOTERS\x10\t\x12\x10\n" +
+	"\fADDRESS_FULL\x10\n" +
+	"\x12\x10\n" +
+	"\fADDRESS_BUSY\x10\v\x12\x0e\n" +
+	"\n" +
+	"VOTED_DOWN\x10\fB:Z8github.com/skipstone-net/skipstone/authority/internal/pbb\x06proto3"
 
 var (
 	file_authority_internal_pb_authority_proto_rawDescOnce sync.Once
@@ -564,28 +699,30 @@ func file_authority_internal_pb_authority_proto_rawDescGZIP() []byte {
 }
 
 var file_authority_internal_pb_authority_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_authority_internal_pb_authority_proto_msgTypes = make([]protoimpl.MessageInfo, 7)
+var file_authority_internal_pb_authority_proto_msgTypes = make([]protoimpl.MessageInfo, 8)
 var file_authority_internal_pb_authority_proto_goTypes = []any{
 	(Refusal)(0),       // 0: skipstone.authority.v1.Refusal
 	(*Request)(nil),    // 1: skipstone.authority.v1.Request
 	(*Join)(nil),       // 2: skipstone.authority.v1.Join
 	(*CheckIn)(nil),    // 3: skipstone.authority.v1.CheckIn
 	(*Leave)(nil),      // 4: skipstone.authority.v1.Leave
-	(*Response)(nil),   // 5: skipstone.authority.v1.Response
-	(*Grant)(nil),      // 6: skipstone.authority.v1.Grant
-	(*Invitation)(nil), // 7: skipstone.authority.v1.Invitation
+	(*Standing)(nil),   // 5: skipstone.authority.v1.Standing
+	(*Response)(nil),   // 6: skipstone.authority.v1.Response
+	(*Grant)(nil),      // 7: skipstone.authority.v1.Grant
+	(*Invitation)(nil), // 8: skipstone.authority.v1.Invitation
 }
 var file_authority_internal_pb_authority_proto_depIdxs = []int32{
 	2, // 0: skipstone.authority.v1.Request.join:type_name -> skipstone.authority.v1.Join
 	3, // 1: skipstone.authority.v1.Request.check_in:type_name -> skipstone.authority.v1.CheckIn
 	4, // 2: skipstone.authority.v1.Request.leave:type_name -> skipstone.authority.v1.Leave
-	0, // 3: skipstone.authority.v1.Response.refusal:type_name -> skipstone.authority.v1.Refusal
-	6, // 4: skipstone.authority.v1.Response.grant:type_name -> skipstone.authority.v1.Grant
-	5, // [5:5] is the sub-list for method output_type
-	5, // [5:5] is the sub-list for method input_type
-	5, // [5:5] is the sub-list for extension type_name
-	5, // [5:5] is the sub-list for extension extendee
-	0, // [0:5] is the sub-list for field type_name
+	5, // 3: skipstone.authority.v1.Request.standing:type_name -> skipstone.authority.v1.Standing
+	0, // 4: skipstone.authority.v1.Response.refusal:type_name -> skipstone.authority.v1.Refusal
+	7, // 5: skipstone.authority.v1.Response.grant:type_name -> skipstone.authority.v1.Grant
+	6, // [6:6] is the sub-list for method output_type
+	6, // [6:6] is the sub-list for method input_type
+	6, // [6:6] is the sub-list for extension type_name
+	6, // [6:6] is the sub-list for extension extendee
+	0, // [0:6] is the sub-list for field type_name
 }
 
 func init() { file_authority_internal_pb_authority_proto_init() }
@@ -597,6 +734,7 @@ func file_authority_internal_pb_authority_proto_init() {
 		(*Request_Join)(nil),
 		(*Request_CheckIn)(nil),
 		(*Request_Leave)(nil),
+		(*Request_Standing)(nil),
 	}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
@@ -604,7 +742,7 @@ func file_authority_internal_pb_authority_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_authority_internal_pb_authority_proto_rawDesc), len(file_authority_internal_pb_authority_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   7,
+			NumMessages:   8,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -31,6 +31,9 @@ type Settings struct {
 	Listen              [][]byte               `protobuf:"bytes,3,rep,name=listen,proto3" json:"listen,omitempty"`
 	Announce            [][]byte               `protobuf:"bytes,4,rep,name=announce,proto3" json:"announce,omitempty"`
 	CertificateLifetime int64                  `protobuf:"varint,5,opt,name=certificate_lifetime,json=certificateLifetime,proto3" json:"certificate_lifetime,omitempty"`
+	Neighbourhood       uint32                 `protobuf:"varint,6,opt,name=neighbourhood,proto3" json:"neighbourhood,omitempty"`
+	DeliveryInterval    int64                  `protobuf:"varint,7,opt,name=delivery_interval,json=deliveryInterval,proto3" json:"delivery_interval,omitempty"`
+	NoAddressCap        bool                   `protobuf:"varint,8,opt,name=no_address_cap,json=noAddressCap,proto3" json:"no_address_cap,omitempty"`
 	unknownFields       protoimpl.UnknownFields
 	sizeCache           protoimpl.SizeCache
 }
@@ -100,11 +103,32 @@ func (x *Settings) GetCertificateLifetime() int64 {
 	return 0
 }
 
+func (x *Settings) GetNeighbourhood() uint32 {
+	if x != nil {
+		return x.Neighbourhood
+	}
+	return 0
+}
+
+func (x *Settings) GetDeliveryInterval() int64 {
+	if x != nil {
+		return x.DeliveryInterval
+	}
+	return 0
+}
+
+func (x *Settings) GetNoAddressCap() bool {
+	if x != nil {
+		return x.NoAddressCap
+	}
+	return false
+}
+
 // Bucket "meta", key "slots".
 type Slots struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
-	// How many join numbers have ever been given out.
-	Assigned      uint64 `protobuf:"varint,1,opt,name=assigned,proto3" json:"assigned,omitempty"`
+	// For each join group, how many of its numbers have been given out.
+	Assigned      []uint64 `protobuf:"varint,1,rep,packed,name=assigned,proto3" json:"assigned,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -139,9 +163,144 @@ func (*Slots) Descriptor() ([]byte, []int) {
 	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{1}
 }
 
-func (x *Slots) GetAssigned() uint64 {
+func (x *Slots) GetAssigned() []uint64 {
 	if x != nil {
 		return x.Assigned
+	}
+	return nil
+}
+
+// Bucket "meta", key "recovery". A backup has it, with no end yet.
+type Recovery struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Until         int64                  `protobuf:"varint,1,opt,name=until,proto3" json:"until,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Recovery) Reset() {
+	*x = Recovery{}
+	mi := &file_authority_internal_pb_state_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Recovery) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Recovery) ProtoMessage() {}
+
+func (x *Recovery) ProtoReflect() protoreflect.Message {
+	mi := &file_authority_internal_pb_state_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Recovery.ProtoReflect.Descriptor instead.
+func (*Recovery) Descriptor() ([]byte, []int) {
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *Recovery) GetUntil() int64 {
+	if x != nil {
+		return x.Until
+	}
+	return 0
+}
+
+// Bucket "meta", key "revocations".
+type RevocationState struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Signed        []byte                 `protobuf:"bytes,1,opt,name=signed,proto3" json:"signed,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *RevocationState) Reset() {
+	*x = RevocationState{}
+	mi := &file_authority_internal_pb_state_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *RevocationState) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*RevocationState) ProtoMessage() {}
+
+func (x *RevocationState) ProtoReflect() protoreflect.Message {
+	mi := &file_authority_internal_pb_state_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use RevocationState.ProtoReflect.Descriptor instead.
+func (*RevocationState) Descriptor() ([]byte, []int) {
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{3}
+}
+
+func (x *RevocationState) GetSigned() []byte {
+	if x != nil {
+		return x.Signed
+	}
+	return nil
+}
+
+// Bucket "meta", key "ring".
+type RingState struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Serial        uint64                 `protobuf:"varint,1,opt,name=serial,proto3" json:"serial,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *RingState) Reset() {
+	*x = RingState{}
+	mi := &file_authority_internal_pb_state_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *RingState) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*RingState) ProtoMessage() {}
+
+func (x *RingState) ProtoReflect() protoreflect.Message {
+	mi := &file_authority_internal_pb_state_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use RingState.ProtoReflect.Descriptor instead.
+func (*RingState) Descriptor() ([]byte, []int) {
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *RingState) GetSerial() uint64 {
+	if x != nil {
+		return x.Serial
 	}
 	return 0
 }
@@ -153,13 +312,14 @@ type InvitationState struct {
 	Expires       int64                  `protobuf:"varint,2,opt,name=expires,proto3" json:"expires,omitempty"`
 	Key           []byte                 `protobuf:"bytes,3,opt,name=key,proto3" json:"key,omitempty"`
 	Client        bool                   `protobuf:"varint,4,opt,name=client,proto3" json:"client,omitempty"`
+	Public        bool                   `protobuf:"varint,5,opt,name=public,proto3" json:"public,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *InvitationState) Reset() {
 	*x = InvitationState{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[2]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -171,7 +331,7 @@ func (x *InvitationState) String() string {
 func (*InvitationState) ProtoMessage() {}
 
 func (x *InvitationState) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[2]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -184,7 +344,7 @@ func (x *InvitationState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use InvitationState.ProtoReflect.Descriptor instead.
 func (*InvitationState) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{2}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *InvitationState) GetUsesLeft() uint32 {
@@ -215,19 +375,29 @@ func (x *InvitationState) GetClient() bool {
 	return false
 }
 
+func (x *InvitationState) GetPublic() bool {
+	if x != nil {
+		return x.Public
+	}
+	return false
+}
+
 // Bucket "members", by peer ID. It outlives the membership, so that nobody
 // can leave and come back for a better place.
 type MemberState struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Certificate   []byte                 `protobuf:"bytes,1,opt,name=certificate,proto3" json:"certificate,omitempty"`
-	Left          bool                   `protobuf:"varint,2,opt,name=left,proto3" json:"left,omitempty"`
+	state       protoimpl.MessageState `protogen:"open.v1"`
+	Certificate []byte                 `protobuf:"bytes,1,opt,name=certificate,proto3" json:"certificate,omitempty"`
+	Left        bool                   `protobuf:"varint,2,opt,name=left,proto3" json:"left,omitempty"`
+	Revoked     bool                   `protobuf:"varint,3,opt,name=revoked,proto3" json:"revoked,omitempty"`
+	// When its last certificate and identity key expire.
+	KeysExpire    int64 `protobuf:"varint,4,opt,name=keys_expire,json=keysExpire,proto3" json:"keys_expire,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *MemberState) Reset() {
 	*x = MemberState{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[3]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -239,7 +409,7 @@ func (x *MemberState) String() string {
 func (*MemberState) ProtoMessage() {}
 
 func (x *MemberState) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[3]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -252,7 +422,7 @@ func (x *MemberState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use MemberState.ProtoReflect.Descriptor instead.
 func (*MemberState) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{3}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *MemberState) GetCertificate() []byte {
@@ -269,6 +439,20 @@ func (x *MemberState) GetLeft() bool {
 	return false
 }
 
+func (x *MemberState) GetRevoked() bool {
+	if x != nil {
+		return x.Revoked
+	}
+	return false
+}
+
+func (x *MemberState) GetKeysExpire() int64 {
+	if x != nil {
+		return x.KeysExpire
+	}
+	return 0
+}
+
 // Bucket "contacts", by vector and peer ID.
 type ContactState struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -280,7 +464,7 @@ type ContactState struct {
 
 func (x *ContactState) Reset() {
 	*x = ContactState{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[4]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -292,7 +476,7 @@ func (x *ContactState) String() string {
 func (*ContactState) ProtoMessage() {}
 
 func (x *ContactState) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[4]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -305,7 +489,7 @@ func (x *ContactState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ContactState.ProtoReflect.Descriptor instead.
 func (*ContactState) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{4}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *ContactState) GetContact() []byte {
@@ -332,7 +516,7 @@ type KeyState struct {
 
 func (x *KeyState) Reset() {
 	*x = KeyState{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[5]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -344,7 +528,7 @@ func (x *KeyState) String() string {
 func (*KeyState) ProtoMessage() {}
 
 func (x *KeyState) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[5]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -357,7 +541,7 @@ func (x *KeyState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use KeyState.ProtoReflect.Descriptor instead.
 func (*KeyState) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{5}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *KeyState) GetPeer() []byte {
@@ -367,33 +551,323 @@ func (x *KeyState) GetPeer() []byte {
 	return nil
 }
 
+// Bucket "vacancies", by the time from which a slot may be given out again, as
+// eight big-endian bytes, and then its key.
+type Vacancy struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Vacancy) Reset() {
+	*x = Vacancy{}
+	mi := &file_authority_internal_pb_state_proto_msgTypes[9]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Vacancy) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Vacancy) ProtoMessage() {}
+
+func (x *Vacancy) ProtoReflect() protoreflect.Message {
+	mi := &file_authority_internal_pb_state_proto_msgTypes[9]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Vacancy.ProtoReflect.Descriptor instead.
+func (*Vacancy) Descriptor() ([]byte, []int) {
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{9}
+}
+
+// Bucket "relays", by key: the ring that nCerts describe.
+type RelayState struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Peer          []byte                 `protobuf:"bytes,1,opt,name=peer,proto3" json:"peer,omitempty"`
+	Addrs         [][]byte               `protobuf:"bytes,2,rep,name=addrs,proto3" json:"addrs,omitempty"`
+	ClockOffset   int64                  `protobuf:"zigzag64,3,opt,name=clock_offset,json=clockOffset,proto3" json:"clock_offset,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *RelayState) Reset() {
+	*x = RelayState{}
+	mi := &file_authority_internal_pb_state_proto_msgTypes[10]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *RelayState) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*RelayState) ProtoMessage() {}
+
+func (x *RelayState) ProtoReflect() protoreflect.Message {
+	mi := &file_authority_internal_pb_state_proto_msgTypes[10]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use RelayState.ProtoReflect.Descriptor instead.
+func (*RelayState) Descriptor() ([]byte, []int) {
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{10}
+}
+
+func (x *RelayState) GetPeer() []byte {
+	if x != nil {
+		return x.Peer
+	}
+	return nil
+}
+
+func (x *RelayState) GetAddrs() [][]byte {
+	if x != nil {
+		return x.Addrs
+	}
+	return nil
+}
+
+func (x *RelayState) GetClockOffset() int64 {
+	if x != nil {
+		return x.ClockOffset
+	}
+	return 0
+}
+
+// Bucket "names", by the name of a hidden service.
+type NameState struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	OwnerKey      []byte                 `protobuf:"bytes,1,opt,name=owner_key,json=ownerKey,proto3" json:"owner_key,omitempty"`
+	LeaseEnds     int64                  `protobuf:"varint,2,opt,name=lease_ends,json=leaseEnds,proto3" json:"lease_ends,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *NameState) Reset() {
+	*x = NameState{}
+	mi := &file_authority_internal_pb_state_proto_msgTypes[11]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *NameState) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*NameState) ProtoMessage() {}
+
+func (x *NameState) ProtoReflect() protoreflect.Message {
+	mi := &file_authority_internal_pb_state_proto_msgTypes[11]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use NameState.ProtoReflect.Descriptor instead.
+func (*NameState) Descriptor() ([]byte, []int) {
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{11}
+}
+
+func (x *NameState) GetOwnerKey() []byte {
+	if x != nil {
+		return x.OwnerKey
+	}
+	return nil
+}
+
+func (x *NameState) GetLeaseEnds() int64 {
+	if x != nil {
+		return x.LeaseEnds
+	}
+	return 0
+}
+
+// Bucket "addresses", by IPv4 address or IPv6 /64, for open admission.
+type AddressState struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Those that have joined from it and were members when last looked at.
+	Members  [][]byte `protobuf:"bytes,1,rep,name=members,proto3" json:"members,omitempty"`
+	Admitted uint64   `protobuf:"varint,2,opt,name=admitted,proto3" json:"admitted,omitempty"`
+	// The one ticket that is out, if any.
+	Ticket        []byte `protobuf:"bytes,3,opt,name=ticket,proto3" json:"ticket,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *AddressState) Reset() {
+	*x = AddressState{}
+	mi := &file_authority_internal_pb_state_proto_msgTypes[12]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *AddressState) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*AddressState) ProtoMessage() {}
+
+func (x *AddressState) ProtoReflect() protoreflect.Message {
+	mi := &file_authority_internal_pb_state_proto_msgTypes[12]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use AddressState.ProtoReflect.Descriptor instead.
+func (*AddressState) Descriptor() ([]byte, []int) {
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{12}
+}
+
+func (x *AddressState) GetMembers() [][]byte {
+	if x != nil {
+		return x.Members
+	}
+	return nil
+}
+
+func (x *AddressState) GetAdmitted() uint64 {
+	if x != nil {
+		return x.Admitted
+	}
+	return 0
+}
+
+func (x *AddressState) GetTicket() []byte {
+	if x != nil {
+		return x.Ticket
+	}
+	return nil
+}
+
+// Bucket "evaluations", by peer ID, for the jurors whose weight has fallen.
+type Evaluation struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Weight        float64                `protobuf:"fixed64,1,opt,name=weight,proto3" json:"weight,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Evaluation) Reset() {
+	*x = Evaluation{}
+	mi := &file_authority_internal_pb_state_proto_msgTypes[13]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Evaluation) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Evaluation) ProtoMessage() {}
+
+func (x *Evaluation) ProtoReflect() protoreflect.Message {
+	mi := &file_authority_internal_pb_state_proto_msgTypes[13]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Evaluation.ProtoReflect.Descriptor instead.
+func (*Evaluation) Descriptor() ([]byte, []int) {
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{13}
+}
+
+func (x *Evaluation) GetWeight() float64 {
+	if x != nil {
+		return x.Weight
+	}
+	return 0
+}
+
 var File_authority_internal_pb_state_proto protoreflect.FileDescriptor
 
 const file_authority_internal_pb_state_proto_rawDesc = "" +
 	"\n" +
-	"!authority/internal/pb/state.proto\x12\x16skipstone.authority.v1\"\xac\x01\n" +
+	"!authority/internal/pb/state.proto\x12\x16skipstone.authority.v1\"\xa5\x02\n" +
 	"\bSettings\x12\x1f\n" +
 	"\vprivate_key\x18\x01 \x01(\fR\n" +
 	"privateKey\x12\x18\n" +
 	"\acharter\x18\x02 \x01(\fR\acharter\x12\x16\n" +
 	"\x06listen\x18\x03 \x03(\fR\x06listen\x12\x1a\n" +
 	"\bannounce\x18\x04 \x03(\fR\bannounce\x121\n" +
-	"\x14certificate_lifetime\x18\x05 \x01(\x03R\x13certificateLifetime\"#\n" +
+	"\x14certificate_lifetime\x18\x05 \x01(\x03R\x13certificateLifetime\x12$\n" +
+	"\rneighbourhood\x18\x06 \x01(\rR\rneighbourhood\x12+\n" +
+	"\x11delivery_interval\x18\a \x01(\x03R\x10deliveryInterval\x12$\n" +
+	"\x0eno_address_cap\x18\b \x01(\bR\fnoAddressCap\"#\n" +
 	"\x05Slots\x12\x1a\n" +
-	"\bassigned\x18\x01 \x01(\x04R\bassigned\"r\n" +
+	"\bassigned\x18\x01 \x03(\x04R\bassigned\" \n" +
+	"\bRecovery\x12\x14\n" +
+	"\x05until\x18\x01 \x01(\x03R\x05until\")\n" +
+	"\x0fRevocationState\x12\x16\n" +
+	"\x06signed\x18\x01 \x01(\fR\x06signed\"#\n" +
+	"\tRingState\x12\x16\n" +
+	"\x06serial\x18\x01 \x01(\x04R\x06serial\"\x8a\x01\n" +
 	"\x0fInvitationState\x12\x1b\n" +
 	"\tuses_left\x18\x01 \x01(\rR\busesLeft\x12\x18\n" +
 	"\aexpires\x18\x02 \x01(\x03R\aexpires\x12\x10\n" +
 	"\x03key\x18\x03 \x01(\fR\x03key\x12\x16\n" +
-	"\x06client\x18\x04 \x01(\bR\x06client\"C\n" +
+	"\x06client\x18\x04 \x01(\bR\x06client\x12\x16\n" +
+	"\x06public\x18\x05 \x01(\bR\x06public\"~\n" +
 	"\vMemberState\x12 \n" +
 	"\vcertificate\x18\x01 \x01(\fR\vcertificate\x12\x12\n" +
-	"\x04left\x18\x02 \x01(\bR\x04left\"<\n" +
+	"\x04left\x18\x02 \x01(\bR\x04left\x12\x18\n" +
+	"\arevoked\x18\x03 \x01(\bR\arevoked\x12\x1f\n" +
+	"\vkeys_expire\x18\x04 \x01(\x03R\n" +
+	"keysExpire\"<\n" +
 	"\fContactState\x12\x18\n" +
 	"\acontact\x18\x01 \x01(\fR\acontact\x12\x12\n" +
 	"\x04seen\x18\x02 \x01(\x03R\x04seen\"\x1e\n" +
 	"\bKeyState\x12\x12\n" +
-	"\x04peer\x18\x01 \x01(\fR\x04peerB:Z8github.com/skipstone-net/skipstone/authority/internal/pbb\x06proto3"
+	"\x04peer\x18\x01 \x01(\fR\x04peer\"\t\n" +
+	"\aVacancy\"Y\n" +
+	"\n" +
+	"RelayState\x12\x12\n" +
+	"\x04peer\x18\x01 \x01(\fR\x04peer\x12\x14\n" +
+	"\x05addrs\x18\x02 \x03(\fR\x05addrs\x12!\n" +
+	"\fclock_offset\x18\x03 \x01(\x12R\vclockOffset\"G\n" +
+	"\tNameState\x12\x1b\n" +
+	"\towner_key\x18\x01 \x01(\fR\bownerKey\x12\x1d\n" +
+	"\n" +
+	"lease_ends\x18\x02 \x01(\x03R\tleaseEnds\"\\\n" +
+	"\fAddressState\x12\x18\n" +
+	"\amembers\x18\x01 \x03(\fR\amembers\x12\x1a\n" +
+	"\badmitted\x18\x02 \x01(\x04R\badmitted\x12\x16\n" +
+	"\x06ticket\x18\x03 \x01(\fR\x06ticket\"$\n" +
+	"\n" +
+	"Evaluation\x12\x16\n" +
+	"\x06weight\x18\x01 \x01(\x01R\x06weightB:Z8github.com/skipstone-net/skipstone/authority/internal/pbb\x06proto3"
 
 var (
 	file_authority_internal_pb_state_proto_rawDescOnce sync.Once
@@ -407,14 +881,22 @@ func file_authority_internal_pb_state_proto_rawDescGZIP() []byte {
 	return file_authority_internal_pb_state_proto_rawDescData
 }
 
-var file_authority_internal_pb_state_proto_msgTypes = make([]protoimpl.MessageInfo, 6)
+var file_authority_internal_pb_state_proto_msgTypes = make([]protoimpl.MessageInfo, 14)
 var file_authority_internal_pb_state_proto_goTypes = []any{
 	(*Settings)(nil),        // 0: skipstone.authority.v1.Settings
 	(*Slots)(nil),           // 1: skipstone.authority.v1.Slots
-	(*InvitationState)(nil), // 2: skipstone.authority.v1.InvitationState
-	(*MemberState)(nil),     // 3: skipstone.authority.v1.MemberState
-	(*ContactState)(nil),    // 4: skipstone.authority.v1.ContactState
-	(*KeyState)(nil),        // 5: skipstone.authority.v1.KeyState
+	(*Recovery)(nil),        // 2: skipstone.authority.v1.Recovery
+	(*RevocationState)(nil), // 3: skipstone.authority.v1.RevocationState
+	(*RingState)(nil),       // 4: skipstone.authority.v1.RingState
+	(*InvitationState)(nil), // 5: skipstone.authority.v1.InvitationState
+	(*MemberState)(nil),     // 6: skipstone.authority.v1.MemberState
+	(*ContactState)(nil),    // 7: skipstone.authority.v1.ContactState
+	(*KeyState)(nil),        // 8: skipstone.authority.v1.KeyState
+	(*Vacancy)(nil),         // 9: skipstone.authority.v1.Vacancy
+	(*RelayState)(nil),      // 10: skipstone.authority.v1.RelayState
+	(*NameState)(nil),       // 11: skipstone.authority.v1.NameState
+	(*AddressState)(nil),    // 12: skipstone.authority.v1.AddressState
+	(*Evaluation)(nil),      // 13: skipstone.authority.v1.Evaluation
 }
 var file_authority_internal_pb_state_proto_depIdxs = []int32{
 	0, // [0:0] is the sub-list for method output_type
@@ -435,7 +917,7 @@ func file_authority_internal_pb_state_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_authority_internal_pb_state_proto_rawDesc), len(file_authority_internal_pb_state_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   6,
+			NumMessages:   14,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

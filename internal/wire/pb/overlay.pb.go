@@ -127,6 +127,8 @@ type Frame struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The sender's new contact, if it has changed.
 	Sender []byte `protobuf:"bytes,1,opt,name=sender,proto3" json:"sender,omitempty"`
+	// The signed revocations, if they are new to this stream.
+	Revocations []byte `protobuf:"bytes,7,opt,name=revocations,proto3" json:"revocations,omitempty"`
 	// Types that are valid to be assigned to Body:
 	//
 	//	*Frame_Ask
@@ -172,6 +174,13 @@ func (*Frame) Descriptor() ([]byte, []int) {
 func (x *Frame) GetSender() []byte {
 	if x != nil {
 		return x.Sender
+	}
+	return nil
+}
+
+func (x *Frame) GetRevocations() []byte {
+	if x != nil {
+		return x.Revocations
 	}
 	return nil
 }
@@ -670,9 +679,10 @@ const file_internal_wire_pb_overlay_proto_rawDesc = "" +
 	"\acontact\x18\x01 \x01(\fR\acontact\"3\n" +
 	"\x03Ref\x12\x12\n" +
 	"\x04slot\x18\x01 \x01(\rR\x04slot\x12\x18\n" +
-	"\acontact\x18\x02 \x01(\fR\acontact\"\xaa\x02\n" +
+	"\acontact\x18\x02 \x01(\fR\acontact\"\xcc\x02\n" +
 	"\x05Frame\x12\x16\n" +
-	"\x06sender\x18\x01 \x01(\fR\x06sender\x12-\n" +
+	"\x06sender\x18\x01 \x01(\fR\x06sender\x12 \n" +
+	"\vrevocations\x18\a \x01(\fR\vrevocations\x12-\n" +
 	"\x03ask\x18\x02 \x01(\v2\x19.skipstone.overlay.v1.AskH\x00R\x03ask\x120\n" +
 	"\x04tell\x18\x03 \x01(\v2\x1a.skipstone.overlay.v1.TellH\x00R\x04tell\x12-\n" +
 	"\x03bye\x18\x04 \x01(\v2\x19.skipstone.overlay.v1.ByeH\x00R\x03bye\x129\n" +

@@ -9,6 +9,8 @@ import (
 	"github.com/multiformats/go-multihash"
 
 	"github.com/skipstone-net/skipstone/byzskip/dht"
+	"github.com/skipstone-net/skipstone/internal/clock"
+	"github.com/skipstone-net/skipstone/internal/metrics"
 )
 
 const (
@@ -62,7 +64,7 @@ func (q *Queue) keepDraining(ctx context.Context, r Router) {
 		}
 		select {
 		case <-q.added:
-			sleep(ctx, pause)
+			clock.Sleep(ctx, pause)
 		case <-again:
 		case <-ctx.Done():
 			return
@@ -80,10 +82,13 @@ func (q *Queue) drain(ctx context.Context, r Router) error {
 			for _, key := range partial.Failed {
 				failed[string(key)] = true
 			}
+			metrics.Announced.WithLabelValues("failed").Add(float64(len(failed)))
 			keys, unfinished = slices.DeleteFunc(keys, func(key multihash.Multihash) bool { return failed[string(key)] }), err
 		} else if err != nil {
+			metrics.Announced.WithLabelValues("failed").Add(float64(len(keys)))
 			return err
 		}
+		metrics.Announced.WithLabelValues("stored").Add(float64(len(keys)))
 		return q.remove(keys)
 	})
 	return errors.Join(err, unfinished)

@@ -10,7 +10,6 @@ import (
 	"encoding/hex"
 	"errors"
 	"sync"
-	"time"
 
 	"github.com/ipfs/boxo/provider"
 	"github.com/ipfs/go-cid"
@@ -18,6 +17,8 @@ import (
 	"github.com/ipfs/go-datastore/query"
 	logging "github.com/ipfs/go-log/v2"
 	"github.com/multiformats/go-multihash"
+
+	"github.com/skipstone-net/skipstone/internal/clock"
 )
 
 var log = logging.Logger("skipstone/announce")
@@ -51,10 +52,7 @@ func NewQueue(ds datastore.Batching) *Queue { return &Queue{ds: ds, added: make(
 // ProvideOnce queues keys, and returns once they are on disk.
 func (q *Queue) ProvideOnce(keys ...multihash.Multihash) error {
 	err := q.write(keys, func(ctx context.Context, b datastore.Batch, key datastore.Key) error { return b.Put(ctx, key, nil) })
-	select {
-	case q.added <- struct{}{}:
-	default:
-	}
+	clock.Nudge(q.added)
 	return err
 }
 
@@ -147,14 +145,4 @@ func (q *Queue) Close() error {
 	}
 	q.work.Wait()
 	return nil
-}
-
-// sleep reports false if ctx ends first.
-func sleep(ctx context.Context, d time.Duration) bool {
-	select {
-	case <-time.After(d):
-		return true
-	case <-ctx.Done():
-		return false
-	}
 }

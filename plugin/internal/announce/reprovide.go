@@ -9,6 +9,8 @@ import (
 	"github.com/ipfs/boxo/provider"
 	"github.com/ipfs/go-datastore"
 	"github.com/multiformats/go-multihash"
+
+	"github.com/skipstone-net/skipstone/internal/clock"
 )
 
 var lastRoundKey = datastore.RawKey("/skipstone/v1/announce/round")
@@ -50,7 +52,7 @@ func (q *Queue) keepReproviding(ctx context.Context, interval time.Duration) {
 			}
 			age = time.Since(began)
 		}
-		if !sleep(ctx, min(interval-age, identityRest)) {
+		if !clock.Sleep(ctx, min(interval-age, identityRest)) {
 			return
 		}
 	}

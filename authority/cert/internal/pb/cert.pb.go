@@ -26,12 +26,18 @@ const (
 
 // Domain "skipstone/charter/1", signed by the authority.
 type Charter struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	K             uint32                 `protobuf:"varint,1,opt,name=k,proto3" json:"k,omitempty"`
-	Alphabet      uint32                 `protobuf:"varint,2,opt,name=alphabet,proto3" json:"alphabet,omitempty"`
-	NamedKeys     bool                   `protobuf:"varint,3,opt,name=named_keys,json=namedKeys,proto3" json:"named_keys,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	K         uint32                 `protobuf:"varint,1,opt,name=k,proto3" json:"k,omitempty"`
+	Alphabet  uint32                 `protobuf:"varint,2,opt,name=alphabet,proto3" json:"alphabet,omitempty"`
+	NamedKeys bool                   `protobuf:"varint,3,opt,name=named_keys,json=namedKeys,proto3" json:"named_keys,omitempty"`
+	// Milliseconds.
+	Epoch              int64  `protobuf:"varint,4,opt,name=epoch,proto3" json:"epoch,omitempty"`
+	IntroductionGroups uint32 `protobuf:"varint,5,opt,name=introduction_groups,json=introductionGroups,proto3" json:"introduction_groups,omitempty"`
+	OpenAdmission      bool   `protobuf:"varint,6,opt,name=open_admission,json=openAdmission,proto3" json:"open_admission,omitempty"`
+	Registrars         uint32 `protobuf:"varint,7,opt,name=registrars,proto3" json:"registrars,omitempty"`
+	PerAddress         uint32 `protobuf:"varint,8,opt,name=per_address,json=perAddress,proto3" json:"per_address,omitempty"`
+	unknownFields      protoimpl.UnknownFields
+	sizeCache          protoimpl.SizeCache
 }
 
 func (x *Charter) Reset() {
@@ -83,6 +89,41 @@ func (x *Charter) GetNamedKeys() bool {
 		return x.NamedKeys
 	}
 	return false
+}
+
+func (x *Charter) GetEpoch() int64 {
+	if x != nil {
+		return x.Epoch
+	}
+	return 0
+}
+
+func (x *Charter) GetIntroductionGroups() uint32 {
+	if x != nil {
+		return x.IntroductionGroups
+	}
+	return 0
+}
+
+func (x *Charter) GetOpenAdmission() bool {
+	if x != nil {
+		return x.OpenAdmission
+	}
+	return false
+}
+
+func (x *Charter) GetRegistrars() uint32 {
+	if x != nil {
+		return x.Registrars
+	}
+	return 0
+}
+
+func (x *Charter) GetPerAddress() uint32 {
+	if x != nil {
+		return x.PerAddress
+	}
+	return 0
 }
 
 // Domain "skipstone/certificate/1", signed by the authority.
@@ -223,16 +264,77 @@ func (x *Contact) GetPeerRecord() []byte {
 	return nil
 }
 
+// Domain "skipstone/revocations/1", signed by the authority.
+type Revocations struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Number        uint64                 `protobuf:"varint,1,opt,name=number,proto3" json:"number,omitempty"`
+	Peers         [][]byte               `protobuf:"bytes,2,rep,name=peers,proto3" json:"peers,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Revocations) Reset() {
+	*x = Revocations{}
+	mi := &file_authority_cert_internal_pb_cert_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Revocations) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Revocations) ProtoMessage() {}
+
+func (x *Revocations) ProtoReflect() protoreflect.Message {
+	mi := &file_authority_cert_internal_pb_cert_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Revocations.ProtoReflect.Descriptor instead.
+func (*Revocations) Descriptor() ([]byte, []int) {
+	return file_authority_cert_internal_pb_cert_proto_rawDescGZIP(), []int{3}
+}
+
+func (x *Revocations) GetNumber() uint64 {
+	if x != nil {
+		return x.Number
+	}
+	return 0
+}
+
+func (x *Revocations) GetPeers() [][]byte {
+	if x != nil {
+		return x.Peers
+	}
+	return nil
+}
+
 var File_authority_cert_internal_pb_cert_proto protoreflect.FileDescriptor
 
 const file_authority_cert_internal_pb_cert_proto_rawDesc = "" +
 	"\n" +
-	"%authority/cert/internal/pb/cert.proto\x12\x11skipstone.cert.v1\"R\n" +
+	"%authority/cert/internal/pb/cert.proto\x12\x11skipstone.cert.v1\"\x81\x02\n" +
 	"\aCharter\x12\f\n" +
 	"\x01k\x18\x01 \x01(\rR\x01k\x12\x1a\n" +
 	"\balphabet\x18\x02 \x01(\rR\balphabet\x12\x1d\n" +
 	"\n" +
-	"named_keys\x18\x03 \x01(\bR\tnamedKeys\"\xa0\x01\n" +
+	"named_keys\x18\x03 \x01(\bR\tnamedKeys\x12\x14\n" +
+	"\x05epoch\x18\x04 \x01(\x03R\x05epoch\x12/\n" +
+	"\x13introduction_groups\x18\x05 \x01(\rR\x12introductionGroups\x12%\n" +
+	"\x0eopen_admission\x18\x06 \x01(\bR\ropenAdmission\x12\x1e\n" +
+	"\n" +
+	"registrars\x18\a \x01(\rR\n" +
+	"registrars\x12\x1f\n" +
+	"\vper_address\x18\b \x01(\rR\n" +
+	"perAddress\"\xa0\x01\n" +
 	"\vCertificate\x12\x1d\n" +
 	"\n" +
 	"public_key\x18\x01 \x01(\fR\tpublicKey\x12\x10\n" +
@@ -244,7 +346,10 @@ const file_authority_cert_internal_pb_cert_proto_rawDesc = "" +
 	"\aContact\x12 \n" +
 	"\vcertificate\x18\x01 \x01(\fR\vcertificate\x12\x1f\n" +
 	"\vpeer_record\x18\x02 \x01(\fR\n" +
-	"peerRecordB?Z=github.com/skipstone-net/skipstone/authority/cert/internal/pbb\x06proto3"
+	"peerRecord\";\n" +
+	"\vRevocations\x12\x16\n" +
+	"\x06number\x18\x01 \x01(\x04R\x06number\x12\x14\n" +
+	"\x05peers\x18\x02 \x03(\fR\x05peersB?Z=github.com/skipstone-net/skipstone/authority/cert/internal/pbb\x06proto3"
 
 var (
 	file_authority_cert_internal_pb_cert_proto_rawDescOnce sync.Once
@@ -258,11 +363,12 @@ func file_authority_cert_internal_pb_cert_proto_rawDescGZIP() []byte {
 	return file_authority_cert_internal_pb_cert_proto_rawDescData
 }
 
-var file_authority_cert_internal_pb_cert_proto_msgTypes = make([]protoimpl.MessageInfo, 3)
+var file_authority_cert_internal_pb_cert_proto_msgTypes = make([]protoimpl.MessageInfo, 4)
 var file_authority_cert_internal_pb_cert_proto_goTypes = []any{
 	(*Charter)(nil),     // 0: skipstone.cert.v1.Charter
 	(*Certificate)(nil), // 1: skipstone.cert.v1.Certificate
 	(*Contact)(nil),     // 2: skipstone.cert.v1.Contact
+	(*Revocations)(nil), // 3: skipstone.cert.v1.Revocations
 }
 var file_authority_cert_internal_pb_cert_proto_depIdxs = []int32{
 	0, // [0:0] is the sub-list for method output_type
@@ -283,7 +389,7 @@ func file_authority_cert_internal_pb_cert_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_authority_cert_internal_pb_cert_proto_rawDesc), len(file_authority_cert_internal_pb_cert_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   3,
+			NumMessages:   4,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

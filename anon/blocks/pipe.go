@@ -1,0 +1,117 @@
+package blocks
+
+import (
+	"context"
+	"net"
+	"sync"
+	"time"
+
+	blockformat "github.com/ipfs/go-block-format"
+	"github.com/ipfs/go-cid"
+
+	"github.com/skipstone-net/skipstone/anon"
+	"github.com/skipstone-net/skipstone/internal/frame"
+	"github.com/skipstone-net/skipstone/internal/wire/pb"
+)
+
+// A pipe is a reader's connection to one relay, which many fetches share.
+type pipe struct {
+	circuit *anon.Circuit
+	conn    net.Conn
+	broken  chan struct{}
+	writing sync.Mutex
+
+	mu      sync.Mutex
+	waiting map[cid.Cid][]chan<- blockformat.Block // each gets the block, or nil
+	heard   time.Time
+}
+
+func newPipe(ctx context.Context, c *anon.Circuit, conn net.Conn) *pipe {
+	p := &pipe{circuit: c, conn: conn, broken: make(chan struct{}), waiting: map[cid.Cid][]chan<- blockformat.Block{}}
+	go func() {
+		defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
+		defer close(p.broken)
+		defer conn.Close()
+		for p.receive() {
+		}
+	}()
+	return p
+}
+
+func (p *pipe) isBroken() bool {
+	select {
+	case <-p.broken:
+		return true
+	default:
+		return false
+	}
+}
+
+// receive reports false if the relay has gone, or has sent what we did not ask for.
+func (p *pipe) receive() bool {
+	var msg pb.Block
+	if frame.Read(p.conn, maxBlock, &msg) != nil {
+		return false
+	}
+	c, err := cid.Cast(msg.Cid)
+	p.mu.Lock()
+	waiting := p.waiting[c]
+	delete(p.waiting, c)
+	p.heard = time.Now()
+	p.mu.Unlock()
+	if err != nil || waiting == nil {
+		return false
+	}
+	var block blockformat.Block
+	if !msg.Missing {
+		if sum, err := c.Prefix().Sum(msg.Data); err != nil || !sum.Equals(c) {
+			return false
+		}
+		block, _ = blockformat.NewBlockWithCid(msg.Data, c) // the hash has been checked
+	}
+	for _, arrivals := range waiting {
+		arrivals <- block
+	}
+	return true
+}
+
+// fetch returns when the relay has answered for every block, or has failed.
+func (p *pipe) fetch(ctx context.Context, cids []cid.Cid, each func(blockformat.Block)) {
+	arrivals, want, asked := make(chan blockformat.Block, len(cids)), new(pb.Want), cid.NewSet()
+	p.mu.Lock()
+	for _, c := range cids {
+		if !asked.Visit(c) {
+			continue
+		}
+		if p.waiting[c] = append(p.waiting[c], arrivals); len(p.waiting[c]) == 1 {
+			want.Cids = append(want.Cids, c.Bytes())
+		}
+	}
+	p.mu.Unlock()
+	p.writing.Lock()
+	_ = p.conn.SetWriteDeadline(time.Now().Add(replyTimeout))
+	err := frame.Write(p.conn, want)
+	p.writing.Unlock()
+
+	for left := asked.Len(); err == nil && left > 0; {
+		select {
+		case block := <-arrivals:
+			if left--; block != nil {
+				each(block)
+			}
+		case <-time.After(replyTimeout):
+			p.mu.Lock()
+			if time.Since(p.heard) >= replyTimeout { // and not just busy with other fetches
+				err = context.DeadlineExceeded
+			}
+			p.mu.Unlock()
+		case <-p.broken:
+			return
+		case <-ctx.Done():
+			return
+		}
+	}
+	if err != nil {
+		_ = p.conn.Close()
+	}
+}

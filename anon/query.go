@@ -1,0 +1,102 @@
+package anon
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"sync"
+	"time"
+
+	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/byzskip"
+	"github.com/skipstone-net/skipstone/internal/frame"
+	"github.com/skipstone-net/skipstone/internal/wire"
+	"github.com/skipstone-net/skipstone/internal/wire/pb"
+)
+
+const (
+	queryService = "skipstone/query/1"
+	queryTimeout = 15 * time.Second
+	// witnesses is how many last relays make each query, as one could withhold the
+	// newest answer.
+	witnesses  = 2
+	maxAnswers = 256
+)
+
+// Query is [byzskip.Node.Query] for the records of package dht, made on our behalf
+// by the last relays of two circuits. The relays could have made the answers up, so
+// those come without a sender, and the result is empty.
+// It is the argument for that package's DHT.Via.
+func (n *Node) Query(ctx context.Context, key cert.Key, service string, data []byte, each func(byzskip.Message)) (byzskip.Result, error) {
+	var (
+		mu       sync.Mutex
+		queries  sync.WaitGroup
+		used     []*Circuit
+		answered bool
+		errs     []error
+	)
+	for round := 0; round < 2 && !answered; round++ {
+		for range witnesses {
+			c, err := n.Circuit(ctx, used...)
+			if err != nil {
+				if queries.Wait(); answered {
+					break
+				}
+				return byzskip.Result{}, err
+			}
+			used = append(used, c)
+			queries.Go(func() {
+				err := c.query(ctx, &pb.RelayedQuery{Key: []byte(key), Service: service, Payload: data}, func(payload []byte) {
+					mu.Lock()
+					defer mu.Unlock()
+					answered = true
+					each(byzskip.Message{Data: payload})
+				})
+				mu.Lock()
+				defer mu.Unlock()
+				errs = append(errs, err)
+			})
+		}
+		queries.Wait()
+	}
+	if ctx.Err() != nil {
+		return byzskip.Result{}, ctx.Err()
+	} else if !answered {
+		return byzskip.Result{}, errors.Join(fmt.Errorf("%w through %d circuits", byzskip.ErrUnanswered, len(used)), errors.Join(errs...))
+	}
+	return byzskip.Result{}, nil
+}
+
+func (c *Circuit) query(ctx context.Context, q *pb.RelayedQuery, each func([]byte)) error {
+	ctx, cancel := context.WithTimeout(ctx, queryTimeout)
+	defer cancel()
+	conn, err := c.Open(ctx, queryService)
+	if err != nil {
+		return err
+	}
+	context.AfterFunc(ctx, func() { _ = conn.Close() })
+	err = frame.Write(conn, q)
+	for i := 0; i < maxAnswers && err == nil; i++ {
+		var answer pb.Blob
+		if err = frame.Read(conn, 2*byzskip.MaxPayload, &answer); err == nil {
+			each(answer.Data)
+		}
+	}
+	if errors.Is(err, io.EOF) {
+		return nil
+	}
+	return err
+}
+
+// serveQuery signs a stranger's query as ours. It takes only those for records,
+// which authenticate themselves: another service might act on who asks.
+func (n *Node) serveQuery(ctx context.Context, conn net.Conn) {
+	var q pb.RelayedQuery
+	if frame.Read(conn, 2*byzskip.MaxPayload, &q) != nil || q.Service != wire.RecordsService || n.relay.errands.Wait(ctx) != nil {
+		return
+	}
+	_ = conn.SetWriteDeadline(time.Now().Add(queryTimeout))
+	_, _ = n.overlay.Query(ctx, cert.Key(q.Key), q.Service, q.Payload, func(m byzskip.Message) { _ = frame.Write(conn, &pb.Blob{Data: m.Data}) })
+}

@@ -1,0 +1,324 @@
+package anon
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"google.golang.org/protobuf/proto"
+	"google.golang.org/protobuf/types/known/emptypb"
+
+	"github.com/skipstone-net/skipstone/authority"
+	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/internal/clock"
+	"github.com/skipstone-net/skipstone/internal/frame"
+	"github.com/skipstone-net/skipstone/internal/limit"
+	"github.com/skipstone-net/skipstone/internal/ncert"
+	"github.com/skipstone-net/skipstone/internal/wire"
+	"github.com/skipstone-net/skipstone/internal/wire/pb"
+)
+
+const (
+	callTimeout = 10 * time.Second
+	minRetry    = time.Second
+	maxRetry    = time.Minute
+	// reportsPerSecond is for one neighbour, which may be withholding on purpose.
+	reportsPerSecond = 1.0 / 300
+)
+
+// standing keeps a relay able to prove its place: it holds the relay's nCert,
+// delivers it to the neighbours, and collects theirs.
+type standing struct {
+	*Node
+	tried   chan struct{} // closed once we have enlisted, or failed to
+	enlist  chan struct{}
+	deliver chan struct{}
+	reports *limit.Rates[peer.ID]
+	sending limit.Quota
+
+	mu         sync.Mutex
+	err        error // of the last enlisting
+	own        *ncert.NCert
+	deliveries map[peer.ID]*ncert.Delivery
+}
+
+func newStanding(n *Node) *standing {
+	s := &standing{
+		Node: n, tried: make(chan struct{}), enlist: make(chan struct{}, 1), deliver: make(chan struct{}, 1),
+		sending: limit.Quota{PerPeer: 2}, reports: limit.NewRates[peer.ID](reportsPerSecond, 2), deliveries: map[peer.ID]*ncert.Delivery{},
+	}
+	var signed pb.Signed
+	if proto.Unmarshal(n.state.read().NCert, &signed) == nil {
+		_ = s.adopt(&signed) // with the authority down, the last one serves
+	}
+	return s
+}
+
+func (s *standing) start() {
+	s.work.Go(s.keepEnlisted)
+	if !s.overlay.Self().Client {
+		s.overlay.Host().SetStreamHandler(wire.NCertProtocol, s.serveNCert)
+		s.overlay.SetStreamHandler(wire.DeliveryProtocol, 4, s.serveDelivery)
+		s.work.Go(s.keepDelivering)
+	}
+}
+
+func (s *standing) wait(ctx context.Context) error {
+	select {
+	case <-s.tried:
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.state.read().MasterKey == nil {
+		return s.err
+	}
+	return nil
+}
+
+func (s *standing) nCert() *ncert.NCert {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.own
+}
+
+// callAuthority is a call in our own name.
+func (n *Node) callAuthority(ctx context.Context, request *pb.NeighbourhoodRequest) (*pb.NeighbourhoodReply, error) {
+	ctx, cancel := context.WithTimeout(ctx, callTimeout)
+	defer cancel()
+	reply, to := new(pb.NeighbourhoodReply), peer.AddrInfo{ID: n.overlay.Charter().Network, Addrs: n.overlay.Credential().AuthorityAddrs}
+	s, err := frame.Open(ctx, n.overlay.Host(), to, wire.NeighbourhoodProtocol)
+	if err == nil {
+		err = frame.Call(ctx, s, request, reply, wire.MaxFrame)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("%w: %w", authority.ErrUnreachable, err)
+	} else if reply.Error != "" {
+		return nil, fmt.Errorf("the authority refuses: %s", reply.Error)
+	}
+	return reply, nil
+}
+
+// keepEnlisted enlists at the start, when our certificate or addresses change, and
+// now and then in case a new nCert has been missed.
+func (s *standing) keepEnlisted() {
+	tried := sync.OnceFunc(func() { close(s.tried) })
+	defer tried()
+	for retry := minRetry; ; {
+		_ = s.overlay.Wait(s.ctx)
+		self, wait := s.overlay.Self(), min(authority.CheckInInterval, s.overlay.Charter().Epoch/2)
+		err := s.enlistOnce(self)
+		s.mu.Lock()
+		s.err = err
+		s.mu.Unlock()
+		if tried(); err != nil {
+			log.Infow("cannot enlist as a relay", "err", err)
+			wait, retry = retry, min(2*retry, maxRetry)
+		} else {
+			retry = minRetry
+		}
+		if !clock.Sleep(s.ctx, minRetry) {
+			return
+		}
+		for due := time.After(wait); due != nil; {
+			_, changed := s.overlay.Table() // which it also does when we do
+			if s.overlay.Self() != self {
+				break
+			}
+			select {
+			case <-changed:
+			case <-s.enlist:
+				due = nil
+			case <-due:
+				due = nil
+			case <-s.ctx.Done():
+				return
+			}
+		}
+	}
+}
+
+func (s *standing) enlistOnce(self cert.Contact) error {
+	keys := s.slotKeys()
+	request := &pb.Enlist{Contact: self.Bytes(), Time: clock.Of(s.overlay.Host()).UnixMilli(), FromEpoch: uint64(keys.next())}
+	reply, err := s.callAuthority(s.ctx, &pb.NeighbourhoodRequest{Body: &pb.NeighbourhoodRequest_Enlist{Enlist: request}})
+	if err != nil {
+		return err
+	}
+	if len(reply.Keys) > 0 || !slices.Equal(reply.MasterKey, s.state.read().MasterKey) {
+		s.state.updateOrLog(func(v *saved) {
+			v.SealingKey, v.MasterKey, v.Slot, v.SlotKeys = reply.SealingKey, reply.MasterKey, self.Key, keys.with(reply.Keys, s.epoch(0))
+		})
+	}
+	if self.Client {
+		return nil
+	}
+	return s.adopt(reply.Ncert)
+}
+
+func (s *standing) adopt(signed *pb.Signed) error {
+	c, err := s.verifier.NCert(signed)
+	if err != nil {
+		return err
+	} else if self := s.overlay.Self(); c.Holder.Peer != self.Peer || c.Holder.Key != self.Key {
+		return errors.New("the nCert is another's")
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.own == nil || c.Serial >= s.own.Serial {
+		s.own = c
+		clock.Nudge(s.deliver)
+	}
+	return nil
+}
+
+func (s *standing) serveNCert(stream network.Stream) {
+	_ = frame.Serve(s.ctx, stream, callTimeout, func(ctx context.Context) error {
+		var signed pb.Signed
+		if stream.Conn().RemotePeer() != s.overlay.Charter().Network || ctx.Err() != nil {
+			return errors.New("not the authority, or we have stopped")
+		}
+		if err := frame.Read(stream, ncert.MaxSize, &signed); err != nil {
+			return err
+		}
+		return errors.Join(s.adopt(&signed), frame.Write(stream, &emptypb.Empty{}))
+	})
+}
+
+func (s *standing) serveDelivery(from *cert.Certificate, stream network.Stream) {
+	err := frame.Serve(s.ctx, stream, callTimeout, func(ctx context.Context) error {
+		var signed pb.Signed
+		if err := errors.Join(ctx.Err(), frame.Read(stream, ncert.MaxSize, &signed)); err != nil {
+			return err
+		}
+		d, err := s.verifier.Delivery(&signed)
+		if err != nil || d.Holder.Peer != from.Peer {
+			return errors.Join(errors.New("not its own nCertDlv"), err)
+		}
+		s.collect(d)
+		return nil
+	})
+	if err != nil {
+		log.Debugw("dropped an nCertDlv", "peer", from.Peer, "err", err)
+	}
+}
+
+func (s *standing) collect(d *ncert.Delivery) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	id, listed := d.Holder.Peer, s.own != nil && s.own.Lists(d.Holder.Peer)
+	if s.own != nil && d.Serial > s.own.Serial && listed != d.Lists(s.own.Holder.Peer) {
+		clock.Nudge(s.enlist) // it knows of a change that we have not been sent
+	}
+	// A newcomer's delivery may overtake the nCert that lists it.
+	if !listed && (!d.Lists(s.overlay.Host().ID()) || len(s.deliveries) >= 4*ncert.MaxSide) {
+		return
+	}
+	if old := s.deliveries[id]; old == nil || !d.Time.Before(old.Time) {
+		if s.deliveries[id] = d; old == nil || !old.FreshAt(d.Time, 0) {
+			clock.Nudge(s.deliver) // it has just started, and lacks ours
+		}
+	}
+}
+
+// keepDelivering delivers on the nCert's schedule, and at once when that is new.
+// It also reports neighbours that the overlay has seen go.
+func (s *standing) keepDelivering() {
+	var stored *ncert.NCert
+	due := time.NewTimer(0)
+	defer due.Stop()
+	before, changed := s.overlay.Table()
+	for {
+		select {
+		case <-changed:
+			table := before
+			before, changed = s.overlay.Table()
+			for _, m := range table.Neighbours() {
+				if own := s.nCert(); own != nil && own.Lists(m.Peer) && !slices.ContainsFunc(before.Neighbours(), func(n *cert.Certificate) bool { return n.Peer == m.Peer }) {
+					s.spawn(func() { s.report(m.Peer) })
+				}
+			}
+			continue
+		case <-s.deliver:
+		case <-due.C:
+		case <-s.ctx.Done():
+			return
+		}
+		own := s.nCert()
+		if own == nil {
+			continue
+		}
+		s.deliverOnce(own)
+		if raw, err := proto.Marshal(own.Signed); own != stored && err == nil {
+			stored = own
+			s.state.updateOrLog(func(v *saved) { v.NCert = raw })
+		}
+		since := s.overlay.Now().Sub(own.FirstDelivery)
+		due.Reset(own.Interval - (since%own.Interval+own.Interval)%own.Interval)
+		// Changes come in bunches, and a neighbour can ask for this at will.
+		clock.Sleep(s.ctx, 50*time.Millisecond)
+	}
+}
+
+func (s *standing) deliverOnce(own *ncert.NCert) {
+	signed, err := own.Deliver(s.key, clock.Of(s.overlay.Host()))
+	if err != nil {
+		log.Errorw("cannot sign an nCertDlv", "err", err)
+		return
+	}
+	s.mu.Lock()
+	maps.DeleteFunc(s.deliveries, func(_ peer.ID, d *ncert.Delivery) bool { return !d.FreshAt(s.overlay.Now(), ncert.Tolerance) })
+	s.mu.Unlock()
+	for _, n := range own.Neighbours() {
+		if !s.sending.Take(n.ID) {
+			continue
+		}
+		s.spawn(func() {
+			defer s.sending.Release(n.ID)
+			ctx, cancel := context.WithTimeout(s.ctx, callTimeout)
+			defer cancel()
+			stream, err := s.dial(ctx, n.AddrInfo, wire.DeliveryProtocol)
+			if err == nil {
+				err = frame.Post(ctx, stream, signed)
+			}
+			if err != nil {
+				s.report(n.ID)
+			}
+		})
+	}
+}
+
+// report has the authority see for itself whether a neighbour is gone.
+func (s *standing) report(id peer.ID) {
+	if s.ctx.Err() == nil && s.reports.For(id).Allow() {
+		if _, err := s.callAuthority(s.ctx, &pb.NeighbourhoodRequest{Body: &pb.NeighbourhoodRequest_Departed{Departed: []byte(id)}}); err != nil {
+			log.Debugw("cannot report a departure", "err", err)
+		}
+	}
+}
+
+// prove makes an nCertSet. It leaves a hole rather than show a stale delivery,
+// for which we would be blamed.
+func (s *standing) prove(nonce []byte) (*pb.Signed, error) {
+	s.mu.Lock()
+	own, local := s.own, clock.Of(s.overlay.Host())
+	if own == nil {
+		s.mu.Unlock()
+		return nil, errors.New("not a relay yet")
+	}
+	var deliveries []*pb.Signed
+	for _, n := range own.Neighbours() {
+		if d := s.deliveries[n.ID]; d != nil && d.FreshAt(local.Add(own.ClockOffset), ncert.Tolerance) {
+			deliveries = append(deliveries, d.Signed)
+		}
+	}
+	s.mu.Unlock()
+	return own.Prove(s.key, local, nonce, deliveries)
+}

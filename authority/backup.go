@@ -1,0 +1,141 @@
+package authority
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"path/filepath"
+	"slices"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/authority/internal/pb"
+	"github.com/skipstone-net/skipstone/authority/internal/store"
+	"github.com/skipstone-net/skipstone/internal/atomicfile"
+)
+
+// Backup writes a consistent copy of the state, also while the authority serves.
+// The copy holds the authority's private key.
+func (a *Authority) Backup(w io.Writer) error {
+	return withCopy(a.dir, a.store.Snapshot, func(path string) error {
+		// The mark is in the copy itself, so that it holds however the copy is restored.
+		err := store.Open(path).Update(func(tx store.Tx) error {
+			tx.Put(metaBucket, recoveryKey, &pb.Recovery{})
+			return nil
+		})
+		if err != nil {
+			return err
+		}
+		return store.Open(path).Snapshot(w)
+	})
+}
+
+// Restore makes the authority of a backup in dir, which must not hold one.
+//
+// Members that joined after the backup are taken back as they check in. Until
+// their certificates would have expired, newcomers get random keys outside the
+// join groups, so that no slot is given out twice; such members route and store,
+// but are not drawn as relays. If the backup is known to be the latest state, as
+// in a planned move, complete skips that time.
+func Restore(dir string, backup io.Reader, complete bool) (*Authority, error) {
+	fill := func(w io.Writer) error {
+		_, err := io.Copy(w, backup)
+		return err
+	}
+	err := withCopy(dir, fill, func(path string) error {
+		if _, err := Open(filepath.Dir(path)); err != nil {
+			return fmt.Errorf("that is not a whole backup of an authority: %w", err)
+		}
+		err := store.Open(path).Update(func(tx store.Tx) error {
+			if tx.Put(metaBucket, recoveryKey, &pb.Recovery{}); complete {
+				tx.Delete(metaBucket, recoveryKey)
+			}
+			return nil
+		})
+		if err != nil {
+			return err
+		}
+		return os.Link(path, filepath.Join(dir, stateFile))
+	})
+	if errors.Is(err, os.ErrExist) {
+		return nil, fmt.Errorf("%s already holds an authority (%w): restore into a new folder", dir, os.ErrExist)
+	} else if err != nil {
+		return nil, err
+	}
+	return Open(dir)
+}
+
+// withCopy gives use a state file that fill has written, in a scratch folder in dir.
+func withCopy(dir string, fill func(io.Writer) error, use func(path string) error) error {
+	if err := os.MkdirAll(dir, 0o700); err != nil {
+		return err
+	}
+	scratch, err := os.MkdirTemp(dir, ".copy-")
+	if err != nil {
+		return err
+	}
+	defer os.RemoveAll(scratch)
+	path := filepath.Join(scratch, stateFile)
+	if err := atomicfile.Stream(path, fill); err != nil {
+		return err
+	}
+	return use(path)
+}
+
+// recovering reports whether certificates may be about that the state knows
+// nothing of. The first call after a restore starts the clock.
+func (a *Authority) recovering(tx store.Tx) bool {
+	var recovery pb.Recovery
+	if !tx.Get(metaBucket, recoveryKey, &recovery) {
+		return false
+	}
+	if recovery.Until == 0 {
+		recovery.Until = time.Now().Add(lifetime(tx) + a.charter.Epoch + reuseMargin).UnixMilli()
+		tx.Put(metaBucket, recoveryKey, &recovery)
+	}
+	return time.Now().UnixMilli() < recovery.Until
+}
+
+// recall takes back what a member shows that we signed after our backup.
+func (a *Authority) recall(tx store.Tx, shown *cert.Certificate, rawRevocations []byte) error {
+	if !a.recovering(tx) {
+		return nil
+	}
+	revoked, err := a.revocations(tx)
+	if err != nil {
+		return err
+	}
+	if theirs, err := a.charter.OpenRevocations(rawRevocations); err == nil && slices.ContainsFunc(theirs.Peers, func(id peer.ID) bool { return !revoked.Has(id) }) {
+		for _, id := range theirs.Peers {
+			m, err := a.member(tx, id)
+			if err != nil {
+				return err
+			}
+			a.dismiss(tx, m, true)
+		}
+		if err := a.relist(tx, theirs.Peers...); err != nil {
+			return err
+		}
+	}
+
+	known, err := a.member(tx, shown.Peer)
+	switch {
+	case err != nil:
+		return err
+	case revoked.Has(shown.Peer):
+		return refusal(pb.Refusal_REVOKED)
+	case known != nil && (known.state.Revoked || !shown.Issued.After(known.Issued)):
+		return nil
+	}
+	if rival, err := a.member(tx, holder(tx, shown.Key)); err != nil || rival != nil && rival.Peer != shown.Peer && rival.Issued.After(shown.Issued) {
+		return err
+	}
+	if err := a.assign(tx, shown.Key, shown.Peer); err != nil {
+		return err
+	}
+	_, err = a.record(tx, shown)
+	return err
+}

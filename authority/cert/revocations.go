@@ -1,0 +1,74 @@
+package cert
+
+import (
+	"fmt"
+	"slices"
+
+	"github.com/libp2p/go-libp2p/core/crypto"
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/skipstone-net/skipstone/authority/cert/internal/pb"
+)
+
+// maxRevocationsSize has room for 3,000 peers.
+const maxRevocationsSize = 128 << 10
+
+// Revocations lists the peers whose certificates are void before their time.
+// Members pass the list on. A nil *Revocations is an empty list.
+type Revocations struct {
+	// Number orders a network's lists: the highest replaces all others.
+	Number uint64
+	// Peers is sorted.
+	Peers []peer.ID
+
+	raw []byte
+}
+
+// SignRevocations returns a list as signed by the authority.
+func SignRevocations(authority crypto.PrivKey, number uint64, peers []peer.ID) (*Revocations, error) {
+	r, body := &Revocations{Number: number, Peers: slices.Compact(slices.Sorted(slices.Values(peers)))}, &pb.Revocations{Number: number}
+	for _, id := range r.Peers {
+		body.Peers = append(body.Peers, []byte(id))
+	}
+	var err error
+	if r.raw, err = seal(document{revocationsDomain, body}, authority); len(r.raw) > maxRevocationsSize {
+		return nil, fmt.Errorf("%d revocations are too many for one list: wait until some of their certificates have expired", len(peers))
+	}
+	return r, err
+}
+
+// OpenRevocations verifies that the charter's authority signed raw.
+func (c *Charter) OpenRevocations(raw []byte) (*Revocations, error) {
+	var body pb.Revocations
+	if err := openFrom(c.Network, raw, maxRevocationsSize, document{revocationsDomain, &body}); err != nil {
+		return nil, fmt.Errorf("revocations: %w", err)
+	}
+	r := &Revocations{Number: body.Number, raw: raw}
+	for _, id := range body.Peers {
+		r.Peers = append(r.Peers, peer.ID(id))
+	}
+	slices.Sort(r.Peers)
+	return r, nil
+}
+
+// Bytes returns the signed list. The caller must not change it.
+func (r *Revocations) Bytes() []byte {
+	if r == nil {
+		return nil
+	}
+	return r.raw
+}
+
+// Has reports whether a peer is revoked.
+func (r *Revocations) Has(id peer.ID) bool {
+	if r == nil {
+		return false
+	}
+	_, found := slices.BinarySearch(r.Peers, id)
+	return found
+}
+
+// Newer reports whether r replaces other.
+func (r *Revocations) Newer(other *Revocations) bool {
+	return r != nil && (other == nil || r.Number > other.Number)
+}

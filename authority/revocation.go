@@ -1,0 +1,61 @@
+package authority
+
+import (
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/authority/internal/pb"
+	"github.com/skipstone-net/skipstone/authority/internal/store"
+)
+
+// revocationTail keeps a peer on the list for as long as the records that it
+// could still sign would live.
+const revocationTail = 48 * time.Hour
+
+// Revoke ends a peer's membership for good. A running server tells some members
+// within seconds, and they tell the rest.
+func (a *Authority) Revoke(id peer.ID) error {
+	return a.store.Update(func(tx store.Tx) error {
+		m, err := a.member(tx, id)
+		if err != nil {
+			return err
+		} else if m == nil {
+			return fmt.Errorf("%w: %s has never joined; see `skipstone authority members`", ErrNotMember, id)
+		}
+		a.dismiss(tx, m, true)
+		return a.relist(tx, id)
+	})
+}
+
+// revocations returns nil if there have been none.
+func (a *Authority) revocations(tx store.Tx) (*cert.Revocations, error) {
+	var state pb.RevocationState
+	if !tx.Get(metaBucket, revocationsKey, &state) {
+		return nil, nil
+	}
+	return a.charter.OpenRevocations(state.Signed)
+}
+
+// relist signs a new list, with more peers and without those that are harmless by now.
+func (a *Authority) relist(tx store.Tx, more ...peer.ID) error {
+	// The number follows the clock, so that it still rises after a restore.
+	number, peers := uint64(time.Now().UnixMilli()), more
+	old, err := a.revocations(tx)
+	if err != nil {
+		return err
+	} else if old != nil {
+		number, peers = max(number, old.Number+1), slices.Concat(more, old.Peers)
+	}
+	list, err := cert.SignRevocations(a.key, number, slices.DeleteFunc(slices.Clone(peers), func(id peer.ID) bool {
+		m, err := a.member(tx, id)
+		return err == nil && m != nil && time.Since(m.Expires) > revocationTail && !a.recovering(tx)
+	}))
+	if err == nil {
+		tx.Put(metaBucket, revocationsKey, &pb.RevocationState{Signed: list.Bytes()})
+	}
+	return err
+}

@@ -1,0 +1,281 @@
+package authority
+
+import (
+	"context"
+	"errors"
+	"iter"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+	"golang.org/x/sync/errgroup"
+	"google.golang.org/protobuf/proto"
+	"google.golang.org/protobuf/types/known/emptypb"
+
+	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/authority/internal/pb"
+	"github.com/skipstone-net/skipstone/authority/internal/store"
+	"github.com/skipstone-net/skipstone/internal/clock"
+	"github.com/skipstone-net/skipstone/internal/frame"
+	"github.com/skipstone-net/skipstone/internal/ibe"
+	"github.com/skipstone-net/skipstone/internal/limit"
+	"github.com/skipstone-net/skipstone/internal/metrics"
+	"github.com/skipstone-net/skipstone/internal/ncert"
+	"github.com/skipstone-net/skipstone/internal/sealed"
+	"github.com/skipstone-net/skipstone/internal/wire"
+	wirepb "github.com/skipstone-net/skipstone/internal/wire/pb"
+)
+
+const (
+	probeTimeout = 5 * time.Second
+	maxPushes    = 256 // at once
+	// maxAddrBytes is how much of a relay's addresses goes into each nCert that lists it.
+	maxAddrBytes = 256
+	// offsetNoise is the change in a clock's offset that is not worth new nCerts.
+	offsetNoise = time.Second
+)
+
+// A ring is the neighbourhood authority. It keeps the ring of running relays, and
+// sends new nCerts to those whom a change touches. An nCert is signed when it is
+// sent, from the ring as it is then, and is not stored.
+type ring struct {
+	*server
+	master  ibe.MasterKey
+	public  []byte // of master
+	sealing sealed.Key
+	probes  *limit.Rates[cert.Key]
+	naming  *limit.Rates[peer.ID]
+
+	mu      sync.Mutex
+	touched map[cert.Key]bool
+	wake    chan struct{}
+}
+
+func newRing(s *server) (r *ring, err error) {
+	r = &ring{
+		server:  s,
+		master:  ibe.NewMasterKey(s.secret("identity keys")),
+		probes:  limit.NewRates[cert.Key](1, 1),
+		naming:  limit.NewRates[peer.ID](namesPerSecond, nameBurst),
+		touched: map[cert.Key]bool{},
+		wake:    make(chan struct{}, 1),
+	}
+	r.public = r.master.Public()
+	r.sealing, err = sealed.NewKey(s.secret("sealed requests"))
+	return r, err
+}
+
+func (r *ring) respond(ctx context.Context, c caller, request *wirepb.NeighbourhoodRequest) *wirepb.NeighbourhoodReply {
+	reply, kind := new(wirepb.NeighbourhoodReply), "unknown"
+	var m *member
+	err := r.store.View(func(tx store.Tx) (err error) {
+		m, err = r.activeMember(tx, c.id)
+		return err
+	})
+	if err == nil {
+		switch body := request.Body.(type) {
+		case *wirepb.NeighbourhoodRequest_Enlist:
+			kind, err = "enlist", r.enlist(m, body.Enlist, reply)
+		case *wirepb.NeighbourhoodRequest_Departed:
+			kind, err = "departure", r.departed(ctx, m, peer.ID(body.Departed))
+		case *wirepb.NeighbourhoodRequest_Sealed:
+			kind = "sealed"
+			reply.Sealed, err = r.unseal(m.Peer, body.Sealed)
+		default:
+			err = refusal(pb.Refusal_UNSUPPORTED)
+		}
+	}
+	outcome := pb.Refusal_NONE
+	if err != nil {
+		reply, outcome = &wirepb.NeighbourhoodReply{Error: err.Error()}, pb.Refusal_FAILED
+	}
+	metrics.AuthorityRequests.WithLabelValues(kind, outcome.String()).Inc()
+	return reply
+}
+
+// change runs a transaction that returns the key around which the ring has
+// changed, if it has.
+func (r *ring) change(fn func(store.Tx) (cert.Key, error)) error {
+	return r.store.Update(func(tx store.Tx) error {
+		key, err := fn(tx)
+		if err == nil && key != "" {
+			r.touch(tx, key) // the reissuing reads the store after this commits
+		}
+		return err
+	})
+}
+
+// enlist puts a member on the ring. A client gets only the public keys.
+func (r *ring) enlist(m *member, request *wirepb.Enlist, reply *wirepb.NeighbourhoodReply) error {
+	reply.SealingKey, reply.MasterKey = r.sealing.Public(), r.public
+	if m.Client {
+		return nil
+	}
+	contact, err := r.verifier.Contact(request.GetContact())
+	if err != nil || contact.Peer != m.Peer || r.charter.NamedKeys {
+		return errors.New("only a member with an assigned key and its own addresses can relay")
+	}
+	entry, size := &pb.RelayState{Peer: []byte(m.Peer), ClockOffset: time.Now().UnixMilli() - request.Time}, 0
+	for _, addr := range encodeAddrs(contact.AddrInfo().Addrs) {
+		if size += len(addr); size <= maxAddrBytes {
+			entry.Addrs = append(entry.Addrs, addr)
+		}
+	}
+	err = r.change(func(tx store.Tx) (changed cert.Key, err error) {
+		if m, err = r.activeMember(tx, m.Peer); err != nil {
+			return "", err
+		}
+		var old pb.RelayState
+		if tx.Get(relaysBucket, string(m.Key), &old) && (time.Duration(entry.ClockOffset-old.ClockOffset)*time.Millisecond).Abs() < offsetNoise {
+			entry.ClockOffset = old.ClockOffset
+		}
+		if !proto.Equal(entry, &old) {
+			tx.Put(relaysBucket, string(m.Key), entry)
+			advanceSerial(tx)
+			changed = m.Key
+		}
+		reply.Ncert, _, err = r.issue(tx, m.Key, 0, 1)
+		return changed, err
+	})
+	if err == nil {
+		reply.Keys = r.epochKeys(ibe.Slot, string(m.Key), ibe.Epoch(request.FromEpoch), m.Expires)
+	}
+	return err
+}
+
+// departed takes a neighbour of the reporter off the ring, but only if we cannot
+// reach it ourselves.
+func (r *ring) departed(ctx context.Context, reporter *member, id peer.ID) error {
+	var signed *wirepb.Signed
+	var relay ncert.Neighbour
+	err := r.store.View(func(tx store.Tx) (err error) {
+		before, after := neighbours(tx, reporter.Key, ncert.MaxSide)
+		for _, n := range slices.Concat(before, after) {
+			if peer.ID(n.Peer) == id && r.probes.For(cert.Key(n.Key)).Allow() {
+				signed, relay, err = r.issue(tx, cert.Key(n.Key), 0, 1)
+			}
+		}
+		return err
+	})
+	if err != nil || signed == nil || r.push(ctx, relay, signed) || ctx.Err() != nil {
+		return err
+	}
+	return r.change(func(tx store.Tx) (cert.Key, error) {
+		removeRelay(tx, relay.Key, id)
+		return relay.Key, nil
+	})
+}
+
+func removeRelay(tx store.Tx, key cert.Key, id peer.ID) {
+	if entry := new(pb.RelayState); key != "" && tx.Get(relaysBucket, string(key), entry) && peer.ID(entry.Peer) == id {
+		tx.Delete(relaysBucket, string(key))
+		advanceSerial(tx)
+	}
+}
+
+// advanceSerial follows the clock, so that the serial still rises after a restore.
+func advanceSerial(tx store.Tx) {
+	var state pb.RingState
+	tx.Get(metaBucket, ringKey, &state)
+	tx.Put(metaBucket, ringKey, &pb.RingState{Serial: max(state.Serial+1, uint64(time.Now().UnixMilli()))})
+}
+
+func relayAt(tx store.Tx, key string) (*wirepb.Neighbour, *pb.RelayState) {
+	entry := new(pb.RelayState)
+	tx.Get(relaysBucket, key, entry)
+	return &wirepb.Neighbour{Key: []byte(key), Peer: entry.Peer, Addrs: entry.Addrs}, entry
+}
+
+// neighbours returns up to side relays on each side of key, nearest first.
+func neighbours(tx store.Tx, key cert.Key, side int) (before, after []*wirepb.Neighbour) {
+	take := func(keys iter.Seq[string]) (list []*wirepb.Neighbour) {
+		for other := range keys {
+			if len(list) == side {
+				break
+			} else if other != string(key) {
+				n, _ := relayAt(tx, other)
+				list = append(list, n)
+			}
+		}
+		return list
+	}
+	return take(tx.Before(relaysBucket, string(key))), take(tx.Around(relaysBucket, string(key)))
+}
+
+// issue signs the nCert of the relay at key, if there is one. It is the i-th of n
+// whose deliveries are to be spread over the interval.
+func (r *ring) issue(tx store.Tx, key cert.Key, i, n int) (*wirepb.Signed, ncert.Neighbour, error) {
+	self, entry := relayAt(tx, string(key))
+	var holder pb.MemberState
+	if len(entry.Peer) == 0 || !tx.Get(membersBucket, string(entry.Peer), &holder) {
+		return nil, ncert.Neighbour{}, nil
+	}
+	var state pb.RingState
+	tx.Get(metaBucket, ringKey, &state)
+	settings, now := storedSettings(tx), time.Now().UnixMilli()
+	body := &wirepb.NCert{
+		Certificate: holder.Certificate, Addrs: entry.Addrs, Serial: state.Serial, Issued: now, ClockOffset: entry.ClockOffset,
+		FirstDelivery: now + settings.DeliveryInterval*int64(i+1)/int64(n), Interval: settings.DeliveryInterval,
+	}
+	body.Predecessors, body.Successors = neighbours(tx, key, int(settings.Neighbourhood))
+	signed, err := ncert.Sign(r.key, r.charter.Network, body)
+	metrics.NCertsIssued.Inc()
+	return signed, ncert.Neighbours([]*wirepb.Neighbour{self})[0], err
+}
+
+// touch has the nCerts of the relays around key reissued.
+func (r *ring) touch(tx store.Tx, key cert.Key) {
+	before, after := neighbours(tx, key, int(storedSettings(tx).Neighbourhood))
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for _, n := range slices.Concat(before, after) {
+		r.touched[cert.Key(n.Key)] = true
+	}
+	clock.Nudge(r.wake)
+}
+
+func (r *ring) keepReissuing() {
+	var pushes errgroup.Group
+	pushes.SetLimit(maxPushes)
+	defer func() { _ = pushes.Wait() }()
+	for clock.SleepOr(r.ctx, time.Hour, r.wake) {
+		r.mu.Lock()
+		keys := slices.Sorted(maps.Keys(r.touched))
+		clear(r.touched)
+		r.mu.Unlock()
+		// In ring order, so that the deliveries of neighbours are spread evenly.
+		for batch := range slices.Chunk(keys, 2*ncert.MaxSide) {
+			var sends []func() error
+			err := r.store.View(func(tx store.Tx) error {
+				for i, key := range batch {
+					signed, relay, err := r.issue(tx, key, i, len(batch)+1)
+					if err != nil {
+						return err
+					} else if signed != nil {
+						sends = append(sends, func() error {
+							r.push(r.ctx, relay, signed) // one that misses it asks when it next enlists
+							return nil
+						})
+					}
+				}
+				return nil
+			})
+			if err != nil {
+				log.Errorw("cannot reissue nCerts", "err", err)
+			}
+			for _, send := range sends {
+				pushes.Go(send)
+			}
+		}
+	}
+}
+
+// push reports whether the relay has taken its nCert.
+func (r *ring) push(ctx context.Context, to ncert.Neighbour, signed *wirepb.Signed) bool {
+	ctx, cancel := context.WithTimeout(ctx, probeTimeout)
+	defer cancel()
+	s, err := frame.Open(ctx, r.host, to.AddrInfo, wire.NCertProtocol)
+	return err == nil && frame.Call(ctx, s, signed, &emptypb.Empty{}, maxRequest) == nil
+}

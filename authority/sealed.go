@@ -1,0 +1,141 @@
+package authority
+
+import (
+	"bytes"
+	"crypto/ed25519"
+	"encoding/binary"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/authority/internal/pb"
+	"github.com/skipstone-net/skipstone/authority/internal/store"
+	"github.com/skipstone-net/skipstone/byzskip/core"
+	"github.com/skipstone-net/skipstone/internal/ibe"
+	"github.com/skipstone-net/skipstone/internal/wire"
+	wirepb "github.com/skipstone-net/skipstone/internal/wire/pb"
+)
+
+// This file answers those who ask through a circuit, and whom we cannot know.
+
+const (
+	// sectorGroup makes a sector 2^6 slots, so that asking for one says little of
+	// which relay is being verified.
+	sectorGroup = 6
+	maxSector   = 1024
+	maxEpochs   = 16 // keys in one reply
+
+	// Registrations that one relay may bring.
+	namesPerSecond = 0.1
+	nameBurst      = 100
+	// leaseLifetimes is how many certificate lifetimes a name outlasts its keys.
+	leaseLifetimes = 4
+)
+
+func (r *ring) unseal(relay peer.ID, box []byte) ([]byte, error) {
+	request, c, err := r.sealing.Open(box)
+	if err != nil {
+		return nil, err
+	}
+	reply := new(wirepb.SealedReply)
+	switch body := request.Body.(type) {
+	case *wirepb.SealedRequest_Sector:
+		err = r.store.View(func(tx store.Tx) error {
+			reply.Sector = sector(tx, cert.Key(body.Sector))
+			return nil
+		})
+	case *wirepb.SealedRequest_Exists:
+		err = r.store.View(func(tx store.Tx) error {
+			reply.Taken = owner(tx, body.Exists) != nil
+			return nil
+		})
+	case *wirepb.SealedRequest_Register:
+		err = r.register(relay, body.Register, c.Binding, reply)
+	default:
+		err = errors.New("the authority is too old for this request")
+	}
+	if err != nil {
+		reply = &wirepb.SealedReply{Error: err.Error()}
+	}
+	return c.SealReply(reply)
+}
+
+func sector(tx store.Tx, key cert.Key) *wirepb.Sector {
+	var slots pb.Slots
+	tx.Get(metaBucket, slotsKey, &slots)
+	within := ^uint64(0) >> max(0, len(slots.Assigned)-1-sectorGroup)
+	lo := binary.BigEndian.AppendUint64(nil, key.Position()&^within)
+	keys := core.Range{Lo: cert.Key(lo), Hi: cert.Key(binary.BigEndian.AppendUint64(nil, key.Position()|within))}
+
+	s := &wirepb.Sector{Lo: []byte(keys.Lo), Hi: []byte(keys.Hi)}
+	add := func(key string) {
+		n, _ := relayAt(tx, key)
+		s.Relays = append(s.Relays, &wirepb.Neighbour{Key: n.Key, Peer: n.Peer})
+	}
+	for before := range tx.Before(relaysBucket, string(lo)) {
+		add(before)
+		break
+	}
+	for next := range tx.Around(relaysBucket, string(lo)) {
+		if add(next); !keys.Contains(cert.Key(next)) {
+			break
+		} else if len(s.Relays) == maxSector {
+			s.Hi = []byte(next)
+			break
+		}
+	}
+	return s
+}
+
+// owner returns the key that a name is registered under, or nil.
+func owner(tx store.Tx, name string) []byte {
+	var state pb.NameState
+	if name == "" || !tx.Get(namesBucket, name, &state) || state.LeaseEnds <= time.Now().UnixMilli() {
+		return nil
+	}
+	return state.OwnerKey
+}
+
+// register gives a name to the first who asks, and its keys to that owner alone.
+func (r *ring) register(relay peer.ID, request *wirepb.Registration, binding []byte, reply *wirepb.SealedReply) error {
+	if name, err := wire.ServiceName(request.GetName()); err != nil || name != request.GetName() {
+		return errors.New("the name is malformed")
+	}
+	if len(request.OwnerKey) != ed25519.PublicKeySize || !ed25519.Verify(request.OwnerKey, slices.Concat(binding, []byte(request.Name)), request.Signature) {
+		return errors.New("the owner key has not signed the request")
+	}
+	if !r.naming.For(relay).Allow() {
+		return errors.New("too many registrations have come through one relay: try again")
+	}
+	var until time.Time
+	err := r.store.Update(func(tx store.Tx) error {
+		current := owner(tx, request.Name)
+		if reply.Taken = current != nil && !bytes.Equal(current, request.OwnerKey); !reply.Taken {
+			until = time.Now().Add(lifetime(tx))
+			lease := r.lastEpoch(until).End(r.charter.Epoch).Add(leaseLifetimes*lifetime(tx) + reuseMargin)
+			tx.Put(namesBucket, request.Name, &pb.NameState{OwnerKey: request.OwnerKey, LeaseEnds: lease.UnixMilli()})
+		}
+		return nil
+	})
+	if err == nil && !reply.Taken {
+		reply.Keys = r.epochKeys(ibe.Service, request.Name, 0, until)
+	}
+	return err
+}
+
+// lastEpoch is the last for which keys are given to someone entitled until then.
+// It is one ahead, so that the next key is always there before it is needed.
+func (a *Authority) lastEpoch(until time.Time) ibe.Epoch {
+	return ibe.EpochAt(until, a.charter.Epoch) + 1
+}
+
+// epochKeys returns an identity's keys from an epoch on, but none of the past.
+func (r *ring) epochKeys(kind ibe.Kind, name string, from ibe.Epoch, until time.Time) (keys []*wirepb.EpochKey) {
+	for e := max(from, ibe.EpochAt(time.Now(), r.charter.Epoch)); e <= r.lastEpoch(until) && len(keys) < maxEpochs; e++ {
+		keys = append(keys, &wirepb.EpochKey{Epoch: uint64(e), Key: r.master.Extract(ibe.Identity{Network: r.charter.Network, Kind: kind, Name: name, Epoch: e})})
+	}
+	return keys
+}

@@ -1,0 +1,42 @@
+package byzskip
+
+import (
+	"context"
+	"path/filepath"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/internal/admission"
+)
+
+// ledgerFile is kept beside the credential.
+const ledgerFile = "admission.json"
+
+// startVoting has the node take part in the admission of newcomers, if its
+// network is open.
+func (n *Node) startVoting() error {
+	if !n.Charter().OpenAdmission || n.Self().Client {
+		return nil
+	}
+	var path string
+	if n.credentialFile != "" {
+		path = filepath.Join(filepath.Dir(n.credentialFile), ledgerFile)
+	}
+	v, err := admission.NewVoter(n.ctx, voter{n}, path)
+	if err == nil {
+		n.work.Go(v.Keep)
+	}
+	return err
+}
+
+type voter struct{ *Node }
+
+func (v voter) Owners(ctx context.Context, key cert.Key) []*cert.Certificate {
+	result, _ := v.Lookup(ctx, key) // a seat that cannot be found stays empty
+	return result.Owners
+}
+
+func (v voter) Standing(ctx context.Context, peers []peer.ID) ([]bool, error) {
+	return v.Credential().Standing(ctx, v.Host(), peers)
+}

@@ -1,0 +1,115 @@
+package plugin
+
+import (
+	"fmt"
+	"io"
+
+	cmds "github.com/ipfs/go-ipfs-cmds"
+
+	"github.com/skipstone-net/skipstone/plugin/internal/ports"
+)
+
+var nameArgument = cmds.StringArg("name", true, false, "The service's name, such as clinic.")
+
+// portsCommand is daemonCommand for the commands of hidden services.
+func portsCommand[T any](c cmds.Command, run func(*cmds.Request, *member) (*T, error), show func(io.Writer, *T)) *cmds.Command {
+	return daemonCommand(c, func(req *cmds.Request, m *member) (*T, error) {
+		if _, err := m.circuits(); err != nil {
+			return nil, err
+		}
+		return run(req, m)
+	}, show)
+}
+
+type servicesOutput struct{ Services []ports.Status }
+
+type nameOutput struct{ Name string }
+
+var serviceCommand = &cmds.Command{
+	Helptext: cmds.HelpText{Tagline: "Offer local ports as hidden services."},
+	Subcommands: map[string]*cmds.Command{
+		"add": portsCommand(cmds.Command{
+			Helptext: cmds.HelpText{
+				Tagline: "Offer a local TCP port under a name.",
+				ShortDescription: `
+Members reach it as NAME.skip, and neither side learns where the other is. The
+name goes to the first who asks. The service comes back when the daemon restarts.
+`,
+			},
+			Arguments: []cmds.Argument{nameArgument, cmds.StringArg("target", true, false, "Where to send its connections, as HOST:PORT.")},
+			Options:   []cmds.Option{cmds.BoolOption("reveal", "Let clients know this member, and hide only them.")},
+		}, func(req *cmds.Request, m *member) (*ports.Service, error) {
+			reveal, _ := req.Options["reveal"].(bool)
+			s, err := m.ports.Add(req.Context, ports.Service{Name: req.Arguments[0], Target: req.Arguments[1], Reveal: reveal})
+			return &s, err
+		}, func(w io.Writer, s *ports.Service) {
+			fmt.Fprintf(w, "%s.skip is online, and leads to %s.\n", s.Name, s.Target)
+		}),
+
+		"ls": portsCommand(cmds.Command{
+			Helptext: cmds.HelpText{Tagline: "List this node's services."},
+		}, func(_ *cmds.Request, m *member) (*servicesOutput, error) {
+			return &servicesOutput{m.ports.List()}, nil
+		}, func(w io.Writer, out *servicesOutput) {
+			for _, s := range out.Services {
+				state := "online"
+				if !s.Online {
+					state = "offline: " + s.Problem
+				}
+				fmt.Fprintf(w, "%s.skip  %s  %s%s\n", s.Name, s.Target, map[bool]string{true: "revealed, "}[s.Reveal], state)
+			}
+		}),
+
+		"rm": portsCommand(cmds.Command{
+			Helptext: cmds.HelpText{
+				Tagline:          "Stop offering a service.",
+				ShortDescription: "Its owner key stays in the repo, so this node can add the name again until it lapses.",
+			},
+			Arguments: []cmds.Argument{nameArgument},
+		}, func(req *cmds.Request, m *member) (*nameOutput, error) {
+			name, err := m.ports.Remove(req.Arguments[0])
+			return &nameOutput{name}, err
+		}, func(w io.Writer, out *nameOutput) { fmt.Fprintf(w, "%s.skip is offline.\n", out.Name) }),
+
+		"forget": portsCommand(cmds.Command{
+			Helptext:  cmds.HelpText{Tagline: "Forget the owner key that another's service first showed, and trust the next."},
+			Arguments: []cmds.Argument{nameArgument},
+		}, func(req *cmds.Request, m *member) (*nameOutput, error) {
+			return &nameOutput{req.Arguments[0]}, m.anon.Forget(req.Arguments[0])
+		}, func(w io.Writer, _ *nameOutput) { fmt.Fprintln(w, "Forgotten.") }),
+	},
+}
+
+type listeningOutput struct{ Address string }
+
+func showListening(w io.Writer, out *listeningOutput) {
+	fmt.Fprintf(w, "Listening on %s.\n", out.Address)
+}
+
+var addressArgument = cmds.StringArg("address", true, false, "Where to listen, as HOST:PORT. A port alone is on loopback.")
+
+var forwardCommand = portsCommand(cmds.Command{
+	Helptext: cmds.HelpText{
+		Tagline:          "Open a local port that leads to one hidden service.",
+		ShortDescription: "Returns once the service has been reached. The port stays open until the daemon stops.",
+	},
+	Arguments: []cmds.Argument{nameArgument, addressArgument},
+}, func(req *cmds.Request, m *member) (*listeningOutput, error) {
+	address, err := m.ports.Forward(req.Context, req.Arguments[0], req.Arguments[1])
+	return &listeningOutput{address}, err
+}, showListening)
+
+var socksCommand = portsCommand(cmds.Command{
+	Helptext: cmds.HelpText{
+		Tagline: "Open a SOCKS5 proxy to hidden services.",
+		ShortDescription: `
+It takes NAME.skip, and refuses every other host without resolving it. Have the
+client pass names on, as 'curl --socks5-hostname' does. It asks for no password,
+and stays open until the daemon stops.
+`,
+	},
+	Arguments: []cmds.Argument{addressArgument},
+}, func(req *cmds.Request, m *member) (*listeningOutput, error) {
+	address, err := m.ports.SOCKS(req.Arguments[0])
+	return &listeningOutput{address}, err
+}, showListening)

@@ -1,0 +1,114 @@
+package plugin
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"path/filepath"
+	"slices"
+
+	"github.com/ipfs/kubo/config"
+
+	"github.com/skipstone-net/skipstone/anon"
+	"github.com/skipstone-net/skipstone/anon/blocks"
+	"github.com/skipstone-net/skipstone/byzskip"
+	"github.com/skipstone-net/skipstone/byzskip/dht"
+	"github.com/skipstone-net/skipstone/byzskip/multipath"
+	"github.com/skipstone-net/skipstone/plugin/internal/announce"
+	"github.com/skipstone-net/skipstone/plugin/internal/ports"
+)
+
+// A member is the parts of a running daemon that are ours.
+type member struct {
+	node *byzskip.Node
+	dht  *dht.DHT
+	// reads is dht or, in anonymous mode, its view through circuits.
+	reads     *dht.DHT
+	queue     *announce.Queue
+	multipath *multipath.Service
+	agreed    agreements
+	// anon and ports are nil among named keys.
+	anon      *anon.Node
+	ports     *ports.Manager
+	anonymous bool
+
+	parts []io.Closer // in the order in which they started
+}
+
+func (r *router) start() (m *member, err error) {
+	m = &member{queue: r.queue, anonymous: r.settings.anonymous}
+	defer func() {
+		if err != nil {
+			m, err = nil, errors.Join(err, m.close())
+		}
+	}()
+	if m.node, err = byzskip.New(r.args.Host, r.credential, byzskip.WithCredentialFile(credentialPath(r.repo))); err != nil {
+		return m, err
+	}
+	m.multipath = multipath.New(m.node)
+	m.parts = append(m.parts, m.node, m.multipath)
+	go m.agreed.collect(m.multipath)
+
+	if m.dht, err = dht.New(m.node, append(r.settings.dht, dht.WithDatastore(r.args.Datastore), dht.WithValidator(r.args.Validator))...); err != nil {
+		return m, err
+	}
+	m.reads, m.parts = m.dht, append(m.parts, m.dht)
+	if m.anonymous || !m.node.Charter().NamedKeys {
+		if err := m.startAnon(r); err != nil {
+			return m, err
+		}
+	}
+	if announces(r.config) {
+		strategy := r.config.Provide.Strategy.WithDefault(config.DefaultProvideStrategy)
+		m.queue.Start(m.dht, r.settings.reprovideInterval(r.config), func() string {
+			return fmt.Sprint(m.node.Charter().Network, strategy, r.settings.recordLifetime, m.node.Self().AddrInfo())
+		})
+		m.parts = append(m.parts, m.queue)
+	}
+	return m, nil
+}
+
+func (m *member) startAnon(r *router) (err error) {
+	if m.anon, err = anon.New(m.node, append(r.settings.anon, anon.WithStateFile(filepath.Join(r.repo, name, "anon.json")))...); err != nil {
+		return err
+	}
+	m.parts = append(m.parts, m.anon)
+	if m.anonymous {
+		m.reads = m.dht.Via(m.anon)
+	}
+	var local blocks.Local
+	if !m.anonymous && r.config.Bitswap.ServerEnabled.WithDefault(config.DefaultBitswapServerEnabled) {
+		local = r.blockstore
+	}
+	blocks.Serve(m.anon, r.bitswap, local)
+	if m.ports, err = ports.New(m.anon, filepath.Join(r.repo, name, "services.json")); err == nil {
+		m.parts = append(m.parts, m.ports)
+	}
+	return err
+}
+
+func (m *member) close() (err error) {
+	for _, part := range slices.Backward(m.parts) {
+		err = errors.Join(err, part.Close())
+	}
+	return err
+}
+
+// unusable returns why no read can succeed now, for the calls whose results have no
+// room for an error.
+func (m *member) unusable(ctx context.Context) error {
+	err := m.node.Status().Err
+	if err == nil && m.anonymous {
+		_, err = m.anon.Circuit(ctx)
+	}
+	return err
+}
+
+// circuits returns the anonymity layer, or says why there is none.
+func (m *member) circuits() (*anon.Node, error) {
+	if m.anon == nil {
+		return nil, errors.New("circuits and hidden services need a network of assigned keys, and this one has named keys")
+	}
+	return m.anon, nil
+}
