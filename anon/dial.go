@@ -147,10 +147,13 @@ func (n *Node) visit(ctx context.Context, name string, s *session) (retry bool, 
 		return false, err
 	}
 	// The service may have drawn until it got an accomplice, so that one is extra.
-	c, err := n.build(ctx, min(maxHops, max(n.hops, defaultHops)+1), meetingPlace(inv), 3)
-	if errors.Is(err, pathing.ErrTooFew) {
-		c, err = n.build(ctx, defaultHops, meetingPlace(inv), 3)
-	}
+	c, err := firstOf(ctx, maxAttempts, func(ctx context.Context, _ int) (*Circuit, error) {
+		c, err := n.build(ctx, min(maxHops, max(n.hops, defaultHops)+1), meetingPlace(inv), 1)
+		if errors.Is(err, pathing.ErrTooFew) {
+			return n.build(ctx, defaultHops, meetingPlace(inv), 1)
+		}
+		return c, err
+	})
 	if err != nil {
 		return true, err
 	}

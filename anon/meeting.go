@@ -23,7 +23,7 @@ const (
 	// maxReplies is how many of one client's reply headers are used.
 	maxReplies = 32
 	// meetingPlaces is how many rendezvous relays are tried.
-	meetingPlaces = 12
+	meetingPlaces = 16
 )
 
 // A meeting is with one client, whose request may come by several points.
@@ -97,6 +97,8 @@ func (n *Node) openAny(ctx context.Context, service string) (net.Conn, error) {
 func (l *listener) meet(m *meeting, offer []byte) error {
 	ctx, cancel := context.WithCancel(l.life)
 	defer cancel()
+	lonely := time.AfterFunc(meetingTimeout, cancel)
+	defer lonely.Stop()
 	inv := &pb.Invitation{OwnerKey: l.ownerKey()}
 	arrive, err := l.wait(ctx, inv)
 	var hop cell.Hop
@@ -111,8 +113,6 @@ func (l *listener) meet(m *meeting, offer []byte) error {
 		return err
 	}
 
-	lonely := time.AfterFunc(meetingTimeout, cancel)
-	defer lonely.Stop()
 	conn, err := arrive()
 	if err != nil {
 		return err
@@ -157,19 +157,28 @@ func (l *listener) wait(ctx context.Context, inv *pb.Invitation) (arrive func() 
 			return client.Conn, nil
 		}, nil
 	}
-	for range meetingPlaces {
-		inv.Cookie, inv.Group = randomBytes(cookieSize), uint32(l.newestGroup())
-		var c *Circuit
-		if c, err = l.build(ctx, max(l.hops, defaultHops), meetingPlace(inv), 1); err != nil {
-			continue
+	place, err := firstOf(ctx, meetingPlaces, func(ctx context.Context, _ int) (*venue, error) {
+		v := &venue{Invitation: &pb.Invitation{Cookie: randomBytes(cookieSize), Group: uint32(l.newestGroup())}}
+		var err error
+		if v.Circuit, err = l.build(ctx, max(l.hops, defaultHops), meetingPlace(v.Invitation), 1); err != nil {
+			return nil, err
 		}
-		context.AfterFunc(ctx, func() { _ = c.Close() })
-		asking, cancel := context.WithTimeout(ctx, askTimeout)
-		conn, beginErr := c.begin(asking, rendezvousService, &pb.Meeting{Cookie: inv.Cookie, Host: true}, &pb.Blob{})
-		if cancel(); beginErr == nil {
-			return func() (net.Conn, error) { return conn, nil }, nil
+		if v.conn, err = v.begin(ctx, rendezvousService, &pb.Meeting{Cookie: v.Cookie, Host: true}, &pb.Blob{}); err != nil {
+			return nil, errors.Join(err, v.Close())
 		}
-		err = errors.Join(beginErr, c.Close())
+		return v, nil
+	})
+	if err != nil {
+		return nil, err
 	}
-	return nil, err
+	context.AfterFunc(ctx, func() { _ = place.Close() })
+	inv.Cookie, inv.Group = place.Cookie, place.Group
+	return func() (net.Conn, error) { return place.conn, nil }, nil
+}
+
+// A venue is a rendezvous relay at which we wait.
+type venue struct {
+	*pb.Invitation
+	*Circuit
+	conn net.Conn
 }

@@ -92,7 +92,7 @@ func (r *relay) serve(from *cert.Certificate, link network.Stream) {
 	}
 	hop, err := r.greet(link, func() (*pb.Step, error) { return next(link, from.Peer) })
 	if err == nil {
-		end := cell.End(link, hop)
+		end := cell.End(resetOnClose{link}, hop)
 		err = r.lead(ctx, end, hop, watchdog, func() (*pb.Step, error) { return next(end, from.Peer) })
 	}
 	log.Debugw("a circuit has ended", "err", err)

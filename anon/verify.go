@@ -104,31 +104,27 @@ func (s *sectors) get(key cert.Key, maxAge time.Duration) *sector {
 // Its relays cannot have their holes confirmed, since that is what it is for. They
 // need not: each shows a certificate for the very slot that was drawn, and neither
 // can read the request or alter the answer.
-func (n *Node) askAuthority(ctx context.Context, avoid []peer.ID, fill func(sealed.Context) *pb.SealedRequest) (reply *pb.SealedReply, err error) {
-	const hops, attempts = 2, 12
-	for attempt := 0; attempt < attempts && ctx.Err() == nil; attempt++ {
+func (n *Node) askAuthority(ctx context.Context, avoid []peer.ID, fill func(sealed.Context) *pb.SealedRequest) (*pb.SealedReply, error) {
+	const hops, attempts = 2, 16
+	c, err := firstOf(ctx, attempts, func(ctx context.Context, attempt int) (c *Circuit, err error) {
 		p := n.newPath(ctx)
-		p.lenient, p.avoid = true, avoid
-		if attempt >= attempts/2 { // a small network may have no other relays
-			p.avoid = nil
+		if p.lenient = true; attempt < attempts/2 { // a small network may have no other relays
+			p.avoid = avoid
 		}
-		var c *Circuit
 		if err = p.extendRandomly(hops); err == nil {
 			c, err = p.open()
 		}
 		if err != nil {
 			p.Reset()
-			continue
 		}
-		reply, err = n.askThrough(ctx, c, fill)
-		if _ = c.Close(); err == nil || errors.Is(err, errAuthorityDown) && attempt >= 2 {
-			break
-		}
+		return c, err
+	})
+	if err != nil {
+		return nil, err
 	}
-	return reply, errors.Join(err, ctx.Err())
+	defer c.Close()
+	return n.askThrough(ctx, c, fill)
 }
-
-var errAuthorityDown = errors.New("a relay says that the authority does not answer")
 
 func (n *Node) askThrough(ctx context.Context, c *Circuit, fill func(sealed.Context) *pb.SealedRequest) (*pb.SealedReply, error) {
 	ctx, cancel := context.WithTimeout(ctx, callTimeout)
@@ -141,7 +137,7 @@ func (n *Node) askThrough(ctx context.Context, c *Circuit, fill func(sealed.Cont
 	if err := c.call(ctx, authorityService, &pb.Blob{Data: box}, &answer); err != nil {
 		return nil, err
 	} else if len(answer.Data) == 0 {
-		return nil, errAuthorityDown
+		return nil, errors.New("a relay says that the authority does not answer")
 	}
 	reply, err := secrets.OpenReply(answer.Data)
 	if err == nil && reply.Error != "" {

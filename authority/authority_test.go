@@ -111,7 +111,7 @@ func TestRefusalsSayWhatToDo(t *testing.T) {
 }
 
 func TestRenewalFromHalfLifeAndAfterExpiry(t *testing.T) {
-	testnet.Run(t, testnet.Config{Lifetime: 10 * time.Hour}, func(t *testing.T, n *testnet.Net) {
+	testnet.Run(t, testnet.Config{Settings: authority.Settings{CertificateLifetime: 10 * time.Hour}}, func(t *testing.T, n *testnet.Net) {
 		h := n.Host()
 		c := n.Enrol(h, authority.Terms{})
 		for _, step := range []struct {
@@ -146,7 +146,7 @@ func TestIntroducersAreThreeKOtherMembers(t *testing.T) {
 }
 
 func TestNamedKeys(t *testing.T) {
-	testnet.Run(t, testnet.Config{Params: cert.Params{K: 2, Alphabet: 2, NamedKeys: true}, Lifetime: time.Hour}, func(t *testing.T, n *testnet.Net) {
+	testnet.Run(t, testnet.Config{Params: cert.Params{K: 2, Alphabet: 2, NamedKeys: true, Epoch: time.Minute}, Settings: authority.Settings{CertificateLifetime: time.Hour}}, func(t *testing.T, n *testnet.Net) {
 		terms := authority.Terms{Key: "sensor/大阪/17"}
 		rival := must(n.Authority.Invite(terms))
 		h := n.Host()
@@ -164,7 +164,7 @@ func TestNamedKeys(t *testing.T) {
 		n.Must(c.Leave(t.Context(), h))
 		_, err = n.Authority.Invite(terms)
 		wantError(t, err, nil, "belongs to a member")
-		time.Sleep(time.Hour)
+		time.Sleep(2 * time.Hour)
 		n.Enrol(n.Host(), terms)
 	})
 }

@@ -1,7 +1,33 @@
 package authority
 
+import (
+	"context"
+	"io"
+
+	"google.golang.org/protobuf/proto"
+
+	"github.com/skipstone-net/skipstone/authority/internal/pb"
+	"github.com/skipstone-net/skipstone/internal/sealed"
+	wirepb "github.com/skipstone-net/skipstone/internal/wire/pb"
+)
+
 // WithOtherSecret returns a well-formed invitation that the authority never made.
 func WithOtherSecret(inv Invitation) Invitation {
 	inv.secret = new([secretSize]byte)
 	return inv
+}
+
+// Respond gives raw to a served authority as each kind of request, from a member.
+func Respond(ctx context.Context, served io.Closer, from *Credential, raw []byte) {
+	s, c := served.(*server), caller{id: from.Certificate.Peer, key: from.Certificate.PublicKey}
+	if request := new(pb.Request); proto.Unmarshal(raw, request) == nil && request.GetLeave() == nil {
+		s.respond(ctx, c, request)
+	}
+	if request := new(wirepb.NeighbourhoodRequest); proto.Unmarshal(raw, request) == nil {
+		s.ring.respond(ctx, c, request)
+	}
+	if request := new(wirepb.SealedRequest); proto.Unmarshal(raw, request) == nil {
+		box, _, _ := sealed.Seal(s.ring.sealing.Public(), func(sealed.Context) *wirepb.SealedRequest { return request })
+		_, _ = s.ring.unseal(c.id, box)
+	}
 }

@@ -51,6 +51,7 @@ var (
 type Node struct {
 	driver         *overlay.Driver
 	credentialFile string
+	noDetours      bool
 
 	ctx      context.Context
 	cancel   context.CancelFunc
@@ -74,6 +75,10 @@ type Option func(*Node)
 // [authority.LoadCredential] with the authority down. [Node.Leave] removes the file.
 // In an open network, the node keeps admission.json beside it.
 func WithCredentialFile(path string) Option { return func(n *Node) { n.credentialFile = path } }
+
+// WithoutDetours has the node make one attempt at each request, as in the paper. It
+// is for measuring what detours are worth.
+func WithoutDetours() Option { return func(n *Node) { n.noDetours = true } }
 
 // New puts h's peer into the network of its credential. It returns at once and
 // joins in the background; requests wait for that. The node renews its
@@ -101,7 +106,7 @@ func New(h host.Host, credential *authority.Credential, opts ...Option) (*Node, 
 	n.ctx, n.cancel = context.WithCancel(context.Background())
 
 	n.mu.Lock() // a delivery must not find n.driver unset
-	n.driver = overlay.NewDriver(book, overlay.Hooks{Deliver: n.deliver})
+	n.driver = overlay.NewDriver(book, overlay.Hooks{Deliver: n.deliver, NoDetours: n.noDetours})
 	n.mu.Unlock()
 	h.SetStreamHandler(wire.NoticeProtocol, n.serveNotice)
 	if err := n.startVoting(); err != nil {

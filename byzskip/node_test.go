@@ -170,7 +170,7 @@ func TestRestartWithTheAuthorityDown(t *testing.T) {
 }
 
 func TestCertificatesRenewUnattended(t *testing.T) {
-	testnet.Run(t, testnet.Config{Params: small.Params, Lifetime: time.Minute}, func(t *testing.T, n *testnet.Net) {
+	testnet.Run(t, testnet.Config{Params: small.Params, Settings: authority.Settings{CertificateLifetime: time.Minute}}, func(t *testing.T, n *testnet.Net) {
 		n.Grow(6, 0, "")
 		for range 60 {
 			time.Sleep(5 * time.Second)

@@ -8,6 +8,7 @@ import (
 
 	blockformat "github.com/ipfs/go-block-format"
 	"github.com/ipfs/go-cid"
+	"golang.org/x/sync/semaphore"
 
 	"github.com/skipstone-net/skipstone/anon"
 	"github.com/skipstone-net/skipstone/internal/frame"
@@ -19,7 +20,7 @@ type pipe struct {
 	circuit *anon.Circuit
 	conn    net.Conn
 	broken  chan struct{}
-	writing sync.Mutex
+	writing *semaphore.Weighted
 
 	mu      sync.Mutex
 	waiting map[cid.Cid][]chan<- blockformat.Block // each gets the block, or nil
@@ -27,7 +28,7 @@ type pipe struct {
 }
 
 func newPipe(ctx context.Context, c *anon.Circuit, conn net.Conn) *pipe {
-	p := &pipe{circuit: c, conn: conn, broken: make(chan struct{}), waiting: map[cid.Cid][]chan<- blockformat.Block{}}
+	p := &pipe{circuit: c, conn: conn, broken: make(chan struct{}), writing: semaphore.NewWeighted(1), waiting: map[cid.Cid][]chan<- blockformat.Block{}}
 	go func() {
 		defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
 		defer close(p.broken)
@@ -88,10 +89,10 @@ func (p *pipe) fetch(ctx context.Context, cids []cid.Cid, each func(blockformat.
 		}
 	}
 	p.mu.Unlock()
-	p.writing.Lock()
+	_ = p.writing.Acquire(context.Background(), 1) // other fetches count on these wants; the deadline bounds the wait
 	_ = p.conn.SetWriteDeadline(time.Now().Add(replyTimeout))
 	err := frame.Write(p.conn, want)
-	p.writing.Unlock()
+	p.writing.Release(1)
 
 	for left := asked.Len(); err == nil && left > 0; {
 		select {

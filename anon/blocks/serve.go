@@ -40,7 +40,7 @@ func Serve(node *anon.Node, from exchange.SessionExchange, local Local) {
 	inAll := semaphore.NewWeighted(blocksInAll)
 	node.Handle(service, func(ctx context.Context, conn net.Conn) {
 		ctx, cancel := context.WithCancel(ctx)
-		r := &reader{conn: conn, cancel: cancel, session: from.NewSession(ctx), local: local}
+		r := &reader{conn: conn, cancel: cancel, session: from.NewSession(ctx), local: local, writing: semaphore.NewWeighted(1)}
 		var fetches sync.WaitGroup
 		defer fetches.Wait()
 		defer cancel()
@@ -87,12 +87,14 @@ type reader struct {
 	cancel  context.CancelFunc
 	session exchange.Fetcher
 	local   Local
-	writing sync.Mutex
+	writing *semaphore.Weighted
 }
 
-func (r *reader) send(msg *pb.Block) {
-	r.writing.Lock()
-	defer r.writing.Unlock()
+func (r *reader) send(ctx context.Context, msg *pb.Block) {
+	if r.writing.Acquire(ctx, 1) != nil {
+		return
+	}
+	defer r.writing.Release(1)
 	_ = r.conn.SetWriteDeadline(time.Now().Add(2 * replyTimeout))
 	if frame.Write(r.conn, msg) != nil {
 		r.cancel()
@@ -105,7 +107,7 @@ func (r *reader) fetch(ctx context.Context, cids []cid.Cid) {
 	for _, c := range cids {
 		if r.local != nil {
 			if block, err := r.local.Get(ctx, c); err == nil {
-				r.send(&pb.Block{Cid: c.Bytes(), Data: block.RawData()})
+				r.send(ctx, &pb.Block{Cid: c.Bytes(), Data: block.RawData()})
 				continue
 			}
 		}
@@ -122,12 +124,12 @@ func (r *reader) fetch(ctx context.Context, cids []cid.Cid) {
 		for block := range found {
 			if giveUp.Stop(); lacking.Has(block.Cid()) {
 				lacking.Remove(block.Cid())
-				r.send(&pb.Block{Cid: block.Cid().Bytes(), Data: block.RawData()})
+				r.send(ctx, &pb.Block{Cid: block.Cid().Bytes(), Data: block.RawData()})
 			}
 			giveUp.Reset(searchTimeout)
 		}
 	}
 	for _, c := range lacking.Keys() {
-		r.send(&pb.Block{Cid: c.Bytes(), Missing: true})
+		r.send(ctx, &pb.Block{Cid: c.Bytes(), Missing: true})
 	}
 }

@@ -1,4 +1,4 @@
-// Command skipstone runs a network's authority, local networks, and the simulator.
+// Command skipstone runs a network's authority, local networks, the simulator and the plans.
 package main
 
 import (
@@ -18,7 +18,7 @@ func main() {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP)
 	signal.Ignore(syscall.SIGPIPE) // so that `skipstone demo | head` still cleans up
 	root := group("skipstone", "IPFS routing that keeps working when members lie",
-		demoCommand(), authorityCommand(), devnetCommand(), simCommand())
+		demoCommand(), authorityCommand(), devnetCommand(), simCommand(), planCommand())
 	root.SilenceUsage = true
 	root.SetFlagErrorFunc(func(c *cobra.Command, err error) error {
 		return fmt.Errorf("%w; see `%s --help`", err, c.CommandPath())

@@ -6,6 +6,7 @@ import (
 	"maps"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	logging "github.com/ipfs/go-log/v2"
@@ -78,9 +79,9 @@ func (v *Voter) poll(raw []byte) (*poll, error) {
 		return nil, errors.New("the ticket has expired, or too many are being voted on")
 	}
 	p := &poll{Ticket: t, ballots: map[pb.Ballot_Stage]map[peer.ID]bool{pb.Ballot_JUDGEMENT: {}, pb.Ballot_DECISION: {}}, arrived: make(chan struct{})}
-	p.voters = sync.OnceValue(func() Voters { return Locate(v.ctx, v.member, t) })
-	p.judge = sync.OnceValue(func() bool { return v.judge(p) })
-	p.tally = sync.OnceValue(func() *pb.AdmissionReply { return v.tally(p) })
+	p.voters = once(func() Voters { return Locate(v.ctx, v.member, t) })
+	p.judge = once(func() bool { return v.judge(p) })
+	p.tally = once(func() *pb.AdmissionReply { return v.tally(p) })
 	v.polls[string(t.raw)] = p
 	return p, nil
 }
@@ -228,5 +229,21 @@ func (v *Voter) weigh(p *poll, stage pb.Ballot_Stage, wait time.Duration) (aye b
 			proof = v.proof(p)
 			return v.ledger.decide(v.member.Host().ID(), panel, votes, proof != nil), proof
 		}
+	}
+}
+
+// once is [sync.OnceValue] for work that waits on the network: later callers wait
+// on a channel and not on a lock, which testing/synctest cannot see through.
+func once[T any](work func() T) func() T {
+	var started atomic.Bool
+	var result T
+	done := make(chan struct{})
+	return func() T {
+		if !started.Swap(true) {
+			result = work()
+			close(done)
+		}
+		<-done
+		return result
 	}
 }

@@ -12,6 +12,8 @@ import (
 	"slices"
 	"sync"
 
+	"github.com/libp2p/go-libp2p/core/crypto"
+
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip/core"
 )
@@ -128,4 +130,20 @@ func (c *Coalition) sign(a *core.Answer) *core.Answer {
 	c.mu.Unlock()
 	a.Signature = signer.Sign(a.SignedBytes())
 	return a
+}
+
+// Include adds an accomplice that runs in another process, and has shared its key.
+func (c *Coalition) Include(accomplice *cert.Certificate, key crypto.PrivKey) {
+	c.Recruit("", accomplice, sharedKey{key: key})
+}
+
+// A sharedKey only signs.
+type sharedKey struct {
+	core.Signer
+	key crypto.PrivKey
+}
+
+func (k sharedKey) Sign(message []byte) []byte {
+	signature, _ := k.key.Sign(message) // a bad one is as good a lie
+	return signature
 }

@@ -5,6 +5,7 @@ package light
 import (
 	"context"
 	"errors"
+	"net"
 	"slices"
 	"time"
 
@@ -18,6 +19,8 @@ import (
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/p2p/security/noise"
 	"github.com/libp2p/go-libp2p/p2p/transport/tcp"
+	ma "github.com/multiformats/go-multiaddr"
+	manet "github.com/multiformats/go-multiaddr/net"
 
 	"github.com/skipstone-net/skipstone/anon"
 	"github.com/skipstone-net/skipstone/anon/blocks"
@@ -33,11 +36,18 @@ import (
 // Loopback is a free TCP port on this machine alone.
 const Loopback = "/ip4/127.0.0.1/tcp/0"
 
-// NewHost returns a small host that listens at addr, by TCP.
+// NewHost returns a small host that listens at addr, by TCP, and calls from there.
 func NewHost(addr string, opts ...libp2p.Option) (host.Host, error) {
+	var dialer net.Dialer
+	if listen, err := ma.NewMultiaddr(addr); err != nil {
+		return nil, err
+	} else if ip, err := manet.ToIP(listen); err == nil && addr != Loopback {
+		dialer.LocalAddr = &net.TCPAddr{IP: ip}
+	}
 	return libp2p.New(append([]libp2p.Option{
 		libp2p.ListenAddrStrings(addr),
-		libp2p.Transport(tcp.NewTCPTransport, tcp.DisableReuseport()),
+		libp2p.Transport(tcp.NewTCPTransport, tcp.DisableReuseport(),
+			tcp.WithDialerForAddr(func(ma.Multiaddr) (tcp.ContextDialer, error) { return &dialer, nil })),
 		libp2p.Security(noise.ID, noise.New),
 		libp2p.ResourceManager(&network.NullResourceManager{}),
 		libp2p.DisableMetrics(),
@@ -154,14 +164,14 @@ func (m *Member) Stop() (err error) {
 }
 
 // Close stops the member, which says goodbye, and closes its host.
-func (m *Member) Close() error { return errors.Join(m.Stop(), m.closeHost()) }
+func (m *Member) Close() error { return errors.Join(m.Stop(), closeHost(m.Host)) }
 
 // Crash closes the host first, so that the member goes without a word.
-func (m *Member) Crash() error { return errors.Join(m.closeHost(), m.Stop()) }
+func (m *Member) Crash() error { return errors.Join(closeHost(m.Host), m.Stop()) }
 
 // closeHost cuts the connections first: identify messages that arrive during
 // Host.Close can deadlock it.
-func (m *Member) closeHost() error { return errors.Join(m.Host.Network().Close(), m.Host.Close()) }
+func closeHost(h host.Host) error { return errors.Join(h.Network().Close(), h.Close()) }
 
 // IsFaulty spreads faulty members evenly over the order of joining: it reports
 // whether the i-th of total is one of them.

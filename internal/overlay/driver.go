@@ -38,11 +38,13 @@ type Filter interface {
 	Outbound(core.Send) core.Message
 }
 
-// Hooks connect a driver to its user. Each may be nil.
+// Hooks connect a driver to its user. Each may be zero.
 type Hooks struct {
 	// Deliver must not block. It may call the driver.
 	Deliver func(core.Delivery)
 	Filter  Filter
+	// NoDetours makes one attempt at each request, as in the paper.
+	NoDetours bool
 }
 
 // A View is the core's table and whether it is still searching.
@@ -101,11 +103,12 @@ func (d *Driver) newCore() *core.Node {
 	var seed [32]byte
 	crand.Read(seed[:])
 	return core.New(d.Now(), core.Config{
-		Params:  d.Charter.Params,
-		Self:    d.Self().Certificate,
-		Signer:  d.Book,
-		Revoked: func(id peer.ID) bool { return d.Revocations().Has(id) },
-		Rand:    rand.New(rand.NewChaCha8(seed)),
+		Params:    d.Charter.Params,
+		Self:      d.Self().Certificate,
+		Signer:    d.Book,
+		NoDetours: d.hooks.NoDetours,
+		Revoked:   func(id peer.ID) bool { return d.Revocations().Has(id) },
+		Rand:      rand.New(rand.NewChaCha8(seed)),
 	})
 }
 

@@ -35,6 +35,7 @@ func newChart(title, x, y string) chart {
 	}
 	p.Title.TextStyle.Font.Size, p.Title.Padding = 12, 6
 	p.Legend.Left, p.Legend.XOffs, p.Legend.YOffs, p.Legend.ThumbnailWidth = true, 6, 6, 24
+	p.Legend.Padding = 3
 	grid := plotter.NewGrid()
 	grid.Horizontal.Color, grid.Vertical.Color = faint, faint
 	p.Add(grid)
@@ -56,6 +57,13 @@ func (c chart) measured(label string, ink color.Color, xys plotter.XYs) {
 	if c.Add(line, dots); label != "" {
 		c.Legend.Add(label, line, dots)
 	}
+}
+
+// trace draws a line through many measurements.
+func (c chart) trace(label string, ink color.Color, xys plotter.XYs) {
+	line := &plotter.Line{XYs: xys, LineStyle: draw.LineStyle{Color: ink, Width: 1.5}}
+	c.Add(line)
+	c.Legend.Add(label, line)
 }
 
 // reference draws a dashed line.

@@ -19,7 +19,7 @@ func TestThePageHoldsEveryChartAndIsRepeatable(t *testing.T) {
 		}
 		page, _ := os.ReadFile(path)
 		charts, _ := filepath.Glob(filepath.Join(dir, "*.svg"))
-		if inline := strings.Count(string(page), `src="data:image/svg`); inline < 5 || inline != len(charts) || inline != strings.Count(string(page), "src=") {
+		if inline := strings.Count(string(page), `src="data:image/svg`); inline < 8 || inline != len(charts) || inline != strings.Count(string(page), "src=") {
 			t.Fatalf("%d charts in the page, and %d beside it", inline, len(charts))
 		}
 		pages = append(pages, string(page))

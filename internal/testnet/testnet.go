@@ -32,10 +32,15 @@ import (
 // Latency is the one-way delay of every link.
 const Latency = 5 * time.Millisecond
 
+// AuthorityAddrs are what the authority's settings say. Nothing listens there.
+var AuthorityAddrs = []ma.Multiaddr{ma.StringCast("/ip4/127.0.0.1/tcp/4100")}
+
 // Config describes a network. The zero value gives the defaults.
 type Config struct {
 	Params   cert.Params
-	Lifetime time.Duration // of certificates
+	Settings authority.Settings
+	// Wrap, if not nil, is given every member's host.
+	Wrap func(host.Host) host.Host
 	// Options are for every correct member.
 	Options light.Options
 }
@@ -70,10 +75,8 @@ func Run(t *testing.T, cfg Config, test func(*testing.T, *Net)) {
 		n.Links.SetLinkDefaults(mocknet.LinkOptions{Latency: Latency})
 		defer n.close()
 		var err error
-		n.Authority, err = authority.Init(t.TempDir(), cfg.Params, authority.Settings{
-			Listen:              []ma.Multiaddr{ma.StringCast("/ip4/127.0.0.1/tcp/4100")},
-			CertificateLifetime: cfg.Lifetime,
-		})
+		cfg.Settings.Listen = AuthorityAddrs
+		n.Authority, err = authority.Init(t.TempDir(), cfg.Params, cfg.Settings)
 		n.Must(err)
 		n.AuthorityHost = n.HostWith(n.Authority.Identity())
 		n.Serve(n.Authority)
@@ -122,13 +125,21 @@ func (n *Net) Must(err error) {
 func (n *Net) Host() host.Host {
 	key, _, err := crypto.GenerateEd25519Key(n.random)
 	n.Must(err)
+	if n.config.Wrap != nil {
+		return n.config.Wrap(n.HostWith(key))
+	}
 	return n.HostWith(key)
 }
 
 // HostWith is [Net.Host] for a given identity. Each call gives another address.
 func (n *Net) HostWith(key crypto.PrivKey) host.Host {
 	n.hosts++
-	h, err := n.Links.AddPeer(key, ma.StringCast(fmt.Sprintf("/ip4/127.1.%d.%d/tcp/4001", n.hosts/256, n.hosts%256)))
+	return n.HostAt(key, fmt.Sprintf("127.1.%d.%d", n.hosts/256, n.hosts%256))
+}
+
+// HostAt is [Net.HostWith] at a given IPv4 address. Nothing is ever sent there.
+func (n *Net) HostAt(key crypto.PrivKey, ip string) host.Host {
+	h, err := n.Links.AddPeer(key, ma.StringCast("/ip4/"+ip+"/tcp/4001"))
 	n.Must(err)
 	n.Reconnect(h.ID())
 	return h
@@ -142,6 +153,15 @@ func (n *Net) Enrol(h host.Host, terms authority.Terms) *authority.Credential {
 	credential, err := authority.Join(n.T.Context(), h, invitation)
 	n.Must(err)
 	return credential
+}
+
+// Certify signs a certificate for h with the place of another, as only a corrupt
+// authority would.
+func (n *Net) Certify(h host.Host, like cert.Certificate) *cert.Certificate {
+	like.PublicKey = h.Peerstore().PubKey(h.ID())
+	c, err := cert.SignCertificate(n.Authority.Identity(), like)
+	n.Must(err)
+	return c
 }
 
 // Start runs a correct member, and waits for its join. Options come after the
@@ -193,9 +213,12 @@ func (n *Net) Grow(correct, faulty int, attack adversary.Attack) {
 	n.Settle()
 }
 
-// Stop stops a member, which says goodbye. Its host stays open.
+// Stop stops a member, which says goodbye and hangs up. Its host stays open.
 func (n *Net) Stop(m *light.Member) {
 	n.Must(m.Stop())
+	for _, other := range m.Host.Network().Peers() {
+		n.Must(m.Host.Network().ClosePeer(other))
+	}
 	n.Members = slices.DeleteFunc(n.Members, func(other *light.Member) bool { return other == m })
 }
 

@@ -1,0 +1,217 @@
+package anon_test
+
+import (
+	"errors"
+	"slices"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/network"
+	"google.golang.org/protobuf/proto"
+
+	"github.com/skipstone-net/skipstone/anon/internal/cell"
+	"github.com/skipstone-net/skipstone/authority"
+	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/internal/adversary"
+	"github.com/skipstone-net/skipstone/internal/frame"
+	"github.com/skipstone-net/skipstone/internal/light"
+	"github.com/skipstone-net/skipstone/internal/ncert"
+	"github.com/skipstone-net/skipstone/internal/pathing"
+	"github.com/skipstone-net/skipstone/internal/testnet"
+	"github.com/skipstone-net/skipstone/internal/wire"
+	"github.com/skipstone-net/skipstone/internal/wire/pb"
+)
+
+// evilTip has m join circuits honestly, and then answer each step as it likes.
+func evilTip(m *light.Member, answer func(turn int, step *pb.Step) *pb.StepReply) {
+	m.Node.SetStreamHandler(wire.CircuitProtocol, 64, func(_ *cert.Certificate, link network.Stream) {
+		defer link.Close()
+		hop, err := m.Anon.Greet(link)
+		for turn, end := 0, cell.End(link, hop); err == nil; turn++ {
+			step := new(pb.Step)
+			if err = frame.Read(end, wire.MaxFrame, step); err == nil {
+				err = frame.Write(end, answer(turn, step))
+			}
+		}
+	})
+}
+
+func deliveriesOf(m *light.Member) []*pb.Signed {
+	var set pb.NCertSet
+	check(proto.Unmarshal(must(m.Anon.Prove(nil)).Payload, &set))
+	return set.Deliveries
+}
+
+func TestLyingTipsAndAccusedAreCaught(t *testing.T) {
+	testnet.Run(t, relays(), func(t *testing.T, n *testnet.Net) {
+		ring := grow(n, 8)
+		// What the accused could save up before its new successor came.
+		oldNCert, oldDeliveries := map[*light.Member]*ncert.NCert{}, map[*light.Member][]*pb.Signed{}
+		for _, m := range ring {
+			oldNCert[m], oldDeliveries[m] = m.Anon.NCert(), deliveriesOf(m)
+		}
+		newcomer := n.Add(authority.Terms{})
+		time.Sleep(time.Minute)
+		i := slices.IndexFunc(ring, func(m *light.Member) bool { return m.Anon.NCert().Successors[0].ID == newcomer.Host.ID() })
+		accused, tip, client := ring[i], ring[(i+4)%8], ring[(i+5)%8]
+		hide := func(nonce []byte, deliveries []*pb.Signed) *pb.Signed {
+			return must(oldNCert[accused].Prove(accused.Host.Peerstore().PrivKey(accused.Host.ID()), time.Now(), nonce, deliveries))
+		}
+		// The old nCert's neighbours, with their new word.
+		var fresh []*pb.Signed
+		for _, neighbour := range oldNCert[accused].Neighbours() {
+			m := n.Member(&cert.Certificate{Key: neighbour.Key})
+			fresh = append(fresh, must(m.Anon.NCert().Deliver(m.Host.Peerstore().PrivKey(m.Host.ID()), time.Now())))
+		}
+		recorded := must(newcomer.Anon.Prove([]byte("sixteen  bytes !")))
+
+		for name, c := range map[string]struct {
+			set  func(nonce []byte) *pb.Signed
+			want error
+		}{
+			"a false owner":             {func(nonce []byte) *pb.Signed { return must(accused.Anon.Prove(nonce)) }, ncert.ErrFalseOwner},
+			"a swapped set":             {func(nonce []byte) *pb.Signed { return must(tip.Anon.Prove(nonce)) }, ncert.ErrFalseOwner},
+			"a replayed set":            {func([]byte) *pb.Signed { return recorded }, ncert.ErrReplayed},
+			"an old nCert":              {func(nonce []byte) *pb.Signed { return hide(nonce, fresh) }, ncert.ErrFalseOwner},
+			"stale deliveries":          {func(nonce []byte) *pb.Signed { return hide(nonce, oldDeliveries[accused]) }, ncert.ErrStale},
+			"holes made by the accused": {func(nonce []byte) *pb.Signed { return hide(nonce, nil) }, ncert.ErrFalseOwner},
+		} {
+			evilTip(tip, func(_ int, step *pb.Step) *pb.StepReply {
+				if cert.Key(step.GetProve().GetKey()) != key(newcomer) {
+					return &pb.StepReply{Error: "no"}
+				}
+				return &pb.StepReply{Set: c.set(step.GetProve().GetNonce())}
+			})
+			// Were the newcomer hidden, the error would be that its slot is empty.
+			if _, err := client.Anon.BuildAlong(t.Context(), key(tip), key(newcomer)); !errors.Is(err, c.want) {
+				t.Errorf("%s: got %v, want %v", name, err, c.want)
+			}
+		}
+
+		evilTip(tip, func(_ int, step *pb.Step) *pb.StepReply {
+			if step.GetProve() != nil {
+				return &pb.StepReply{Set: must(newcomer.Anon.Prove(step.GetProve().Nonce))}
+			}
+			_, ciphertext, transcript, _ := cell.Accept(step.GetCreate(), "relay "+n.AuthorityHost.ID().String()+" "+newcomer.Host.ID().String())
+			return &pb.StepReply{Ciphertext: ciphertext, Signature: must(tip.Host.Peerstore().PrivKey(tip.Host.ID()).Sign(transcript))}
+		})
+		if _, err := client.Anon.BuildAlong(t.Context(), key(tip), key(newcomer)); err == nil {
+			t.Error("a tip has answered the handshake in the place of the relay that it proved")
+		}
+	})
+}
+
+func TestAHoleMadeByANeighbourLeavesTheAccusedInUse(t *testing.T) {
+	cfg, tap := relays(), new(testnet.Tap)
+	cfg.Wrap = tap.Wrap
+	testnet.Run(t, cfg, func(t *testing.T, n *testnet.Net) {
+		ring := grow(n, 12)
+		client, guard, accused := ring[0], ring[1], ring[6]
+		n.Corrupt(ring[7], adversary.Drop)
+		time.Sleep(time.Minute)
+
+		n.Isolate(n.AuthorityHost.ID())
+		if _, err := client.Anon.BuildAlong(t.Context(), key(guard), key(accused)); err == nil {
+			t.Fatal("a set with a hole was accepted on its own")
+		}
+		n.Reconnect(n.AuthorityHost.ID())
+		tap.Take()
+		c := must(client.Anon.BuildAlong(t.Context(), key(guard), key(accused)))
+		check(echoes(must(c.Open(t.Context(), "echo")), 10))
+		asked := slices.DeleteFunc(tap.Take(), func(r testnet.Read) bool { return r.Protocol != wire.NeighbourhoodProtocol || len(r.Data) < 100 })
+		if len(asked) == 0 || slices.ContainsFunc(asked, func(r testnet.Read) bool {
+			return r.By == client.Host.ID() || r.By == guard.Host.ID() || r.By == accused.Host.ID()
+		}) {
+			t.Error("the authority was not asked through other relays")
+		}
+	})
+}
+
+// A meddler changes the cells that a relay reads, once it is armed.
+type meddler struct {
+	network.Stream
+	armed   *atomic.Bool
+	meddle  func(cell []byte) []byte
+	pending []byte
+}
+
+func (m *meddler) Read(p []byte) (int, error) {
+	if len(m.pending) == 0 {
+		n, err := m.Stream.Read(p[:min(len(p), cell.Size)])
+		if err != nil || !m.armed.CompareAndSwap(true, false) {
+			return n, err
+		}
+		m.pending = m.meddle(slices.Clone(p[:n]))
+	}
+	n := copy(p, m.pending)
+	m.pending = m.pending[n:]
+	return n, nil
+}
+
+func TestAMeddledCellEndsTheCircuit(t *testing.T) {
+	flip := func(c []byte) []byte {
+		c[len(c)-1] ^= 1 // in the padding, where a stream cipher would not mind
+		return c
+	}
+	same := func(c []byte) []byte { return c }
+	for name, at := range map[string][2]func([]byte) []byte{
+		"untouched":            {same, same},
+		"changed":              {flip, same},
+		"replayed":             {func(c []byte) []byte { return append(c, c...) }, same},
+		"dropped":              {func([]byte) []byte { return nil }, same},
+		"tagged, and untagged": {flip, flip},
+	} {
+		testnet.Run(t, relays(), func(t *testing.T, n *testnet.Net) {
+			ring := grow(n, 4)
+			var armed [2]atomic.Bool
+			for i, m := range ring[2:] {
+				m.Node.SetStreamHandler(wire.CircuitProtocol, 64, func(from *cert.Certificate, s network.Stream) {
+					m.Anon.Serve(from, &meddler{Stream: s, armed: &armed[i], meddle: at[i]})
+				})
+			}
+			c := must(ring[0].Anon.BuildAlong(t.Context(), key(ring[1]), key(ring[2]), key(ring[3])))
+			conn := must(c.Open(t.Context(), "echo"))
+			check(echoes(conn, 10))
+			time.Sleep(time.Second)
+			armed[0].Store(true)
+			armed[1].Store(true)
+			err := echoes(conn, 10_000)
+			if _, later := c.Open(t.Context(), "echo"); (err == nil) != (name == "untouched") || (later == nil) != (err == nil) {
+				t.Errorf("%s: %v, and then %v", name, err, later)
+			}
+		})
+	}
+}
+
+func TestAGuardThatHoldsOutForAnAccompliceIsDropped(t *testing.T) {
+	testnet.Run(t, relays(), func(t *testing.T, n *testnet.Net) {
+		ring := grow(n, 8)
+		client, guard := ring[0], ring[1]
+		var secondDraws, refusals atomic.Int32
+		evilTip(guard, func(turn int, _ *pb.Step) *pb.StepReply {
+			if refusals.Add(1); turn > 0 {
+				secondDraws.Add(1)
+			}
+			return &pb.StepReply{Error: "that one is down, so draw again"}
+		})
+		client.Anon.UseGuard(key(guard))
+		c := must(client.Anon.BuildCircuit(t.Context(), 3))
+		if c.Relays()[0].Key == key(guard) || secondDraws.Load() > 0 || refusals.Load() < pathing.MaxStrikes {
+			t.Errorf("%d refusals got %d second draws, and the circuit is %v", refusals.Load(), secondDraws.Load(), c.Relays())
+		}
+	})
+}
+
+func TestAFalseReportRemovesNobody(t *testing.T) {
+	testnet.Run(t, relays(), func(t *testing.T, n *testnet.Net) {
+		ring := grow(n, 4)
+		s := must(ring[0].Host.NewStream(t.Context(), n.AuthorityHost.ID(), wire.NeighbourhoodProtocol))
+		report := &pb.NeighbourhoodRequest{Body: &pb.NeighbourhoodRequest_Departed{Departed: []byte(ring[1].Host.ID())}}
+		check(frame.Call(t.Context(), s, report, new(pb.NeighbourhoodReply), wire.MaxFrame))
+		time.Sleep(time.Second)
+		if !ring[2].Anon.NCert().Lists(ring[1].Host.ID()) {
+			t.Error("a running relay was taken off the ring")
+		}
+	})
+}

@@ -1,0 +1,157 @@
+package blocks_test
+
+import (
+	"bytes"
+	"context"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"net"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/ipfs/boxo/bitswap"
+	"github.com/ipfs/boxo/bitswap/network/bsnet"
+	"github.com/ipfs/boxo/blockstore"
+	blockformat "github.com/ipfs/go-block-format"
+	"github.com/ipfs/go-cid"
+	"github.com/ipfs/go-datastore"
+	dssync "github.com/ipfs/go-datastore/sync"
+	ipld "github.com/ipfs/go-ipld-format"
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/skipstone-net/skipstone/anon"
+	"github.com/skipstone-net/skipstone/anon/blocks"
+	"github.com/skipstone-net/skipstone/authority"
+	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/internal/adversary"
+	"github.com/skipstone-net/skipstone/internal/frame"
+	"github.com/skipstone-net/skipstone/internal/light"
+	"github.com/skipstone-net/skipstone/internal/testnet"
+	"github.com/skipstone-net/skipstone/internal/wire"
+	"github.com/skipstone-net/skipstone/internal/wire/pb"
+)
+
+func config() testnet.Config {
+	return testnet.Config{Settings: authority.Settings{CertificateLifetime: 2 * time.Hour}, Options: light.Options{Relay: true}}
+}
+
+// provide gives a new client, which is never a relay, some blocks to serve.
+func provide(t *testing.T, n *testnet.Net, count int) (provider peer.ID, cids []cid.Cid, stop func() error) {
+	m, store := n.Add(authority.Terms{Client: true}), blockstore.NewBlockstore(dssync.MutexWrap(datastore.NewMapDatastore()))
+	for i := range count {
+		block := blockformat.NewBlock(fmt.Appendf(make([]byte, 10_000), "%d", i))
+		n.Must(store.Put(t.Context(), block))
+		cids = append(cids, block.Cid())
+	}
+	n.Must(m.DHT.Provide(t.Context(), cids[0], true))
+	return m.Host.ID(), cids, bitswap.New(t.Context(), bsnet.NewFromIpfsHost(m.Host), nil, store).Close
+}
+
+func TestOnlyTheLastRelayAndTheProviderSeeTheCID(t *testing.T) {
+	cfg, tap := config(), new(testnet.Tap)
+	cfg.Wrap = tap.Wrap
+	testnet.Run(t, cfg, func(t *testing.T, n *testnet.Net) {
+		n.Grow(14, 4, adversary.Mixed)
+		provider, cids, stop := provide(t, n, 300)
+		defer stop()
+		reader := n.Correct()[3]
+		tap.Take()
+
+		session := blocks.NewExchange(reader.Anon).NewSession(t.Context())
+		_, err := session.GetBlock(t.Context(), cids[0])
+		n.Must(err)
+		began, got := time.Now(), 0
+		rest, err := session.GetBlocks(t.Context(), cids[1:])
+		for n.Must(err); got < 299 && <-rest != nil; {
+			got++
+		}
+		if took := time.Since(began); got != 299 || took > 299*2*testnet.Latency {
+			t.Errorf("%d blocks in %v of virtual time, where one round trip takes %v", got, took, 8*testnet.Latency)
+		}
+		if found := <-reader.DHT.Via(reader.Anon).FindProvidersAsync(t.Context(), cids[0], 1); found.ID != provider {
+			t.Errorf("found %v", found)
+		}
+
+		mayKnow := []peer.ID{provider}
+		for _, c := range reader.Anon.Circuits() {
+			mayKnow = append(mayKnow, c.Relays()[2].Peer)
+		}
+		// The overlay's relays and the owners see the key under which the record is.
+		key, sawCID, readerSawKey := sha256.Sum256(cids[0].Hash()), 0, false
+		reads := tap.Take()
+		for _, r := range reads {
+			readerSawKey = readerSawKey || r.By == reader.Host.ID() && bytes.Contains(r.Data, key[:])
+		}
+		for _, r := range reads {
+			if slices.ContainsFunc(cids[:20], func(c cid.Cid) bool { return bytes.Contains(r.Data, c.Hash()) }) {
+				if sawCID++; !slices.Contains(mayKnow, r.By) || !slices.Contains(mayKnow, r.From) {
+					t.Errorf("%s saw a CID from %s on %s", r.By, r.From, r.Protocol)
+				}
+			}
+			if r.From == reader.Host.ID() && bytes.Contains(r.Data, key[:]) && (!readerSawKey || signs(r, reader, key[:])) {
+				t.Errorf("%s saw the record's key come from the reader", r.By)
+			}
+		}
+		if sawCID == 0 || reader.DHT.Via(reader.Anon).Provide(t.Context(), cids[0], true) == nil {
+			t.Error("the tap heard nothing, or an anonymous view has published")
+		}
+	})
+}
+
+// signs reports whether a stream has a request for key that m has signed, and not
+// just passed on as any member does.
+func signs(r testnet.Read, m *light.Member, key []byte) bool {
+	for stream := bytes.NewReader(r.Data); r.Protocol == wire.OverlayProtocol && stream.Len() > 0; {
+		var f pb.Frame
+		if frame.Read(stream, wire.MaxFrame, &f) == nil && bytes.Equal(f.GetForward().GetTarget(), key) {
+			// Slot 0 is the stream's sender.
+			if f.GetForward().Origin.Slot == 0 || bytes.Contains(f.GetForward().Origin.Contact, m.Certificate().Bytes()) {
+				return true
+			}
+		}
+	}
+	return false
+}
+
+func TestAReaderTurnsFromRelaysThatLieOrWithhold(t *testing.T) {
+	for name, answer := range map[string]func(raw []byte) *pb.Block{
+		"a false block": func(raw []byte) *pb.Block { return &pb.Block{Cid: raw, Data: []byte("false")} },
+		"missing":       func(raw []byte) *pb.Block { return &pb.Block{Cid: raw, Missing: true} },
+		"silence":       nil,
+	} {
+		testnet.Run(t, config(), func(t *testing.T, n *testnet.Net) {
+			n.Grow(8, 0, "")
+			_, cids, stop := provide(t, n, 1)
+			defer stop()
+			reader, asked := n.Members[0], make(chan bool, 10)
+			c, err := reader.Anon.Circuit(t.Context())
+			n.Must(err)
+			n.Member(&cert.Certificate{Key: c.Relays()[2].Key}).Anon.Handle("skipstone/blocks/1", func(_ context.Context, conn net.Conn) {
+				for want := new(pb.Want); frame.Read(conn, wire.MaxFrame, want) == nil; {
+					if asked <- true; answer != nil {
+						_ = frame.Write(conn, answer(want.Cids[0]))
+					}
+				}
+			})
+			if block, err := blocks.NewExchange(reader.Anon).GetBlock(t.Context(), cids[0]); err != nil || len(block.RawData()) != 10_001 || len(asked) == 0 {
+				t.Errorf("%s: %v", name, err)
+			}
+		})
+	}
+}
+
+func TestFailuresSayWhy(t *testing.T) {
+	testnet.Run(t, config(), func(t *testing.T, n *testnet.Net) {
+		n.Grow(3, 0, "")
+		exchange, c := blocks.NewExchange(n.Members[0].Anon), blockformat.NewBlock([]byte("nobody's")).Cid()
+		if _, err := exchange.GetBlock(t.Context(), c); !errors.Is(err, anon.ErrNoCircuit) {
+			t.Errorf("with too few relays: %v", err)
+		}
+		n.Grow(2, 0, "")
+		if _, err := exchange.GetBlock(t.Context(), c); !ipld.IsNotFound(err) {
+			t.Errorf("for a block that nobody has: %v", err)
+		}
+	})
+}

@@ -1,0 +1,206 @@
+package anon_test
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"path/filepath"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/crypto"
+	"github.com/libp2p/go-libp2p/core/host"
+
+	"github.com/skipstone-net/skipstone/anon"
+	"github.com/skipstone-net/skipstone/authority"
+	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/internal/clock"
+	"github.com/skipstone-net/skipstone/internal/light"
+	"github.com/skipstone-net/skipstone/internal/testnet"
+	"github.com/skipstone-net/skipstone/internal/wire"
+)
+
+// relays has few identity keys to make, which are what is slow.
+func relays() testnet.Config {
+	return testnet.Config{
+		Params:   cert.Params{K: 3, Alphabet: 2},
+		Settings: authority.Settings{Neighbourhood: 2, CertificateLifetime: 2 * time.Hour},
+		Options:  light.Options{Relay: true},
+	}
+}
+
+func echo(_ context.Context, conn net.Conn) { _, _ = io.Copy(conn, conn) }
+
+// grow returns the correct members in key order, once their nCerts have gone round.
+func grow(n *testnet.Net, correct int) []*light.Member {
+	n.Grow(correct, 0, "")
+	time.Sleep(time.Second)
+	ring := n.Correct()
+	for _, m := range ring {
+		m.Anon.Handle("echo", echo)
+	}
+	slices.SortFunc(ring, func(a, b *light.Member) int { return bytes.Compare([]byte(key(a)), []byte(key(b))) })
+	return ring
+}
+
+func key(m *light.Member) cert.Key { return m.Certificate().Key }
+
+func wantError(t *testing.T, err, want error) {
+	t.Helper()
+	if !errors.Is(err, want) {
+		t.Fatalf("got %v, want %v", err, want)
+	}
+}
+
+func echoes(conn net.Conn, size int) error {
+	sent, got := bytes.Repeat([]byte("0123456"), size)[:size], make([]byte, size)
+	go func() { _, _ = conn.Write(sent) }()
+	if _, err := io.ReadFull(conn, got); err != nil {
+		return err
+	} else if !bytes.Equal(got, sent) {
+		return errors.New("other bytes came back")
+	}
+	return nil
+}
+
+func TestCircuitsOfEveryLengthWithClocksHoursApart(t *testing.T) {
+	cfg, skew := relays(), -30*time.Hour
+	cfg.Wrap = func(h host.Host) host.Host {
+		skew += 5*time.Hour + 7*time.Second
+		return clock.Skewed{Host: h, By: skew}
+	}
+	testnet.Run(t, cfg, func(t *testing.T, n *testnet.Net) {
+		ring := grow(n, 11)
+		client := ring[0]
+		n.Isolate(n.AuthorityHost.ID()) // so no hole can be mended
+		time.Sleep(2 * time.Minute)
+		for hops := 2; hops <= 8; hops++ {
+			c := must(client.Anon.BuildCircuit(t.Context(), hops))
+			distinct := map[cert.Key]bool{key(client): true}
+			for _, r := range c.Relays() {
+				distinct[r.Key] = true
+			}
+			if len(distinct) != hops+1 || c.Relays()[0].Key != client.Anon.Guards()[0].Slot {
+				t.Errorf("%d hops: %v", hops, c.Relays())
+			}
+			check(echoes(must(c.Open(t.Context(), "echo")), 100_000))
+		}
+		for i, m := range ring {
+			for _, k := range []cert.Key{key(m), key(m) + "\x00"} {
+				if owner := must(client.Anon.Verify(t.Context(), k)); owner.Peer != m.Host.ID() {
+					t.Errorf("the owner of key %d is %v", i, owner)
+				}
+			}
+		}
+	})
+}
+
+func TestVerifyingSendsNothingToTheNeighbours(t *testing.T) {
+	cfg, tap := relays(), new(testnet.Tap)
+	cfg.Wrap = tap.Wrap
+	testnet.Run(t, cfg, func(t *testing.T, n *testnet.Net) {
+		ring := grow(n, 8)
+		tap.Take()
+		must(ring[0].Anon.Verify(t.Context(), key(ring[4])))
+		reads := tap.Take()
+		for _, r := range reads {
+			if r.Protocol != wire.CircuitProtocol || r.By != ring[0].Host.ID() && r.By != ring[4].Host.ID() {
+				t.Errorf("%s read from %s on %s", r.By, r.From, r.Protocol)
+			}
+		}
+		if len(reads) == 0 {
+			t.Error("the tap heard nothing")
+		}
+	})
+}
+
+func TestCircuitsSurviveJoinsAndRecoverFromDeaths(t *testing.T) {
+	testnet.Run(t, relays(), func(t *testing.T, n *testnet.Net) {
+		client := grow(n, 7)[0]
+		c := must(client.Anon.Circuit(t.Context()))
+		conn := must(c.Open(t.Context(), "echo"))
+		grow(n, 3)
+		check(echoes(conn, 1000))
+
+		for hop := range 3 {
+			victim := n.Member(&cert.Certificate{Key: must(client.Anon.Circuit(t.Context())).Relays()[hop].Key})
+			n.Crash(victim)
+			time.Sleep(time.Second)
+			check(echoes(must(client.Anon.Open(t.Context(), "echo")), 1000))
+			n.Eventually("no nCert lists the dead", 30*time.Second, func(context.Context) bool {
+				return !slices.ContainsFunc(n.Members, func(m *light.Member) bool { return m.Anon.NCert().Lists(victim.Host.ID()) })
+			})
+		}
+		if echoes(conn, 1000) == nil {
+			t.Error("a circuit outlived its relays")
+		}
+	})
+}
+
+func TestTooFewRelaysOrOneSubnetGiveNoCircuit(t *testing.T) {
+	testnet.Run(t, relays(), func(t *testing.T, n *testnet.Net) {
+		client := grow(n, 2)[0]
+		at := func(ip string) {
+			identity, _, _ := crypto.GenerateEd25519Key(nil)
+			h := n.HostAt(identity, ip)
+			n.Start(h, n.Enrol(h, authority.Terms{}), light.Options{})
+			time.Sleep(time.Second)
+		}
+		for i := range 3 { // in-memory links, whatever their addresses
+			at(fmt.Sprint("11.1.", i, ".1"))
+		}
+		_, err := client.Anon.Open(t.Context(), "echo")
+		wantError(t, err, anon.ErrNoCircuit)
+		at("11.2.0.1")
+		must(client.Anon.BuildCircuit(t.Context(), 3))
+	})
+}
+
+func TestGuardsSurviveARestartAndClientsBuildToo(t *testing.T) {
+	testnet.Run(t, relays(), func(t *testing.T, n *testnet.Net) {
+		grow(n, 8)
+		h, options := n.Host(), light.Options{Anon: []anon.Option{anon.WithStateFile(filepath.Join(t.TempDir(), "anon.json"))}}
+		credential := n.Enrol(h, authority.Terms{Client: true})
+		var guards []cert.Key
+		for range 4 {
+			m := n.Start(h, credential, options)
+			guards = append(guards, must(m.Anon.BuildCircuit(t.Context(), 0)).Relays()[0].Key)
+			n.Stop(m)
+		}
+		if len(slices.Compact(guards)) != 1 {
+			t.Errorf("guards %v", guards)
+		}
+	})
+}
+
+func TestAFloodOfCircuitsLeavesOthersServed(t *testing.T) {
+	testnet.Run(t, relays(), func(t *testing.T, n *testnet.Net) {
+		ring := grow(n, 4)
+		held := 0
+		for range 100 {
+			if _, err := ring[0].Anon.BuildAlong(t.Context(), key(ring[1])); err == nil {
+				held++
+			}
+		}
+		if held != 64 {
+			t.Errorf("one member holds %d circuits at a relay", held)
+		}
+		check(echoes(must(must(ring[2].Anon.BuildAlong(t.Context(), key(ring[1]))).Open(t.Context(), "echo")), 10))
+	})
+}
+
+func TestAReaderThatStopsHoldsTheWriterBack(t *testing.T) {
+	testnet.Run(t, relays(), func(t *testing.T, n *testnet.Net) {
+		c := must(grow(n, 4)[0].Anon.BuildCircuit(t.Context(), 3))
+		stuck := must(c.Open(t.Context(), "echo"))
+		check(stuck.SetWriteDeadline(time.Now().Add(20 * time.Second)))
+		if written, err := stuck.Write(make([]byte, 32<<20)); err == nil || written > 9<<20 {
+			t.Errorf("%d bytes went in with none taken out: %v", written, err)
+		}
+		check(echoes(must(c.Open(t.Context(), "echo")), 10))
+	})
+}

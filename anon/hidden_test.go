@@ -1,0 +1,321 @@
+package anon_test
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"path/filepath"
+	"slices"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/testutil"
+
+	"github.com/skipstone-net/skipstone/anon"
+	"github.com/skipstone-net/skipstone/anon/internal/onion"
+	"github.com/skipstone-net/skipstone/authority"
+	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/internal/adversary"
+	"github.com/skipstone-net/skipstone/internal/frame"
+	"github.com/skipstone-net/skipstone/internal/ibe"
+	"github.com/skipstone-net/skipstone/internal/light"
+	"github.com/skipstone-net/skipstone/internal/metrics"
+	"github.com/skipstone-net/skipstone/internal/pathing"
+	"github.com/skipstone-net/skipstone/internal/testnet"
+	"github.com/skipstone-net/skipstone/internal/wire"
+	"github.com/skipstone-net/skipstone/internal/wire/pb"
+)
+
+func offer(t *testing.T, m *light.Member, name string, opts ...anon.ListenOption) net.Listener {
+	l := must(m.Anon.Listen(t.Context(), name, opts...))
+	go func() {
+		for conn, err := l.Accept(); err == nil; conn, err = l.Accept() {
+			go echo(t.Context(), conn)
+		}
+	}()
+	return l
+}
+
+func visit(t *testing.T, m *light.Member, name string) error {
+	conn, err := m.Anon.DialContext(t.Context(), "tcp", name)
+	if err != nil {
+		return err
+	}
+	defer conn.Close()
+	return echoes(conn, 10_000)
+}
+
+// counting returns how far a counter has moved since now.
+func counting(v *prometheus.CounterVec, label string) func() int {
+	before := testutil.ToFloat64(v.WithLabelValues(label))
+	return func() int { return int(testutil.ToFloat64(v.WithLabelValues(label)) - before) }
+}
+
+func holder(n *testnet.Net, slot cert.Key) *light.Member {
+	return n.Member(&cert.Certificate{Key: slot})
+}
+
+func TestAServiceAmongFaultyMembersOutlivesARestartAndAPoint(t *testing.T) {
+	cfg := relays()
+	cfg.Params.K = 6
+	testnet.Run(t, cfg, func(t *testing.T, n *testnet.Net) {
+		n.Grow(14, 4, adversary.Mixed)
+		h, options := n.Host(), light.Options{Anon: []anon.Option{anon.WithStateFile(filepath.Join(t.TempDir(), "anon.json"))}}
+		credential := n.Enrol(h, authority.Terms{})
+		service, clients := n.Start(h, credential, options), []*light.Member{n.Add(authority.Terms{}), n.Add(authority.Terms{})}
+		offer(t, service, "Clinic.SKIP")
+		var visits sync.WaitGroup
+		for range 50 {
+			visits.Go(func() { check(visit(t, clients[0], "cLINIC.skip:80")) })
+		}
+		visits.Wait()
+
+		n.Stop(service)
+		offer(t, n.Start(h, credential, options), "clinic")
+		check(visit(t, clients[0], "clinic"))
+		points := clients[1].Anon.Points("clinic")
+		n.Crash(holder(n, points[slices.IndexFunc(points, func(p cert.Key) bool { return holder(n, p).Faulty == nil })]))
+		check(visit(t, clients[1], "clinic"))
+	})
+}
+
+func TestEachFailureHasItsOwnError(t *testing.T) {
+	cfg := relays()
+	cfg.Params.Epoch, cfg.Settings.CertificateLifetime = 4*time.Minute, 2*time.Minute
+	testnet.Run(t, cfg, func(t *testing.T, n *testnet.Net) {
+		ring := grow(n, 7)
+		first, second, client := ring[0], ring[1], ring[2]
+		wantError(t, visit(t, client, "clinic"), anon.ErrUnknownName)
+		l := offer(t, first, "clinic", anon.Reveal())
+		if conn := must(client.Anon.DialContext(t.Context(), "", "clinic")); conn.RemoteAddr().String() != first.Host.ID().String() {
+			t.Errorf("a revealed service is at %v", conn.RemoteAddr())
+		}
+		check(l.Close())
+		_, err := second.Anon.Listen(t.Context(), "CLINIC")
+		wantError(t, err, anon.ErrNameTaken)
+		time.Sleep(time.Second)
+		wantError(t, visit(t, client, "clinic"), anon.ErrOffline)
+
+		time.Sleep(30 * time.Minute) // the name lapses
+		offer(t, second, "clinic")
+		wantError(t, visit(t, client, "clinic"), anon.ErrOwnerChanged)
+		check(client.Anon.Forget("Clinic"))
+		check(visit(t, client, "clinic"))
+		for _, name := range []string{"", "a.b", "-a", "K\u212a", "example.com:80"} {
+			if err := visit(t, client, name); err == nil || errors.Is(err, anon.ErrUnknownName) {
+				t.Errorf("%q: %v", name, err)
+			}
+		}
+	})
+}
+
+func TestKeysRollOverAndAFormerHolderOpensNothing(t *testing.T) {
+	cfg := relays()
+	cfg.Params.Epoch, cfg.Settings.CertificateLifetime = 4*time.Minute, 2*time.Minute
+	testnet.Run(t, cfg, func(t *testing.T, n *testnet.Net) {
+		ring := grow(n, 8)
+		offer(t, ring[0], "clinic")
+		former, client := ring[1], ring[2]
+		must(former.DHT.Leave(t.Context()))
+		keys := former.Anon.SlotKeys()
+		n.Stop(former)
+		if early := n.Add(authority.Terms{}); key(early) == key(former) {
+			t.Fatal("a slot was given out while its last holder had keys")
+		}
+
+		for range 5 { // each onion is made just before an epoch ends, and opened after
+			time.Sleep(time.Until(time.Now().Add(time.Minute).Truncate(cfg.Params.Epoch).Add(cfg.Params.Epoch - time.Millisecond)))
+			p, delivered := must(client.Anon.OnionTo(key(ring[3]))), counting(metrics.Onions, "delivered")
+			check(client.Anon.SendOnion(t.Context(), key(ring[3]), p))
+			if time.Sleep(time.Second); delivered() != 1 {
+				t.Fatal("an onion was lost at the end of an epoch")
+			}
+		}
+		check(visit(t, client, "clinic"))
+
+		successor := n.Add(authority.Terms{})
+		opens := func(keys []ibe.Key) bool {
+			return slices.ContainsFunc(keys, func(k ibe.Key) bool {
+				_, _, err := must(client.Anon.OnionTo(key(former))).Peel(k, time.Now())
+				return err == nil
+			})
+		}
+		if key(successor) != key(former) || len(keys) == 0 || opens(keys) || !opens(successor.Anon.SlotKeys()) {
+			t.Errorf("slot %s went to %s; the former holder opens its onions: %v", key(former), key(successor), opens(keys))
+		}
+	})
+}
+
+func TestOnionsNeedNoLookupAndTheNewestGroupTakesPart(t *testing.T) {
+	cfg, tap := relays(), new(testnet.Tap)
+	cfg.Wrap = tap.Wrap
+	testnet.Run(t, cfg, func(t *testing.T, n *testnet.Net) {
+		grow(n, 14)
+		sender, service := n.Members[13], n.Members[12]
+		offer(t, service, "clinic")
+		time.Sleep(2 * time.Second)
+
+		replies, point := make(chan []byte, 100), sender.Anon.Points("clinic")[0]
+		n.Isolate(sender.Host.ID()) // from the authority too
+		began := time.Now()
+		var addresses []cert.Key
+		var packets []*onion.Packet
+		for range 4 {
+			address, p, err := sender.Anon.Request(t.Context(), "clinic", point, replies)
+			check(err)
+			addresses, packets = append(addresses, address), append(packets, p)
+		}
+		if time.Since(began) != 0 || pathing.Group(key(sender)) != 4 {
+			t.Fatal("building an onion waited for the network")
+		}
+		n.Reconnect(sender.Host.ID())
+		tap.Take()
+		for i, p := range packets {
+			check(sender.Anon.SendOnion(t.Context(), addresses[i], p))
+		}
+		time.Sleep(5 * time.Second)
+		relayed := slices.ContainsFunc(tap.Take(), func(r testnet.Read) bool {
+			from := slices.IndexFunc(n.Members, func(m *light.Member) bool { return m.Host.ID() == r.From })
+			return r.Protocol == wire.OnionProtocol && from >= 8 && from < 12
+		})
+		if len(replies) != 8 || !relayed {
+			t.Errorf("%d of 8 replies came; the newest group relayed: %v", len(replies), relayed)
+		}
+
+		for range len(replies) {
+			if names(<-replies, service) {
+				t.Error("a reply names the service")
+			}
+		}
+		// Peel an onion as its hops did, and open the request as the service did.
+		var request []byte
+		for request == nil {
+			for _, m := range n.Members[:8] {
+				for _, k := range m.Anon.SlotKeys() {
+					if p := *packets[0]; request == nil {
+						if _, message, err := p.Peel(k, time.Now()); err == nil {
+							*packets[0], request = p, message
+						}
+					}
+				}
+			}
+		}
+		if opened := service.Anon.OpenRequest("clinic", request); len(opened) == 0 || names(opened, sender) {
+			t.Error("the request names the client, or cannot be opened")
+		}
+	})
+}
+
+// names reports whether data holds a member's peer ID, public key or address. Its
+// slot is mostly zeros, so it counts only as a whole field.
+func names(data []byte, m *light.Member) bool {
+	publicKey := must(m.Certificate().PublicKey.Raw())
+	return bytes.Contains(data, publicKey) || bytes.Contains(data, m.Host.Addrs()[0].Bytes()) ||
+		key(m) != cert.SlotKey(0) && bytes.Contains(data, append([]byte{8}, key(m)...))
+}
+
+// A watched connection records what a point reads from and writes to a service.
+type watched struct {
+	net.Conn
+	mu      *sync.Mutex
+	read    *int
+	written *[][]byte
+}
+
+func (w watched) Read(p []byte) (int, error) {
+	n, err := w.Conn.Read(p)
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	*w.read += n
+	return n, err
+}
+
+func (w watched) Write(p []byte) (int, error) {
+	w.mu.Lock()
+	*w.written = append(*w.written, slices.Clone(p))
+	w.mu.Unlock()
+	return w.Conn.Write(p)
+}
+
+func TestFiveServicesAtOnePoint(t *testing.T) {
+	cfg := relays()
+	cfg.Params.K, cfg.Params.IntroductionGroups = 2, 1
+	testnet.Run(t, cfg, func(t *testing.T, n *testnet.Net) {
+		grow(n, 8)
+		point, client := n.Members[0], n.Members[7]
+		var mu sync.Mutex
+		var read int
+		var written [][]byte
+		serve := point.Anon.Handler(anon.IntroductionService)
+		point.Anon.Handle(anon.IntroductionService, func(ctx context.Context, conn net.Conn) { serve(ctx, watched{conn, &mu, &read, &written}) })
+		for i := range 5 {
+			offer(t, n.Members[2+i], fmt.Sprint("service-", i))
+		}
+		n.Eventually("all five attend", time.Minute, func(context.Context) bool { return point.Anon.Subscribers() == 5 })
+
+		var request []byte
+		for i := range 5 {
+			mu.Lock()
+			read, written = 0, nil
+			mu.Unlock()
+			opened, others, replies := counting(metrics.Introductions, "opened"), counting(metrics.Introductions, "another's"), make(chan []byte, 2)
+			address, p, err := client.Anon.Request(t.Context(), fmt.Sprint("service-", i), key(point), replies)
+			check(errors.Join(err, client.Anon.SendOnion(t.Context(), address, p)))
+			<-replies
+			mu.Lock()
+			if opened() != 1 || others() != 4 || read != 0 || len(written) != 5 || len(slices.CompactFunc(slices.Clone(written), bytes.Equal)) != 1 {
+				t.Errorf("service %d: %d opened it and %d did not; the point wrote %d times and read %d bytes", i, opened(), others(), len(written), read)
+			}
+			var blob pb.Blob
+			check(frame.Read(bytes.NewReader(written[0]), wire.MaxFrame, &blob))
+			request = blob.Data
+			mu.Unlock()
+
+			replayed := counting(metrics.Onions, "replayed")
+			check(client.Anon.SendOnion(t.Context(), address, p))
+			if time.Sleep(time.Second); replayed() != 1 || opened() != 1 {
+				t.Error("a replayed onion was taken")
+			}
+		}
+
+		opened, replayed := counting(metrics.Introductions, "opened"), counting(metrics.Introductions, "replayed")
+		point.Anon.Pass(request)
+		time.Sleep(10 * time.Minute) // until it is forgotten
+		point.Anon.Pass(request)
+		if time.Sleep(time.Second); opened() != 0 || replayed() < 6 {
+			t.Errorf("of the replayed requests, %d were opened and %d refused", opened(), replayed())
+		}
+
+		limited, tried := counting(metrics.Introductions, "limited"), counting(metrics.Introductions, "another's")
+		point.Anon.Unbridle()
+		for i := range 300 {
+			flood := make([]byte, len(request))
+			flood[1], flood[2] = byte(i), byte(i>>8)
+			point.Anon.Pass(flood)
+			time.Sleep(time.Millisecond)
+		}
+		if time.Sleep(time.Second); tried() > 5*56 || limited() < 2*tried() {
+			t.Errorf("of a flood by the point, %d were tried and %d were not", tried(), limited())
+		}
+	})
+}
+
+func TestAFloodOfOnionsIsDroppedBeforeItCostsPairings(t *testing.T) {
+	testnet.Run(t, relays(), func(t *testing.T, n *testnet.Net) {
+		ring := grow(n, 3)
+		limited, delivered := counting(metrics.Onions, "limited"), counting(metrics.Onions, "delivered")
+		for i := range 300 {
+			p := new(onion.Packet)
+			p[1], p[2] = byte(i), byte(i>>8)
+			check(ring[0].Anon.SendOnion(t.Context(), key(ring[1]), p))
+		}
+		check(ring[2].Anon.SendOnion(t.Context(), key(ring[1]), must(ring[2].Anon.OnionTo(key(ring[1])))))
+		if time.Sleep(time.Second); limited() < 180 || delivered() != 1 {
+			t.Errorf("%d were limited, and %d of another's delivered", limited(), delivered())
+		}
+	})
+}

@@ -1,0 +1,133 @@
+// Package plans holds the cases of the Testground plan. Each instance is one real
+// member, and the first also runs the authority.
+package plans
+
+import (
+	"context"
+	"fmt"
+	"maps"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/internal/adversary"
+	"github.com/skipstone-net/skipstone/internal/testground"
+)
+
+// A Case is one test of the plan.
+type Case struct {
+	// Least is the fewest instances that it can run with.
+	Least int
+
+	defaults testground.Params // over commonDefaults
+	relays   bool              // whether members run the anonymity layer
+	open     bool
+	run      func(context.Context, *member) error
+}
+
+var commonDefaults = testground.Params{"k": "6", "faulty": "0", "attack": "mixed", "detours": "true", "success": "1", "rounds": "3", "timeout": "5m"}
+
+// Cases are the plan's cases, by name. manifest.toml lists the same.
+var Cases = map[string]Case{
+	"provide-find":   {Least: 2, run: provideAndFind},
+	"byzantine":      {Least: 4, run: provideAndFind, defaults: testground.Params{"faulty": "0.3", "success": "0.99"}},
+	"churn":          {Least: 6, run: churn},
+	"multicast":      {Least: 4, run: multicast, defaults: testground.Params{"faulty": "0.15"}},
+	"circuits":       {Least: 8, run: circuits, relays: true, defaults: testground.Params{"faulty": "0.1"}},
+	"hidden-service": {Least: 8, run: hiddenService, relays: true, defaults: testground.Params{"faulty": "0.1"}},
+	"sybil":          {Least: 6, run: sybil, open: true},
+}
+
+// Defaults returns the case's parameters, each with its default.
+func (c Case) Defaults() testground.Params {
+	params := maps.Clone(commonDefaults)
+	maps.Copy(params, c.defaults)
+	return params
+}
+
+type settings struct {
+	Case
+	params          cert.Params
+	faulty, success float64
+	attack          adversary.Attack
+	detours         bool
+	rounds          int
+	timeout         time.Duration
+}
+
+func parse(name string, instances int, given testground.Params) (s settings, err error) {
+	if s.Case = Cases[name]; s.run == nil {
+		return s, fmt.Errorf("unknown case %q: choose from %s", name, strings.Join(slices.Sorted(maps.Keys(Cases)), ", "))
+	} else if instances < s.Least || instances > testground.MaxInstances {
+		return s, fmt.Errorf("%s needs %d to %d instances", name, s.Least, testground.MaxInstances)
+	}
+	s.params = cert.DefaultParams()
+	s.params.OpenAdmission, s.params.Registrars = s.open, min(s.params.Registrars, instances)
+	values := s.Defaults()
+	maps.Copy(values, given)
+	for key, value := range values {
+		switch key {
+		case "k":
+			s.params.K, err = between(value, 2, 32)
+		case "rounds":
+			s.rounds, err = between(value, 1, 100)
+		case "faulty":
+			s.faulty, err = between(value, 0, 0.9)
+		case "success":
+			s.success, err = between(value, 0.0, 1)
+		case "attack":
+			err = s.attack.Set(value)
+		case "detours":
+			s.detours, err = strconv.ParseBool(value)
+		case "timeout":
+			s.timeout, err = time.ParseDuration(value)
+		default:
+			return s, fmt.Errorf("unknown parameter %q: there are %s", key, strings.Join(slices.Sorted(maps.Keys(commonDefaults)), ", "))
+		}
+		if err != nil {
+			return s, fmt.Errorf("parameter %s is %q: %w", key, value, err)
+		}
+	}
+	return s, nil
+}
+
+func between[T int | float64](text string, least, most T) (T, error) {
+	v, err := strconv.ParseFloat(text, 64)
+	if err != nil || float64(T(v)) != v || T(v) < least || T(v) > most {
+		return 0, fmt.Errorf("it must be from %v to %v", least, most)
+	}
+	return T(v), nil
+}
+
+// Check reports what would stop a composition's instances from starting.
+func Check(c testground.Composition) error {
+	for _, g := range c.Groups {
+		if _, err := parse(c.Case, c.Total(), g.Params); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Main runs the instance that the environment describes.
+func Main(ctx context.Context) error {
+	return testground.Main(ctx, func(ctx context.Context, in *testground.Instance) error {
+		s, err := parse(in.Case, in.Count, in.Params)
+		if err != nil {
+			return err
+		}
+		ctx, cancel := context.WithTimeoutCause(ctx, s.timeout, fmt.Errorf("the case took longer than its timeout, %v", s.timeout))
+		defer cancel()
+		m := &member{Instance: in, settings: s}
+		defer m.close()
+		if err := m.setUp(ctx); err != nil {
+			return err
+		}
+		if err := s.run(ctx, m); err != nil {
+			return err
+		}
+		return in.Meet(ctx, "done") // the others may still need us
+	})
+}

@@ -1,0 +1,92 @@
+package plans_test
+
+import (
+	"fmt"
+	"maps"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/BurntSushi/toml"
+
+	"github.com/skipstone-net/skipstone/internal/plans"
+	"github.com/skipstone-net/skipstone/internal/testground"
+)
+
+func TestTheManifestListsTheCasesAsTheyAre(t *testing.T) {
+	var manifest struct {
+		Testcases []struct {
+			Name      string
+			Instances struct{ Min, Max int }
+			Params    map[string]struct{ Default string }
+		}
+	}
+	if _, err := toml.DecodeFile("../../manifest.toml", &manifest); err != nil || len(manifest.Testcases) != len(plans.Cases) {
+		t.Fatalf("%d cases: %v", len(manifest.Testcases), err)
+	}
+	for _, listed := range manifest.Testcases {
+		defaults := testground.Params{}
+		for name, p := range listed.Params {
+			defaults[name] = p.Default
+		}
+		if c := plans.Cases[listed.Name]; c.Least != listed.Instances.Min || !maps.Equal(c.Defaults(), defaults) {
+			t.Errorf("%+v, and the code has %d and %v", listed, c.Least, c.Defaults())
+		}
+	}
+}
+
+func load(text string) (testground.Composition, error) {
+	c, err := testground.ParseComposition([]byte(text))
+	if err == nil {
+		err = plans.Check(c)
+	}
+	return c, err
+}
+
+func compositions(tb testing.TB) (texts []string) {
+	paths, _ := filepath.Glob("../../testplans/compositions/*.toml")
+	for _, path := range paths {
+		raw, _ := os.ReadFile(path)
+		texts = append(texts, string(raw))
+	}
+	if len(texts) < len(plans.Cases) {
+		tb.Fatalf("only %d compositions", len(texts))
+	}
+	return texts
+}
+
+func TestCompositionsSurviveEditors(t *testing.T) {
+	for _, text := range compositions(t) {
+		clean, err1 := load(text)
+		saved, err2 := load("\ufeff" + strings.NewReplacer("\n", " \r\n\t", ` = "`, ` = " `).Replace(text))
+		if err1 != nil || err2 != nil || fmt.Sprint(clean) != fmt.Sprint(saved) || clean.Total() != 30 {
+			t.Errorf("%v (%v) and %v (%v)", clean, err1, saved, err2)
+		}
+	}
+}
+
+func TestMistakesAreNamed(t *testing.T) {
+	for _, c := range []struct{ old, new, words string }{
+		{"total_instances", "total_instance", `"global.total_instance"`},
+		{"count", "cuont", "cuont"},
+		{"detours =", "detour =", `"detour"`},
+		{`"2"`, `"1"`, "from 2 to 32"},
+		{`"2"`, `2`, "quoted"},
+		{"count = 30", "percentage = 0.5", "add up to 15"},
+		{`case = "byzantine"`, `case = "bizantine"`, "bizantine"},
+	} {
+		if _, err := load(strings.Replace(compositions(t)[0], c.old, c.new, 1)); err == nil || !strings.Contains(err.Error(), c.words) {
+			t.Errorf("%s: %v", c.new, err)
+		}
+	}
+}
+
+func FuzzComposition(f *testing.F) {
+	f.Add(compositions(f)[0])
+	f.Fuzz(func(t *testing.T, text string) {
+		if c, err := load(text); err == nil && (c.Total() < 2 || c.Total() > testground.MaxInstances) {
+			t.Errorf("%d instances", c.Total())
+		}
+	})
+}

@@ -1,0 +1,38 @@
+package testnet
+
+import (
+	"testing"
+
+	ma "github.com/multiformats/go-multiaddr"
+
+	"github.com/skipstone-net/skipstone/authority"
+	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/internal/light"
+)
+
+// Loopback starts members on real sockets and in real time, for fuzz targets and
+// benchmarks, which cannot run in virtual time. They stop when tb ends.
+func Loopback(tb testing.TB, p cert.Params, count int, o light.Options) (members []*light.Member) {
+	tb.Helper()
+	a := LoopbackAuthority(tb, p)
+	for range count {
+		m, err := light.Admit(tb.Context(), a, o)
+		if err != nil {
+			tb.Fatal(err)
+		}
+		tb.Cleanup(func() { _ = m.Close() })
+		members = append(members, m)
+	}
+	return members
+}
+
+// LoopbackAuthority starts an authority for [Loopback].
+func LoopbackAuthority(tb testing.TB, p cert.Params) *authority.Authority {
+	tb.Helper()
+	a, stop, err := light.Found(tb.TempDir(), p, authority.Settings{Listen: []ma.Multiaddr{ma.StringCast(light.Loopback)}})
+	if err != nil {
+		tb.Fatal(err)
+	}
+	tb.Cleanup(stop)
+	return a
+}
