@@ -3,9 +3,9 @@ GOLANGCI_LINT := bin/tools/golangci-lint-$(GOLANGCI_LINT_VERSION)
 
 # Whatever links Kubo, or only drives the binaries, runs without the race
 # detector: it would double a ten-minute build and find nothing of ours.
-PLAIN := /cmd/|/e2e$$|/plugin$$|/internal/sim|/internal/report|/byzskip/core$$
+PLAIN := /cmd/|/e2e$$|/plugin$$|/internal/sim|/internal/report|/byzskip/core$$|/bench$$
 
-.PHONY: build demo test lint generate
+.PHONY: build demo test lint bench soak fuzz generate
 
 build:
 	go build -o bin/ ./cmd/...
@@ -16,6 +16,20 @@ demo: build
 test: build
 	go test -race $$(go list ./... | grep -vE '$(PLAIN)')
 	go test -count=1 -timeout 20m $$(go list ./... | grep -E '$(PLAIN)')
+
+# QUICK=1 measures only latencies, in a smaller network.
+bench:
+	@go test -c -o bin/bench ./bench
+	@bin/bench -measure $(if $(filter 1,$(QUICK)),-quick)
+
+soak:
+	go test -count=1 -v -timeout 30m ./internal/light -soak 15m
+	go test -count=1 -timeout 30m ./e2e -run ManyBlocks -blocks 100000
+
+FUZZTIME := 2m
+fuzz:
+	@git grep -o '^func Fuzz[A-Za-z]*' -- '*_test.go' | while IFS=': ' read -r file _ target; do \
+		go test "./$$(dirname "$$file")" -run '^$$' -fuzz "^$$target\$$" -fuzztime $(FUZZTIME) || exit 1; done
 
 lint: $(GOLANGCI_LINT)
 	@unformatted=$$(gofmt -l .); [ -z "$$unformatted" ] || { echo "run gofmt on:" $$unformatted; exit 1; }

@@ -1,7 +1,11 @@
 package anon_test
 
 import (
+	"bytes"
+	"context"
 	"errors"
+	"io"
+	"net"
 	"slices"
 	"sync/atomic"
 	"testing"
@@ -212,6 +216,41 @@ func TestAFalseReportRemovesNobody(t *testing.T) {
 		time.Sleep(time.Second)
 		if !ring[2].Anon.NCert().Lists(ring[1].Host.ID()) {
 			t.Error("a running relay was taken off the ring")
+		}
+	})
+}
+
+// Raw is what a client sends on a link, in the clear and then inside its circuit,
+// and what it sends to each of the relay's own services.
+func FuzzRelay(f *testing.F) {
+	members := testnet.Loopback(f, cert.DefaultParams(), 4, light.Options{Relay: true})
+	client, relay := members[0], members[1]
+	for _, msg := range []proto.Message{
+		&pb.Step{Body: &pb.Step_Prove{Prove: &pb.Prove{Key: []byte(key(relay)), Nonce: make([]byte, 16)}}},
+		&pb.Step{Body: &pb.Step_Create{Create: make([]byte, 1216)}},
+		&pb.Meeting{Cookie: make([]byte, 32), Host: true},
+		&pb.RelayedQuery{Key: []byte("key"), Service: wire.RecordsService},
+	} {
+		f.Add(must(frame.Append(nil, msg)))
+	}
+	f.Fuzz(func(t *testing.T, raw []byte) {
+		_, _ = relay.Anon.Greet(struct {
+			io.Reader
+			io.Writer
+		}{bytes.NewReader(raw), io.Discard})
+		for _, handle := range relay.Anon.Handlers() {
+			ctx, cancel := context.WithCancel(t.Context())
+			near, far := net.Pipe()
+			go func() {
+				_, _ = near.Write(raw)
+				_ = near.Close()
+				cancel()
+			}()
+			handle(ctx, far)
+			_ = far.Close()
+		}
+		if _, err := client.Node.Lookup(t.Context(), key(relay)); err != nil {
+			t.Error(err)
 		}
 	})
 }

@@ -3,6 +3,8 @@ package anon
 import (
 	"context"
 	"io"
+	"maps"
+	"slices"
 
 	"github.com/libp2p/go-libp2p/core/network"
 	"google.golang.org/protobuf/proto"
@@ -95,4 +97,10 @@ const IntroductionService = introductionService
 func (n *Node) OpenRequest(name string, request []byte) []byte {
 	raw, _ := proto.Marshal(openRequest(n.currentKeys(n.state.read().Services[name].Keys)[0], (*[onion.MessageSize]byte)(request)))
 	return raw
+}
+
+func (n *Node) Handlers() []Handler {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	return slices.Collect(maps.Values(n.handlers))
 }

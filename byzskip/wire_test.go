@@ -3,6 +3,7 @@ package byzskip_test
 import (
 	"context"
 	"slices"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -112,6 +113,38 @@ func TestANeighbourThatStopsReadingDelaysNobody(t *testing.T) {
 		}
 		if took := time.Since(began); took > 100*2*testnet.Latency || len(origin.Table().Neighbours()) != 2 {
 			t.Errorf("took %v in virtual time", took)
+		}
+	})
+}
+
+func TestAFloodOfLookupsIsPacedAndOthersAreServed(t *testing.T) {
+	testnet.Run(t, small, func(t *testing.T, n *testnet.Net) {
+		n.Grow(3, 0, "")
+		victim, s := n.Members[0], newSpeaker(n)
+		var handled atomic.Int32
+		victim.Node.HandleQueries("slow", func(ctx context.Context, _ cert.Key, _ byzskip.Message) []byte {
+			handled.Add(1)
+			<-ctx.Done()
+			return nil
+		})
+		self := cert.Contact{Certificate: s.certificate}
+		encoder := wire.NewEncoder(self, func(peer.ID) *cert.Addresses { return nil })
+		stream := must(frame.Open(t.Context(), s, peer.AddrInfo{ID: victim.Host.ID()}, wire.OverlayProtocol))
+		defer stream.Close()
+		check(frame.Write(stream, &pb.Hello{Contact: self.Bytes()}))
+		var flood []byte
+		for id := range uint64(3000) {
+			request := &core.Request{Origin: s.certificate, ID: id + 1, Kind: core.Query, Service: "slow", Target: victim.Certificate().Key, Expires: time.Now().Add(30 * time.Second)}
+			request.Signature = must(s.Peerstore().PrivKey(s.ID()).Sign(request.SignedBytes()))
+			flood = must(frame.Append(flood, encoder.Encode(self, &core.Forward{Request: request, Hops: 1})))
+		}
+		must(stream.Write(flood))
+		time.Sleep(time.Second)
+
+		victim.Node.HandleQueries("quick", func(context.Context, cert.Key, byzskip.Message) []byte { return []byte("served") })
+		result := must(n.Members[1].Node.Query(t.Context(), victim.Certificate().Key, "quick", nil, nil))
+		if got := handled.Load(); got == 0 || got > 300 || !slices.ContainsFunc(result.Answers, func(m byzskip.Message) bool { return string(m.Data) == "served" }) {
+			t.Errorf("%d of the flood are being handled, and another got %v", got, result.Answers)
 		}
 	})
 }

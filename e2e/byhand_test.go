@@ -99,6 +99,8 @@ func TestErrorsSayWhatToDo(t *testing.T) {
 	p.run("config", "Routing.Type", "dht")
 	p.fails("ipfs config Routing.Type none", "daemon")
 	p.run("config", "Routing.Type", "none")
+	config := filepath.Join(p.repo, "config")
+	write(t, config, "\ufeff"+strings.ReplaceAll(string(must(os.ReadFile(config))), "\n", " \r\n"))
 	p.run("config", "Plugins.Plugins.skipstone.Config.RecordLifetim", "1h")
 	p.fails(`"RecordLifetim"`, "daemon")
 

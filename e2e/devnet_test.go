@@ -176,7 +176,6 @@ func TestAmongByzantineMembers(t *testing.T) {
 		a.given(noise(0, 65537)).fails("65536", "skipstone", "send", key)
 		a.fails("not hex", "skipstone", "range", "zz", "00")
 
-		type place struct{ Key cert.Key }
 		listed := decode[struct{ Members []place }](a, "skipstone", "range", "00", "ffffffffffffffff", "--enc=json").Members
 		equal(t, "members of the ring", len(listed), 40)
 	})

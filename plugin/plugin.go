@@ -5,6 +5,7 @@ package plugin
 
 import (
 	"errors"
+	"os"
 
 	cmds "github.com/ipfs/go-ipfs-cmds"
 	"github.com/ipfs/kubo/config"
@@ -22,8 +23,10 @@ const name = "skipstone"
 // Register adds the profile and the commands to Kubo, whose command line has the
 // given root. Call it once, before Kubo starts.
 //
-// It also takes out `ipfs update`, which would replace the binary with stock Kubo.
+// It also takes out `ipfs update`, which would replace the binary with stock Kubo,
+// and takes a byte-order mark off the repo's config.
 func Register(root *cmds.Command) {
+	mendConfig(os.Args)
 	config.Profiles[name] = profile
 	for _, tree := range []*cmds.Command{root, commands.Root} {
 		tree.Subcommands[name] = rootCommand
