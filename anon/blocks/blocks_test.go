@@ -38,7 +38,7 @@ func config() testnet.Config {
 }
 
 // provide gives a new client, which is never a relay, some blocks to serve.
-func provide(t *testing.T, n *testnet.Net, count int) (provider peer.ID, cids []cid.Cid, stop func() error) {
+func provide(t *testing.T, n *testnet.Net, count int) (provider peer.ID, cids []cid.Cid, stop func()) {
 	m, store := n.Add(authority.Terms{Client: true}), blockstore.NewBlockstore(dssync.MutexWrap(datastore.NewMapDatastore()))
 	for i := range count {
 		block := blockformat.NewBlock(fmt.Appendf(make([]byte, 10_000), "%d", i))
@@ -46,7 +46,8 @@ func provide(t *testing.T, n *testnet.Net, count int) (provider peer.ID, cids []
 		cids = append(cids, block.Cid())
 	}
 	n.Must(m.DHT.Provide(t.Context(), cids[0], true))
-	return m.Host.ID(), cids, bitswap.New(t.Context(), bsnet.NewFromIpfsHost(m.Host), nil, store).Close
+	server := bitswap.New(t.Context(), bsnet.NewFromIpfsHost(m.Host), nil, store)
+	return m.Host.ID(), cids, func() { n.Must(server.Close()) }
 }
 
 func TestOnlyTheLastRelayAndTheProviderSeeTheCID(t *testing.T) {

@@ -4,10 +4,10 @@ import (
 	"crypto/sha256"
 	"fmt"
 
-	lru "github.com/hashicorp/golang-lru/v2"
 	"google.golang.org/protobuf/proto"
 
 	"github.com/skipstone-net/skipstone/authority/cert/internal/pb"
+	"github.com/skipstone-net/skipstone/internal/memo"
 )
 
 const verifierCacheSize = 4096
@@ -16,13 +16,13 @@ const verifierCacheSize = 4096
 // that a signature is checked once however often it is seen. It is safe for
 // concurrent use.
 type Verifier struct {
-	certificates memo[Certificate]
-	addresses    memo[Addresses]
+	certificates opener[Certificate]
+	addresses    opener[Addresses]
 }
 
 // NewVerifier returns a verifier for the charter's network.
 func NewVerifier(c *Charter) *Verifier {
-	return &Verifier{certificates: newMemo(c.openCertificate), addresses: newMemo(openAddresses)}
+	return &Verifier{certificates: newOpener(c.openCertificate), addresses: newOpener(openAddresses)}
 }
 
 // Certificate verifies what [Certificate.Bytes] returned. It does not look at
@@ -49,18 +49,17 @@ func (v *Verifier) Contact(raw []byte) (Contact, error) {
 	return Contact{crt, addrs}, nil
 }
 
-// A memo caches the successes of open.
-type memo[T Certificate | Addresses] struct {
+// An opener caches the successes of open.
+type opener[T Certificate | Addresses] struct {
 	open  func([]byte) (*T, error)
-	cache *lru.Cache[[sha256.Size]byte, *T]
+	cache *memo.Cache[T]
 }
 
-func newMemo[T Certificate | Addresses](open func([]byte) (*T, error)) memo[T] {
-	cache, _ := lru.New[[sha256.Size]byte, *T](verifierCacheSize) // fails only for a size below 1
-	return memo[T]{open, cache}
+func newOpener[T Certificate | Addresses](open func([]byte) (*T, error)) opener[T] {
+	return opener[T]{open, memo.New[T](verifierCacheSize)}
 }
 
-func (m memo[T]) get(raw []byte) (*T, error) {
+func (m opener[T]) get(raw []byte) (*T, error) {
 	sum := sha256.Sum256(raw)
 	if doc, ok := m.cache.Get(sum); ok {
 		return doc, nil

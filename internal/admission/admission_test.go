@@ -67,10 +67,10 @@ func (n open) admits(ip string) *light.Member {
 	return m
 }
 
-func (n open) refuses(ip string) {
+func (n open) refusesAThird() {
 	n.T.Helper()
-	if _, err := n.join(ip); !errors.Is(err, authority.ErrRefused) || !strings.Contains(err.Error(), "members voted against") {
-		n.T.Fatalf("a third member at %s: %v", ip, err)
+	if _, err := n.join(crowded); !errors.Is(err, authority.ErrRefused) || !strings.Contains(err.Error(), "members voted against") {
+		n.T.Fatalf("a third member at one address: %v", err)
 	}
 }
 
@@ -110,14 +110,14 @@ func TestTheThirdAtAnAddressIsVotedDownUntilOneLeaves(t *testing.T) {
 	run(t, func(t *testing.T, n open) {
 		first := n.admits(crowded)
 		n.admits(crowded)
-		n.refuses(crowded)
+		n.refusesAThird()
 		n.admits("127.9.9.10")
 
 		n.Must(first.Node.Leave(t.Context()))
 		n.Stop(first)
 		n.Settle()
 		n.admits(crowded)
-		n.refuses(crowded)
+		n.refusesAThird()
 	})
 }
 
@@ -148,7 +148,7 @@ func TestAMinorityOfLiarsNeitherAdmitsNorExcludes(t *testing.T) {
 		n.admits("127.9.9.10")
 		n.admits(crowded)
 		n.admits(crowded)
-		n.refuses(crowded)
+		n.refusesAThird()
 		n.admits("127.9.9.11")
 	})
 }
@@ -165,7 +165,7 @@ func TestRegistrationsOutliveTheirFirstRegistrars(t *testing.T) {
 			n.Stop(m)
 		}
 		n.Settle()
-		n.refuses(crowded)
+		n.refusesAThird()
 	})
 }
 

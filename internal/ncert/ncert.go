@@ -14,21 +14,22 @@ import (
 	"slices"
 	"time"
 
-	lru "github.com/hashicorp/golang-lru/v2"
 	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/peer"
 	ma "github.com/multiformats/go-multiaddr"
 	"google.golang.org/protobuf/proto"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/internal/memo"
 	"github.com/skipstone-net/skipstone/internal/wire/pb"
 )
 
 const (
 	// MaxSide is the most neighbours on each side of an nCert.
 	MaxSide = 8
-	// MaxSize and MaxSetSize bound a signed nCert or delivery, and a set, in bytes.
-	MaxSize    = 16 << 10
+	// MaxSize bounds a signed nCert or delivery, in bytes.
+	MaxSize = 16 << 10
+	// MaxSetSize bounds a set.
 	MaxSetSize = (2*MaxSide + 2) * MaxSize
 
 	// Tolerance allows for delay and for error in clock offsets.
@@ -146,16 +147,15 @@ type Verifier struct {
 	network    peer.ID
 	authority  crypto.PubKey
 	members    *cert.Verifier
-	nCerts     *lru.Cache[[sha256.Size]byte, *NCert]
-	deliveries *lru.Cache[[sha256.Size]byte, *Delivery]
+	nCerts     *memo.Cache[NCert]
+	deliveries *memo.Cache[Delivery]
 }
 
 // NewVerifier returns a verifier for the charter's network.
 func NewVerifier(c *cert.Charter) (*Verifier, error) {
 	authority, err := c.Network.ExtractPublicKey()
 	v := &Verifier{network: c.Network, authority: authority, members: cert.NewVerifier(c)}
-	v.nCerts, _ = lru.New[[sha256.Size]byte, *NCert](256) // fails only for a size below 1
-	v.deliveries, _ = lru.New[[sha256.Size]byte, *Delivery](256)
+	v.nCerts, v.deliveries = memo.New[NCert](256), memo.New[Delivery](256)
 	return v, err
 }
 

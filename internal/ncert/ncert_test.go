@@ -77,8 +77,8 @@ func (w world) verify(set *pb.Signed, key cert.Key) (ncert.Proof, error) {
 
 const ring = "ABCEFGH"
 
-// Figure 5 has A at exactly 100, ten more than its interval before 210, though the
-// text calls it fresh. These times keep to the text.
+// A's delivery is at 110 and not figure 5's 100, which would be stale, although the
+// paper's text calls it fresh.
 func TestThePapersFigures(t *testing.T) {
 	const ring = "ABCDEFG"
 	w := newWorld()

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"io"
 	"math/rand/v2"
+	"runtime"
 	"slices"
 	"testing"
 	"testing/cryptotest"
@@ -66,6 +67,9 @@ type Net struct {
 // goroutine that outlives the network fails it.
 func Run(t *testing.T, cfg Config, test func(*testing.T, *Net)) {
 	t.Helper()
+	// The runtime gives all of a bubble's timers one race context, and the detector
+	// crashes if two threads fire them at once.
+	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1))
 	cryptotest.SetGlobalRandom(t, 1) // seeds keys, slots and vectors
 	synctest.Test(t, func(t *testing.T) {
 		if cfg.Params == (cert.Params{}) {
@@ -233,6 +237,11 @@ func (n *Net) Isolate(id peer.ID) {
 	for _, other := range n.Links.Peers() {
 		if other != id {
 			_ = n.Links.UnlinkPeers(id, other) // it may be cut off itself
+		}
+	}
+	synctest.Wait() // for dials that had found their links already
+	for _, other := range n.Links.Peers() {
+		if other != id {
 			n.Must(n.Links.DisconnectPeers(id, other))
 			n.Must(n.Links.DisconnectPeers(other, id))
 		}

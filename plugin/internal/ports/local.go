@@ -153,14 +153,14 @@ func pipe(ctx context.Context, l net.Listener, dial func(context.Context) (net.C
 			return
 		}
 		defer far.Close()
-		ended := make(chan error, 2)
+		ended := make(chan bool, 2) // whether in good order
 		for _, way := range [][2]net.Conn{{far, near}, {near, far}} {
 			go func() {
 				_, err := io.Copy(way[0], way[1])
-				ended <- errors.Join(err, closeWrite(way[0]))
+				ended <- errors.Join(err, closeWrite(way[0])) == nil
 			}()
 		}
-		if <-ended == nil {
+		if <-ended {
 			<-ended
 		}
 	})
