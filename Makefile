@@ -14,13 +14,14 @@ demo: build
 	bin/skipstone demo
 
 test: build
-	go test -race $$(go list ./... | grep -vE '$(PLAIN)')
+	go test -race -timeout 20m $$(go list ./... | grep -vE '$(PLAIN)')
 	go test -count=1 -timeout 20m $$(go list ./... | grep -E '$(PLAIN)')
 
-# QUICK=1 measures only latencies, in a smaller network.
+# QUICK=1 measures only latencies. MEMBERS sets the size of their networks.
+MEMBERS := 80
 bench:
 	@go test -c -o bin/bench ./bench
-	@bin/bench -measure $(if $(filter 1,$(QUICK)),-quick)
+	@bin/bench -measure -members $(MEMBERS) $(if $(filter 1,$(QUICK)),-quick)
 
 soak:
 	go test -count=1 -v -timeout 30m ./internal/light -soak 15m

@@ -103,7 +103,7 @@ func TestCircuits(t *testing.T) {
 }
 
 // A join here is what the paper's is: a certificate, a place on the ring of relays,
-// and new nCerts for the 16 neighbours. The newcomers share the authority's cores.
+// and new nCerts for its neighbours. The newcomers share the authority's cores.
 func TestJoins(t *testing.T) {
 	measuring(t, false)
 	const joins = 100

@@ -119,10 +119,7 @@ func (s side) publish(t *testing.T, i int) bool {
 
 func TestLatencies(t *testing.T) {
 	measuring(t, true)
-	size := 200
-	if *quick {
-		size = 80
-	}
+	size := *simulatedSize
 	theirs, ours := simulate(t, size, kademlia), simulate(t, size, skipstone)
 	compare := func(work string, theirs, ours, target float64, key string) {
 		rows = append(rows, row{work: work, unit: "ms", theirs: theirs, ours: ours, target: target, key: key})

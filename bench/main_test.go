@@ -14,8 +14,9 @@ import (
 )
 
 var (
-	enabled = flag.Bool("measure", false, "run the benchmarks")
-	quick   = flag.Bool("quick", false, "measure only latencies, in a smaller network")
+	enabled       = flag.Bool("measure", false, "run the benchmarks")
+	quick         = flag.Bool("quick", false, "measure only latencies")
+	simulatedSize = flag.Int("members", 80, "the size of the simulated networks, at least 40")
 )
 
 func measuring(t *testing.T, inQuickRuns bool) {

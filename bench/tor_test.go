@@ -19,7 +19,7 @@ import (
 )
 
 // torCommon keeps Tor on loopback: its own authority replaces the public ones, and
-// it has no resolver to test.
+// it has no resolver to test. The default scheduler would add pauses of its own.
 const torCommon = `TestingTorNetwork 1
 Address 127.0.0.1
 AddressDisableIPv6 1
@@ -30,6 +30,7 @@ ServerDNSDetectHijacking 0
 ServerDNSTestAddresses ""
 ServerDNSResolvConfFile /dev/null
 ServerDNSAllowBrokenConfig 1
+Schedulers Vanilla
 Log warn stderr
 `
 
@@ -38,6 +39,13 @@ ContactInfo none
 ExitRelay 1
 ExitPolicyRejectPrivate 0
 ExitPolicy accept 127.0.0.0/8:*,reject *:*
+`
+
+// Only full descriptors show an exit to loopback.
+const torClient = `UseMicrodescriptors 0
+ConfluxEnabled 0
+__DisablePredictedCircuits 1
+SocksTimeout 2
 `
 
 const torAuthority = `AuthoritativeDirectory 1
@@ -55,7 +63,8 @@ TestingDirAuthVoteGuard *
 // startTor starts an authority, four relays and a client, and returns the client's ports.
 func startTor(t *testing.T) (socks, control string) {
 	root, orPort, dirPort := t.TempDir(), devnet.FreePort(), devnet.FreePort()
-	socks, control = "127.0.0.1:"+devnet.FreePort(), "127.0.0.1:"+devnet.FreePort()
+	// Over TCP, Nagle's algorithm would add 40 ms to each event.
+	socks, control = "127.0.0.1:"+devnet.FreePort(), filepath.Join(root, "client", "control")
 	tor := func(name, config string, args ...string) *exec.Cmd {
 		dir := filepath.Join(root, name)
 		check(os.MkdirAll(dir, 0o700))
@@ -78,7 +87,7 @@ func startTor(t *testing.T) (socks, control string) {
 
 	configs := map[string]string{
 		"authority": listening + "DirPort 127.0.0.1:" + dirPort + "\n" + torRelay + torAuthority,
-		"client":    "SocksPort " + socks + "\nControlPort " + control + "\nConfluxEnabled 0\n",
+		"client":    "SocksPort " + socks + "\nControlPort unix:" + control + "\n" + torClient,
 	}
 	for i := range 4 {
 		configs[fmt.Sprint("relay", i)] = "ORPort 127.0.0.1:" + devnet.FreePort() + "\n" + torRelay
@@ -113,7 +122,7 @@ func measureTor(t *testing.T) (build, rate float64, installed bool) {
 		}
 	}
 
-	c := must(textproto.Dial("tcp", control))
+	c := must(textproto.Dial("unix", control))
 	defer c.Close()
 	must(c.Cmd("AUTHENTICATE\r\nSETEVENTS CIRC"))
 	builds := func() sample {
