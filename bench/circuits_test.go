@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"io"
+	"maps"
 	"net"
 	"slices"
 	"testing"
@@ -44,6 +45,18 @@ func rateOf(open func() io.ReadCloser) float64 {
 	}).all("download").median()
 }
 
+const pacedBuilds = 60
+
+// paced times builds with pauses between, or it would measure the relays' rate limits.
+func paced(build func() bool) (s sample) {
+	for range pacedBuilds {
+		time.Sleep(100 * time.Millisecond)
+		one := measure(1, 1, func(int) bool { return build() })
+		s = sample{append(s.times, one.times...), s.succeeded + one.succeeded}
+	}
+	return s
+}
+
 // stepTimes returns the milliseconds spent so far in each step of building circuits.
 func stepTimes() map[string]float64 {
 	times := map[string]float64{}
@@ -69,7 +82,7 @@ func TestCircuits(t *testing.T) {
 	t.Run("Skipstone", func(t *testing.T) {
 		ctx, members := t.Context(), relays(t, cert.DefaultParams())
 		builds := func(hops int) sample {
-			return measure(100, 1, func(int) bool {
+			return paced(func() bool {
 				c, err := members[0].Anon.BuildCircuit(ctx, hops)
 				return err == nil && c.Close() == nil
 			}).all("build")
@@ -77,10 +90,10 @@ func TestCircuits(t *testing.T) {
 		builds(4) // opens the connections, as Tor's start-up does
 		before, four := stepTimes(), builds(4)
 		steps := stepTimes()
-		for step := range steps {
-			steps[step] = (steps[step] - before[step]) / 100
+		note("A 4-relay circuit among 32 members: median %.1f ms, of which on average:", four.median())
+		for _, step := range slices.Sorted(maps.Keys(steps)) {
+			note("  %s: %.2f ms", step, (steps[step]-before[step])/pacedBuilds)
 		}
-		note("A 4-relay circuit among 32 members: median %.1f ms. Mean ms by step: %.2v", four.median(), steps)
 		build = builds(3).median()
 
 		for _, m := range members {

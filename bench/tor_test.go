@@ -126,7 +126,7 @@ func measureTor(t *testing.T) (build, rate float64, installed bool) {
 	defer c.Close()
 	must(c.Cmd("AUTHENTICATE\r\nSETEVENTS CIRC"))
 	builds := func() sample {
-		return measure(50, 1, func(int) bool {
+		return paced(func() bool {
 			must(c.Cmd("EXTENDCIRCUIT 0"))
 			for id := ""; ; {
 				switch words := append(strings.Fields(must(c.ReadLine())), "", "", ""); {
