@@ -20,6 +20,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/frame"
 	"github.com/skipstone-net/skipstone/internal/limit"
 	"github.com/skipstone-net/skipstone/internal/ncert"
+	"github.com/skipstone-net/skipstone/internal/overlay"
 	"github.com/skipstone-net/skipstone/internal/wire"
 	"github.com/skipstone-net/skipstone/internal/wire/pb"
 )
@@ -124,23 +125,8 @@ func (s *standing) keepEnlisted() {
 		} else {
 			retry = minRetry
 		}
-		if !clock.Sleep(s.ctx, minRetry) {
+		if !clock.Sleep(s.ctx, minRetry) || !overlay.SleepWhile(s.ctx, s.overlay, self, wait, s.enlist) {
 			return
-		}
-		for due := time.After(wait); due != nil; {
-			_, changed := s.overlay.Table() // which it also does when we do
-			if s.overlay.Self() != self {
-				break
-			}
-			select {
-			case <-changed:
-			case <-s.enlist:
-				due = nil
-			case <-due:
-				due = nil
-			case <-s.ctx.Done():
-				return
-			}
 		}
 	}
 }

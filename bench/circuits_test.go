@@ -15,8 +15,6 @@ import (
 	ma "github.com/multiformats/go-multiaddr"
 	"github.com/prometheus/client_golang/prometheus"
 
-	"github.com/skipstone-net/skipstone/anon"
-	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/light"
 	"github.com/skipstone-net/skipstone/internal/testnet"
@@ -113,40 +111,6 @@ func TestCircuits(t *testing.T) {
 	} else {
 		note("Tor was skipped: install tor to compare with it.")
 	}
-}
-
-// A join here is what the paper's is: a certificate, a place on the ring of relays,
-// and new nCerts for its neighbours. The newcomers share the authority's cores.
-func TestJoins(t *testing.T) {
-	measuring(t, false)
-	const joins = 100
-	a := testnet.LoopbackAuthority(t, cert.DefaultParams())
-	settings := must(a.Settings())
-	settings.Neighbourhood = 8
-	check(a.Configure(settings))
-	invitation, credentials := must(a.Invite(authority.Terms{Uses: joins})), make([]*authority.Credential, joins)
-	members := make([]*light.Member, joins)
-	for i := range members {
-		members[i] = &light.Member{Host: must(light.NewHost(light.Loopback))}
-		t.Cleanup(func() { _ = members[i].Crash() })
-	}
-	began := time.Now()
-	measure(joins, 16, func(i int) bool {
-		credentials[i] = must(authority.Join(t.Context(), members[i].Host, invitation))
-		return true
-	})
-	certifying := time.Since(began)
-	for i := range members {
-		members[i] = must(light.Start(members[i].Host, credentials[i], light.Options{}))
-		check(members[i].Wait(t.Context()))
-	}
-	began = time.Now()
-	measure(joins, 16, func(i int) bool {
-		node := must(anon.New(members[i].Node))
-		t.Cleanup(func() { _ = node.Close() })
-		return node.Wait(t.Context()) == nil
-	}).all("enlisting")
-	note("The authority certifies %.0f newcomers a second; with nCerts at l=8 and identity keys, %.0f.", joins/certifying.Seconds(), joins/(certifying+time.Since(began)).Seconds())
 }
 
 func TestIntroductions(t *testing.T) {

@@ -72,7 +72,7 @@ func onLoopback(t *testing.T, name string, build func(*testing.T, int, hostMaker
 		ctx, traffic := t.Context(), new(meter)
 		s := build(t, loopbackSize, func(opts ...libp2p.Option) host.Host {
 			h := must(light.NewHost(light.Loopback, append(opts, libp2p.BandwidthReporter(traffic))...))
-			t.Cleanup(func() { _, _ = h.Network().Close(), h.Close() })
+			t.Cleanup(func() { _ = light.CloseHost(h) })
 			return h
 		})
 		sent := func() float64 { return float64(traffic.sent.Load()) }

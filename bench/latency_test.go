@@ -51,7 +51,7 @@ func simulate(t *testing.T, size int, build func(*testing.T, int, hostMaker) sid
 				libp2p.Transport(quic.NewTransport), simlibp2p.QUICSimnet(links, simnet.NodeBiDiLinkSettings{Uplink: speed, Downlink: speed}),
 				libp2p.DisableIdentifyAddressDiscovery(), libp2p.ResourceManager(&network.NullResourceManager{}),
 				libp2p.ConnectionManager(connmgr.NullConnMgr{}), libp2p.DisableMetrics(), libp2p.DisableRelay(), libp2p.BandwidthReporter(traffic))...))
-			t.Cleanup(func() { _, _ = h.Network().Close(), h.Close() })
+			t.Cleanup(func() { _ = light.CloseHost(h) })
 			return h
 		})
 		l = s.latencies(t, &traffic.sent)

@@ -107,9 +107,7 @@ func (n *Node) introduce(contacts []cert.Contact) {
 }
 
 // checkInSoon is for anything that the authority could mend or should know of.
-func (n *Node) checkInSoon() {
-	clock.Nudge(n.checkNow)
-}
+func (n *Node) checkInSoon() { clock.Nudge(n.checkNow) }
 
 // serveNotice takes the authority's word that it has news.
 func (n *Node) serveNotice(s network.Stream) {

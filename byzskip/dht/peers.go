@@ -9,6 +9,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/routing"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/internal/overlay"
 	"github.com/skipstone-net/skipstone/internal/wire/pb"
 )
 
@@ -62,18 +63,8 @@ func (d *DHT) keepFindable() {
 		} else {
 			retry = minRetry
 		}
-		for due := time.After(wait); due != nil; {
-			_, changed := d.node.Table() // which it also does when we do
-			if d.node.Self() != self {
-				break
-			}
-			select {
-			case <-changed:
-			case <-due:
-				due = nil
-			case <-d.ctx.Done():
-				return
-			}
+		if !overlay.SleepWhile(d.ctx, d.node, self, wait, nil) {
+			return
 		}
 	}
 }

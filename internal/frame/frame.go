@@ -15,6 +15,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/protocol"
 	"github.com/libp2p/go-libp2p/p2p/net/swarm"
 	"github.com/libp2p/go-msgio"
+	"github.com/multiformats/go-multistream"
 	"google.golang.org/protobuf/encoding/protowire"
 	"google.golang.org/protobuf/proto"
 )
@@ -66,8 +67,37 @@ func Open(ctx context.Context, h host.Host, to peer.AddrInfo, id protocol.ID) (n
 	if err := Dial(ctx, h, to); err != nil {
 		return nil, err
 	}
-	return h.NewStream(network.WithAllowLimitedConn(network.WithNoDial(ctx, "dialled"), string(id)), to.ID, id)
+	return h.NewStream(dialled(ctx), to.ID, id)
 }
+
+func dialled(ctx context.Context) context.Context {
+	return network.WithAllowLimitedConn(network.WithNoDial(ctx, "dialled"), "members may be behind relays")
+}
+
+// OpenEager is [Open] without the round trip for which the host waits on a new
+// connection, to hear which protocols the peer has. If the peer lacks this one, the
+// first writes are lost and later ones fail.
+func OpenEager(ctx context.Context, h host.Host, to peer.AddrInfo, id protocol.ID) (network.Stream, error) {
+	if err := Dial(ctx, h, to); err != nil {
+		return nil, err
+	}
+	s, err := h.Network().NewStream(dialled(ctx), to.ID)
+	if err != nil {
+		return nil, err
+	}
+	if err := s.SetProtocol(id); err != nil {
+		return nil, errors.Join(err, s.Reset())
+	}
+	return eagerStream{s, multistream.NewMSSelect(s, id)}, nil
+}
+
+type eagerStream struct {
+	network.Stream
+	negotiating io.ReadWriter
+}
+
+func (s eagerStream) Read(p []byte) (int, error)  { return s.negotiating.Read(p) }
+func (s eagerStream) Write(p []byte) (int, error) { return s.negotiating.Write(p) }
 
 // Exchange sends request on s and reads a response of at most limit bytes. If it
 // fails, it resets s.

@@ -21,7 +21,7 @@ func Found(dir string, p cert.Params, s authority.Settings) (a *authority.Author
 	if err != nil {
 		return nil, nil, errors.Join(err, h.Close())
 	}
-	return a, func() { _, _ = server.Close(), closeHost(h) }, nil
+	return a, func() { _, _ = server.Close(), CloseHost(h) }, nil
 }
 
 // Admit starts a correct member of a's network on loopback, and waits for its join.

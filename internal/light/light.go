@@ -164,14 +164,14 @@ func (m *Member) Stop() (err error) {
 }
 
 // Close stops the member, which says goodbye, and closes its host.
-func (m *Member) Close() error { return errors.Join(m.Stop(), closeHost(m.Host)) }
+func (m *Member) Close() error { return errors.Join(m.Stop(), CloseHost(m.Host)) }
 
 // Crash closes the host first, so that the member goes without a word.
-func (m *Member) Crash() error { return errors.Join(closeHost(m.Host), m.Stop()) }
+func (m *Member) Crash() error { return errors.Join(CloseHost(m.Host), m.Stop()) }
 
-// closeHost cuts the connections first: identify messages that arrive during
+// CloseHost cuts the connections first: identify messages that arrive during
 // Host.Close can deadlock it.
-func closeHost(h host.Host) error { return errors.Join(h.Network().Close(), h.Close()) }
+func CloseHost(h host.Host) error { return errors.Join(h.Network().Close(), h.Close()) }
 
 // IsFaulty spreads faulty members evenly over the order of joining: it reports
 // whether the i-th of total is one of them.

@@ -148,13 +148,13 @@ func (d *Driver) flush() []core.Delivery {
 	for _, a := range out.Answers {
 		if r := d.requests[a.ID]; r != nil {
 			r.answers = append(r.answers, a)
-			r.notify()
+			clock.Nudge(r.wake)
 		}
 	}
 	for _, result := range out.Results {
 		if r := d.requests[result.ID]; r != nil {
 			r.result = &result
-			r.notify()
+			clock.Nudge(r.wake)
 		}
 	}
 	if old := d.View(); old.Table != d.node.Table() || old.Searching != d.node.Searching() {
@@ -185,10 +185,6 @@ func (d *Driver) protect(before, after []*cert.Certificate) {
 	for id := range gone {
 		d.Host.ConnManager().Unprotect(id, protectTag)
 	}
-}
-
-func (r *request) notify() {
-	clock.Nudge(r.wake)
 }
 
 var endings = map[core.Ending]string{core.Complete: "complete", core.Partial: "partial", core.Unanswered: "unanswered", core.TooWide: "too wide"}
@@ -246,7 +242,7 @@ func (d *Driver) Restart() {
 	d.Do(func(now time.Time, old *core.Node) {
 		for id, r := range d.requests {
 			r.result = &core.Result{ID: id, Ending: core.Unanswered}
-			r.notify()
+			clock.Nudge(r.wake)
 		}
 		d.node, d.deadline = d.newCore(), time.Time{}
 		d.node.Introduce(now, old.Table().Neighbours())

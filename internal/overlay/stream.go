@@ -27,7 +27,11 @@ func (b *Book) NewStream(ctx context.Context, self cert.Contact, to peer.ID, id 
 	if known := b.Addresses(to); known != nil {
 		info = known.AddrInfo
 	}
-	s, err := frame.Open(ctx, b.Host, info, id)
+	open := frame.Open
+	if id == wire.OverlayProtocol { // lookups wait for it, and survive a lost message
+		open = frame.OpenEager
+	}
+	s, err := open(ctx, b.Host, info, id)
 	if err != nil {
 		return nil, err
 	}
