@@ -17,11 +17,11 @@ test: build
 	go test -race -timeout 20m $$(go list ./... | grep -vE '$(PLAIN)')
 	go test -count=1 -timeout 20m $$(go list ./... | grep -E '$(PLAIN)')
 
-# QUICK=1 measures only latencies. MEMBERS sets the size of their networks.
-MEMBERS := 80
+# QUICK=1 measures only latencies. MEMBERS sets the size of their networks, and
+# TRIM=1 gives their hosts Kubo's connection manager.
 bench:
 	@go test -c -o bin/bench ./bench
-	@bin/bench -measure -members $(MEMBERS) $(if $(filter 1,$(QUICK)),-quick)
+	@bin/bench -measure $(if $(MEMBERS),-members $(MEMBERS)) $(if $(filter 1,$(QUICK)),-quick) $(if $(filter 1,$(TRIM)),-trim)
 
 soak:
 	go test -count=1 -v -timeout 30m ./internal/light -soak 15m

@@ -1,6 +1,7 @@
 package bench
 
 import (
+	"cmp"
 	"fmt"
 	"math/rand/v2"
 	"sync/atomic"
@@ -15,6 +16,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/connmgr"
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/network"
+	trimming "github.com/libp2p/go-libp2p/p2p/net/connmgr"
 	quic "github.com/libp2p/go-libp2p/p2p/transport/quic"
 	"github.com/libp2p/go-libp2p/x/simlibp2p"
 	"github.com/marcopolo/simnet"
@@ -25,6 +27,8 @@ import (
 const (
 	linkDelay = 50 * time.Millisecond
 	idleTime  = 10 * time.Minute // Kademlia's period of refresh
+	// settling lets both sides measure their links, which are new.
+	settling = 30 * time.Second
 	// kuboQuorum is how many answers Kubo waits for when it resolves a name.
 	kuboQuorum = 16
 )
@@ -32,6 +36,13 @@ const (
 type latencies struct {
 	provide, optimistic, first, cold, all, name, stalledFirst, stalledAll sample
 	idleBytes                                                             float64 // a member and second
+}
+
+func connectionManager() connmgr.ConnManager {
+	if !*trim {
+		return connmgr.NullConnMgr{}
+	}
+	return must(trimming.NewConnManager(32, 96, trimming.WithGracePeriod(20*time.Second))) // Kubo's defaults
 }
 
 // simulate runs a network of QUIC hosts in virtual time.
@@ -50,7 +61,7 @@ func simulate(t *testing.T, size int, build func(*testing.T, int, hostMaker) sid
 			h := must(libp2p.New(append(opts, libp2p.ListenAddrStrings(fmt.Sprintf("/ip4/%s/udp/8000/quic-v1", simnet.IntToPublicIPv4(made))),
 				libp2p.Transport(quic.NewTransport), simlibp2p.QUICSimnet(links, simnet.NodeBiDiLinkSettings{Uplink: speed, Downlink: speed}),
 				libp2p.DisableIdentifyAddressDiscovery(), libp2p.ResourceManager(&network.NullResourceManager{}),
-				libp2p.ConnectionManager(connmgr.NullConnMgr{}), libp2p.DisableMetrics(), libp2p.DisableRelay(), libp2p.BandwidthReporter(traffic))...))
+				libp2p.ConnectionManager(connectionManager()), libp2p.DisableMetrics(), libp2p.DisableRelay(), libp2p.BandwidthReporter(traffic))...))
 			t.Cleanup(func() { _ = light.CloseHost(h) })
 			return h
 		})
@@ -61,6 +72,7 @@ func simulate(t *testing.T, size int, build func(*testing.T, int, hostMaker) sid
 
 func (s side) latencies(t *testing.T, carried *atomic.Int64) (l latencies) {
 	ctx, size, random := t.Context(), len(s.hosts), rand.New(rand.NewPCG(2, 2))
+	time.Sleep(settling)
 	// Each step has its own blocks, so that none is found in a cache.
 	const provided = 120
 	provide := func(first, parity int) sample {
@@ -96,16 +108,17 @@ func (s side) latencies(t *testing.T, carried *atomic.Int64) (l latencies) {
 		l.idleBytes = float64(carried.Load()-before) / idleTime.Seconds() / float64(size)
 	}
 
-	var correct []int
+	var correct, faulty []int
 	for i := range size {
 		if light.IsFaulty(i, size*3/10, size) {
-			s.stall(i)
+			faulty = append(faulty, i)
 		} else {
 			correct = append(correct, i)
 		}
 	}
+	s.stall(faulty)
 	stalled := func(count int) sample {
-		return measure(200, 40, func(i int) bool { return s.find(ctx, correct[i%len(correct)], (i+7*count)%provided, count) })
+		return measure(200, 200, func(i int) bool { return s.find(ctx, correct[i%len(correct)], (i+7*count)%provided, count) })
 	}
 	l.stalledFirst, l.stalledAll = stalled(1), stalled(0)
 	return l
@@ -119,7 +132,10 @@ func (s side) publish(t *testing.T, i int) bool {
 
 func TestLatencies(t *testing.T) {
 	measuring(t, true)
-	size := *simulatedSize
+	size := cmp.Or(*simulatedSize, 200)
+	if *quick {
+		size = cmp.Or(*simulatedSize, 80)
+	}
 	theirs, ours := simulate(t, size, kademlia), simulate(t, size, skipstone)
 	compare := func(work string, theirs, ours, target float64, key string) {
 		rows = append(rows, row{work: work, unit: "ms", theirs: theirs, ours: ours, target: target, key: key})

@@ -16,7 +16,8 @@ import (
 var (
 	enabled       = flag.Bool("measure", false, "run the benchmarks")
 	quick         = flag.Bool("quick", false, "measure only latencies")
-	simulatedSize = flag.Int("members", 80, "the size of the simulated networks, at least 40")
+	simulatedSize = flag.Int("members", 0, "the size of the simulated networks, at least 40; by default 200, or 80 if quick")
+	trim          = flag.Bool("trim", false, "give the simulated hosts Kubo's connection manager")
 )
 
 func measuring(t *testing.T, inQuickRuns bool) {

@@ -47,8 +47,8 @@ func (*meter) LogRecvMessageStream(int64, protocol.ID, peer.ID) {}
 type side struct {
 	hosts   []host.Host
 	routers []routing.Routing
-	// stall has a member accept everything and answer no request from now on.
-	stall func(i int)
+	// stall has members accept everything and answer no request from now on.
+	stall func(members []int)
 	// stored counts the provider records that members have been sent.
 	stored func() int
 }
@@ -75,7 +75,12 @@ func optimistic(i int) bool { return i%2 == 1 }
 func kademlia(t *testing.T, size int, newHost hostMaker) (s side) {
 	stalled, ctx := make([]atomic.Bool, size), t.Context()
 	var stored atomic.Int64
-	s.stall, s.stored = func(i int) { stalled[i].Store(true) }, func() int { return int(stored.Load()) }
+	s.stored = func() int { return int(stored.Load()) }
+	s.stall = func(members []int) {
+		for _, i := range members {
+			stalled[i].Store(true)
+		}
+	}
 	for i := range size {
 		h := newHost()
 		opts := []kad.Option{kad.Mode(kad.ModeServer), kad.ProtocolPrefix("/bench"), kad.BootstrapPeers(),
@@ -139,11 +144,13 @@ func skipstone(t *testing.T, size int, newHost hostMaker) (s side) {
 		s.routers = append(s.routers, m.DHT)
 	}
 	coalition := adversary.NewCoalition(params)
-	s.stall = func(i int) {
-		credential := members[i].Node.Credential()
-		check(members[i].Stop())
-		members[i] = must(light.StartFaulty(ctx, s.hosts[i], credential, coalition, adversary.Stall, false))
-		settle() // or it would be out of the tables, and do no harm
+	s.stall = func(faulty []int) {
+		for _, i := range faulty {
+			credential := members[i].Node.Credential()
+			check(members[i].Stop())
+			members[i] = must(light.StartFaulty(ctx, s.hosts[i], credential, coalition, adversary.Stall, false))
+		}
+		settle() // or they would be out of the tables, and do no harm
 	}
 	s.stored = func() (records int) {
 		for _, m := range members {
