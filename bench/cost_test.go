@@ -58,12 +58,18 @@ func (s side) announce(t *testing.T, hashes []multihash.Multihash) {
 		provider.WithSelfAddrs(func() []ma.Multiaddr { return d.Host().Addrs() }),
 		provider.WithMaxWorkers(16), provider.WithDedicatedPeriodicWorkers(2), provider.WithDedicatedBurstWorkers(1)))
 	defer sweeper.Close()
-	for must(sweeper.Stats(t.Context())).Connectivity.Status != "online" {
-		time.Sleep(10 * time.Millisecond)
-	}
+	// Until it has sized up the network, it drops keys without a word.
+	await(t, "the sweeper's start", func() bool { return must(sweeper.Stats(t.Context())).Schedule.AvgPrefixLength >= 0 })
 	check(sweeper.ProvideOnce(hashes...))
-	for s.stored() < want {
-		time.Sleep(10 * time.Millisecond)
+	await(t, "the sweep", func() bool { return s.stored() >= want })
+}
+
+func await(t *testing.T, what string, done func() bool) {
+	const patience = 5 * time.Minute
+	for began := time.Now(); !done(); time.Sleep(10 * time.Millisecond) {
+		if time.Since(began) > patience {
+			t.Fatalf("%s has taken over %s", what, patience)
+		}
 	}
 }
 
