@@ -35,6 +35,7 @@ func cpuTime() time.Duration {
 func heap() float64 {
 	var stats runtime.MemStats
 	runtime.GC()
+	runtime.GC() // pools outlive one
 	runtime.ReadMemStats(&stats)
 	return float64(stats.HeapAlloc) / 1e6
 }

@@ -23,6 +23,7 @@ import (
 	logging "github.com/ipfs/go-log/v2"
 	p2precord "github.com/libp2p/go-libp2p-record"
 	"github.com/libp2p/go-libp2p/core/routing"
+	"github.com/syndtr/goleveldb/leveldb/filter"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip"
@@ -126,7 +127,7 @@ func New(node *byzskip.Node, opts ...Option) (*DHT, error) {
 	d := &DHT{&shared{node: node, lifetime: cfg.lifetime, codec: newCodec(node, cfg.validator), slots: make(chan struct{}, maxRepairs)}, node}
 	d.repaired, _ = lru.New[cert.Key, time.Time](1024) // fails only for a size below 1
 	if cfg.datastore == nil {
-		memory, err := leveldb.NewDatastore("", &leveldb.Options{WriteBuffer: 256 << 10})
+		memory, err := leveldb.NewDatastore("", &leveldb.Options{WriteBuffer: 256 << 10, Filter: filter.NewBloomFilter(10)})
 		if err != nil {
 			return nil, err
 		}

@@ -5,9 +5,9 @@ import (
 	"context"
 	"encoding/hex"
 	"errors"
-	"fmt"
 	"math/rand/v2"
 	"slices"
+	"strconv"
 	"sync"
 
 	"github.com/ipfs/go-datastore"
@@ -77,15 +77,14 @@ func (a account) plus(r *pb.Record, n int) account {
 }
 
 func (s *store) prefix(kind pb.RecordKind, key cert.Key) string {
-	return fmt.Sprintf("%s/records/%s/%d", s.root, key, kind)
+	return s.root + "/records/" + key.String() + "/" + strconv.Itoa(int(kind))
 }
 
 func (s *store) slot(kind pb.RecordKind, key, publisher []byte) datastore.Key {
-	name := "-"
-	if kind != pb.RecordKind_VALUE {
-		name += hex.EncodeToString(publisher)
+	if kind == pb.RecordKind_VALUE {
+		publisher = nil
 	}
-	return datastore.RawKey(s.prefix(kind, cert.Key(key)) + "/" + name)
+	return datastore.RawKey(s.prefix(kind, cert.Key(key)) + "/-" + hex.EncodeToString(publisher))
 }
 
 func (s *store) each(ctx context.Context, prefix string, fn func(value []byte) error) error {
