@@ -13,6 +13,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/pnet"
 	rcmgr "github.com/libp2p/go-libp2p/p2p/host/resource-manager"
+	"github.com/libp2p/go-libp2p/p2p/net/connmgr"
 	quic "github.com/libp2p/go-libp2p/p2p/transport/quic"
 	"github.com/libp2p/go-libp2p/p2p/transport/tcp"
 	"github.com/libp2p/go-libp2p/x/rate"
@@ -25,6 +26,12 @@ const (
 	maxAddrs     = 8 // in an invitation, which people paste
 	// One address may be a whole site's NAT, where libp2p's 8 would be too few.
 	connsPerAddress = 128
+	// Members leave their connections open, and libp2p's limits follow the machine's
+	// memory: on a small one they lie under its trimming, and would shut everyone out.
+	maxConns      = 2048
+	maxHandshakes = 256
+	keptConns     = 512 // over this, half are closed
+	connGrace     = callTimeout
 )
 
 // Identity returns the authority's key, for a program that makes its own host.
@@ -42,7 +49,15 @@ func (a *Authority) NewHost() (host.Host, error) {
 	if err != nil {
 		return nil, err
 	}
-	resources, err := rcmgr.NewResourceManager(rcmgr.NewFixedLimiter(rcmgr.DefaultLimits.AutoScale()),
+	trimmer, err := connmgr.NewConnManager(keptConns/2, keptConns, connmgr.WithGracePeriod(connGrace))
+	if err != nil {
+		return nil, err
+	}
+	conns := func(n rcmgr.LimitVal) rcmgr.ResourceLimits {
+		return rcmgr.ResourceLimits{Conns: n, ConnsInbound: n, ConnsOutbound: n, FD: n}
+	}
+	limits := rcmgr.PartialLimitConfig{System: conns(maxConns), Transient: conns(maxHandshakes)}
+	resources, err := rcmgr.NewResourceManager(rcmgr.NewFixedLimiter(limits.Build(rcmgr.DefaultLimits.AutoScale())),
 		rcmgr.WithLimitPerSubnet(
 			[]rcmgr.ConnLimitPerSubnet{{PrefixLength: 32, ConnCount: connsPerAddress}},
 			[]rcmgr.ConnLimitPerSubnet{{PrefixLength: 56, ConnCount: connsPerAddress}}),
@@ -51,11 +66,11 @@ func (a *Authority) NewHost() (host.Host, error) {
 			IPv6SubnetLimits: []rate.SubnetLimit{{PrefixLength: 56, Limit: rate.Limit{RPS: 50, Burst: 8 * connsPerAddress}}},
 		}}))
 	if err != nil {
-		return nil, err
+		return nil, errors.Join(err, trimmer.Close())
 	}
-	h, err := libp2p.New(libp2p.Identity(a.key), libp2p.NoListenAddrs, libp2p.ResourceManager(resources), transports)
+	h, err := libp2p.New(libp2p.Identity(a.key), libp2p.NoListenAddrs, libp2p.ResourceManager(resources), libp2p.ConnectionManager(trimmer), transports)
 	if err != nil {
-		return nil, errors.Join(err, resources.Close())
+		return nil, errors.Join(err, resources.Close(), trimmer.Close())
 	}
 	for _, addr := range s.Listen { // one by one, as libp2p is content if any works
 		if err := h.Network().Listen(addr); err != nil {

@@ -93,6 +93,21 @@ func TestAClientUsesTheNetworkAndIsInNoTable(t *testing.T) {
 	})
 }
 
+func TestIdleConnectionsDoNotShutANewcomerOut(t *testing.T) {
+	a := testnet.LoopbackAuthority(t, cert.DefaultParams())
+	at := peer.AddrInfo{ID: must(peer.IDFromPrivateKey(a.Identity())), Addrs: must(a.Settings()).Listen}
+	for range 300 { // libp2p's own limit is lower on a machine of under 29 GB
+		h := must(light.NewHost(light.Loopback))
+		t.Cleanup(func() { _ = h.Close() })
+		if err := h.Connect(t.Context(), at); err != nil {
+			t.Fatal(err)
+		}
+	}
+	if err := must(light.Admit(t.Context(), a, light.Options{})).Close(); err != nil {
+		t.Error(err)
+	}
+}
+
 // Whatever a member asks, it keeps its place and gets no other.
 func FuzzRequests(f *testing.F) {
 	a := testnet.LoopbackAuthority(f, cert.DefaultParams())
