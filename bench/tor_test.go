@@ -41,14 +41,18 @@ ExitPolicyRejectPrivate 0
 ExitPolicy accept 127.0.0.0/8:*,reject *:*
 `
 
-// Only full descriptors show an exit to loopback.
+// Only full descriptors show an exit to loopback. A learnt timeout would give up the
+// slowest fifth of the builds.
 const torClient = `UseMicrodescriptors 0
 ConfluxEnabled 0
 __DisablePredictedCircuits 1
+LearnCircuitBuildTimeout 0
 SocksTimeout 2
 `
 
+// Tor sizes its window by the round trip, which on loopback leaves it too small.
 const torAuthority = `AuthoritativeDirectory 1
+ConsensusParams cc_cwnd_init=10000 cc_cwnd_min=1000
 V3AuthoritativeDirectory 1
 TestingV3AuthInitialVotingInterval 20
 TestingV3AuthInitialVoteDelay 4
