@@ -240,10 +240,16 @@ func (n *Net) Isolate(id peer.ID) {
 		}
 	}
 	synctest.Wait() // for dials that had found their links already
-	for _, other := range n.Links.Peers() {
-		if other != id {
-			n.Must(n.Links.DisconnectPeers(id, other))
-			n.Must(n.Links.DisconnectPeers(other, id))
+	conns := n.Links.Net(id).Conns()
+	for _, c := range conns {
+		n.Must(c.Close())
+	}
+	// Unlike a real connection, a mock one opens streams while it closes, and they
+	// go on working. A member whose write has just failed opens one at once.
+	synctest.Wait()
+	for _, c := range conns {
+		for _, s := range c.GetStreams() {
+			n.Must(s.Reset())
 		}
 	}
 }
