@@ -74,7 +74,7 @@ func await(t *testing.T, what string, done func() bool) {
 	}
 }
 
-func onLoopback(t *testing.T, name string, build func(*testing.T, int, hostMaker) side) (c costs) {
+func onLoopback(t *testing.T, name string, build builder) (c costs) {
 	t.Run(name, func(t *testing.T) {
 		ctx, traffic := t.Context(), new(meter)
 		s := build(t, loopbackSize, func(opts ...libp2p.Option) host.Host {
@@ -90,27 +90,28 @@ func onLoopback(t *testing.T, name string, build func(*testing.T, int, hostMaker
 		c.cpu, c.bytes = (cpuTime()-cpu).Seconds()*1000/lookups, (sent()-bytes)/1000/lookups
 
 		hashes, empty := keys(0, manyKeys), heap()
-		if name == "Skipstone" {
-			s.announce(t, hashes[:manyKeys/10])
-			c.heapSmall, hashes = heap()-empty, keys(manyKeys, 2*manyKeys)
+		if _, ours := s.routers[0].(*dht.DHT); ours {
+			s.announce(t, keys(manyKeys, manyKeys+manyKeys/10))
+			c.heapSmall = heap() - empty
 			empty = heap()
 		}
 		began := time.Now()
 		s.announce(t, hashes)
 		c.announce, c.heapLarge = time.Since(began).Seconds(), heap()-empty
-		first := map[bool]int{true: manyKeys}[name == "Skipstone"]
-		measure(100, 1, func(i int) bool { return s.find(ctx, 1+i%(loopbackSize-1), first+i*manyKeys/100, 1) }).all("finding what was announced")
+		measure(100, 1, func(i int) bool { return s.find(ctx, 1+i%(loopbackSize-1), i*manyKeys/100, 1) }).all("finding what was announced")
 	})
 	return c
 }
 
 func TestCosts(t *testing.T) {
 	measuring(t, false)
-	theirs, ours := onLoopback(t, "Kademlia", kademlia), onLoopback(t, "Skipstone", skipstone)
-	rows = append(rows,
-		row{work: "100,000 CIDs announced", unit: "s", theirs: theirs.announce, ours: ours.announce, target: 2},
-		row{work: "Bytes of a complete lookup", unit: "kB", theirs: theirs.bytes, ours: ours.bytes, target: 1 / 1.5},
-		row{work: "CPU of a complete lookup", unit: "ms", theirs: theirs.cpu, ours: ours.cpu, target: 1 / 1.5},
-		row{work: "Network's heap for 100,000 CIDs", unit: "MB", theirs: theirs.heapLarge, ours: ours.heapLarge})
-	note("Ten times the records take %.1f times the memory.", ours.heapLarge/ours.heapSmall)
+	var all contest[costs]
+	for i, build := range []builder{kademlia, tuned, untuned} {
+		all[i] = onLoopback(t, contestants[i], build)
+	}
+	all.add(row{work: "100,000 CIDs announced", unit: "s", target: 2}, func(c costs) float64 { return c.announce })
+	all.add(row{work: "Bytes of a complete lookup", unit: "kB", target: 1 / 1.5}, func(c costs) float64 { return c.bytes })
+	all.add(row{work: "CPU of a complete lookup", unit: "ms", target: 1 / 1.5}, func(c costs) float64 { return c.cpu })
+	all.add(row{work: "Network's heap for 100,000 CIDs", unit: "MB"}, func(c costs) float64 { return c.heapLarge })
+	note("Ten times the records take %.1f times the memory.", all[1].heapLarge/all[1].heapSmall)
 }

@@ -36,6 +36,7 @@ const (
 type latencies struct {
 	provide, optimistic, first, cold, all, name, stalledFirst, stalledAll sample
 	idleBytes                                                             float64 // a member and second
+	connections                                                           float64 // of a member, on average
 }
 
 func connectionManager() connmgr.ConnManager {
@@ -46,7 +47,7 @@ func connectionManager() connmgr.ConnManager {
 }
 
 // simulate runs a network of QUIC hosts in virtual time.
-func simulate(t *testing.T, size int, build func(*testing.T, int, hostMaker) side) (l latencies) {
+func simulate(t *testing.T, size int, build builder) (l latencies) {
 	synctest.Test(t, func(t *testing.T) {
 		traffic, links := new(meter), &simnet.Simnet{LatencyFunc: simnet.StaticLatency(linkDelay)}
 		speed := simnet.LinkSettings{BitsPerSecond: 1000 * simlibp2p.OneMbps}
@@ -95,6 +96,9 @@ func (s side) latencies(t *testing.T, carried *atomic.Int64) (l latencies) {
 		_, err := s.routers[readers[i]].GetValue(ctx, string(ipns.NameFromPeer(s.hosts[i].ID()).RoutingKey()), kad.Quorum(kuboQuorum))
 		return err == nil
 	}).all("resolve")
+	for _, h := range s.hosts {
+		l.connections += float64(len(h.Network().Peers())) / float64(size)
+	}
 	l.cold = measure(40, 1, func(i int) bool {
 		for _, conn := range s.hosts[readers[i]].Network().Conns() {
 			_ = conn.Close()
@@ -136,21 +140,24 @@ func TestLatencies(t *testing.T) {
 	if *quick {
 		size = cmp.Or(*simulatedSize, 80)
 	}
-	theirs, ours := simulate(t, size, kademlia), simulate(t, size, skipstone)
-	compare := func(work string, theirs, ours, target float64, key string) {
-		rows = append(rows, row{work: work, unit: "ms", theirs: theirs, ours: ours, target: target, key: key})
+	all := contest[latencies]{simulate(t, size, kademlia), simulate(t, size, tuned), simulate(t, size, untuned)}
+	compare := func(work string, target float64, key string, quantile float64, of func(latencies) sample) {
+		all.add(row{work: work, unit: "ms", target: target, key: key}, func(l latencies) float64 { return of(l).quantile(quantile) })
 	}
-	compare("Provide, median", theirs.provide.median(), ours.provide.median(), 3, "Provide")
-	compare("Provide, median, against optimistic", theirs.optimistic.median(), ours.optimistic.median(), 1, "")
-	compare("First provider, median, warm", theirs.first.median(), ours.first.median(), 1, "FirstProvider")
-	compare("First provider, median, cold", theirs.cold.median(), ours.cold.median(), 1.5, "")
-	compare("All providers, median", theirs.all.median(), ours.all.median(), 3, "AllProviders")
-	compare("IPNS resolve, median", theirs.name.median(), ours.name.median(), 3, "")
-	compare("30% stalling, all providers, 99th percentile", theirs.stalledAll.quantile(0.99), ours.stalledAll.quantile(0.99), 5, "StalledP99")
-	compare("30% stalling, first provider, 99th percentile", theirs.stalledFirst.quantile(0.99), ours.stalledFirst.quantile(0.99), 0, "")
+	compare("Provide, median", 3, "Provide", 0.5, func(l latencies) sample { return l.provide })
+	compare("Provide, median, against optimistic", 1, "", 0.5, func(l latencies) sample { return l.optimistic })
+	compare("First provider, median, warm", 1, "FirstProvider", 0.5, func(l latencies) sample { return l.first })
+	compare("First provider, median, cold", 1.5, "", 0.5, func(l latencies) sample { return l.cold })
+	compare("All providers, median", 3, "AllProviders", 0.5, func(l latencies) sample { return l.all })
+	compare("IPNS resolve, median", 3, "", 0.5, func(l latencies) sample { return l.name })
+	compare("30% stalling, all providers, 99th percentile", 5, "StalledP99", 0.99, func(l latencies) sample { return l.stalledAll })
+	compare("30% stalling, first provider, 99th percentile", 0, "", 0.99, func(l latencies) sample { return l.stalledFirst })
+	all.add(row{work: "Connections of a member"}, func(l latencies) float64 { return l.connections })
 	if !*quick {
-		rows = append(rows, row{work: "Idle traffic of a member", unit: "B/s", theirs: theirs.idleBytes, ours: ours.idleBytes})
+		all.add(row{work: "Idle traffic of a member", unit: "B/s"}, func(l latencies) float64 { return l.idleBytes })
 	}
-	note("%d members. Found cold, of 40: Kademlia %d, Skipstone %d. Found among stallers, of 400: %d and %d.", size, theirs.cold.succeeded, ours.cold.succeeded,
-		theirs.stalledFirst.succeeded+theirs.stalledAll.succeeded, ours.stalledFirst.succeeded+ours.stalledAll.succeeded)
+	note("The simulated networks have %d members.", size)
+	for i, l := range all {
+		note("%s found %d of 40 cold, and %d of 400 among stallers.", contestants[i], l.cold.succeeded, l.stalledFirst.succeeded+l.stalledAll.succeeded)
+	}
 }

@@ -31,6 +31,8 @@ func measuring(t *testing.T, inQuickRuns bool) {
 type row struct {
 	work, unit   string
 	theirs, ours float64
+	// untuned is ours with the default alphabet, or zero if ours is with it already.
+	untuned float64
 	// target is the least advantage that we aim for, or zero.
 	target float64
 	rate   bool
@@ -43,6 +45,17 @@ func (r row) advantage() float64 {
 		return r.ours / r.theirs
 	}
 	return r.theirs / r.ours
+}
+
+// A contest has the results of the contestants, in their order.
+type contest[T any] [len(contestants)]T
+
+var contestants = [...]string{"Kademlia", "Skipstone", "Skipstone with the default alphabet"}
+
+// add completes a row with one figure of each result.
+func (c contest[T]) add(r row, figure func(T) float64) {
+	r.theirs, r.ours, r.untuned = figure(c[0]), figure(c[1]), figure(c[2])
+	rows = append(rows, r)
 }
 
 var (
@@ -58,13 +71,16 @@ func TestMain(m *testing.M) {
 		os.Exit(code)
 	}
 	table, ratios := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0), map[string]float64{}
-	fmt.Fprintln(table, "\nWork\tPeer\tSkipstone\tAdvantage\tTarget")
+	fmt.Fprintln(table, "\nWork\tPeer\tSkipstone\tAdvantage\tTarget\tWith the default alphabet")
 	for _, r := range rows {
-		target := ""
+		target, untuned := "", ""
 		if r.target > 0 {
 			target = fmt.Sprintf("%.2g× %s", r.target, map[bool]string{true: "met", false: "MISSED"}[math.Round(r.advantage()*100) >= math.Round(r.target*100)])
 		}
-		fmt.Fprintf(table, "%s\t%.5g %s\t%.5g %[3]s\t%.2[5]f×\t%s\n", r.work, r.theirs, r.unit, r.ours, r.advantage(), target)
+		if r.untuned > 0 {
+			untuned = fmt.Sprintf("%.5g %s, %.2f×", r.untuned, r.unit, r.theirs/r.untuned)
+		}
+		fmt.Fprintf(table, "%s\t%.5g %s\t%.5g %[3]s\t%.2[5]f×\t%s\t%s\n", r.work, r.theirs, r.unit, r.ours, r.advantage(), target, untuned)
 		if r.key != "" {
 			ratios[r.key] = math.Round(r.advantage()*100) / 100
 		}

@@ -32,6 +32,9 @@ import (
 // A hostMaker gives each side the same kind of host, which closes when the test ends.
 type hostMaker func(...libp2p.Option) host.Host
 
+// A builder makes one side.
+type builder func(t *testing.T, size int, newHost hostMaker) side
+
 // A meter counts the bytes that hosts write to their streams.
 type meter struct {
 	metrics.Reporter
@@ -43,7 +46,7 @@ func (*meter) LogRecvMessage(int64)                             {}
 func (*meter) LogSentMessageStream(int64, protocol.ID, peer.ID) {}
 func (*meter) LogRecvMessageStream(int64, protocol.ID, peer.ID) {}
 
-// A side is one of the two networks, settled.
+// A side is one network, settled.
 type side struct {
 	hosts   []host.Host
 	routers []routing.Routing
@@ -114,8 +117,19 @@ func kademlia(t *testing.T, size int, newHost hostMaker) (s side) {
 	return s
 }
 
-func skipstone(t *testing.T, size int, newHost hostMaker) (s side) {
-	ctx, params := t.Context(), cert.DefaultParams()
+// tuned is Skipstone at its best: the largest alphabet, which has the widest tables.
+func tuned(t *testing.T, size int, newHost hostMaker) side {
+	params := cert.DefaultParams()
+	params.Alphabet = 10
+	return skipstone(t, params, size, newHost)
+}
+
+func untuned(t *testing.T, size int, newHost hostMaker) side {
+	return skipstone(t, cert.DefaultParams(), size, newHost)
+}
+
+func skipstone(t *testing.T, params cert.Params, size int, newHost hostMaker) (s side) {
+	ctx := t.Context()
 	a := must(authority.Init(t.TempDir(), params, authority.Settings{Listen: loopbackAddrs}))
 	server := newHost(libp2p.Identity(a.Identity()))
 	check(a.Configure(authority.Settings{Listen: server.Addrs()}))
