@@ -79,10 +79,10 @@ func (n *Node) build(ctx context.Context, hops int, target cert.Key, attempts in
 }
 
 func (n *Node) attempt(ctx context.Context, hops int, target cert.Key) (c *Circuit, err error) {
-	began, p, guards := time.Now(), n.newPath(ctx), n.chooser.Guards()
+	began, p := time.Now(), n.newPath(ctx)
 	guard, err := n.chooser.Build(p, hops, n.newestGroup(), target)
-	if now := n.chooser.Guards(); !slices.Equal(now, guards) {
-		n.state.updateOrLog(func(v *saved) { v.Guards = now })
+	if !slices.Equal(n.chooser.Guards(), n.state.read().Guards) {
+		n.state.updateOrLog(func(v *saved) { v.Guards = n.chooser.Guards() })
 	}
 	if err == nil {
 		c, err = p.open()

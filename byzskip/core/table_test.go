@@ -20,7 +20,7 @@ func drawNetwork(t *rapid.T, maxSize int) *sim.Network {
 	n := sim.New(sim.Config{
 		Params: cert.Params{
 			K:         rapid.IntRange(2, 7).Draw(t, "k"),
-			Alphabet:  rapid.IntRange(2, 4).Draw(t, "alphabet"),
+			Alphabet:  rapid.SampledFrom([]int{2, 3, 4, 10}).Draw(t, "alphabet"),
 			NamedKeys: rapid.Bool().Draw(t, "named"),
 		},
 		Seed:   rapid.Uint64().Draw(t, "seed"),

@@ -88,7 +88,7 @@ type Chooser struct {
 
 // NewChooser starts from the guards of an earlier [Chooser.Guards], if any.
 func NewChooser(random *rand.Rand, guards []Guard) *Chooser {
-	return &Chooser{random: random, guards: guards}
+	return &Chooser{random: random, guards: slices.Clone(guards)}
 }
 
 // Guards returns the current guards.

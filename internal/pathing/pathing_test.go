@@ -84,3 +84,11 @@ func TestGuardsAreKeptThroughAnOutage(t *testing.T) {
 		t.Errorf("got %v", got)
 	}
 }
+
+func TestAChooserLeavesItsCallersGuardsAlone(t *testing.T) {
+	saved := []pathing.Guard{{Slot: cert.SlotKey(1)}}
+	c := pathing.NewChooser(rand.New(rand.NewPCG(1, 1)), saved)
+	if c.Blame(saved[0].Slot); saved[0].Strikes != 0 || c.Guards()[0].Strikes == 0 {
+		t.Errorf("the caller has %v, and the chooser %v", saved, c.Guards())
+	}
+}
