@@ -8,12 +8,12 @@ import (
 	"slices"
 	"time"
 
-	lru "github.com/hashicorp/golang-lru/v2"
 	p2precord "github.com/libp2p/go-libp2p-record"
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip"
+	"github.com/skipstone-net/skipstone/internal/memo"
 	"github.com/skipstone-net/skipstone/internal/metrics"
 	"github.com/skipstone-net/skipstone/internal/wire"
 	"github.com/skipstone-net/skipstone/internal/wire/pb"
@@ -53,12 +53,11 @@ func summarize(r *pb.Record) *pb.Summary {
 type codec struct {
 	node      *byzskip.Node
 	validator p2precord.Validator
-	verified  *lru.Cache[[sha256.Size]byte, struct{}] // batches whose signature has been checked
+	verified  *memo.Cache[struct{}] // batches whose signature has been checked
 }
 
 func newCodec(node *byzskip.Node, validator p2precord.Validator) *codec {
-	verified, _ := lru.New[[sha256.Size]byte, struct{}](4096) // fails only for a size below 1
-	return &codec{node, validator, verified}
+	return &codec{node, validator, memo.New[struct{}](4096)}
 }
 
 // sign completes drafts that have their kind, key and contents.
@@ -146,11 +145,11 @@ func (c *codec) check(r record) error {
 		return cert.ErrForged
 	}
 	batch := sha256.Sum256(slices.Concat(signed, r.Publisher, r.Signature))
-	if !c.verified.Contains(batch) {
+	if _, ok := c.verified.Get(batch); !ok {
 		if !r.publisher.Signed(signed, r.Signature) {
 			return cert.ErrForged
 		}
-		c.verified.Add(batch, struct{}{})
+		c.verified.Add(batch, &struct{}{})
 	}
 	return c.validate(r.Record)
 }
