@@ -145,5 +145,11 @@ func measureTor(t *testing.T) (build, rate float64, installed bool) {
 		})
 	}
 	builds() // opens the connections
-	return builds().all("Tor's builds").median(), rateOf(func() io.ReadCloser { return must(dialer.Dial("tcp", source.Addr().String())) }), true
+	build = builds().all("Tor's builds").median()
+	// Its rate differs widely from one circuit to the next, so it gets its best.
+	for i := range 4 {
+		isolated := must(proxy.SOCKS5("tcp", socks, &proxy.Auth{User: fmt.Sprint(i), Password: "none"}, &net.Dialer{}))
+		rate = max(rate, rateOf(func() io.ReadCloser { return must(isolated.Dial("tcp", source.Addr().String())) }))
+	}
+	return build, rate, true
 }
