@@ -241,6 +241,7 @@ func FuzzRelay(f *testing.F) {
 		for _, handle := range relay.Anon.Handlers() {
 			ctx, cancel := context.WithCancel(t.Context())
 			near, far := net.Pipe()
+			go func() { _, _ = io.Copy(io.Discard, near) }() // a pipe, unlike a circuit, buffers no reply
 			go func() {
 				_, _ = near.Write(raw)
 				_ = near.Close()
