@@ -27,10 +27,11 @@ soak:
 	go test -count=1 -v -timeout 30m ./internal/light -soak 15m
 	go test -count=1 -timeout 30m ./e2e -run ManyBlocks -blocks 100000
 
+# Minimising an input of a live network would otherwise take most of the time.
 FUZZTIME := 2m
 fuzz:
 	@git grep -o '^func Fuzz[A-Za-z]*' -- '*_test.go' | while IFS=': ' read -r file _ target; do \
-		go test "./$$(dirname "$$file")" -run '^$$' -fuzz "^$$target\$$" -fuzztime $(FUZZTIME) || exit 1; done
+		go test "./$$(dirname "$$file")" -run '^$$' -fuzz "^$$target\$$" -fuzztime $(FUZZTIME) -fuzzminimizetime 20x || exit 1; done
 
 lint: $(GOLANGCI_LINT)
 	@unformatted=$$(gofmt -l .); [ -z "$$unformatted" ] || { echo "run gofmt on:" $$unformatted; exit 1; }

@@ -239,12 +239,13 @@ func FuzzRelay(f *testing.F) {
 			io.Writer
 		}{bytes.NewReader(raw), io.Discard})
 		for _, handle := range relay.Anon.Handlers() {
-			ctx, cancel := context.WithCancel(t.Context())
+			// The circuit ends when all has been read, or the handler will read no more.
+			ctx, cancel := context.WithTimeout(t.Context(), 20*time.Millisecond)
 			near, far := net.Pipe()
-			go func() { _, _ = io.Copy(io.Discard, near) }() // a pipe, unlike a circuit, buffers no reply
+			context.AfterFunc(ctx, func() { _ = near.Close() })
+			go func() { _, _ = io.Copy(io.Discard, near) }()
 			go func() {
 				_, _ = near.Write(raw)
-				_ = near.Close()
 				cancel()
 			}()
 			handle(ctx, far)
