@@ -117,11 +117,15 @@ func kademlia(t *testing.T, size int, newHost hostMaker) (s side) {
 	return s
 }
 
-// tuned is Skipstone at its best: the largest alphabet, which has the widest tables.
-func tuned(t *testing.T, size int, newHost hostMaker) side {
+// tunedParams are Skipstone's best: the largest alphabet has the widest tables.
+func tunedParams() cert.Params {
 	params := cert.DefaultParams()
 	params.Alphabet = 10
-	return skipstone(t, params, size, newHost)
+	return params
+}
+
+func tuned(t *testing.T, size int, newHost hostMaker) side {
+	return skipstone(t, tunedParams(), size, newHost)
 }
 
 func untuned(t *testing.T, size int, newHost hostMaker) side {
