@@ -204,3 +204,19 @@ func TestAReaderThatStopsHoldsTheWriterBack(t *testing.T) {
 		check(echoes(must(c.Open(t.Context(), "echo")), 10))
 	})
 }
+
+func TestCircuitsAreBuiltOnARingOfMostlyVacatedSlots(t *testing.T) {
+	testnet.Run(t, relays(), func(t *testing.T, n *testnet.Net) {
+		for range 64 {
+			h := n.Host()
+			n.Enrol(h, authority.Terms{})
+			n.Must(n.Authority.Revoke(h.ID()))
+		}
+		client := grow(n, 6)[0]
+		for range 10 {
+			c, err := client.Anon.BuildCircuit(t.Context(), 0)
+			n.Must(err)
+			n.Must(c.Close())
+		}
+	})
+}
