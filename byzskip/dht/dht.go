@@ -127,10 +127,7 @@ func New(node *byzskip.Node, opts ...Option) (*DHT, error) {
 	d := &DHT{&shared{node: node, lifetime: cfg.lifetime, codec: newCodec(node, cfg.validator), slots: make(chan struct{}, maxRepairs)}, node}
 	d.repaired, _ = lru.New[cert.Key, time.Time](1024) // fails only for a size below 1
 	if cfg.datastore == nil {
-		// Its tables are in memory already, so caches of them are kept small.
-		memory, err := leveldb.NewDatastore("", &leveldb.Options{
-			WriteBuffer: 256 << 10, BlockCacheCapacity: 64 << 10, DisableBufferPool: true, Filter: filter.NewBloomFilter(10),
-		})
+		memory, err := leveldb.NewDatastore("", &leveldb.Options{WriteBuffer: 256 << 10, Filter: filter.NewBloomFilter(10)})
 		if err != nil {
 			return nil, err
 		}
