@@ -160,8 +160,7 @@ func TestOnionsNeedNoLookupAndTheNewestGroupTakesPart(t *testing.T) {
 		time.Sleep(2 * time.Second)
 
 		replies, point := make(chan []byte, 100), sender.Anon.Points("clinic")[0]
-		n.Isolate(sender.Host.ID()) // from the authority too
-		began := time.Now()
+		began := time.Now() // virtual time passes if anyone is asked anything
 		var addresses []cert.Key
 		var packets []*onion.Packet
 		for range 4 {
@@ -172,7 +171,6 @@ func TestOnionsNeedNoLookupAndTheNewestGroupTakesPart(t *testing.T) {
 		if time.Since(began) != 0 || pathing.Group(key(sender)) != 4 {
 			t.Fatal("building an onion waited for the network")
 		}
-		n.Reconnect(sender.Host.ID())
 		tap.Take()
 		for i, p := range packets {
 			check(sender.Anon.SendOnion(t.Context(), addresses[i], p))
