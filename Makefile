@@ -27,8 +27,8 @@ soak:
 	go test -count=1 -v -timeout 30m ./internal/light -soak 15m
 	go test -count=1 -timeout 30m ./e2e -run ManyBlocks -blocks 100000
 
-# Minimising an input of a live network would otherwise take most of the time.
 FUZZTIME := 2m
+# Minimising is bounded, or it takes most of the time of a target with a live network.
 fuzz:
 	@git grep -o '^func Fuzz[A-Za-z]*' -- '*_test.go' | while IFS=': ' read -r file _ target; do \
 		go test "./$$(dirname "$$file")" -run '^$$' -fuzz "^$$target\$$" -fuzztime $(FUZZTIME) -fuzzminimizetime 20x || exit 1; done

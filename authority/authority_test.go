@@ -91,7 +91,7 @@ func TestNobodyRollsForABetterPlace(t *testing.T) {
 	})
 }
 
-func TestRefusalsSayWhatToDo(t *testing.T) {
+func TestRefusalsNameTheirRemedy(t *testing.T) {
 	testnet.Run(t, testnet.Config{}, func(t *testing.T, n *testnet.Net) {
 		h, brief := n.Host(), must(n.Authority.Invite(authority.Terms{Validity: time.Hour}))
 		time.Sleep(time.Hour)

@@ -92,8 +92,8 @@ func onLoopback(t *testing.T, name string, build builder) (c costs) {
 		hashes, empty := keys(0, manyKeys), heap()
 		if _, ours := s.routers[0].(*dht.DHT); ours {
 			s.announce(t, keys(manyKeys, manyKeys+manyKeys/10))
-			c.heapSmall = heap() - empty
-			empty = heap()
+			held := heap()
+			c.heapSmall, empty = held-empty, held
 		}
 		began := time.Now()
 		s.announce(t, hashes)

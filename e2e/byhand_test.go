@@ -80,7 +80,7 @@ func TestByHandFromOneMemberToK(t *testing.T) {
 	leaver.fails("new invitation", "skipstone", "status")
 }
 
-func TestErrorsSayWhatToDo(t *testing.T) {
+func TestErrorsNameTheirRemedy(t *testing.T) {
 	o, p := found(t), newRepo(t)
 	invitation, brief := o.admin("invite"), o.admin("invite", "--expires", "1ms")
 	for _, args := range [][]string{{"daemon"}, {"skipstone", "status"}, {"skipstone", "table"}} {
