@@ -4,6 +4,7 @@ package testnet
 
 import (
 	"context"
+	"flag"
 	"fmt"
 	"io"
 	"math/rand/v2"
@@ -32,6 +33,10 @@ import (
 
 // Latency is the one-way delay of every link.
 const Latency = 5 * time.Millisecond
+
+// The seed does not fix the order in which goroutines draw, so a test must hold for
+// every seed. Trying others is how to find one that holds by luck.
+var seed = flag.Uint64("testnet.seed", 1, "the seed of keys, slots, vectors and paths in test networks")
 
 // AuthorityAddrs are what the authority's settings say. Nothing listens there.
 var AuthorityAddrs = []ma.Multiaddr{ma.StringCast("/ip4/127.0.0.1/tcp/4100")}
@@ -70,7 +75,7 @@ func Run(t *testing.T, cfg Config, test func(*testing.T, *Net)) {
 	// The runtime gives all of a bubble's timers one race context, and the detector
 	// crashes if two threads fire them at once.
 	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1))
-	cryptotest.SetGlobalRandom(t, 1) // seeds keys, slots and vectors
+	cryptotest.SetGlobalRandom(t, *seed)
 	synctest.Test(t, func(t *testing.T) {
 		if cfg.Params == (cert.Params{}) {
 			cfg.Params = cert.DefaultParams()
