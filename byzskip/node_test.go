@@ -12,6 +12,7 @@ import (
 	coreconnmgr "github.com/libp2p/go-libp2p/core/connmgr"
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/p2p/net/connmgr"
+	mocknet "github.com/libp2p/go-libp2p/p2p/net/mock"
 
 	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/authority/cert"
@@ -201,4 +202,22 @@ func TestAWrongClockIsCorrected(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestLookupsOutliveTheCorrectionOfTheClock(t *testing.T) {
+	testnet.Run(t, small, func(t *testing.T, n *testnet.Net) {
+		n.Grow(5, 0, "")
+		h := n.Host()
+		credential := n.Enrol(h, authority.Terms{})
+		credential.ClockOffset = 3 * time.Minute
+		// The neighbours let it in long before the authority tells it the time.
+		n.Links.LinksBetweenPeers(h.ID(), n.AuthorityHost.ID())[0].SetOptions(mocknet.LinkOptions{Latency: 300 * time.Millisecond})
+		m := n.Start(h, credential, light.Options{})
+		if !m.Node.Status().CheckedIn.IsZero() {
+			t.Fatal("the clock was corrected before the lookup")
+		}
+		if got := must(m.Node.Lookup(t.Context(), "key")); len(got.Answers) != 3 {
+			t.Errorf("%d answers", len(got.Answers))
+		}
+	})
 }

@@ -2,12 +2,14 @@ package byzskip
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"time"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip/core"
+	"github.com/skipstone-net/skipstone/internal/overlay"
 )
 
 // MaxPayload is the size in bytes of the largest message, query or answer.
@@ -97,6 +99,10 @@ func (n *Node) request(ctx context.Context, r core.Request, each func(*core.Answ
 	r.Payload = slices.Clone(r.Payload) // links send it after we have returned
 	result, err := n.driver.Request(ctx, r, each)
 	switch {
+	case errors.Is(err, overlay.ErrRestarted) && r.Kind == core.Unicast: // it may have been delivered
+		return core.Result{}, fmt.Errorf("%w from %s: %w", ErrUnanswered, r.Target, err)
+	case errors.Is(err, overlay.ErrRestarted):
+		return n.request(ctx, r, each)
 	case err != nil:
 		return core.Result{}, err
 	case result.Ending == core.TooWide:

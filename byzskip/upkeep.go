@@ -43,7 +43,8 @@ type standing struct {
 type Status struct {
 	// Err is why requests cannot succeed now, or nil.
 	Err error
-	// Joining says that the first join is still under way.
+	// Joining says that a join is under way: the first, or the one that follows a
+	// correction of the clock.
 	Joining bool
 	// CheckedIn is when the authority last answered; zero if not since the start.
 	CheckedIn time.Time
@@ -55,13 +56,13 @@ type Status struct {
 
 // Status returns the node's health.
 func (n *Node) Status() Status {
-	s := Status{Conflicts: n.driver.Conflicts()}
+	view := n.driver.View()
+	s := Status{Joining: view.Rejoining, Conflicts: n.driver.Conflicts()}
 	select {
 	case <-n.joined:
 	default:
 		s.Joining = true
 	}
-	table, _ := n.Table()
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	s.CheckedIn, s.AuthorityErr = n.standing.checkedIn, n.standing.checkInErr
@@ -76,21 +77,27 @@ func (n *Node) Status() Status {
 	case self.Expired(n.Now()):
 		s.Err = fmt.Errorf("%w: this member's certificate expired at %s, unless this machine's clock is wrong; "+
 			"it is renewed as soon as the authority answers", ErrIsolated, self.Expires.UTC().Format(time.RFC3339))
-	case len(table.Neighbours()) == 0 && (self.Client || len(n.standing.credential.Contacts) > 0):
+	case len(view.Table.Neighbours()) == 0 && (self.Client || len(n.standing.credential.Contacts) > 0):
 		s.Err = fmt.Errorf("%w: check this machine's network, and that others are running; the node keeps trying", ErrIsolated)
 	}
 	return s
 }
 
-// Wait returns once the node's first join has ended, with its [Status.Err].
+// Wait returns once the node is not [Status.Joining], with its [Status.Err].
 func (n *Node) Wait(ctx context.Context) error {
-	select {
-	case <-n.joined:
-	case <-n.ctx.Done():
-	case <-ctx.Done():
-		return ctx.Err()
+	for progress := (<-chan struct{})(n.joined); ; {
+		select {
+		case <-progress:
+		case <-n.ctx.Done():
+			return ErrClosed
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+		_, progress = n.Table()
+		if s := n.Status(); !s.Joining || s.Err != nil {
+			return s.Err
+		}
 	}
-	return n.Status().Err
 }
 
 // Credential returns what the node would start again from.
@@ -161,19 +168,19 @@ func (n *Node) checkIn() error {
 		return err
 	}
 
+	defer n.saveOrLog()
+	if (fresh.ClockOffset - old.ClockOffset).Abs() > clockJump {
+		n.driver.Restart(fresh)
+		return nil
+	}
 	news := fresh.Certificate.Issued.After(old.Certificate.Issued) || fresh.Revocations.Newer(n.driver.Revocations())
-	n.driver.Adopt(fresh)
-	jumped := (fresh.ClockOffset - old.ClockOffset).Abs() > clockJump
-	if jumped {
-		n.driver.Restart()
-	} else if news {
+	if n.driver.Adopt(fresh); news {
 		n.driver.Refresh()
 	}
-	if table, _ := n.Table(); !first && !jumped && !n.lonely(table) {
+	if table, _ := n.Table(); !first && !n.lonely(table) {
 		fresh.Contacts = fresh.Contacts[:min(1, len(fresh.Contacts))] // enough to find a partition out
 	}
 	n.introduce(fresh.Contacts)
-	n.saveOrLog()
 	return nil
 }
 

@@ -8,6 +8,7 @@ import (
 	crand "crypto/rand"
 	"errors"
 	"math/rand/v2"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -15,6 +16,7 @@ import (
 	logging "github.com/ipfs/go-log/v2"
 	"github.com/libp2p/go-libp2p/core/peer"
 
+	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip/core"
 	"github.com/skipstone-net/skipstone/internal/clock"
@@ -29,8 +31,12 @@ const (
 	goodbyeGrace = time.Second
 )
 
-// ErrClosed is the error of a driver that has been closed.
-var ErrClosed = errors.New("the overlay node is closed")
+var (
+	// ErrClosed is the error of a driver that has been closed.
+	ErrClosed = errors.New("the overlay node is closed")
+	// ErrRestarted ends the requests that are under way at a [Driver.Restart].
+	ErrRestarted = errors.New("this machine's clock was corrected meanwhile")
+)
 
 // A Filter sees and may rewrite every message; see adversary.Adversary.
 type Filter interface {
@@ -51,6 +57,8 @@ type Hooks struct {
 type View struct {
 	Table     *core.Table
 	Searching bool
+	// Rejoining says that the search began with a [Driver.Restart].
+	Rejoining bool
 	// Outdated is closed when there is a newer view.
 	Outdated chan struct{}
 }
@@ -66,19 +74,21 @@ type Driver struct {
 	closing chan struct{} // asks links to finish
 	writers sync.WaitGroup
 
-	mu       sync.Mutex
-	node     *core.Node // nil once closed
-	links    map[peer.ID]*link
-	requests map[uint64]*request
-	timer    *time.Timer
-	deadline time.Time
+	mu        sync.Mutex
+	node      *core.Node // nil once closed
+	rejoining bool
+	links     map[peer.ID]*link
+	requests  map[uint64]*request
+	timer     *time.Timer
+	deadline  time.Time
 }
 
 // A request is a call of [Driver.Request] in progress.
 type request struct {
 	// Guarded by Driver.mu.
-	answers []*core.Answer
-	result  *core.Result
+	answers   []*core.Answer
+	result    *core.Result
+	restarted bool
 
 	wake chan struct{}
 }
@@ -157,10 +167,11 @@ func (d *Driver) flush() []core.Delivery {
 			clock.Nudge(r.wake)
 		}
 	}
+	d.rejoining = d.rejoining && d.node.Searching()
 	if old := d.View(); old.Table != d.node.Table() || old.Searching != d.node.Searching() {
 		d.protect(old.Table.Neighbours(), d.node.Table().Neighbours())
 		metrics.Neighbours.Add(float64(len(d.node.Table().Neighbours()) - len(old.Table.Neighbours())))
-		d.view.Store(&View{d.node.Table(), d.node.Searching(), make(chan struct{})})
+		d.view.Store(&View{d.node.Table(), d.node.Searching(), d.rejoining, make(chan struct{})})
 		close(old.Outdated)
 	}
 	if next := d.node.Deadline(); !next.IsZero() && (d.deadline.IsZero() || next.Before(d.deadline)) {
@@ -215,7 +226,7 @@ func (d *Driver) Request(ctx context.Context, req core.Request, each func(*core.
 			return core.Result{}, ErrClosed
 		}
 		d.mu.Lock()
-		answers, result := r.answers, r.result
+		answers, result, restarted := r.answers, r.result, r.restarted
 		r.answers = nil
 		d.mu.Unlock()
 		for _, a := range answers {
@@ -226,6 +237,8 @@ func (d *Driver) Request(ctx context.Context, req core.Request, each func(*core.
 		if result != nil {
 			metrics.Requests.WithLabelValues(endings[result.Ending]).Observe(time.Since(began).Seconds())
 			return *result, nil
+		} else if restarted {
+			return core.Result{}, ErrRestarted
 		}
 	}
 }
@@ -236,16 +249,17 @@ func (d *Driver) Refresh() {
 	d.Do(func(now time.Time, n *core.Node) { n.Renew(now, d.Self().Certificate) })
 }
 
-// Restart replaces the core with one that joins again from the old one's
-// neighbours. The core's timers do not survive a jump of the clock.
-func (d *Driver) Restart() {
-	d.Do(func(now time.Time, old *core.Node) {
-		for id, r := range d.requests {
-			r.result = &core.Result{ID: id, Ending: core.Unanswered}
+// Restart is [Book.Adopt] for a credential that makes the clock jump. The core's
+// timers do not survive that, so a new core joins from the old one's neighbours.
+func (d *Driver) Restart(c *authority.Credential) {
+	d.Do(func(_ time.Time, old *core.Node) {
+		for _, r := range d.requests {
+			r.restarted = true
 			clock.Nudge(r.wake)
 		}
-		d.node, d.deadline = d.newCore(), time.Time{}
-		d.node.Introduce(now, old.Table().Neighbours())
+		d.Adopt(c)
+		d.node, d.deadline, d.rejoining = d.newCore(), time.Time{}, true
+		d.node.Introduce(d.Now(), slices.Concat(old.Table().Neighbours(), cert.Certificates(c.Contacts)))
 	})
 }
 
