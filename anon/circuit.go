@@ -68,11 +68,12 @@ func (n *Node) build(ctx context.Context, hops int, target cert.Key, attempts in
 			return c, nil
 		}
 		log.Debugw("cannot build a circuit", "err", err)
+		last := attempt == attempts-1
 		// Where most slots are vacant, the draws can miss relays that are there.
-		if table, _ := n.overlay.Table(); errors.Is(err, pathing.ErrTooFew) && (len(table.Neighbours()) < hops || attempt == attempts-1) {
+		if table, _ := n.overlay.Table(); errors.Is(err, pathing.ErrTooFew) && (len(table.Neighbours()) < hops || last) {
 			return nil, fmt.Errorf("%w: %w for %d hops; it needs that many running members besides this one, in different public subnets", ErrNoCircuit, err, hops)
 		}
-		if attempt == attempts-1 || target != "" && errors.Is(err, pathing.ErrRedraw) || !clock.Sleep(ctx, time.Duration(attempt)*20*time.Millisecond) {
+		if last || target != "" && errors.Is(err, pathing.ErrRedraw) || !clock.Sleep(ctx, time.Duration(attempt)*20*time.Millisecond) {
 			break
 		}
 	}

@@ -81,9 +81,10 @@ type Guard struct {
 type Chooser struct {
 	random *rand.Rand
 
-	mu     sync.Mutex
-	guards []Guard // in order of preference
-	misses int
+	mu      sync.Mutex
+	guards  []Guard // in order of preference
+	misses  int
+	dropped cert.Key // the last guard to be; a small network would often draw it again
 }
 
 // NewChooser starts from the guards of an earlier [Chooser.Guards], if any.
@@ -164,7 +165,10 @@ func (c *Chooser) enter(p Path, group int, target cert.Key, hops int) (slot cert
 	if len(guards) >= guardCount && !c.allMissed() {
 		return "", errors.Join(errors.New("no guard can be reached"), err)
 	}
-	if slot, err = c.extend(p, group, "", ""); err == nil {
+	c.mu.Lock()
+	dropped := c.dropped
+	c.mu.Unlock()
+	if slot, err = c.extend(p, group, "", dropped); err == nil {
 		c.reached(slot)
 	}
 	return slot, err
@@ -196,7 +200,7 @@ func (c *Chooser) score(guard cert.Key, strikes int) {
 	defer c.mu.Unlock()
 	if i := slices.IndexFunc(c.guards, func(g Guard) bool { return g.Slot == guard }); i >= 0 {
 		if c.guards[i].Strikes = max(0, c.guards[i].Strikes+strikes); c.guards[i].Strikes >= MaxStrikes {
-			c.guards = slices.Delete(c.guards, i, i+1)
+			c.guards, c.dropped = slices.Delete(c.guards, i, i+1), guard
 		}
 	}
 }

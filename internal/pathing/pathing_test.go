@@ -74,6 +74,17 @@ func TestRefusingMiddlesDoNotMoveTheLastRelay(t *testing.T) {
 	}
 }
 
+func TestADroppedGuardIsNotItsOwnSuccessor(t *testing.T) {
+	dropped := cert.SlotKey(1)
+	for seed := range uint64(20) {
+		chooser := pathing.NewChooser(rand.New(rand.NewPCG(seed, 1)), []pathing.Guard{{Slot: dropped, Strikes: pathing.MaxStrikes - 1}})
+		chooser.Blame(dropped)
+		if guard, err := chooser.Build(&path{refuse: func([]cert.Key, cert.Key) bool { return false }}, 2, 1, ""); err != nil || guard == dropped {
+			t.Errorf("seed %d: the guard is %s: %v", seed, guard, err)
+		}
+	}
+}
+
 func TestGuardsAreKeptThroughAnOutage(t *testing.T) {
 	guards := []pathing.Guard{{Slot: cert.SlotKey(1)}, {Slot: cert.SlotKey(2)}, {Slot: cert.SlotKey(3)}}
 	chooser := pathing.NewChooser(rand.New(rand.NewPCG(1, 1)), slices.Clone(guards))
