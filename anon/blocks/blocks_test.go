@@ -58,6 +58,7 @@ func TestOnlyTheLastRelayAndTheProviderSeeTheCID(t *testing.T) {
 		provider, cids, stop := provide(t, n, 300)
 		defer stop()
 		reader := n.Correct()[3]
+		time.Sleep(time.Second) // the reader may still be passing the provider's requests on
 		tap.Take()
 
 		session := blocks.NewExchange(reader.Anon).NewSession(t.Context())
