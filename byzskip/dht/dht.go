@@ -12,21 +12,19 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"sync"
 	"time"
 
 	lru "github.com/hashicorp/golang-lru/v2"
 	"github.com/ipfs/boxo/ipns"
 	"github.com/ipfs/go-datastore"
-	leveldb "github.com/ipfs/go-ds-leveldb"
 	logging "github.com/ipfs/go-log/v2"
 	p2precord "github.com/libp2p/go-libp2p-record"
 	"github.com/libp2p/go-libp2p/core/routing"
-	"github.com/syndtr/goleveldb/leveldb/filter"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip"
+	"github.com/skipstone-net/skipstone/internal/memstore"
 )
 
 var log = logging.Logger("skipstone/dht")
@@ -69,7 +67,6 @@ type shared struct {
 	lifetime time.Duration
 	codec    *codec
 	store    *store
-	owned    io.Closer // the datastore, if we made it
 
 	repaired *lru.Cache[cert.Key, time.Time]
 	slots    chan struct{} // bounds background work
@@ -127,11 +124,7 @@ func New(node *byzskip.Node, opts ...Option) (*DHT, error) {
 	d := &DHT{&shared{node: node, lifetime: cfg.lifetime, codec: newCodec(node, cfg.validator), slots: make(chan struct{}, maxRepairs)}, node}
 	d.repaired, _ = lru.New[cert.Key, time.Time](1024) // fails only for a size below 1
 	if cfg.datastore == nil {
-		memory, err := leveldb.NewDatastore("", &leveldb.Options{WriteBuffer: 256 << 10, Filter: filter.NewBloomFilter(10)})
-		if err != nil {
-			return nil, err
-		}
-		cfg.datastore, d.owned = memory, memory
+		cfg.datastore = new(memstore.Store)
 	}
 	d.ctx, d.cancel = context.WithCancel(context.Background())
 	var err error
@@ -168,18 +161,13 @@ func (d *DHT) Leave(ctx context.Context) (stranded int, err error) {
 	return d.handOverAll(ctx)
 }
 
-// Close stops serving. It closes neither the node nor a datastore that it was given.
+// Close stops serving. It closes neither the node nor the datastore.
 func (d *DHT) Close() error {
 	d.node.HandleQueries(service, nil)
 	d.mu.Lock()
 	d.cancel()
-	owned := d.owned
-	d.owned = nil
 	d.mu.Unlock()
 	d.work.Wait()
-	if owned != nil {
-		return owned.Close()
-	}
 	return nil
 }
 

@@ -15,8 +15,6 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/ipfs/go-datastore"
-	dssync "github.com/ipfs/go-datastore/sync"
 	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -25,7 +23,6 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/authority/cert"
-	"github.com/skipstone-net/skipstone/byzskip/dht"
 	"github.com/skipstone-net/skipstone/internal/adversary"
 	"github.com/skipstone-net/skipstone/internal/definition"
 	"github.com/skipstone-net/skipstone/internal/light"
@@ -177,8 +174,7 @@ func (n *Net) Certify(h host.Host, like cert.Certificate) *cert.Certificate {
 // network's.
 func (n *Net) Start(h host.Host, credential *authority.Credential, o light.Options) *light.Member {
 	n.T.Helper()
-	memory := dht.WithDatastore(dssync.MutexWrap(datastore.NewMapDatastore()))
-	m, err := light.Start(h, credential, n.config.Options.With(light.Options{DHT: []dht.Option{memory}}).With(o))
+	m, err := light.Start(h, credential, n.config.Options.With(o))
 	n.Must(err)
 	n.Members = append(n.Members, m)
 	_ = m.Wait(n.T.Context()) // a test may want it isolated
