@@ -138,7 +138,8 @@ func (n *Node) Table() (*core.Table, <-chan struct{}) {
 	return view.Table, view.Outdated
 }
 
-// Contact returns a member with the newest addresses that the node has seen.
+// Contact returns a member with the newest addresses that the node has seen. It
+// forgets those of members whose certificates have expired.
 func (n *Node) Contact(member *cert.Certificate) cert.Contact { return n.driver.Contact(member) }
 
 // OpenContact verifies what [cert.Contact.Bytes] returned, except for its

@@ -188,6 +188,20 @@ func TestCertificatesRenewUnattended(t *testing.T) {
 	})
 }
 
+func TestAddressesAreKeptUntilTheCertificateExpires(t *testing.T) {
+	testnet.Run(t, testnet.Config{Params: small.Params, Settings: authority.Settings{CertificateLifetime: 5 * time.Minute}}, func(t *testing.T, n *testnet.Net) {
+		n.Grow(4, 0, "")
+		node, stays, gone := n.Members[0].Node, n.Members[1].Certificate(), n.Members[2].Certificate()
+		n.Crash(n.Members[2])
+		if time.Sleep(4 * time.Minute); node.Contact(gone).Addresses == nil {
+			t.Error("a member that may yet come back is forgotten")
+		}
+		if time.Sleep(10 * time.Minute); node.Contact(gone).Addresses != nil || node.Contact(stays).Addresses == nil {
+			t.Errorf("the expired member is at %v, and the renewed one at %v", node.Contact(gone).Addresses, node.Contact(stays).Addresses)
+		}
+	})
+}
+
 func TestAWrongClockIsCorrected(t *testing.T) {
 	for _, offset := range []time.Duration{-5 * time.Hour, 3 * time.Minute, 30 * 24 * time.Hour} {
 		testnet.Run(t, small, func(t *testing.T, n *testnet.Net) {

@@ -39,9 +39,16 @@ type Book struct {
 	revoked  atomic.Pointer[cert.Revocations]
 
 	mu        sync.Mutex // orders changes to self and addresses
-	addresses *lru.Cache[peer.ID, *cert.Addresses]
+	addresses *lru.Cache[peer.ID, listing]
 	signed    []ma.Multiaddr
 	conflicts []core.Conflict
+}
+
+// A listing is where a peer listens, and when the newest of its certificates that we
+// have seen expires.
+type listing struct {
+	addresses *cert.Addresses
+	expires   time.Time
 }
 
 // NewBook returns the book of the member that h and c belong to.
@@ -53,7 +60,7 @@ func NewBook(h host.Host, c *authority.Credential) (*Book, error) {
 	if b.key == nil {
 		return nil, errors.New("the host's peerstore lacks its private key")
 	}
-	b.addresses, _ = lru.New[peer.ID, *cert.Addresses](bookSize) // fails only for a size below 1
+	b.addresses, _ = lru.New[peer.ID, listing](bookSize) // fails only for a size below 1
 	b.self.Store(&cert.Contact{})
 	b.Adopt(c)
 	_, err := b.Readdress()
@@ -68,13 +75,13 @@ func (b *Book) Self() cert.Contact { return *b.self.Load() }
 
 // Adopt takes over a credential's certificate, clock and contacts.
 func (b *Book) Adopt(c *authority.Credential) {
+	b.offset.Store(int64(c.ClockOffset))
 	for _, contact := range c.Contacts {
-		b.learn(contact.Addresses, false)
+		b.learn(contact, false)
 	}
 	b.revoke(c.Revocations)
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	b.offset.Store(int64(c.ClockOffset))
 	if self := b.Self(); self.Certificate == nil || c.Certificate.Issued.After(self.Issued) {
 		b.self.Store(&cert.Contact{Certificate: c.Certificate, Addresses: self.Addresses})
 	}
@@ -115,7 +122,7 @@ func (b *Book) Readdress() (bool, error) {
 func (b *Book) Open(raw []byte) (cert.Contact, error) {
 	contact, err := b.verifier.Contact(raw)
 	if err == nil {
-		b.learn(contact.Addresses, false)
+		b.learn(contact, false)
 	}
 	return contact, err
 }
@@ -133,20 +140,28 @@ func (b *Book) openSender(from peer.ID, raw []byte) (*cert.Certificate, error) {
 	case contact.Expired(b.Now()):
 		return nil, fmt.Errorf("the certificate expired at %v, unless our clock is wrong", contact.Expires)
 	}
-	b.learn(contact.Addresses, true)
+	b.learn(contact, true)
 	return contact.Certificate, nil
 }
 
-// learn keeps the newest addresses of a peer. What it tells us itself counts as
-// newest, since the sequence number follows a clock that may have been set back.
-func (b *Book) learn(a *cert.Addresses, firstHand bool) {
-	if a == nil {
-		return
-	}
+// learn keeps the newest addresses of a peer until its certificate has expired. What
+// it tells us itself counts as newest, since the sequence number follows a clock
+// that may have been set back.
+func (b *Book) learn(c cert.Contact, firstHand bool) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	if old, _ := b.addresses.Get(a.ID); firstHand || a.Newer(old) {
-		b.addresses.Add(a.ID, a)
+	l, _ := b.addresses.Get(c.Peer)
+	if c.Addresses != nil && (firstHand || c.Addresses.Newer(l.addresses)) {
+		l.addresses = c.Addresses
+	}
+	if c.Expires.After(l.expires) {
+		l.expires = c.Expires
+	}
+	for _, old, ok := b.addresses.GetOldest(); ok && b.Now().After(old.expires); _, old, ok = b.addresses.GetOldest() {
+		b.addresses.RemoveOldest()
+	}
+	if l.addresses != nil {
+		b.addresses.Add(c.Peer, l)
 	}
 }
 
@@ -155,8 +170,8 @@ func (b *Book) Addresses(id peer.ID) *cert.Addresses {
 	if id == b.Host.ID() {
 		return b.Self().Addresses
 	}
-	a, _ := b.addresses.Get(id)
-	return a
+	l, _ := b.addresses.Get(id)
+	return l.addresses
 }
 
 // Contact returns c with its newest known addresses.

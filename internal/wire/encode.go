@@ -55,6 +55,12 @@ func NewEncoder(sender cert.Contact, addresses func(peer.ID) *cert.Addresses) *E
 // Encode returns the frame of msg, which must be sent, and in order.
 func (e *Encoder) Encode(sender cert.Contact, msg core.Message) *pb.Frame {
 	f := new(pb.Frame)
+	if sender.Certificate != e.sender.Certificate {
+		// The others renew as often as we do. Filling the slots again from the start
+		// lets both ends forget old certificates, and the members that have gone.
+		clear(e.sent[1:])
+		e.slotOf, e.next = map[*cert.Certificate]uint32{e.sent[0].Certificate: 0}, 1
+	}
 	if sender != e.sender {
 		e.sender, f.Sender = sender, sender.Bytes()
 	}

@@ -75,6 +75,18 @@ func TestMessagesSurviveAStreamThatReusesItsSlots(t *testing.T) {
 	}
 }
 
+func TestARenewalEmptiesTheSlots(t *testing.T) {
+	v, m := members(400)
+	encoder, decoder := wire.NewEncoder(cert.Contact{Certificate: m[0]}, noAddresses), wire.NewDecoder(m[0], v.Contact)
+	for i := range 390 {
+		want := &core.Tell{Members: m[i+1 : i+4]}
+		f := encoder.Encode(cert.Contact{Certificate: m[i/10]}, want)
+		if got := must(decoder.Decode(f)); !reflect.DeepEqual(got, want) || f.GetTell().Members[2].Slot > 12 {
+			t.Fatalf("message %d is %v, and was read as %v", i, f, got)
+		}
+	}
+}
+
 // trusting lets the fuzzer past the signatures, to the code behind them.
 type trusting struct{}
 
