@@ -254,6 +254,7 @@ func TestFiveServicesAtOnePoint(t *testing.T) {
 			offer(t, n.Members[2+i], fmt.Sprint("service-", i))
 		}
 		n.Eventually("all five attend", time.Minute, func(context.Context) bool { return point.Anon.Subscribers() == 5 })
+		time.Sleep(time.Second) // for the last one's greeting
 
 		var request []byte
 		for i := range 5 {
