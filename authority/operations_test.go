@@ -94,7 +94,7 @@ func TestAClientUsesTheNetworkAndIsInNoTable(t *testing.T) {
 }
 
 func TestIdleConnectionsDoNotShutANewcomerOut(t *testing.T) {
-	a := testnet.LoopbackAuthority(t, cert.DefaultParams())
+	a := testnet.LoopbackAuthority(t, cert.DefaultParams(), authority.Settings{})
 	at := peer.AddrInfo{ID: must(peer.IDFromPrivateKey(a.Identity())), Addrs: must(a.Settings()).Listen}
 	for range 300 { // libp2p's own limit is lower on a machine of under 29 GB
 		h := must(light.NewHost(light.Loopback))
@@ -110,7 +110,7 @@ func TestIdleConnectionsDoNotShutANewcomerOut(t *testing.T) {
 
 // Whatever a member asks, it keeps its place and gets no other.
 func FuzzRequests(f *testing.F) {
-	a := testnet.LoopbackAuthority(f, cert.DefaultParams())
+	a := testnet.LoopbackAuthority(f, cert.DefaultParams(), authority.Settings{})
 	m := must(light.Admit(f.Context(), a, light.Options{}))
 	f.Cleanup(func() { _ = m.Close() })
 	h := must(light.NewHost(light.Loopback, libp2p.Identity(a.Identity())))

@@ -25,7 +25,7 @@ import (
 // authority's cores, so they only take what they are sent, and run no member.
 func joinRate(t *testing.T, firstKey uint64) float64 {
 	const joins = 300
-	ctx, a := t.Context(), testnet.LoopbackAuthority(t, cert.DefaultParams())
+	ctx, a := t.Context(), testnet.LoopbackAuthority(t, cert.DefaultParams(), authority.Settings{})
 	settings := must(a.Settings())
 	settings.Neighbourhood = 8
 	check(a.Configure(settings))

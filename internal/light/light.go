@@ -17,6 +17,7 @@ import (
 	"github.com/libp2p/go-libp2p"
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/transport"
 	"github.com/libp2p/go-libp2p/p2p/security/noise"
 	"github.com/libp2p/go-libp2p/p2p/transport/tcp"
 	ma "github.com/multiformats/go-multiaddr"
@@ -44,10 +45,14 @@ func NewHost(addr string, opts ...libp2p.Option) (host.Host, error) {
 	} else if ip, err := manet.ToIP(listen); err == nil && addr != Loopback {
 		dialer.LocalAddr = &net.TCPAddr{IP: ip}
 	}
+	// Options given to libp2p.Transport make reflect types that are never freed.
+	newTCP := func(u transport.Upgrader, r network.ResourceManager) (*tcp.TcpTransport, error) {
+		return tcp.NewTCPTransport(u, r, nil, tcp.DisableReuseport(),
+			tcp.WithDialerForAddr(func(ma.Multiaddr) (tcp.ContextDialer, error) { return &dialer, nil }))
+	}
 	return libp2p.New(append([]libp2p.Option{
 		libp2p.ListenAddrStrings(addr),
-		libp2p.Transport(tcp.NewTCPTransport, tcp.DisableReuseport(),
-			tcp.WithDialerForAddr(func(ma.Multiaddr) (tcp.ContextDialer, error) { return &dialer, nil })),
+		libp2p.Transport(newTCP),
 		libp2p.Security(noise.ID, noise.New),
 		libp2p.ResourceManager(&network.NullResourceManager{}),
 		libp2p.DisableMetrics(),

@@ -12,13 +12,19 @@ import (
 	"github.com/ipfs/go-cid"
 	"github.com/multiformats/go-multihash"
 
+	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip/dht"
 	"github.com/skipstone-net/skipstone/internal/light"
 	"github.com/skipstone-net/skipstone/internal/testnet"
 )
 
-var soak = flag.Duration("soak", 0, "how long to soak, in real time")
+var (
+	soak = flag.Duration("soak", 0, "how long to soak, in real time")
+	// A member remembers another until its certificate expires, so a soak has to span
+	// several lifetimes to tell that from a leak.
+	lifetime = flag.Duration("lifetime", 3*time.Minute, "of the certificates in the soak")
+)
 
 // Every five seconds a member crashes or leaves, and a stranger joins. Half of the
 // members stay throughout, so that what they leak adds up.
@@ -31,7 +37,8 @@ func TestSoak(t *testing.T) {
 			t.Fatal(err)
 		}
 	}
-	a, random := testnet.LoopbackAuthority(t, cert.DefaultParams()), rand.New(rand.NewPCG(1, 1))
+	a := testnet.LoopbackAuthority(t, cert.DefaultParams(), authority.Settings{CertificateLifetime: *lifetime})
+	random := rand.New(rand.NewPCG(1, 1))
 	members := make([]*light.Member, 16)
 	admit := func(i int) {
 		var err error

@@ -14,7 +14,7 @@ import (
 // benchmarks, which cannot run in virtual time. They stop when tb ends.
 func Loopback(tb testing.TB, p cert.Params, count int, o light.Options) (members []*light.Member) {
 	tb.Helper()
-	a := LoopbackAuthority(tb, p)
+	a := LoopbackAuthority(tb, p, authority.Settings{})
 	for range count {
 		m, err := light.Admit(tb.Context(), a, o)
 		if err != nil {
@@ -27,9 +27,10 @@ func Loopback(tb testing.TB, p cert.Params, count int, o light.Options) (members
 }
 
 // LoopbackAuthority starts an authority for [Loopback].
-func LoopbackAuthority(tb testing.TB, p cert.Params) *authority.Authority {
+func LoopbackAuthority(tb testing.TB, p cert.Params, s authority.Settings) *authority.Authority {
 	tb.Helper()
-	a, stop, err := light.Found(tb.TempDir(), p, authority.Settings{Listen: []ma.Multiaddr{ma.StringCast(light.Loopback)}})
+	s.Listen = []ma.Multiaddr{ma.StringCast(light.Loopback)}
+	a, stop, err := light.Found(tb.TempDir(), p, s)
 	if err != nil {
 		tb.Fatal(err)
 	}
