@@ -169,6 +169,27 @@ func TestRegistrationsOutliveTheirFirstRegistrars(t *testing.T) {
 	})
 }
 
+func TestANewcomerGetsPastIntroducersThatAreDown(t *testing.T) {
+	run(t, func(t *testing.T, n open) {
+		n.admits(crowded)
+		n.admits(crowded)
+		var introducers [][]byte
+		for range n.Authority.Charter().K {
+			m := n.Add(authority.Terms{})
+			introducers = append(introducers, m.Node.Self().Bytes())
+			n.Crash(m)
+		}
+		n.Settle()
+		h := n.at(crowded)
+		ticket, err := admission.SignTicket(n.Authority.Identity(), admission.Ticket{Peer: h.ID(), Address: crowded, Jury: "jury", Expires: time.Now().Add(time.Minute)})
+		n.Must(err)
+		introducers = append(introducers, n.Members[0].Node.Self().Bytes())
+		if said := admission.Stand(t.Context(), h, n.Authority.Charter(), ticket.Bytes(), introducers); !strings.Contains(said, "voted against") {
+			t.Errorf("it has not found its registrars: %s", said)
+		}
+	})
+}
+
 func FuzzTicket(f *testing.F) {
 	a, err := authority.Init(f.TempDir(), cert.DefaultParams(), authority.Settings{Listen: testnet.AuthorityAddrs})
 	if err != nil {

@@ -3,6 +3,7 @@ package admission
 import (
 	"context"
 	"fmt"
+	"slices"
 	"sync"
 	"time"
 
@@ -56,8 +57,14 @@ func Stand(ctx context.Context, h host.Host, c *cert.Charter, ticket []byte, int
 	}
 
 	var voters [][]byte
-	for _, reply := range ask(introducers[:min(len(introducers), c.K)], true, locateTimeout) {
-		voters = append(voters, reply.Contacts[:min(len(reply.Contacts), maxVoters)]...)
+	// Members that have stopped lately are among the introducers.
+	for some := range slices.Chunk(introducers[:min(len(introducers), 3*c.K)], c.K) {
+		for _, reply := range ask(some, true, locateTimeout) {
+			voters = append(voters, reply.Contacts[:min(len(reply.Contacts), maxVoters)]...)
+		}
+		if len(voters) >= c.Registrars {
+			break
+		}
 	}
 	var full, elsewhere int
 	for _, reply := range ask(voters, false, standTimeout) {
