@@ -39,7 +39,8 @@ type Circuit struct {
 	session *yamux.Session
 	relays  []Relay
 	built   time.Time
-	closed  atomic.Bool // by us
+	closed  atomic.Bool   // by us
+	retired chan struct{} // closed when the pool replaces it early
 }
 
 // BuildCircuit builds a circuit of 2 to 8 relays, or with hops 0 of the node's
@@ -106,6 +107,10 @@ func (n *Node) attempt(ctx context.Context, hops int, target cert.Key) (c *Circu
 
 // Relays returns the circuit's relays, the guard first.
 func (c *Circuit) Relays() []Relay { return slices.Clone(c.relays) }
+
+func (c *Circuit) endsLike(other *Circuit) bool {
+	return other != nil && c.relays[len(c.relays)-1] == other.relays[len(other.relays)-1]
+}
 
 // Open returns a connection to a service of the last relay; see [Node.Handle]. It
 // costs no round trip. If the relay has no such service, reading fails.

@@ -160,6 +160,24 @@ func TestTooFewRelaysOrOneSubnetGiveNoCircuit(t *testing.T) {
 	})
 }
 
+func TestAvoidingACircuitAvoidsItsLastRelayAndLeavesFewOpen(t *testing.T) {
+	testnet.Run(t, relays(), func(t *testing.T, n *testnet.Net) {
+		client, repeats := grow(n, 4)[0].Anon, 0 // behind the guard, there are two to choose from
+		c := must(client.Circuit(t.Context()))
+		for range 100 {
+			spare := must(client.Circuit(t.Context(), c))
+			if spare.Relays()[2] == c.Relays()[2] {
+				repeats++
+			}
+			c = must(client.Circuit(t.Context(), client.Circuits()...))
+			time.Sleep(10 * time.Second)
+		}
+		if open := len(client.Circuits()); repeats > 25 || open > 20 {
+			t.Errorf("%d of 100 had the same last relay, and %d circuits are open", repeats, open)
+		}
+	})
+}
+
 func TestGuardsSurviveARestartAndClientsBuildToo(t *testing.T) {
 	testnet.Run(t, relays(), func(t *testing.T, n *testnet.Net) {
 		grow(n, 8)

@@ -163,7 +163,7 @@ func (p *path) open() (*Circuit, error) {
 	if err != nil {
 		return nil, err
 	}
-	c := &Circuit{session: session, relays: p.relays, built: time.Now()}
+	c := &Circuit{session: session, relays: p.relays, built: time.Now(), retired: make(chan struct{})}
 	stop := context.AfterFunc(p.Node.ctx, func() { _ = session.Close() })
 	go func() {
 		<-session.CloseChan()

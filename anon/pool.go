@@ -15,6 +15,11 @@ const (
 	readyCircuits = 3
 	// rotation is how long a circuit takes new connections.
 	rotation = 10 * time.Minute
+	// lingering is how long it then stays for a caller that has only just been given it.
+	lingering = 15 * time.Second
+	// maxReplaced is how many ready circuits one caller may have replaced in search of
+	// another last relay. A small network may have no other.
+	maxReplaced = 2
 )
 
 // A pool is the node's own circuits.
@@ -48,18 +53,23 @@ func (n *Node) Circuits() []*Circuit {
 
 // Circuit returns one of the circuits that the node keeps ready and shares among
 // its callers, other than those to avoid. The node closes it, once it is old and
-// idle. A caller avoids a circuit whose last relay has failed it.
+// idle. A caller avoids a circuit whose last relay has failed it, and gets one with
+// another last relay if a few tries find one.
 func (n *Node) Circuit(ctx context.Context, avoid ...*Circuit) (*Circuit, error) {
 	p := &n.pool
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	for waited := false; ; waited = true {
+	for waited, replaced := false, 0; ; waited = true {
 		p.ready = slices.DeleteFunc(p.ready, func(c *Circuit) bool { return c.session.IsClosed() || time.Since(c.built) > rotation })
-		i := slices.IndexFunc(p.ready, func(c *Circuit) bool { return !slices.Contains(avoid, c) })
-		if i < 0 && waited && p.err != nil {
+		i, failing := slices.IndexFunc(p.ready, func(c *Circuit) bool { return !slices.ContainsFunc(avoid, c.endsLike) }), waited && p.err != nil
+		if i < 0 && (failing || replaced >= maxReplaced) {
+			i = slices.IndexFunc(p.ready, func(c *Circuit) bool { return !slices.Contains(avoid, c) })
+		}
+		if i < 0 && failing {
 			return nil, p.err
 		} else if i < 0 && len(p.ready) >= readyCircuits {
-			p.ready = p.ready[1:]
+			close(p.ready[0].retired)
+			p.ready, replaced = p.ready[1:], replaced+1
 		}
 		for len(p.ready)+p.building < readyCircuits {
 			if !n.spawn(n.replenish) {
@@ -102,8 +112,14 @@ func (n *Node) replenish() {
 		return
 	}
 	defer c.Close()
-	for wait := rotation + time.Minute; clock.SleepOr(n.ctx, wait, c.session.CloseChan()) && !c.session.IsClosed() && c.session.NumStreams() > 0; {
-		wait = time.Minute
+	// Left open, replaced circuits would use up our share of the guard.
+	select {
+	case <-time.After(rotation):
+	case <-c.retired:
+	case <-c.session.CloseChan():
+	case <-n.ctx.Done():
+	}
+	for clock.SleepOr(n.ctx, lingering, c.session.CloseChan()) && !c.session.IsClosed() && c.session.NumStreams() > 0 {
 	}
 }
 
