@@ -34,9 +34,20 @@ func (d *DHT) ask(ctx context.Context, kind pb.RecordKind, key cert.Key, request
 	})
 }
 
+// get asks for the records under a key. It asks once more if it has only a minority's
+// word that there are none: those may be new owners or liars, and the rest just busy.
 func (d *DHT) get(ctx context.Context, kind pb.RecordKind, key cert.Key, each func(from *cert.Certificate, records []record)) (byzskip.Result, error) {
 	request := &pb.RecordsRequest{Body: &pb.RecordsRequest_Get{Get: kind}}
-	return d.ask(ctx, kind, key, request, func(from *cert.Certificate, _ *pb.RecordsReply, records []record) { each(from, records) })
+	found := false
+	take := func(from *cert.Certificate, _ *pb.RecordsReply, records []record) {
+		found = found || len(records) > 0
+		each(from, records)
+	}
+	result, err := d.ask(ctx, kind, key, request, take)
+	if silent := len(result.Owners) - len(result.Answers); !found && silent > 0 && silent >= len(result.Answers) {
+		return d.ask(ctx, kind, key, request, take)
+	}
+	return result, err
 }
 
 // publish signs a draft and puts it.

@@ -89,11 +89,11 @@ func TestForgedRecordsAreNeitherStoredNorBelieved(t *testing.T) {
 	})
 }
 
-// slowDown makes all of a member's links ten times slower.
-func slowDown(n *testnet.Net, m *light.Member) {
+// setLatency changes all of a member's links.
+func setLatency(n *testnet.Net, m *light.Member, latency time.Duration) {
 	for _, other := range n.Links.Peers() {
 		for _, link := range n.Links.LinksBetweenPeers(m.Host.ID(), other) {
-			link.SetOptions(mocknet.LinkOptions{Latency: 10 * testnet.Latency})
+			link.SetOptions(mocknet.LinkOptions{Latency: latency})
 		}
 	}
 }
@@ -108,7 +108,7 @@ func TestFiveQuickLiarsLoseToOneSlowHonestOwner(t *testing.T) {
 				n.Corrupt(m, attack.Of(i))
 			}
 			n.Settle()
-			slowDown(n, owners[0])
+			setLatency(n, owners[0], 10*testnet.Latency)
 			sameOwners := 0
 			for ; !slices.Equal(n.Graph().Owners(keyOf(block(sameOwners).Hash())), n.Graph().Owners(keyOf(ipnsName.String()))); sameOwners++ {
 			}
@@ -125,6 +125,25 @@ func TestFiveQuickLiarsLoseToOneSlowHonestOwner(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestEmptyAnswersDoNotHideARecordWhoseHoldersAreBusy(t *testing.T) {
+	testnet.Run(t, testnet.Config{}, func(t *testing.T, n *testnet.Net) {
+		n.Grow(14, 0, "")
+		n.Settle()
+		owners, others := n.Owners(keyOf(block(0).Hash()))
+		writer, reader := others[0], others[1]
+		check(writer.DHT.Provide(t.Context(), block(0), true))
+		for _, m := range owners[:2] {
+			m.Node.HandleQueries(wire.RecordsService, func(context.Context, cert.Key, byzskip.Message) []byte { return nil })
+		}
+		// The holders hear nothing until just after one lookup has settled for two answers.
+		for _, m := range owners[2:] {
+			setLatency(n, m, time.Second)
+			time.AfterFunc(500*time.Millisecond, func() { setLatency(n, m, testnet.Latency) })
+		}
+		wantProvider(t, reader, block(0), writer)
+	})
 }
 
 func FuzzRequestsAndReplies(f *testing.F) {
