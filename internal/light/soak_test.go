@@ -41,9 +41,9 @@ func TestSoak(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 1))
 	members := make([]*light.Member, 16)
 	admit := func(i int) {
-		var err error
-		members[i], err = light.Admit(t.Context(), a, light.Options{Relay: true, DHT: []dht.Option{dht.WithLifetime(time.Minute)}})
+		m, err := light.Admit(t.Context(), a, light.Options{Relay: true, DHT: []dht.Option{dht.WithLifetime(time.Minute)}})
 		must(err)
+		members[i] = m
 	}
 	for i := range members {
 		admit(i)
