@@ -84,7 +84,7 @@ func WithoutDetours() Option { return func(n *Node) { n.noDetours = true } }
 // joins in the background; requests wait for that. The node renews its
 // certificate by itself.
 func New(h host.Host, credential *authority.Credential, opts ...Option) (*Node, error) {
-	book, err := overlay.NewBook(h, credential)
+	book, err := overlay.NewBook(h, (*overlay.Credential)(credential))
 	if err != nil {
 		return nil, err
 	}

@@ -18,6 +18,7 @@ import (
 	"github.com/skipstone-net/skipstone/byzskip/core"
 	"github.com/skipstone-net/skipstone/internal/clock"
 	"github.com/skipstone-net/skipstone/internal/frame"
+	"github.com/skipstone-net/skipstone/internal/overlay"
 )
 
 // This file keeps the membership in good standing: it checks in with the
@@ -170,11 +171,11 @@ func (n *Node) checkIn() error {
 
 	defer n.saveOrLog()
 	if (fresh.ClockOffset - old.ClockOffset).Abs() > clockJump {
-		n.driver.Restart(fresh)
+		n.driver.Restart((*overlay.Credential)(fresh))
 		return nil
 	}
 	news := fresh.Certificate.Issued.After(old.Certificate.Issued) || fresh.Revocations.Newer(n.driver.Revocations())
-	if n.driver.Adopt(fresh); news {
+	if n.driver.Adopt((*overlay.Credential)(fresh)); news {
 		n.driver.Refresh()
 	}
 	if table, _ := n.Table(); !first && !n.lonely(table) {

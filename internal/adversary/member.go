@@ -27,7 +27,7 @@ type Member struct {
 
 // Start puts a faulty member on h, which has joined and holds the credential.
 func (c *Coalition) Start(ctx context.Context, h host.Host, credential *authority.Credential, attack Attack) (*Member, error) {
-	book, err := overlay.NewBook(h, credential)
+	book, err := overlay.NewBook(h, (*overlay.Credential)(credential))
 	if err != nil {
 		return nil, err
 	}
@@ -75,7 +75,7 @@ func (m *Member) checkIn(ctx context.Context, old *authority.Credential) (*autho
 	if err != nil {
 		return nil, err
 	}
-	m.Adopt(fresh)
+	m.Adopt((*overlay.Credential)(fresh))
 	m.Do(func(now time.Time, n *core.Node) {
 		n.Renew(now, m.Self().Certificate)
 		n.Introduce(now, cert.Certificates(fresh.Contacts))

@@ -15,7 +15,6 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 	ma "github.com/multiformats/go-multiaddr"
 
-	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip/core"
 	"github.com/skipstone-net/skipstone/internal/clock"
@@ -25,6 +24,17 @@ const (
 	bookSize     = 4096
 	maxConflicts = 16
 )
+
+// A Credential is an authority.Credential, which lies a layer above this package.
+// The two have the same fields, so callers convert the pointer.
+type Credential struct {
+	Charter        *cert.Charter
+	Certificate    *cert.Certificate
+	AuthorityAddrs []ma.Multiaddr
+	ClockOffset    time.Duration
+	Contacts       []cert.Contact
+	Revocations    *cert.Revocations
+}
 
 // A Book is who we are, what time it is, and where other members listen. It is
 // safe for concurrent use.
@@ -52,7 +62,7 @@ type listing struct {
 }
 
 // NewBook returns the book of the member that h and c belong to.
-func NewBook(h host.Host, c *authority.Credential) (*Book, error) {
+func NewBook(h host.Host, c *Credential) (*Book, error) {
 	if c.Certificate.Peer != h.ID() {
 		return nil, fmt.Errorf("the credential is for peer %s, and this is %s: join again with this identity", c.Certificate.Peer, h.ID())
 	}
@@ -74,7 +84,7 @@ func (b *Book) Now() time.Time { return clock.Of(b.Host).Add(time.Duration(b.off
 func (b *Book) Self() cert.Contact { return *b.self.Load() }
 
 // Adopt takes over a credential's certificate, clock and contacts.
-func (b *Book) Adopt(c *authority.Credential) {
+func (b *Book) Adopt(c *Credential) {
 	b.offset.Store(int64(c.ClockOffset))
 	for _, contact := range c.Contacts {
 		b.learn(contact, false)

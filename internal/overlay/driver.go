@@ -16,7 +16,6 @@ import (
 	logging "github.com/ipfs/go-log/v2"
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip/core"
 	"github.com/skipstone-net/skipstone/internal/clock"
@@ -251,7 +250,7 @@ func (d *Driver) Refresh() {
 
 // Restart is [Book.Adopt] for a credential that makes the clock jump. The core's
 // timers do not survive that, so a new core joins from the old one's neighbours.
-func (d *Driver) Restart(c *authority.Credential) {
+func (d *Driver) Restart(c *Credential) {
 	d.Do(func(_ time.Time, old *core.Node) {
 		for _, r := range d.requests {
 			r.restarted = true
