@@ -18,7 +18,7 @@ import (
 	"github.com/skipstone-net/skipstone/anon"
 	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/authority/cert"
-	"github.com/skipstone-net/skipstone/internal/clock"
+	"github.com/skipstone-net/skipstone/internal/base/clock"
 	"github.com/skipstone-net/skipstone/internal/light"
 	"github.com/skipstone-net/skipstone/internal/testnet"
 	"github.com/skipstone-net/skipstone/internal/wire"

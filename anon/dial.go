@@ -12,7 +12,7 @@ import (
 	"github.com/libp2p/go-yamux/v5"
 
 	"github.com/skipstone-net/skipstone/anon/internal/cell"
-	"github.com/skipstone-net/skipstone/internal/clock"
+	"github.com/skipstone-net/skipstone/internal/base/clock"
 	"github.com/skipstone-net/skipstone/internal/pathing"
 	"github.com/skipstone-net/skipstone/internal/wire"
 	"github.com/skipstone-net/skipstone/internal/wire/pb"

@@ -12,7 +12,7 @@ import (
 	"github.com/skipstone-net/skipstone/anon/internal/cell"
 	"github.com/skipstone-net/skipstone/anon/internal/onion"
 	"github.com/skipstone-net/skipstone/authority/cert"
-	"github.com/skipstone-net/skipstone/internal/frame"
+	"github.com/skipstone-net/skipstone/internal/base/frame"
 	"github.com/skipstone-net/skipstone/internal/ibe"
 	"github.com/skipstone-net/skipstone/internal/ncert"
 	"github.com/skipstone-net/skipstone/internal/pathing"

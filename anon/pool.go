@@ -7,7 +7,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/skipstone-net/skipstone/internal/clock"
+	"github.com/skipstone-net/skipstone/internal/base/clock"
 )
 
 const (

@@ -16,9 +16,9 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/authority/cert"
-	"github.com/skipstone-net/skipstone/internal/clock"
-	"github.com/skipstone-net/skipstone/internal/frame"
-	"github.com/skipstone-net/skipstone/internal/limit"
+	"github.com/skipstone-net/skipstone/internal/base/clock"
+	"github.com/skipstone-net/skipstone/internal/base/frame"
+	"github.com/skipstone-net/skipstone/internal/base/limit"
 	"github.com/skipstone-net/skipstone/internal/ncert"
 	"github.com/skipstone-net/skipstone/internal/overlay"
 	"github.com/skipstone-net/skipstone/internal/wire"

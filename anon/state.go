@@ -9,7 +9,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
-	"github.com/skipstone-net/skipstone/internal/atomicfile"
+	"github.com/skipstone-net/skipstone/internal/base/atomicfile"
 	"github.com/skipstone-net/skipstone/internal/ibe"
 	"github.com/skipstone-net/skipstone/internal/pathing"
 	"github.com/skipstone-net/skipstone/internal/wire/pb"

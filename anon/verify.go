@@ -13,7 +13,7 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip"
-	"github.com/skipstone-net/skipstone/internal/frame"
+	"github.com/skipstone-net/skipstone/internal/base/frame"
 	"github.com/skipstone-net/skipstone/internal/ncert"
 	"github.com/skipstone-net/skipstone/internal/sealed"
 	"github.com/skipstone-net/skipstone/internal/wire"

@@ -14,7 +14,7 @@ import (
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/authority/internal/pb"
 	"github.com/skipstone-net/skipstone/authority/internal/store"
-	"github.com/skipstone-net/skipstone/internal/atomicfile"
+	"github.com/skipstone-net/skipstone/internal/base/atomicfile"
 )
 
 // Backup writes a consistent copy of the state, also while the authority serves.

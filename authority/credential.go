@@ -10,7 +10,7 @@ import (
 	ma "github.com/multiformats/go-multiaddr"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
-	"github.com/skipstone-net/skipstone/internal/atomicfile"
+	"github.com/skipstone-net/skipstone/internal/base/atomicfile"
 )
 
 const credentialVersion = 1

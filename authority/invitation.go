@@ -20,7 +20,7 @@ import (
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/authority/internal/pb"
 	"github.com/skipstone-net/skipstone/authority/internal/store"
-	"github.com/skipstone-net/skipstone/internal/paste"
+	"github.com/skipstone-net/skipstone/internal/base/paste"
 )
 
 const (

@@ -12,7 +12,7 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/authority/cert"
-	"github.com/skipstone-net/skipstone/internal/frame"
+	"github.com/skipstone-net/skipstone/internal/base/frame"
 	"github.com/skipstone-net/skipstone/internal/light"
 	"github.com/skipstone-net/skipstone/internal/ncert"
 	"github.com/skipstone-net/skipstone/internal/testnet"

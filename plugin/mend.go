@@ -8,8 +8,8 @@ import (
 	"github.com/ipfs/kubo/config"
 	"github.com/ipfs/kubo/misc/fsutil"
 
-	"github.com/skipstone-net/skipstone/internal/atomicfile"
-	"github.com/skipstone-net/skipstone/internal/paste"
+	"github.com/skipstone-net/skipstone/internal/base/atomicfile"
+	"github.com/skipstone-net/skipstone/internal/base/paste"
 )
 
 // mendConfig saves the config again as UTF-8 if an editor has left it with a

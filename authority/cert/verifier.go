@@ -7,7 +7,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/skipstone-net/skipstone/authority/cert/internal/pb"
-	"github.com/skipstone-net/skipstone/internal/memo"
+	"github.com/skipstone-net/skipstone/internal/base/memo"
 )
 
 const verifierCacheSize = 4096

@@ -13,8 +13,8 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip"
-	"github.com/skipstone-net/skipstone/internal/memo"
-	"github.com/skipstone-net/skipstone/internal/metrics"
+	"github.com/skipstone-net/skipstone/internal/base/memo"
+	"github.com/skipstone-net/skipstone/internal/base/metrics"
 	"github.com/skipstone-net/skipstone/internal/wire"
 	"github.com/skipstone-net/skipstone/internal/wire/pb"
 )

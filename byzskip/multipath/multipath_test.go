@@ -15,7 +15,7 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip/multipath"
-	"github.com/skipstone-net/skipstone/internal/frame"
+	"github.com/skipstone-net/skipstone/internal/base/frame"
 	"github.com/skipstone-net/skipstone/internal/light"
 	"github.com/skipstone-net/skipstone/internal/testnet"
 	"github.com/skipstone-net/skipstone/internal/wire"

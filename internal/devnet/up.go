@@ -22,7 +22,7 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/authority/cert"
-	"github.com/skipstone-net/skipstone/internal/atomicfile"
+	"github.com/skipstone-net/skipstone/internal/base/atomicfile"
 )
 
 const (

@@ -20,7 +20,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
-	"github.com/skipstone-net/skipstone/internal/memo"
+	"github.com/skipstone-net/skipstone/internal/base/memo"
 	"github.com/skipstone-net/skipstone/internal/wire/pb"
 )
 

@@ -10,7 +10,7 @@ import (
 
 	"github.com/BurntSushi/toml"
 
-	"github.com/skipstone-net/skipstone/internal/paste"
+	"github.com/skipstone-net/skipstone/internal/base/paste"
 )
 
 // MaxInstances is the most in one run.

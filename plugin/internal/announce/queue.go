@@ -18,7 +18,7 @@ import (
 	logging "github.com/ipfs/go-log/v2"
 	"github.com/multiformats/go-multihash"
 
-	"github.com/skipstone-net/skipstone/internal/clock"
+	"github.com/skipstone-net/skipstone/internal/base/clock"
 )
 
 var log = logging.Logger("skipstone/announce")

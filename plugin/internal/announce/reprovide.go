@@ -10,7 +10,7 @@ import (
 	"github.com/ipfs/go-datastore"
 	"github.com/multiformats/go-multihash"
 
-	"github.com/skipstone-net/skipstone/internal/clock"
+	"github.com/skipstone-net/skipstone/internal/base/clock"
 )
 
 var lastRoundKey = datastore.RawKey("/skipstone/v1/announce/round")

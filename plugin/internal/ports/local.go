@@ -15,7 +15,7 @@ import (
 	"github.com/armon/go-socks5"
 
 	"github.com/skipstone-net/skipstone/anon"
-	"github.com/skipstone-net/skipstone/internal/clock"
+	"github.com/skipstone-net/skipstone/internal/base/clock"
 	"github.com/skipstone-net/skipstone/internal/wire"
 )
 

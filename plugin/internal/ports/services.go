@@ -14,8 +14,8 @@ import (
 	logging "github.com/ipfs/go-log/v2"
 
 	"github.com/skipstone-net/skipstone/anon"
-	"github.com/skipstone-net/skipstone/internal/atomicfile"
-	"github.com/skipstone-net/skipstone/internal/clock"
+	"github.com/skipstone-net/skipstone/internal/base/atomicfile"
+	"github.com/skipstone-net/skipstone/internal/base/clock"
 	"github.com/skipstone-net/skipstone/internal/wire"
 )
 

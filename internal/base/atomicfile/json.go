@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"os"
 
-	"github.com/skipstone-net/skipstone/internal/paste"
+	"github.com/skipstone-net/skipstone/internal/base/paste"
 )
 
 // ErrDamaged means that a file is not the JSON that it should be.
