@@ -24,7 +24,7 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip"
-	"github.com/skipstone-net/skipstone/internal/memstore"
+	"github.com/skipstone-net/skipstone/byzskip/dht/internal/memstore"
 )
 
 var log = logging.Logger("skipstone/dht")
