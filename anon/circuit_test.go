@@ -20,8 +20,8 @@ import (
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/base/clock"
 	"github.com/skipstone-net/skipstone/internal/light"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 	"github.com/skipstone-net/skipstone/internal/testnet"
-	"github.com/skipstone-net/skipstone/internal/wire"
 )
 
 // relays has few identity keys to make, which are what is slow.

@@ -5,7 +5,7 @@ import (
 	"errors"
 	"time"
 
-	"github.com/skipstone-net/skipstone/internal/pathing"
+	"github.com/skipstone-net/skipstone/internal/protocol/pathing"
 )
 
 // hedgeDelay is longer than building a circuit should take, and shorter than it

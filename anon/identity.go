@@ -11,8 +11,8 @@ import (
 
 	"github.com/skipstone-net/skipstone/anon/internal/onion"
 	"github.com/skipstone-net/skipstone/authority/cert"
-	"github.com/skipstone-net/skipstone/internal/ibe"
-	"github.com/skipstone-net/skipstone/internal/pathing"
+	"github.com/skipstone-net/skipstone/internal/protocol/ibe"
+	"github.com/skipstone-net/skipstone/internal/protocol/pathing"
 )
 
 // This file is what can be worked out with no word to anyone: whom to encrypt to,

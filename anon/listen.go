@@ -18,9 +18,9 @@ import (
 	"github.com/skipstone-net/skipstone/internal/base/clock"
 	"github.com/skipstone-net/skipstone/internal/base/frame"
 	"github.com/skipstone-net/skipstone/internal/base/metrics"
-	"github.com/skipstone-net/skipstone/internal/sealed"
-	"github.com/skipstone-net/skipstone/internal/wire"
-	"github.com/skipstone-net/skipstone/internal/wire/pb"
+	"github.com/skipstone-net/skipstone/internal/protocol/sealed"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
 
 // ErrNameTaken means that a name is registered under another owner key.

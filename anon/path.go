@@ -17,9 +17,9 @@ import (
 	"github.com/skipstone-net/skipstone/anon/internal/cell"
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/base/frame"
-	"github.com/skipstone-net/skipstone/internal/ncert"
-	"github.com/skipstone-net/skipstone/internal/pathing"
-	"github.com/skipstone-net/skipstone/internal/wire/pb"
+	"github.com/skipstone-net/skipstone/internal/protocol/ncert"
+	"github.com/skipstone-net/skipstone/internal/protocol/pathing"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
 
 // stepTimeout is how long a tip has for one step: a lookup, and a silent relay or two.

@@ -19,8 +19,8 @@ import (
 	"github.com/skipstone-net/skipstone/internal/base/frame"
 	"github.com/skipstone-net/skipstone/internal/base/limit"
 	"github.com/skipstone-net/skipstone/internal/base/metrics"
-	"github.com/skipstone-net/skipstone/internal/wire"
-	"github.com/skipstone-net/skipstone/internal/wire/pb"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
 
 // A circuit reaches a relay as one libp2p stream. The relay proves its place,

@@ -26,7 +26,7 @@ import (
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/authority/internal/pb"
 	"github.com/skipstone-net/skipstone/authority/internal/store"
-	"github.com/skipstone-net/skipstone/internal/ncert"
+	"github.com/skipstone-net/skipstone/internal/protocol/ncert"
 )
 
 var log = logging.Logger("skipstone/authority")

@@ -7,8 +7,8 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/skipstone-net/skipstone/authority/internal/pb"
-	"github.com/skipstone-net/skipstone/internal/sealed"
-	wirepb "github.com/skipstone-net/skipstone/internal/wire/pb"
+	"github.com/skipstone-net/skipstone/internal/protocol/sealed"
+	wirepb "github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
 
 // WithOtherSecret returns a well-formed invitation that the authority never made.

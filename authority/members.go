@@ -14,7 +14,7 @@ import (
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/authority/internal/pb"
 	"github.com/skipstone-net/skipstone/authority/internal/store"
-	"github.com/skipstone-net/skipstone/internal/pathing"
+	"github.com/skipstone-net/skipstone/internal/protocol/pathing"
 )
 
 // A member is a peer that has or once had a certificate.

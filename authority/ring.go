@@ -21,11 +21,11 @@ import (
 	"github.com/skipstone-net/skipstone/internal/base/frame"
 	"github.com/skipstone-net/skipstone/internal/base/limit"
 	"github.com/skipstone-net/skipstone/internal/base/metrics"
-	"github.com/skipstone-net/skipstone/internal/ibe"
-	"github.com/skipstone-net/skipstone/internal/ncert"
-	"github.com/skipstone-net/skipstone/internal/sealed"
-	"github.com/skipstone-net/skipstone/internal/wire"
-	wirepb "github.com/skipstone-net/skipstone/internal/wire/pb"
+	"github.com/skipstone-net/skipstone/internal/protocol/ibe"
+	"github.com/skipstone-net/skipstone/internal/protocol/ncert"
+	"github.com/skipstone-net/skipstone/internal/protocol/sealed"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire"
+	wirepb "github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
 
 const (

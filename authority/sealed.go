@@ -14,9 +14,9 @@ import (
 	"github.com/skipstone-net/skipstone/authority/internal/pb"
 	"github.com/skipstone-net/skipstone/authority/internal/store"
 	"github.com/skipstone-net/skipstone/byzskip/core"
-	"github.com/skipstone-net/skipstone/internal/ibe"
-	"github.com/skipstone-net/skipstone/internal/wire"
-	wirepb "github.com/skipstone-net/skipstone/internal/wire/pb"
+	"github.com/skipstone-net/skipstone/internal/protocol/ibe"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire"
+	wirepb "github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
 
 // This file answers those who ask through a circuit, and whom we cannot know.

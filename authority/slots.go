@@ -10,7 +10,7 @@ import (
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/authority/internal/pb"
 	"github.com/skipstone-net/skipstone/authority/internal/store"
-	"github.com/skipstone-net/skipstone/internal/pathing"
+	"github.com/skipstone-net/skipstone/internal/protocol/pathing"
 )
 
 // reuseMargin allows for clocks that still accept the last holder's keys.

@@ -14,10 +14,10 @@ import (
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/base/frame"
 	"github.com/skipstone-net/skipstone/internal/light"
-	"github.com/skipstone-net/skipstone/internal/ncert"
+	"github.com/skipstone-net/skipstone/internal/protocol/ncert"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 	"github.com/skipstone-net/skipstone/internal/testnet"
-	"github.com/skipstone-net/skipstone/internal/wire"
-	"github.com/skipstone-net/skipstone/internal/wire/pb"
 )
 
 // joinRate returns how many newcomers a second get what the paper's do: a

@@ -7,7 +7,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
-	"github.com/skipstone-net/skipstone/internal/admission"
+	"github.com/skipstone-net/skipstone/internal/protocol/admission"
 )
 
 // ledgerFile is kept beside the credential.

@@ -27,8 +27,8 @@ import (
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip/core"
 	"github.com/skipstone-net/skipstone/internal/base/limit"
-	"github.com/skipstone-net/skipstone/internal/overlay"
-	"github.com/skipstone-net/skipstone/internal/wire"
+	"github.com/skipstone-net/skipstone/internal/protocol/overlay"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 )
 
 var log = logging.Logger("skipstone/byzskip")

@@ -9,7 +9,7 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip/core"
-	"github.com/skipstone-net/skipstone/internal/overlay"
+	"github.com/skipstone-net/skipstone/internal/protocol/overlay"
 )
 
 // MaxPayload is the size in bytes of the largest message, query or answer.

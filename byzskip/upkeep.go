@@ -18,7 +18,7 @@ import (
 	"github.com/skipstone-net/skipstone/byzskip/core"
 	"github.com/skipstone-net/skipstone/internal/base/clock"
 	"github.com/skipstone-net/skipstone/internal/base/frame"
-	"github.com/skipstone-net/skipstone/internal/overlay"
+	"github.com/skipstone-net/skipstone/internal/protocol/overlay"
 )
 
 // This file keeps the membership in good standing: it checks in with the

@@ -12,7 +12,7 @@ import (
 
 	"github.com/skipstone-net/skipstone/anon"
 	"github.com/skipstone-net/skipstone/internal/base/frame"
-	"github.com/skipstone-net/skipstone/internal/wire/pb"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
 
 // A pipe is a reader's connection to one relay, which many fetches share.

@@ -27,9 +27,9 @@ import (
 	"github.com/skipstone-net/skipstone/internal/adversary"
 	"github.com/skipstone-net/skipstone/internal/base/frame"
 	"github.com/skipstone-net/skipstone/internal/light"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 	"github.com/skipstone-net/skipstone/internal/testnet"
-	"github.com/skipstone-net/skipstone/internal/wire"
-	"github.com/skipstone-net/skipstone/internal/wire/pb"
 )
 
 var small = testnet.Config{Params: cert.Params{K: 3, Alphabet: 2}}

@@ -15,8 +15,8 @@ import (
 	"github.com/skipstone-net/skipstone/byzskip"
 	"github.com/skipstone-net/skipstone/internal/base/memo"
 	"github.com/skipstone-net/skipstone/internal/base/metrics"
-	"github.com/skipstone-net/skipstone/internal/wire"
-	"github.com/skipstone-net/skipstone/internal/wire/pb"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
 
 const (

@@ -14,7 +14,7 @@ import (
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/base/clock"
 	"github.com/skipstone-net/skipstone/internal/base/frame"
-	"github.com/skipstone-net/skipstone/internal/wire/pb"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
 
 const (

@@ -1,6 +1,6 @@
 package multipath
 
-import "github.com/skipstone-net/skipstone/internal/wire/pb"
+import "github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 
 // Receive and Pass let a test's relay see, change or keep each share that reaches it.
 func (s *Service) Receive(share *pb.Share) { s.receive(share) }

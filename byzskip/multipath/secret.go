@@ -9,7 +9,7 @@ import (
 
 	"github.com/cloudflare/circl/group"
 
-	"github.com/skipstone-net/skipstone/internal/wire/pb"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
 
 // Both Diffie-Hellman values are kept secret, and that is what stops an

@@ -5,7 +5,7 @@ import (
 	"math/rand/v2"
 	"slices"
 
-	"github.com/skipstone-net/skipstone/internal/vote"
+	"github.com/skipstone-net/skipstone/internal/protocol/vote"
 )
 
 // The settings of the SRJE paper, in its time units.

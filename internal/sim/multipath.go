@@ -10,7 +10,7 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/definition"
-	"github.com/skipstone-net/skipstone/internal/oneway"
+	"github.com/skipstone-net/skipstone/internal/protocol/oneway"
 )
 
 // Multipath is key agreement over many paths, on a static overlay. Paths are

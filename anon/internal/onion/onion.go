@@ -21,7 +21,7 @@ import (
 	"lukechampine.com/adiantum"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
-	"github.com/skipstone-net/skipstone/internal/ibe"
+	"github.com/skipstone-net/skipstone/internal/protocol/ibe"
 )
 
 // Sizes in bytes. A header is a row of fields, one for each layer: the wrapped

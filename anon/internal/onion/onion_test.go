@@ -8,7 +8,7 @@ import (
 
 	"github.com/skipstone-net/skipstone/anon/internal/onion"
 	"github.com/skipstone-net/skipstone/authority/cert"
-	"github.com/skipstone-net/skipstone/internal/ibe"
+	"github.com/skipstone-net/skipstone/internal/protocol/ibe"
 )
 
 func must[T any](v T, err error) T {

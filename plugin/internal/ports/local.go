@@ -16,7 +16,7 @@ import (
 
 	"github.com/skipstone-net/skipstone/anon"
 	"github.com/skipstone-net/skipstone/internal/base/clock"
-	"github.com/skipstone-net/skipstone/internal/wire"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 )
 
 // maxConns is how many connections one port or service has at once. More wait.

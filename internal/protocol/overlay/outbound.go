@@ -1,0 +1,162 @@
+package overlay
+
+import (
+	"context"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/network"
+
+	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/byzskip/core"
+	"github.com/skipstone-net/skipstone/internal/base/clock"
+	"github.com/skipstone-net/skipstone/internal/base/frame"
+	"github.com/skipstone-net/skipstone/internal/base/metrics"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire"
+)
+
+// Each peer that we send to has a link: a bounded queue, and a goroutine that
+// empties it into one long-lived stream. Sending only appends to the queue, so a
+// peer that stalls loses its own messages and delays nobody else's.
+
+const (
+	maxLinks     = 4096
+	maxQueued    = 2 << 20 // bytes on one link, as reckoned by cost
+	writeTimeout = 10 * time.Second
+	// linkIdle is longer than a probe interval, so neighbours' links stay up.
+	linkIdle = 2 * time.Minute
+)
+
+type link struct {
+	to   *cert.Certificate
+	wake chan struct{}
+
+	// Guarded by Driver.mu.
+	queue  []core.Message
+	queued int
+
+	// Owned by the link's goroutine.
+	stream  network.Stream
+	encoder *wire.Encoder
+	revoked *cert.Revocations // as sent on the stream
+}
+
+func cost(msg core.Message) int {
+	const overhead, contact = 256, 512
+	switch m := msg.(type) {
+	case *core.Ask:
+		return overhead + 4*len(m.Known)
+	case *core.Tell:
+		return overhead + contact*len(m.Members)
+	case *core.Forward:
+		return overhead + len(m.Payload)
+	case *core.Answer:
+		return overhead + len(m.Payload)
+	}
+	return overhead
+}
+
+// enqueue needs d.mu held.
+func (d *Driver) enqueue(to *cert.Certificate, msg core.Message) {
+	l := d.links[to.Peer]
+	if l == nil && len(d.links) < maxLinks {
+		l = &link{to: to, wake: make(chan struct{}, 1)}
+		d.links[to.Peer] = l
+		d.writers.Go(func() { d.write(l) })
+	}
+	if l == nil || l.queued+cost(msg) > maxQueued {
+		metrics.MessagesDropped.WithLabelValues("slow receiver").Inc()
+		log.Debugw("dropped a message for a slow peer", "peer", to.Peer)
+		return
+	}
+	l.queue, l.queued = append(l.queue, msg), l.queued+cost(msg)
+	clock.Nudge(l.wake)
+}
+
+// write runs a link until it has been idle, or has failed or been closed with
+// nothing left in its queue.
+func (d *Driver) write(l *link) {
+	idle := time.NewTimer(linkIdle)
+	defer idle.Stop()
+	for {
+		retire := l.stream == nil
+		if !retire {
+			select {
+			case <-l.wake:
+			case <-idle.C:
+				retire = true
+			case <-d.closing:
+				retire = true
+			}
+		}
+		d.mu.Lock()
+		batch := l.queue
+		l.queue, l.queued = nil, 0
+		if retire = retire && len(batch) == 0; retire {
+			delete(d.links, l.to.Peer)
+		}
+		d.mu.Unlock()
+		if retire {
+			l.close(d.ctx)
+			return
+		}
+		if len(batch) == 0 {
+			continue
+		}
+
+		stale := l.stream != nil // it may have died since we last used it
+		err := d.writeBatch(l, batch)
+		if err != nil && stale {
+			err = d.writeBatch(l, batch)
+		}
+		if err != nil {
+			log.Debugw("link failed", "peer", l.to.Peer, "err", err)
+			d.Do(func(now time.Time, n *core.Node) { n.Unreachable(now, l.to) })
+		}
+		idle.Reset(linkIdle)
+	}
+}
+
+func (d *Driver) writeBatch(l *link, batch []core.Message) (err error) {
+	ctx, cancel := context.WithTimeout(d.ctx, writeTimeout)
+	defer cancel()
+	self := d.Self()
+	if l.stream == nil {
+		if l.stream, err = d.NewStream(ctx, self, l.to.Peer, wire.OverlayProtocol); err != nil {
+			return err
+		}
+		l.encoder, l.revoked = wire.NewEncoder(self, d.Addresses), nil
+	}
+	s := l.stream
+	defer context.AfterFunc(ctx, func() { _ = s.Reset() })()
+	var buf []byte
+	for i := 0; i < len(batch) && err == nil; i++ {
+		f := l.encoder.Encode(self, batch[i])
+		if list := d.Revocations(); list != l.revoked {
+			l.revoked, f.Revocations = list, list.Bytes()
+		}
+		buf, err = frame.Append(buf, f)
+	}
+	if err == nil {
+		_, err = s.Write(buf)
+	}
+	if err != nil {
+		_ = s.Reset()
+		l.stream = nil
+	}
+	return err
+}
+
+// close waits for the peer to hang up too, which shows that it has read all:
+// the host may be about to close, and would take our goodbye with it.
+func (l *link) close(ctx context.Context) {
+	if l.stream == nil {
+		return
+	}
+	_ = frame.Serve(ctx, l.stream, writeTimeout, func(context.Context) error {
+		if err := l.stream.CloseWrite(); err != nil {
+			return err
+		}
+		_, _ = l.stream.Read(make([]byte, 1))
+		return nil
+	})
+}

@@ -1,0 +1,71 @@
+package overlay
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/protocol"
+
+	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/internal/base/frame"
+	"github.com/skipstone-net/skipstone/internal/base/limit"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
+)
+
+const helloTimeout = 10 * time.Second
+
+// A StreamHandler serves a stream from a certified peer, and closes it.
+type StreamHandler func(from *cert.Certificate, s network.Stream)
+
+// NewStream opens a stream to a member, and says hello on it as self.
+func (b *Book) NewStream(ctx context.Context, self cert.Contact, to peer.ID, id protocol.ID) (network.Stream, error) {
+	info := peer.AddrInfo{ID: to}
+	if known := b.Addresses(to); known != nil {
+		info = known.AddrInfo
+	}
+	open := frame.Open
+	if id == wire.OverlayProtocol { // lookups wait for it, and survive a lost message
+		open = frame.OpenEager
+	}
+	s, err := open(ctx, b.Host, info, id)
+	if err != nil {
+		return nil, err
+	}
+	defer context.AfterFunc(ctx, func() { _ = s.Reset() })()
+	if err := frame.Write(s, &pb.Hello{Contact: self.Bytes()}); err != nil {
+		return nil, errors.Join(err, s.Reset())
+	}
+	return s, nil
+}
+
+// SetStreamHandler serves a protocol to peers whose hello holds a live
+// certificate of their own, with at most perPeer streams from each.
+func (b *Book) SetStreamHandler(id protocol.ID, perPeer int, handle StreamHandler) {
+	open := limit.Quota{PerPeer: perPeer}
+	b.Host.SetStreamHandler(id, func(s network.Stream) {
+		remote := s.Conn().RemotePeer()
+		if !open.Take(remote) {
+			_ = s.ResetWithError(network.StreamRateLimited)
+			return
+		}
+		defer open.Release(remote)
+
+		var hello pb.Hello
+		var from *cert.Certificate
+		timeout := time.AfterFunc(helloTimeout, func() { _ = s.Reset() })
+		err := frame.Read(s, wire.MaxHello, &hello)
+		if timeout.Stop(); err == nil {
+			from, err = b.openSender(remote, hello.Contact)
+		}
+		if err != nil {
+			log.Debugw("refused a stream", "peer", remote, "protocol", id, "err", err)
+			_ = s.Reset()
+			return
+		}
+		handle(from, s)
+	})
+}
