@@ -3,7 +3,7 @@ GOLANGCI_LINT := bin/tools/golangci-lint-$(GOLANGCI_LINT_VERSION)
 
 # Whatever links Kubo, or only drives the binaries, runs without the race
 # detector: it would double a ten-minute build and find nothing of ours.
-PLAIN := /cmd/|/e2e$$|/plugin$$|/internal/sim|/internal/report|/byzskip/core$$|/bench$$
+PLAIN := /cmd/|/e2e$$|/plugin$$|/internal/lab/sim|/internal/lab/report|/byzskip/core$$|/bench$$
 
 .PHONY: build demo test lint bench soak fuzz generate
 
@@ -24,7 +24,7 @@ bench:
 	@bin/bench -measure $(if $(MEMBERS),-members $(MEMBERS)) $(if $(filter 1,$(QUICK)),-quick) $(if $(filter 1,$(TRIM)),-trim)
 
 soak:
-	go test -count=1 -v -timeout 30m ./internal/light -soak 15m
+	go test -count=1 -v -timeout 30m ./internal/lab/light -soak 15m
 	go test -count=1 -timeout 30m ./e2e -run ManyBlocks -blocks 100000
 
 FUZZTIME := 2m

@@ -17,14 +17,14 @@ import (
 	"github.com/skipstone-net/skipstone/anon/internal/cell"
 	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/authority/cert"
-	"github.com/skipstone-net/skipstone/internal/adversary"
 	"github.com/skipstone-net/skipstone/internal/base/frame"
-	"github.com/skipstone-net/skipstone/internal/light"
+	"github.com/skipstone-net/skipstone/internal/lab/adversary"
+	"github.com/skipstone-net/skipstone/internal/lab/light"
+	"github.com/skipstone-net/skipstone/internal/lab/testnet"
 	"github.com/skipstone-net/skipstone/internal/protocol/ncert"
 	"github.com/skipstone-net/skipstone/internal/protocol/pathing"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
-	"github.com/skipstone-net/skipstone/internal/testnet"
 )
 
 // evilTip has m join circuits honestly, and then answer each step as it likes.

@@ -19,9 +19,9 @@ import (
 	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/base/clock"
-	"github.com/skipstone-net/skipstone/internal/light"
+	"github.com/skipstone-net/skipstone/internal/lab/light"
+	"github.com/skipstone-net/skipstone/internal/lab/testnet"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
-	"github.com/skipstone-net/skipstone/internal/testnet"
 )
 
 // relays has few identity keys to make, which are what is slow.

@@ -19,15 +19,15 @@ import (
 	"github.com/skipstone-net/skipstone/anon/internal/onion"
 	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/authority/cert"
-	"github.com/skipstone-net/skipstone/internal/adversary"
 	"github.com/skipstone-net/skipstone/internal/base/frame"
 	"github.com/skipstone-net/skipstone/internal/base/metrics"
-	"github.com/skipstone-net/skipstone/internal/light"
+	"github.com/skipstone-net/skipstone/internal/lab/adversary"
+	"github.com/skipstone-net/skipstone/internal/lab/light"
+	"github.com/skipstone-net/skipstone/internal/lab/testnet"
 	"github.com/skipstone-net/skipstone/internal/protocol/ibe"
 	"github.com/skipstone-net/skipstone/internal/protocol/pathing"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
-	"github.com/skipstone-net/skipstone/internal/testnet"
 )
 
 func offer(t *testing.T, m *light.Member, name string, opts ...anon.ListenOption) net.Listener {

@@ -15,7 +15,7 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/authority/cert"
-	"github.com/skipstone-net/skipstone/internal/testnet"
+	"github.com/skipstone-net/skipstone/internal/lab/testnet"
 )
 
 func wantError(t *testing.T, err, kind error, words ...string) {

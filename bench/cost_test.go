@@ -16,7 +16,7 @@ import (
 	"github.com/multiformats/go-multihash"
 
 	"github.com/skipstone-net/skipstone/byzskip/dht"
-	"github.com/skipstone-net/skipstone/internal/light"
+	"github.com/skipstone-net/skipstone/internal/lab/light"
 )
 
 const (

@@ -13,11 +13,11 @@ import (
 	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/base/frame"
-	"github.com/skipstone-net/skipstone/internal/light"
+	"github.com/skipstone-net/skipstone/internal/lab/light"
+	"github.com/skipstone-net/skipstone/internal/lab/testnet"
 	"github.com/skipstone-net/skipstone/internal/protocol/ncert"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
-	"github.com/skipstone-net/skipstone/internal/testnet"
 )
 
 // joinRate returns how many newcomers a second get what the paper's do: a

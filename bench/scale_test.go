@@ -4,7 +4,7 @@ import (
 	"testing"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
-	"github.com/skipstone-net/skipstone/internal/sim"
+	"github.com/skipstone-net/skipstone/internal/lab/sim"
 )
 
 // Real hosts do not fit in memory by the ten thousand, so this is the simulator.

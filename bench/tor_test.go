@@ -15,7 +15,7 @@ import (
 
 	"golang.org/x/net/proxy"
 
-	"github.com/skipstone-net/skipstone/internal/devnet"
+	"github.com/skipstone-net/skipstone/internal/lab/devnet"
 )
 
 // torCommon keeps Tor on loopback: its own authority replaces the public ones, and

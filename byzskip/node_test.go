@@ -17,10 +17,10 @@ import (
 	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip"
-	"github.com/skipstone-net/skipstone/internal/adversary"
-	"github.com/skipstone-net/skipstone/internal/definition"
-	"github.com/skipstone-net/skipstone/internal/light"
-	"github.com/skipstone-net/skipstone/internal/testnet"
+	"github.com/skipstone-net/skipstone/internal/lab/adversary"
+	"github.com/skipstone-net/skipstone/internal/lab/definition"
+	"github.com/skipstone-net/skipstone/internal/lab/light"
+	"github.com/skipstone-net/skipstone/internal/lab/testnet"
 )
 
 // small makes a few dozen members enough for several levels and hops.

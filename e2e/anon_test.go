@@ -13,7 +13,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/skipstone-net/skipstone/internal/devnet"
+	"github.com/skipstone-net/skipstone/internal/lab/devnet"
 )
 
 type place struct{ Key, Peer string }

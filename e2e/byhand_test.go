@@ -10,7 +10,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/skipstone-net/skipstone/internal/devnet"
+	"github.com/skipstone-net/skipstone/internal/lab/devnet"
 )
 
 // An operator runs a network by hand.

@@ -13,8 +13,8 @@ import (
 	"testing"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
-	"github.com/skipstone-net/skipstone/internal/definition"
-	"github.com/skipstone-net/skipstone/internal/devnet"
+	"github.com/skipstone-net/skipstone/internal/lab/definition"
+	"github.com/skipstone-net/skipstone/internal/lab/devnet"
 )
 
 // upByzantine starts three nodes among 25 correct and 12 faulty light members.

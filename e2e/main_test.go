@@ -16,7 +16,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/skipstone-net/skipstone/internal/devnet"
+	"github.com/skipstone-net/skipstone/internal/lab/devnet"
 )
 
 // patience bounds every wait. It is a guard against hanging, not a target.

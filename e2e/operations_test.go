@@ -14,7 +14,7 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/authority/cert"
-	"github.com/skipstone-net/skipstone/internal/light"
+	"github.com/skipstone-net/skipstone/internal/lab/light"
 )
 
 var manyBlocks = flag.Int("blocks", 3000, "how many blocks to keep announced; `make soak` gives 100000")

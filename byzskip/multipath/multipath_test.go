@@ -16,10 +16,10 @@ import (
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip/multipath"
 	"github.com/skipstone-net/skipstone/internal/base/frame"
-	"github.com/skipstone-net/skipstone/internal/light"
+	"github.com/skipstone-net/skipstone/internal/lab/light"
+	"github.com/skipstone-net/skipstone/internal/lab/testnet"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
-	"github.com/skipstone-net/skipstone/internal/testnet"
 )
 
 // A meddler is given each share at each hop, the last too, and says whether it goes on.

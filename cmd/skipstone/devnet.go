@@ -6,8 +6,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/skipstone-net/skipstone/internal/adversary"
-	"github.com/skipstone-net/skipstone/internal/devnet"
+	"github.com/skipstone-net/skipstone/internal/lab/adversary"
+	"github.com/skipstone-net/skipstone/internal/lab/devnet"
 )
 
 // devnetDir is the value of --dir.

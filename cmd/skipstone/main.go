@@ -11,7 +11,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/skipstone-net/skipstone/internal/demo"
+	"github.com/skipstone-net/skipstone/internal/lab/demo"
 )
 
 func main() {

@@ -8,8 +8,8 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/skipstone-net/skipstone/internal/lab/testground"
 	"github.com/skipstone-net/skipstone/internal/plans"
-	"github.com/skipstone-net/skipstone/internal/testground"
 )
 
 func planCommand() *cobra.Command {

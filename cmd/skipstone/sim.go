@@ -11,9 +11,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/skipstone-net/skipstone/internal/adversary"
-	"github.com/skipstone-net/skipstone/internal/report"
-	"github.com/skipstone-net/skipstone/internal/sim"
+	"github.com/skipstone-net/skipstone/internal/lab/adversary"
+	"github.com/skipstone-net/skipstone/internal/lab/report"
+	"github.com/skipstone-net/skipstone/internal/lab/sim"
 )
 
 // maxJoined is the size up to which members really join unless told otherwise.

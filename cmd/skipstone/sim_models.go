@@ -7,7 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/skipstone-net/skipstone/internal/sim"
+	"github.com/skipstone-net/skipstone/internal/lab/sim"
 )
 
 // This file is the experiments on the layers around the overlay.

@@ -15,11 +15,11 @@ import (
 	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip"
-	"github.com/skipstone-net/skipstone/internal/adversary"
 	"github.com/skipstone-net/skipstone/internal/base/clock"
-	"github.com/skipstone-net/skipstone/internal/definition"
-	"github.com/skipstone-net/skipstone/internal/light"
-	"github.com/skipstone-net/skipstone/internal/testground"
+	"github.com/skipstone-net/skipstone/internal/lab/adversary"
+	"github.com/skipstone-net/skipstone/internal/lab/definition"
+	"github.com/skipstone-net/skipstone/internal/lab/light"
+	"github.com/skipstone-net/skipstone/internal/lab/testground"
 )
 
 // settleLimit is how long a member waits for its table to be the definition's.

@@ -10,8 +10,8 @@ import (
 
 	"github.com/BurntSushi/toml"
 
+	"github.com/skipstone-net/skipstone/internal/lab/testground"
 	"github.com/skipstone-net/skipstone/internal/plans"
-	"github.com/skipstone-net/skipstone/internal/testground"
 )
 
 func TestTheManifestListsTheCasesAsTheyAre(t *testing.T) {

@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/skipstone-net/skipstone/authority"
-	"github.com/skipstone-net/skipstone/internal/light"
+	"github.com/skipstone-net/skipstone/internal/lab/light"
 )
 
 // sybil has every fifth instance ask an open network for two more members than its

@@ -31,7 +31,7 @@ import (
 	"github.com/skipstone-net/skipstone/byzskip/core"
 	"github.com/skipstone-net/skipstone/byzskip/dht"
 	"github.com/skipstone-net/skipstone/byzskip/multipath"
-	"github.com/skipstone-net/skipstone/internal/adversary"
+	"github.com/skipstone-net/skipstone/internal/lab/adversary"
 )
 
 // Loopback is a free TCP port on this machine alone.

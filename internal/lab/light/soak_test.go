@@ -15,8 +15,8 @@ import (
 	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip/dht"
-	"github.com/skipstone-net/skipstone/internal/light"
-	"github.com/skipstone-net/skipstone/internal/testnet"
+	"github.com/skipstone-net/skipstone/internal/lab/light"
+	"github.com/skipstone-net/skipstone/internal/lab/testnet"
 )
 
 var (

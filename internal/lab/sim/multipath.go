@@ -9,7 +9,7 @@ import (
 	"slices"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
-	"github.com/skipstone-net/skipstone/internal/definition"
+	"github.com/skipstone-net/skipstone/internal/lab/definition"
 	"github.com/skipstone-net/skipstone/internal/protocol/oneway"
 )
 

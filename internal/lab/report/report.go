@@ -18,7 +18,7 @@ import (
 	"gonum.org/v1/plot/vg/draw"
 	"gonum.org/v1/plot/vg/vgsvg"
 
-	"github.com/skipstone-net/skipstone/internal/sim"
+	"github.com/skipstone-net/skipstone/internal/lab/sim"
 )
 
 //go:embed page.html

@@ -7,7 +7,7 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/authority/cert"
-	"github.com/skipstone-net/skipstone/internal/light"
+	"github.com/skipstone-net/skipstone/internal/lab/light"
 )
 
 // Loopback starts members on real sockets and in real time, for fuzz targets and

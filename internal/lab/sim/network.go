@@ -13,8 +13,8 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip/core"
-	"github.com/skipstone-net/skipstone/internal/adversary"
-	"github.com/skipstone-net/skipstone/internal/definition"
+	"github.com/skipstone-net/skipstone/internal/lab/adversary"
+	"github.com/skipstone-net/skipstone/internal/lab/definition"
 )
 
 // epoch is when every simulation begins.

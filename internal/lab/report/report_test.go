@@ -6,7 +6,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/skipstone-net/skipstone/internal/report"
+	"github.com/skipstone-net/skipstone/internal/lab/report"
 )
 
 func TestThePageHoldsEveryChartAndIsRepeatable(t *testing.T) {

@@ -8,8 +8,8 @@ import (
 	"gonum.org/v1/plot"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
-	"github.com/skipstone-net/skipstone/internal/adversary"
-	"github.com/skipstone-net/skipstone/internal/sim"
+	"github.com/skipstone-net/skipstone/internal/lab/adversary"
+	"github.com/skipstone-net/skipstone/internal/lab/sim"
 )
 
 var (

@@ -20,7 +20,7 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/authority/cert"
-	"github.com/skipstone-net/skipstone/internal/adversary"
+	"github.com/skipstone-net/skipstone/internal/lab/adversary"
 )
 
 const (

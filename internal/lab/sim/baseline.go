@@ -8,7 +8,7 @@ import (
 	"sort"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
-	"github.com/skipstone-net/skipstone/internal/adversary"
+	"github.com/skipstone-net/skipstone/internal/lab/adversary"
 )
 
 // The baselines get every benefit of the doubt: perfect tables that no attacker

@@ -7,7 +7,7 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip/core"
-	"github.com/skipstone-net/skipstone/internal/adversary"
+	"github.com/skipstone-net/skipstone/internal/lab/adversary"
 	"github.com/skipstone-net/skipstone/internal/protocol/pathing"
 )
 

@@ -5,7 +5,7 @@ import (
 	"testing"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
-	"github.com/skipstone-net/skipstone/internal/sim"
+	"github.com/skipstone-net/skipstone/internal/lab/sim"
 )
 
 func TestVerificationKeepsBothEndsNearChance(t *testing.T) {
