@@ -5,11 +5,11 @@ import (
 	"path/filepath"
 	"testing"
 
-	"github.com/skipstone-net/skipstone/internal/plans"
+	"github.com/skipstone-net/skipstone/testplans/cases"
 )
 
 func TestEveryPlanCasePassesSmall(t *testing.T) {
-	for name := range plans.Cases {
+	for name := range cases.Cases {
 		t.Run(name, func(t *testing.T) {
 			contains(t, skipstone(t).run("plan", "run", "--case", name, "--instances", "10", "--param", "rounds=1"), fmt.Sprint(name, ": 10 of 10 instances passed"))
 		})

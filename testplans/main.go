@@ -6,11 +6,11 @@ import (
 	"context"
 	"os"
 
-	"github.com/skipstone-net/skipstone/internal/plans"
+	"github.com/skipstone-net/skipstone/testplans/cases"
 )
 
 func main() {
-	if plans.Main(context.Background()) != nil { // it has printed why
+	if cases.Main(context.Background()) != nil { // it has printed why
 		os.Exit(1)
 	}
 }

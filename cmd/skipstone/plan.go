@@ -9,7 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/skipstone-net/skipstone/internal/lab/testground"
-	"github.com/skipstone-net/skipstone/internal/plans"
+	"github.com/skipstone-net/skipstone/testplans/cases"
 )
 
 func planCommand() *cobra.Command {
@@ -43,13 +43,13 @@ func planCommand() *cobra.Command {
 	run.Flags().IntVar(&instances, "instances", 10, "how many processes")
 	run.Flags().StringToStringVar(&params, "param", nil, "a parameter, such as k=4; it overrides a composition's")
 	run.Flags().StringVar(&out, "out", "", "where to keep the instances' logs and metrics (default: only after a failure)")
-	instance := &cobra.Command{Use: "instance", Hidden: true, RunE: func(c *cobra.Command, _ []string) error { return plans.Main(c.Context()) }}
+	instance := &cobra.Command{Use: "instance", Hidden: true, RunE: func(c *cobra.Command, _ []string) error { return cases.Main(c.Context()) }}
 	return group("plan", "Run the Testground plan", run, instance)
 }
 
 func runPlan(c *cobra.Command, composition testground.Composition, out string) error {
 	self, err := os.Executable()
-	if err = errors.Join(err, plans.Check(composition)); err != nil {
+	if err = errors.Join(err, cases.Check(composition)); err != nil {
 		return err
 	}
 	dir := out

@@ -1,4 +1,4 @@
-package plans_test
+package cases_test
 
 import (
 	"fmt"
@@ -11,7 +11,7 @@ import (
 	"github.com/BurntSushi/toml"
 
 	"github.com/skipstone-net/skipstone/internal/lab/testground"
-	"github.com/skipstone-net/skipstone/internal/plans"
+	"github.com/skipstone-net/skipstone/testplans/cases"
 )
 
 func TestTheManifestListsTheCasesAsTheyAre(t *testing.T) {
@@ -22,7 +22,7 @@ func TestTheManifestListsTheCasesAsTheyAre(t *testing.T) {
 			Params    map[string]struct{ Default string }
 		}
 	}
-	if _, err := toml.DecodeFile("../../manifest.toml", &manifest); err != nil || len(manifest.Testcases) != len(plans.Cases) {
+	if _, err := toml.DecodeFile("../../manifest.toml", &manifest); err != nil || len(manifest.Testcases) != len(cases.Cases) {
 		t.Fatalf("%d cases: %v", len(manifest.Testcases), err)
 	}
 	for _, listed := range manifest.Testcases {
@@ -30,7 +30,7 @@ func TestTheManifestListsTheCasesAsTheyAre(t *testing.T) {
 		for name, p := range listed.Params {
 			defaults[name] = p.Default
 		}
-		if c := plans.Cases[listed.Name]; c.Least != listed.Instances.Min || !maps.Equal(c.Defaults(), defaults) {
+		if c := cases.Cases[listed.Name]; c.Least != listed.Instances.Min || !maps.Equal(c.Defaults(), defaults) {
 			t.Errorf("%+v, and the code has %d and %v", listed, c.Least, c.Defaults())
 		}
 	}
@@ -39,18 +39,18 @@ func TestTheManifestListsTheCasesAsTheyAre(t *testing.T) {
 func load(text string) (testground.Composition, error) {
 	c, err := testground.ParseComposition([]byte(text))
 	if err == nil {
-		err = plans.Check(c)
+		err = cases.Check(c)
 	}
 	return c, err
 }
 
 func compositions(tb testing.TB) (texts []string) {
-	paths, _ := filepath.Glob("../../testplans/compositions/*.toml")
+	paths, _ := filepath.Glob("../compositions/*.toml")
 	for _, path := range paths {
 		raw, _ := os.ReadFile(path)
 		texts = append(texts, string(raw))
 	}
-	if len(texts) < len(plans.Cases) {
+	if len(texts) < len(cases.Cases) {
 		tb.Fatalf("only %d compositions", len(texts))
 	}
 	return texts

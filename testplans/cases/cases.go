@@ -1,6 +1,6 @@
-// Package plans holds the cases of the Testground plan. Each instance is one real
+// Package cases holds the cases of the Testground plan. Each instance is one real
 // member, and the first also runs the authority.
-package plans
+package cases
 
 import (
 	"context"
