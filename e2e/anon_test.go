@@ -6,7 +6,6 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"net/url"
-	"os"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -14,17 +13,18 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/skipstone-net/skipstone/internal/lab/devnet"
+	"github.com/skipstone-net/skipstone/internal/lab/rig"
 )
 
 type place struct{ Key, Peer string }
 
 func TestAnonymityAmongByzantineMembers(t *testing.T) {
-	dir, nodes := up(t, 3, "--members", "16", "--faulty", "4", "--attack", "mixed", "--anonymous", "2")
-	on := func(t *testing.T) (a, b, reader program) {
-		return ipfs(t, nodes[0].repo), ipfs(t, nodes[1].repo), ipfs(t, nodes[2].repo)
+	dir, nodes := tree.Up(t, 3, "--members", "16", "--faulty", "4", "--attack", "mixed", "--anonymous", "2")
+	on := func(t *testing.T) (a, b, reader rig.Program) {
+		return tree.IPFS(t, nodes[0].Repo), tree.IPFS(t, nodes[1].Repo), tree.IPFS(t, nodes[2].Repo)
 	}
 	proxy := &url.URL{Scheme: "socks5h", Host: "127.0.0.1:" + devnet.FreePort()}
-	browser := &http.Client{Timeout: patience, Transport: &http.Transport{Proxy: http.ProxyURL(proxy), DisableKeepAlives: true}}
+	browser := &http.Client{Timeout: rig.Patience, Transport: &http.Transport{Proxy: http.ProxyURL(proxy), DisableKeepAlives: true}}
 	fetch := func(address, want string) error {
 		response, err := browser.Get(address)
 		if err != nil {
@@ -39,73 +39,73 @@ func TestAnonymityAmongByzantineMembers(t *testing.T) {
 
 	t.Run("reading", func(t *testing.T) {
 		a, b, reader := on(t)
-		data := noise(5, 50<<20)
-		root := a.given(data).run("add", "-Q")
-		equal(t, "contents", reader.raw("cat", root) == data, true)
-		small := a.given("named").run("add", "-Q")
-		a.run("name", "publish", small)
-		equal(t, "name", reader.run("name", "resolve", a.id()), "/ipfs/"+small)
-		equal(t, "through the gateway", gatewayGet(t, reader, "/ipfs/"+small), "named")
+		data := rig.Noise(5, 50<<20)
+		root := a.Given(data).Run("add", "-Q")
+		rig.Equal(t, "contents", reader.Raw("cat", root) == data, true)
+		small := a.Given("named").Run("add", "-Q")
+		a.Run("name", "publish", small)
+		rig.Equal(t, "name", reader.Run("name", "resolve", a.ID()), "/ipfs/"+small)
+		rig.Equal(t, "through the gateway", gatewayGet(t, reader, "/ipfs/"+small), "named")
 
-		equal(t, "providers", b.run("routing", "findprovs", root), a.id())
-		a.run("pin", "rm", small)
-		a.run("block", "rm", small)
-		b.run("swarm", "connect", "/p2p/"+reader.id())
-		b.fails("deadline", "cat", "--timeout", "3s", small)
+		rig.Equal(t, "providers", b.Run("routing", "findprovs", root), a.ID())
+		a.Run("pin", "rm", small)
+		a.Run("block", "rm", small)
+		b.Run("swarm", "connect", "/p2p/"+reader.ID())
+		b.Fails("deadline", "cat", "--timeout", "3s", small)
 	})
 
 	t.Run("proofs, circuits and agreement", func(t *testing.T) {
 		a, b, _ := on(t)
-		key := decode[status](b, "skipstone", "status", "--enc=json").Key
+		key := rig.Decode[rig.Status](b, "skipstone", "status", "--enc=json").Key
 		type proof struct {
 			Valid bool
 			Owner place
 		}
-		equal(t, "proof", decode[proof](a, "skipstone", "verify", key, "--enc=json"), proof{true, place{key, b.id()}})
-		equal(t, "relays", len(decode[struct{ Relays []place }](a, "skipstone", "circuit", "build", "--hops", "4", "--enc=json").Relays), 4)
-		contains(t, a.run("skipstone", "circuit", "ls"), "4  ")
-		fingerprint := a.run("skipstone", "agree", key)
-		eventually(t, "the other side has the key", func() bool { return strings.Contains(b.run("skipstone", "agreed"), fingerprint) })
+		rig.Equal(t, "proof", rig.Decode[proof](a, "skipstone", "verify", key, "--enc=json"), proof{true, place{key, b.ID()}})
+		rig.Equal(t, "relays", len(rig.Decode[struct{ Relays []place }](a, "skipstone", "circuit", "build", "--hops", "4", "--enc=json").Relays), 4)
+		rig.Contains(t, a.Run("skipstone", "circuit", "ls"), "4  ")
+		fingerprint := a.Run("skipstone", "agree", key)
+		rig.Eventually(t, "the other side has the key", func() bool { return strings.Contains(b.Run("skipstone", "agreed"), fingerprint) })
 	})
 
 	t.Run("a hidden service", func(t *testing.T) {
 		a, b, _ := on(t)
-		pages := map[string]string{"/big": noise(6, 20<<20), "/": "hello"}
+		pages := map[string]string{"/big": rig.Noise(6, 20<<20), "/": "hello"}
 		web := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { _, _ = io.WriteString(w, pages[r.URL.Path]) }))
 		defer web.Close()
-		a.run("skipstone", "service", "add", "Clinic", web.Listener.Addr().String())
-		b.fails("taken", "skipstone", "service", "add", "clinic", "127.0.0.1:1")
-		b.fails("no service has this name", "skipstone", "forward", "nobody", devnet.FreePort())
-		contains(t, b.run("skipstone", "socks", proxy.Port()), proxy.Host)
+		a.Run("skipstone", "service", "add", "Clinic", web.Listener.Addr().String())
+		b.Fails("taken", "skipstone", "service", "add", "clinic", "127.0.0.1:1")
+		b.Fails("no service has this name", "skipstone", "forward", "nobody", devnet.FreePort())
+		rig.Contains(t, b.Run("skipstone", "socks", proxy.Port()), proxy.Host)
 
-		check(t, fetch("http://clinic.skip/big", pages["/big"]))
+		rig.Check(t, fetch("http://clinic.skip/big", pages["/big"]))
 		var visits errgroup.Group
 		for range 50 {
 			visits.Go(func() error { return fetch("http://CLINIC.skip/", "hello") })
 		}
-		check(t, visits.Wait())
-		equal(t, "the proxy reaches other hosts", fetch(web.URL, "hello") == nil, false)
+		rig.Check(t, visits.Wait())
+		rig.Equal(t, "the proxy reaches other hosts", fetch(web.URL, "hello") == nil, false)
 
-		skipstone(t).run("devnet", "stop", "--dir", dir, "--kill", "node-0")
-		skipstone(t).run("devnet", "start", "--dir", dir, "node-0")
-		eventually(t, "the service is back", func() bool { return fetch("http://clinic.skip/", "hello") == nil })
+		tree.Skipstone(t).Run("devnet", "stop", "--dir", dir, "--kill", "node-0")
+		tree.Skipstone(t).Run("devnet", "start", "--dir", dir, "node-0")
+		rig.Eventually(t, "the service is back", func() bool { return fetch("http://clinic.skip/", "hello") == nil })
 	})
 
 	// The recipe of docs/hidden-services.md.
 	t.Run("publishing anonymously", func(t *testing.T) {
 		_, b, author := on(t)
-		author.run("config", "--json", "Gateway.NoFetch", "true")
-		skipstone(t).run("devnet", "stop", "--dir", dir, "node-2")
-		skipstone(t).run("devnet", "start", "--dir", dir, "node-2")
-		root := author.given("a leaflet").run("add", "-Q")
-		gateway := strings.TrimPrefix(strings.TrimSpace(string(must(os.ReadFile(filepath.Join(author.repo, "gateway"))))), "http://")
-		author.run("skipstone", "service", "add", "leaflets", gateway)
-		check(t, fetch("http://leaflets.skip/ipfs/"+root, "a leaflet"))
-		equal(t, "providers", b.run("routing", "findprovs", root), "")
+		author.Run("config", "--json", "Gateway.NoFetch", "true")
+		tree.Skipstone(t).Run("devnet", "stop", "--dir", dir, "node-2")
+		tree.Skipstone(t).Run("devnet", "start", "--dir", dir, "node-2")
+		root := author.Given("a leaflet").Run("add", "-Q")
+		gateway := strings.TrimPrefix(strings.TrimSpace(rig.Read(t, filepath.Join(author.Repo, "gateway"))), "http://")
+		author.Run("skipstone", "service", "add", "leaflets", gateway)
+		rig.Check(t, fetch("http://leaflets.skip/ipfs/"+root, "a leaflet"))
+		rig.Equal(t, "providers", b.Run("routing", "findprovs", root), "")
 	})
 }
 
 func TestWithNoCircuitReadingFailsAndSaysWhy(t *testing.T) {
-	_, nodes := up(t, 2, "--anonymous", "1")
-	nodes[1].fails("no anonymous circuit", "cat", nodes[0].given("in the open").run("add", "-Q"))
+	_, nodes := tree.Up(t, 2, "--anonymous", "1")
+	nodes[1].Fails("no anonymous circuit", "cat", nodes[0].Given("in the open").Run("add", "-Q"))
 }

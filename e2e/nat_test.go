@@ -7,6 +7,8 @@ import (
 	"os/exec"
 	"strings"
 	"testing"
+
+	"github.com/skipstone-net/skipstone/internal/lab/rig"
 )
 
 // Three namespaces stand for the internet, a home router and a home. They have no
@@ -37,35 +39,32 @@ func TestAClientBehindNATPublishesAndIsFetchedFrom(t *testing.T) {
 	if out, err := shell(natTopology); err != nil {
 		t.Skipf("this needs root, iproute2 and nftables: %s", out)
 	}
-	inside := func(place string, p program) program {
-		p.prefix = []string{"ip", "netns", "exec", name(place)}
+	inside := func(place string, p rig.Program) rig.Program {
+		p.Prefix = []string{"ip", "netns", "exec", name(place)}
 		return p
 	}
 
-	o := operator{program: inside("net", skipstone(t)), dir: t.TempDir()}
-	o.admin("init", "--listen", "/ip4/11.0.0.1/tcp/4100")
-	o.background(io.Discard, "authority", "serve", "--dir", o.dir)
-	start := func(place, ip, reachability string, terms ...string) program {
-		p, invitation := inside(place, newRepo(t)), o.admin(append([]string{"invite"}, terms...)...)
-		p.run("config", "--json", "Addresses.Swarm", `["/ip4/`+ip+`/tcp/4001"]`)
-		p.run("config", "Internal.Libp2pForceReachability", reachability) // AutoNAT would take minutes
-		eventually(t, "it has joined", func() bool {
-			_, _, err := p.try("skipstone", "join", invitation)
-			return err == nil
-		})
-		p.daemon()
+	o := rig.Operator{Program: inside("net", tree.Skipstone(t)), Dir: t.TempDir()}
+	o.Admin("init", "--listen", "/ip4/11.0.0.1/tcp/4100")
+	o.Background(io.Discard, "authority", "serve", "--dir", o.Dir)
+	start := func(place, ip, reachability string, terms ...string) rig.Program {
+		p, invitation := inside(place, tree.NewRepo(t)), o.Admin(append([]string{"invite"}, terms...)...)
+		p.Run("config", "--json", "Addresses.Swarm", `["/ip4/`+ip+`/tcp/4001"]`)
+		p.Run("config", "Internal.Libp2pForceReachability", reachability) // AutoNAT would take minutes
+		rig.Eventually(t, "it has joined", func() bool { return p.Succeeds("skipstone", "join", invitation) })
+		p.Daemon()
 		return p
 	}
-	var reader program
+	var reader rig.Program
 	for i := 2; i <= 5; i++ {
 		reader = start("net", fmt.Sprint("11.0.0.", i), "public")
 	}
 	client := start("house", "192.168.7.2", "private", "--client")
-	eventually(t, "it has a relay", func() bool { return strings.Contains(client.run("id", "-f", "<addrs>"), "p2p-circuit") })
+	rig.Eventually(t, "it has a relay", func() bool { return strings.Contains(client.Run("id", "-f", "<addrs>"), "p2p-circuit") })
 
-	data := noise(8, 4<<20) // more than a relay carries
-	root := client.given(data).run("add", "-Q", "--fast-provide-wait")
-	client.run("name", "publish", root)
-	_, _, _ = reader.try("swarm", "disconnect", "/p2p/"+client.id()) // so that it has to find a way in
-	equal(t, "contents", reader.raw("cat", "/ipns/"+client.id()) == data, true)
+	data := rig.Noise(8, 4<<20) // more than a relay carries
+	root := client.Given(data).Run("add", "-Q", "--fast-provide-wait")
+	client.Run("name", "publish", root)
+	_, _, _ = reader.Try("swarm", "disconnect", "/p2p/"+client.ID()) // so that it has to find a way in
+	rig.Equal(t, "contents", reader.Raw("cat", "/ipns/"+client.ID()) == data, true)
 }

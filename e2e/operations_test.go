@@ -15,22 +15,23 @@ import (
 	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/lab/light"
+	"github.com/skipstone-net/skipstone/internal/lab/rig"
 )
 
 var manyBlocks = flag.Int("blocks", 3000, "how many blocks to keep announced; `make soak` gives 100000")
 
 func TestKillingTheAuthorityLosesNoJoinAndDoublesNoSlot(t *testing.T) {
-	o := found(t)
-	kill, invitation := o.serve(), must(authority.ParseInvitation(o.admin("invite", "--uses", "100")))
-	ctx, cancel := context.WithTimeout(t.Context(), patience)
+	o := tree.Found(t)
+	kill, invitation := o.Serve(), rig.Must(authority.ParseInvitation(o.Admin("invite", "--uses", "100")))
+	ctx, cancel := context.WithTimeout(t.Context(), rig.Patience)
 	defer cancel()
 	granted := make(chan *cert.Certificate, 100)
 	var joins sync.WaitGroup
 	for range 100 {
-		h := must(light.NewHost(light.Loopback))
+		h := rig.Must(light.NewHost(light.Loopback))
 		t.Cleanup(func() { _ = h.Close() })
 		joins.Go(func() {
-			eventually(t, "it has joined", func() bool {
+			rig.Eventually(t, "it has joined", func() bool {
 				credential, err := authority.Join(ctx, h, invitation)
 				if err == nil {
 					granted <- credential.Certificate
@@ -43,91 +44,91 @@ func TestKillingTheAuthorityLosesNoJoinAndDoublesNoSlot(t *testing.T) {
 	for i := range 100 {
 		if i == 10 {
 			kill(os.Kill)
-			o.serve()
+			o.Serve()
 		}
 		c := <-granted
 		acknowledged[c.Key] = c.Peer
 	}
 	joins.Wait()
-	members := decode[[]*cert.Certificate](o.program, "authority", "members", "--json", "--dir", o.dir)
-	equal(t, "slots and members", [2]int{len(acknowledged), len(members)}, [2]int{100, 100})
+	members := rig.Decode[[]*cert.Certificate](o.Program, "authority", "members", "--json", "--dir", o.Dir)
+	rig.Equal(t, "slots and members", [2]int{len(acknowledged), len(members)}, [2]int{100, 100})
 	for _, m := range members {
-		equal(t, "the holder of a slot", m.Peer, acknowledged[m.Key])
+		rig.Equal(t, "the holder of a slot", m.Peer, acknowledged[m.Key])
 	}
 }
 
 func TestBackUpRestoreAndRevoke(t *testing.T) {
-	o := found(t, "--k", "4")
-	stop := o.serve()
-	a, _ := o.newNode()
+	o := tree.Found(t, "--k", "4")
+	stop := o.Serve()
+	a, _ := o.NewNode()
 	backup := filepath.Join(t.TempDir(), "backup")
-	o.admin("backup", "--out", backup)
-	b, _ := o.newNode()
+	o.Admin("backup", "--out", backup)
+	b, _ := o.NewNode()
 
 	stop(os.Interrupt)
-	o.dir = t.TempDir()
-	o.admin("restore", backup)
-	o.serve()
-	c, _ := o.newNode()
-	equal(t, "contents", c.run("cat", b.given("since the backup").run("add", "-Q")), "since the backup")
-	a.await("all three are members", func(s status) bool { return s.Neighbours == 2 })
+	o.Dir = t.TempDir()
+	o.Admin("restore", backup)
+	o.Serve()
+	c, _ := o.NewNode()
+	rig.Equal(t, "contents", c.Run("cat", b.Given("since the backup").Run("add", "-Q")), "since the backup")
+	a.Await("all three are members", func(s rig.Status) bool { return s.Neighbours == 2 })
 
-	o.admin("revoke", c.id())
-	b.await("the revoked member is out", func(s status) bool { return s.Neighbours == 1 })
-	c.await("it knows", func(s status) bool { return strings.Contains(fmt.Sprint(s.Problems), "revoked") })
+	o.Admin("revoke", c.ID())
+	b.Await("the revoked member is out", func(s rig.Status) bool { return s.Neighbours == 1 })
+	c.Await("it knows", func(s rig.Status) bool { return strings.Contains(fmt.Sprint(s.Problems), "revoked") })
 }
 
 func TestPublishingFromAFreshRepoTakesEffectOrFailsLoudly(t *testing.T) {
-	_, nodes := up(t, 2, "--members", "6")
+	_, nodes := tree.Up(t, 2, "--members", "6")
 	old, fresh, key := nodes[0], nodes[1], filepath.Join(t.TempDir(), "key")
-	name := old.run("key", "gen", "site")
+	name := old.Run("key", "gen", "site")
 	for i := range 3 {
-		old.run("name", "publish", "--key", "site", old.given(fmt.Sprint(i)).run("add", "-Q"))
+		old.Run("name", "publish", "--key", "site", old.Given(fmt.Sprint(i)).Run("add", "-Q"))
 	}
-	old.run("key", "export", "-o", key, "site")
-	fresh.run("key", "import", "site", key)
-	root := fresh.given("moved").run("add", "-Q")
-	if _, complaint, err := fresh.try("name", "publish", "--key", "site", root); err != nil {
-		contains(t, complaint, "newer value", "--sequence")
-		fresh.run("name", "publish", "--key", "site", "--sequence", "10", root)
+	old.Run("key", "export", "-o", key, "site")
+	fresh.Run("key", "import", "site", key)
+	root := fresh.Given("moved").Run("add", "-Q")
+	if _, complaint, err := fresh.Try("name", "publish", "--key", "site", root); err != nil {
+		rig.Contains(t, complaint, "newer value", "--sequence")
+		fresh.Run("name", "publish", "--key", "site", "--sequence", "10", root)
 	}
-	equal(t, "name", old.run("name", "resolve", "--nocache", name), "/ipfs/"+root)
+	rig.Equal(t, "name", old.Run("name", "resolve", "--nocache", name), "/ipfs/"+root)
 }
 
 func TestManyBlocksOutlastAKillAndTheirRecordsExpiry(t *testing.T) {
-	o := found(t)
-	o.serve()
-	reader, stopReader := o.newNode()
-	newPublisher := func() program {
-		p := ipfs(t, t.TempDir())
-		p.run("init", "--profile", "skipstone,test,pebbleds")
-		p.run("config", "Plugins.Plugins.skipstone.Config.RecordLifetime", fmt.Sprint(10+*manyBlocks/1000, "s"))
-		p.run("skipstone", "join", o.admin("invite"))
+	o := tree.Found(t)
+	o.Serve()
+	reader, stopReader := o.NewNode()
+	newPublisher := func() rig.Program {
+		p := tree.IPFS(t, t.TempDir())
+		p.Run("init", "--profile", "skipstone,test,pebbleds")
+		p.Run("config", "Plugins.Plugins.skipstone.Config.RecordLifetime", fmt.Sprint(10+*manyBlocks/1000, "s"))
+		p.Run("skipstone", "join", o.Admin("invite"))
 		return p
 	}
 	publisher, canary := newPublisher(), newPublisher()
-	root := publisher.given(noise(7, 8**manyBlocks)).run("add", "-Q", "--chunker", "size-8")
-	blocks := strings.Fields(publisher.run("refs", "-r", root))
+	root := publisher.Given(rig.Noise(7, 8**manyBlocks)).Run("add", "-Q", "--chunker", "size-8")
+	blocks := strings.Fields(publisher.Run("refs", "-r", root))
 	allFound := func() {
 		for i := 0; i < len(blocks); i += len(blocks) / 15 {
-			equal(t, "provider", reader.run("routing", "findprovs", blocks[i]), publisher.id())
+			rig.Equal(t, "provider", reader.Run("routing", "findprovs", blocks[i]), publisher.ID())
 		}
 	}
 
 	stopReader(os.Interrupt)
-	kill := publisher.daemon()
-	publisher.await("the backlog shows", func(s status) bool { return s.Backlog >= *manyBlocks })
-	reader.daemon()
-	publisher.await("it has begun", func(s status) bool { return s.Backlog < *manyBlocks })
+	kill := publisher.Daemon()
+	publisher.Await("the backlog shows", func(s rig.Status) bool { return s.Backlog >= *manyBlocks })
+	reader.Daemon()
+	publisher.Await("it has begun", func(s rig.Status) bool { return s.Backlog < *manyBlocks })
 	kill(os.Kill)
-	publisher.daemon()
-	publisher.announced()
+	publisher.Daemon()
+	publisher.Announced()
 	allFound()
 
 	// The canary announces once, and later than all that. Its record is the clock.
-	killCanary := canary.daemon()
-	song := canary.given("once").run("add", "-Q", "--fast-provide-wait")
+	killCanary := canary.Daemon()
+	song := canary.Given("once").Run("add", "-Q", "--fast-provide-wait")
 	killCanary(os.Kill)
-	eventually(t, "a record has expired", func() bool { return reader.run("routing", "findprovs", song) == "" })
+	rig.Eventually(t, "a record has expired", func() bool { return reader.Run("routing", "findprovs", song) == "" })
 	allFound()
 }

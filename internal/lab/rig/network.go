@@ -1,0 +1,67 @@
+package rig
+
+import (
+	"fmt"
+	"io"
+	"net"
+	"path/filepath"
+	"testing"
+
+	"github.com/skipstone-net/skipstone/internal/lab/devnet"
+)
+
+// An Operator runs a network by hand.
+type Operator struct {
+	Program
+	// Dir is the authority's folder, and Port where it listens on 127.0.0.1.
+	Dir, Port string
+}
+
+// Found founds a network, and does not serve it yet.
+func (b Build) Found(t *testing.T, flags ...string) Operator {
+	t.Helper()
+	o := Operator{b.Skipstone(t), t.TempDir(), devnet.FreePort()}
+	o.Admin(append([]string{"init", "--listen", o.Addr()}, flags...)...)
+	return o
+}
+
+// Addr returns the multiaddr of Port.
+func (o Operator) Addr() string { return "/ip4/127.0.0.1/tcp/" + o.Port }
+
+// Admin runs a subcommand of `skipstone authority`.
+func (o Operator) Admin(args ...string) string {
+	o.T.Helper()
+	return o.Run(append([]string{"authority", "--dir", o.Dir}, args...)...)
+}
+
+// Serve starts the authority, and returns once it listens.
+func (o Operator) Serve(flags ...string) Stop {
+	o.T.Helper()
+	stop := o.Background(io.Discard, append([]string{"authority", "serve", "--dir", o.Dir}, flags...)...)
+	Eventually(o.T, "the authority listens", func() bool {
+		conn, err := net.Dial("tcp", "127.0.0.1:"+o.Port)
+		return err == nil && conn.Close() == nil
+	})
+	return stop
+}
+
+// NewNode invites a new repo of the operator's own build, and starts its daemon.
+func (o Operator) NewNode() (Program, Stop) {
+	o.T.Helper()
+	p := o.Build.NewRepo(o.T)
+	p.Run("skipstone", "join", o.Admin("invite"))
+	return p, p.Daemon()
+}
+
+// Up starts a devnet for the length of the test, and returns its folder and nodes.
+func (b Build) Up(t *testing.T, nodes int, flags ...string) (string, []Program) {
+	t.Helper()
+	dir := filepath.Join(t.TempDir(), "dev net")
+	t.Cleanup(func() { b.Skipstone(t).Run("devnet", "down", "--dir", dir) })
+	b.Skipstone(t).Run(append([]string{"devnet", "up", "--dir", dir, "--nodes", fmt.Sprint(nodes)}, flags...)...)
+	repos := make([]Program, nodes)
+	for i := range repos {
+		repos[i] = b.IPFS(t, filepath.Join(dir, fmt.Sprint("node-", i)))
+	}
+	return dir, repos
+}

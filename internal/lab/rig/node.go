@@ -1,0 +1,108 @@
+package rig
+
+import (
+	"bufio"
+	"encoding/json"
+	"io"
+	"os"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/skipstone-net/skipstone/internal/lab/devnet"
+)
+
+// NewRepo adds Kubo's test profile to ours, which keeps a daemon on loopback.
+func (b Build) NewRepo(t *testing.T, flags ...string) Program {
+	t.Helper()
+	p := b.IPFS(t, t.TempDir())
+	p.Run(append([]string{"init", "--profile", "skipstone,test"}, flags...)...)
+	return p
+}
+
+func (p Program) node() devnet.Node {
+	return devnet.Node{Binary: filepath.Join(p.Build.Dir, "ipfs"), Repo: p.Repo}
+}
+
+// ID returns the repo's peer ID.
+func (p Program) ID() string { return Must(p.node().Peer()).String() }
+
+// Status is the part of `ipfs skipstone status` that tests wait on.
+type Status struct {
+	Ready                        bool
+	Problems                     []string
+	Key                          string
+	Neighbours, Backlog, Records int
+}
+
+// Await waits until the daemon runs and its status satisfies ok.
+func (p Program) Await(what string, ok func(Status) bool) (s Status) {
+	p.T.Helper()
+	Eventually(p.T, what, func() bool {
+		if p.Prefix == nil {
+			return devnet.Call(p.T.Context(), p.node(), &s, "skipstone/status") == nil && ok(s)
+		}
+		out, _, err := p.Try("skipstone", "status", "--enc=json")
+		return err == nil && json.Unmarshal([]byte(out), &s) == nil && ok(s)
+	})
+	return s
+}
+
+// Status returns the running daemon's status.
+func (p Program) Status() Status {
+	p.T.Helper()
+	return p.Await("the daemon answers", func(Status) bool { return true })
+}
+
+// Announced waits until the daemon has nothing left to announce.
+func (p Program) Announced() {
+	p.T.Helper()
+	p.Await("all is announced", func(s Status) bool { return s.Ready && s.Backlog == 0 })
+}
+
+// Daemon starts the daemon, and returns once it has joined or failed to.
+func (p Program) Daemon() Stop {
+	p.T.Helper()
+	_ = os.Remove(filepath.Join(p.Repo, "api")) // of one that was killed
+	stop := p.Background(io.Discard, "daemon")
+	Eventually(p.T, "the daemon serves", func() bool {
+		_, err := os.Stat(filepath.Join(p.Repo, "api"))
+		return err == nil
+	})
+	p.Await("the daemon has joined", func(s Status) bool { return s.Ready || len(s.Problems) > 0 })
+	return stop
+}
+
+// A Message is a line of `ipfs skipstone listen`.
+type Message struct {
+	From string
+	Data []byte
+}
+
+// Listen returns the node's messages, once it is known to be listening. The flags
+// are for both `listen` and `send`.
+func (p Program) Listen(flags ...string) (next func() Message) {
+	p.T.Helper()
+	r, w := io.Pipe()
+	args := append([]string{"skipstone", "listen"}, flags...)
+	p.Background(w, args...)
+	p.T.Cleanup(func() { r.Close() })
+	lines := make(chan string, 100)
+	go func() {
+		for scanner := bufio.NewScanner(r); scanner.Scan(); {
+			lines <- scanner.Text()
+		}
+	}()
+	next = func() (m Message) {
+		p.T.Helper()
+		Eventually(p.T, "a message comes", func() bool { return len(lines) > 0 })
+		line := <-lines
+		p.observe(args, line)
+		Check(p.T, json.NewDecoder(strings.NewReader(line)).Decode(&m))
+		return m
+	}
+	send := append([]string{"skipstone", "send", p.Status().Key}, flags...)
+	Eventually(p.T, "it listens", func() bool { return p.Succeeds(send...) })
+	next()
+	return next
+}
