@@ -19,6 +19,8 @@ import (
 	"github.com/libp2p/go-libp2p/x/rate"
 	ma "github.com/multiformats/go-multiaddr"
 	manet "github.com/multiformats/go-multiaddr/net"
+
+	"github.com/skipstone-net/skipstone/internal/base/version"
 )
 
 const (
@@ -68,7 +70,8 @@ func (a *Authority) NewHost() (host.Host, error) {
 	if err != nil {
 		return nil, errors.Join(err, trimmer.Close())
 	}
-	h, err := libp2p.New(libp2p.Identity(a.key), libp2p.NoListenAddrs, libp2p.ResourceManager(resources), libp2p.ConnectionManager(trimmer), transports)
+	h, err := libp2p.New(libp2p.Identity(a.key), libp2p.UserAgent(version.Agent()), libp2p.NoListenAddrs,
+		libp2p.ResourceManager(resources), libp2p.ConnectionManager(trimmer), transports)
 	if err != nil {
 		return nil, errors.Join(err, resources.Close(), trimmer.Close())
 	}

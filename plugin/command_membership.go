@@ -24,6 +24,7 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/internal/base/version"
 )
 
 type joinOutput struct {
@@ -109,7 +110,7 @@ func dialOnlyHost(repo string, cfg *config.Config) (host.Host, error) {
 	if err != nil {
 		return nil, fmt.Errorf("reading the repo's identity: %w", err)
 	}
-	options := []libp2p.Option{libp2p.Identity(key), libp2p.NoListenAddrs, libp2p.DisableMetrics()}
+	options := []libp2p.Option{libp2p.Identity(key), libp2p.UserAgent(version.Agent()), libp2p.NoListenAddrs, libp2p.DisableMetrics()}
 	if f, err := os.Open(filepath.Join(repo, "swarm.key")); err == nil {
 		defer f.Close()
 		psk, err := pnet.DecodeV1PSK(f)

@@ -12,6 +12,7 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip"
+	"github.com/skipstone-net/skipstone/internal/base/version"
 )
 
 type statusOutput struct {
@@ -19,6 +20,8 @@ type statusOutput struct {
 	Ready bool
 	// Problems each name a cause and what to do.
 	Problems []string
+	// Version is the daemon's, which may be older than the command's.
+	Version string
 
 	Network    peer.ID
 	K          int
@@ -54,6 +57,7 @@ func status(req *cmds.Request, m *member) (*statusOutput, error) {
 	out := &statusOutput{
 		Ready:       m.dht.Ready(),
 		Problems:    []string{},
+		Version:     version.String(),
 		Network:     self.Network,
 		K:           m.node.Charter().K,
 		Peer:        self.Peer,
@@ -119,6 +123,9 @@ func showStatus(w io.Writer, s *statusOutput) {
 		authority = "last answered " + humanize.Time(s.CheckedIn)
 	}
 	fmt.Fprintf(w, "Status:       %s\n", health)
+	if s.Version != "" { // the first release has none
+		fmt.Fprintf(w, "Version:      %s\n", s.Version)
+	}
 	fmt.Fprintf(w, "Membership:   %s of network %s (k=%d)\n", role, s.Network, s.K)
 	fmt.Fprintf(w, "Certificate:  valid until %s; renews by itself\n", s.Expires.Format(time.RFC3339))
 	fmt.Fprintf(w, "Table:        neighbours: %d, levels: %d\n", s.Neighbours, s.Levels)

@@ -33,6 +33,7 @@ func Register(root *cmds.Command) {
 		delete(tree.Subcommands, "update")
 	}
 	explainKademliaCommands(commands.Root)
+	addVersionLine()
 }
 
 // Preload loads the plugin. It is the argument for Kubo's BuildEnv.

@@ -11,6 +11,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/skipstone-net/skipstone/internal/base/version"
 	"github.com/skipstone-net/skipstone/internal/lab/demo"
 )
 
@@ -19,7 +20,7 @@ func main() {
 	signal.Ignore(syscall.SIGPIPE) // so that `skipstone demo | head` still cleans up
 	root := group("skipstone", "IPFS routing that keeps working when members lie",
 		demoCommand(), authorityCommand(), devnetCommand(), simCommand(), planCommand())
-	root.SilenceUsage = true
+	root.Version, root.SilenceUsage = version.String(), true
 	root.SetFlagErrorFunc(func(c *cobra.Command, err error) error {
 		return fmt.Errorf("%w; see `%s --help`", err, c.CommandPath())
 	})
@@ -62,7 +63,8 @@ func demoCommand() *cobra.Command {
 		Use:   "demo [FILE]",
 		Short: "Add a file on one node and get it on another, with a third of the members Byzantine",
 		Long: `Starts a network on loopback, adds FILE (a file or a folder; by default some random
-bytes) on one node, gets it on another, compares the two, shows the route and cleans up.`,
+bytes) on one node, gets it on another, compares the two, says what the faulty members
+did, and cleans up.`,
 		Args: cobra.MaximumNArgs(1),
 		RunE: func(c *cobra.Command, args []string) error {
 			return demo.Run(c.Context(), append(args, "")[0], c.OutOrStdout(), c.ErrOrStderr())
