@@ -10,8 +10,6 @@ import (
 	"io"
 	"os"
 	"path/filepath"
-	"slices"
-	"text/tabwriter"
 	"time"
 
 	"github.com/dustin/go-humanize"
@@ -53,8 +51,11 @@ func Run(ctx context.Context, source string, out, progress io.Writer) (err error
 		fmt.Fprintln(progress, "Cleaning up.")
 		err = errors.Join(err, d.Down())
 	}()
-	total := network.Nodes + network.Members + network.Faulty
-	fmt.Fprintf(out, "Network: %d members, of which %d are Byzantine (they drop, stall, collude and lie); k=%d\n", total, network.Faulty, network.Params.K)
+	members, err := attacksIn(ctx, d)
+	if err != nil {
+		return err
+	}
+	members.introduce(out)
 
 	cid, err := d.Node(0).Run(ctx, nil, "add", "--quieter", "--recursive", "--hidden", "--", source)
 	if err != nil {
@@ -77,8 +78,13 @@ func Run(ctx context.Context, source string, out, progress io.Writer) (err error
 	if err := want.compare(got); err != nil {
 		return err
 	}
-	fmt.Fprintf(out, "Got on node-1 in %v: identical\n\n", took.Round(10*time.Millisecond))
-	return showRoute(ctx, d, cid, out)
+	fmt.Fprintf(out, "Got on node-1 in %v: identical, byte for byte\n\n", took.Round(10*time.Millisecond))
+
+	var found route
+	if err := devnet.Call(ctx, d.Node(1), &found, "skipstone/lookup", cid); err != nil {
+		return err
+	}
+	return members.explain(out, found)
 }
 
 // prepare returns the real, absolute path of what to add.
@@ -103,46 +109,6 @@ func prepare(source, scratch string) (string, error) {
 		return "", fmt.Errorf("%q holds the demo's own temporary folder: choose something else, or set TMPDIR", source)
 	}
 	return resolved, nil
-}
-
-func showRoute(ctx context.Context, d *devnet.Devnet, cid string, out io.Writer) error {
-	var route struct {
-		Owners []struct {
-			Key             cert.Key
-			Answered, Holds bool
-		}
-		Hops int
-	}
-	if err := devnet.Call(ctx, d.Node(1), &route, "skipstone/lookup", cid); err != nil {
-		return err
-	}
-	status, err := d.Status(ctx)
-	if err != nil {
-		return err
-	}
-	fmt.Fprintln(out, "The owners of its provider record, as node-1 finds them:")
-	table := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
-	for _, owner := range route.Owners {
-		var m devnet.Member
-		if i := slices.IndexFunc(status.Members, func(m devnet.Member) bool { return m.Key == owner.Key }); i >= 0 {
-			m = status.Members[i]
-		}
-		role, state := "correct", "silent"
-		if m.Attack != "" {
-			role = "Byzantine: " + m.Attack.String()
-		}
-		if owner.Holds {
-			state = "holds the record"
-		} else if owner.Answered {
-			state = "answered without it"
-		}
-		fmt.Fprintf(table, "  %s\t%s\t%s\t%s\n", owner.Key, m.Peer, role, state)
-	}
-	if err := table.Flush(); err != nil {
-		return err
-	}
-	_, err = fmt.Fprintf(out, "Hops: %d\n", route.Hops)
-	return err
 }
 
 func (t tree) String() string {

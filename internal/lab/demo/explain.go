@@ -1,0 +1,104 @@
+package demo
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"text/tabwriter"
+
+	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/internal/lab/adversary"
+	"github.com/skipstone-net/skipstone/internal/lab/devnet"
+)
+
+// This file says in plain words what the faulty members do, and what came of it.
+
+// behaviours are the attacks in the order in which they are shown.
+var behaviours = []struct {
+	attack adversary.Attack
+	// deed completes "3 ...", and role names one such member.
+	deed, role string
+}{
+	{adversary.Drop, "throw away every request that they should pass on or store", "faulty (drops)"},
+	{adversary.Stall, "accept requests and never answer, to keep others waiting", "faulty (stalls)"},
+	{adversary.Collude, "point only to each other, and claim that records do not exist", "faulty (colludes)"},
+	{adversary.Lie, "answer with forged, stale or empty records, and alter what they pass on", "faulty (lies)"},
+}
+
+// attacks has each member's attack, which is empty for an honest one.
+type attacks map[cert.Key]adversary.Attack
+
+func attacksIn(ctx context.Context, d *devnet.Devnet) (attacks, error) {
+	status, err := d.Status(ctx)
+	if err != nil {
+		return nil, err
+	}
+	all := attacks{}
+	for _, m := range status.Members {
+		all[m.Key] = m.Attack
+	}
+	return all, nil
+}
+
+func (a attacks) introduce(out io.Writer) {
+	count := map[adversary.Attack]int{}
+	for _, attack := range a {
+		count[attack]++
+	}
+	fmt.Fprintf(out, "The network has %d members. %d are honest, and %d are faulty on purpose:\n", len(a), count[""], len(a)-count[""])
+	for _, b := range behaviours {
+		fmt.Fprintf(out, "  %d %s\n", count[b.attack], b.deed)
+	}
+	fmt.Fprintln(out)
+}
+
+func (a attacks) role(key cert.Key) string {
+	for _, b := range behaviours {
+		if b.attack == a[key] {
+			return b.role
+		}
+	}
+	return "honest"
+}
+
+// A route is the result of `ipfs skipstone lookup`.
+type route struct {
+	Owners []owner
+	Hops   int
+}
+
+type owner struct {
+	Key             cert.Key
+	Answered, Holds bool
+}
+
+func (a attacks) outcome(o owner) string {
+	switch {
+	case o.Holds:
+		return "returned the record"
+	case !o.Answered:
+		return "gave no answer"
+	case a[o.Key] == "":
+		return "answered that it has not been given the record"
+	case a[o.Key] == adversary.Lie:
+		return "sent a forgery or an empty answer, which node-1 ignored"
+	}
+	return "claimed that there is no record, which node-1 ignored"
+}
+
+func (a attacks) explain(out io.Writer, r route) error {
+	fmt.Fprintf(out, "To find the file, node-1 needed a signed record that says who has it. %d members are meant\n"+
+		"to keep that record. This is what each did when node-1 asked again:\n", len(r.Owners))
+	table, returned := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0), 0
+	for _, o := range r.Owners {
+		fmt.Fprintf(table, "  member %s\t%s\t%s\n", o.Key, a.role(o.Key), a.outcome(o))
+		if o.Holds {
+			returned++
+		}
+	}
+	if err := table.Flush(); err != nil {
+		return err
+	}
+	_, err := fmt.Fprintf(out, "%d of the %d returned it. One is enough, because node-1 checks the signature itself.\nHops: %d\n", returned, len(r.Owners), r.Hops)
+	return err
+}

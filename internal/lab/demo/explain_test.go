@@ -1,0 +1,31 @@
+package demo
+
+import (
+	"strings"
+	"testing"
+
+	"github.com/skipstone-net/skipstone/internal/lab/adversary"
+)
+
+func TestEachOwnerIsExplainedByWhatItIsAndDid(t *testing.T) {
+	members := attacks{"a": "", "b": "", "c": adversary.Drop, "d": adversary.Stall, "e": adversary.Collude, "f": adversary.Lie, "g": adversary.Lie}
+	var out strings.Builder
+	members.introduce(&out)
+	err := members.explain(&out, route{Hops: 2, Owners: []owner{
+		{"a", true, true}, {"b", true, false}, {"c", false, false}, {"e", true, false}, {"f", true, false}, {"g", true, true},
+	}})
+	if err != nil {
+		t.Fatal(err)
+	}
+	text := strings.Join(strings.Fields(out.String()), " ")
+	for _, want := range []string{
+		"7 members. 2 are honest, and 5 are faulty", "1 throw away", "2 answer with forged",
+		"61 honest returned the record", "62 honest answered that it has not been given",
+		"63 faulty (drops) gave no answer", "65 faulty (colludes) claimed that there is no record",
+		"66 faulty (lies) sent a forgery", "67 faulty (lies) returned the record", "2 of the 6 returned it",
+	} {
+		if !strings.Contains(text, want) {
+			t.Errorf("no %q in:\n%s", want, &out)
+		}
+	}
+}
