@@ -2,6 +2,7 @@ version: "2"
 linters:
   default: standard
   enable:
+    - depguard
     - errorlint
     - misspell
     - modernize
@@ -11,6 +12,96 @@ linters:
     - unparam
     - usetesting
   settings:
+    # Outside tests, imports point down the list in CONTRIBUTING.md. Each rule names all
+    # of this module that a layer may import, so none of them reaches the lab, even indirectly.
+    depguard:
+      rules:
+        base:
+          list-mode: lax
+          files: ["${base-path}/internal/base/**", "!$test"]
+          allow:
+            - github.com/skipstone-net/skipstone/internal/base/
+          deny:
+            - {pkg: github.com/skipstone-net/skipstone, desc: "internal/base knows no protocol"}
+        pure:
+          list-mode: lax
+          files: ["${base-path}/authority/cert/**", "${base-path}/byzskip/core/**", "!$test"]
+          allow:
+            - github.com/skipstone-net/skipstone/internal/base/
+            - github.com/skipstone-net/skipstone/authority/cert
+            - github.com/skipstone-net/skipstone/byzskip/core
+          deny:
+            - {pkg: github.com/skipstone-net/skipstone, desc: "the pure packages import only each other and internal/base"}
+        protocol:
+          list-mode: lax
+          files: ["${base-path}/internal/protocol/**", "!$test"]
+          allow:
+            - github.com/skipstone-net/skipstone/internal/base/
+            - github.com/skipstone-net/skipstone/authority/cert
+            - github.com/skipstone-net/skipstone/byzskip/core
+            - github.com/skipstone-net/skipstone/internal/protocol/
+          deny:
+            - {pkg: github.com/skipstone-net/skipstone, desc: "internal/protocol lies below the layers that share it"}
+        authority:
+          list-mode: lax
+          files: ["${base-path}/authority/**", "!$test"]
+          allow:
+            - github.com/skipstone-net/skipstone/internal/base/
+            - github.com/skipstone-net/skipstone/internal/protocol/
+            - github.com/skipstone-net/skipstone/authority
+            - github.com/skipstone-net/skipstone/byzskip/core
+          deny:
+            - {pkg: github.com/skipstone-net/skipstone, desc: "the authority lies below the overlay"}
+        byzskip:
+          list-mode: lax
+          files: ["${base-path}/byzskip/**", "!$test"]
+          allow:
+            - github.com/skipstone-net/skipstone/internal/base/
+            - github.com/skipstone-net/skipstone/internal/protocol/
+            - github.com/skipstone-net/skipstone/authority
+            - github.com/skipstone-net/skipstone/byzskip
+          deny:
+            - {pkg: github.com/skipstone-net/skipstone, desc: "the overlay lies below anon, the plugin and the lab"}
+        anon:
+          list-mode: lax
+          files: ["${base-path}/anon/**", "!$test"]
+          allow:
+            - github.com/skipstone-net/skipstone/internal/base/
+            - github.com/skipstone-net/skipstone/internal/protocol/
+            - github.com/skipstone-net/skipstone/authority
+            - github.com/skipstone-net/skipstone/byzskip
+            - github.com/skipstone-net/skipstone/anon
+          deny:
+            - {pkg: github.com/skipstone-net/skipstone, desc: "anon lies below the plugin and the lab"}
+        ipfs:
+          list-mode: lax
+          files: ["${base-path}/plugin/**", "${base-path}/cmd/ipfs/**", "!$test"]
+          allow:
+            - github.com/skipstone-net/skipstone/internal/base/
+            - github.com/skipstone-net/skipstone/internal/protocol/
+            - github.com/skipstone-net/skipstone/authority
+            - github.com/skipstone-net/skipstone/byzskip
+            - github.com/skipstone-net/skipstone/anon
+            - github.com/skipstone-net/skipstone/plugin
+          deny:
+            - {pkg: github.com/skipstone-net/skipstone, desc: "ipfs links nothing of the lab or the programs"}
+        lab:
+          list-mode: lax
+          files: ["${base-path}/internal/lab/**", "!$test"]
+          allow:
+            - github.com/skipstone-net/skipstone/internal/
+            - github.com/skipstone-net/skipstone/authority
+            - github.com/skipstone-net/skipstone/byzskip
+            - github.com/skipstone-net/skipstone/anon
+          deny:
+            - {pkg: github.com/skipstone-net/skipstone, desc: "the lab lies below the programs, and runs Kubo only as a process"}
+        # Kubo is slow to build, so this holds for tests too.
+        kubo:
+          list-mode: lax
+          files: ["$all", "!${base-path}/plugin/**", "!${base-path}/cmd/ipfs/**"]
+          deny:
+            - {pkg: github.com/ipfs/kubo, desc: "only plugin and cmd/ipfs know Kubo"}
+            - {pkg: github.com/skipstone-net/skipstone/plugin, desc: "only cmd/ipfs links the plugin"}
     misspell:
       locale: ""
     revive:

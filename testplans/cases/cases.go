@@ -1,5 +1,7 @@
 // Package cases holds the cases of the Testground plan. Each instance is one real
 // member, and the first also runs the authority.
+//
+// It is the body of two programs, and not an API for others.
 package cases
 
 import (
