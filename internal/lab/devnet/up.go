@@ -6,14 +6,11 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"math/rand/v2"
 	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"slices"
-	"strconv"
-	"sync"
 	"time"
 
 	ma "github.com/multiformats/go-multiaddr"
@@ -83,7 +80,7 @@ func (d *Devnet) up(ctx context.Context) error {
 		return err
 	}
 
-	d.say("Starting %d Kubo nodes, %d correct light members and %d Byzantine ones.", d.Nodes, d.Members, d.Faulty)
+	d.say("Starting %d Kubo nodes, and members without Kubo: %d honest and %d faulty.", d.Nodes, d.Members, d.Faulty)
 	group, groupCtx := errgroup.WithContext(ctx)
 	group.SetLimit(8)
 	if d.Members+d.Faulty > 0 {
@@ -113,7 +110,7 @@ func (d *Devnet) up(ctx context.Context) error {
 		return err
 	}
 
-	d.say("Waiting for the tables to settle.")
+	d.say("Waiting until the members have found their neighbours.")
 	return poll(ctx, func() error {
 		s, err := d.Status(ctx)
 		if err == nil && !s.Settled {
@@ -196,24 +193,6 @@ func poll(ctx context.Context, check func() error) error {
 			return fmt.Errorf("gave up after %v: %w", startTimeout, err)
 		case <-ctx.Done():
 			return ctx.Err()
-		}
-	}
-}
-
-var handedOut sync.Map
-
-// FreePort returns a loopback port that is free now. It is below those that the
-// system gives to outgoing connections, so that it stays free while its process
-// is stopped.
-func FreePort() string {
-	const low, high = 20000, 32000
-	for tries := 0; ; tries++ {
-		port := strconv.Itoa(low + rand.N(high-low))
-		if _, taken := handedOut.LoadOrStore(port, true); taken && tries < high {
-			continue
-		}
-		if l, err := net.Listen("tcp", net.JoinHostPort("127.0.0.1", port)); err == nil && l.Close() == nil || tries >= high {
-			return port // if none is free, the process that listens says so
 		}
 	}
 }
