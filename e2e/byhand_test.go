@@ -12,6 +12,7 @@ import (
 )
 
 func TestByHandFromOneMemberToK(t *testing.T) {
+	t.Parallel()
 	o := tree.Found(t)
 	o.Serve()
 	var nodes []rig.Program
@@ -40,6 +41,7 @@ func TestByHandFromOneMemberToK(t *testing.T) {
 }
 
 func TestErrorsNameTheirRemedy(t *testing.T) {
+	t.Parallel()
 	o, p := tree.Found(t), tree.NewRepo(t)
 	invitation, brief := o.Admin("invite"), o.Admin("invite", "--expires", "1ms")
 	for _, args := range [][]string{{"daemon"}, {"skipstone", "status"}, {"skipstone", "table"}} {
@@ -72,6 +74,7 @@ func TestErrorsNameTheirRemedy(t *testing.T) {
 }
 
 func TestTheProfileCallsNoPublicService(t *testing.T) {
+	t.Parallel()
 	p := tree.IPFS(t, t.TempDir())
 	p.Run("init", "--profile", "skipstone")
 	config := p.Run("config", "show")
@@ -83,6 +86,7 @@ func TestTheProfileCallsNoPublicService(t *testing.T) {
 }
 
 func TestAProvideWhileIsolatedIsReportedAndRetried(t *testing.T) {
+	t.Parallel()
 	o := tree.Found(t)
 	o.Serve()
 	a, _ := o.NewNode()
@@ -100,6 +104,7 @@ func TestAProvideWhileIsolatedIsReportedAndRetried(t *testing.T) {
 }
 
 func TestAPrivateNetworkWithAnRSAMember(t *testing.T) {
+	t.Parallel()
 	key := "/key/swarm/psk/1.0.0/\n/base16/\n" + hex.EncodeToString([]byte(rig.Noise(4, 32)))
 	o := tree.Found(t)
 	rig.Write(t, filepath.Join(o.Dir, "swarm.key"), key)

@@ -43,6 +43,7 @@ func gatewayGet(t *testing.T, p rig.Program, path string) string {
 }
 
 func TestAmongByzantineMembers(t *testing.T) {
+	t.Parallel()
 	dir, nodes := upByzantine(t)
 	on := func(t *testing.T) (a, b, c rig.Program) {
 		return tree.IPFS(t, nodes[0].Repo), tree.IPFS(t, nodes[1].Repo), tree.IPFS(t, nodes[2].Repo)
@@ -164,19 +165,22 @@ func TestAmongByzantineMembers(t *testing.T) {
 }
 
 func TestNamedKeys(t *testing.T) {
+	t.Parallel()
 	_, nodes := tree.Up(t, 1, "--members", "12", "--keys", "named", "--k", "3")
 	got := rig.Decode[struct{ Members []struct{ Key cert.Key } }](nodes[0], "skipstone", "range", "member-1", "member-2", "--enc=json")
 	rig.Equal(t, "range", fmt.Sprintf("%q", []string{string(got.Members[1].Key), fmt.Sprint(len(got.Members))}), `["member-10" "4"]`)
 }
 
 func TestDemo(t *testing.T) {
+	t.Parallel()
 	folder := filepath.Join(t.TempDir(), "-a folder")
 	rig.Write(t, filepath.Join(folder, ".hidden"), "")
 	rig.Write(t, filepath.Join(folder, "sub", "big"), rig.Noise(3, 1<<20))
 	rig.Check(t, os.Symlink("sub/big", filepath.Join(folder, "link")))
 	scratch := t.TempDir()
-	t.Setenv("TMPDIR", scratch)
-	rig.Contains(t, tree.Skipstone(t).Run("demo", folder), "2 files", "identical", "holds the record", "Hops: ")
-	tree.Skipstone(t).Fails("cannot read", "demo", "no such file")
+	p := tree.Skipstone(t)
+	p.Prefix = []string{"env", "TMPDIR=" + scratch}
+	rig.Contains(t, p.Run("demo", folder), "2 files", "identical", "12 are faulty", "3 throw away", "returned the record", "Hops: ")
+	p.Fails("cannot read", "demo", "no such file")
 	rig.Equal(t, "files left behind", len(rig.Must(os.ReadDir(scratch))), 0)
 }

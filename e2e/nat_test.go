@@ -29,6 +29,7 @@ ip netns exec $ROUTER nft 'add table ip nat; add chain ip nat out { type nat hoo
 `
 
 func TestAClientBehindNATPublishesAndIsFetchedFrom(t *testing.T) {
+	t.Parallel()
 	name := func(place string) string { return fmt.Sprintf("skipstone-%d-%s", os.Getpid(), place) }
 	shell := func(script string) ([]byte, error) {
 		cmd := exec.Command("sh", "-ec", script)

@@ -21,6 +21,7 @@ import (
 var manyBlocks = flag.Int("blocks", 3000, "how many blocks to keep announced; `make soak` gives 100000")
 
 func TestKillingTheAuthorityLosesNoJoinAndDoublesNoSlot(t *testing.T) {
+	t.Parallel()
 	o := tree.Found(t)
 	kill, invitation := o.Serve(), rig.Must(authority.ParseInvitation(o.Admin("invite", "--uses", "100")))
 	ctx, cancel := context.WithTimeout(t.Context(), rig.Patience)
@@ -58,6 +59,7 @@ func TestKillingTheAuthorityLosesNoJoinAndDoublesNoSlot(t *testing.T) {
 }
 
 func TestBackUpRestoreAndRevoke(t *testing.T) {
+	t.Parallel()
 	o := tree.Found(t, "--k", "4")
 	stop := o.Serve()
 	a, _ := o.NewNode()
@@ -79,6 +81,7 @@ func TestBackUpRestoreAndRevoke(t *testing.T) {
 }
 
 func TestPublishingFromAFreshRepoTakesEffectOrFailsLoudly(t *testing.T) {
+	t.Parallel()
 	_, nodes := tree.Up(t, 2, "--members", "6")
 	old, fresh, key := nodes[0], nodes[1], filepath.Join(t.TempDir(), "key")
 	name := old.Run("key", "gen", "site")
@@ -96,6 +99,7 @@ func TestPublishingFromAFreshRepoTakesEffectOrFailsLoudly(t *testing.T) {
 }
 
 func TestManyBlocksOutlastAKillAndTheirRecordsExpiry(t *testing.T) {
+	t.Parallel()
 	o := tree.Found(t)
 	o.Serve()
 	reader, stopReader := o.NewNode()

@@ -2,7 +2,6 @@ package rig
 
 import (
 	"fmt"
-	"io"
 	"net"
 	"path/filepath"
 	"testing"
@@ -37,12 +36,10 @@ func (o Operator) Admin(args ...string) string {
 // Serve starts the authority, and returns once it listens.
 func (o Operator) Serve(flags ...string) Stop {
 	o.T.Helper()
-	stop := o.Background(io.Discard, append([]string{"authority", "serve", "--dir", o.Dir}, flags...)...)
-	Eventually(o.T, "the authority listens", func() bool {
+	return o.serve(func() bool {
 		conn, err := net.Dial("tcp", "127.0.0.1:"+o.Port)
 		return err == nil && conn.Close() == nil
-	})
-	return stop
+	}, append([]string{"authority", "serve", "--dir", o.Dir}, flags...)...)
 }
 
 // NewNode invites a new repo of the operator's own build, and starts its daemon.

@@ -64,11 +64,10 @@ func (p Program) Announced() {
 func (p Program) Daemon() Stop {
 	p.T.Helper()
 	_ = os.Remove(filepath.Join(p.Repo, "api")) // of one that was killed
-	stop := p.Background(io.Discard, "daemon")
-	Eventually(p.T, "the daemon serves", func() bool {
+	stop := p.serve(func() bool {
 		_, err := os.Stat(filepath.Join(p.Repo, "api"))
 		return err == nil
-	})
+	}, "daemon")
 	p.Await("the daemon has joined", func(s Status) bool { return s.Ready || len(s.Problems) > 0 })
 	return stop
 }
@@ -106,3 +105,12 @@ func (p Program) Listen(flags ...string) (next func() Message) {
 	next()
 	return next
 }
+
+// Set sets one of Skipstone's own config keys.
+func (p Program) Set(key, value string) {
+	p.T.Helper()
+	p.Run("config", ConfigPrefix+key, value)
+}
+
+// ConfigPrefix begins each of Skipstone's own config keys.
+const ConfigPrefix = "Plugins.Plugins.skipstone.Config."

@@ -132,19 +132,59 @@ type Stop func(os.Signal)
 // Background starts a command, which ends with the test or when it is stopped.
 func (p Program) Background(stdout io.Writer, args ...string) Stop {
 	p.T.Helper()
+	stop, _ := p.start(stdout, args)
+	return stop
+}
+
+// serve starts a server in the background, and waits until it is ready.
+func (p Program) serve(ready func() bool, args ...string) Stop {
+	p.T.Helper()
+	stop, ended := p.start(io.Discard, args)
+	Eventually(p.T, fmt.Sprint(args, " serves"), func() bool {
+		select {
+		case <-ended:
+			p.T.Fatalf("%s %v has ended", p.name, args)
+		default:
+		}
+		return ready()
+	})
+	return stop
+}
+
+func (p Program) start(stdout io.Writer, args []string) (Stop, <-chan struct{}) {
+	p.T.Helper()
 	var log bytes.Buffer
 	cmd := p.command(context.Background(), args...)
 	cmd.Stdout, cmd.Stderr = stdout, &log
 	Check(p.T, cmd.Start())
 	p.observe(args, "")
+	ended := make(chan struct{})
+	go func() {
+		defer close(ended)
+		_ = cmd.Wait()
+	}()
 	stop := func(signal os.Signal) {
 		_ = cmd.Process.Signal(signal)
-		_ = cmd.Wait()
+		<-ended
 	}
 	p.T.Cleanup(func() {
 		if stop(os.Kill); p.T.Failed() {
 			p.T.Logf("%s %v: %s", p.name, args, &log)
 		}
 	})
-	return stop
+	return stop, ended
+}
+
+// Tool runs a command that is none of ours in dir, requires success, and returns
+// standard output.
+func Tool(t *testing.T, dir, name string, args ...string) string {
+	t.Helper()
+	var stderr bytes.Buffer
+	cmd := exec.CommandContext(t.Context(), name, args...)
+	cmd.Dir, cmd.Stderr = dir, &stderr
+	out, err := cmd.Output()
+	if err != nil {
+		t.Fatalf("%s %q: %v\n%s%s", name, args, err, out, &stderr)
+	}
+	return string(out)
 }

@@ -46,6 +46,10 @@ type Config struct {
 	Wrap func(host.Host) host.Host
 	// Options are for every correct member.
 	Options light.Options
+	// Authority, if not nil, is served in place of one founded with Params and Settings.
+	Authority *authority.Authority
+	// Start, if not zero, is the time at which the test begins.
+	Start time.Time
 }
 
 // A Net is a network under test. Its methods fail the test on any error.
@@ -73,17 +77,23 @@ func Run(t *testing.T, cfg Config, test func(*testing.T, *Net)) {
 	// crashes if two threads fire them at once.
 	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1))
 	cryptotest.SetGlobalRandom(t, *seed)
+	t.Logf("to replay this network, give -testnet.seed %d", *seed)
 	synctest.Test(t, func(t *testing.T) {
-		if cfg.Params == (cert.Params{}) {
+		time.Sleep(time.Until(cfg.Start))
+		if cfg.Authority != nil {
+			cfg.Params = cfg.Authority.Charter().Params
+		} else if cfg.Params == (cert.Params{}) {
 			cfg.Params = cert.DefaultParams()
 		}
 		n := &Net{T: t, Links: mocknet.New(), Coalition: adversary.NewCoalition(cfg.Params), config: cfg, random: rand.NewChaCha8([32]byte{})}
 		n.Links.SetLinkDefaults(mocknet.LinkOptions{Latency: Latency})
 		defer n.close()
-		var err error
-		cfg.Settings.Listen = AuthorityAddrs
-		n.Authority, err = authority.Init(t.TempDir(), cfg.Params, cfg.Settings)
-		n.Must(err)
+		if n.Authority = cfg.Authority; n.Authority == nil {
+			var err error
+			cfg.Settings.Listen = AuthorityAddrs
+			n.Authority, err = authority.Init(t.TempDir(), cfg.Params, cfg.Settings)
+			n.Must(err)
+		}
 		n.AuthorityHost = n.HostWith(n.Authority.Identity())
 		n.Serve(n.Authority)
 		test(t, n)
