@@ -1,0 +1,260 @@
+package compat
+
+import (
+	"context"
+	"crypto/rand"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"path/filepath"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/ipfs/boxo/ipns"
+	"github.com/ipfs/go-cid"
+	"github.com/ipfs/go-datastore"
+	"github.com/ipfs/go-datastore/query"
+	dssync "github.com/ipfs/go-datastore/sync"
+	leveldb "github.com/ipfs/go-ds-leveldb"
+	"github.com/libp2p/go-libp2p/core/crypto"
+	"github.com/libp2p/go-libp2p/core/host"
+
+	"github.com/skipstone-net/skipstone/anon"
+	"github.com/skipstone-net/skipstone/authority"
+	"github.com/skipstone-net/skipstone/byzskip"
+	"github.com/skipstone-net/skipstone/byzskip/dht"
+	"github.com/skipstone-net/skipstone/internal/lab/devnet"
+	"github.com/skipstone-net/skipstone/internal/lab/light"
+	"github.com/skipstone-net/skipstone/internal/lab/rig"
+	"github.com/skipstone-net/skipstone/internal/lab/testnet"
+)
+
+// The packages open a fixture in virtual time, at the moment at which it was written.
+// A test network takes the whole process, so this test is not parallel.
+func TestStoredDataInItsOwnTime(t *testing.T) {
+	eachRelease(t, func(t *testing.T, r release) {
+		for _, from := range []string{"authority.db", "backup"} {
+			t.Run(from, func(t *testing.T) {
+				dir, f := r.unpack(t)
+				a, err := authority.Open(f.operator(t, dir, from == "backup").Dir)
+				rig.Check(t, err)
+				testnet.Run(t, testnet.Config{Authority: a, Start: f.Time}, func(t *testing.T, net *testnet.Net) {
+					n := &revived{net, f, dir, map[int]*light.Member{}}
+					n.checkRepos()
+					n.checkCircuitsAndNames()
+					n.checkAdmission()
+					n.checkPin()
+				})
+			})
+		}
+	})
+}
+
+// operator returns the fixture's authority, once this tree's commands have shown of it
+// all that the release's did.
+func (f facts) operator(t *testing.T, dir string, fromBackup bool) rig.Operator {
+	o := rig.Operator{Program: tree.Skipstone(t), Dir: filepath.Join(dir, "authority")}
+	if fromBackup {
+		o.Dir = t.TempDir()
+		o.Admin("restore", "--complete", filepath.Join(dir, "backup"))
+	}
+	rig.Contains(t, o.Admin("configure"), entries(f.Settings)...)
+	type member struct {
+		Peer, Key, Vector, Expires string
+		Client                     bool
+	}
+	var before []member
+	rig.Check(t, json.Unmarshal([]byte(f.Roll), &before))
+	if now := rig.Decode[[]member](o.Program, "authority", "members", "--json", "--dir", o.Dir); !slices.Equal(now, before) {
+		t.Fatalf("the members are %v, and were %v", now, before)
+	}
+	return o
+}
+
+// The binaries open a fixture today, when all its certificates have long expired. They
+// alone know where a repo keeps what, and they alone read the services and the queue.
+func TestStoredDataToday(t *testing.T) {
+	t.Parallel()
+	eachRelease(t, func(t *testing.T, r release) {
+		dir, f := r.unpack(t)
+		o := f.operator(t, dir, false)
+		o.Port = devnet.FreePort()
+		o.Admin("configure", "--listen", o.Addr())
+		invitation := o.Admin("invite", "--uses", "9")
+
+		author, host := tree.IPFS(t, nodeDir(dir, publisher)), tree.IPFS(t, nodeDir(dir, server))
+		stopAuthor, stopHost := author.Daemon(), host.Daemon()
+		rig.Equal(t, "the key", author.Status().Key, f.Nodes[publisher].Key.String())
+		// Kubo queues blocks of its own as it starts.
+		rig.Equal(t, "the backlog is there", author.Status().Backlog >= len(f.Queued), true)
+		rig.Equal(t, "the services", fmt.Sprint(servicesOf(host)), fmt.Sprint(f.Services))
+		stopAuthor(os.Interrupt)
+		stopHost(os.Interrupt)
+
+		// Joining again tells a member the authority's new port, and keeps its place.
+		o.Serve()
+		for i, p := range map[int]rig.Program{publisher: author, server: host} {
+			rig.Contains(t, p.Run("skipstone", "join", invitation), f.Nodes[i].Key.String())
+		}
+		host.Daemon()
+		author.Daemon()
+		author.Announced()
+		for _, block := range f.Queued {
+			rig.Equal(t, "the provider of a queued block", host.Run("routing", "findprovs", block), author.ID())
+		}
+	})
+}
+
+// A revived network runs on a fixture's files.
+type revived struct {
+	*testnet.Net
+	facts
+	dir   string
+	nodes map[int]*light.Member
+}
+
+func (n *revived) host(i int) host.Host {
+	var config struct{ Identity struct{ PrivKey []byte } }
+	n.Must(json.Unmarshal([]byte(rig.Read(n.T, filepath.Join(nodeDir(n.dir, i), "config"))), &config))
+	return n.HostWith(rig.Must(crypto.UnmarshalPrivateKey(config.Identity.PrivKey)))
+}
+
+// datastore returns a copy in memory of Kubo's, which needs no closing.
+func (n *revived) datastore(repo string) datastore.Batching {
+	disk, err := leveldb.NewDatastore(filepath.Join(repo, "datastore"), nil)
+	n.Must(err)
+	defer disk.Close()
+	memory := datastore.NewMapDatastore()
+	for entry, err := range datastore.QueryIter(n.T.Context(), disk, query.Query{}) {
+		n.Must(err)
+		n.Must(memory.Put(n.T.Context(), datastore.RawKey(entry.Key), entry.Value))
+	}
+	return dssync.MutexWrap(memory)
+}
+
+// start runs a member on a repo, with each file where the plugin puts it.
+func (n *revived) start(i int, h host.Host) {
+	t, repo := n.T, nodeDir(n.dir, i)
+	path := filepath.Join(repo, "skipstone", "credential.json")
+	credential, err := authority.LoadCredential(path)
+	n.Must(err)
+	m, err := light.Start(h, credential, light.Options{
+		Node: []byzskip.Option{byzskip.WithCredentialFile(path)},
+		DHT:  []dht.Option{dht.WithDatastore(n.datastore(repo))},
+		Anon: []anon.Option{anon.WithStateFile(filepath.Join(repo, "skipstone", "anon.json"))}, Relay: true,
+	})
+	n.Must(err)
+	n.nodes[i], n.Members = m, append(n.Members, m)
+	got := nodeFacts{Peer: m.Certificate().Peer, Key: m.Certificate().Key}
+	got.Records, got.RecordBytes = m.DHT.Held()
+	rig.Equal(t, fmt.Sprint("node ", i), got, n.Nodes[i])
+	rig.Equal(t, "the credential has the revocation", m.Node.Revoked(n.Nodes[revoked].Peer), true)
+}
+
+// checkRepos goes without the authority and the publisher, so all comes from the repos.
+func (n *revived) checkRepos() {
+	t, hosts := n.T, map[int]host.Host{}
+	for i := range revoked {
+		if i != publisher {
+			hosts[i] = n.host(i)
+		}
+	}
+	n.Isolate(n.AuthorityHost.ID())
+	for i, h := range hosts {
+		n.start(i, h)
+	}
+	n.Settle()
+	reader, author := n.nodes[visitor].DHT, n.Nodes[publisher].Peer
+	for _, block := range n.Provided {
+		rig.Equal(t, "the provider of "+block, (<-reader.FindProvidersAsync(t.Context(), cid.MustParse(block), 1)).ID, author)
+	}
+	raw, err := reader.GetValue(t.Context(), string(ipns.NameFromPeer(author).RoutingKey()))
+	n.Must(err)
+	rig.Equal(t, "the name", rig.Must(rig.Must(ipns.UnmarshalRecord(raw)).Value()).String(), n.Name)
+	_, err = reader.FindPeer(t.Context(), author)
+	n.Must(err)
+
+	n.Reconnect(n.AuthorityHost.ID())
+	n.start(publisher, n.host(publisher))
+	n.Settle()
+}
+
+func (n *revived) checkCircuitsAndNames() {
+	t, ctx := n.T, n.T.Context()
+	n.Eventually("every relay proves its place", 5*time.Minute, func(ctx context.Context) bool {
+		return !slices.ContainsFunc(n.Members, func(m *light.Member) bool {
+			relay, err := n.nodes[server].Anon.Verify(ctx, m.Certificate().Key)
+			return err != nil || relay.Peer != m.Host.ID()
+		})
+	})
+	for range 12 {
+		circuit, err := n.nodes[visitor].Anon.BuildCircuit(ctx, 3)
+		n.Must(err)
+		rig.Equal(t, "the first relay is one of the old guards", slices.Contains(n.Guards, circuit.Relays()[0].Key), true)
+		n.Must(circuit.Close())
+	}
+
+	for _, s := range n.Services {
+		if _, err := n.nodes[voted].Anon.Listen(ctx, s.Name); !errors.Is(err, anon.ErrNameTaken) {
+			t.Fatalf("a stranger asks for the name %s: %v", s.Name, err)
+		}
+	}
+	l, err := n.nodes[server].Anon.Listen(ctx, "clinic")
+	n.Must(err)
+	defer l.Close()
+	go func() {
+		if conn, err := l.Accept(); err == nil {
+			_, _ = io.WriteString(conn, "hidden")
+			_ = conn.Close()
+		}
+	}()
+	conn, err := n.nodes[visitor].Anon.DialContext(ctx, "", "clinic")
+	n.Must(err)
+	rig.Equal(t, "the owner's answer", string(rig.Must(io.ReadAll(conn))), "hidden")
+}
+
+func (n *revived) checkAdmission() {
+	t := n.T
+	join := func(h host.Host, text string) (*authority.Credential, error) {
+		invitation, err := authority.ParseInvitation(text)
+		n.Must(err)
+		return authority.Join(t.Context(), h, invitation)
+	}
+	refused := func(h host.Host, invitation, why string) {
+		t.Helper()
+		_, err := join(h, invitation)
+		rig.Contains(t, fmt.Sprint(err), why)
+	}
+	refused(n.host(revoked), n.Invitation, "revoked")
+	refused(n.Host(), n.UsedUp, "used up")
+	// The authority does not count addresses here, so this is by admission.json alone.
+	key, _, err := crypto.GenerateEd25519Key(rand.Reader)
+	n.Must(err)
+	refused(n.HostAt(key, "127.0.0.1"), n.Public, "voted against")
+
+	for _, invitation := range []string{n.Public, n.Invitation} {
+		h := n.Host()
+		credential, err := join(h, invitation)
+		n.Must(err)
+		taken := slices.ContainsFunc(n.Nodes, func(old nodeFacts) bool { return old.Key == credential.Certificate.Key })
+		rig.Equal(t, "a newcomer has an old member's slot", taken, false)
+		n.Start(h, credential, light.Options{Relay: true})
+	}
+	refused(n.Host(), n.Invitation, "used up")
+	n.Settle()
+}
+
+// checkPin lets a name lapse that the visitor has not visited since, and a stranger take it.
+func (n *revived) checkPin() {
+	time.Sleep(5 * lifetime)
+	n.Eventually("the name has lapsed", 60*lifetime, func(ctx context.Context) bool {
+		_, err := n.nodes[voted].Anon.Listen(ctx, "shop")
+		return err == nil
+	})
+	if _, err := n.nodes[visitor].Anon.DialContext(n.T.Context(), "", "shop"); !errors.Is(err, anon.ErrOwnerChanged) {
+		n.T.Fatalf("a visit to the stranger's service: %v", err)
+	}
+}
