@@ -1,21 +1,51 @@
+# Tools are pinned here, and stay out of go.mod.
 GOLANGCI_LINT_VERSION := v2.15.0
+NFPM_VERSION := v2.48.0
+APIDIFF_VERSION := v0.0.0-20260908205506-85c1c2202aba
 GOLANGCI_LINT := bin/tools/golangci-lint-$(GOLANGCI_LINT_VERSION)
+NFPM := bin/tools/nfpm-$(NFPM_VERSION)
+APIDIFF := bin/tools/apidiff-$(APIDIFF_VERSION)
 
-# Whatever links Kubo, or only drives the binaries, runs without the race
-# detector: it would double a ten-minute build and find nothing of ours.
-PLAIN := /cmd/|/e2e$$|/plugin$$|/internal/lab/sim|/internal/lab/report|/byzskip/core$$|/bench$$
+# Whatever links Kubo, drives the binaries or has no goroutines runs without the race
+# detector: it would double a long build and find nothing of ours.
+PLAIN := /cmd/|/e2e$$|/plugin$$|/packaging$$|/lab/sim$$|/lab/report$$|/byzskip/core$$|/bench$$
+# The detector would spend most of its time in the arithmetic of signatures and
+# pairings, which shares no memory. All other code is watched.
+ARITHMETIC := crypto/internal/fips140/edwards25519/... crypto/internal/fips140/nistec/... crypto/internal/fips140/mlkem \
+	crypto/internal/fips140/bigmod github.com/cloudflare/circl/ecc/bls12381/...
+RACE := -race $(ARITHMETIC:%=-gcflags=%=-race=false)
 
-.PHONY: build demo test lint bench soak fuzz generate
+.PHONY: build demo check test race compat dist distcheck lint bench soak fuzz generate
 
 build:
-	go build -o bin/ ./cmd/...
+	go build -buildvcs=auto -o bin/ ./cmd/...
 
 demo: build
 	bin/skipstone demo
 
-test: build
-	go test -race -timeout 20m $$(go list ./... | grep -vE '$(PLAIN)')
-	go test -count=1 -timeout 20m $$(go list ./... | grep -E '$(PLAIN)')
+# The loop before a commit: all but the race detector and the tests of built binaries.
+check: lint
+	go test $$(go list ./... | grep -vE '/e2e$$|/compat$$')
+
+# The tests of built binaries mostly wait, so more of them run at once than there are cores.
+test: race
+	go test -count=1 -timeout 20m -parallel 4 $$(go list ./... | grep -E '$(PLAIN)')
+
+# PACKAGES and ARGS narrow it: make race PACKAGES=./anon ARGS='-run Guard -testnet.seed 7'
+PACKAGES = $$(go list ./... | grep -vE '$(PLAIN)|/compat$$')
+race:
+	go test $(RACE) -timeout 20m $(PACKAGES) $(ARGS)
+
+# It is verbose so that a part that is skipped says so. RECORD=1 records a new release.
+compat: $(APIDIFF)
+	go test -count=1 -v -timeout 30m ./compat -apidiff "$(CURDIR)/$(APIDIFF)" $(if $(filter 1,$(RECORD)),-record) $(ARGS)
+
+# PLATFORMS is a list such as "linux/arm64 windows/amd64", or all.
+dist: $(NFPM)
+	go run ./packaging -nfpm $(NFPM) $(PLATFORMS)
+
+distcheck: dist
+	go test -count=1 -v -timeout 30m ./packaging -distcheck
 
 # QUICK=1 measures only latencies. MEMBERS sets the size of their networks, and
 # TRIM=1 gives their hosts Kubo's connection manager.
@@ -39,9 +69,16 @@ lint: $(GOLANGCI_LINT)
 	go vet ./...
 	$(GOLANGCI_LINT) run
 
+install-tool = GOBIN="$(CURDIR)/bin/tools" go install $(1)@$(2) && mv bin/tools/$(notdir $(1)) $@
+
 $(GOLANGCI_LINT):
-	GOBIN=$(CURDIR)/bin/tools go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(GOLANGCI_LINT_VERSION)
-	mv bin/tools/golangci-lint $@
+	$(call install-tool,github.com/golangci/golangci-lint/v2/cmd/golangci-lint,$(GOLANGCI_LINT_VERSION))
+
+$(NFPM):
+	$(call install-tool,github.com/goreleaser/nfpm/v2/cmd/nfpm,$(NFPM_VERSION))
+
+$(APIDIFF):
+	$(call install-tool,golang.org/x/exp/cmd/apidiff,$(APIDIFF_VERSION))
 
 # Needs protoc. The generated code is committed, so building does not.
 generate:
