@@ -98,8 +98,8 @@ func TestPublishingFromAFreshRepoTakesEffectOrFailsLoudly(t *testing.T) {
 	rig.Equal(t, "name", old.Run("name", "resolve", "--nocache", name), "/ipfs/"+root)
 }
 
+// Its records last seconds, so it does not share the cores with the other tests.
 func TestManyBlocksOutlastAKillAndTheirRecordsExpiry(t *testing.T) {
-	t.Parallel()
 	o := tree.Found(t)
 	o.Serve()
 	reader, stopReader := o.NewNode()
