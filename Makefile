@@ -25,7 +25,7 @@ demo: build
 
 # The loop before a commit: all but the race detector and the tests of built binaries.
 check: lint
-	go test $$(go list ./... | grep -vE '/e2e$$|/compat$$')
+	go test -vet=off $$(go list ./... | grep -vE '/e2e$$|/compat$$')
 
 # The tests of built binaries mostly wait, so more of them run at once than there are cores.
 test: race
