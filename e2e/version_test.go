@@ -36,4 +36,10 @@ func TestTheVersionShowsInCommandsAndToPeers(t *testing.T) {
 			rig.Equal(t, "agent", asker.Run("id", "-f", "<aver>", id), want)
 		}
 	}
+
+	wordy := tree.NewRepo(t)
+	wordy.Run("config", "Version.AgentSuffix", strings.Repeat("x", 120))
+	wordy.Run("skipstone", "join", o.Admin("invite"))
+	wordy.Daemon()
+	rig.Contains(t, plain.Run("id", "-f", "<aver>", wordy.ID()), "x/skipstone/"+version)
 }

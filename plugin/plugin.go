@@ -60,7 +60,7 @@ func (p *fxPlugin) Options(info core.FXNodeInfo) ([]fx.Option, error) {
 	} else if err != nil {
 		return nil, err
 	}
-	return append(info.FXOptions, wiring(p.repo, cfg)), nil
+	return append(withAgent(info.FXOptions), wiring(p.repo, cfg)), nil
 }
 
 func readConfig(repo string) (*config.Config, error) {

@@ -68,7 +68,6 @@ func wiring(repoPath string, cfg *config.Config) fx.Option {
 			r, err := newRouter(repoPath, cfg, queue)
 			return r.attach, err
 		}),
-		fx.Decorate(withAgent),
 		// The hook is added after the host's, and so runs before it.
 		fx.Invoke(func(lc fx.Lifecycle, in online, source blockSource) {
 			if r, ok := in.Router.(*router); ok {
