@@ -38,7 +38,7 @@ race:
 
 # It is verbose so that a part that is skipped says so. RECORD=1 records a new release.
 compat: $(APIDIFF)
-	go test -count=1 -v -timeout 30m ./compat -apidiff "$(CURDIR)/$(APIDIFF)" $(if $(filter 1,$(RECORD)),-record) $(ARGS)
+	go test -count=1 -v -timeout 30m -parallel 3 ./compat -apidiff "$(CURDIR)/$(APIDIFF)" $(if $(filter 1,$(RECORD)),-record) $(ARGS)
 
 # PLATFORMS is a list such as "linux/arm64 windows/amd64", or all.
 dist: $(NFPM)

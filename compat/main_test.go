@@ -1,7 +1,7 @@
 // Package compat holds this tree against every released commit: its Go API, its
 // commands, what it has stored, and what it says on the wire. Run it with `make compat`.
 //
-// The first three are recorded in testdata, so only the last needs git history.
+// A release is recorded in testdata, so only TestWire needs git history.
 package compat
 
 import (

@@ -9,6 +9,7 @@ import (
 	"io"
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"testing"
 	"time"
@@ -105,6 +106,19 @@ func TestStoredDataToday(t *testing.T) {
 		for _, block := range f.Queued {
 			rig.Equal(t, "the provider of a queued block", host.Run("routing", "findprovs", block), author.ID())
 		}
+	})
+}
+
+// A fixture comes from one machine, so its clocks agree.
+func TestStoredDataOfAWrongClock(t *testing.T) {
+	t.Parallel()
+	eachRelease(t, func(t *testing.T, r release) {
+		dir, _ := r.unpack(t)
+		path := filepath.Join(nodeDir(dir, server), "skipstone", "credential.json")
+		rig.Write(t, path, regexp.MustCompile(`("ClockOffsetMs": *)-?\d+`).ReplaceAllString(rig.Read(t, path), "${1}-90000"))
+		credential, err := authority.LoadCredential(path)
+		rig.Check(t, err)
+		rig.Equal(t, "the offset", credential.ClockOffset, -90*time.Second)
 	})
 }
 

@@ -62,6 +62,7 @@ func tourNode(t *testing.T, build rig.Build, s surface) {
 
 	root := a.Given("hello").Run("add", "-Q", "--fast-provide-wait")
 	rig.Contains(t, ask(a, "status"), a.ID())
+	rig.Contains(t, a.Run("skipstone", "status"), "Status:       ready")
 	rig.Contains(t, ask(anonymous, "status"), `"Anonymous":true`)
 	rig.Contains(t, ask(b, "table"), key)
 	rig.Contains(t, ask(b, "lookup", root), `"Holds":true`)
@@ -95,6 +96,13 @@ func tourNode(t *testing.T, build rig.Build, s surface) {
 	rig.Eventually(t, "a circuit passes it", func() bool { return strings.Contains(ask(b, "circuit", "build", "--hops", "5"), a.ID()) })
 	s.scrape(t, metricsURL(a), "overlay_neighbours", "overlay_request_seconds", "records_held", "records_held_bytes",
 		"announced_blocks_total", "circuit_build_seconds", "circuit_step_seconds", "circuits_relayed", "introductions_total")
+	visits, visitor := 0, browser(b)
+	rig.Eventually(t, "an onion has passed it", func() bool { // their paths are random
+		visits++
+		ask(a, "service", "add", fmt.Sprint("site-", visits), website(t, ""))
+		httpGet(visitor, fmt.Sprintf("http://site-%d.skip/", visits))
+		return strings.Contains(httpGet(http.DefaultClient, metricsURL(b)), "skipstone_onions_total{")
+	})
 	s.scrape(t, metricsURL(b), "onions_total")
 
 	net("stop", "node-1", "--kill")

@@ -66,6 +66,10 @@ func tourAuthority(t *testing.T, b rig.Build, s surface) {
 	rig.Equal(t, "members after a restore", fromFile.Admin("members", "--json"), members)
 	rig.Equal(t, "members after a restore from a pipe", fromPipe.Admin("members", "--json"), members)
 
+	plain := rig.Operator{Program: b.Skipstone(t), Dir: t.TempDir()}
+	plain.Admin("init", "--announce", elsewhere)
+	rig.Contains(t, plain.Admin("configure"), "/ip4/0.0.0.0/tcp/4100") // firewalls are set to it
+
 	named := b.Found(t, "--keys", "named", "--admission", "invite")
 	named.Serve()
 	rig.Contains(t, b.NewRepo(t).Run("skipstone", "join", named.Admin("invite", "--key", "osaka")), cert.Key("osaka").String())

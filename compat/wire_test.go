@@ -15,7 +15,7 @@ import (
 // a circuit of size-1 relays runs through all but its builder.
 const size = 8
 
-// A mixed network has only Kubo daemons: the even ones released, and the odd ones new.
+// A mixed network has only Kubo daemons. The first is released, and the second new.
 type mixed struct {
 	rig.Operator
 	nodes   []rig.Program
@@ -24,35 +24,49 @@ type mixed struct {
 	rounds  int
 }
 
+// Among half of each version, members of a sender's own could carry all that it sends.
+// So each version also has to get by alone.
 func TestWire(t *testing.T) {
 	t.Parallel()
 	eachRelease(t, func(t *testing.T, r release) {
 		old := r.build(t)
-		t.Run("under a new authority", func(t *testing.T) {
-			n, _ := foundMixed(t, tree, old)
+		half, oneNew := slices.Repeat([]rig.Build{old, tree}, size/2), slices.Repeat([]rig.Build{old}, size)
+		oneNew[1] = tree
+		t.Run("half and half under a new authority", func(t *testing.T) {
+			n, _ := foundMixed(t, tree, half)
 			n.exchange()
 			n.revoke()
+			n.leave(0)
+		})
+		t.Run("one new member under an old authority", func(t *testing.T) {
+			n, _ := foundMixed(t, old, oneNew)
+			n.exchange()
+			n.leave(1)
+			n.upgradeAloneAndGoBack()
 		})
 		// The order of docs/operating.md.
-		t.Run("under an old authority, and upgraded as it runs", func(t *testing.T) {
-			n, stopAuthority := foundMixed(t, old, old)
+		t.Run("upgraded as it runs", func(t *testing.T) {
+			n, stopAuthority := foundMixed(t, old, half)
 			n.exchange()
 			stopAuthority(os.Interrupt)
 			n.Build = tree
 			n.Serve()
+			for i := 2; i < size; i += 2 {
+				n.upgrade(i)
+			}
 			n.exchange()
-			n.upgradeMembers()
+			n.upgradeTheLast()
 		})
 	})
 }
 
-func foundMixed(t *testing.T, founder, old rig.Build) (*mixed, rig.Stop) {
+func foundMixed(t *testing.T, founder rig.Build, members []rig.Build) (*mixed, rig.Stop) {
 	// The last two come by the members' vote, which alone enforces the address's limit.
 	n := &mixed{Operator: founder.Found(t, "--admission", "open", "--registrars", "6", "--per-address", "2", "--no-address-cap")}
 	stopAuthority := n.Serve()
 	invited, public := n.Admin("invite", "--uses", fmt.Sprint(size-2)), n.Admin("invite", "--public")
-	for i := range size {
-		p, invitation := []rig.Build{old, tree}[i%2].NewRepo(t), invited
+	for i, build := range members {
+		p, invitation := build.NewRepo(t), invited
 		if i >= size-2 {
 			invitation = public
 		}
@@ -60,7 +74,7 @@ func foundMixed(t *testing.T, founder, old rig.Build) (*mixed, rig.Stop) {
 		n.nodes, n.stops = append(n.nodes, p), append(n.stops, p.Daemon())
 		n.settle()
 	}
-	old.NewRepo(t).Fails("voted against", "skipstone", "join", public)
+	members[0].NewRepo(t).Fails("voted against", "skipstone", "join", public)
 	for i := range 2 {
 		n.nodes[i].Run("skipstone", "service", "add", fmt.Sprint("site-", i), website(t, fmt.Sprint("page ", i)))
 		n.browser[i] = browser(n.nodes[i])
@@ -95,6 +109,8 @@ func (n *mixed) exchange() {
 		rig.Equal(t, what("the name"), to.Run("name", "resolve", "--nocache", from.ID()), "/ipfs/"+root)
 		rig.Contains(t, to.Run("routing", "findpeer", from.ID()), "127.0.0.1")
 		rig.Equal(t, what("the hidden service"), httpGet(n.browser[1-i], fmt.Sprintf("http://site-%d.skip/", i)), fmt.Sprint("page ", i))
+
+		rig.Contains(t, to.Build.IPFS(t, from.Repo).Run("skipstone", "status"), "Status:", from.Status().Key) // the other's command line
 
 		key, topic := to.Status().Key, fmt.Sprint("--topic=", n.rounds)
 		rig.Contains(t, ask(from, "verify", key), to.ID())
@@ -131,25 +147,49 @@ func (n *mixed) revoke() {
 	n.settle()
 }
 
-// upgradeMembers restarts each old member with the new binary, on its own repo.
-func (n *mixed) upgradeMembers() {
+func (n *mixed) leave(i int) {
+	rig.Contains(n.T, n.nodes[i].Run("skipstone", "leave"), "Left")
+	rig.Equal(n.T, "it is still a member", strings.Contains(n.Admin("members"), n.nodes[i].ID()), false)
+	n.nodes = slices.Delete(n.nodes, i, i+1)
+	n.settle()
+}
+
+// restart runs a member's repo with another build.
+func (n *mixed) restart(i int, b rig.Build) rig.Status {
+	n.stops[i](os.Interrupt)
+	n.nodes[i].Build = b
+	n.stops[i] = n.nodes[i].Daemon()
+	return n.nodes[i].Status()
+}
+
+func (n *mixed) upgrade(i int) {
+	key := n.nodes[i].Status().Key
+	rig.Equal(n.T, "the key after the upgrade", n.restart(i, tree).Key, key)
+	n.settle()
+}
+
+func (n *mixed) upgradeTheLast() {
 	t, publisher := n.T, n.nodes[0]
 	root := publisher.Given("from before the upgrade").Run("add", "-Q", "--fast-provide-wait")
 	publisher.Run("name", "publish", root)
-	for i, p := range slices.Backward(n.nodes) {
-		if p.Build.Dir == tree.Dir {
-			continue
-		}
-		before := p.Status()
-		n.stops[i](os.Interrupt)
-		p.Build = tree
-		n.nodes[i], n.stops[i] = p, p.Daemon()
-		n.settle()
-		rig.Equal(t, "the key after the upgrade", p.Status().Key, before.Key)
-	}
-	reader := n.nodes[2]
-	rig.Equal(t, "the file after the upgrade", reader.Run("cat", "/ipns/"+publisher.ID()), "from before the upgrade")
+	n.upgrade(0)
+	rig.Equal(t, "the file after the upgrade", n.nodes[2].Run("cat", "/ipns/"+publisher.ID()), "from before the upgrade")
 	rig.Eventually(t, "the upgraded member's service is back, under the key that its visitor has pinned", func() bool {
 		return httpGet(n.browser[1], "http://site-0.skip/") == "page 0"
 	})
+}
+
+// upgradeAloneAndGoBack leaves nobody who could give a member back what it has lost.
+func (n *mixed) upgradeAloneAndGoBack() {
+	for _, stop := range n.stops[1:] {
+		stop(os.Kill)
+	}
+	old := n.nodes[0].Build
+	held := n.restart(0, old).Records
+	rig.Equal(n.T, "it holds records", held > 10, true)
+	for _, b := range []rig.Build{tree, old} {
+		if now := n.restart(0, b).Records; now < held {
+			n.T.Fatalf("with %s it holds %d of its %d records", b.Dir, now, held)
+		}
+	}
 }
