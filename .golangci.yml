@@ -31,6 +31,9 @@ linters:
             - github.com/skipstone-net/skipstone/authority/cert
             - github.com/skipstone-net/skipstone/byzskip/core
           deny:
+            - {pkg: os, desc: "the pure packages do no I/O"}
+            - {pkg: net$, desc: "the pure packages do no I/O"}
+            - {pkg: net/http, desc: "the pure packages do no I/O"}
             - {pkg: github.com/skipstone-net/skipstone, desc: "the pure packages import only each other and internal/base"}
         protocol:
           list-mode: lax
@@ -95,6 +98,13 @@ linters:
             - github.com/skipstone-net/skipstone/anon
           deny:
             - {pkg: github.com/skipstone-net/skipstone, desc: "the lab lies below the programs, and runs Kubo only as a process"}
+        # This also covers a folder that has no rule of its own yet.
+        product:
+          list-mode: lax
+          files: ["$all", "!$test", "!${base-path}/{internal/lab,cmd/skipstone,testplans,bench}/**"]
+          deny:
+            - {pkg: github.com/skipstone-net/skipstone/internal/lab, desc: "only the programs link the lab"}
+            - {pkg: github.com/skipstone-net/skipstone/testplans, desc: "only the programs link the lab"}
         # Kubo is slow to build, so this holds for tests too.
         kubo:
           list-mode: lax
