@@ -99,6 +99,7 @@ func (a attacks) explain(out io.Writer, r route) error {
 	if err := table.Flush(); err != nil {
 		return err
 	}
-	_, err := fmt.Fprintf(out, "%d of the %d returned it. One is enough, because node-1 checks the signature itself.\nHops: %d\n", returned, len(r.Owners), r.Hops)
+	_, err := fmt.Fprintf(out, "%d of the %d returned it. One is enough, because node-1 checks the signature itself.\n"+
+		"Hops: %d (the steps that the request took from node-1 to these members)\n", returned, len(r.Owners), r.Hops)
 	return err
 }
