@@ -118,26 +118,29 @@ func tourNode(t *testing.T, build rig.Build, s surface) {
 	rig.Eventually(t, "a record has expired", func() bool { return a.Run("routing", "findprovs", brief) == "" })
 
 	rig.Contains(t, ask(anonymous, "leave"), "Stranded")
-	impersonate(t, dir, b)
+	rival := impersonate(t, dir, b)
 	rig.Eventually(t, "a conflict shows", func() bool { return strings.Contains(ask(a, "status"), `"Conflicts"`) })
+	rig.Check(t, rival.Close())
 
 	net("down")
 	a.Set("Anonymous", "true")
 	a.Daemon()
-	rig.Contains(t, ask(a, "status"), `"Anonymous":true`, "no other member")
+	rig.Contains(t, ask(a, "status"), `"Anonymous":true`)
+	rig.Eventually(t, "it says that it is isolated, and why its service is offline", func() bool {
+		return strings.Contains(ask(a, "status"), "no other member") && strings.Contains(ask(a, "service", "ls"), `"Problem"`)
+	})
 	rig.Contains(t, ask(a, "service", "ls"), `"Online":false`)
 }
 
 // impersonate has the devnet's authority certify a second peer for a node's key.
-func impersonate(t *testing.T, dir string, victim rig.Program) {
+func impersonate(t *testing.T, dir string, victim rig.Program) *light.Member {
 	h := rig.Must(light.NewHost(light.Loopback))
 	credential := rig.Must(authority.LoadCredential(filepath.Join(victim.Repo, "skipstone", "credential.json")))
 	place := *credential.Certificate
 	place.PublicKey = h.Peerstore().PubKey(h.ID())
 	credential.Certificate = rig.Must(cert.SignCertificate(rig.Must(authority.Open(filepath.Join(dir, "authority"))).Identity(), place))
 	credential.AuthorityAddrs = nil
-	rival := rig.Must(light.Start(h, credential, light.Options{}))
-	t.Cleanup(func() { _ = rival.Close() })
+	return rig.Must(light.Start(h, credential, light.Options{}))
 }
 
 func tourNamedKeys(t *testing.T, build rig.Build, s surface) {

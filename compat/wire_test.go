@@ -135,7 +135,7 @@ func (n *mixed) anonymousClient(b rig.Build) rig.Program {
 	p := b.NewRepo(n.T)
 	p.Set("Anonymous", "true")
 	p.Run("skipstone", "join", n.Admin("invite", "--client"))
-	p.Daemon()
+	p.ReadyDaemon()
 	return p
 }
 

@@ -91,6 +91,8 @@ func TestAProvideWhileIsolatedIsReportedAndRetried(t *testing.T) {
 	o.Serve()
 	a, _ := o.NewNode()
 	b, stopB := o.NewNode()
+	// Until then the authority tells the founder of nobody, so that it is alone and not isolated.
+	b.Await("it has checked in", func(s rig.Status) bool { return !s.CheckedIn.IsZero() })
 	stopB(os.Kill)
 	a.Await("it is isolated", func(s rig.Status) bool { return !s.Ready })
 	a.Given("waiting").Fails("will be retried", "add", "--fast-provide-wait")
@@ -114,7 +116,7 @@ func TestAPrivateNetworkWithAnRSAMember(t *testing.T) {
 	for _, p := range nodes {
 		rig.Write(t, filepath.Join(p.Repo, "swarm.key"), key)
 		p.Run("skipstone", "join", o.Admin("invite"))
-		p.Daemon()
+		p.ReadyDaemon()
 	}
 	nodes[1].Run("name", "publish", nodes[1].Given("private").Run("add", "-Q"))
 	rig.Equal(t, "contents", nodes[0].Run("cat", "/ipns/"+nodes[1].ID()), "private")

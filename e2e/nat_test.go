@@ -53,7 +53,7 @@ func TestAClientBehindNATPublishesAndIsFetchedFrom(t *testing.T) {
 		p.Run("config", "--json", "Addresses.Swarm", `["/ip4/`+ip+`/tcp/4001"]`)
 		p.Run("config", "Internal.Libp2pForceReachability", reachability) // AutoNAT would take minutes
 		rig.Eventually(t, "it has joined", func() bool { return p.Succeeds("skipstone", "join", invitation) })
-		p.Daemon()
+		p.ReadyDaemon()
 		return p
 	}
 	var reader rig.Program

@@ -55,7 +55,7 @@ func TestOnesOwnKuboWithOurPluginBesideAnother(t *testing.T) {
 	ours, _ := o.NewNode()
 	own := rig.Build{Dir: dir}.NewRepo(t)
 	own.Run("skipstone", "join", o.Admin("invite"))
-	own.Daemon()
+	own.ReadyDaemon()
 	root := own.Given("from my own Kubo").Run("add", "-Q")
 	rig.Equal(t, "contents", ours.Run("cat", root), "from my own Kubo")
 	rig.Contains(t, ours.Run("id", "-f", "<aver>", own.ID()), "/example.org/ipfs/skipstone/")

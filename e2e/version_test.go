@@ -24,7 +24,7 @@ func TestTheVersionShowsInCommandsAndToPeers(t *testing.T) {
 	named := tree.NewRepo(t)
 	named.Run("config", "Version.AgentSuffix", "acme")
 	named.Run("skipstone", "join", o.Admin("invite"))
-	named.Daemon()
+	named.ReadyDaemon()
 	kubo := "kubo/" + plain.Run("version", "-n")
 	network := rig.Decode[struct{ Network string }](plain, "skipstone", "status", "--enc=json").Network
 	for id, want := range map[string]string{
@@ -40,6 +40,6 @@ func TestTheVersionShowsInCommandsAndToPeers(t *testing.T) {
 	wordy := tree.NewRepo(t)
 	wordy.Run("config", "Version.AgentSuffix", strings.Repeat("x", 120))
 	wordy.Run("skipstone", "join", o.Admin("invite"))
-	wordy.Daemon()
+	wordy.ReadyDaemon()
 	rig.Contains(t, plain.Run("id", "-f", "<aver>", wordy.ID()), "x/skipstone/"+version)
 }

@@ -47,7 +47,7 @@ func (o Operator) NewNode() (Program, Stop) {
 	o.T.Helper()
 	p := o.Build.NewRepo(o.T)
 	p.Run("skipstone", "join", o.Admin("invite"))
-	return p, p.Daemon()
+	return p, p.ReadyDaemon()
 }
 
 // Up starts a devnet for the length of the test, and returns its folder and nodes.

@@ -8,6 +8,7 @@ import (
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/skipstone-net/skipstone/internal/lab/devnet"
 )
@@ -33,6 +34,7 @@ type Status struct {
 	Problems                     []string
 	Key                          string
 	Neighbours, Backlog, Records int
+	CheckedIn                    time.Time
 }
 
 // Await waits until the daemon runs and its status satisfies ok.
@@ -69,6 +71,15 @@ func (p Program) Daemon() Stop {
 		return err == nil
 	}, "daemon")
 	p.Await("the daemon has joined", func(s Status) bool { return s.Ready || len(s.Problems) > 0 })
+	return stop
+}
+
+// ReadyDaemon is [Program.Daemon] for a node that must get in. On a busy machine its
+// first try may time out.
+func (p Program) ReadyDaemon() Stop {
+	p.T.Helper()
+	stop := p.Daemon()
+	p.Await("the daemon is ready", func(s Status) bool { return s.Ready })
 	return stop
 }
 
