@@ -118,7 +118,7 @@ func tourNode(t *testing.T, build rig.Build, s surface) {
 	rig.Eventually(t, "a record has expired", func() bool { return a.Run("routing", "findprovs", brief) == "" })
 
 	rig.Contains(t, ask(anonymous, "leave"), "Stranded")
-	rival := impersonate(t, dir, b)
+	rival := impersonate(dir, b)
 	rig.Eventually(t, "a conflict shows", func() bool { return strings.Contains(ask(a, "status"), `"Conflicts"`) })
 	rig.Check(t, rival.Close())
 
@@ -133,7 +133,7 @@ func tourNode(t *testing.T, build rig.Build, s surface) {
 }
 
 // impersonate has the devnet's authority certify a second peer for a node's key.
-func impersonate(t *testing.T, dir string, victim rig.Program) *light.Member {
+func impersonate(dir string, victim rig.Program) *light.Member {
 	h := rig.Must(light.NewHost(light.Loopback))
 	credential := rig.Must(authority.LoadCredential(filepath.Join(victim.Repo, "skipstone", "credential.json")))
 	place := *credential.Certificate
