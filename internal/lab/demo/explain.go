@@ -80,6 +80,9 @@ func (a attacks) outcome(o owner) string {
 		return "gave no answer"
 	case a[o.Key] == "":
 		return "answered that it has not been given the record"
+	case a[o.Key] == adversary.Drop || a[o.Key] == adversary.Stall:
+		// These never answer, but the faulty members share their keys.
+		return "stayed silent; a colluder denied the record in its name, which node-1 ignored"
 	case a[o.Key] == adversary.Lie:
 		return "sent a forgery or an empty answer, which node-1 ignored"
 	}

@@ -29,3 +29,12 @@ func TestEachOwnerIsExplainedByWhatItIsAndDid(t *testing.T) {
 		}
 	}
 }
+
+func TestAnAnswerInASilentMembersNameIsAColluders(t *testing.T) {
+	for _, attack := range []adversary.Attack{adversary.Drop, adversary.Stall} {
+		got := attacks{"a": attack}.outcome(owner{Key: "a", Answered: true})
+		if !strings.Contains(got, "a colluder denied the record in its name") {
+			t.Errorf("%s: %s", attack, got)
+		}
+	}
+}
