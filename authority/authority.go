@@ -52,6 +52,7 @@ const (
 	recoveryKey    = "recovery"
 	revocationsKey = "revocations"
 	ringKey        = "ring"
+	rosterKey      = "roster"
 	slotsKey       = "slots"
 )
 

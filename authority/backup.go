@@ -127,7 +127,7 @@ func (a *Authority) recall(tx store.Tx, shown *cert.Certificate, rawRevocations 
 		return err
 	case revoked.Has(shown.Peer):
 		return refusal(pb.Refusal_REVOKED)
-	case known != nil && (known.state.Revoked || !shown.Issued.After(known.Issued)):
+	case known != nil && (known.state.Revoked || !shown.Issued.After(known.Issued) || shown.Issued.UnixMilli() <= known.ended()):
 		return nil
 	}
 	if rival, err := a.member(tx, holder(tx, shown.Key)); err != nil || rival != nil && rival.Peer != shown.Peer && rival.Issued.After(shown.Issued) {

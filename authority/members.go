@@ -25,6 +25,14 @@ type member struct {
 
 func (m *member) active() bool { return m != nil && !m.state.Left }
 
+// ended returns the time of issue up to which m's certificates have ended, or zero.
+func (m *member) ended() int64 {
+	if m.state.Left && m.state.Ended == 0 { // the first release kept no time
+		return m.Issued.UnixMilli()
+	}
+	return m.state.Ended
+}
+
 // member returns nil for a stranger.
 func (a *Authority) member(tx store.Tx, id peer.ID) (*member, error) {
 	var state pb.MemberState
@@ -135,7 +143,12 @@ func (a *Authority) renew(tx store.Tx, m *member) (*member, error) {
 }
 
 func (a *Authority) certify(tx store.Tx, place cert.Certificate) (*member, error) {
-	place.Issued = time.Now()
+	var former pb.MemberState
+	if id, err := peer.IDFromPublicKey(place.PublicKey); err == nil {
+		tx.Get(membersBucket, string(id), &former)
+	}
+	// One that comes straight back must not get a certificate that its leaving has ended.
+	place.Issued = time.UnixMilli(max(time.Now().UnixMilli(), former.Ended+1))
 	place.Expires = place.Issued.Add(lifetime(tx))
 	crt, err := cert.SignCertificate(a.key, place)
 	if err != nil {
@@ -152,7 +165,7 @@ func (a *Authority) record(tx store.Tx, crt *cert.Certificate) (*member, error) 
 	}
 	m := &member{crt, &pb.MemberState{Certificate: crt.Bytes(), KeysExpire: a.lastEpoch(crt.Expires).End(a.charter.Epoch).UnixMilli()}}
 	if old != nil {
-		m.state.KeysExpire = max(m.state.KeysExpire, old.state.KeysExpire)
+		m.state.KeysExpire, m.state.Ended = max(m.state.KeysExpire, old.state.KeysExpire), old.ended()
 	}
 	a.save(tx, old, m)
 	return m, nil
@@ -176,6 +189,9 @@ func (a *Authority) dismiss(tx store.Tx, old *member, revoked bool) {
 	}
 	m := &member{old.Certificate, proto.CloneOf(old.state)}
 	m.state.Left, m.state.Revoked = true, revoked || old.state.Revoked
+	if old.active() {
+		m.state.Ended = max(time.Now().UnixMilli(), old.Issued.UnixMilli())
+	}
 	a.save(tx, old, m)
 	tx.Delete(contactsBucket, contactKey(m.Certificate))
 	removeRelay(tx, m.Key, m.Peer)

@@ -1,7 +1,9 @@
 package authority
 
 import (
+	"cmp"
 	"fmt"
+	"maps"
 	"slices"
 	"time"
 
@@ -15,6 +17,10 @@ import (
 // revocationTail keeps a peer on the list for as long as the records that it
 // could still sign would live.
 const revocationTail = 48 * time.Hour
+
+// maxRevoked is how many peers fit on the list that the first release reads. The
+// roster has them all, and this list those whose certificates last longest.
+const maxRevoked = 3000
 
 // Revoke ends a peer's membership for good. A running server tells some members
 // within seconds, and they tell the rest.
@@ -50,10 +56,16 @@ func (a *Authority) relist(tx store.Tx, more ...peer.ID) error {
 	} else if old != nil {
 		number, peers = max(number, old.Number+1), slices.Concat(more, old.Peers)
 	}
-	list, err := cert.SignRevocations(a.key, number, slices.DeleteFunc(slices.Clone(peers), func(id peer.ID) bool {
-		m, err := a.member(tx, id)
-		return err == nil && m != nil && time.Since(m.Expires) > revocationTail && !a.recovering(tx)
-	}))
+	expires := map[peer.ID]time.Time{}
+	for _, id := range peers {
+		if m, err := a.member(tx, id); err != nil || m == nil {
+			expires[id] = time.Now()
+		} else if time.Since(m.Expires) <= revocationTail || a.recovering(tx) {
+			expires[id] = m.Expires
+		}
+	}
+	peers = slices.SortedFunc(maps.Keys(expires), func(a, b peer.ID) int { return cmp.Or(expires[b].Compare(expires[a]), cmp.Compare(a, b)) })
+	list, err := cert.SignRevocations(a.key, number, peers[:min(len(peers), maxRevoked)])
 	if err == nil {
 		tx.Put(metaBucket, revocationsKey, &pb.RevocationState{Signed: list.Bytes()})
 	}

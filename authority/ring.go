@@ -31,7 +31,7 @@ import (
 const (
 	probeTimeout = 5 * time.Second
 	maxPushes    = 256 // at once
-	// maxAddrBytes is how much of a relay's addresses goes into each nCert that lists it.
+	// maxAddrBytes is how much of a member's addresses goes into the roster and into nCerts.
 	maxAddrBytes = 256
 	// offsetNoise is the change in a clock's offset that is not worth new nCerts.
 	offsetNoise = time.Second
@@ -117,12 +117,7 @@ func (r *ring) enlist(m *member, request *wirepb.Enlist, reply *wirepb.Neighbour
 	if err != nil || contact.Peer != m.Peer || r.charter.NamedKeys {
 		return errors.New("only a member with an assigned key and its own addresses can relay")
 	}
-	entry, size := &pb.RelayState{Peer: []byte(m.Peer), ClockOffset: time.Now().UnixMilli() - request.Time}, 0
-	for _, addr := range encodeAddrs(contact.AddrInfo().Addrs) {
-		if size += len(addr); size <= maxAddrBytes {
-			entry.Addrs = append(entry.Addrs, addr)
-		}
-	}
+	entry := &pb.RelayState{Peer: []byte(m.Peer), Addrs: entryOf(contact).Addrs, ClockOffset: time.Now().UnixMilli() - request.Time}
 	err = r.change(func(tx store.Tx) (changed cert.Key, err error) {
 		if m, err = r.activeMember(tx, m.Peer); err != nil {
 			return "", err
@@ -143,6 +138,17 @@ func (r *ring) enlist(m *member, request *wirepb.Enlist, reply *wirepb.Neighbour
 		reply.Keys = r.epochKeys(ibe.Slot, string(m.Key), ibe.Epoch(request.FromEpoch), m.Expires)
 	}
 	return err
+}
+
+// entryOf returns a member as nCerts and the roster list it.
+func entryOf(c cert.Contact) *wirepb.Neighbour {
+	entry, size := &wirepb.Neighbour{Key: []byte(c.Key), Peer: []byte(c.Peer)}, 0
+	for _, addr := range encodeAddrs(c.AddrInfo().Addrs) {
+		if size += len(addr); size <= maxAddrBytes {
+			entry.Addrs = append(entry.Addrs, addr)
+		}
+	}
+	return entry
 }
 
 // departed takes a neighbour of the reporter off the ring, but only if we cannot

@@ -51,6 +51,7 @@ type server struct {
 	*Authority
 	host  host.Host
 	ring  *ring
+	clerk *clerk
 	calls limit.Quota
 	pace  *limit.Rates[peer.ID]
 
@@ -71,6 +72,9 @@ func (a *Authority) Serve(h host.Host) (io.Closer, error) {
 		return nil, err
 	}
 	s.ctx, s.cancel = context.WithCancel(context.Background())
+	s.clerk = newClerk(s)
+	h.SetStreamHandler(wire.RosterProtocol, s.clerk.serve)
+	s.work.Go(s.clerk.keep)
 	handle(s, protocolID, s.respond)
 	handle(s, wire.NeighbourhoodProtocol, s.ring.respond)
 	s.work.Go(s.ring.keepReissuing)
@@ -132,11 +136,17 @@ func (s *server) respond(ctx context.Context, c caller, request *pb.Request) *pb
 		}
 	case *pb.Request_CheckIn:
 		kind, err = "check-in", grant(func(tx store.Tx) (*member, error) { return s.checkIn(tx, c, body.CheckIn) })
+		if err == nil {
+			s.clerk.seen(body.CheckIn.GetContact())
+		}
 	case *pb.Request_Leave:
 		kind, err = "leave", s.ring.change(func(tx store.Tx) (cert.Key, error) {
 			m, err := s.member(tx, c.id)
 			if s.dismiss(tx, m, false); m == nil {
 				return "", err
+			}
+			if m.active() {
+				s.clerk.review() // which reads the store after this commits
 			}
 			return m.Key, nil
 		})
@@ -182,6 +192,7 @@ func (s *server) spreadRevocations() {
 				return err
 			}
 			contacts = s.introducers(tx, nil)
+			s.clerk.review()
 			for _, id := range list.Peers {
 				if m, _ := s.member(tx, id); m != nil && !spread.Has(id) {
 					s.ring.touch(tx, m.Key)
@@ -191,19 +202,19 @@ func (s *server) spreadRevocations() {
 		})
 		if err != nil {
 			log.Errorw("cannot read the revocations", "err", err)
-		} else if list.Newer(spread) && s.notify(contacts) {
+		} else if list.Newer(spread) && s.notify(contacts, wire.NoticeProtocol) {
 			spread = list
 		}
 	}
 }
 
 // notify reports whether it has reached any of the members, or there are none.
-func (s *server) notify(contacts [][]byte) bool {
+func (s *server) notify(contacts [][]byte, notice protocol.ID) bool {
 	reached := make(chan bool)
 	for _, raw := range contacts {
 		go func() {
 			contact, err := s.verifier.Contact(raw)
-			reached <- err == nil && s.ping(s.ctx, contact.AddrInfo())
+			reached <- err == nil && s.ping(s.ctx, contact.AddrInfo(), notice)
 		}()
 	}
 	some := len(contacts) == 0
@@ -213,10 +224,10 @@ func (s *server) notify(contacts [][]byte) bool {
 	return some
 }
 
-// ping asks a member to check in, and reports whether it has heard.
-func (s *server) ping(ctx context.Context, to peer.AddrInfo) bool {
+// ping gives a member a notice, and reports whether it has heard.
+func (s *server) ping(ctx context.Context, to peer.AddrInfo, notice protocol.ID) bool {
 	ctx, cancel := context.WithTimeout(ctx, probeTimeout)
 	defer cancel()
-	stream, err := frame.Open(ctx, s.host, to, wire.NoticeProtocol)
+	stream, err := frame.Open(ctx, s.host, to, notice)
 	return err == nil && frame.Call(ctx, stream, &emptypb.Empty{}, &emptypb.Empty{}, maxRequest) == nil
 }

@@ -305,6 +305,51 @@ func (x *RingState) GetSerial() uint64 {
 	return 0
 }
 
+// Bucket "meta", key "roster".
+type RosterState struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Edition       uint64                 `protobuf:"varint,1,opt,name=edition,proto3" json:"edition,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *RosterState) Reset() {
+	*x = RosterState{}
+	mi := &file_authority_internal_pb_state_proto_msgTypes[5]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *RosterState) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*RosterState) ProtoMessage() {}
+
+func (x *RosterState) ProtoReflect() protoreflect.Message {
+	mi := &file_authority_internal_pb_state_proto_msgTypes[5]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use RosterState.ProtoReflect.Descriptor instead.
+func (*RosterState) Descriptor() ([]byte, []int) {
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{5}
+}
+
+func (x *RosterState) GetEdition() uint64 {
+	if x != nil {
+		return x.Edition
+	}
+	return 0
+}
+
 // Bucket "invitations", by the SHA-256 of the secret.
 type InvitationState struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -319,7 +364,7 @@ type InvitationState struct {
 
 func (x *InvitationState) Reset() {
 	*x = InvitationState{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[5]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -331,7 +376,7 @@ func (x *InvitationState) String() string {
 func (*InvitationState) ProtoMessage() {}
 
 func (x *InvitationState) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[5]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -344,7 +389,7 @@ func (x *InvitationState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use InvitationState.ProtoReflect.Descriptor instead.
 func (*InvitationState) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{5}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *InvitationState) GetUsesLeft() uint32 {
@@ -390,14 +435,16 @@ type MemberState struct {
 	Left        bool                   `protobuf:"varint,2,opt,name=left,proto3" json:"left,omitempty"`
 	Revoked     bool                   `protobuf:"varint,3,opt,name=revoked,proto3" json:"revoked,omitempty"`
 	// When its last certificate and identity key expire.
-	KeysExpire    int64 `protobuf:"varint,4,opt,name=keys_expire,json=keysExpire,proto3" json:"keys_expire,omitempty"`
+	KeysExpire int64 `protobuf:"varint,4,opt,name=keys_expire,json=keysExpire,proto3" json:"keys_expire,omitempty"`
+	// When it last left or was revoked, which ended all certificates issued by then.
+	Ended         int64 `protobuf:"varint,5,opt,name=ended,proto3" json:"ended,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *MemberState) Reset() {
 	*x = MemberState{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[6]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -409,7 +456,7 @@ func (x *MemberState) String() string {
 func (*MemberState) ProtoMessage() {}
 
 func (x *MemberState) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[6]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -422,7 +469,7 @@ func (x *MemberState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use MemberState.ProtoReflect.Descriptor instead.
 func (*MemberState) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{6}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *MemberState) GetCertificate() []byte {
@@ -453,6 +500,13 @@ func (x *MemberState) GetKeysExpire() int64 {
 	return 0
 }
 
+func (x *MemberState) GetEnded() int64 {
+	if x != nil {
+		return x.Ended
+	}
+	return 0
+}
+
 // Bucket "contacts", by vector and peer ID.
 type ContactState struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -464,7 +518,7 @@ type ContactState struct {
 
 func (x *ContactState) Reset() {
 	*x = ContactState{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[7]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -476,7 +530,7 @@ func (x *ContactState) String() string {
 func (*ContactState) ProtoMessage() {}
 
 func (x *ContactState) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[7]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -489,7 +543,7 @@ func (x *ContactState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ContactState.ProtoReflect.Descriptor instead.
 func (*ContactState) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{7}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *ContactState) GetContact() []byte {
@@ -516,7 +570,7 @@ type KeyState struct {
 
 func (x *KeyState) Reset() {
 	*x = KeyState{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[8]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -528,7 +582,7 @@ func (x *KeyState) String() string {
 func (*KeyState) ProtoMessage() {}
 
 func (x *KeyState) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[8]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -541,7 +595,7 @@ func (x *KeyState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use KeyState.ProtoReflect.Descriptor instead.
 func (*KeyState) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{8}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *KeyState) GetPeer() []byte {
@@ -561,7 +615,7 @@ type Vacancy struct {
 
 func (x *Vacancy) Reset() {
 	*x = Vacancy{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[9]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -573,7 +627,7 @@ func (x *Vacancy) String() string {
 func (*Vacancy) ProtoMessage() {}
 
 func (x *Vacancy) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[9]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -586,7 +640,7 @@ func (x *Vacancy) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Vacancy.ProtoReflect.Descriptor instead.
 func (*Vacancy) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{9}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{10}
 }
 
 // Bucket "relays", by key: the ring that nCerts describe.
@@ -601,7 +655,7 @@ type RelayState struct {
 
 func (x *RelayState) Reset() {
 	*x = RelayState{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[10]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -613,7 +667,7 @@ func (x *RelayState) String() string {
 func (*RelayState) ProtoMessage() {}
 
 func (x *RelayState) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[10]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -626,7 +680,7 @@ func (x *RelayState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RelayState.ProtoReflect.Descriptor instead.
 func (*RelayState) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{10}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *RelayState) GetPeer() []byte {
@@ -661,7 +715,7 @@ type NameState struct {
 
 func (x *NameState) Reset() {
 	*x = NameState{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[11]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -673,7 +727,7 @@ func (x *NameState) String() string {
 func (*NameState) ProtoMessage() {}
 
 func (x *NameState) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[11]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -686,7 +740,7 @@ func (x *NameState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use NameState.ProtoReflect.Descriptor instead.
 func (*NameState) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{11}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *NameState) GetOwnerKey() []byte {
@@ -717,7 +771,7 @@ type AddressState struct {
 
 func (x *AddressState) Reset() {
 	*x = AddressState{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[12]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -729,7 +783,7 @@ func (x *AddressState) String() string {
 func (*AddressState) ProtoMessage() {}
 
 func (x *AddressState) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[12]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -742,7 +796,7 @@ func (x *AddressState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AddressState.ProtoReflect.Descriptor instead.
 func (*AddressState) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{12}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *AddressState) GetMembers() [][]byte {
@@ -776,7 +830,7 @@ type Evaluation struct {
 
 func (x *Evaluation) Reset() {
 	*x = Evaluation{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[13]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -788,7 +842,7 @@ func (x *Evaluation) String() string {
 func (*Evaluation) ProtoMessage() {}
 
 func (x *Evaluation) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[13]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -801,7 +855,7 @@ func (x *Evaluation) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Evaluation.ProtoReflect.Descriptor instead.
 func (*Evaluation) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{13}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Evaluation) GetWeight() float64 {
@@ -833,19 +887,22 @@ const file_authority_internal_pb_state_proto_rawDesc = "" +
 	"\x0fRevocationState\x12\x16\n" +
 	"\x06signed\x18\x01 \x01(\fR\x06signed\"#\n" +
 	"\tRingState\x12\x16\n" +
-	"\x06serial\x18\x01 \x01(\x04R\x06serial\"\x8a\x01\n" +
+	"\x06serial\x18\x01 \x01(\x04R\x06serial\"'\n" +
+	"\vRosterState\x12\x18\n" +
+	"\aedition\x18\x01 \x01(\x04R\aedition\"\x8a\x01\n" +
 	"\x0fInvitationState\x12\x1b\n" +
 	"\tuses_left\x18\x01 \x01(\rR\busesLeft\x12\x18\n" +
 	"\aexpires\x18\x02 \x01(\x03R\aexpires\x12\x10\n" +
 	"\x03key\x18\x03 \x01(\fR\x03key\x12\x16\n" +
 	"\x06client\x18\x04 \x01(\bR\x06client\x12\x16\n" +
-	"\x06public\x18\x05 \x01(\bR\x06public\"~\n" +
+	"\x06public\x18\x05 \x01(\bR\x06public\"\x94\x01\n" +
 	"\vMemberState\x12 \n" +
 	"\vcertificate\x18\x01 \x01(\fR\vcertificate\x12\x12\n" +
 	"\x04left\x18\x02 \x01(\bR\x04left\x12\x18\n" +
 	"\arevoked\x18\x03 \x01(\bR\arevoked\x12\x1f\n" +
 	"\vkeys_expire\x18\x04 \x01(\x03R\n" +
-	"keysExpire\"<\n" +
+	"keysExpire\x12\x14\n" +
+	"\x05ended\x18\x05 \x01(\x03R\x05ended\"<\n" +
 	"\fContactState\x12\x18\n" +
 	"\acontact\x18\x01 \x01(\fR\acontact\x12\x12\n" +
 	"\x04seen\x18\x02 \x01(\x03R\x04seen\"\x1e\n" +
@@ -881,22 +938,23 @@ func file_authority_internal_pb_state_proto_rawDescGZIP() []byte {
 	return file_authority_internal_pb_state_proto_rawDescData
 }
 
-var file_authority_internal_pb_state_proto_msgTypes = make([]protoimpl.MessageInfo, 14)
+var file_authority_internal_pb_state_proto_msgTypes = make([]protoimpl.MessageInfo, 15)
 var file_authority_internal_pb_state_proto_goTypes = []any{
 	(*Settings)(nil),        // 0: skipstone.authority.v1.Settings
 	(*Slots)(nil),           // 1: skipstone.authority.v1.Slots
 	(*Recovery)(nil),        // 2: skipstone.authority.v1.Recovery
 	(*RevocationState)(nil), // 3: skipstone.authority.v1.RevocationState
 	(*RingState)(nil),       // 4: skipstone.authority.v1.RingState
-	(*InvitationState)(nil), // 5: skipstone.authority.v1.InvitationState
-	(*MemberState)(nil),     // 6: skipstone.authority.v1.MemberState
-	(*ContactState)(nil),    // 7: skipstone.authority.v1.ContactState
-	(*KeyState)(nil),        // 8: skipstone.authority.v1.KeyState
-	(*Vacancy)(nil),         // 9: skipstone.authority.v1.Vacancy
-	(*RelayState)(nil),      // 10: skipstone.authority.v1.RelayState
-	(*NameState)(nil),       // 11: skipstone.authority.v1.NameState
-	(*AddressState)(nil),    // 12: skipstone.authority.v1.AddressState
-	(*Evaluation)(nil),      // 13: skipstone.authority.v1.Evaluation
+	(*RosterState)(nil),     // 5: skipstone.authority.v1.RosterState
+	(*InvitationState)(nil), // 6: skipstone.authority.v1.InvitationState
+	(*MemberState)(nil),     // 7: skipstone.authority.v1.MemberState
+	(*ContactState)(nil),    // 8: skipstone.authority.v1.ContactState
+	(*KeyState)(nil),        // 9: skipstone.authority.v1.KeyState
+	(*Vacancy)(nil),         // 10: skipstone.authority.v1.Vacancy
+	(*RelayState)(nil),      // 11: skipstone.authority.v1.RelayState
+	(*NameState)(nil),       // 12: skipstone.authority.v1.NameState
+	(*AddressState)(nil),    // 13: skipstone.authority.v1.AddressState
+	(*Evaluation)(nil),      // 14: skipstone.authority.v1.Evaluation
 }
 var file_authority_internal_pb_state_proto_depIdxs = []int32{
 	0, // [0:0] is the sub-list for method output_type
@@ -917,7 +975,7 @@ func file_authority_internal_pb_state_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_authority_internal_pb_state_proto_rawDesc), len(file_authority_internal_pb_state_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   14,
+			NumMessages:   15,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

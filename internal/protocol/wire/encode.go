@@ -15,6 +15,12 @@ const (
 	OverlayProtocol = "/skipstone/overlay/1.0.0"
 	RecordsProtocol = "/skipstone/records/1.0.0"
 	RecordsService  = "skipstone/records/1"
+	// PlacesProtocol is RecordsProtocol for the places of a record beyond its first.
+	PlacesProtocol = "/skipstone/places/1.0.0"
+
+	RosterProtocol = "/skipstone/roster/1.0.0"
+	// RosterNoticeProtocol is like NoticeProtocol, and says "fetch the roster".
+	RosterNoticeProtocol = "/skipstone/roster-notice/1.0.0"
 
 	// NoticeProtocol has no messages: the authority opens a stream to say "check in".
 	NoticeProtocol        = "/skipstone/notice/1.0.0"

@@ -129,6 +129,10 @@ type Frame struct {
 	Sender []byte `protobuf:"bytes,1,opt,name=sender,proto3" json:"sender,omitempty"`
 	// The signed revocations, if they are new to this stream.
 	Revocations []byte `protobuf:"bytes,7,opt,name=revocations,proto3" json:"revocations,omitempty"`
+	// How much of the roster the sender has, if that is new to this stream.
+	Roster *RosterMark `protobuf:"bytes,8,opt,name=roster,proto3" json:"roster,omitempty"`
+	// The sender's time in Unix milliseconds, every few minutes.
+	Time int64 `protobuf:"varint,9,opt,name=time,proto3" json:"time,omitempty"`
 	// Types that are valid to be assigned to Body:
 	//
 	//	*Frame_Ask
@@ -183,6 +187,20 @@ func (x *Frame) GetRevocations() []byte {
 		return x.Revocations
 	}
 	return nil
+}
+
+func (x *Frame) GetRoster() *RosterMark {
+	if x != nil {
+		return x.Roster
+	}
+	return nil
+}
+
+func (x *Frame) GetTime() int64 {
+	if x != nil {
+		return x.Time
+	}
+	return 0
 }
 
 func (x *Frame) GetBody() isFrame_Body {
@@ -674,15 +692,17 @@ var File_internal_protocol_wire_pb_overlay_proto protoreflect.FileDescriptor
 
 const file_internal_protocol_wire_pb_overlay_proto_rawDesc = "" +
 	"\n" +
-	"'internal/protocol/wire/pb/overlay.proto\x12\x14skipstone.overlay.v1\"!\n" +
+	"'internal/protocol/wire/pb/overlay.proto\x12\x14skipstone.overlay.v1\x1a&internal/protocol/wire/pb/roster.proto\"!\n" +
 	"\x05Hello\x12\x18\n" +
 	"\acontact\x18\x01 \x01(\fR\acontact\"3\n" +
 	"\x03Ref\x12\x12\n" +
 	"\x04slot\x18\x01 \x01(\rR\x04slot\x12\x18\n" +
-	"\acontact\x18\x02 \x01(\fR\acontact\"\xcc\x02\n" +
+	"\acontact\x18\x02 \x01(\fR\acontact\"\x9a\x03\n" +
 	"\x05Frame\x12\x16\n" +
 	"\x06sender\x18\x01 \x01(\fR\x06sender\x12 \n" +
-	"\vrevocations\x18\a \x01(\fR\vrevocations\x12-\n" +
+	"\vrevocations\x18\a \x01(\fR\vrevocations\x128\n" +
+	"\x06roster\x18\b \x01(\v2 .skipstone.overlay.v1.RosterMarkR\x06roster\x12\x12\n" +
+	"\x04time\x18\t \x01(\x03R\x04time\x12-\n" +
 	"\x03ask\x18\x02 \x01(\v2\x19.skipstone.overlay.v1.AskH\x00R\x03ask\x120\n" +
 	"\x04tell\x18\x03 \x01(\v2\x1a.skipstone.overlay.v1.TellH\x00R\x04tell\x12-\n" +
 	"\x03bye\x18\x04 \x01(\v2\x19.skipstone.overlay.v1.ByeH\x00R\x03bye\x129\n" +
@@ -737,30 +757,32 @@ func file_internal_protocol_wire_pb_overlay_proto_rawDescGZIP() []byte {
 
 var file_internal_protocol_wire_pb_overlay_proto_msgTypes = make([]protoimpl.MessageInfo, 8)
 var file_internal_protocol_wire_pb_overlay_proto_goTypes = []any{
-	(*Hello)(nil),   // 0: skipstone.overlay.v1.Hello
-	(*Ref)(nil),     // 1: skipstone.overlay.v1.Ref
-	(*Frame)(nil),   // 2: skipstone.overlay.v1.Frame
-	(*Ask)(nil),     // 3: skipstone.overlay.v1.Ask
-	(*Tell)(nil),    // 4: skipstone.overlay.v1.Tell
-	(*Bye)(nil),     // 5: skipstone.overlay.v1.Bye
-	(*Forward)(nil), // 6: skipstone.overlay.v1.Forward
-	(*Answer)(nil),  // 7: skipstone.overlay.v1.Answer
+	(*Hello)(nil),      // 0: skipstone.overlay.v1.Hello
+	(*Ref)(nil),        // 1: skipstone.overlay.v1.Ref
+	(*Frame)(nil),      // 2: skipstone.overlay.v1.Frame
+	(*Ask)(nil),        // 3: skipstone.overlay.v1.Ask
+	(*Tell)(nil),       // 4: skipstone.overlay.v1.Tell
+	(*Bye)(nil),        // 5: skipstone.overlay.v1.Bye
+	(*Forward)(nil),    // 6: skipstone.overlay.v1.Forward
+	(*Answer)(nil),     // 7: skipstone.overlay.v1.Answer
+	(*RosterMark)(nil), // 8: skipstone.overlay.v1.RosterMark
 }
 var file_internal_protocol_wire_pb_overlay_proto_depIdxs = []int32{
-	3, // 0: skipstone.overlay.v1.Frame.ask:type_name -> skipstone.overlay.v1.Ask
-	4, // 1: skipstone.overlay.v1.Frame.tell:type_name -> skipstone.overlay.v1.Tell
-	5, // 2: skipstone.overlay.v1.Frame.bye:type_name -> skipstone.overlay.v1.Bye
-	6, // 3: skipstone.overlay.v1.Frame.forward:type_name -> skipstone.overlay.v1.Forward
-	7, // 4: skipstone.overlay.v1.Frame.answer:type_name -> skipstone.overlay.v1.Answer
-	1, // 5: skipstone.overlay.v1.Tell.members:type_name -> skipstone.overlay.v1.Ref
-	1, // 6: skipstone.overlay.v1.Forward.origin:type_name -> skipstone.overlay.v1.Ref
-	1, // 7: skipstone.overlay.v1.Answer.responder:type_name -> skipstone.overlay.v1.Ref
-	1, // 8: skipstone.overlay.v1.Answer.window:type_name -> skipstone.overlay.v1.Ref
-	9, // [9:9] is the sub-list for method output_type
-	9, // [9:9] is the sub-list for method input_type
-	9, // [9:9] is the sub-list for extension type_name
-	9, // [9:9] is the sub-list for extension extendee
-	0, // [0:9] is the sub-list for field type_name
+	8,  // 0: skipstone.overlay.v1.Frame.roster:type_name -> skipstone.overlay.v1.RosterMark
+	3,  // 1: skipstone.overlay.v1.Frame.ask:type_name -> skipstone.overlay.v1.Ask
+	4,  // 2: skipstone.overlay.v1.Frame.tell:type_name -> skipstone.overlay.v1.Tell
+	5,  // 3: skipstone.overlay.v1.Frame.bye:type_name -> skipstone.overlay.v1.Bye
+	6,  // 4: skipstone.overlay.v1.Frame.forward:type_name -> skipstone.overlay.v1.Forward
+	7,  // 5: skipstone.overlay.v1.Frame.answer:type_name -> skipstone.overlay.v1.Answer
+	1,  // 6: skipstone.overlay.v1.Tell.members:type_name -> skipstone.overlay.v1.Ref
+	1,  // 7: skipstone.overlay.v1.Forward.origin:type_name -> skipstone.overlay.v1.Ref
+	1,  // 8: skipstone.overlay.v1.Answer.responder:type_name -> skipstone.overlay.v1.Ref
+	1,  // 9: skipstone.overlay.v1.Answer.window:type_name -> skipstone.overlay.v1.Ref
+	10, // [10:10] is the sub-list for method output_type
+	10, // [10:10] is the sub-list for method input_type
+	10, // [10:10] is the sub-list for extension type_name
+	10, // [10:10] is the sub-list for extension extendee
+	0,  // [0:10] is the sub-list for field type_name
 }
 
 func init() { file_internal_protocol_wire_pb_overlay_proto_init() }
@@ -768,6 +790,7 @@ func file_internal_protocol_wire_pb_overlay_proto_init() {
 	if File_internal_protocol_wire_pb_overlay_proto != nil {
 		return
 	}
+	file_internal_protocol_wire_pb_roster_proto_init()
 	file_internal_protocol_wire_pb_overlay_proto_msgTypes[2].OneofWrappers = []any{
 		(*Frame_Ask)(nil),
 		(*Frame_Tell)(nil),

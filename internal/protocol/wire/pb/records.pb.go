@@ -6,7 +6,8 @@
 
 // The records of byzskip/dht. A RecordsRequest either rides on a query to the
 // service "skipstone/records/1", or goes on a stream of /skipstone/records/1.0.0,
-// where requests and replies alternate after the Hello.
+// where requests and replies alternate after the Hello. Streams that carry records
+// to their second and third places speak /skipstone/places/1.0.0, which is the same.
 
 package pb
 
@@ -371,7 +372,9 @@ type RecordsRequest struct {
 	//	*RecordsRequest_Get
 	//	*RecordsRequest_Put
 	//	*RecordsRequest_Offer
-	Body          isRecordsRequest_Body `protobuf_oneof:"body"`
+	Body isRecordsRequest_Body `protobuf_oneof:"body"`
+	// For a get: which place of the records' key the query's key is, from 0.
+	Place         uint32 `protobuf:"varint,4,opt,name=place,proto3" json:"place,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -440,6 +443,13 @@ func (x *RecordsRequest) GetOffer() *Offer {
 	return nil
 }
 
+func (x *RecordsRequest) GetPlace() uint32 {
+	if x != nil {
+		return x.Place
+	}
+	return 0
+}
+
 type isRecordsRequest_Body interface {
 	isRecordsRequest_Body()
 }
@@ -469,7 +479,9 @@ type RecordsReply struct {
 	// For a get, what is held. For a put, the values that are better than those put.
 	Records *Records `protobuf:"bytes,1,opt,name=records,proto3" json:"records,omitempty"`
 	// For a put or an offer: whether the owner now holds each record, or a better one.
-	Held          []bool `protobuf:"varint,2,rep,packed,name=held,proto3" json:"held,omitempty"`
+	Held []bool `protobuf:"varint,2,rep,packed,name=held,proto3" json:"held,omitempty"`
+	// For a put: some were refused for want of room.
+	Full          bool `protobuf:"varint,3,opt,name=full,proto3" json:"full,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -518,6 +530,13 @@ func (x *RecordsReply) GetHeld() []bool {
 	return nil
 }
 
+func (x *RecordsReply) GetFull() bool {
+	if x != nil {
+		return x.Full
+	}
+	return false
+}
+
 var File_internal_protocol_wire_pb_records_proto protoreflect.FileDescriptor
 
 const file_internal_protocol_wire_pb_records_proto_rawDesc = "" +
@@ -545,15 +564,17 @@ const file_internal_protocol_wire_pb_records_proto_rawDesc = "" +
 	"\aexpires\x18\x04 \x01(\x03R\aexpires\x12\x16\n" +
 	"\x06digest\x18\x05 \x01(\fR\x06digest\"D\n" +
 	"\x05Offer\x12;\n" +
-	"\tsummaries\x18\x01 \x03(\v2\x1d.skipstone.overlay.v1.SummaryR\tsummaries\"\xb6\x01\n" +
+	"\tsummaries\x18\x01 \x03(\v2\x1d.skipstone.overlay.v1.SummaryR\tsummaries\"\xcc\x01\n" +
 	"\x0eRecordsRequest\x124\n" +
 	"\x03get\x18\x01 \x01(\x0e2 .skipstone.overlay.v1.RecordKindH\x00R\x03get\x121\n" +
 	"\x03put\x18\x02 \x01(\v2\x1d.skipstone.overlay.v1.RecordsH\x00R\x03put\x123\n" +
-	"\x05offer\x18\x03 \x01(\v2\x1b.skipstone.overlay.v1.OfferH\x00R\x05offerB\x06\n" +
-	"\x04body\"[\n" +
+	"\x05offer\x18\x03 \x01(\v2\x1b.skipstone.overlay.v1.OfferH\x00R\x05offer\x12\x14\n" +
+	"\x05place\x18\x04 \x01(\rR\x05placeB\x06\n" +
+	"\x04body\"o\n" +
 	"\fRecordsReply\x127\n" +
 	"\arecords\x18\x01 \x01(\v2\x1d.skipstone.overlay.v1.RecordsR\arecords\x12\x12\n" +
-	"\x04held\x18\x02 \x03(\bR\x04held*L\n" +
+	"\x04held\x18\x02 \x03(\bR\x04held\x12\x12\n" +
+	"\x04full\x18\x03 \x01(\bR\x04full*L\n" +
 	"\n" +
 	"RecordKind\x12\x1b\n" +
 	"\x17RECORD_KIND_UNSPECIFIED\x10\x00\x12\f\n" +

@@ -1,0 +1,238 @@
+package authority
+
+import (
+	"context"
+	"errors"
+	"sync/atomic"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"google.golang.org/protobuf/proto"
+
+	"github.com/skipstone-net/skipstone/authority/internal/pb"
+	"github.com/skipstone-net/skipstone/authority/internal/store"
+	"github.com/skipstone-net/skipstone/internal/base/clock"
+	"github.com/skipstone-net/skipstone/internal/base/frame"
+	"github.com/skipstone-net/skipstone/internal/base/limit"
+	"github.com/skipstone-net/skipstone/internal/protocol/roster"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire"
+	wirepb "github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
+)
+
+const (
+	// rosterPause lets changes bunch, since every member fetches each page.
+	rosterPause = time.Second
+	// absence is how long a member stays listed without checking in.
+	absence = 3 * CheckInInterval
+	// A member's addresses change in the roster once in a check-in interval, after
+	// this many at once.
+	readdressBurst = 3
+	// maxTellings is how many draws of members are told of a change, if none listens.
+	maxTellings   = 5
+	rosterStreams = 4 // from one peer
+)
+
+// A clerk keeps the roster. That follows from the store and is not itself stored:
+// each run of the server begins an edition.
+type clerk struct {
+	*server
+	current atomic.Pointer[roster.Roster]
+	pages   *roster.Server
+	streams limit.Quota
+	wake    chan struct{}
+
+	// Owned by keep.
+	opened    map[string]opened // by contact, so that each is verified once
+	readdress *limit.Rates[peer.ID]
+	// Those last seen before cutoff are not listed. It moves only once members have
+	// been reaching us for long enough, or our own outage would unlist them all.
+	cutoff, reachedSince time.Time
+}
+
+type opened struct {
+	entry   *wirepb.Neighbour
+	expires time.Time
+}
+
+func newClerk(s *server) *clerk {
+	c := &clerk{
+		server: s, streams: limit.Quota{PerPeer: rosterStreams}, wake: make(chan struct{}, 1),
+		readdress: limit.NewRates[peer.ID](1/CheckInInterval.Seconds(), readdressBurst),
+	}
+	c.current.Store(new(roster.Roster))
+	c.pages = roster.NewServer(c.current.Load)
+	return c
+}
+
+// review has the roster brought up to date with the store.
+func (c *clerk) review() { clock.Nudge(c.wake) }
+
+// seen reviews the roster if it does not list a member as it has just checked in.
+func (c *clerk) seen(rawContact []byte) {
+	contact, err := c.verifier.Contact(rawContact)
+	if err == nil && !contact.Client && contact.Addresses != nil && !proto.Equal(entryOf(contact), c.current.Load().Entry(contact.Peer)) {
+		c.review()
+	}
+}
+
+func (c *clerk) keep() {
+	for {
+		old, wait := c.current.Load(), CheckInInterval
+		if err := c.publish(); err != nil {
+			log.Errorw("cannot sign the roster", "err", err)
+			wait = adminPoll
+		} else if next := c.current.Load(); next != old {
+			c.work.Go(func() { c.tell(next, next.EndsMore(old)) })
+		}
+		if !clock.Sleep(c.ctx, rosterPause) || !clock.SleepOr(c.ctx, wait, c.wake) {
+			return
+		}
+	}
+}
+
+func (c *clerk) publish() (err error) {
+	var contents roster.Contents
+	err = c.store.View(func(tx store.Tx) (err error) {
+		contents.Listed = c.listed(tx)
+		contents.Endings, err = c.endings(tx)
+		return err
+	})
+	if err != nil {
+		return err
+	}
+	r := c.current.Load()
+	if !r.Worn() {
+		r, err = r.Amend(c.key, contents)
+	} else if edition, editionErr := c.nextEdition(); editionErr != nil {
+		return editionErr
+	} else {
+		r, err = roster.Sign(c.key, edition, contents)
+	}
+	if err == nil {
+		c.current.Store(r)
+	}
+	return err
+}
+
+// nextEdition follows the clock, so that editions still rise after a restore.
+func (c *clerk) nextEdition() (uint64, error) {
+	var state pb.RosterState
+	err := c.store.Update(func(tx store.Tx) error {
+		tx.Get(metaBucket, rosterKey, &state)
+		state.Edition = max(state.Edition+1, uint64(time.Now().UnixMilli()))
+		tx.Put(metaBucket, rosterKey, &state)
+		return nil
+	})
+	return state.Edition, err
+}
+
+// listed returns the members that have lately been running.
+func (c *clerk) listed(tx store.Tx) map[peer.ID]*wirepb.Neighbour {
+	var states []*pb.ContactState
+	var lastSeen int64
+	for key := range tx.Around(contactsBucket, "") {
+		state := new(pb.ContactState)
+		tx.Get(contactsBucket, key, state)
+		states, lastSeen = append(states, state), max(lastSeen, state.Seen)
+	}
+	switch now, last := time.Now(), time.UnixMilli(lastSeen); {
+	case c.reachedSince.IsZero():
+		c.cutoff, c.reachedSince = last.Add(-absence), now
+	case now.Sub(last) > CheckInInterval:
+		c.reachedSince = now
+	case now.Sub(c.reachedSince) > absence:
+		c.cutoff = now.Add(-absence)
+	}
+
+	listed, known := map[peer.ID]*wirepb.Neighbour{}, c.opened
+	c.opened = make(map[string]opened, len(known))
+	for _, state := range states {
+		if time.UnixMilli(state.Seen).Before(c.cutoff) {
+			continue
+		}
+		o, ok := known[string(state.Contact)]
+		if !ok {
+			contact, err := c.verifier.Contact(state.Contact)
+			if err != nil {
+				continue
+			}
+			o = opened{entryOf(contact), contact.Expires}
+		}
+		c.opened[string(state.Contact)] = o
+		id := peer.ID(o.entry.Peer)
+		if old := c.current.Load().Entry(id); old != nil && !proto.Equal(old, o.entry) && !c.readdress.For(id).Allow() {
+			o.entry = old
+		}
+		if o.expires.After(c.cutoff) {
+			listed[id] = o.entry
+		}
+	}
+	return listed
+}
+
+// endings returns those that a certificate or a record could still outlive.
+func (a *Authority) endings(tx store.Tx) (map[peer.ID]*wirepb.Ending, error) {
+	endings := map[peer.ID]*wirepb.Ending{}
+	for id := range tx.Around(membersBucket, "") {
+		var state pb.MemberState
+		if tx.Get(membersBucket, id, &state); time.Since(time.UnixMilli(state.KeysExpire)) > revocationTail {
+			continue
+		}
+		if state.Left && state.Ended == 0 {
+			m, err := a.member(tx, peer.ID(id))
+			if err != nil {
+				return nil, err
+			}
+			state.Ended = m.ended()
+		}
+		if state.Ended != 0 {
+			endings[peer.ID(id)] = &wirepb.Ending{Peer: []byte(id), At: state.Ended, Revoked: state.Revoked}
+		}
+	}
+	return endings, nil
+}
+
+// tell has some members fetch a roster. They pass it on from there.
+func (c *clerk) tell(r *roster.Roster, urgent bool) {
+	for range maxTellings {
+		var contacts [][]byte
+		_ = c.store.View(func(tx store.Tx) error { // members also fetch it when they check in
+			contacts = c.introducers(tx, nil)
+			return nil
+		})
+		if !urgent {
+			contacts = contacts[:min(len(contacts), c.charter.K)]
+		}
+		if c.notify(contacts, wire.RosterNoticeProtocol) || !clock.Sleep(c.ctx, adminPoll) || !urgent && c.current.Load() != r {
+			return
+		}
+	}
+}
+
+// serve hands pages to whoever shows a live certificate of its own.
+func (c *clerk) serve(s network.Stream) {
+	id := s.Conn().RemotePeer()
+	if !c.streams.Take(id) {
+		_ = s.Reset()
+		return
+	}
+	defer c.streams.Release(id)
+	err := frame.Serve(c.ctx, s, roster.Timeout, func(ctx context.Context) error {
+		var hello wirepb.Hello
+		if err := frame.Read(s, wire.MaxHello, &hello); err != nil {
+			return err
+		}
+		contact, err := c.verifier.Contact(hello.Contact)
+		if err != nil {
+			return err
+		}
+		if _, ended := c.current.Load().Ended(contact.Certificate); ended || contact.Peer != id || contact.Expired(time.Now()) {
+			return errors.New("it shows no live certificate of its own")
+		}
+		return c.pages.Serve(ctx, s)
+	})
+	if err != nil {
+		log.Debugw("cannot serve the roster", "peer", id, "err", err)
+	}
+}

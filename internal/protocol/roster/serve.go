@@ -1,0 +1,82 @@
+package roster
+
+import (
+	"context"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/skipstone-net/skipstone/internal/base/frame"
+	"github.com/skipstone-net/skipstone/internal/base/limit"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
+)
+
+const (
+	// Timeout bounds one call, at either end.
+	Timeout = 15 * time.Second
+
+	replyBytes = 256 << 10
+	maxReply   = 2 * replyBytes
+	maxMark    = 64
+
+	// What one peer may fetch. The burst is the roster of some 30,000 members.
+	bytesPerSecond = 32 << 10
+	byteBurst      = 4 << 20
+	callCost       = 1 << 10
+)
+
+// after returns the first pages that the holder of a mark lacks.
+func (r *Roster) after(m Mark) []*pb.Signed {
+	if !r.Mark().After(m) {
+		return nil
+	}
+	pages := r.pages
+	if m.Edition == r.edition {
+		pages = pages[m.Pages:]
+	}
+	for i, bytes := 0, 0; i < len(pages); i++ {
+		if bytes += size(pages[i : i+1]); bytes > replyBytes {
+			return pages[:i]
+		}
+	}
+	return pages
+}
+
+// A Server hands out pages, at a bounded rate to each peer.
+type Server struct {
+	current func() *Roster
+	pace    *limit.Rates[peer.ID]
+}
+
+// NewServer returns a server of the roster that current returns.
+func NewServer(current func() *Roster) *Server {
+	return &Server{current, limit.NewRates[peer.ID](bytesPerSecond, byteBurst)}
+}
+
+// Serve answers a stream whose hello has been verified, and closes it.
+func (srv *Server) Serve(ctx context.Context, s network.Stream) error {
+	return frame.Serve(ctx, s, Timeout, func(ctx context.Context) error {
+		var mark pb.RosterMark
+		if err := frame.Read(s, maxMark, &mark); err != nil {
+			return err
+		}
+		pages := srv.current().after(MarkOf(&mark))
+		if err := srv.pace.For(s.Conn().RemotePeer()).WaitN(ctx, callCost+size(pages)); err != nil {
+			return err
+		}
+		return frame.Write(s, &pb.RosterPages{Pages: pages})
+	})
+}
+
+// Fetch asks for the next pages on a stream that has said hello, and closes it. It
+// reports whether the peer may have more.
+func (c *Copy) Fetch(ctx context.Context, s network.Stream) (more bool, err error) {
+	asked := c.Wanted()
+	var reply pb.RosterPages
+	if err := frame.Call(ctx, s, asked.Wire(), &reply, maxReply); err != nil {
+		return false, err
+	}
+	err = c.Add(reply.Pages)
+	return err == nil && c.Wanted() != asked && size(reply.Pages) > replyBytes-2*pageBytes, err
+}
