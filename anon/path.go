@@ -79,8 +79,8 @@ func (p *path) prove(key cert.Key) (ncert.Proof, error) {
 	switch done(); {
 	case err != nil:
 		return ncert.Proof{}, err
-	case p.overlay.Revoked(proof.Accused.Holder.Peer):
-		return ncert.Proof{}, errors.New("the nCertSet's maker has been revoked")
+	case p.overlay.Ended(proof.Accused.Holder):
+		return ncert.Proof{}, errors.New("the nCertSet's maker has left or been revoked")
 	case proof.Holes > 0 && !p.lenient:
 		if err := p.confirm(p.ctx, key, proof, p.peers()); err != nil {
 			return ncert.Proof{}, err

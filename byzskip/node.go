@@ -26,6 +26,7 @@ import (
 	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip/core"
+	"github.com/skipstone-net/skipstone/internal/base/clock"
 	"github.com/skipstone-net/skipstone/internal/base/limit"
 	"github.com/skipstone-net/skipstone/internal/protocol/overlay"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
@@ -58,8 +59,10 @@ type Node struct {
 	work     sync.WaitGroup
 	joined   chan struct{} // closed when the first join has ended, well or not
 	checkNow chan struct{}
-	queries  limit.Quota
-	saving   sync.Mutex // of the credential file; taken before mu
+	// rosterChanged wakes keepRosterSaved.
+	rosterChanged chan struct{}
+	queries       limit.Quota
+	saving        sync.Mutex // of the credential file; taken before mu
 
 	mu            sync.Mutex
 	standing      standing
@@ -73,7 +76,7 @@ type Option func(*Node)
 // WithCredentialFile has the node save its credential at path whenever it is
 // renewed or the neighbours change, so that it can start again from
 // [authority.LoadCredential] with the authority down. [Node.Leave] removes the file.
-// In an open network, the node keeps admission.json beside it.
+// The node keeps roster.json beside it and, in an open network, admission.json.
 func WithCredentialFile(path string) Option { return func(n *Node) { n.credentialFile = path } }
 
 // WithoutDetours has the node make one attempt at each request, as in the paper. It
@@ -95,6 +98,7 @@ func New(h host.Host, credential *authority.Credential, opts ...Option) (*Node, 
 	n := &Node{
 		joined:        make(chan struct{}),
 		checkNow:      make(chan struct{}, 1),
+		rosterChanged: make(chan struct{}, 1),
 		queries:       limit.Quota{PerPeer: queriesPerOrigin, Total: maxQueries},
 		standing:      standing{credential: *credential},
 		handlers:      map[string]QueryHandler{},
@@ -106,8 +110,15 @@ func New(h host.Host, credential *authority.Credential, opts ...Option) (*Node, 
 	n.ctx, n.cancel = context.WithCancel(context.Background())
 
 	n.mu.Lock() // a delivery must not find n.driver unset
-	n.driver = overlay.NewDriver(book, overlay.Hooks{Deliver: n.deliver, NoDetours: n.noDetours})
+	n.driver = overlay.NewDriver(book, overlay.Hooks{
+		Deliver: n.deliver, NoDetours: n.noDetours, OutOfStep: n.checkInSoon, RosterChanged: func() { clock.Nudge(n.rosterChanged) },
+	})
 	n.mu.Unlock()
+	if n.credentialFile != "" {
+		n.loadRoster()
+		saved := n.driver.Roster()
+		n.work.Go(func() { n.keepRosterSaved(saved) })
+	}
 	h.SetStreamHandler(wire.NoticeProtocol, n.serveNotice)
 	if err := n.startVoting(); err != nil {
 		return nil, errors.Join(err, readdressed.Close(), n.Close())
@@ -150,7 +161,11 @@ func (n *Node) OpenContact(raw []byte) (cert.Contact, error) { return n.driver.O
 func (n *Node) Report(c core.Conflict) { n.driver.Report(c) }
 
 // Revoked reports whether the authority has revoked a peer's certificate.
-func (n *Node) Revoked(id peer.ID) bool { return n.driver.Revocations().Has(id) }
+func (n *Node) Revoked(id peer.ID) bool { return n.driver.Revoked(id) }
+
+// Ended reports whether a certificate has ended early: its holder has since left,
+// or has been revoked.
+func (n *Node) Ended(c *cert.Certificate) bool { return n.driver.Ended(c) }
 
 // NewStream opens a stream to a handler that a member has set with
 // [Node.SetStreamHandler], at the addresses that the node or its host knows.
@@ -165,9 +180,9 @@ func (n *Node) SetStreamHandler(id protocol.ID, perPeer int, handle func(from *c
 	n.driver.SetStreamHandler(id, perPeer, handle)
 }
 
-// Leave gives up the membership for good, and tells the neighbours. If the
-// authority cannot be reached, nothing changes. The node must still be closed;
-// until then it keeps its last table and can open streams.
+// Leave gives up the membership, which ends its certificate, and tells the neighbours.
+// If the authority cannot be reached, nothing changes. The node must still be closed;
+// until then it keeps its last table and can hand records over.
 func (n *Node) Leave(ctx context.Context) error {
 	credential := n.Credential()
 	if err := credential.Leave(ctx, n.Host()); err != nil {

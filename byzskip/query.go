@@ -10,6 +10,7 @@ import (
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip/core"
 	"github.com/skipstone-net/skipstone/internal/protocol/overlay"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 )
 
 // MaxPayload is the size in bytes of the largest message, query or answer.
@@ -40,6 +41,8 @@ type Result struct {
 	// Owners are the k members around the key, in ring order. They include those
 	// that stayed silent, if the others vouch for them.
 	Owners []*cert.Certificate
+	// Attested are those of Owners that the authority's roster does not rule out.
+	Attested []*cert.Certificate
 	// Answers has one message from each owner that answered.
 	Answers []Message
 	// Hops is the median length of the paths to those owners.
@@ -71,13 +74,16 @@ func (n *Node) Lookup(ctx context.Context, key cert.Key) (Result, error) {
 // may come from a member that only poses as an owner, and any may be a lie: use
 // what can be verified. The query ends when all owners have answered, or a few
 // round trips after most have. No one member can end it, or hold it up for longer.
+// An owner whose answer routing does not bring is asked directly.
 func (n *Node) Query(ctx context.Context, key cert.Key, service string, data []byte, each func(Message)) (Result, error) {
-	r, err := n.request(ctx, core.Request{Kind: core.Query, Target: key, Service: service, Payload: data}, func(a *core.Answer) {
+	// For records, the one slow owner may be the only honest one.
+	query := core.Request{Kind: core.Query, Target: key, Service: service, Payload: data, Patient: service == wire.RecordsService}
+	r, err := n.request(ctx, query, func(a *core.Answer) {
 		if each != nil {
 			each(Message{a.Responder, a.Payload})
 		}
 	})
-	result := Result{Owners: r.Members, Hops: r.Hops}
+	result := Result{Owners: r.Members, Attested: r.Attested, Hops: r.Hops}
 	for _, a := range r.Answers {
 		result.Answers = append(result.Answers, Message{a.Responder, a.Payload})
 	}
@@ -109,6 +115,9 @@ func (n *Node) request(ctx context.Context, r core.Request, each func(*core.Answ
 		return core.Result{}, fmt.Errorf("%w: the range has more than %d members; ask for it in parts", ErrLimit, core.MaxSurveyed)
 	case result.Ending == core.Unanswered:
 		n.checkInSoon() // which also sets our clock
+		if err := n.clockErr(); err != nil {
+			return core.Result{}, fmt.Errorf("%w from the owners of %s: %w", ErrUnanswered, r.Target, err)
+		}
 		return core.Result{}, fmt.Errorf("%w from the owners of %s: they may be down or faulty, or this machine's clock or network may be", ErrUnanswered, r.Target)
 	}
 	return result, nil

@@ -29,8 +29,6 @@ const (
 	maxRetry    = time.Minute
 	saveDelay   = time.Second
 	maxContacts = 128
-	// clockJump is the correction of the clock that the core's timers cannot absorb.
-	clockJump = 5 * time.Second
 )
 
 type standing struct {
@@ -51,6 +49,11 @@ type Status struct {
 	CheckedIn time.Time
 	// AuthorityErr is why the last check-in failed, or nil.
 	AuthorityErr error
+	// ClockErr says that most neighbours agree on another time than the node's, or is nil.
+	ClockErr error
+	// Listed is how many members the authority's roster lists. With none, as under an
+	// authority too old to sign one, only other members' word shows who owns a key.
+	Listed int
 	// Conflicts are the first 16 keys for which two live certificates have been seen.
 	Conflicts []core.Conflict
 }
@@ -58,7 +61,7 @@ type Status struct {
 // Status returns the node's health.
 func (n *Node) Status() Status {
 	view := n.driver.View()
-	s := Status{Joining: view.Rejoining, Conflicts: n.driver.Conflicts()}
+	s := Status{Joining: view.Rejoining, Conflicts: n.driver.Conflicts(), ClockErr: n.clockErr(), Listed: n.driver.Roster().Len()}
 	select {
 	case <-n.joined:
 	default:
@@ -107,6 +110,9 @@ func (n *Node) Credential() *authority.Credential {
 	defer n.mu.Unlock()
 	credential := n.standing.credential
 	credential.Revocations = n.driver.Revocations()
+	if offset := n.driver.ClockOffset(); (offset - credential.ClockOffset).Abs() > time.Second { // the machine's clock has been set
+		credential.ClockOffset = offset
+	}
 	return &credential
 }
 
@@ -131,7 +137,11 @@ func (n *Node) serveNotice(s network.Stream) {
 func (n *Node) keepCheckingIn(attempted func()) {
 	for retry := minRetry; ; {
 		err := n.checkIn()
-		attempted()
+		if attempted(); err != nil {
+			n.followNeighbours()
+		} else if err := n.driver.FetchRoster(n.ctx, n.Charter().Network); err != nil {
+			log.Debugw("cannot fetch the roster", "err", err)
+		}
 		wait := min(authority.CheckInInterval-rand.N(authority.CheckInInterval/4), n.Self().HalfLife().Sub(n.Now()))
 		if table, _ := n.Table(); err != nil || len(table.Neighbours()) == 0 {
 			// Never longer than a third of what is left of the certificate.

@@ -31,6 +31,8 @@ type statusOutput struct {
 	Expires    time.Time
 	Neighbours int
 	Levels     int
+	// Listed is how many members the authority's roster lists.
+	Listed int
 	// CheckedIn is when the authority last answered.
 	CheckedIn   time.Time `json:",omitzero"`
 	ClockOffset time.Duration
@@ -66,6 +68,7 @@ func status(req *cmds.Request, m *member) (*statusOutput, error) {
 		Expires:     self.Expires.UTC(),
 		Neighbours:  len(table.Neighbours()),
 		Levels:      len(table.Levels()),
+		Listed:      health.Listed,
 		CheckedIn:   health.CheckedIn,
 		ClockOffset: m.node.Credential().ClockOffset,
 	}
@@ -78,6 +81,9 @@ func status(req *cmds.Request, m *member) (*statusOutput, error) {
 	problem := func(format string, args ...any) { out.Problems = append(out.Problems, fmt.Sprintf(format, args...)) }
 	if health.Err != nil {
 		problem("%v", health.Err)
+	}
+	if health.ClockErr != nil {
+		problem("%v", health.ClockErr)
 	}
 	if health.AuthorityErr != nil && !errors.Is(health.Err, health.AuthorityErr) {
 		problem("routing goes on until the certificate expires, but %v", health.AuthorityErr)
@@ -129,6 +135,9 @@ func showStatus(w io.Writer, s *statusOutput) {
 	fmt.Fprintf(w, "Membership:   %s of network %s (k=%d)\n", role, s.Network, s.K)
 	fmt.Fprintf(w, "Certificate:  valid until %s; renews by itself\n", s.Expires.Format(time.RFC3339))
 	fmt.Fprintf(w, "Table:        neighbours: %d, levels: %d\n", s.Neighbours, s.Levels)
+	if s.Listed > 0 {
+		fmt.Fprintf(w, "Roster:       members listed: %d\n", s.Listed)
+	}
 	fmt.Fprintf(w, "Authority:    %s\n", authority)
 	fmt.Fprintf(w, "Records:      %d held as an owner (%s)\n", s.Records, humanize.IBytes(uint64(s.RecordBytes)))
 	if s.Anonymous {

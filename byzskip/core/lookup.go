@@ -45,6 +45,9 @@ type Result struct {
 	// Members are the owners of the key or the members of the range, in ring
 	// order. They include silent ones for whom others vouch.
 	Members []*cert.Certificate
+	// Attested are those of Members that the authority's list does not rule out.
+	// Without a list, they are all of them.
+	Attested []*cert.Certificate
 	// Answers are those of Members.
 	Answers []*Answer
 	// Hops is the median length of the paths to those who answered.
@@ -63,6 +66,8 @@ type lookup struct {
 	// nobody's word for who they are.
 	local   bool
 	answers []*Answer
+	// listed are the members around the key whom the authority lists.
+	listed []*cert.Certificate
 
 	started  time.Time
 	hedge    time.Duration // the length of the first round
@@ -72,8 +77,10 @@ type lookup struct {
 	wake     time.Time
 
 	detours []*cert.Certificate // the neighbours tried
-	// confirmed says that k detours have had a round to contradict the answers.
+	// confirmed says that enough detours have had a round to contradict the answers.
 	confirmed bool
+	// settled says that the answers would do, but for owners that are still awaited.
+	settled bool
 }
 
 // Start sends a request, of which the caller fills Kind, Target, End, Service
@@ -130,7 +137,10 @@ func (n *Node) newLookup(now time.Time, r *Request) *lookup {
 	}
 	hops := time.Duration(1 + (level+2)/3) // a hop drops about three levels
 	fast, typical := n.rtt.quartiles(n.cfg.RoundTrip)
-	l := &lookup{request: r, local: level == 0, started: now, earliest: now, confirmed: n.cfg.Self.Client}
+	l := &lookup{request: r, local: level == 0, started: now, earliest: now}
+	if r.Kind == Query && n.cfg.Listed != nil {
+		l.listed = n.cfg.Listed(r.Target, 3*n.cfg.Params.K) // some may have stopped
+	}
 	l.hedge = min(max(minHedge, 2*hops*typical), lookupTimeout/4)
 	if !l.local {
 		l.earliest = now.Add(min(hops*fast, l.hedge))
@@ -160,6 +170,7 @@ func (n *Node) accept(now time.Time, l *lookup, a *Answer) {
 	if !l.wants(n.cfg.Params.K, a.Responder) {
 		return
 	}
+	delete(n.absent, a.Responder.Peer)
 	l.answers = append(l.answers, a)
 	n.out.Answers = append(n.out.Answers, a)
 	if l.request.Kind != Survey {
@@ -169,7 +180,7 @@ func (n *Node) accept(now time.Time, l *lookup, a *Answer) {
 		return
 	}
 	if len(l.answers) > MaxSurveyed {
-		n.finish(l, TooWide, nil)
+		n.finish(l, TooWide, nil, nil)
 		return
 	}
 	// Nobody knows how many answers to expect: wait until they stop coming.
@@ -180,31 +191,48 @@ func (n *Node) accept(now time.Time, l *lookup, a *Answer) {
 // review ends the lookup if it may end, and starts the next round if one is due.
 func (n *Node) review(now time.Time, l *lookup) {
 	t := n.tally(now, l)
+	d := n.debt(now, l, t)
 	roundOver := !now.Before(l.roundEnd)
 	if roundOver {
 		l.round++
-		l.confirmed = l.confirmed || len(l.detours) >= min(n.cfg.Params.K, len(n.table.Neighbours())) || n.cfg.NoDetours
+		l.confirmed = l.confirmed || len(l.detours) >= min(n.witnesses(l), len(n.table.Neighbours())) || n.cfg.NoDetours
 	}
 	timedOut := !now.Before(l.started.Add(lookupTimeout))
-	credible := t.plausible || l.confirmed
+	credible := t.plausible || l.confirmed || d.paid
 	complete := t.complete && credible
+	l.settled = l.settled || t.answered > 0 && roundOver && credible && l.enough(t)
+	due := n.awaitedUntil(now, l, d)
+	if !d.paid && !l.settled && due.Before(l.earliest) {
+		due = l.earliest
+	}
+	end := func(ending Ending) {
+		n.excuse(now, l, d)
+		n.finish(l, ending, t.members, d.owners)
+	}
 
 	switch {
-	case t.reached || complete && !now.Before(l.earliest):
-		n.finish(l, Complete, t.members)
-	case t.answered > 0 && (timedOut || roundOver && credible && l.enough(t)):
-		n.finish(l, Partial, t.members)
+	case t.reached || complete && !now.Before(due):
+		end(Complete)
+	case t.answered > 0 && (timedOut || l.settled && !now.Before(due)):
+		end(Partial)
 	case timedOut:
-		n.finish(l, Unanswered, t.members)
+		n.finish(l, Unanswered, t.members, d.owners) // the fault may be our own
 	case roundOver:
-		n.retry(now, l, t)
+		n.retry(now, l, t, d)
 		l.roundEnd = earlier(now.Add(l.hedge<<(l.round-1)), l.started.Add(lookupTimeout))
-		l.wake = l.roundEnd
-	case complete:
-		l.wake = l.earliest
-	default:
-		l.wake = l.roundEnd
 	}
+	if l.wake = l.roundEnd; complete || l.settled {
+		l.wake = earlier(l.wake, due)
+	}
+}
+
+// witnesses is how many detours it takes to confirm a query's answers. A client has no
+// route of its own, and cannot tell a window that is too wide.
+func (n *Node) witnesses(l *lookup) int {
+	if n.cfg.Self.Client && l.request.Kind == Query {
+		return 2 * n.cfg.Params.K
+	}
+	return n.cfg.Params.K
 }
 
 // enough reports whether to settle for the answers at the end of this round.
@@ -226,7 +254,7 @@ func (l *lookup) enough(t tally) bool {
 
 // retry makes the next attempt, if one is left: along our own route again, and
 // from neighbours whose rings are not ours.
-func (n *Node) retry(now time.Time, l *lookup, t tally) {
+func (n *Node) retry(now time.Time, l *lookup, t tally, d debt) {
 	rt := n.routes.byID[routeID{n.cfg.Self.Peer, l.request.ID}]
 	if n.cfg.NoDetours || l.round >= maxAttempts || rt == nil {
 		return
@@ -234,6 +262,7 @@ func (n *Node) retry(now time.Time, l *lookup, t tally) {
 	next := *l.request
 	next.Attempt = l.round
 	request := n.sign(next)
+	n.askDirectly(l, request, d)
 
 	count := n.cfg.Params.K
 	switch {
@@ -243,7 +272,9 @@ func (n *Node) retry(now time.Time, l *lookup, t tally) {
 		count = (count + 2) / 3
 	}
 	if n.cfg.Self.Client {
-		l.detours = nil
+		if len(l.detours) >= len(n.table.Neighbours()) {
+			l.detours = nil
+		}
 		n.detour(l, request, n.cfg.Params.K)
 		return
 	}
@@ -281,11 +312,14 @@ func (n *Node) unlike(tried []*cert.Certificate) *cert.Certificate {
 	return best
 }
 
-func (n *Node) finish(l *lookup, ending Ending, members []*cert.Certificate) {
+func (n *Node) finish(l *lookup, ending Ending, members, owners []*cert.Certificate) {
 	n.Cancel(l.request.ID)
 	result := Result{ID: l.request.ID, Ending: ending, Members: members}
 	var hops []int
 	for _, m := range members {
+		if hasKey(owners, m.Key) {
+			result.Attested = append(result.Attested, m)
+		}
 		if a := l.answer(m); a != nil {
 			result.Answers = append(result.Answers, a)
 			hops = append(hops, a.Hops)

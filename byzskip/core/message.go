@@ -108,6 +108,10 @@ type Request struct {
 	Service   string
 	Payload   []byte
 	Signature []byte
+
+	// Patient has a [Query] wait for each owner that may be up to a second of round
+	// trip away, and not just a few round trips for most. It stays with the origin.
+	Patient bool
 }
 
 // A Forward carries a request over one link.

@@ -29,6 +29,13 @@ type Config struct {
 	// Revoked, if not nil, reports whose certificates are void before their time.
 	// Call [Node.Renew] when it has more to report.
 	Revoked func(peer.ID) bool
+	// Ended, if not nil, is the same for single certificates. Call [Node.Review]
+	// when it has more to report.
+	Ended func(*cert.Certificate) bool
+	// Listed, if not nil, returns the window of count members around a key among those
+	// whom the authority lists, or none. Only their keys and peers are used, and the
+	// driver must be able to reach them.
+	Listed func(key cert.Key, count int) []*cert.Certificate
 
 	// ProbeInterval is how often neighbours hear from each other (30 s).
 	ProbeInterval time.Duration
@@ -83,6 +90,7 @@ type Node struct {
 	routes  routes
 	lookups []*lookup
 	rtt     roundTrips
+	absent  absences
 	left    bool
 	out     Output
 }
@@ -124,7 +132,10 @@ func (n *Node) Receive(now time.Time, from *cert.Certificate, msg Message) error
 	case n.void(now, from):
 		return fmt.Errorf("the sender's certificate has %w", ErrExpired)
 	}
+	delete(n.absent, from.Peer)
 	switch msg := msg.(type) {
+	case *Bye:
+		n.noteAbsent(now, from, absence{unreachable: true, excused: true})
 	case *Forward:
 		return n.receiveForward(now, from, msg)
 	case *Answer:
@@ -178,8 +189,16 @@ func (n *Node) Searching() bool { return n.members != nil && n.members.searching
 // Unreachable tells the node that its link to m broke or could not be made. It
 // hastens the probes that decide whether m is gone.
 func (n *Node) Unreachable(now time.Time, m *cert.Certificate) {
+	n.noteAbsent(now, m, absence{unreachable: true})
 	if n.members != nil {
 		n.members.unreachable(now, m)
+	}
+}
+
+// Review drops the neighbours whose certificates have become void.
+func (n *Node) Review(now time.Time) {
+	if n.members != nil {
+		n.members.step(now)
 	}
 }
 
@@ -215,9 +234,9 @@ func (n *Node) Leave() {
 	n.left, n.members, n.lookups = true, nil, nil
 }
 
-// void reports whether a certificate has expired or been revoked.
+// void reports whether a certificate has expired or ended early.
 func (n *Node) void(now time.Time, c *cert.Certificate) bool {
-	return c.Expired(now) || n.cfg.Revoked != nil && n.cfg.Revoked(c.Peer)
+	return c.Expired(now) || n.cfg.Revoked != nil && n.cfg.Revoked(c.Peer) || n.cfg.Ended != nil && n.cfg.Ended(c)
 }
 
 func (n *Node) conflict(now time.Time, incumbent, rival *cert.Certificate) {

@@ -15,10 +15,13 @@ type Skewed struct {
 	By time.Duration
 }
 
-// Of returns the time on h's machine.
+// Skew returns by how much.
+func (s Skewed) Skew() time.Duration { return s.By }
+
+// Of returns the time on h's machine, which is off if h has a method like [Skewed.Skew].
 func Of(h host.Host) time.Time {
-	if s, ok := h.(Skewed); ok {
-		return time.Now().Add(s.By)
+	if s, ok := h.(interface{ Skew() time.Duration }); ok {
+		return time.Now().Add(s.Skew())
 	}
 	return time.Now()
 }

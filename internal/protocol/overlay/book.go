@@ -18,6 +18,7 @@ import (
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip/core"
 	"github.com/skipstone-net/skipstone/internal/base/clock"
+	"github.com/skipstone-net/skipstone/internal/protocol/roster"
 )
 
 const (
@@ -45,7 +46,8 @@ type Book struct {
 	key      crypto.PrivKey
 	verifier *cert.Verifier
 	self     atomic.Pointer[cert.Contact]
-	offset   atomic.Int64
+	clock    atomic.Pointer[reading]
+	roster   *roster.Copy
 	revoked  atomic.Pointer[cert.Revocations]
 
 	mu        sync.Mutex // orders changes to self and addresses
@@ -70,22 +72,23 @@ func NewBook(h host.Host, c *Credential) (*Book, error) {
 	if b.key == nil {
 		return nil, errors.New("the host's peerstore lacks its private key")
 	}
+	var err error
+	if b.roster, err = roster.NewCopy(c.Charter.Network); err != nil {
+		return nil, err
+	}
 	b.addresses, _ = lru.New[peer.ID, listing](bookSize) // fails only for a size below 1
 	b.self.Store(&cert.Contact{})
 	b.Adopt(c)
-	_, err := b.Readdress()
+	_, err = b.Readdress()
 	return b, err
 }
-
-// Now returns the time on the authority's clock.
-func (b *Book) Now() time.Time { return clock.Of(b.Host).Add(time.Duration(b.offset.Load())) }
 
 // Self returns our current certificate and addresses.
 func (b *Book) Self() cert.Contact { return *b.self.Load() }
 
 // Adopt takes over a credential's certificate, clock and contacts.
 func (b *Book) Adopt(c *Credential) {
-	b.offset.Store(int64(c.ClockOffset))
+	b.clock.Store(read(clock.Of(b.Host).Add(c.ClockOffset)))
 	for _, contact := range c.Contacts {
 		b.learn(contact, false)
 	}
@@ -99,6 +102,18 @@ func (b *Book) Adopt(c *Credential) {
 
 // Revocations returns the newest list that we have seen, or nil.
 func (b *Book) Revocations() *cert.Revocations { return b.revoked.Load() }
+
+// Roster returns the newest roster that we have, which may be empty.
+func (b *Book) Roster() *roster.Roster { return b.roster.Roster() }
+
+// Revoked reports whether the authority has revoked a peer.
+func (b *Book) Revoked(id peer.ID) bool { return b.Revocations().Has(id) || b.Roster().Revoked(id) }
+
+// Ended reports whether a certificate's holder has since left or been revoked.
+func (b *Book) Ended(c *cert.Certificate) bool {
+	_, ended := b.Roster().Ended(c)
+	return ended || b.Revocations().Has(c.Peer)
+}
 
 // revoke reports whether the list is news.
 func (b *Book) revoke(list *cert.Revocations) bool {
@@ -137,16 +152,20 @@ func (b *Book) Open(raw []byte) (cert.Contact, error) {
 	return contact, err
 }
 
-// openSender verifies the contact that a peer gives as its own.
-func (b *Book) openSender(from peer.ID, raw []byte) (*cert.Certificate, error) {
+// openSender verifies the contact that a peer gives as its own. It is still taken for
+// a time of grace after the peer has left.
+func (b *Book) openSender(from peer.ID, raw []byte, grace time.Duration) (*cert.Certificate, error) {
 	contact, err := b.verifier.Contact(raw)
-	switch {
-	case err != nil:
+	if err != nil {
 		return nil, err
+	}
+	switch left, ended := b.Roster().Ended(contact.Certificate); {
 	case contact.Peer != from:
 		return nil, fmt.Errorf("the certificate is that of another peer, %s", contact.Peer)
-	case b.Revocations().Has(from):
+	case b.Revoked(from):
 		return nil, errors.New("the certificate has been revoked")
+	case ended && (grace == 0 || b.Now().Sub(left) > grace):
+		return nil, errors.New("the certificate ended when its holder left")
 	case contact.Expired(b.Now()):
 		return nil, fmt.Errorf("the certificate expired at %v, unless our clock is wrong", contact.Expires)
 	}

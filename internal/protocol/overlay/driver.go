@@ -48,6 +48,9 @@ type Hooks struct {
 	// Deliver must not block. It may call the driver.
 	Deliver func(core.Delivery)
 	Filter  Filter
+	// RosterChanged and OutOfStep must not block. The second is called when most
+	// neighbours are found to agree on another time than ours.
+	RosterChanged, OutOfStep func()
 	// NoDetours makes one attempt at each request, as in the paper.
 	NoDetours bool
 }
@@ -72,12 +75,14 @@ type Driver struct {
 	cancel  context.CancelFunc
 	closing chan struct{} // asks links to finish
 	writers sync.WaitGroup
+	turn    chan struct{} // is held while fetching the roster from a member
 
 	mu        sync.Mutex
 	node      *core.Node // nil once closed
 	rejoining bool
 	links     map[peer.ID]*link
 	requests  map[uint64]*request
+	times     map[peer.ID]*reading // by the senders of open streams
 	timer     *time.Timer
 	deadline  time.Time
 }
@@ -95,6 +100,7 @@ type request struct {
 // NewDriver starts a core that is alone until it is introduced or found.
 func NewDriver(b *Book, hooks Hooks) *Driver {
 	d := &Driver{Book: b, hooks: hooks, closing: make(chan struct{}), links: map[peer.ID]*link{}, requests: map[uint64]*request{}}
+	d.turn, d.times = make(chan struct{}, 1), map[peer.ID]*reading{}
 	d.ctx, d.cancel = context.WithCancel(context.Background())
 	d.node = d.newCore()
 	d.view.Store(&View{Table: d.node.Table(), Outdated: make(chan struct{})})
@@ -105,6 +111,7 @@ func NewDriver(b *Book, hooks Hooks) *Driver {
 		})
 	})
 	b.SetStreamHandler(wire.OverlayProtocol, inboundPerPeer, d.read)
+	d.serveRoster()
 	return d
 }
 
@@ -116,7 +123,8 @@ func (d *Driver) newCore() *core.Node {
 		Self:      d.Self().Certificate,
 		Signer:    d.Book,
 		NoDetours: d.hooks.NoDetours,
-		Revoked:   func(id peer.ID) bool { return d.Revocations().Has(id) },
+		Ended:     d.Ended,
+		Listed:    func(key cert.Key, count int) []*cert.Certificate { return d.Roster().Around(key, count) },
 		Rand:      rand.New(rand.NewChaCha8(seed)),
 	})
 }

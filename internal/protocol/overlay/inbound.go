@@ -15,6 +15,7 @@ import (
 	"github.com/skipstone-net/skipstone/byzskip/core"
 	"github.com/skipstone-net/skipstone/internal/base/frame"
 	"github.com/skipstone-net/skipstone/internal/base/metrics"
+	"github.com/skipstone-net/skipstone/internal/protocol/roster"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
@@ -37,6 +38,12 @@ func (d *Driver) read(from *cert.Certificate, s network.Stream) {
 	idle := time.AfterFunc(2*linkIdle, func() { _ = s.Reset() })
 	defer idle.Stop()
 
+	ctx, cancel := context.WithCancel(d.ctx)
+	defer cancel()
+	var rosters follower
+	var witnessed, checked *reading
+	defer func() { d.unwitness(from.Peer, witnessed) }()
+
 	reader, decoder := bufio.NewReaderSize(s, 1<<10), wire.NewDecoder(from, d.Open)
 	pace := rate.NewLimiter(messagesPerSecond, messageBurst)
 	next := func() (core.Message, error) {
@@ -45,7 +52,7 @@ func (d *Driver) read(from *cert.Certificate, s network.Stream) {
 			return nil, err
 		}
 		if len(f.Sender) > 0 {
-			renewed, err := d.openSender(from.Peer, f.Sender)
+			renewed, err := d.openSender(from.Peer, f.Sender, 0)
 			if err != nil {
 				return nil, err
 			}
@@ -58,6 +65,10 @@ func (d *Driver) read(from *cert.Certificate, s network.Stream) {
 			} else if d.revoke(list) {
 				d.Refresh()
 			}
+		}
+		rosters.claim(ctx, d, from.Peer, roster.MarkOf(f.Roster))
+		if f.Time != 0 && !from.Client {
+			witnessed = d.witness(from.Peer, time.UnixMilli(f.Time))
 		}
 		return decoder.Decode(&f)
 	}
@@ -74,6 +85,10 @@ func (d *Driver) read(from *cert.Certificate, s network.Stream) {
 			return
 		case msg != nil:
 			d.receive(from, msg)
+		}
+		if witnessed != checked { // only now may the sender be a neighbour
+			checked = witnessed
+			d.checkStep(witnessed)
 		}
 		idle.Reset(2 * linkIdle)
 	}

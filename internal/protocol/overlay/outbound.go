@@ -11,7 +11,9 @@ import (
 	"github.com/skipstone-net/skipstone/internal/base/clock"
 	"github.com/skipstone-net/skipstone/internal/base/frame"
 	"github.com/skipstone-net/skipstone/internal/base/metrics"
+	"github.com/skipstone-net/skipstone/internal/protocol/roster"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
 
 // Each peer that we send to has a link: a bounded queue, and a goroutine that
@@ -37,7 +39,28 @@ type link struct {
 	// Owned by the link's goroutine.
 	stream  network.Stream
 	encoder *wire.Encoder
-	revoked *cert.Revocations // as sent on the stream
+	told    told
+}
+
+// told is what a stream has carried besides messages.
+type told struct {
+	revoked *cert.Revocations
+	roster  roster.Mark
+	clock   *reading
+	time    time.Time
+}
+
+// tell adds to a frame what is new to its stream.
+func (d *Driver) tell(t *told, f *pb.Frame) {
+	if list := d.Revocations(); list != t.revoked {
+		t.revoked, f.Revocations = list, list.Bytes()
+	}
+	if mark := d.Roster().Mark(); mark != t.roster {
+		t.roster, f.Roster = mark, mark.Wire()
+	}
+	if now := d.Now(); now.Sub(t.time) >= timeInterval || t.clock != d.clock.Load() {
+		t.clock, t.time, f.Time = d.clock.Load(), now, now.UnixMilli()
+	}
 }
 
 func cost(msg core.Message) int {
@@ -124,16 +147,14 @@ func (d *Driver) writeBatch(l *link, batch []core.Message) (err error) {
 		if l.stream, err = d.NewStream(ctx, self, l.to.Peer, wire.OverlayProtocol); err != nil {
 			return err
 		}
-		l.encoder, l.revoked = wire.NewEncoder(self, d.Addresses), nil
+		l.encoder, l.told = wire.NewEncoder(self, d.Addresses), told{}
 	}
 	s := l.stream
 	defer context.AfterFunc(ctx, func() { _ = s.Reset() })()
 	var buf []byte
 	for i := 0; i < len(batch) && err == nil; i++ {
 		f := l.encoder.Encode(self, batch[i])
-		if list := d.Revocations(); list != l.revoked {
-			l.revoked, f.Revocations = list, list.Bytes()
-		}
+		d.tell(&l.told, f)
 		buf, err = frame.Append(buf, f)
 	}
 	if err == nil {

@@ -3,6 +3,7 @@ package overlay
 import (
 	"context"
 	"errors"
+	"slices"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/network"
@@ -16,7 +17,11 @@ import (
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
 
-const helloTimeout = 10 * time.Second
+const (
+	helloTimeout = 10 * time.Second
+	// handOverGrace is how long a member that has left may still bring others' records.
+	handOverGrace = 10 * time.Minute
+)
 
 // A StreamHandler serves a stream from a certified peer, and closes it.
 type StreamHandler func(from *cert.Certificate, s network.Stream)
@@ -27,6 +32,7 @@ func (b *Book) NewStream(ctx context.Context, self cert.Contact, to peer.ID, id 
 	if known := b.Addresses(to); known != nil {
 		info = known.AddrInfo
 	}
+	info.Addrs = slices.Concat(info.Addrs, b.Roster().Addrs(to)) // either may be the newer
 	open := frame.Open
 	if id == wire.OverlayProtocol { // lookups wait for it, and survive a lost message
 		open = frame.OpenEager
@@ -46,6 +52,10 @@ func (b *Book) NewStream(ctx context.Context, self cert.Contact, to peer.ID, id 
 // certificate of their own, with at most perPeer streams from each.
 func (b *Book) SetStreamHandler(id protocol.ID, perPeer int, handle StreamHandler) {
 	open := limit.Quota{PerPeer: perPeer}
+	var grace time.Duration
+	if id == wire.RecordsProtocol || id == wire.PlacesProtocol {
+		grace = handOverGrace
+	}
 	b.Host.SetStreamHandler(id, func(s network.Stream) {
 		remote := s.Conn().RemotePeer()
 		if !open.Take(remote) {
@@ -59,7 +69,7 @@ func (b *Book) SetStreamHandler(id protocol.ID, perPeer int, handle StreamHandle
 		timeout := time.AfterFunc(helloTimeout, func() { _ = s.Reset() })
 		err := frame.Read(s, wire.MaxHello, &hello)
 		if timeout.Stop(); err == nil {
-			from, err = b.openSender(remote, hello.Contact)
+			from, err = b.openSender(remote, hello.Contact, grace)
 		}
 		if err != nil {
 			log.Debugw("refused a stream", "peer", remote, "protocol", id, "err", err)

@@ -99,7 +99,9 @@ func (r *Roster) EndsMore(earlier *Roster) bool {
 	return false
 }
 
-func sameEnding(a, b *pb.Ending) bool { return a.GetAt() == b.GetAt() && a.GetRevoked() == b.GetRevoked() }
+func sameEnding(a, b *pb.Ending) bool {
+	return a.GetAt() == b.GetAt() && a.GetRevoked() == b.GetRevoked()
+}
 
 // A page is a signed page and what it says.
 type page struct {

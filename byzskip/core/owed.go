@@ -1,0 +1,138 @@
+package core
+
+import (
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/skipstone-net/skipstone/authority/cert"
+)
+
+// This file holds a query's answers against the authority's list. A listed member
+// that is among the k nearest to a key and is running owns that key, whatever others
+// say. So it is asked directly if routing does not bring its answer, and waited for.
+
+const (
+	// These give an owner a second of round trip: over a link that is up, and with
+	// the handshakes of a new one.
+	linkPatience = 1500 * time.Millisecond
+	dialPatience = 5 * time.Second
+
+	absenceMemory = 10 * time.Minute
+	maxAbsences   = 4096
+)
+
+// An absence is what we have seen of a member since it last spoke.
+type absence struct {
+	// unreachable says that it is probably not running, so the next one may be an owner.
+	unreachable bool
+	// excused says that it has been waited for in vain. It is still asked.
+	excused bool
+	until   time.Time
+}
+
+type absences map[peer.ID]absence
+
+func (as absences) of(now time.Time, m *cert.Certificate) absence {
+	if a := as[m.Peer]; now.Before(a.until) {
+		return a
+	}
+	return absence{}
+}
+
+func (n *Node) noteAbsent(now time.Time, m *cert.Certificate, news absence) {
+	if len(n.absent) >= maxAbsences {
+		maps.DeleteFunc(n.absent, func(_ peer.ID, a absence) bool { return !now.Before(a.until) })
+	} else if n.absent == nil {
+		n.absent = absences{}
+	}
+	if _, known := n.absent[m.Peer]; !m.Client && (known || len(n.absent) < maxAbsences) {
+		old := n.absent.of(now, m)
+		if old.until.IsZero() { // it is not put off, so that each is waited for again some time
+			old.until = now.Add(absenceMemory)
+		}
+		n.absent[m.Peer] = absence{old.unreachable || news.unreachable, old.excused || news.excused, old.until}
+	}
+}
+
+// A debt is what a query's answers lack by the authority's list and our own table.
+type debt struct {
+	// owners are those that own the key if they run, and those that do if the
+	// unreachable do not.
+	owners []*cert.Certificate
+	// silent are those of them that have not answered.
+	silent []*cert.Certificate
+	// paid says that there is a list, and that all whom it makes owners have answered.
+	paid bool
+}
+
+func (n *Node) debt(now time.Time, l *lookup, t tally) (d debt) {
+	r, k := l.request, n.cfg.Params.K
+	switch {
+	case r.Kind != Query || n.cfg.NoDetours:
+		return debt{owners: t.members}
+	case len(l.listed) == 0:
+		d.owners = t.members
+	default:
+		known := slices.Concat(l.responders(), n.table.Owners(r.Target), l.listed)
+		d.owners = Window(k, known, r.Target)
+		unreachable := func(m *cert.Certificate) bool { return l.answer(m) == nil && n.absent.of(now, m).unreachable }
+		if slices.ContainsFunc(d.owners, unreachable) {
+			d.owners = sortFrom(r.Target, append(d.owners, Window(k, slices.DeleteFunc(known, unreachable), r.Target)...))
+		}
+	}
+	for _, m := range d.owners {
+		if l.answer(m) == nil && m.Peer != n.cfg.Self.Peer {
+			d.silent = append(d.silent, m)
+		}
+	}
+	d.paid = len(d.silent) == 0 && (len(l.listed) >= k || len(l.listed) > 0 && n.cfg.Self.Client)
+	return d
+}
+
+// awaitedUntil returns until when the lookup waits for the silent, who may all be excused.
+func (n *Node) awaitedUntil(now time.Time, l *lookup, d debt) (until time.Time) {
+	for _, m := range d.silent {
+		var wait time.Duration
+		switch a, listed := n.absent.of(now, m), hasKey(l.listed, m.Key); {
+		case a.excused:
+			continue
+		case l.request.Patient && listed && !a.unreachable && !n.table.has(m):
+			wait = dialPatience
+		case l.request.Patient:
+			wait = linkPatience
+		case listed && !l.local:
+			wait = l.hedge
+		default:
+			continue
+		}
+		if end := l.started.Add(l.hedge + wait); end.After(until) { // it is asked after the first round
+			until = end
+		}
+	}
+	return until
+}
+
+// excuse spares later lookups the wait for those who have let a patient one down.
+// Of those who own the key only if others are gone, silence shows nothing.
+func (n *Node) excuse(now time.Time, l *lookup, d debt) {
+	if !l.request.Patient {
+		return
+	}
+	for _, m := range Window(n.cfg.Params.K, d.owners, l.request.Target) {
+		if hasKey(d.silent, m.Key) {
+			n.noteAbsent(now, m, absence{excused: true})
+		}
+	}
+}
+
+// askDirectly hands a request to the silent themselves, past all who could swallow it.
+func (n *Node) askDirectly(l *lookup, request *Request, d debt) {
+	for _, m := range d.silent {
+		if hasKey(l.listed, m.Key) && !n.table.has(m) || n.table.has(m) && !l.local {
+			n.send(m, &Forward{Request: request, Level: Entry, Hops: 1})
+		}
+	}
+}

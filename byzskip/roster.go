@@ -1,0 +1,65 @@
+package byzskip
+
+import (
+	"path/filepath"
+	"time"
+
+	"github.com/skipstone-net/skipstone/internal/base/atomicfile"
+	"github.com/skipstone-net/skipstone/internal/base/clock"
+	"github.com/skipstone-net/skipstone/internal/protocol/roster"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
+)
+
+// This file keeps the roster beside the credential, so that certificates stay ended
+// even if all members restart with the authority down.
+
+const (
+	rosterFile    = "roster.json"
+	rosterVersion = 1
+	// rosterRest spares the disk in a network of much churn.
+	rosterRest = time.Minute
+)
+
+type savedRoster struct {
+	Version int
+	Pages   []savedPage
+}
+
+type savedPage struct{ Payload, Signature []byte }
+
+func (n *Node) rosterPath() string { return filepath.Join(filepath.Dir(n.credentialFile), rosterFile) }
+
+// loadRoster only logs a failure, since every neighbour has the same pages.
+func (n *Node) loadRoster() {
+	saved, err := atomicfile.LoadJSON[savedRoster](n.rosterPath(), rosterVersion)
+	if err == nil {
+		var pages []*pb.Signed
+		for _, p := range saved.Pages {
+			pages = append(pages, &pb.Signed{Payload: p.Payload, Signature: p.Signature})
+		}
+		err = n.driver.AddRoster(pages)
+	}
+	if err != nil {
+		log.Warnw("the saved roster is of no use, and is fetched again", "path", n.rosterPath(), "err", err)
+	}
+}
+
+// keepRosterSaved saves once more when the node closes.
+func (n *Node) keepRosterSaved(saved *roster.Roster) {
+	for open := true; open; {
+		open = clock.SleepOr(n.ctx, time.Hour, n.rosterChanged)
+		r := n.driver.Roster()
+		if r == saved {
+			continue
+		}
+		file := savedRoster{Version: rosterVersion}
+		for _, p := range r.Pages() {
+			file.Pages = append(file.Pages, savedPage{p.Payload, p.Signature})
+		}
+		if err := atomicfile.SaveJSON(n.rosterPath(), file); err != nil {
+			log.Errorw("cannot save the roster", "err", err)
+		}
+		saved = r
+		clock.Sleep(n.ctx, rosterRest)
+	}
+}
