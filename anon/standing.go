@@ -133,7 +133,7 @@ func (s *standing) keepEnlisted() {
 
 func (s *standing) enlistOnce(self cert.Contact) error {
 	keys := s.slotKeys()
-	request := &pb.Enlist{Contact: self.Bytes(), Time: clock.Of(s.overlay.Host()).UnixMilli(), FromEpoch: uint64(keys.next())}
+	request := &pb.Enlist{Contact: self.Bytes(), Time: s.overlay.Now().UnixMilli(), FromEpoch: uint64(keys.next())}
 	reply, err := s.callAuthority(s.ctx, &pb.NeighbourhoodRequest{Body: &pb.NeighbourhoodRequest_Enlist{Enlist: request}})
 	if err != nil {
 		return err
@@ -254,7 +254,7 @@ func (s *standing) keepDelivering() {
 }
 
 func (s *standing) deliverOnce(own *ncert.NCert) {
-	signed, err := own.Deliver(s.key, clock.Of(s.overlay.Host()))
+	signed, err := own.Deliver(s.key, s.overlay.Now())
 	if err != nil {
 		log.Errorw("cannot sign an nCertDlv", "err", err)
 		return
@@ -294,7 +294,7 @@ func (s *standing) report(id peer.ID) {
 // for which we would be blamed.
 func (s *standing) prove(nonce []byte) (*pb.Signed, error) {
 	s.mu.Lock()
-	own, local := s.own, clock.Of(s.overlay.Host())
+	own, local := s.own, s.overlay.Now()
 	if own == nil {
 		s.mu.Unlock()
 		return nil, errors.New("not a relay yet")

@@ -91,6 +91,10 @@ func status(req *cmds.Request, m *member) (*statusOutput, error) {
 	if err := m.queue.Err(); err != nil && out.Backlog > 0 {
 		problem("%d blocks are not announced yet, and are being retried: %v", out.Backlog, err)
 	}
+	if refused := m.queue.NoRoom(); refused > 0 {
+		problem("%d blocks are not announced, since their owners have no room for more of this node's records: "+
+			"announce fewer with Provide.Strategy, or ask the members to raise MemberQuota or Capacity; the next reprovide tries again", refused)
+	}
 	if out.Anonymous = m.anonymous; m.anon != nil {
 		out.Circuits = len(m.anon.Circuits())
 		for _, s := range m.ports.List() {

@@ -19,6 +19,7 @@ import (
 	"github.com/skipstone-net/skipstone/anon/blocks"
 	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/byzskip"
+	"github.com/skipstone-net/skipstone/byzskip/dht"
 	"github.com/skipstone-net/skipstone/plugin/internal/announce"
 )
 
@@ -136,6 +137,9 @@ func (r *router) retryLater(cause error, keys ...multihash.Multihash) error {
 	}
 	if err := r.queue.ProvideOnce(keys...); err != nil {
 		return errors.Join(cause, err)
+	}
+	if errors.Is(cause, dht.ErrNoRoom) { // the queue tries once, and then has the status say so
+		return cause
 	}
 	return fmt.Errorf("%w (it is queued and will be retried: see `ipfs skipstone status`)", cause)
 }

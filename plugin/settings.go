@@ -36,6 +36,11 @@ var parsers = map[string]func(s *settings, value string) error{
 		}
 		return nil
 	},
+	"Capacity": func(s *settings, value string) error {
+		bytes, err := humanize.ParseBytes(value)
+		s.dht = append(s.dht, dht.WithCapacity(int64(bytes)))
+		return err
+	},
 	"Hops": func(s *settings, value string) error {
 		hops, err := strconv.Atoi(value)
 		s.anon = append(s.anon, anon.WithHops(hops))

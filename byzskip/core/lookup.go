@@ -314,10 +314,10 @@ func (n *Node) unlike(tried []*cert.Certificate) *cert.Certificate {
 
 func (n *Node) finish(l *lookup, ending Ending, members, owners []*cert.Certificate) {
 	n.Cancel(l.request.ID)
-	result := Result{ID: l.request.ID, Ending: ending, Members: members}
+	result := Result{ID: l.request.ID, Ending: ending, Members: members, Attested: make([]*cert.Certificate, 0, len(members))}
 	var hops []int
 	for _, m := range members {
-		if hasKey(owners, m.Key) {
+		if l.request.Kind != Query || hasKey(owners, m.Key) {
 			result.Attested = append(result.Attested, m)
 		}
 		if a := l.answer(m); a != nil {

@@ -1,53 +1,55 @@
 package dht
 
 import (
-	"cmp"
 	"context"
+	"errors"
 	"fmt"
-	"slices"
-
-	"google.golang.org/protobuf/proto"
+	"sync"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip"
+	"github.com/skipstone-net/skipstone/internal/base/clock"
+	"github.com/skipstone-net/skipstone/internal/protocol/records"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
 
-// This file is the gets and puts that ride on a lookup.
+// This file is the gets and puts that ride on lookups.
 
-// ask puts a request to the owners of a key. It calls each for every reply, with
-// the verified records in it that are of the given kind and under that key.
-func (d *DHT) ask(ctx context.Context, kind pb.RecordKind, key cert.Key, request *pb.RecordsRequest,
-	each func(from *cert.Certificate, reply *pb.RecordsReply, records []record),
-) (byzskip.Result, error) {
-	raw, err := proto.Marshal(request)
-	if err != nil {
-		return byzskip.Result{}, err
-	}
-	return d.via.Query(ctx, key, service, raw, func(m byzskip.Message) {
-		var reply pb.RecordsReply
-		if proto.Unmarshal(m.Data, &reply) != nil || len(reply.Records.GetRecords()) > maxProviders {
-			return
+// run carries an errand out, and fails only if ctx ends: the errand knows the rest.
+// It calls progress, which may be nil, after each step and one call at a time.
+func (d *DHT) run(ctx context.Context, e records.Errand, progress func()) error {
+	var mu sync.Mutex
+	step := func(fn func()) {
+		mu.Lock()
+		defer mu.Unlock()
+		if fn(); progress != nil {
+			progress()
 		}
-		records, _ := d.codec.unpack(reply.Records)
-		each(cmp.Or(m.From, new(cert.Certificate)), &reply, slices.DeleteFunc(records, func(r record) bool { return r.Kind != kind || r.key() != key }))
-	})
-}
-
-// get asks for the records under a key. It asks once more if it has only a minority's
-// word that there are none: those may be new owners or liars, and the rest just busy.
-func (d *DHT) get(ctx context.Context, kind pb.RecordKind, key cert.Key, each func(from *cert.Certificate, records []record)) (byzskip.Result, error) {
-	request := &pb.RecordsRequest{Body: &pb.RecordsRequest_Get{Get: kind}}
-	found := false
-	take := func(from *cert.Certificate, _ *pb.RecordsReply, records []record) {
-		found = found || len(records) > 0
-		each(from, records)
 	}
-	result, err := d.ask(ctx, kind, key, request, take)
-	if silent := len(result.Owners) - len(result.Answers); !found && silent > 0 && silent >= len(result.Answers) {
-		return d.ask(ctx, kind, key, request, take)
+	for ctx.Err() == nil {
+		var queries []records.Query
+		if step(func() { queries = e.Next() }); len(queries) == 0 {
+			return nil
+		}
+		var round sync.WaitGroup
+		firstEnded := make(chan struct{})
+		for i, q := range queries {
+			round.Go(func() {
+				if i == 0 {
+					defer close(firstEnded)
+				}
+				if q.Later && !clock.SleepOr(ctx, records.HeadStart, firstEnded) {
+					return
+				}
+				result, err := d.via.Query(ctx, q.Key, service, q.Payload, func(m byzskip.Message) {
+					step(func() { e.Take(q.Place, m.From, m.Data) })
+				})
+				step(func() { e.End(q.Place, records.Outcome{Owners: attested(result), Err: err}) })
+			})
+		}
+		round.Wait()
 	}
-	return result, err
+	return ctx.Err()
 }
 
 // publish signs a draft and puts it.
@@ -58,36 +60,40 @@ func (d *DHT) publish(ctx context.Context, draft *pb.Record) error {
 	if err := d.node.Wait(ctx); err != nil { // so as to sign by the right clock
 		return err
 	}
-	records, err := d.codec.sign([]*pb.Record{draft}, d.lifetime)
+	signed, err := d.codec.Sign([]*pb.Record{draft}, d.lifetime)
 	if err != nil {
 		return err
 	}
-	return d.put(ctx, records[0])
+	return d.put(ctx, signed[0])
 }
 
-func (d *DHT) put(ctx context.Context, r record) error {
-	request := &pb.RecordsRequest{Body: &pb.RecordsRequest_Put{Put: d.codec.pack([]record{r})}}
-	holds, superseded := map[cert.Key]bool{}, false
-	result, err := d.ask(ctx, r.Kind, r.key(), request, func(from *cert.Certificate, reply *pb.RecordsReply, others []record) {
-		holds[from.Key] = len(reply.Held) == 1 && reply.Held[0]
-		// It takes a valid value that wins to refuse ours, and not an owner's word.
-		superseded = superseded || slices.ContainsFunc(others, func(other record) bool {
-			return !slices.Equal(other.Value, r.Value) && !d.codec.better(r.Record, other.Record)
-		})
-	})
-	switch {
-	case err != nil:
-		return fmt.Errorf("%w: %w", ErrNotStored, err)
-	case superseded:
-		return fmt.Errorf("%w: get it, and put one that supersedes it", ErrSuperseded)
-	case !slices.ContainsFunc(result.Owners, func(owner *cert.Certificate) bool { return holds[owner.Key] && d.counts(owner, result.Owners) }):
-		return fmt.Errorf("%w: its %d owners are silent, have no room or disagree with this machine's clock; try again", ErrNotStored, len(result.Owners))
+func (d *DHT) put(ctx context.Context, r records.Record) error {
+	write := d.codec.NewWrite(r, d.alone())
+	_ = d.run(ctx, write, nil) // the queries have ended with the same error
+	if err := write.Err(); err == nil || ctx.Err() == nil {
+		return err
 	}
-	return nil
+	return fmt.Errorf("%w: %w", ErrNotStored, ctx.Err())
 }
 
-// counts reports whether an owner's receipt shows that a record is in the
-// network. Our own does not, unless there is nobody else: we may be cut off.
-func (d *DHT) counts(owner *cert.Certificate, owners []*cert.Certificate) bool {
-	return owner.Peer != d.node.Host().ID() || len(owners) == 1 && d.Ready()
+// alone reports whether the node is the network's only member.
+func (d *DHT) alone() bool {
+	table, _ := d.node.Table()
+	return len(table.Neighbours()) == 0 && d.Ready()
+}
+
+// attested allows for a [Querier] that knows nothing of the roster.
+func attested(r byzskip.Result) []*cert.Certificate {
+	if r.Attested == nil {
+		return r.Owners
+	}
+	return r.Attested
+}
+
+// unanswered puts a read's error in the terms of package byzskip.
+func unanswered(err error) error {
+	if errors.Is(err, records.ErrUnheard) {
+		return fmt.Errorf("%w: %w", byzskip.ErrUnanswered, err)
+	}
+	return err
 }

@@ -2,8 +2,8 @@ package dht
 
 import (
 	"context"
+	"errors"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -11,6 +11,8 @@ import (
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip/core"
 	"github.com/skipstone-net/skipstone/internal/base/clock"
+	"github.com/skipstone-net/skipstone/internal/base/limit"
+	"github.com/skipstone-net/skipstone/internal/protocol/records"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
 
@@ -24,6 +26,10 @@ const (
 	// expired ones deleted.
 	auditInterval = time.Hour
 	scanSize      = 8192
+	// A pass reads the whole store, and a goodbye costs nothing. So once a member has
+	// come or gone moveBurst times, records follow it only after moveRest.
+	moveBurst = 3
+	moveRest  = 5 * time.Minute
 )
 
 // A pass is one look at every record.
@@ -44,11 +50,12 @@ func (d *DHT) keepBalanced() {
 	var last pass
 	audit, retry := time.NewTicker(auditInterval), minRetry
 	defer audit.Stop()
+	moves := limit.NewRates[peer.ID](1/moveRest.Seconds(), moveBurst)
 	for {
 		var again <-chan time.Time
 		_ = d.node.Wait(d.ctx)
 		table, changed := d.node.Table()
-		if d.Ready() && (last.before == nil || last.unfinished() || !sameNeighbourhood(last.before, table)) {
+		if d.Ready() && (last.before == nil || last.unfinished() || len(movers(last.before, table)) > 0) {
 			p := pass{dht: d, owners: table.Owners, before: last.before, owed: last.failed}
 			if err := p.run(d.ctx); err == nil {
 				last, last.before = p, table
@@ -60,14 +67,27 @@ func (d *DHT) keepBalanced() {
 		if last.before == nil || last.unfinished() {
 			again, retry = time.After(retry), min(2*retry, maxRetry)
 		}
+		var putOff <-chan time.Time
 		for waiting := true; waiting; {
 			select {
 			case <-changed:
-				var now *core.Table
-				if now, changed = d.node.Table(); !sameNeighbourhood(table, now) {
+				before := table
+				table, changed = d.node.Table()
+				moved := movers(before, table)
+				if allowed(moves, moved) {
 					waiting, retry = !clock.Sleep(d.ctx, settleDelay), minRetry
+				} else if len(moved) > 0 && last.before != nil {
+					again = nil
+					if putOff == nil {
+						putOff = time.After(moveRest)
+					}
+					for _, id := range moved { // it may have lost what it had
+						last.failed[id] = true
+					}
 				}
 			case <-again:
+				waiting = false
+			case <-putOff:
 				waiting = false
 			case <-audit.C:
 				waiting, last.before = false, nil
@@ -80,10 +100,24 @@ func (d *DHT) keepBalanced() {
 
 func (p *pass) unfinished() bool { return len(p.failed) > 0 || p.stranded > 0 }
 
-func sameNeighbourhood(a, b *core.Table) bool {
-	same := func(x, y *cert.Certificate) bool { return x.Peer == y.Peer }
+// movers returns who is on level 0 of one table and not of the other.
+func movers(a, b *core.Table) (moved []peer.ID) {
 	x, y := a.Levels()[0], b.Levels()[0]
-	return slices.EqualFunc(x.Left, y.Left, same) && slices.EqualFunc(x.Right, y.Right, same)
+	before, after := slices.Concat(x.Left, x.Right), slices.Concat(y.Left, y.Right)
+	for _, m := range slices.Concat(before, after) {
+		if has(before, m.Peer) != has(after, m.Peer) && !slices.Contains(moved, m.Peer) {
+			moved = append(moved, m.Peer)
+		}
+	}
+	return moved
+}
+
+// allowed charges each of the movers, and reports whether any could pay.
+func allowed(moves *limit.Rates[peer.ID], moved []peer.ID) (some bool) {
+	for _, id := range moved {
+		some = moves.For(id).Allow() || some
+	}
+	return some
 }
 
 // handOverAll is a pass of a node that has left, and is the owner of nothing.
@@ -91,10 +125,15 @@ func (d *DHT) handOverAll(ctx context.Context) (stranded int, err error) {
 	table, _ := d.node.Table()
 	heirs := table.Neighbours()
 	if len(heirs) == 0 {
-		stranded, _ = d.store.size()
+		stranded, _ = d.store.Size()
 		return stranded, nil
 	}
-	owners := func(key cert.Key) []*cert.Certificate { return core.Window(d.node.Charter().K, heirs, key) }
+	owners := func(key cert.Key) []*cert.Certificate {
+		if table.Owners(key) == nil {
+			return nil
+		}
+		return core.Window(d.node.Charter().K, heirs, key)
+	}
 	for range 3 { // an heir refuses until our goodbye has reached it
 		if !clock.Sleep(ctx, settleDelay) {
 			return stranded, ctx.Err()
@@ -110,9 +149,8 @@ func (d *DHT) handOverAll(ctx context.Context) (stranded int, err error) {
 
 func (p *pass) run(ctx context.Context) error {
 	p.failed = map[peer.ID]bool{}
-	s := p.dht.store
 	var chunk []*pb.Record
-	err := s.scan(ctx, s.root+"/records", func(r *pb.Record) error {
+	err := p.dht.store.Scan(ctx, func(r *pb.Record) error {
 		if chunk = append(chunk, r); len(chunk) < scanSize {
 			return nil
 		}
@@ -125,50 +163,73 @@ func (p *pass) run(ctx context.Context) error {
 	return p.move(ctx, chunk)
 }
 
+// near returns the places of a record whose owners the table tells, and those of
+// them that are ours.
+func (p *pass) near(r records.Record) (near, ours []records.Place) {
+	for place := range records.Places {
+		if owners := p.owners(r.At(place)); has(owners, p.dht.node.Host().ID()) {
+			near, ours = append(near, place), append(ours, place)
+		} else if owners != nil {
+			near = append(near, place)
+		}
+	}
+	return near, ours
+}
+
 func (p *pass) move(ctx context.Context, chunk []*pb.Record) error {
 	d := p.dht
-	var near, far []record
+	var near, far []records.Record
 	var done []*pb.Record // to delete
 	for _, raw := range chunk {
-		switch r, ok := d.store.live(raw); {
-		case !ok:
+		if r, ok := d.store.Live(raw); !ok {
 			done = append(done, raw)
-		case p.owners(r.key()) == nil:
+		} else if places, _ := p.near(r); len(places) == 0 {
 			far = append(far, r)
-		default:
+		} else {
 			near = append(near, r)
 		}
 	}
 
 	t := d.newTransfer(ctx, near)
 	t.offer = true
-	ours := make([]bool, len(near))
+	kept, skipped := make([]bool, len(near)), make([]int, len(near))
 	for i, r := range near {
-		owners := p.owners(r.key())
-		ours[i] = has(owners, d.node.Host().ID())
-		t.route(i, i+1, slices.DeleteFunc(owners, func(m *cert.Certificate) bool {
-			served := ours[i] && p.before != nil && !p.owed[m.Peer] && has(p.before.Owners(r.key()), m.Peer)
-			return served || p.failed[m.Peer] || m.Peer == d.node.Host().ID()
-		}))
+		places, ours := p.near(r)
+		kept[i] = len(ours) > 0
+		for _, place := range places {
+			key := r.At(place)
+			wasOurs := p.before != nil && p.before.Owns(key)
+			if kept[i] && !wasOurs && !slices.Contains(ours, place) {
+				continue // its own owners see to it
+			}
+			owners := slices.DeleteFunc(p.owners(key), func(m *cert.Certificate) bool {
+				if p.failed[m.Peer] {
+					skipped[i]++
+				}
+				served := kept[i] && wasOurs && !p.owed[m.Peer] && has(p.before.Owners(key), m.Peer)
+				return served || p.failed[m.Peer] || m.Peer == d.node.Host().ID()
+			})
+			t.route(place, i, i+1, owners, owners)
+		}
 	}
-	for i, receipts := range t.wait(false) {
+	for i, tally := range t.wait(false) {
 		switch {
-		case ours[i]:
-		case 2*receipts > len(p.owners(near[i].key())): // a few receipts may all be lies
+		case kept[i]:
+		case 2*tally.receipts > tally.owners+skipped[i]: // a few receipts may all be lies
 			done = append(done, near[i].Record)
-		case receipts == 0:
+		case tally.receipts == 0:
 			p.stranded++
 		}
 	}
-	for id, s := range t.shares {
+	for _, s := range t.shares {
 		if !s.complete {
-			p.failed[id] = true
+			p.failed[s.peer] = true
 		}
 	}
 
-	slices.SortFunc(far, func(a, b record) int { return strings.Compare(string(a.Key), string(b.Key)) })
-	for i, stored := range d.place(ctx, far) {
-		if stored {
+	slices.SortFunc(far, func(a, b records.Record) int { return slices.Compare(a.Key, b.Key) })
+	for i, err := range d.place(ctx, far) {
+		if err == nil || errors.Is(err, ErrSuperseded) {
 			done = append(done, far[i].Record)
 		} else {
 			p.stranded++
@@ -177,7 +238,7 @@ func (p *pass) move(ctx context.Context, chunk []*pb.Record) error {
 	if err := ctx.Err(); err != nil {
 		return err
 	}
-	return d.store.remove(ctx, done)
+	return d.store.Remove(ctx, done)
 }
 
 func has(members []*cert.Certificate, id peer.ID) bool {

@@ -2,8 +2,8 @@
 // validated values such as IPNS records. It can stand wherever a Kademlia DHT
 // does, and needs no Kubo.
 //
-// A record lives at the k owners of the SHA-256 of its key. Its publisher signs
-// it and each reader verifies it, so an owner can withhold a record but not
+// A record lives at three places on the ring, with k owners at each. Its publisher
+// signs it and each reader verifies it, so an owner can withhold a record but not
 // invent one, and one honest owner is enough. Records persist, expire, and move
 // to new owners without the publisher's help.
 package dht
@@ -24,7 +24,9 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip"
-	"github.com/skipstone-net/skipstone/byzskip/dht/internal/memstore"
+	"github.com/skipstone-net/skipstone/internal/base/memstore"
+	"github.com/skipstone-net/skipstone/internal/protocol/records"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 )
 
 var log = logging.Logger("skipstone/dht")
@@ -32,14 +34,20 @@ var log = logging.Logger("skipstone/dht")
 // MaxLifetime is the longest that a record lives, and the default.
 const MaxLifetime = 48 * time.Hour
 
-const defaultQuota = 256 << 20
+const (
+	defaultQuota    = 256 << 20
+	defaultCapacity = 16 << 30
+)
 
 // Errors of writes wrap these, or those of package byzskip.
 var (
 	// ErrNotStored means that no other owner has acknowledged a record.
-	ErrNotStored = errors.New("no owner has stored the record")
+	ErrNotStored = records.ErrNotStored
+	// ErrNoRoom comes with ErrNotStored if most owners of a place refuse more of this
+	// member's records. Trying again is of no use until some have expired.
+	ErrNoRoom = records.ErrNoRoom
 	// ErrSuperseded means that the network holds a better value under the key.
-	ErrSuperseded = errors.New("the network holds a newer value")
+	ErrSuperseded = records.ErrSuperseded
 )
 
 // A DHT is safe for concurrent use.
@@ -65,8 +73,8 @@ func (d *DHT) indirect() bool { return d.via != Querier(d.node) }
 type shared struct {
 	node     *byzskip.Node
 	lifetime time.Duration
-	codec    *codec
-	store    *store
+	codec    *records.Codec
+	store    *records.Store
 
 	repaired *lru.Cache[cert.Key, time.Time]
 	slots    chan struct{} // bounds background work
@@ -83,7 +91,7 @@ type config struct {
 	datastore datastore.Batching
 	validator p2precord.Validator
 	lifetime  time.Duration
-	quota     int64
+	room      records.Room
 }
 
 // An Option configures [New].
@@ -104,11 +112,15 @@ func WithLifetime(d time.Duration) Option { return func(c *config) { c.lifetime 
 
 // WithQuota sets how many bytes of records the node holds for any one member.
 // The default, 256 MiB, is about 700,000 provider records.
-func WithQuota(bytes int64) Option { return func(c *config) { c.quota = bytes } }
+func WithQuota(bytes int64) Option { return func(c *config) { c.room.Each = bytes } }
+
+// WithCapacity sets how many bytes of records the node holds in all; the default is
+// 16 GiB. Once half is used, it takes more only from members that have little there.
+func WithCapacity(bytes int64) Option { return func(c *config) { c.room.Total = bytes } }
 
 // New serves records on node, which may carry only one DHT.
 func New(node *byzskip.Node, opts ...Option) (*DHT, error) {
-	cfg := config{lifetime: MaxLifetime, quota: defaultQuota, validator: p2precord.NamespacedValidator{
+	cfg := config{lifetime: MaxLifetime, room: records.Room{Each: defaultQuota, Total: defaultCapacity}, validator: p2precord.NamespacedValidator{
 		"pk":   p2precord.PublicKeyValidator{},
 		"ipns": ipns.Validator{KeyBook: node.Host().Peerstore()},
 	}}
@@ -118,21 +130,22 @@ func New(node *byzskip.Node, opts ...Option) (*DHT, error) {
 	if cfg.lifetime < time.Second || cfg.lifetime > MaxLifetime {
 		return nil, fmt.Errorf("a record lifetime of %v is not between 1s and %v", cfg.lifetime, MaxLifetime)
 	}
-	if cfg.quota <= 0 {
-		return nil, fmt.Errorf("a quota of %d bytes has room for nothing", cfg.quota)
+	if least := min(cfg.room.Each, cfg.room.Total); least <= 0 {
+		return nil, fmt.Errorf("a quota or capacity of %d bytes has room for nothing", least)
 	}
-	d := &DHT{&shared{node: node, lifetime: cfg.lifetime, codec: newCodec(node, cfg.validator), slots: make(chan struct{}, maxRepairs)}, node}
+	d := &DHT{&shared{node: node, lifetime: cfg.lifetime, codec: records.NewCodec(member{node}, cfg.validator), slots: make(chan struct{}, maxRepairs)}, node}
 	d.repaired, _ = lru.New[cert.Key, time.Time](1024) // fails only for a size below 1
 	if cfg.datastore == nil {
 		cfg.datastore = new(memstore.Store)
 	}
 	d.ctx, d.cancel = context.WithCancel(context.Background())
 	var err error
-	if d.store, err = openStore(d.ctx, cfg.datastore, d.codec, cfg.quota); err != nil {
+	if d.store, err = records.OpenStore(d.ctx, cfg.datastore, d.codec, cfg.room); err != nil {
 		return nil, errors.Join(fmt.Errorf("opening the record store: %w", err), d.Close())
 	}
 	node.HandleQueries(service, d.serveQuery)
-	node.SetStreamHandler(protocolID, streamsPerPeer, d.serveStream)
+	node.SetStreamHandler(wire.RecordsProtocol, streamsPerPeer, d.serveStream)
+	node.SetStreamHandler(wire.PlacesProtocol, streamsPerPeer, d.serveStream)
 	d.work.Go(d.keepBalanced)
 	d.work.Go(d.keepFindable)
 	return d, nil
@@ -149,7 +162,7 @@ func (d *DHT) Ready() bool {
 }
 
 // Held returns how many records the node holds as an owner, and their size in bytes.
-func (d *DHT) Held() (records int, bytes int64) { return d.store.size() }
+func (d *DHT) Held() (records int, bytes int64) { return d.store.Size() }
 
 // Leave is [byzskip.Node.Leave], after which it hands the node's records to their
 // new owners. It returns how many found none; the other owners still have those.

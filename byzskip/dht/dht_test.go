@@ -28,6 +28,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/lab/adversary"
 	"github.com/skipstone-net/skipstone/internal/lab/light"
 	"github.com/skipstone-net/skipstone/internal/lab/testnet"
+	"github.com/skipstone-net/skipstone/internal/protocol/records"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
@@ -48,6 +49,15 @@ func hashes(n int) (keys []multihash.Multihash) {
 func keyOf[T ~string | ~[]byte](name T) cert.Key {
 	sum := sha256.Sum256([]byte(name))
 	return cert.Key(sum[:])
+}
+
+// allOwners is [testnet.Net.Owners] for all places of a key.
+func allOwners(n *testnet.Net, key cert.Key) (owners, others []*light.Member) {
+	for p := range records.Places {
+		here, _ := n.Owners(p.Of(key))
+		owners = append(owners, slices.DeleteFunc(here, func(m *light.Member) bool { return slices.Contains(owners, m) })...)
+	}
+	return owners, slices.DeleteFunc(n.Correct(), func(m *light.Member) bool { return slices.Contains(owners, m) })
 }
 
 func providers(m *light.Member, c cid.Cid) (found []peer.AddrInfo) {
@@ -148,7 +158,7 @@ func TestProvideManyGivesEachKeyToExactlyItsOwners(t *testing.T) {
 		for _, keys := range [][]multihash.Multihash{hashes(3000)[20:], hashes(20)} { // by stream, and riding on lookups
 			check(n.Members[0].DHT.ProvideMany(t.Context(), keys))
 			for _, h := range keys {
-				owners, _ := n.Owners(keyOf(h))
+				owners, _ := allOwners(n, keyOf(h))
 				for _, m := range owners {
 					want[m]++
 				}
@@ -220,9 +230,11 @@ func TestRecordsOutliveAllTheirFirstOwners(t *testing.T) {
 
 func TestLeavingHandsOverTheLastCopy(t *testing.T) {
 	testnet.Run(t, testnet.Config{Params: cert.Params{K: 2, Alphabet: 2}}, func(t *testing.T, n *testnet.Net) {
-		n.Grow(8, 0, "")
-		owners, others := n.Owners(keyOf(block(1).Hash()))
-		n.Corrupt(owners[0], adversary.Drop)
+		n.Grow(12, 0, "")
+		owners, others := allOwners(n, keyOf(block(1).Hash()))
+		for _, m := range slices.Delete(slices.Clone(owners), 1, 2) {
+			n.Corrupt(m, adversary.Drop)
+		}
 		n.Settle()
 		check(others[0].DHT.Provide(t.Context(), block(1), true))
 		must(owners[1].DHT.Leave(t.Context()))
@@ -259,8 +271,8 @@ func TestAProviderIsFoundAtItsNewestAddressOnly(t *testing.T) {
 
 func TestAProvideThatReachesNoOwnerIsReported(t *testing.T) {
 	testnet.Run(t, small, func(t *testing.T, n *testnet.Net) {
-		n.Grow(10, 0, "")
-		owners, others := n.Owners(keyOf(block(1).Hash()))
+		n.Grow(16, 0, "")
+		owners, others := allOwners(n, keyOf(block(1).Hash()))
 		for i, m := range owners {
 			n.Corrupt(m, []adversary.Attack{adversary.Drop, adversary.Stall}[i%2])
 		}

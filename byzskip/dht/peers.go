@@ -1,6 +1,7 @@
 package dht
 
 import (
+	"cmp"
 	"context"
 	"time"
 
@@ -8,8 +9,8 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/routing"
 
-	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/protocol/overlay"
+	"github.com/skipstone-net/skipstone/internal/protocol/records"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
 
@@ -33,14 +34,10 @@ func (d *DHT) FindPeer(ctx context.Context, id peer.ID) (peer.AddrInfo, error) {
 		}
 	}
 
-	var newest cert.Contact
-	_, err := d.get(ctx, pb.RecordKind_PEER, keyOf([]byte(id)), func(_ *cert.Certificate, records []record) {
-		for _, r := range records {
-			if contact := d.codec.newest(r.publisher); contact.Addresses.Newer(newest.Addresses) {
-				newest = contact
-			}
-		}
-	})
+	read := d.codec.NewRead(pb.RecordKind_PEER, records.KeyOf([]byte(id)))
+	interrupted := d.run(ctx, read, nil)
+	best, _, err := read.Best()
+	newest, err := best.By, cmp.Or(interrupted, unanswered(err))
 	switch {
 	case newest.Addresses != nil:
 		return addrInfo(newest), nil
@@ -57,7 +54,7 @@ func (d *DHT) FindPeer(ctx context.Context, id peer.ID) (peer.AddrInfo, error) {
 func (d *DHT) keepFindable() {
 	for retry := minRetry; ; {
 		self, wait := d.node.Self(), d.lifetime/3
-		if err := d.publish(d.ctx, &pb.Record{Kind: pb.RecordKind_PEER, Key: []byte(keyOf([]byte(self.Peer)))}); err != nil {
+		if err := d.publish(d.ctx, &pb.Record{Kind: pb.RecordKind_PEER, Key: []byte(records.KeyOf([]byte(self.Peer)))}); err != nil {
 			log.Debugw("cannot publish our addresses", "err", err)
 			wait, retry = min(wait, retry), min(2*retry, time.Minute)
 		} else {

@@ -8,84 +8,90 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip"
+	"github.com/skipstone-net/skipstone/internal/protocol/records"
 )
 
-// maxLookups is how many lookups one call of place has under way.
+// maxLookups is how many lookups one call of place has under way for each place.
 const maxLookups = 64
 
 // place takes records, which are in key order, to their owners wherever those
-// are, and reports for each whether one has stored it.
-func (d *DHT) place(ctx context.Context, records []record) []bool {
-	if !d.dense(records) {
-		stored := make([]bool, len(records))
+// are, and returns for each why none has stored it, or nil.
+func (d *DHT) place(ctx context.Context, batch []records.Record) []error {
+	errs := make([]error, len(batch))
+	if !d.dense(batch) {
 		var group errgroup.Group
 		group.SetLimit(maxLookups)
-		for i, r := range records {
+		for i, r := range batch {
 			group.Go(func() error {
-				stored[i] = d.put(ctx, r) == nil
+				errs[i] = d.put(ctx, r)
 				return nil
 			})
 		}
 		_ = group.Wait()
-		return stored
+		return errs
 	}
 
 	// Each stripe of the records is swept by one lookup after another.
-	t := d.newTransfer(ctx, records)
+	t := d.newTransfer(ctx, batch)
 	var sweeps sync.WaitGroup
-	for stripe, start := (len(records)+maxLookups-1)/maxLookups, 0; start < len(records); start += stripe {
-		sweeps.Go(func() {
-			for i, end := start, min(start+stripe, len(records)); i < end && ctx.Err() == nil; {
-				owners, n := d.locate(ctx, records[i:end])
-				t.route(i, i+n, owners)
-				i += n
-			}
-		})
+	for p := range records.Places {
+		for stripe, start := (len(batch)+maxLookups-1)/maxLookups, 0; start < len(batch); start += stripe {
+			sweeps.Go(func() {
+				for i, end := start, min(start+stripe, len(batch)); i < end && ctx.Err() == nil; {
+					found, n := d.locate(ctx, p, batch[i:end])
+					t.route(p, i, i+n, found.Owners, found.Attested)
+					i += n
+				}
+			})
+		}
 	}
 	sweeps.Wait()
-	receipts := t.wait(true)
-	stored := make([]bool, len(records))
-	for i, n := range receipts {
-		stored[i] = n > 0
+	for i, tally := range t.wait(true) {
+		if tally.receipts == 0 && 2*tally.full > min(tally.owners, d.node.Charter().K) {
+			errs[i] = ErrNoRoom
+		} else if tally.receipts == 0 {
+			errs[i] = ErrNotStored
+		}
 	}
-	return stored
+	return errs
 }
 
 // dense reports whether several records fall between each member and the next.
 // Otherwise each takes a lookup of its own anyway, and may as well ride on it.
-func (d *DHT) dense(records []record) bool {
+func (d *DHT) dense(batch []records.Record) bool {
 	const perGap = 2
 	table, _ := d.node.Table()
 	levels := table.Levels()
-	if len(levels) == 1 || len(records) < 2 || d.node.Charter().NamedKeys {
-		return len(records) > perGap
+	if len(levels) == 1 || len(batch) < 2 || d.node.Charter().NamedKeys {
+		return len(batch) > perGap
 	}
 	left, right := levels[0].Left, levels[0].Right
 	gap := float64(right[len(right)-1].Key.Position()-left[len(left)-1].Key.Position()) / float64(len(left)+len(right))
-	stretch := float64(records[len(records)-1].key().Position() - records[0].key().Position())
-	return float64(len(records)) > perGap*math.Max(1, stretch/gap)
+	stretch := float64(batch[len(batch)-1].At(0).Position() - batch[0].At(0).Position())
+	return float64(len(batch)) > perGap*math.Max(1, stretch/gap)
 }
 
-// locate returns the owners of the first record, or none if they cannot be
-// found, and how many records from it on have those owners.
-func (d *DHT) locate(ctx context.Context, records []record) (owners []*cert.Certificate, n int) {
+// locate returns the owners of the first record at a place, or none if they cannot
+// be found, and how many records from it on have those owners.
+func (d *DHT) locate(ctx context.Context, p records.Place, batch []records.Record) (found byzskip.Result, n int) {
 	table, _ := d.node.Table()
-	first := records[0].key()
-	if owners = table.Owners(first); owners == nil {
-		result, err := d.node.Lookup(ctx, first)
-		if err != nil {
+	first := batch[0].At(p)
+	if owners := table.Owners(first); owners != nil {
+		found = byzskip.Result{Owners: owners, Attested: owners}
+	} else {
+		// Unlike a lookup, an empty request for records waits for owners that are far away.
+		var err error
+		if found, err = d.node.Query(ctx, first, service, nil, nil); err != nil {
 			log.Debugw("cannot find owners", "err", err)
-			return nil, len(records) // they are tried again later, and not each in vain now
+			return byzskip.Result{}, len(batch) // they are tried again later, and not each in vain now
 		}
-		owners = result.Owners
 	}
 	// The window moves when the key passes the next member.
-	next := owners[len(owners)/2].Key
+	next := found.Owners[len(found.Owners)/2].Key
 	same := byzskip.Range{Lo: first, Hi: next}
-	if n = slices.IndexFunc(records[1:], func(r record) bool { return !same.Contains(r.key()) || r.key() == next }); n < 0 {
-		return owners, len(records)
+	if n = slices.IndexFunc(batch[1:], func(r records.Record) bool { return !same.Contains(r.At(p)) || r.At(p) == next }); n < 0 {
+		return found, len(batch)
 	}
-	return owners, n + 1
+	return found, n + 1
 }

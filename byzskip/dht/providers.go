@@ -9,11 +9,11 @@ import (
 
 	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p/core/peer"
-	ma "github.com/multiformats/go-multiaddr"
 	"github.com/multiformats/go-multihash"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip"
+	"github.com/skipstone-net/skipstone/internal/protocol/records"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
 
@@ -29,22 +29,30 @@ func (d *DHT) Provide(ctx context.Context, c cid.Cid, announce bool) error {
 	if !announce {
 		return nil
 	}
-	return d.publish(ctx, &pb.Record{Kind: pb.RecordKind_PROVIDER, Key: []byte(keyOf(c.Hash()))})
+	return d.publish(ctx, &pb.Record{Kind: pb.RecordKind_PROVIDER, Key: []byte(records.KeyOf(c.Hash()))})
 }
 
 // A PartialError says which of the keys given to [DHT.ProvideMany] reached no
 // owner. The others need not be given again. It wraps [ErrNotStored].
 type PartialError struct {
 	Failed []multihash.Multihash
+	// NoRoom are those of Failed for which it also wraps [ErrNoRoom].
+	NoRoom []multihash.Multihash
 }
 
 // Error implements error.
 func (e *PartialError) Error() string {
+	if len(e.NoRoom) > 0 {
+		return fmt.Sprintf("%v for %d keys, and for %d of them %v", ErrNotStored, len(e.Failed), len(e.NoRoom), ErrNoRoom)
+	}
 	return fmt.Sprintf("%v for %d keys: their owners are silent or have no room; try again", ErrNotStored, len(e.Failed))
 }
 
 // Unwrap returns [ErrNotStored].
 func (e *PartialError) Unwrap() error { return ErrNotStored }
+
+// Is reports whether target is [ErrNoRoom], and applies.
+func (e *PartialError) Is(target error) bool { return target == ErrNoRoom && len(e.NoRoom) > 0 }
 
 // ProvideMany announces many blocks. It sorts them along the ring and sends each
 // owner its share, so its cost grows with the owners and hardly with the keys.
@@ -58,36 +66,40 @@ func (d *DHT) ProvideMany(ctx context.Context, hashes []multihash.Multihash) err
 	}
 	byKey := make(map[cert.Key]multihash.Multihash, len(hashes))
 	for _, h := range hashes {
-		byKey[keyOf(h)] = h
+		byKey[records.KeyOf(h)] = h
 	}
-	var failed []multihash.Multihash
+	var partial PartialError
 	for keys := range slices.Chunk(slices.Sorted(maps.Keys(byKey)), sweepSize) {
 		drafts := make([]*pb.Record, len(keys))
 		for i, key := range keys {
 			drafts[i] = &pb.Record{Kind: pb.RecordKind_PROVIDER, Key: []byte(key)}
 		}
-		records, err := d.codec.sign(drafts, d.lifetime)
+		signed, err := d.codec.Sign(drafts, d.lifetime)
 		if err != nil {
 			return err
 		}
-		for i, stored := range d.place(ctx, records) {
-			if !stored {
-				failed = append(failed, byKey[keys[i]])
+		for i, err := range d.place(ctx, signed) {
+			if err != nil {
+				partial.Failed = append(partial.Failed, byKey[keys[i]])
+			}
+			if errors.Is(err, ErrNoRoom) {
+				partial.NoRoom = append(partial.NoRoom, byKey[keys[i]])
 			}
 		}
 		if err := ctx.Err(); err != nil {
 			return err
 		}
 	}
-	if len(failed) > 0 {
-		return &PartialError{failed}
+	if len(partial.Failed) > 0 {
+		return &partial
 	}
 	return nil
 }
 
 // FindProvidersAsync sends up to count providers of a block, or with count 0 all
-// that the owners name, each as soon as its record has been verified. If a later
-// answer has newer addresses for a provider, it is sent again with those.
+// that the owners hold. The first come as soon as they are verified, and the rest
+// once all owners have had their say, from each in turn. If a later answer has newer
+// addresses for a provider, it is sent again with those.
 func (d *DHT) FindProvidersAsync(ctx context.Context, c cid.Cid, count int) <-chan peer.AddrInfo {
 	out := make(chan peer.AddrInfo)
 	go func() {
@@ -95,15 +107,9 @@ func (d *DHT) FindProvidersAsync(ctx context.Context, c cid.Cid, count int) <-ch
 		if !c.Defined() {
 			return
 		}
-		sent := map[peer.ID]cert.Contact{}
-		_, err := d.get(ctx, pb.RecordKind_PROVIDER, keyOf(c.Hash()), func(_ *cert.Certificate, records []record) {
-			for _, r := range records {
-				provider := d.codec.newest(r.publisher)
-				before, again := sent[provider.Peer]
-				if again && (!provider.Addresses.Newer(before.Addresses) || sameAddrs(provider, before)) || !again && count > 0 && len(sent) >= count {
-					continue
-				}
-				sent[provider.Peer] = provider
+		search := d.codec.NewSearch(records.KeyOf(c.Hash()), count)
+		err := d.run(ctx, search, func() {
+			for _, provider := range search.Drain() {
 				select {
 				case out <- addrInfo(provider):
 				case <-ctx.Done():
@@ -111,25 +117,21 @@ func (d *DHT) FindProvidersAsync(ctx context.Context, c cid.Cid, count int) <-ch
 				}
 			}
 		})
-		if err != nil && ctx.Err() == nil {
-			log.Warnw("cannot look for providers", "err", err)
+		if err == nil && search.Err() != nil {
+			log.Warnw("cannot look for providers", "err", search.Err())
 		}
 	}()
 	return out
 }
 
-// Trace looks for a block's providers and returns how it went: the lookup's
-// result, and those of the owners that showed a valid provider record.
+// Trace looks for a block's providers at their first place, and returns how it went:
+// the lookup's result, and those of the owners that showed a valid provider record.
 func (d *DHT) Trace(ctx context.Context, c cid.Cid) (result byzskip.Result, holders []*cert.Certificate, err error) {
-	holds := map[cert.Key]bool{}
-	result, err = d.get(ctx, pb.RecordKind_PROVIDER, keyOf(c.Hash()), func(from *cert.Certificate, records []record) {
-		holds[from.Key] = len(records) > 0
-	})
-	return result, slices.DeleteFunc(slices.Clone(result.Owners), func(m *cert.Certificate) bool { return !holds[m.Key] }), err
-}
-
-func sameAddrs(a, b cert.Contact) bool {
-	return slices.EqualFunc(a.AddrInfo().Addrs, b.AddrInfo().Addrs, ma.Multiaddr.Equal)
+	key := records.KeyOf(c.Hash())
+	result, err = d.via.Query(ctx, key, service, d.codec.NewSearch(key, 0).Next()[0].Payload, func(byzskip.Message) {})
+	return result, slices.DeleteFunc(slices.Clone(result.Owners), func(owner *cert.Certificate) bool {
+		return !slices.ContainsFunc(result.Answers, func(m byzskip.Message) bool { return m.From.Key == owner.Key && d.codec.Holds(key, m.Data) })
+	}), err
 }
 
 // addrInfo returns a copy that the caller may change.

@@ -3,17 +3,22 @@ package dht
 import (
 	"context"
 	"errors"
+	"maps"
 	"slices"
 	"sync"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/protocol"
+	"github.com/multiformats/go-multistream"
 	"google.golang.org/protobuf/proto"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/base/clock"
 	"github.com/skipstone-net/skipstone/internal/base/frame"
+	"github.com/skipstone-net/skipstone/internal/protocol/records"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
 
@@ -25,55 +30,91 @@ const (
 	lull = time.Second
 )
 
-// A transfer sends records straight to their owners, over one stream for each.
+// A transfer sends records straight to their owners, over one stream for each share.
 type transfer struct {
 	dht     *DHT
 	ctx     context.Context
-	records []record
+	records []records.Record
+	alone   bool
 	// offer asks each owner first which of its records it lacks.
 	offer bool
 
 	mu       sync.Mutex
-	shares   map[peer.ID]*share
-	receipts []int // for each record, from the owners that count
+	shares   map[route]*share
+	tallies  []tally // for each record
 	progress chan struct{}
 }
 
-// A share is the records for one owner.
+// A route is an owner, and the protocol of the places for which it is one. Members of
+// the first release lack that of the further places, and are sent nothing in vain.
+type route struct {
+	peer     peer.ID
+	protocol protocol.ID
+}
+
+// A share is the records for one route.
 type share struct {
-	owner  *cert.Certificate
-	places []int
-	counts bool
-	// complete says that the owner has acknowledged all of them.
+	route
+	// counts has their indices, and for each whether this owner's word counts.
+	counts map[int]bool
+	// complete says that the owner has acknowledged all of them, or never will.
 	complete bool
 }
 
-func (d *DHT) newTransfer(ctx context.Context, records []record) *transfer {
-	return &transfer{dht: d, ctx: ctx, records: records, shares: map[peer.ID]*share{}, receipts: make([]int, len(records)), progress: make(chan struct{}, 1)}
+// A tally counts the true owners to whom a record is sent, and what they say.
+type tally struct{ owners, receipts, full int }
+
+func (d *DHT) newTransfer(ctx context.Context, batch []records.Record) *transfer {
+	return &transfer{
+		dht: d, ctx: ctx, records: batch, alone: d.alone(),
+		shares: map[route]*share{}, tallies: make([]tally, len(batch)), progress: make(chan struct{}, 1),
+	}
 }
 
-// route has the records from start up to end sent to the given owners.
-func (t *transfer) route(start, end int, owners []*cert.Certificate) {
+// route has the records from start up to end sent to their owners at a place. Only
+// the attested can show that a record is in the network, and we only if we are alone.
+func (t *transfer) route(p records.Place, start, end int, owners, attested []*cert.Certificate) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	for _, owner := range owners {
-		s := t.shares[owner.Peer]
-		if s == nil {
-			s = &share{owner: owner, counts: t.dht.counts(owner, owners)}
-			t.shares[owner.Peer] = s
+		to := route{owner.Peer, wire.RecordsProtocol}
+		if p > 0 {
+			to.protocol = wire.PlacesProtocol
 		}
+		if t.shares[to] == nil {
+			t.shares[to] = &share{route: to, counts: map[int]bool{}}
+		}
+		counts := has(attested, owner.Peer) && (owner.Peer != t.dht.node.Host().ID() || t.alone)
 		for i := start; i < end; i++ {
-			s.places = append(s.places, i)
+			t.shares[to].counts[i] = counts
 		}
 	}
 }
 
-// wait sends all that has been routed, and returns each record's receipts. If
+// settle sends no record twice to a member that owns it at several places.
+func (t *transfer) settle() {
+	for to, s := range t.shares {
+		if first := t.shares[route{to.peer, wire.RecordsProtocol}]; first != nil && first != s {
+			maps.DeleteFunc(s.counts, func(i int, _ bool) bool {
+				_, twice := first.counts[i]
+				return twice
+			})
+		}
+		for i, counts := range s.counts {
+			if counts {
+				t.tallies[i].owners++
+			}
+		}
+	}
+}
+
+// wait sends all that has been routed, and returns each record's tally. If
 // hasty, stalling owners cost a lull and not a time-out.
-func (t *transfer) wait(hasty bool) []int {
+func (t *transfer) wait(hasty bool) []tally {
+	t.settle()
 	d, done := t.dht, make(chan struct{})
 	if !d.enter() {
-		return t.receipts
+		return t.tallies
 	}
 	// The caller's context holds only while the caller waits.
 	ctx, cancel := context.WithCancel(d.ctx)
@@ -89,7 +130,7 @@ func (t *transfer) wait(hasty bool) []int {
 			sending.Go(func() {
 				defer func() { <-slots }()
 				if err := t.send(ctx, s); err != nil {
-					log.Debugw("cannot send records", "owner", s.owner.Peer, "err", err)
+					log.Debugw("cannot send records", "owner", s.peer, "err", err)
 				}
 			})
 		}
@@ -105,10 +146,10 @@ func (t *transfer) wait(hasty bool) []int {
 		case <-time.After(lull):
 		}
 		t.mu.Lock()
-		receipts := slices.Clone(t.receipts)
+		tallies := slices.Clone(t.tallies)
 		t.mu.Unlock()
-		if finished || hasty && !slices.Contains(receipts, 0) {
-			return receipts
+		if finished || hasty && !slices.ContainsFunc(tallies, func(t tally) bool { return t.receipts == 0 }) {
+			return tallies
 		}
 	}
 }
@@ -121,50 +162,49 @@ func (t *transfer) send(ctx context.Context, s *share) error {
 			_ = stream.Close()
 		}
 	}()
-	call := func(request *pb.RecordsRequest) (held []bool, err error) {
+	call := func(request *pb.RecordsRequest) (reply *pb.RecordsReply, err error) {
 		ctx, cancel := context.WithTimeout(ctx, pageTimeout)
 		defer cancel()
-		if s.owner.Peer == d.node.Host().ID() {
-			held, _ = d.accept(ctx, proto.CloneOf(request.GetPut()))
-			return held, nil
+		if s.peer == d.node.Host().ID() {
+			return d.accept(ctx, proto.CloneOf(request.GetPut())), nil
 		}
 		if stream == nil {
-			if stream, err = d.node.NewStream(ctx, s.owner.Peer, protocolID); err != nil {
+			if stream, err = d.node.NewStream(ctx, s.peer, s.protocol); err != nil {
+				s.complete = s.protocol == wire.PlacesProtocol && errors.Is(err, multistream.ErrNotSupported[protocol.ID]{})
 				return nil, err
 			}
 		}
-		var reply pb.RecordsReply
-		err = frame.Exchange(ctx, stream, request, &reply, maxPage)
-		return reply.Held, err
+		reply = new(pb.RecordsReply)
+		return reply, frame.Exchange(ctx, stream, request, reply, maxPage)
 	}
 
-	slices.Sort(s.places)
 	refused := false
-	for rest := s.places; len(rest) > 0; {
+	for rest := slices.Sorted(maps.Keys(s.counts)); len(rest) > 0; {
 		page := t.page(rest)
 		rest = rest[len(page):]
 		if t.offer {
 			offer := new(pb.Offer)
 			for _, i := range page {
-				offer.Summaries = append(offer.Summaries, summarize(t.records[i].Record))
+				offer.Summaries = append(offer.Summaries, t.records[i].Summary())
 			}
-			held, err := call(&pb.RecordsRequest{Body: &pb.RecordsRequest_Offer{Offer: offer}})
+			reply, err := call(&pb.RecordsRequest{Body: &pb.RecordsRequest_Offer{Offer: offer}})
 			if err != nil {
 				return err
 			}
-			if page = t.acknowledge(s, page, held); len(page) == 0 {
+			if page = t.acknowledge(s, page, &pb.RecordsReply{Held: reply.Held}); len(page) == 0 {
 				continue
 			}
 		}
-		records := make([]record, len(page))
+		batch := make([]records.Record, len(page))
 		for j, i := range page {
-			records[j] = t.records[i]
+			batch[j] = t.records[i]
 		}
-		held, err := call(&pb.RecordsRequest{Body: &pb.RecordsRequest_Put{Put: d.codec.pack(records)}})
+		reply, err := call(&pb.RecordsRequest{Body: &pb.RecordsRequest_Put{Put: d.codec.Pack(batch)}})
 		if err != nil {
 			return err
 		}
-		refused = len(t.acknowledge(s, page, held)) > 0 || refused
+		// An owner that is full is offered the rest at the next audit.
+		refused = len(t.acknowledge(s, page, reply)) > 0 && !reply.Full || refused
 	}
 	if refused {
 		return errors.New("it refused some")
@@ -173,29 +213,33 @@ func (t *transfer) send(ctx context.Context, s *share) error {
 	return nil
 }
 
-// page returns as many of the places as fit in one request.
-func (t *transfer) page(places []int) []int {
+// page returns as many of the indices as fit in one request.
+func (t *transfer) page(indices []int) []int {
 	const contactSize = 6 << 10 // at most
 	size, publishers := 0, map[peer.ID]bool{}
-	for n, i := range places {
+	for n, i := range indices {
 		r := t.records[i]
-		publishers[r.publisher.Peer] = true
-		if size += proto.Size(r.Record); n == pageRecords || size+contactSize*len(publishers) > pageBytes {
-			return places[:n]
+		publishers[r.By.Peer] = true
+		if size += proto.Size(r.Record); n == records.PageRecords || size+contactSize*len(publishers) > pageBytes {
+			return indices[:n]
 		}
 	}
-	return places
+	return indices
 }
 
-// acknowledge counts an owner's receipts for a page, and returns the rest of it.
-func (t *transfer) acknowledge(s *share, page []int, held []bool) (rest []int) {
+// acknowledge counts an owner's reply to a page, and returns what it does not hold.
+func (t *transfer) acknowledge(s *share, page []int, reply *pb.RecordsReply) (rest []int) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	for j, i := range page {
-		if j >= len(held) || !held[j] {
+		held := j < len(reply.Held) && reply.Held[j]
+		if !held {
 			rest = append(rest, i)
-		} else if s.counts {
-			t.receipts[i]++
+		}
+		if s.counts[i] && held {
+			t.tallies[i].receipts++
+		} else if s.counts[i] && reply.Full {
+			t.tallies[i].full++
 		}
 	}
 	clock.Nudge(t.progress)

@@ -1,6 +1,7 @@
 package dht
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -9,8 +10,8 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/routing"
 
-	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip"
+	"github.com/skipstone-net/skipstone/internal/protocol/records"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
 
@@ -21,7 +22,7 @@ const (
 )
 
 // PutValue stores a value of at most 32 KiB that the validator accepts. If an
-// owner shows one that the validator prefers, the error wraps [ErrSuperseded].
+// owner shows a newer one, the error wraps [ErrSuperseded].
 func (d *DHT) PutValue(ctx context.Context, name string, value []byte, opts ...routing.Option) error {
 	var options routing.Options
 	if err := options.Apply(opts...); err != nil {
@@ -30,50 +31,41 @@ func (d *DHT) PutValue(ctx context.Context, name string, value []byte, opts ...r
 	if options.Offline {
 		return fmt.Errorf("a value cannot be put offline: %w", routing.ErrNotSupported)
 	}
-	if len(name) > maxName || len(value) > maxValue {
-		return fmt.Errorf("%w: a key may have %d bytes, and a value %d", byzskip.ErrLimit, maxName, maxValue)
+	if len(name) > records.MaxName || len(value) > records.MaxValue {
+		return fmt.Errorf("%w: a key may have %d bytes, and a value %d", byzskip.ErrLimit, records.MaxName, records.MaxValue)
 	}
-	draft := &pb.Record{Kind: pb.RecordKind_VALUE, Key: []byte(keyOf([]byte(name))), Name: []byte(name), Value: value}
-	if err := d.codec.validate(draft); err != nil {
+	draft := &pb.Record{Kind: pb.RecordKind_VALUE, Key: []byte(records.KeyOf([]byte(name))), Name: []byte(name), Value: value}
+	if err := d.codec.Validate(draft); err != nil {
 		return err
 	}
 	return d.publish(ctx, draft)
 }
 
-// GetValue returns the best valid value among all answers, or
-// [routing.ErrNotFound], and sends it to the owners if some of them lack it. With
-// [routing.Offline] it looks only at what this node holds.
+// GetValue returns the best valid value at all places, and sends it to the owners if
+// some of them lack it. It returns [routing.ErrNotFound] only on the word of owners at
+// every place. With [routing.Offline] it looks only at what this node holds.
 func (d *DHT) GetValue(ctx context.Context, name string, opts ...routing.Option) ([]byte, error) {
 	var options routing.Options
 	if err := options.Apply(opts...); err != nil {
 		return nil, err
 	}
-	key := keyOf([]byte(name))
-	var best record
-	has := map[cert.Key][]byte{}
-	consider := func(from *cert.Certificate, records []record) {
-		for _, r := range records {
-			if has[from.Key] = r.Value; best.Record == nil || d.codec.better(r.Record, best.Record) {
-				best = r
-			}
-		}
-	}
-
-	var result byzskip.Result
-	var err error
+	key := records.KeyOf([]byte(name))
 	if options.Offline {
-		var held []record
-		held, err = d.store.get(ctx, pb.RecordKind_VALUE, key, 1)
-		consider(d.node.Self().Certificate, held)
-	} else {
-		result, err = d.get(ctx, pb.RecordKind_VALUE, key, consider)
+		held, err := d.store.Value(ctx, key)
+		if err != nil || len(held) == 0 {
+			return nil, cmp.Or(err, routing.ErrNotFound)
+		}
+		return slices.Clone(held[0].Value), nil
 	}
-	switch {
-	case err != nil: // what came before it may be only the liars' answers
+	read := d.codec.NewRead(pb.RecordKind_VALUE, key)
+	if err := d.run(ctx, read, nil); err != nil { // what came before it may be only the liars' answers
 		return nil, err
-	case best.Record == nil:
-		return nil, routing.ErrNotFound
-	case slices.ContainsFunc(result.Answers, func(m byzskip.Message) bool { return !slices.Equal(has[m.From.Key], best.Value) }):
+	}
+	best, found, err := read.Best()
+	if !found {
+		return nil, cmp.Or(unanswered(err), routing.ErrNotFound)
+	}
+	if read.Stale() {
 		d.repair(best)
 	}
 	return slices.Clone(best.Value), nil
@@ -97,8 +89,8 @@ func (d *DHT) SearchValue(ctx context.Context, name string, opts ...routing.Opti
 	return out, nil
 }
 
-func (d *DHT) repair(r record) {
-	if last, ok := d.repaired.Get(r.key()); ok && time.Since(last) < repairRest {
+func (d *DHT) repair(r records.Record) {
+	if last, ok := d.repaired.Get(r.At(0)); ok && time.Since(last) < repairRest {
 		return
 	}
 	select {
@@ -109,7 +101,7 @@ func (d *DHT) repair(r record) {
 	if !d.enter() {
 		return
 	}
-	d.repaired.Add(r.key(), time.Now())
+	d.repaired.Add(r.At(0), time.Now())
 	go func() {
 		defer d.work.Done()
 		defer func() { <-d.slots }()

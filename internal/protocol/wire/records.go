@@ -6,7 +6,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
@@ -24,8 +23,13 @@ const (
 
 type digest = [sha256.Size]byte
 
+// A Signer is a publisher's private key.
+type Signer interface {
+	Sign(message []byte) ([]byte, error)
+}
+
 // SignRecords completes drafts that have their kind, key and contents.
-func SignRecords(key crypto.PrivKey, self *cert.Certificate, expires time.Time, drafts []*pb.Record) error {
+func SignRecords(key Signer, self *cert.Certificate, expires time.Time, drafts []*pb.Record) error {
 	for batch := range slices.Chunk(drafts, batchSize) {
 		signature, err := key.Sign(signedBytes(self.Network, expires.UnixMilli(), plant(batch)))
 		if err != nil {

@@ -83,7 +83,13 @@ func (q *Queue) drain(ctx context.Context, r Router) error {
 				failed[string(key)] = true
 			}
 			metrics.Announced.WithLabelValues("failed").Add(float64(len(failed)))
-			keys, unfinished = slices.DeleteFunc(keys, func(key multihash.Multihash) bool { return failed[string(key)] }), err
+			keys = slices.DeleteFunc(keys, func(key multihash.Multihash) bool { return failed[string(key)] })
+			if len(partial.NoRoom) < len(partial.Failed) {
+				unfinished = err
+			}
+			if err := q.giveUp(partial.NoRoom); err != nil {
+				return err
+			}
 		} else if err != nil {
 			metrics.Announced.WithLabelValues("failed").Add(float64(len(keys)))
 			return err
@@ -92,4 +98,24 @@ func (q *Queue) drain(ctx context.Context, r Router) error {
 		return q.remove(keys)
 	})
 	return errors.Join(err, unfinished)
+}
+
+// giveUp takes keys for which their owners have no room off the queue. Retries would
+// cost both sides for ever, and the next reprovide queues them again.
+func (q *Queue) giveUp(keys []multihash.Multihash) error {
+	if len(keys) == 0 {
+		return nil
+	}
+	log.Errorw("some blocks are not announced", "blocks", len(keys), "err", dht.ErrNoRoom)
+	q.mu.Lock()
+	q.noRoom += len(keys)
+	q.mu.Unlock()
+	return q.remove(keys)
+}
+
+// NoRoom returns how many keys have been refused for want of room since the last reprovide began.
+func (q *Queue) NoRoom() int {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	return q.noRoom
 }

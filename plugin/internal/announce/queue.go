@@ -42,6 +42,7 @@ type Queue struct {
 	identity func() string
 	stats    provider.ReproviderStats
 	err      error
+	noRoom   int
 }
 
 var _ provider.System = (*Queue)(nil)

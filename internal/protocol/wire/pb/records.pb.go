@@ -374,7 +374,11 @@ type RecordsRequest struct {
 	//	*RecordsRequest_Offer
 	Body isRecordsRequest_Body `protobuf_oneof:"body"`
 	// For a get: which place of the records' key the query's key is, from 0.
-	Place         uint32 `protobuf:"varint,4,opt,name=place,proto3" json:"place,omitempty"`
+	Place uint32 `protobuf:"varint,4,opt,name=place,proto3" json:"place,omitempty"`
+	// For a get of providers: order them by the first 8 bytes of the SHA-256 of this
+	// salt and the publisher, with the lowest bit set, and begin after the given rank.
+	Salt          uint64 `protobuf:"fixed64,5,opt,name=salt,proto3" json:"salt,omitempty"`
+	After         uint64 `protobuf:"fixed64,6,opt,name=after,proto3" json:"after,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -450,6 +454,20 @@ func (x *RecordsRequest) GetPlace() uint32 {
 	return 0
 }
 
+func (x *RecordsRequest) GetSalt() uint64 {
+	if x != nil {
+		return x.Salt
+	}
+	return 0
+}
+
+func (x *RecordsRequest) GetAfter() uint64 {
+	if x != nil {
+		return x.After
+	}
+	return 0
+}
+
 type isRecordsRequest_Body interface {
 	isRecordsRequest_Body()
 }
@@ -481,7 +499,10 @@ type RecordsReply struct {
 	// For a put or an offer: whether the owner now holds each record, or a better one.
 	Held []bool `protobuf:"varint,2,rep,packed,name=held,proto3" json:"held,omitempty"`
 	// For a put: some were refused for want of room.
-	Full          bool `protobuf:"varint,3,opt,name=full,proto3" json:"full,omitempty"`
+	Full bool `protobuf:"varint,3,opt,name=full,proto3" json:"full,omitempty"`
+	// For a get: the place that was asked for, and whether there are further providers.
+	Place         uint32 `protobuf:"varint,4,opt,name=place,proto3" json:"place,omitempty"`
+	More          bool   `protobuf:"varint,5,opt,name=more,proto3" json:"more,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -537,6 +558,20 @@ func (x *RecordsReply) GetFull() bool {
 	return false
 }
 
+func (x *RecordsReply) GetPlace() uint32 {
+	if x != nil {
+		return x.Place
+	}
+	return 0
+}
+
+func (x *RecordsReply) GetMore() bool {
+	if x != nil {
+		return x.More
+	}
+	return false
+}
+
 var File_internal_protocol_wire_pb_records_proto protoreflect.FileDescriptor
 
 const file_internal_protocol_wire_pb_records_proto_rawDesc = "" +
@@ -564,17 +599,21 @@ const file_internal_protocol_wire_pb_records_proto_rawDesc = "" +
 	"\aexpires\x18\x04 \x01(\x03R\aexpires\x12\x16\n" +
 	"\x06digest\x18\x05 \x01(\fR\x06digest\"D\n" +
 	"\x05Offer\x12;\n" +
-	"\tsummaries\x18\x01 \x03(\v2\x1d.skipstone.overlay.v1.SummaryR\tsummaries\"\xcc\x01\n" +
+	"\tsummaries\x18\x01 \x03(\v2\x1d.skipstone.overlay.v1.SummaryR\tsummaries\"\xf6\x01\n" +
 	"\x0eRecordsRequest\x124\n" +
 	"\x03get\x18\x01 \x01(\x0e2 .skipstone.overlay.v1.RecordKindH\x00R\x03get\x121\n" +
 	"\x03put\x18\x02 \x01(\v2\x1d.skipstone.overlay.v1.RecordsH\x00R\x03put\x123\n" +
 	"\x05offer\x18\x03 \x01(\v2\x1b.skipstone.overlay.v1.OfferH\x00R\x05offer\x12\x14\n" +
-	"\x05place\x18\x04 \x01(\rR\x05placeB\x06\n" +
-	"\x04body\"o\n" +
+	"\x05place\x18\x04 \x01(\rR\x05place\x12\x12\n" +
+	"\x04salt\x18\x05 \x01(\x06R\x04salt\x12\x14\n" +
+	"\x05after\x18\x06 \x01(\x06R\x05afterB\x06\n" +
+	"\x04body\"\x99\x01\n" +
 	"\fRecordsReply\x127\n" +
 	"\arecords\x18\x01 \x01(\v2\x1d.skipstone.overlay.v1.RecordsR\arecords\x12\x12\n" +
 	"\x04held\x18\x02 \x03(\bR\x04held\x12\x12\n" +
-	"\x04full\x18\x03 \x01(\bR\x04full*L\n" +
+	"\x04full\x18\x03 \x01(\bR\x04full\x12\x14\n" +
+	"\x05place\x18\x04 \x01(\rR\x05place\x12\x12\n" +
+	"\x04more\x18\x05 \x01(\bR\x04more*L\n" +
 	"\n" +
 	"RecordKind\x12\x1b\n" +
 	"\x17RECORD_KIND_UNSPECIFIED\x10\x00\x12\f\n" +

@@ -7,7 +7,7 @@ import (
 	"github.com/ipfs/go-datastore/query"
 	dstest "github.com/ipfs/go-datastore/test"
 
-	"github.com/skipstone-net/skipstone/byzskip/dht/internal/memstore"
+	"github.com/skipstone-net/skipstone/internal/base/memstore"
 )
 
 func TestTheDatastoreSuite(t *testing.T) { dstest.SubtestAll(t, new(memstore.Store)) }

@@ -1,4 +1,4 @@
-package dht
+package records
 
 import (
 	"context"
@@ -9,21 +9,23 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/internal/base/metrics"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
 
 // A change is a set of writes to a store. The accounts follow only once the
 // datastore has taken it, so that they never drift from what it holds.
 type change struct {
-	store    *store
+	store    *Store
 	slots    map[datastore.Key]*pb.Record // nil deletes
 	accounts map[peer.ID]account
+	total    int64
 }
 
-func (s *store) update(ctx context.Context, fill func(*change) error) error {
+func (s *Store) update(ctx context.Context, fill func(*change) error) error {
 	s.writing.Lock()
 	defer s.writing.Unlock()
-	c := &change{s, map[datastore.Key]*pb.Record{}, map[peer.ID]account{}}
+	c := &change{s, map[datastore.Key]*pb.Record{}, map[peer.ID]account{}, s.total}
 	if err := fill(c); err != nil {
 		return err
 	}
@@ -35,6 +37,7 @@ func (s *store) update(ctx context.Context, fill func(*change) error) error {
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	s.total = c.total
 	for id, a := range c.accounts {
 		measure(s.accounts[id], a)
 		if s.accounts[id] = a; a.records == 0 {
@@ -44,11 +47,34 @@ func (s *store) update(ctx context.Context, fill func(*change) error) error {
 	return nil
 }
 
-func (c *change) read(ctx context.Context, slot datastore.Key) (*pb.Record, error) {
-	if r, ok := c.slots[slot]; ok {
-		return r, nil
+func (c *change) slot(ctx context.Context, r *pb.Record) (datastore.Key, *pb.Record, error) {
+	return c.store.slot(func(slot datastore.Key) (*pb.Record, error) {
+		if r, ok := c.slots[slot]; ok {
+			return r, nil
+		}
+		return c.store.read(ctx, slot)
+	}, r.Kind, r.Key, r.Publisher)
+}
+
+// put returns what the publisher's slot holds afterwards, or nothing if r has no room.
+func (c *change) put(ctx context.Context, r Record) (Record, error) {
+	slot, old, err := c.slot(ctx, r.Record)
+	if err != nil {
+		return Record{}, err
 	}
-	return c.store.read(ctx, slot)
+	c.meet(r.By)
+	if old != nil && c.store.codec.better(r.Record, old) <= 0 {
+		if kept, ok := c.store.Live(old); ok {
+			return kept, nil
+		}
+	}
+	if !c.fits(r.Record, old) {
+		metrics.RecordsRefused.WithLabelValues("quota").Inc()
+		log.Debugw("no room for a record", "publisher", r.By.Peer)
+		return Record{}, nil
+	}
+	c.replace(slot, old, r.Record)
+	return r, nil
 }
 
 func (c *change) account(publisher []byte) account {
@@ -75,9 +101,17 @@ func (c *change) meet(contact cert.Contact) {
 	}
 }
 
+// fits reports whether there is room for r in the place of old, which may be nil.
+func (c *change) fits(r, old *pb.Record) bool {
+	room, more := c.store.room, int64(proto.Size(r)-proto.Size(old))
+	own, total := c.account(r.Publisher).bytes+more, c.total+more
+	return own <= room.Each && (more <= 0 || total <= room.Total/2 || total <= room.Total && own <= room.share())
+}
+
 // replace puts r in the place of old. Either may be nil.
 func (c *change) replace(slot datastore.Key, old, r *pb.Record) {
 	c.slots[slot] = r
+	c.total += int64(proto.Size(r) - proto.Size(old))
 	if old != nil {
 		c.accounts[peer.ID(old.Publisher)] = c.account(old.Publisher).plus(old, -1)
 	}
@@ -97,7 +131,7 @@ func (c *change) commit(ctx context.Context) error {
 		if a.records == 0 {
 			err = errors.Join(err, batch.Delete(ctx, key))
 		} else if a.contact.Certificate != nil {
-			err = errors.Join(err, batch.Put(ctx, key, a.contact.Bytes()))
+			err = errors.Join(err, batch.Put(ctx, key, s.codec.member.SealContact(a.contact)))
 		}
 	}
 	for slot, r := range c.slots {

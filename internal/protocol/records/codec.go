@@ -1,0 +1,160 @@
+package records
+
+import (
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	p2precord "github.com/libp2p/go-libp2p-record"
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/internal/base/memo"
+	"github.com/skipstone-net/skipstone/internal/base/metrics"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
+)
+
+// These let a publisher's clock be a little ahead. Readers allow more, or a record
+// could be made that owners prefer and readers refuse.
+const (
+	ownerSlack  = time.Minute
+	readerSlack = 2 * time.Minute
+)
+
+// A Codec signs, packs and verifies records. It is safe for concurrent use if its
+// member is.
+type Codec struct {
+	member    Member
+	validator p2precord.Validator
+	verified  *memo.Cache[struct{}] // batches whose signature has been checked
+}
+
+// NewCodec returns the codec of a member, whose values the validator judges.
+func NewCodec(m Member, validator p2precord.Validator) *Codec {
+	return &Codec{m, validator, memo.New[struct{}](4096)}
+}
+
+// Sign completes drafts that have their kind, key and contents.
+func (c *Codec) Sign(drafts []*pb.Record, lifetime time.Duration) ([]Record, error) {
+	self := c.member.Self()
+	if err := wire.SignRecords(c.member, self.Certificate, c.member.Now().Add(lifetime), drafts); err != nil {
+		return nil, err
+	}
+	records := make([]Record, len(drafts))
+	for i, r := range drafts {
+		records[i] = Record{r, self}
+	}
+	return records, nil
+}
+
+// Pack sends each publisher along once, with the newest addresses that we know.
+func (c *Codec) Pack(records []Record) *pb.Records {
+	packed, seen := new(pb.Records), map[peer.ID]bool{}
+	for _, r := range records {
+		if !seen[r.By.Peer] {
+			seen[r.By.Peer] = true
+			packed.Publishers = append(packed.Publishers, c.member.SealContact(c.newest(r.By)))
+		}
+		packed.Records = append(packed.Records, r.Record)
+	}
+	return packed
+}
+
+func (c *Codec) newest(contact cert.Contact) cert.Contact {
+	if known := c.member.Contact(contact.Certificate); !contact.Addresses.Newer(known.Addresses) {
+		return known
+	}
+	return contact
+}
+
+// unpack returns the records that verify, and the index of each in packed. It
+// stops at the first forgery: no honest member passes one on, and checking the
+// rest would be at our expense.
+func (c *Codec) unpack(packed *pb.Records, slack time.Duration) (records []Record, indices []int) {
+	if len(packed.GetRecords()) > PageRecords || len(packed.GetPublishers()) > len(packed.GetRecords()) {
+		return nil, nil
+	}
+	publishers := map[peer.ID]cert.Contact{}
+	for _, raw := range packed.GetPublishers() {
+		contact, err := c.member.OpenContact(raw)
+		if err != nil {
+			break
+		}
+		publishers[contact.Peer] = contact
+	}
+	for i, raw := range packed.GetRecords() {
+		r := Record{raw, publishers[peer.ID(raw.Publisher)]}
+		err := c.check(r, slack)
+		if err == nil {
+			raw.ProtoReflect().SetUnknown(nil) // nobody signed those
+			records, indices = append(records, r), append(indices, i)
+			continue
+		}
+		metrics.RecordsRefused.WithLabelValues("invalid").Inc()
+		log.Debugw("dropped a record", "err", err)
+		if errors.Is(err, cert.ErrForged) {
+			break
+		}
+	}
+	return records, indices
+}
+
+func (c *Codec) check(r Record, slack time.Duration) error {
+	now, expires := c.member.Now(), time.UnixMilli(r.Expires)
+	switch {
+	case r.By.Certificate == nil:
+		return errors.New("its publisher has no valid certificate")
+	case c.ended(r):
+		return errors.New("its publisher has left or been revoked")
+	case expired(r.Record, now):
+		return errors.New("it has expired")
+	case expires.After(now.Add(MaxLifetime + slack)):
+		return errors.New("it would live too long, or a clock is wrong")
+	case expires.After(r.By.Expires.Add(MaxLifetime)):
+		return errors.New("it was made after its publisher's certificate expired")
+	}
+	signed := wire.RecordSignedBytes(r.By.Network, r.Record)
+	if signed == nil || !wellFormed(r.Record) {
+		return cert.ErrForged
+	}
+	batch := sha256.Sum256(slices.Concat(signed, r.Publisher, r.Signature))
+	if _, ok := c.verified.Get(batch); !ok {
+		if !c.member.Verify(r.By.Certificate, signed, r.Signature) {
+			return cert.ErrForged
+		}
+		c.verified.Add(batch, &struct{}{})
+	}
+	return c.Validate(r.Record)
+}
+
+// ended spares values, which stand on the validator's word and not the publisher's.
+func (c *Codec) ended(r Record) bool {
+	return r.Kind != pb.RecordKind_VALUE && c.member.Ended(r.By.Certificate)
+}
+
+func wellFormed(r *pb.Record) bool {
+	bare := len(r.Name) == 0 && len(r.Value) == 0
+	switch r.Kind {
+	case pb.RecordKind_PROVIDER:
+		return bare
+	case pb.RecordKind_PEER:
+		return bare && KeyOf(r.Publisher) == cert.Key(r.Key)
+	case pb.RecordKind_VALUE:
+		return len(r.Name) <= MaxName && len(r.Value) <= MaxValue && KeyOf(r.Name) == cert.Key(r.Key)
+	}
+	return false
+}
+
+// Validate asks the validator, whose verdict on a value may change with time.
+func (c *Codec) Validate(r *pb.Record) error {
+	if r.Kind != pb.RecordKind_VALUE {
+		return nil
+	}
+	if err := c.validator.Validate(string(r.Name), r.Value); err != nil {
+		return fmt.Errorf("the value is not valid: %w", err)
+	}
+	return nil
+}

@@ -1,0 +1,80 @@
+package records
+
+import (
+	"context"
+
+	"google.golang.org/protobuf/proto"
+
+	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/byzskip/core"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
+)
+
+// This file is a member's work as an owner.
+
+// Answer returns the reply to a query that has come to a member with the given table.
+func (s *Store) Answer(ctx context.Context, table *core.Table, target cert.Key, query []byte) []byte {
+	var request pb.RecordsRequest
+	if proto.Unmarshal(query, &request) != nil || Place(request.Place) >= Places {
+		return nil
+	}
+	var found []Record
+	reply := new(pb.RecordsReply)
+	switch body := request.Body.(type) {
+	case *pb.RecordsRequest_Get:
+		var err error
+		switch key := Place(request.Place).origin(target); {
+		case body.Get == pb.RecordKind_VALUE:
+			found, err = s.Value(ctx, key)
+		case request.Salt == 0:
+			found, _, err = s.page(ctx, body.Get, key, salt(s.codec.member.Uint64()), 0)
+		default:
+			found, reply.More, err = s.page(ctx, body.Get, key, salt(request.Salt), request.After)
+		}
+		if reply.Place = request.Place; err != nil {
+			log.Errorw("cannot read records", "err", err)
+		}
+	case *pb.RecordsRequest_Put:
+		reply, found = s.accept(ctx, table, body.Put)
+	}
+	for ; ; found, reply.More = found[:len(found)/2], true {
+		reply.Records = s.codec.Pack(found)
+		if raw, err := proto.Marshal(reply); err != nil || len(raw) <= core.MaxPayload {
+			return raw
+		}
+	}
+}
+
+// Accept stores the records that verify and that we own at some place.
+func (s *Store) Accept(ctx context.Context, table *core.Table, packed *pb.Records) *pb.RecordsReply {
+	reply, _ := s.accept(ctx, table, packed)
+	return reply
+}
+
+// accept also returns the values that we hold and that supersede those put.
+func (s *Store) accept(ctx context.Context, table *core.Table, packed *pb.Records) (reply *pb.RecordsReply, proofs []Record) {
+	verified, indices := s.codec.unpack(packed, ownerSlack)
+	var ours []Record
+	for i, r := range verified {
+		for p := range Places {
+			if table.Owns(r.At(p)) {
+				indices[len(ours)], ours = indices[i], append(ours, r)
+				break
+			}
+		}
+	}
+	stored, err := s.put(ctx, ours)
+	if err != nil {
+		log.Errorw("cannot store records", "err", err)
+		return new(pb.RecordsReply), nil
+	}
+	reply = &pb.RecordsReply{Held: make([]bool, min(len(packed.GetRecords()), PageRecords))}
+	for i, r := range stored {
+		if reply.Held[indices[i]] = r.Record != nil; r.Record == nil {
+			reply.Full = true
+		} else if s.codec.newer(r.Record, ours[i].Record) > 0 {
+			proofs = append(proofs, r)
+		}
+	}
+	return reply, proofs
+}

@@ -1,0 +1,153 @@
+package records
+
+import (
+	"math"
+	"slices"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+	ma "github.com/multiformats/go-multiaddr"
+
+	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
+)
+
+const (
+	// maxEarly is how many providers are handed over before all owners have had their
+	// say. It is half of those that Kubo tries.
+	maxEarly = 5
+	// A list goes on only after an answer of minPage providers, and for maxPages.
+	minPage  = 8
+	maxPages = 128
+)
+
+// A Search reads the providers of a block. It is an [Errand].
+//
+// Quick liars must not fill the few places that a caller has. So each of the first
+// answers hands over one provider, and the rest wait until owners can take turns.
+type Search struct {
+	read  Read
+	count int
+	salt  salt
+	after [Places]uint64
+
+	handed map[peer.ID]cert.Contact
+	ready  []cert.Contact
+}
+
+// NewSearch returns the errand of finding count providers or, with 0, all.
+func (c *Codec) NewSearch(key cert.Key, count int) *Search {
+	if count <= 0 {
+		count = math.MaxInt
+	}
+	return &Search{read: *c.NewRead(pb.RecordKind_PROVIDER, key), count: count, salt: salt(c.member.Uint64() | 1), handed: map[peer.ID]cert.Contact{}}
+}
+
+// Next implements [Errand].
+func (s *Search) Next() (queries []Query) {
+	r := &s.read
+	s.merge()
+	for p := range Places {
+		if !s.Full() && (r.rounds == 0 || r.doubts(p) || r.rounds < maxPages && s.turnPage(p)) {
+			q := r.ask(p, &pb.RecordsRequest{Salt: uint64(s.salt), After: s.after[p]})
+			q.Later = r.rounds == 0 && p > 0
+			queries = append(queries, q)
+		}
+	}
+	r.rounds++
+	return queries
+}
+
+// turnPage moves on to where the shortest unfinished list of a place has stopped.
+// Each step takes genuine records, so a liar cannot make up a list without end.
+func (s *Search) turnPage(p Place) (more bool) {
+	v, next := &s.read.visits[p], uint64(math.MaxUint64)
+	for _, a := range v.answers {
+		if !a.More || !v.owns(a) {
+			continue
+		}
+		var ranks []uint64
+		for _, r := range a.records {
+			if rank := s.salt.rank(r.Record); rank > s.after[p] && !slices.Contains(ranks, rank) {
+				ranks = append(ranks, rank)
+			}
+		}
+		if len(ranks) >= minPage {
+			more, next = true, min(next, slices.Max(ranks))
+		}
+	}
+	if more {
+		s.after[p] = next
+	}
+	return more
+}
+
+// Take implements [Errand].
+func (s *Search) Take(p Place, from *cert.Certificate, raw []byte) {
+	early := len(s.handed) < max(1, min(maxEarly, s.count/2))
+	for _, r := range s.read.take(p, from, raw).records {
+		if _, again := s.handed[r.By.Peer]; again || early {
+			s.hand(r)
+			early = early && again
+		}
+	}
+}
+
+// End implements [Errand].
+func (s *Search) End(p Place, o Outcome) { s.read.End(p, o) }
+
+// merge hands over the rest of a round's answers, one from each in turn: first from
+// the true owners, beginning with the slowest, who have not had an early turn.
+func (s *Search) merge() {
+	var owners, others [][]Record
+	for _, v := range s.read.visits {
+		for _, a := range slices.Backward(v.answers) {
+			if v.owns(a) {
+				owners = append(owners, a.records)
+			} else {
+				others = append(others, a.records)
+			}
+		}
+	}
+	for _, lists := range [][][]Record{owners, others} {
+		for len(lists) > 0 && !s.Full() {
+			for i, list := range lists {
+				next := slices.IndexFunc(list, func(r Record) bool { return s.handed[r.By.Peer].Certificate == nil })
+				if lists[i] = nil; next >= 0 && !s.Full() {
+					s.hand(list[next])
+					lists[i] = list[next+1:]
+				}
+			}
+			lists = slices.DeleteFunc(lists, func(list []Record) bool { return len(list) == 0 })
+		}
+	}
+}
+
+// hand hands a provider over if it is new, or has newer addresses.
+func (s *Search) hand(r Record) {
+	provider := s.read.codec.newest(r.By)
+	before, again := s.handed[provider.Peer]
+	if !again || provider.Addresses.Newer(before.Addresses) && !slices.EqualFunc(provider.AddrInfo().Addrs, before.AddrInfo().Addrs, ma.Multiaddr.Equal) {
+		s.handed[provider.Peer], s.ready = provider, append(s.ready, provider)
+	}
+}
+
+// Drain returns the providers to hand over now.
+func (s *Search) Drain() []cert.Contact {
+	ready := s.ready
+	s.ready = nil
+	return ready
+}
+
+// Full reports whether all the providers that were asked for have been found.
+func (s *Search) Full() bool { return len(s.handed) >= s.count }
+
+// Err says why a search that has found nothing is no proof that there is nothing.
+func (s *Search) Err() error {
+	_, _, err := s.read.Best()
+	return err
+}
+
+// Holds reports whether an answer shows a valid provider record under a key.
+func (c *Codec) Holds(key cert.Key, answer []byte) bool {
+	return len(c.open(pb.RecordKind_PROVIDER, key, nil, answer).records) > 0
+}

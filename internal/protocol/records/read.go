@@ -1,0 +1,99 @@
+package records
+
+import (
+	"errors"
+	"slices"
+
+	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
+)
+
+// ErrUnheard means that a read has found nothing, and has no true owner's word for it.
+var ErrUnheard = errors.New("none of the owners that the authority lists has answered")
+
+// A Read asks all places for the value of a name, or the addresses of a peer. It is
+// an [Errand].
+type Read struct {
+	codec  *Codec
+	kind   pb.RecordKind
+	key    cert.Key
+	rounds int
+	visits [Places]visit
+	best   Record
+}
+
+// NewRead returns the errand of getting the best record of a kind under a key.
+func (c *Codec) NewRead(kind pb.RecordKind, key cert.Key) *Read {
+	return &Read{codec: c, kind: kind, key: key}
+}
+
+// Next implements [Errand].
+func (r *Read) Next() (queries []Query) {
+	for p := range Places {
+		if r.rounds == 0 || r.doubts(p) {
+			queries = append(queries, r.ask(p, new(pb.RecordsRequest)))
+		}
+	}
+	r.rounds++
+	return queries
+}
+
+// doubts reports whether to ask once more, having only a minority's word that there
+// is nothing: those may be new owners or liars, and the rest just busy.
+func (r *Read) doubts(p Place) bool {
+	v := &r.visits[p]
+	return r.rounds == 1 && r.best.Record == nil && len(v.Owners) > 0 && v.Err == nil && 2*v.heard() <= len(v.Owners)
+}
+
+func (r *Read) ask(p Place, request *pb.RecordsRequest) Query {
+	r.visits[p] = visit{}
+	request.Body, request.Place = &pb.RecordsRequest_Get{Get: r.kind}, uint32(p)
+	return r.codec.query(p, r.key, request)
+}
+
+// Take implements [Errand].
+func (r *Read) Take(p Place, from *cert.Certificate, raw []byte) { r.take(p, from, raw) }
+
+func (r *Read) take(p Place, from *cert.Certificate, raw []byte) answer {
+	a := r.codec.open(r.kind, r.key, from, raw)
+	for _, record := range a.records {
+		if r.best.Record == nil || r.kind == pb.RecordKind_VALUE && r.codec.better(record.Record, r.best.Record) > 0 ||
+			r.kind == pb.RecordKind_PEER && record.By.Addresses.Newer(r.best.By.Addresses) {
+			r.best = record
+		}
+	}
+	r.visits[p].answers = append(r.visits[p].answers, a)
+	return a
+}
+
+// End implements [Errand].
+func (r *Read) End(p Place, o Outcome) { r.visits[p].Outcome = o }
+
+// Best returns the best record, with its publisher's newest addresses, if there is
+// one. Otherwise the error is nil only if true owners at every place have none.
+func (r *Read) Best() (best Record, found bool, err error) {
+	if r.best.Record != nil {
+		return Record{r.best.Record, r.codec.newest(r.best.By)}, true, nil
+	}
+	for _, v := range r.visits {
+		if v.Err != nil {
+			return Record{}, false, v.Err
+		} else if v.heard() == 0 {
+			err = ErrUnheard
+		}
+	}
+	return Record{}, false, err
+}
+
+// Stale reports whether an owner that would take the best value lacks it. One of the
+// first release does not name the place that it was asked for, and takes only the first.
+func (r *Read) Stale() bool {
+	for p, v := range r.visits {
+		if r.best.Record != nil && v.count(func(a answer) bool {
+			return a.from != nil && int(a.Place) == p && !slices.ContainsFunc(a.records, func(held Record) bool { return r.codec.newer(r.best.Record, held.Record) <= 0 })
+		}) > 0 {
+			return true
+		}
+	}
+	return false
+}

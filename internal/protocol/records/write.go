@@ -1,0 +1,92 @@
+package records
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
+)
+
+// The errors of a write wrap these.
+var (
+	ErrNotStored  = errors.New("no owner has stored the record")
+	ErrNoRoom     = errors.New("the owners have no room for more of this member's records")
+	ErrSuperseded = errors.New("the network holds a newer value")
+)
+
+// A Write takes a record to all its places. It is an [Errand].
+type Write struct {
+	codec      *Codec
+	record     Record
+	alone      bool
+	rounds     int
+	visits     [Places]visit
+	superseded bool
+}
+
+// NewWrite returns the errand of putting r. Our own receipt counts only if we are
+// alone in the network: otherwise we may be cut off.
+func (c *Codec) NewWrite(r Record, alone bool) *Write {
+	return &Write{codec: c, record: r, alone: alone}
+}
+
+// Next implements [Errand].
+func (w *Write) Next() (queries []Query) {
+	places := Places
+	if w.rounds++; w.rounds == 2 && w.Err() == nil && !w.heldAt(0) {
+		places, w.visits[0] = 1, visit{} // members of the first release read only there
+	} else if w.rounds > 1 {
+		return nil
+	}
+	put := &pb.RecordsRequest{Body: &pb.RecordsRequest_Put{Put: w.codec.Pack([]Record{w.record})}}
+	for p := range places {
+		queries = append(queries, w.codec.query(p, cert.Key(w.record.Key), put))
+	}
+	return queries
+}
+
+// Take implements [Errand].
+func (w *Write) Take(p Place, from *cert.Certificate, raw []byte) {
+	a := w.codec.open(w.record.Kind, cert.Key(w.record.Key), from, raw)
+	// It takes a valid value that is newer to refuse ours, and not an owner's word.
+	w.superseded = w.superseded || slices.ContainsFunc(a.records, func(r Record) bool { return w.codec.newer(r.Record, w.record.Record) > 0 })
+	a.records = nil
+	w.visits[p].answers = append(w.visits[p].answers, a)
+}
+
+// End implements [Errand].
+func (w *Write) End(p Place, o Outcome) { w.visits[p].Outcome = o }
+
+func (w *Write) heldAt(p Place) bool {
+	self := w.codec.member.Self().Peer
+	return w.visits[p].count(func(a answer) bool {
+		return len(a.Held) == 1 && a.Held[0] && a.from != nil && (a.from.Peer != self || w.alone)
+	}) > 0
+}
+
+// Err is nil once a true owner has given its receipt. More cannot be asked, or those
+// who withhold theirs could fail a write.
+func (w *Write) Err() error {
+	if w.superseded {
+		return fmt.Errorf("%w: get it, and put one that supersedes it", ErrSuperseded)
+	}
+	var cause error
+	var noRoom bool
+	for p := range Places {
+		if w.heldAt(p) {
+			return nil
+		}
+		v := &w.visits[p]
+		cause, noRoom = cmp.Or(cause, v.Err), noRoom || 2*v.count(func(a answer) bool { return a.Full }) > len(v.Owners)
+	}
+	switch {
+	case noRoom:
+		return fmt.Errorf("%w: %w", ErrNotStored, ErrNoRoom)
+	case cause != nil:
+		return fmt.Errorf("%w: %w", ErrNotStored, cause)
+	}
+	return fmt.Errorf("%w: its owners are silent, have no room or disagree with this machine's clock; try again", ErrNotStored)
+}
