@@ -34,18 +34,26 @@ func (m *membership) remember(c *cert.Certificate) {
 }
 
 func (m *membership) introduce(now time.Time, introducers []*cert.Certificate) {
-	for _, c := range introducers {
-		m.remember(c)
+	if m.n.cfg.Self.Client {
+		m.prefer(now, introducers)
+	} else {
+		for _, c := range introducers {
+			m.remember(c)
+		}
+		m.approach(now, introducers, m.n.cfg.Params.K/2)
 	}
-	m.approach(now, introducers, m.n.cfg.Params.K/2)
 	m.audit.due = now.Add(m.jitter(2 * m.n.cfg.ProbeInterval))
 	m.step(now)
 }
 
 func (m *membership) runAudit(now time.Time) {
-	m.audit.acquaintances = slices.DeleteFunc(m.audit.acquaintances, func(c *cert.Certificate) bool { return m.n.void(now, c) })
-	strangers := m.shuffled(slices.DeleteFunc(slices.Clone(m.audit.acquaintances), m.n.table.has))
-	m.approach(now, strangers[:min(len(strangers), m.n.cfg.Params.K)], 1)
+	if m.n.cfg.Self.Client {
+		m.recall(now)
+	} else {
+		m.audit.acquaintances = slices.DeleteFunc(m.audit.acquaintances, func(c *cert.Certificate) bool { return m.n.void(now, c) })
+		strangers := m.shuffled(slices.DeleteFunc(slices.Clone(m.audit.acquaintances), m.n.table.has))
+		m.approach(now, strangers[:min(len(strangers), m.n.cfg.Params.K)], 1)
+	}
 	m.audit.due = now.Add(m.jitter(m.auditInterval()))
 }
 
@@ -71,7 +79,7 @@ func (m *membership) announce(now time.Time) {
 	n := m.n
 	heralds := slices.DeleteFunc(m.audit.heralds, func(c *cert.Certificate) bool { return n.table.has(c) || m.hasFailed(c.Key) })
 	m.audit.heralds = nil
-	if len(heralds) == 0 || n.cfg.Self.Client {
+	if len(heralds) == 0 {
 		return
 	}
 	request := n.sign(Request{ID: n.cfg.Rand.Uint64(), Kind: Announce, Target: n.cfg.Self.Key, Expires: now.Add(lifetime)})

@@ -63,7 +63,7 @@ func (m *membership) asked(now time.Time, from *cert.Certificate, ask *Ask) {
 	// Answer from the table as it was: the sender is about to displace members
 	// that it may well want.
 	tell := &Tell{Nonce: ask.Nonce}
-	if ask.Full {
+	if ask.Full && !m.n.cfg.Self.Client { // whose entries are nobody's business
 		tell.Members = m.n.table.news(from, ask)
 	}
 	known, _ := m.find(from.Key)
@@ -110,7 +110,7 @@ func (m *membership) told(now time.Time, from *cert.Certificate, tell *Tell) {
 	case changed || e.again:
 		e.digest, e.due = 0, e.rested
 	}
-	m.heard(now, from)
+	m.confirm(e, from)
 	before := m.wanted
 	m.consider(now, tell.Members)
 	if tell.Digest == 0 && m.wanted != before {

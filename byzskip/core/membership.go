@@ -29,6 +29,8 @@ type membership struct {
 	// hearsay does not bring them straight back.
 	failed []failure
 	audit  audit
+	// draws are those from whom a client takes its entries, the preferred first.
+	draws []draw
 
 	searching bool
 	wake      time.Time
@@ -111,17 +113,27 @@ func (m *membership) consider(now time.Time, members []*cert.Certificate) {
 
 // heard notes that c itself has spoken, and returns its entry if it has one.
 func (m *membership) heard(now time.Time, c *cert.Certificate) *entry {
-	e := m.add(now, c)
-	if e == nil {
-		return nil
+	if m.n.cfg.Self.Client { // which takes only answers to its own asks
+		e, _ := m.find(c.Key)
+		if e == nil || !e.confirmed && e.Peer == c.Peer {
+			return nil
+		}
 	}
+	e := m.add(now, c)
+	if e != nil {
+		m.confirm(e, c)
+	}
+	return e
+}
+
+// confirm takes e's own word, which came with the certificate c.
+func (m *membership) confirm(e *entry, c *cert.Certificate) {
 	e.misses = 0
 	if !e.confirmed || c.Expires.After(e.Expires) {
 		e.Certificate, e.confirmed = c, true
 		m.failed = slices.DeleteFunc(m.failed, func(f failure) bool { return f.key == c.Key })
 		m.rebuild()
 	}
-	return e
 }
 
 // remove forgets e, and arranges to fill the room that it leaves.
@@ -144,6 +156,9 @@ func (m *membership) remove(now time.Time, e *entry) {
 		other.digest, other.full = 0, false
 	}
 	m.entries = slices.DeleteFunc(m.entries, func(other *entry) bool { return other == e })
+	if d := m.drawOf(e.Certificate); d != nil {
+		d.silent = true
+	}
 	m.failed = append(m.failed[max(0, len(m.failed)+1-maxFailed):], failure{e.Key, now.Add(m.n.cfg.ProbeInterval)})
 	m.rebuild()
 }
@@ -156,6 +171,10 @@ func (m *membership) hasFailed(key cert.Key) bool {
 // are in neither and owe us no answer.
 func (m *membership) rebuild() {
 	n := m.n
+	if n.cfg.Self.Client {
+		m.choose()
+		return
+	}
 	all := append(make([]*cert.Certificate, 0, 1+len(m.entries)), n.cfg.Self)
 	confirmed := append(make([]*cert.Certificate, 0, 1+len(m.entries)), n.cfg.Self)
 	for _, e := range m.entries {
@@ -217,6 +236,7 @@ func (m *membership) step(now time.Time) {
 	if !now.Before(m.audit.due) {
 		m.runAudit(now)
 	}
+	m.enlist(now)
 
 	m.wake = m.audit.due
 	awaited := 0
@@ -235,7 +255,7 @@ func (m *membership) step(now time.Time) {
 		}
 		if !now.Before(e.due) {
 			if !e.confirmed {
-				if awaited >= 2*m.n.cfg.Params.K {
+				if awaited >= 2*m.n.cfg.Params.K && !m.n.cfg.Self.Client { // enlist paces a client
 					continue
 				}
 				awaited++

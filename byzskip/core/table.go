@@ -17,7 +17,8 @@ import (
 // the relation symmetric: a newcomer's neighbours are exactly those that must
 // learn of it.
 //
-// A client has no place. Its table is just some members to send requests through.
+// A client has no place. Its table is one level that holds its entry members,
+// through which it sends its requests.
 type Table struct {
 	params  cert.Params
 	members []*cert.Certificate // clockwise, beginning with the member itself
@@ -28,9 +29,15 @@ type Table struct {
 type Level struct{ Left, Right []*cert.Certificate }
 
 // NewTable returns the table of self in a network of the given members, which
-// may come in any order, with repeats and with self among them.
+// may come in any order, with repeats and with self among them. A client's
+// table keeps them all.
 func NewTable(p cert.Params, self *cert.Certificate, members []*cert.Certificate) *Table {
-	return newTable(p, sortFrom(self.Key, append([]*cert.Certificate{self}, members...)))
+	sorted := sortFrom(self.Key, append([]*cert.Certificate{self}, members...))
+	if !self.Client {
+		return newTable(p, sorted)
+	}
+	others := len(sorted) - 1
+	return &Table{p, sorted, []ring{{k: p.K, members: sorted, left: others, right: others, whole: true}}}
 }
 
 // newTable is NewTable for distinct members in clockwise order, self first.
