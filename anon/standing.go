@@ -133,7 +133,7 @@ func (s *standing) keepEnlisted() {
 
 func (s *standing) enlistOnce(self cert.Contact) error {
 	keys := s.slotKeys()
-	request := &pb.Enlist{Contact: self.Bytes(), Time: s.overlay.Now().UnixMilli(), FromEpoch: uint64(keys.next())}
+	request := &pb.Enlist{Contact: self.Bytes(), Time: clock.Of(s.overlay.Host()).UnixMilli(), FromEpoch: uint64(keys.next())}
 	reply, err := s.callAuthority(s.ctx, &pb.NeighbourhoodRequest{Body: &pb.NeighbourhoodRequest_Enlist{Enlist: request}})
 	if err != nil {
 		return err
@@ -253,8 +253,13 @@ func (s *standing) keepDelivering() {
 	}
 }
 
+// localTime is this machine's time as an nCert has it, even if its clock has been set since.
+func (s *standing) localTime(own *ncert.NCert) time.Time {
+	return s.overlay.Now().Add(-own.ClockOffset)
+}
+
 func (s *standing) deliverOnce(own *ncert.NCert) {
-	signed, err := own.Deliver(s.key, s.overlay.Now())
+	signed, err := own.Deliver(s.key, s.localTime(own))
 	if err != nil {
 		log.Errorw("cannot sign an nCertDlv", "err", err)
 		return
@@ -294,11 +299,12 @@ func (s *standing) report(id peer.ID) {
 // for which we would be blamed.
 func (s *standing) prove(nonce []byte) (*pb.Signed, error) {
 	s.mu.Lock()
-	own, local := s.own, s.overlay.Now()
+	own := s.own
 	if own == nil {
 		s.mu.Unlock()
 		return nil, errors.New("not a relay yet")
 	}
+	local := s.localTime(own)
 	var deliveries []*pb.Signed
 	for _, n := range own.Neighbours() {
 		if d := s.deliveries[n.ID]; d != nil && d.FreshAt(local.Add(own.ClockOffset), ncert.Tolerance) {

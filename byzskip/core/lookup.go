@@ -68,6 +68,9 @@ type lookup struct {
 	answers []*Answer
 	// listed are the members around the key whom the authority lists.
 	listed []*cert.Certificate
+	// near are those of table whom the request would be for if nobody else existed.
+	near  []*cert.Certificate
+	table *Table
 
 	started  time.Time
 	hedge    time.Duration // the length of the first round
@@ -163,7 +166,7 @@ func (l *lookup) wants(k int, m *cert.Certificate) bool {
 	if l.answer(m) != nil {
 		return false
 	}
-	return l.request.Kind == Survey || hasKey(Window(k, append(l.responders(), m), l.request.Target), m.Key)
+	return l.request.Kind == Survey || len(l.answers) < k || hasKey(Window(k, append(l.responders(), m), l.request.Target), m.Key)
 }
 
 func (n *Node) accept(now time.Time, l *lookup, a *Answer) {
@@ -174,9 +177,14 @@ func (n *Node) accept(now time.Time, l *lookup, a *Answer) {
 	l.answers = append(l.answers, a)
 	n.out.Answers = append(n.out.Answers, a)
 	if l.request.Kind != Survey {
-		nearest := Window(n.cfg.Params.K, l.responders(), l.request.Target)
-		l.answers = slices.DeleteFunc(l.answers, func(a *Answer) bool { return !hasKey(nearest, a.Responder.Key) })
-		n.review(now, l)
+		k := n.cfg.Params.K
+		if len(l.answers) > k {
+			nearest := Window(k, l.responders(), l.request.Target)
+			l.answers = slices.DeleteFunc(l.answers, func(a *Answer) bool { return !hasKey(nearest, a.Responder.Key) })
+		}
+		if l.request.Kind != Query || l.settled || len(l.answers) >= min(k, len(n.table.Neighbours())) { // or else some are missing
+			n.review(now, l)
+		}
 		return
 	}
 	if len(l.answers) > MaxSurveyed {

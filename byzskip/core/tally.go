@@ -32,15 +32,22 @@ func (n *Node) tally(now time.Time, l *lookup) tally {
 		}
 		return sortFrom(r.Target, slices.DeleteFunc(members, func(m *cert.Certificate) bool { return !r.keys().Contains(m.Key) }))
 	}
-	known := slices.Concat(l.responders(), n.table.Neighbours())
-	if !n.cfg.Self.Client {
-		known = append(known, n.cfg.Self)
+	if l.table != n.table {
+		l.table, l.near = n.table, slices.Clone(n.table.Neighbours())
+		if !n.cfg.Self.Client {
+			l.near = append(l.near, n.cfg.Self)
+		}
+		l.near = pick(l.near)
 	}
-	known = pick(known)
+	known := pick(slices.Concat(l.responders(), l.near))
 	var named []*cert.Certificate
 	if !l.local {
 		for _, a := range l.answers {
-			named = append(named, a.Window...)
+			for _, m := range a.Window {
+				if r.Kind == Survey || !slices.Contains(named, m) { // most name the same
+					named = append(named, m)
+				}
+			}
 		}
 		named = slices.DeleteFunc(sortFrom(r.Target, named), func(m *cert.Certificate) bool { return n.void(now, m) })
 	}

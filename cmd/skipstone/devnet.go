@@ -61,7 +61,7 @@ func (d *devnetDir) up() *cobra.Command {
 	c.Flags().IntVar(&cfg.Nodes, "nodes", 2, "Kubo daemons")
 	c.Flags().IntVar(&cfg.Members, "members", 0, "correct light members")
 	c.Flags().IntVar(&cfg.Faulty, "faulty", 0, "Byzantine light members")
-	c.Flags().Var(&cfg.Attack, "attack", "what those do: drop, stall, collude, lie or mixed")
+	c.Flags().Var(&cfg.Attack, "attack", "what those do: "+adversary.Names)
 	c.Flags().IntSliceVar(&cfg.Anonymous, "anonymous", nil, "the number of a node that reads anonymously; may be repeated")
 	paramsFlags(c.Flags(), &cfg.Params)
 	return c

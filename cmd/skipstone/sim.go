@@ -20,7 +20,7 @@ import (
 const maxJoined = 2000
 
 func simCommand() *cobra.Command {
-	c := group("sim", "Run the protocol code in a seeded simulator", simLookup(), simMulticast(), simHeal(), simCircuits(), simAdmission(), simMultipath(), simReport())
+	c := group("sim", "Run the protocol code in a seeded simulator", simRecords(), simLookup(), simMulticast(), simHeal(), simCircuits(), simAdmission(), simMultipath(), simReport())
 	c.PersistentPreRun = func(*cobra.Command, []string) {
 		signal.Reset()          // there is nothing to clean up, so end at once
 		debug.SetGCPercent(150) // nearly all that a simulation allocates stays live
@@ -86,7 +86,7 @@ func (f *scenarioFlags) add(c *cobra.Command) *cobra.Command {
 	flags.IntVar(&f.Nodes, "nodes", 1000, "members, correct and faulty")
 	shapeFlags(flags, &f.Params)
 	flags.Float64Var(&f.Faulty, "faulty", 0, "the share of them that are Byzantine")
-	flags.Var(&f.Attack, "attack", "what those do: drop, stall, collude, lie or mixed")
+	flags.Var(&f.Attack, "attack", "what those do: "+adversary.Names)
 	flags.BoolVar(&f.detours, "detours", true, "try again from other neighbours when answers are missing")
 	flags.DurationVar(&f.Latency, "latency", 50*time.Millisecond, "the mean one-way delay of a link")
 	flags.Float64Var(&f.Loss, "loss", 0, "the share of messages that are lost")

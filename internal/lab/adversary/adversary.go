@@ -12,6 +12,7 @@ import (
 	"slices"
 	"sync"
 
+	lru "github.com/hashicorp/golang-lru/v2"
 	"github.com/libp2p/go-libp2p/core/crypto"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
@@ -33,16 +34,42 @@ const (
 	// Lie answers at once with nothing, forgeries or stale values, forwards
 	// altered copies and false levels, replays, and swallows others' answers.
 	Lie Attack = "lie"
-	// Mixed gives the faulty members the other attacks in turn.
+	// Twin colludes, serves stale names, and refuses a name with a re-encoding of it. It
+	// puts that with a short life, and then an old version.
+	Twin Attack = "twin"
+	// Crowd colludes, and answers at once with ten accomplices as providers.
+	Crowd Attack = "crowd"
+	// Probe colludes, and greets each client that it hears of, to be taken for an entry.
+	Probe Attack = "probe"
+	// Flood answers in the names of as many accomplices as a relay carries, and one
+	// member sends the largest multicasts and surveys.
+	Flood Attack = "flood"
+	// Flap drops, and says goodbye after every second probe.
+	Flap Attack = "flap"
+	// Linger leaves the network and keeps colluding. In the simulator nobody leaves.
+	Linger Attack = "linger"
+	// Mixed gives the faulty members the first seven attacks in turn.
 	Mixed Attack = "mixed"
 )
 
-var attacks = []Attack{Drop, Stall, Collude, Lie}
+// Names lists the attacks for help texts.
+const Names = "drop, stall, collude, lie, twin, crowd, probe, flood, flap, linger or mixed"
+
+var (
+	mixed = []Attack{Drop, Stall, Collude, Lie, Twin, Crowd, Probe}
+	// OnRecords are the attacks that differ in the simulator, where to stall is to drop.
+	OnRecords = []Attack{Drop, Collude, Lie, Twin, Crowd, Probe, Flood, Flap, Mixed}
+)
+
+// Colludes reports whether the attack includes what [Collude] does.
+func (a Attack) Colludes() bool {
+	return slices.Contains([]Attack{Collude, Twin, Crowd, Probe, Flood, Linger}, a)
+}
 
 // Of returns the attack of the i-th faulty member.
 func (a Attack) Of(i int) Attack {
 	if a == Mixed {
-		return attacks[i%len(attacks)]
+		return mixed[i%len(mixed)]
 	}
 	return a
 }
@@ -55,8 +82,8 @@ func (Attack) Type() string { return "attack" }
 
 // Set parses an attack's name.
 func (a *Attack) Set(name string) error {
-	if Attack(name) != Mixed && !slices.Contains(attacks, Attack(name)) {
-		return fmt.Errorf("unknown attack %q: choose drop, stall, collude, lie or mixed", name)
+	if !slices.Contains(slices.Concat(mixed, OnRecords, []Attack{Linger}), Attack(name)) {
+		return fmt.Errorf("unknown attack %q: choose %s", name, Names)
 	}
 	*a = Attack(name)
 	return nil
@@ -65,7 +92,11 @@ func (a *Attack) Set(name string) error {
 // A Coalition is the faulty members of one network, who share their keys. It is
 // safe for concurrent use.
 type Coalition struct {
+	// Seal encodes a contact.
+	Seal func(cert.Contact) []byte
+
 	params cert.Params
+	seen   *lru.Cache[cert.Key, sighting]
 
 	mu      sync.Mutex
 	members []*cert.Certificate
@@ -75,7 +106,8 @@ type Coalition struct {
 
 // NewCoalition returns a coalition with no members.
 func NewCoalition(p cert.Params) *Coalition {
-	return &Coalition{params: p, signers: map[cert.Key]core.Signer{}}
+	seen, _ := lru.New[cert.Key, sighting](1 << 14) // fails only for a size below 1
+	return &Coalition{Seal: cert.Contact.Bytes, seen: seen, params: p, signers: map[cert.Key]core.Signer{}}
 }
 
 // Recruit makes a member faulty.
@@ -84,7 +116,7 @@ func (c *Coalition) Recruit(attack Attack, self *cert.Certificate, signer core.S
 	defer c.mu.Unlock()
 	c.members, c.sorted = append(c.members, self), false
 	c.signers[self.Key] = signer
-	return &Adversary{attack: attack, self: self, coalition: c}
+	return &Adversary{attack: attack, self: self, coalition: c, first: len(c.members) == 1}
 }
 
 // place sorts the members, and returns that of the first beyond key.
@@ -102,11 +134,11 @@ func (c *Coalition) place(key cert.Key) int {
 	return i
 }
 
-// window returns the accomplices who would own key if nobody else existed.
-func (c *Coalition) window(key cert.Key) []*cert.Certificate {
+// window returns the k accomplices who would own key if nobody else existed.
+func (c *Coalition) window(key cert.Key, k int) []*cert.Certificate {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	n, k, at := len(c.members), c.params.K, c.place(key)
+	n, at := len(c.members), c.place(key)
 	near := make([]*cert.Certificate, 2*k)
 	for i := range near {
 		near[i] = c.members[((at-k+i)%n+n)%n]
@@ -124,12 +156,10 @@ func (c *Coalition) tableFor(victim *cert.Certificate) []*cert.Certificate {
 	return members[:min(len(members), core.MaxTold)]
 }
 
-func (c *Coalition) sign(a *core.Answer) *core.Answer {
+func (c *Coalition) signer(accomplice *cert.Certificate) core.Signer {
 	c.mu.Lock()
-	signer := c.signers[a.Responder.Key]
-	c.mu.Unlock()
-	a.Signature = signer.Sign(a.SignedBytes())
-	return a
+	defer c.mu.Unlock()
+	return c.signers[accomplice.Key]
 }
 
 // Include adds an accomplice that runs in another process, and has shared its key.

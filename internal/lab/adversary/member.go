@@ -8,6 +8,7 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/protocol"
 
 	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/authority/cert"
@@ -32,12 +33,17 @@ func (c *Coalition) Start(ctx context.Context, h host.Host, credential *authorit
 		return nil, err
 	}
 	filter := c.Recruit(attack, credential.Certificate, book)
-	owner := newFalseOwner(book, attack)
-	filter.Reply = owner.reply
 	m := &Member{Driver: overlay.NewDriver(book, overlay.Hooks{Filter: filter}), Attack: attack}
-	book.SetStreamHandler(wire.RecordsProtocol, 64, func(_ *cert.Certificate, s network.Stream) { misserve(attack, s, owner.serve) })
+	for _, id := range []protocol.ID{wire.RecordsProtocol, wire.PlacesProtocol} {
+		book.SetStreamHandler(id, 64, func(_ *cert.Certificate, s network.Stream) { misserve(attack, s, serveRecords) })
+	}
+	// It says that it has the roster, and keeps those who ask for it waiting.
+	book.SetStreamHandler(wire.RosterProtocol, 64, func(_ *cert.Certificate, s network.Stream) { misserve(Stall, s, nil) })
 
-	if credential, err = m.checkIn(ctx, credential); err != nil {
+	if credential, err = m.checkIn(ctx, credential); err == nil && attack == Linger {
+		err = credential.Leave(ctx, h)
+	}
+	if err != nil {
 		m.Driver.Close()
 		return nil, err
 	}

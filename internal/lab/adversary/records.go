@@ -1,46 +1,53 @@
 package adversary
 
 import (
+	"crypto/ed25519"
 	"slices"
 	"time"
 
-	lru "github.com/hashicorp/golang-lru/v2"
 	"github.com/ipfs/boxo/ipns"
 	"github.com/ipfs/boxo/path"
+	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/network"
+	"google.golang.org/protobuf/encoding/protowire"
 	"google.golang.org/protobuf/proto"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip/core"
 	"github.com/skipstone-net/skipstone/internal/base/frame"
-	"github.com/skipstone-net/skipstone/internal/protocol/overlay"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
 
-// forgedTarget is where forged IPNS records point: an inline block that says "forged".
-const forgedTarget = "/ipfs/bafkqabtgn5zgozle"
+// This file is the faulty members as owners. They acknowledge every record, keep none
+// for its readers, and answer those as their attack has it.
 
-// A falseOwner acknowledges every record and keeps none for its readers. A
-// colluder then answers with nothing. A liar answers in turn with the oldest
-// value that it has seen, a forgery, and nothing.
-type falseOwner struct {
-	book   *overlay.Book
-	attack Attack
-	oldest *lru.Cache[cert.Key, *pb.Records]
-	turn   int
-}
+// crowdSize is how many providers Kubo tries.
+const crowdSize = 10
 
-func newFalseOwner(book *overlay.Book, attack Attack) *falseOwner {
-	oldest, _ := lru.New[cert.Key, *pb.Records](1024) // fails only for a size below 1
-	return &falseOwner{book: book, attack: attack, oldest: oldest}
+// forgedName is an IPNS record of the highest sequence, signed by a key that is no
+// name's. It points to an inline block that says "forged".
+var forgedName = func() []byte {
+	key, _ := crypto.UnmarshalEd25519PrivateKey(ed25519.NewKeyFromSeed(make([]byte, ed25519.SeedSize)))
+	target, _ := path.NewPath("/ipfs/bafkqabtgn5zgozle")
+	record, _ := ipns.NewRecord(key, target, 1<<40, time.Date(2100, 1, 1, 0, 0, 0, 0, time.UTC), time.Minute)
+	raw, _ := ipns.MarshalRecord(record)
+	return raw
+}()
+
+// Reencode returns the same IPNS record with an unknown field behind it. That takes no key.
+func Reencode(value []byte) []byte {
+	return protowire.AppendVarint(protowire.AppendTag(slices.Clone(value), 99, protowire.VarintType), 1)
 }
 
 func acknowledgeAll(request *pb.RecordsRequest) *pb.RecordsReply {
-	return &pb.RecordsReply{Held: slices.Repeat([]bool{true}, len(request.GetPut().GetRecords())+len(request.GetOffer().GetSummaries()))}
+	return &pb.RecordsReply{
+		Held:  slices.Repeat([]bool{true}, len(request.GetPut().GetRecords())+len(request.GetOffer().GetSummaries())),
+		Place: request.Place,
+	}
 }
 
-func (o *falseOwner) serve(s network.Stream) {
+func serveRecords(s network.Stream) {
 	for {
 		var request pb.RecordsRequest
 		if frame.Read(s, wire.MaxFrame, &request) != nil || frame.Write(s, acknowledgeAll(&request)) != nil {
@@ -49,44 +56,117 @@ func (o *falseOwner) serve(s network.Stream) {
 	}
 }
 
-func (o *falseOwner) reply(r *core.Request) []byte {
+// A sighting is what the coalition has seen put at one key of the ring.
+type sighting struct {
+	oldest *pb.Records
+	// attacked is the last value that has been re-encoded.
+	attacked []byte
+}
+
+// valuePut returns the value that a request puts, if it does.
+func valuePut(request *pb.RecordsRequest) *pb.Record {
+	if put := request.GetPut().GetRecords(); len(put) == 1 && put[0].Kind == pb.RecordKind_VALUE {
+		return put[0]
+	}
+	return nil
+}
+
+// reply makes up the payload of a false answer.
+func (a *Adversary) reply(r *core.Request) []byte {
 	var request pb.RecordsRequest
 	if r.Service != wire.RecordsService || proto.Unmarshal(r.Payload, &request) != nil {
 		return nil
 	}
-	reply := acknowledgeAll(&request)
+	reply, c := acknowledgeAll(&request), a.coalition
+	var stale *pb.Records
 	if put := request.GetPut(); len(put.GetRecords()) == 1 {
-		o.oldest.ContainsOrAdd(r.Target, put)
-	} else if o.attack == Lie {
-		stale, _ := o.oldest.Get(r.Target)
-		switch o.turn++; o.turn % 3 {
-		case 1:
+		c.seen.ContainsOrAdd(r.Target, sighting{oldest: put})
+	} else if seen, ok := c.seen.Get(r.Target); ok {
+		stale = seen.oldest
+	}
+	switch value := valuePut(&request); {
+	case a.attack == Twin && value != nil: // "I hold a newer one"
+		reply = &pb.RecordsReply{Records: c.signed(r.Expires.Add(time.Hour), revalued(value, Reencode(value.Value)), a.self)}
+	case request.GetPut() != nil:
+	case a.attack == Crowd && request.GetGet() == pb.RecordKind_PROVIDER && stale != nil:
+		reply.Records, reply.More = c.signed(r.Expires.Add(time.Hour), &pb.Record{Kind: pb.RecordKind_PROVIDER, Key: stale.Records[0].Key}, c.window(r.Target, crowdSize)...), true
+	case a.attack == Lie:
+		if a.turn++; a.turn%3 == 1 {
 			reply.Records = stale
-		case 2:
-			reply.Records = o.forge(request.GetGet(), r, stale)
+		} else if a.turn%3 == 2 {
+			reply.Records = a.forge(request.GetGet(), r, stale)
 		}
+	case a.attack != Collude && request.GetGet() == pb.RecordKind_VALUE:
+		reply.Records = stale
 	}
 	raw, _ := proto.Marshal(reply)
 	return raw
 }
 
+func revalued(r *pb.Record, value []byte) *pb.Record {
+	return &pb.Record{Kind: r.Kind, Key: r.Key, Name: r.Name, Value: value}
+}
+
 // forge signs a record with our own key. One of a provider or peer is in the
 // asker's name. One of a value is in ours, around an IPNS record for another's name.
-func (o *falseOwner) forge(kind pb.RecordKind, r *core.Request, seen *pb.Records) *pb.Records {
-	h, publisher := o.book.Host, o.book.Contact(r.Origin)
-	key, expires := h.Peerstore().PrivKey(h.ID()), o.book.Now().Add(time.Hour)
-	record := &pb.Record{Kind: kind, Key: []byte(r.Target)}
+func (a *Adversary) forge(kind pb.RecordKind, r *core.Request, seen *pb.Records) *pb.Records {
+	c, expires := a.coalition, r.Expires.Add(time.Hour)
 	if kind == pb.RecordKind_VALUE && seen != nil {
-		target, _ := path.NewPath(forgedTarget)
-		forged, err := ipns.NewRecord(key, target, 1<<40, expires, time.Minute)
-		if err != nil {
-			return nil
-		}
-		record.Name, publisher = seen.Records[0].Name, o.book.Self()
-		record.Value, _ = ipns.MarshalRecord(forged)
+		return c.signed(expires, revalued(seen.Records[0], forgedName), a.self)
 	}
-	if wire.SignRecords(key, publisher.Certificate, expires, []*pb.Record{record}) != nil {
+	forged := c.signed(expires, &pb.Record{Kind: kind, Key: []byte(r.Target)}, a.self)
+	forged.Publishers[0], forged.Records[0].Publisher = c.Seal(cert.Contact{Certificate: r.Origin}), []byte(r.Origin.Peer)
+	return forged
+}
+
+// signed returns a record as each of some accomplices has signed it.
+func (c *Coalition) signed(expires time.Time, draft *pb.Record, by ...*cert.Certificate) *pb.Records {
+	packed := new(pb.Records)
+	for _, m := range by {
+		r := revalued(draft, draft.Value)
+		_ = wire.SignRecords(infallible{c.signer(m)}, m, expires, []*pb.Record{r})
+		packed.Publishers, packed.Records = append(packed.Publishers, c.Seal(cert.Contact{Certificate: m})), append(packed.Records, r)
+	}
+	return packed
+}
+
+type infallible struct{ core.Signer }
+
+func (s infallible) Sign(message []byte) ([]byte, error) { return s.Signer.Sign(message), nil }
+
+// A rollback is an old value, to be put again once the new one should have lapsed.
+type rollback struct {
+	target cert.Key
+	value  *pb.Record
+	due    time.Time
+}
+
+// erase puts a value that is on its way again, re-encoded and to live for a second. Soon
+// after, it puts the oldest that it has seen. Both go through the member via.
+func (a *Adversary) erase(via *cert.Certificate, f *core.Forward) (sends []core.Send) {
+	c, now := a.coalition, f.Expires.Add(-requestLifetime)
+	put := func(target cert.Key, value *pb.Record, life time.Duration) {
+		raw, _ := proto.Marshal(&pb.RecordsRequest{Body: &pb.RecordsRequest_Put{Put: c.signed(now.Add(life), value, a.self)}})
+		sends = append(sends, a.originate(via, core.Request{Kind: core.Query, Target: target, Service: wire.RecordsService, Payload: raw, Expires: f.Expires}))
+	}
+	if via.Client {
 		return nil
 	}
-	return &pb.Records{Publishers: [][]byte{publisher.Bytes()}, Records: []*pb.Record{record}}
+	for len(a.rollbacks) > 0 && a.rollbacks[0].due.Before(now) {
+		put(a.rollbacks[0].target, a.rollbacks[0].value, 47*time.Hour)
+		a.rollbacks = a.rollbacks[1:]
+	}
+	var request pb.RecordsRequest
+	if f.Service != wire.RecordsService || c.has(f.Origin) || proto.Unmarshal(f.Payload, &request) != nil {
+		return sends
+	}
+	seen, ok := c.seen.Get(f.Target)
+	if value := valuePut(&request); ok && value != nil && !slices.Equal(value.Value, seen.attacked) {
+		c.seen.Add(f.Target, sighting{seen.oldest, value.Value})
+		put(f.Target, revalued(value, Reencode(value.Value)), 2*time.Second)
+		if old := seen.oldest.Records[0]; !slices.Equal(old.Value, value.Value) {
+			a.rollbacks = append(a.rollbacks, rollback{f.Target, old, now.Add(2 * time.Second)})
+		}
+	}
+	return sends
 }

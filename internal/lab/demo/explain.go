@@ -23,6 +23,9 @@ var behaviours = []struct {
 	{adversary.Stall, "accept requests and never answer, to keep others waiting", "faulty (stalls)"},
 	{adversary.Collude, "point only to each other, and claim that records do not exist", "faulty (colludes)"},
 	{adversary.Lie, "answer with forged, stale or empty records, and alter what they pass on", "faulty (lies)"},
+	{adversary.Twin, "collude, and copy published names to erase them or roll them back", "faulty (copies names)"},
+	{adversary.Crowd, "collude, and name each other as having files that they lack", "faulty (crowds)"},
+	{adversary.Probe, "collude, and try to become a client's only way into the network", "faulty (probes)"},
 }
 
 // attacks has each member's attack, which is empty for an honest one.
@@ -74,6 +77,8 @@ type owner struct {
 
 func (a attacks) outcome(o owner) string {
 	switch {
+	case o.Holds && a[o.Key] == adversary.Crowd:
+		return "named ten members that do not have the file"
 	case o.Holds:
 		return "returned the record"
 	case !o.Answered:

@@ -2,6 +2,7 @@ package sim
 
 import (
 	"cmp"
+	"maps"
 	"math/bits"
 	"math/rand/v2"
 	"slices"
@@ -75,6 +76,8 @@ func (s Scenario) SkipGraphLookups(count int) LookupStats {
 const (
 	bucketSize    = 16
 	disjointPaths = 8
+	// copies is how many Kademlia keeps in IPFS.
+	copies = 20
 )
 
 // SKademliaLookups measures S/Kademlia: iterative lookups along eight paths that
@@ -83,13 +86,21 @@ const (
 // accomplices nearest to the target, and liars name nobody.
 func (s Scenario) SKademliaLookups(count int) LookupStats {
 	return s.baseline(count, func(n *Network) func(origin, target *Member) LookupStats {
-		k := kademlia{all: sortedByID(n.Members), accomplices: sortedByID(slices.DeleteFunc(slices.Clone(n.Members), func(m *Member) bool { return !m.Faulty() }))}
-		return k.lookup
+		return newKademlia(n, bucketSize).lookup
 	})
 }
 
 // kademlia takes each member's random seed for its ID.
-type kademlia struct{ all, accomplices []*Member }
+type kademlia struct {
+	all, accomplices []*Member
+	pathSize         int                   // how many candidates a path keeps
+	tables           map[*Member][]*Member // by ID
+}
+
+func newKademlia(n *Network, pathSize int) kademlia {
+	accomplices := slices.DeleteFunc(slices.Clone(n.Members), func(m *Member) bool { return !m.Faulty() })
+	return kademlia{sortedByID(n.Members), sortedByID(accomplices), pathSize, map[*Member][]*Member{}}
+}
 
 func sortedByID(members []*Member) []*Member {
 	return slices.SortedFunc(slices.Values(members), func(a, b *Member) int { return cmp.Compare(a.seed, b.seed) })
@@ -105,6 +116,9 @@ func subtree(sorted []*Member, id uint64, shared int) []*Member {
 // table returns m's buckets, each a fixed random sample, and its 5 × 16 siblings.
 func (k kademlia) table(m *Member) []*Member {
 	const siblings = 5 * bucketSize
+	if known := k.tables[m]; known != nil {
+		return known
+	}
 	known, random := nearest(k.all, m.seed, siblings+1)[1:], rand.New(rand.NewPCG(m.seed, 1))
 	for shared := 0; len(subtree(k.all, m.seed, shared)) > 1; shared++ {
 		bucket, taken := subtree(k.all, m.seed^1<<(63-shared), shared+1), map[int]bool{}
@@ -114,7 +128,8 @@ func (k kademlia) table(m *Member) []*Member {
 			}
 		}
 	}
-	return byDistance(known, m.seed, len(known))
+	k.tables[m] = slices.Compact(sortedByID(known))
+	return k.tables[m]
 }
 
 // nearest returns the n nearest to id among members sorted by ID.
@@ -132,38 +147,74 @@ func byDistance(members []*Member, id uint64, n int) []*Member {
 	return members[:min(n, len(members))]
 }
 
-func (k kademlia) reply(m, target *Member) []*Member {
+func (k kademlia) reply(m *Member, target uint64) []*Member {
 	switch {
 	case !m.Faulty():
-		return byDistance(k.table(m), target.seed, bucketSize)
-	case m.adversary.Attack() == adversary.Collude:
-		return nearest(k.accomplices, target.seed, bucketSize)
+		return nearest(k.table(m), target, bucketSize)
+	case m.adversary.Attack().Colludes():
+		return nearest(k.accomplices, target, bucketSize)
 	}
 	return nil
 }
 
-func (k kademlia) lookup(origin, target *Member) LookupStats {
-	one := LookupStats{Table: float64(len(k.table(origin)))}
+// walk returns all whom a lookup asks, and in which round. Like ours, it looks for all
+// who are near the key, and does not stop at the nearest.
+func (k kademlia) walk(origin *Member, target uint64) (asked map[*Member]int) {
 	paths := make([][]*Member, disjointPaths)
 	for i, m := range k.reply(origin, target) {
 		paths[i%disjointPaths] = append(paths[i%disjointPaths], m)
 	}
-	asked := map[*Member]bool{origin: true}
-	// Like ours, it looks for all who are near the key, and does not stop at the target.
-	for active := true; active; {
-		if active = false; !asked[target] {
-			one.Hops++
-		}
+	asked = map[*Member]int{origin: 0}
+	fresh := func(m *Member) bool {
+		_, ok := asked[m]
+		return !ok
+	}
+	for round, active := 1, true; active; round++ {
+		active = false
 		for i, path := range paths {
-			if next := slices.IndexFunc(path, func(m *Member) bool { return !asked[m] }); next >= 0 {
-				active, asked[path[next]] = true, true
-				one.Messages++
-				paths[i] = byDistance(append(path, k.reply(path[next], target)...), target.seed, bucketSize)
+			if next := slices.IndexFunc(path, fresh); next >= 0 {
+				active, asked[path[next]] = true, round
+				paths[i] = byDistance(append(path, k.reply(path[next], target)...), target, k.pathSize)
 			}
 		}
 	}
-	if asked[target] {
-		one.Success = 1
+	return asked
+}
+
+func (k kademlia) lookup(origin, target *Member) LookupStats {
+	asked := k.walk(origin, target.seed)
+	one := LookupStats{Table: float64(len(k.table(origin))), Messages: float64(len(asked) - 1)}
+	if round, ok := asked[target]; ok {
+		one.Success, one.Hops = 1, float64(round)
 	}
 	return one
+}
+
+// SKademlia measures the same over S/Kademlia, whose publishers store at the 20 nearest
+// that answer. A record is found if the reader's lookup asks any correct holder: it
+// is spared the attacks on names, on lists of providers and on clients.
+func (r Records) SKademlia() RecordStats {
+	r.Settled = true
+	n, sum := r.Build(), RecordStats{Attack: r.Attack, Acknowledged: 1}
+	k, correct := newKademlia(n, copies), n.Correct()
+	for i := range r.Count {
+		if redraws(i, r.Count) {
+			n.CorruptShare(r.Faulty)
+			k.accomplices, correct = newKademlia(n, copies).accomplices, n.Correct()
+		}
+		writer, reader := pickPair(n, correct)
+		key := n.Rand.Uint64()
+		answered := slices.DeleteFunc(slices.Collect(maps.Keys(k.walk(writer, key))), func(m *Member) bool {
+			return m.Faulty() && !m.adversary.Attack().Colludes() && m.adversary.Attack() != adversary.Lie
+		})
+		holders, asked := slices.DeleteFunc(byDistance(answered, key, copies), (*Member).Faulty), k.walk(reader, key)
+		if len(holders) == 0 {
+			sum.Lost++
+		} else if slices.ContainsFunc(holders, func(m *Member) bool { return m == reader || asked[m] > 0 }) {
+			sum.Found++
+		}
+		r.Progress.Report("putting and reading against "+r.Attack.String(), i+1, r.Count)
+	}
+	sum.Found, sum.Lost = sum.Found/float64(r.Count), sum.Lost/float64(r.Count)
+	return sum
 }

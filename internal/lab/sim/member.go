@@ -13,6 +13,7 @@ import (
 	"github.com/skipstone-net/skipstone/byzskip/core"
 	"github.com/skipstone-net/skipstone/internal/lab/adversary"
 	"github.com/skipstone-net/skipstone/internal/lab/definition"
+	"github.com/skipstone-net/skipstone/internal/protocol/roster"
 )
 
 // A Member is one simulated peer.
@@ -22,6 +23,8 @@ type Member struct {
 	Side int
 	// Rejected counts the messages that the member's core has refused.
 	Rejected int
+	// Old says that it runs the first release.
+	Old bool
 
 	core      *core.Node
 	adversary *adversary.Adversary
@@ -54,6 +57,7 @@ func (n *Network) Certify(key cert.Key) *Member {
 		},
 		x: n.Rand.Float64(), y: n.Rand.Float64(), seed: n.Rand.Uint64(),
 	}
+	m.Old = n.Old > 0 && n.Rand.Float64() < n.Old
 	n.Members = append(n.Members, m)
 	n.byCert[m.Certificate] = m
 	return m
@@ -78,7 +82,7 @@ func (n *Network) Corrupt(m *Member) {
 
 // CorruptShare makes a fresh random draw of the faulty members.
 func (n *Network) CorruptShare(share float64) {
-	n.coalition, n.faulty = adversary.NewCoalition(n.Params), 0
+	n.coalition, n.faulty = newCoalition(n.Params), 0
 	for _, m := range n.Members {
 		m.adversary = nil
 	}
@@ -89,11 +93,12 @@ func (n *Network) CorruptShare(share float64) {
 
 // draw returns the places in Members of a random share of them.
 func (n *Network) draw(share float64) []int {
-	return n.Rand.Perm(len(n.Members))[:int(share*float64(len(n.Members))+0.5)]
+	members := slices.DeleteFunc(n.Rand.Perm(len(n.Members)), func(i int) bool { return n.Members[i].Client })
+	return members[:int(share*float64(len(members))+0.5)]
 }
 
 func (n *Network) config(m *Member) core.Config {
-	return core.Config{
+	cfg := core.Config{
 		Params:    n.Params,
 		Self:      m.Certificate,
 		Signer:    checksums{m.Certificate},
@@ -101,24 +106,61 @@ func (n *Network) config(m *Member) core.Config {
 		RoundTrip: 2 * n.Latency,
 		NoDetours: n.NoDetours,
 	}
+	if n.Roster && !m.Old {
+		cfg.Listed = n.around
+	}
+	return cfg
+}
+
+// list puts a member on the roster.
+func (n *Network) list(m *Member) {
+	if i, listed := slices.BinarySearchFunc(n.listed, m.Certificate, compareKeys); n.Roster && !listed && !m.Client {
+		n.listed = slices.Insert(n.listed, i, m.Certificate)
+	}
+}
+
+func (n *Network) around(key cert.Key, count int) []*cert.Certificate {
+	return roster.Window(n.listed, func(m *cert.Certificate) cert.Key { return m.Key }, key, count)
+}
+
+// addClients has clients join. The faulty probe each, if that is their attack.
+func (n *Network) addClients(count int) (clients []*Member) {
+	for range count {
+		c := n.Certify("client")
+		c.Key, c.Client, c.Old = "", true, false
+		if clients = append(clients, c); n.fixed != nil {
+			c.core = core.NewFixed(n.Now(), n.config(c), core.NewTable(n.Params, c.Certificate, n.introducers()))
+			continue
+		}
+		n.Join(c)
+		for _, m := range n.Members {
+			if m.Faulty() && m.adversary.Attack() == adversary.Probe {
+				n.Inject(m, c, &core.Ask{Nonce: 1, Digest: 1})
+			}
+		}
+	}
+	n.Run(requestLimit)
+	return clients
 }
 
 // Join starts m's join, from 3k members drawn as the authority would draw them.
-func (n *Network) Join(m *Member) {
+func (n *Network) Join(m *Member) { n.JoinFrom(m, n.introducers()) }
+
+func (n *Network) introducers() (introducers []*cert.Certificate) {
 	live := n.Live()
-	var introducers []*cert.Certificate
 	for i := range min(len(live), 3*n.Params.K) {
 		j := i + n.Rand.IntN(len(live)-i)
 		live[i], live[j] = live[j], live[i]
 		introducers = append(introducers, live[i].Certificate)
 	}
-	n.JoinFrom(m, introducers)
+	return introducers
 }
 
 // JoinFrom starts m's join from the given introducers.
 func (n *Network) JoinFrom(m *Member, introducers []*cert.Certificate) {
 	m.core, m.gone, m.wake = core.New(n.Now(), n.config(m)), false, 0
 	m.checkedIn = n.elapsed
+	n.list(m)
 	n.Introduce(m, introducers...)
 }
 
@@ -141,7 +183,10 @@ func (n *Network) Forget(m *Member) { m.core, m.seed = nil, n.Rand.Uint64() }
 
 // Fix gives every certified member its settled table for good, in place of
 // joins and upkeep.
-func (n *Network) Fix() { n.fixed = definition.New(n.Params, certificates(n.Members)) }
+func (n *Network) Fix() {
+	n.fixed = definition.New(n.Params, certificates(n.Members))
+	n.listed = n.fixed.Ring("")
+}
 
 // Core returns m's core. With fixed tables it is made on first use.
 func (n *Network) Core(m *Member) *core.Node {
@@ -166,7 +211,7 @@ func (n *Network) Leave(m *Member) {
 
 // Live returns the members that have joined and are still there.
 func (n *Network) Live() []*Member {
-	return slices.DeleteFunc(slices.Clone(n.Members), func(m *Member) bool { return !n.live(m) })
+	return slices.DeleteFunc(slices.Clone(n.Members), func(m *Member) bool { return !n.live(m) || m.Client })
 }
 
 func (n *Network) live(m *Member) bool { return !m.gone && (m.core != nil || n.fixed != nil) }

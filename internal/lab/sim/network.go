@@ -1,5 +1,5 @@
-// Package sim is a seeded discrete-event simulator that drives byzskip/core,
-// and the experiments and baselines that run on it. One seed always gives one
+// Package sim is a seeded discrete-event simulator that drives byzskip/core and the
+// code of records, and the experiments and baselines that run on it. One seed always gives one
 // result. Signatures are modelled by checksums; all other protocol code is the
 // code that the daemon runs.
 package sim
@@ -31,6 +31,10 @@ type Config struct {
 	// Loss is the share of messages that vanish.
 	Loss      float64
 	NoDetours bool
+	// Roster gives members the authority's list. Without it, routing is on its own.
+	Roster bool
+	// Old is the share of members that run the first release, which has no roster.
+	Old float64
 }
 
 // A Network is members, the links between them and a clock.
@@ -42,7 +46,10 @@ type Network struct {
 	// Observers, each of which may be nil.
 	OnSend     func(from, to *Member, msg core.Message)
 	OnDelivery func(at *Member, d core.Delivery)
+	OnAnswer   func(at *Member, a *core.Answer)
 	OnResult   func(at *Member, r core.Result)
+	// Reply, if not nil, gives the payload with which a member answers a query.
+	Reply func(at *Member, d core.Delivery) []byte
 	// Lose, if not nil, picks messages to lose.
 	Lose func(from, to *Member, msg core.Message) bool
 
@@ -53,7 +60,8 @@ type Network struct {
 	assigned  uint64
 	coalition *adversary.Coalition
 	faulty    int
-	fixed     *definition.Graph // set when tables are given and not joined
+	listed    []*cert.Certificate // all that have joined, even if they have crashed, in key order
+	fixed     *definition.Graph   // set when tables are given and not joined
 }
 
 // New returns an empty network.
@@ -65,8 +73,14 @@ func New(cfg Config) *Network {
 		Config:    cfg,
 		Rand:      rand.New(rand.NewPCG(cfg.Seed, 0)),
 		byCert:    map[*cert.Certificate]*Member{},
-		coalition: adversary.NewCoalition(cfg.Params),
+		coalition: newCoalition(cfg.Params),
 	}
+}
+
+func newCoalition(p cert.Params) *adversary.Coalition {
+	c := adversary.NewCoalition(p)
+	c.Seal = sealContact
+	return c
 }
 
 // Now returns the simulated time.
@@ -161,7 +175,16 @@ func (n *Network) flush(m *Member) {
 			if n.OnDelivery != nil {
 				n.OnDelivery(m, d)
 			}
-			m.core.Answer(n.Now(), d, nil)
+			var payload []byte
+			if n.Reply != nil && d.Kind == core.Query {
+				payload = n.Reply(m, d)
+			}
+			m.core.Answer(n.Now(), d, payload)
+		}
+		for _, a := range out.Answers {
+			if n.OnAnswer != nil {
+				n.OnAnswer(m, a)
+			}
 		}
 		for _, r := range out.Results {
 			if n.OnResult != nil {

@@ -6,6 +6,7 @@ import (
 	"context"
 	"encoding/hex"
 	"errors"
+	"path"
 	"slices"
 	"strconv"
 	"sync"
@@ -59,7 +60,7 @@ type account struct {
 
 // OpenStore returns the store of the codec's member.
 func OpenStore(ctx context.Context, ds datastore.Batching, c *Codec, room Room) (*Store, error) {
-	s := &Store{ds: ds, root: "/skipstone/v1/" + c.member.Self().Network.String(), codec: c, room: room, accounts: map[peer.ID]account{}}
+	s := &Store{ds: ds, root: path.Join("/skipstone/v1", c.member.Self().Network.String()), codec: c, room: room, accounts: map[peer.ID]account{}}
 	err := s.each(ctx, s.root+"/publishers", func(raw []byte) error {
 		if contact, err := c.member.OpenContact(raw); err == nil {
 			s.accounts[contact.Peer] = account{contact: contact}

@@ -60,12 +60,20 @@ func (r *Roster) Pages() []*pb.Signed { return r.pages }
 // Around returns the window of count listed members around a key, in ring order. Of
 // each it knows only the key and the peer.
 func (r *Roster) Around(key cert.Key, count int) []*cert.Certificate {
-	n := len(r.ring)
-	after := sort.Search(n, func(i int) bool { return cert.Key(r.ring[i].Key) > key })
-	window := make([]*cert.Certificate, min(count, n))
+	var window []*cert.Certificate
+	for _, m := range Window(r.ring, func(m *pb.Neighbour) cert.Key { return cert.Key(m.Key) }, key, count) {
+		window = append(window, &cert.Certificate{Key: cert.Key(m.Key), Peer: peer.ID(m.Peer)})
+	}
+	return window
+}
+
+// Window returns the count around a key, in ring order, of members that are in key order.
+func Window[M any](ring []M, keyOf func(M) cert.Key, key cert.Key, count int) []M {
+	n := len(ring)
+	after := sort.Search(n, func(i int) bool { return keyOf(ring[i]) > key })
+	window := make([]M, min(count, n))
 	for i := range window {
-		m := r.ring[(after-len(window)/2+i+n)%n]
-		window[i] = &cert.Certificate{Key: cert.Key(m.Key), Peer: peer.ID(m.Peer)}
+		window[i] = ring[(after-len(window)/2+i+n)%n]
 	}
 	return window
 }

@@ -62,6 +62,7 @@ func (q *Queue) keepReproviding(ctx context.Context, interval time.Duration) {
 func (q *Queue) Reprovide(ctx context.Context) error {
 	q.mu.Lock()
 	list, identity := q.keys, q.identity
+	q.noRoom = 0
 	q.mu.Unlock()
 	if list == nil || identity == nil {
 		return errors.New("announcing has not started")

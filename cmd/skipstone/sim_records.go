@@ -1,0 +1,79 @@
+package main
+
+import (
+	"errors"
+	"fmt"
+	"io"
+
+	"github.com/spf13/cobra"
+	"github.com/spf13/pflag"
+
+	"github.com/skipstone-net/skipstone/internal/lab/adversary"
+	"github.com/skipstone-net/skipstone/internal/lab/sim"
+)
+
+// attackOrWorst is an attack's flag that also takes "worst".
+type attackOrWorst struct {
+	pflag.Value
+	worst bool
+}
+
+func (a *attackOrWorst) Set(name string) error {
+	if a.worst = name == "worst"; a.worst {
+		return nil
+	} else if err := a.Value.Set(name); err != nil {
+		return fmt.Errorf("%w, or worst", err)
+	}
+	return nil
+}
+
+func simRecords() *cobra.Command {
+	type result struct {
+		sim.RecordStats
+		method
+	}
+	var f scenarioFlags
+	var attack attackOrWorst
+	var count int
+	var readers, overlay string
+	c := experiment("records", "Measure the share of records put that a reader gets", &f.Seed, func(p sim.Progress) (r result, err error) {
+		if overlay == "skademlia" {
+			if f.Loss > 0 || f.Churn > 0 || f.Old > 0 || f.tables == "joined" {
+				return r, errors.New("the baseline has perfect tables and links: leave out --loss, --churn, --old and --tables")
+			}
+			f.tables = "settled"
+		}
+		methods := map[adversary.Attack]method{}
+		measure := func(a adversary.Attack) sim.RecordStats {
+			records := sim.Records{Count: count, Clients: readers == "clients"}
+			f.Attack = a
+			if records.Scenario, methods[a], err = f.scenario(p, 1); err == nil {
+				err = records.Validate()
+			}
+			if err != nil {
+				return sim.RecordStats{}
+			} else if overlay == "skademlia" {
+				return records.SKademlia()
+			}
+			return records.Run()
+		}
+		if attack.worst {
+			r.RecordStats = sim.Worst(measure)
+		} else {
+			r.RecordStats = measure(f.Attack)
+		}
+		r.method = methods[r.Attack]
+		return r, err
+	}, func(w io.Writer, r result) {
+		fmt.Fprintf(w, "Found:        %.5f, against %s\nAcknowledged: %.5f\nLost:         %.5f are acknowledged, and held by no correct member\n%v\n",
+			r.Found, r.Attack, r.Acknowledged, r.Lost, r.method)
+	})
+	c.Flags().IntVar(&count, "records", 2000, "how many to put and read: providers and IPNS names in turn")
+	c.Flags().Float64Var(&f.Old, "old", 0, "the share of members that are modelled as running the first release")
+	choiceFlag(c.Flags(), "readers", "who puts and reads", func(w string) { readers = w }, "members", "clients")
+	choiceFlag(c.Flags(), "overlay", "ours, or a baseline with 20 copies", func(w string) { overlay = w }, "byzskip", "skademlia")
+	flag := f.add(c).Flags().Lookup("attack")
+	attack.Value = flag.Value
+	flag.Value, flag.Usage = &attack, flag.Usage+"; worst tries each, and gives the lowest"
+	return c
+}

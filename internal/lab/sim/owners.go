@@ -1,0 +1,120 @@
+package sim
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"slices"
+	"strconv"
+	"time"
+
+	"github.com/ipfs/boxo/ipns"
+	"google.golang.org/protobuf/proto"
+
+	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/byzskip/core"
+	"github.com/skipstone-net/skipstone/internal/base/memstore"
+	"github.com/skipstone-net/skipstone/internal/protocol/records"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
+)
+
+// A keeper is a simulated member's part in records.
+type keeper struct {
+	n     *Network
+	m     *Member
+	codec *records.Codec
+	store *records.Store
+	busy  int // trials that it is part of
+	// legacy stands in for the store of a member of the first release.
+	legacy map[cert.Key]*pb.Records
+}
+
+func (n *Network) newKeeper(m *Member, v *validator) *keeper {
+	k := &keeper{n: n, m: m, legacy: map[cert.Key]*pb.Records{}}
+	k.codec = records.NewCodec(k, v)
+	k.store, _ = records.OpenStore(context.Background(), new(memstore.Store), k.codec, records.Room{Each: 1 << 28, Total: 1 << 34}) // memory does not fail
+	return k
+}
+
+func (k *keeper) Sign(message []byte) ([]byte, error) {
+	return checksums{k.m.Certificate}.Sign(message), nil
+}
+
+func (*keeper) Verify(signer *cert.Certificate, message, signature []byte) bool {
+	return checksums{}.Verify(signer, message, signature)
+}
+
+func (k *keeper) Now() time.Time                         { return k.n.Now() }
+func (k *keeper) Self() cert.Contact                     { return cert.Contact{Certificate: k.m.Certificate} }
+func (*keeper) Contact(c *cert.Certificate) cert.Contact { return cert.Contact{Certificate: c} }
+func (*keeper) SealContact(c cert.Contact) []byte        { return sealContact(c) }
+func (*keeper) Ended(*cert.Certificate) bool             { return false }
+func (k *keeper) Uint64() uint64                         { return k.n.Rand.Uint64() }
+
+// sealContact stands in for a certificate's bytes: a peer ID is the member's number.
+func sealContact(c cert.Contact) []byte { return []byte(c.Peer) }
+
+func (k *keeper) OpenContact(raw []byte) (cert.Contact, error) {
+	i, err := strconv.Atoi(string(raw))
+	if err != nil || i < 0 || i >= len(k.n.Members) {
+		return cert.Contact{}, errors.Join(cert.ErrForged, err)
+	}
+	return cert.Contact{Certificate: k.n.Members[i].Certificate}, nil
+}
+
+func (k *keeper) answer(d core.Delivery) []byte {
+	if !k.m.Old {
+		return k.store.Answer(context.Background(), k.n.Table(k.m), d.Target, d.Payload)
+	}
+	// The first release keeps a record at its first place only, and one value for all
+	// publishers, which the validator picks by its encoding.
+	var request pb.RecordsRequest
+	_ = proto.Unmarshal(d.Payload, &request)
+	reply := &pb.RecordsReply{Records: k.held(d.Target)}
+	if put := request.GetPut(); len(put.GetRecords()) == 1 {
+		r, old := put.Records[0], reply.Records.GetRecords()
+		reply = &pb.RecordsReply{Held: []bool{cert.Key(r.Key) == d.Target}}
+		switch {
+		case !reply.Held[0]:
+		case old == nil || bytes.Equal(old[0].Value, r.Value) && r.Expires > old[0].Expires:
+			k.legacy[d.Target] = put
+		case r.Kind == pb.RecordKind_VALUE:
+			if best, _ := (ipns.Validator{}).Select("", [][]byte{old[0].Value, r.Value}); best == 1 {
+				k.legacy[d.Target] = put
+			} else {
+				reply.Records = k.legacy[d.Target]
+			}
+		}
+	}
+	raw, _ := proto.Marshal(reply)
+	return raw
+}
+
+func (k *keeper) held(key cert.Key) *pb.Records {
+	if held := k.legacy[key]; held != nil && held.Records[0].Expires > k.Now().UnixMilli() {
+		return held
+	}
+	return nil
+}
+
+// holds reports whether the member has a record, or one that says the same.
+func (k *keeper) holds(r records.Record) bool {
+	same := func(held *pb.Record) bool { return bytes.HasPrefix(held.Value, r.Value) }
+	return k.store.Has(context.Background(), r.Summary()) || slices.ContainsFunc(k.held(r.At(0)).GetRecords(), same)
+}
+
+// A validator is that of IPNS, but verifies each encoding once for all members.
+type validator struct {
+	ipns.Validator
+	verdicts map[[2]string]error
+}
+
+func (v *validator) Validate(name string, value []byte) error {
+	id := [2]string{name, string(value)}
+	err, ok := v.verdicts[id]
+	if !ok {
+		err = v.Validator.Validate(name, value)
+		v.verdicts[id] = err
+	}
+	return err
+}

@@ -1,0 +1,224 @@
+package sim
+
+import (
+	"bytes"
+	"crypto/ed25519"
+	"encoding/binary"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/ipfs/boxo/ipns"
+	"github.com/ipfs/boxo/path"
+	"github.com/libp2p/go-libp2p/core/crypto"
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/byzskip/core"
+	"github.com/skipstone-net/skipstone/internal/lab/adversary"
+	"github.com/skipstone-net/skipstone/internal/protocol/records"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
+)
+
+const (
+	recordSpacing = 5 * time.Millisecond
+	// readDelay gives the attackers time for what they do after a put.
+	readDelay = 5 * time.Second
+	// batchSize is how many records the members hold before they start afresh.
+	batchSize = 2500
+	// clientShare is how many members there are for each client.
+	clientShare = 5
+)
+
+// Records is an experiment in which one correct peer puts a record and another reads
+// it. Every second one is a provider, and the rest are IPNS names, each put twice.
+type Records struct {
+	Scenario
+	Count int
+	// Clients has clients put and read, and not members.
+	Clients bool
+}
+
+// RecordStats are shares of the records put.
+type RecordStats struct {
+	// Found is the share whose reader gets the newest name, or the true provider.
+	Found float64
+	// Lost is the share that are acknowledged and that no correct member holds.
+	Lost float64
+	// Acknowledged is the share whose put reports success.
+	Acknowledged float64
+	// Attack is that of Found.
+	Attack adversary.Attack
+}
+
+// Validate reports what is wrong with the experiment, in its flags' words.
+func (r Records) Validate() error {
+	switch {
+	case r.Count < 1:
+		return errors.New("--records must be at least 1")
+	case !(r.Old >= 0 && r.Old <= 1):
+		return errors.New("--old is a share, between 0 and 1")
+	}
+	return r.Scenario.Validate()
+}
+
+// Worst returns the least that is found, and the most that is lost, under any attack.
+func Worst(measure func(adversary.Attack) RecordStats) RecordStats {
+	worst := RecordStats{Found: 2, Acknowledged: 1}
+	for _, attack := range adversary.OnRecords {
+		one := measure(attack)
+		if one.Found < worst.Found {
+			worst.Found, worst.Attack = one.Found, attack
+		}
+		worst.Lost, worst.Acknowledged = max(worst.Lost, one.Lost), min(worst.Acknowledged, one.Acknowledged)
+	}
+	return worst
+}
+
+// A batch is some of an experiment's records.
+type batch struct {
+	*errands
+	sum       *RecordStats
+	peers     []*Member
+	validator *validator
+	keepers   map[*Member]*keeper
+	// reached has the correct members to which a query for a key has come.
+	reached map[cert.Key][]*Member
+	waiting []pendingRead // oldest first
+}
+
+type pendingRead struct {
+	due  time.Duration
+	read func()
+}
+
+// Run measures over ByzSkip.
+func (r Records) Run() RecordStats {
+	r.Roster = true
+	n, sum := r.Build(), RecordStats{Attack: r.Attack}
+	var clients []*Member
+	if r.Clients {
+		clients = n.addClients(max(2, r.Nodes/clientShare))
+	}
+	for started := 0; started < r.Count; {
+		b := &batch{errands: newErrands(n), sum: &sum, peers: clients, validator: &validator{verdicts: map[[2]string]error{}}, keepers: map[*Member]*keeper{}, reached: map[cert.Key][]*Member{}}
+		size := batchSize
+		if r.Settled {
+			n.CorruptShare(r.Faulty)
+			size = min(size, max(100, r.Count/draws))
+		}
+		if !r.Clients {
+			b.peers = n.Correct()
+		}
+		n.Reply = func(at *Member, d core.Delivery) []byte {
+			if !at.Faulty() {
+				b.reached[d.Target] = append(b.reached[d.Target], at)
+			}
+			return b.keeper(at).answer(d)
+		}
+		for end := min(r.Count, started+size); started < end || b.active > 0 || len(b.waiting) > 0; {
+			if started < end {
+				b.publish(started%2 == 1)
+				started++
+				r.Progress.Report("putting and reading against "+r.Attack.String(), started, r.Count)
+			}
+			r.run(n, recordSpacing, func(m *Member) bool { return b.keepers[m] != nil && b.keepers[m].busy > 0 })
+			for ; len(b.waiting) > 0 && b.waiting[0].due <= n.elapsed; b.waiting = b.waiting[1:] {
+				b.waiting[0].read()
+			}
+			b.advance()
+		}
+	}
+	all := float64(r.Count)
+	sum.Found, sum.Lost, sum.Acknowledged = sum.Found/all, sum.Lost/all, sum.Acknowledged/all
+	return sum
+}
+
+func (b *batch) keeper(m *Member) *keeper {
+	if b.keepers[m] == nil {
+		b.keepers[m] = b.n.newKeeper(m, b.validator)
+	}
+	return b.keepers[m]
+}
+
+// publish begins one record's trial.
+func (b *batch) publish(name bool) {
+	from, to := pickPair(b.n, b.peers)
+	for from.gone || to.gone {
+		from, to = pickPair(b.n, b.peers)
+	}
+	writer, reader := b.keeper(from), b.keeper(to)
+	writer.busy, reader.busy = writer.busy+1, reader.busy+1
+	seed := records.KeyOf(binary.BigEndian.AppendUint64(nil, b.n.Rand.Uint64()))
+	drafts := []*pb.Record{{Kind: pb.RecordKind_PROVIDER, Key: []byte(seed)}}
+	if name {
+		drafts = versions(seed)
+	}
+	b.put(writer, drafts, func(r records.Record, err error) {
+		b.waiting = append(b.waiting, pendingRead{b.n.elapsed + readDelay, func() {
+			if err == nil {
+				b.sum.Acknowledged++
+				if !b.held(r) {
+					b.sum.Lost++
+				}
+			}
+			b.read(reader, r, func(found bool) {
+				if writer.busy, reader.busy = writer.busy-1, reader.busy-1; found {
+					b.sum.Found++
+				}
+			})
+		}})
+	})
+}
+
+// put puts the drafts one after another, and reports on the last.
+func (b *batch) put(by *keeper, drafts []*pb.Record, done func(records.Record, error)) {
+	signed, _ := by.codec.Sign(drafts[:1], records.MaxLifetime) // a checksum does not fail
+	write := by.codec.NewWrite(signed[0], false)
+	b.start(by.m, write, func() {
+		if len(drafts) > 1 {
+			b.put(by, drafts[1:], done)
+		} else {
+			done(signed[0], write.Err())
+		}
+	})
+}
+
+func (b *batch) held(r records.Record) bool {
+	for p := range records.Places {
+		if slices.ContainsFunc(b.reached[r.At(p)], func(m *Member) bool { return b.keeper(m).holds(r) }) {
+			return true
+		}
+	}
+	return false
+}
+
+func (b *batch) read(by *keeper, want records.Record, done func(found bool)) {
+	if want.Kind == pb.RecordKind_PROVIDER {
+		search := by.codec.NewSearch(want.At(0), 0)
+		b.start(by.m, search, func() {
+			done(slices.ContainsFunc(search.Drain(), func(c cert.Contact) bool { return c.Peer == want.By.Peer }))
+		})
+		return
+	}
+	read := by.codec.NewRead(want.Kind, want.At(0))
+	b.start(by.m, read, func() {
+		best, found, _ := read.Best()
+		done(found && bytes.HasPrefix(best.Value, want.Value)) // a re-encoding says the same
+	})
+}
+
+// versions returns the drafts of two IPNS records for the name of a seed, oldest first.
+func versions(seed cert.Key) (drafts []*pb.Record) {
+	key, _ := crypto.UnmarshalEd25519PrivateKey(ed25519.NewKeyFromSeed([]byte(seed)))
+	id, _ := peer.IDFromPrivateKey(key)
+	name := ipns.NameFromPeer(id).RoutingKey()
+	target, _ := path.NewPath("/ipfs/bafkqaaa")
+	for sequence := range uint64(2) {
+		// The validator goes by the machine's clock, and not by the simulated one.
+		record, _ := ipns.NewRecord(key, target, sequence, epoch.AddDate(100, 0, 0), time.Minute, ipns.WithV1Compatibility(false))
+		value, _ := ipns.MarshalRecord(record)
+		drafts = append(drafts, &pb.Record{Kind: pb.RecordKind_VALUE, Key: []byte(records.KeyOf(name)), Name: name, Value: value})
+	}
+	return drafts
+}
