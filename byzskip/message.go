@@ -30,7 +30,8 @@ var (
 // that has the given key. It returns nil once that member has signed for it. After
 // [ErrUnanswered] the message may or may not have arrived.
 //
-// A topic has at most 64 bytes, and data at most [MaxPayload].
+// A topic has at most 64 bytes, and data at most [MaxPayload]. A member may send
+// 16 MiB of messages and queries a minute; beyond that the error wraps [ErrLimit].
 func (n *Node) Send(ctx context.Context, key cert.Key, topic string, data []byte) error {
 	r, err := n.request(ctx, core.Request{Kind: core.Unicast, Target: key, Service: topic, Payload: data}, nil)
 	if err != nil {
@@ -56,7 +57,8 @@ func (n *Node) Send(ctx context.Context, key cert.Key, topic string, data []byte
 // nobody acknowledges it.
 //
 // Each costs k messages for every member of the range, so a member may start only
-// 120 a minute; beyond that the error wraps [ErrLimit]. Sizes are as for [Node.Send].
+// 120 a minute, of 96 KiB in all; beyond that the error wraps [ErrLimit]. Sizes are
+// as for [Node.Send].
 func (n *Node) Multicast(ctx context.Context, keys Range, topic string, data []byte) error {
 	if err := n.Wait(ctx); err != nil {
 		return err

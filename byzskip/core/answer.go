@@ -5,8 +5,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/libp2p/go-libp2p/core/peer"
-
 	"github.com/skipstone-net/skipstone/authority/cert"
 )
 
@@ -17,12 +15,27 @@ import (
 // MaxSurveyed is the most members whose answers one [Survey] collects.
 const MaxSurveyed = 4096
 
-// Answer replies to a delivery, with at most [MaxPayload] bytes.
+// Answer replies to a delivery, with at most [MaxPayload] bytes. A large reply is
+// dropped if the origin has lately drawn too many.
 func (n *Node) Answer(now time.Time, d Delivery, payload []byte) {
 	rt := n.routes.byID[routeID{d.Origin.Peer, d.ID}]
 	if rt == nil || n.left || !d.Kind.answered() {
 		return
 	}
+	own, first := d.Origin.Peer == n.cfg.Self.Peer, !rt.answered
+	if d.Kind == Unicast {
+		rt.answered = true
+		n.routes.keepReceipt(rt, slices.Clone(payload))
+	}
+	var to []*cert.Certificate
+	if !own {
+		to = n.waysBack(now, rt, d, first)
+		if len(to) == 0 || !rt.account.pay(now, forAnswers, answerBytes.price(len(to)*unpaid(payload))) {
+			return
+		}
+	}
+	rt.answered = true
+
 	a := &Answer{Responder: n.cfg.Self, Origin: d.Origin.Peer, ID: d.ID, Hops: d.Hops, Payload: payload}
 	if d.Kind == Survey {
 		a.Window = n.table.around()
@@ -30,24 +43,45 @@ func (n *Node) Answer(now time.Time, d Delivery, payload []byte) {
 		a.Window = n.table.Owners(d.Target)
 	}
 	a.Signature = n.cfg.Signer.Sign(a.SignedBytes())
-
-	first := !rt.answered
-	if rt.answered = true; d.Kind == Unicast {
-		rt.receipt = payload
+	for _, m := range to {
+		n.send(m, a)
 	}
-	if d.Origin.Peer == n.cfg.Self.Peer {
+	if own {
 		if l := n.lookup(d.ID); l != nil {
 			n.accept(now, l, a)
 		}
-		return
 	}
+}
+
+// waysBack returns those to whom an answer goes.
+func (n *Node) waysBack(now time.Time, rt *route, d Delivery, first bool) (to []*cert.Certificate) {
 	linked := rt.back.Peer == d.Origin.Peer || n.table.has(d.Origin)
 	if linked || d.Attempt > 0 {
-		n.send(d.Origin, a)
+		to = append(to, d.Origin)
 	}
-	if !linked && first {
-		n.send(rt.back, a)
+	if linked || !first {
+		return to
 	}
+	// The answers of a whole range meet at the first relay, which cannot stop them
+	// coming. So each responder counts them all.
+	if d.Kind != Survey || rt.account.pay(now, forSurveyed, surveyed.price(n.table.population(d.keys()))) {
+		to = append(to, rt.back)
+	}
+	return to
+}
+
+// population estimates how many members a range has, up to MaxSurveyed.
+func (t *Table) population(keys Range) int {
+	level, count := t.lowest(func(r ring) bool { return r.holdsRange(keys) }), 0
+	for _, m := range t.rings[level].members {
+		if keys.Contains(m.Key) {
+			count++
+		}
+	}
+	for range level {
+		count = min(count*t.params.Alphabet, MaxSurveyed)
+	}
+	return min(count, MaxSurveyed)
 }
 
 // around returns the member between its nearest neighbours, in ring order.
@@ -62,39 +96,60 @@ func (t *Table) around() []*cert.Certificate {
 	return window
 }
 
+// receiveAnswer takes an answer whose sender is not known, and so cannot be
+// blamed for a forgery.
 func (n *Node) receiveAnswer(now time.Time, a *Answer) error {
-	if a.Origin == n.cfg.Self.Peer {
-		l := n.lookup(a.ID)
-		if l == nil || !l.wants(n.cfg.Params.K, a.Responder) {
-			return nil
-		}
-		if err := n.checkAnswer(now, a); err != nil {
-			return err
-		}
-		n.accept(now, l, a)
+	return n.receiveAnswerFrom(now, nil, a)
+}
+
+func (n *Node) receiveAnswerFrom(now time.Time, from *cert.Certificate, a *Answer) error {
+	if a.Origin != n.cfg.Self.Peer {
+		return n.relay(now, from, a)
+	}
+	l := n.lookup(a.ID)
+	if l == nil || !l.wants(n.cfg.Params.K, a.Responder) {
 		return nil
 	}
+	if err := n.checkAnswer(now, from, l.request.Kind, a); err != nil {
+		return err
+	}
+	n.accept(now, l, a)
+	return nil
+}
 
+// relay passes an answer towards its origin. Its cost comes out of no budget that
+// the origin's requests need: an answer that we refuse comes again directly.
+func (n *Node) relay(now time.Time, from *cert.Certificate, a *Answer) error {
 	rt := n.routes.byID[routeID{a.Origin, a.ID}]
 	if rt == nil || !rt.kind.answered() {
 		return fmt.Errorf("%w: an answer to no request of which we know", ErrProtocol)
 	}
-	if rt.relayed[a.Responder.Peer] {
+	responder := fingerprint(cert.Key(a.Responder.Peer), a.ID)
+	place, relayed := slices.BinarySearch(rt.relayed, responder)
+	if relayed {
 		return nil
 	}
 	if limit := n.maxRelayed(rt.kind); len(rt.relayed) >= limit {
 		return fmt.Errorf("%w: more than %d answers to one request", ErrLimit, limit)
 	}
-	if err := n.checkAnswer(now, a); err != nil {
+	lane, price := n.lane(a), laneBytes.price(unpaid(a.Payload))
+	if rt.kind == Survey {
+		price = laneBytes.price(surveyAnswer)
+	}
+	if !rt.account.affords(now, lane, price, relayBurst) {
+		return fmt.Errorf("%w: too many answers for one origin", ErrLimit)
+	}
+	if err := n.checkAnswer(now, from, rt.kind, a); err != nil {
 		return err
 	}
-	if rt.relayed == nil {
-		rt.relayed = map[peer.ID]bool{}
-	}
-	rt.relayed[a.Responder.Peer] = true
+	rt.account.meters[lane].spend(now, price)
+	rt.relayed = slices.Insert(rt.relayed, place, responder)
 	n.send(rt.back, a)
 	return nil
 }
+
+// unpaid returns the bytes of an answer that its request has not paid for.
+func unpaid(payload []byte) int { return max(0, len(payload)-smallAnswer) }
 
 func (n *Node) maxRelayed(kind Kind) int {
 	if kind == Survey {
@@ -103,16 +158,18 @@ func (n *Node) maxRelayed(kind Kind) int {
 	return 4 * n.cfg.Params.K
 }
 
-func (n *Node) checkAnswer(now time.Time, a *Answer) error {
+func (n *Node) checkAnswer(now time.Time, from *cert.Certificate, kind Kind, a *Answer) error {
 	switch {
-	case len(a.Payload) > MaxPayload || len(a.Window) > n.cfg.Params.K+2 || a.Hops < 0 || a.Hops > maxHops:
+	case kind == Survey && len(a.Payload) > 0,
+		len(a.Payload) > MaxPayload || len(a.Window) > n.cfg.Params.K+2 || a.Hops < 0 || a.Hops > maxHops:
 		return fmt.Errorf("%w: the answer is too large", ErrLimit)
 	case n.void(now, a.Responder):
 		return fmt.Errorf("the responder's certificate has %w", ErrExpired)
 	case a.Responder.Client || slices.ContainsFunc(a.Window, func(m *cert.Certificate) bool { return m.Client }):
 		return fmt.Errorf("%w: a client owns no key", ErrProtocol)
-	case !n.cfg.Signer.Verify(a.Responder, a.SignedBytes(), a.Signature):
-		return fmt.Errorf("answer: %w", ErrSignature)
+	}
+	if err := n.verify(now, from, a.Responder, a, a.Signature); err != nil {
+		return fmt.Errorf("answer: %w", err)
 	}
 	return nil
 }

@@ -212,7 +212,7 @@ func TestMulticastsAreRateLimitedByRelays(t *testing.T) {
 		}
 	}
 	s.Run(5 * time.Second)
-	if started != 5*core.MaxRanged || delivered != 2*core.MaxRanged {
+	if started != 5*core.MaxRanged || delivered <= core.MaxRanged || delivered > 2*core.MaxRanged {
 		t.Errorf("%d started and %d delivered", started, delivered)
 	}
 	if o := try(t, s.Network, s.Members[1], multicast); len(o.delivered) != 1 {

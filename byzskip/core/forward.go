@@ -30,21 +30,49 @@ func (n *Node) receiveForward(now time.Time, from *cert.Certificate, f *Forward)
 	if err := n.checkPlace(from, f); err != nil {
 		return err
 	}
-	// Nothing is remembered before this, or a forgery could stand in for the
-	// true request.
-	if !n.cfg.Signer.Verify(f.Origin, f.SignedBytes(), f.Signature) {
-		return fmt.Errorf("request: %w", ErrSignature)
+	if err := n.checkCost(now, rt, f); err != nil {
+		return err
+	}
+	// Nothing is remembered or charged before this, or a forgery could stand in
+	// for the true request.
+	if err := n.verify(now, from, f.Origin, f.Request, f.Signature); err != nil {
+		return fmt.Errorf("request: %w", err)
 	}
 	if rt == nil {
-		var err error
-		if rt, err = n.routes.add(now, f.Request, from, 2*MaxRanged); err != nil {
-			return err
+		if rt = n.routes.admit(now, f.Request, from); rt == nil {
+			return fmt.Errorf("%w: the request is more than its origin's share of our memory", ErrLimit)
 		}
-	} else if rt.kind != f.Kind {
-		return fmt.Errorf("%w: two requests with one ID", ErrProtocol)
+	}
+	if enters(rt, f) {
+		_, price := rt.price()
+		rt.account.meters[forEntering].spend(now, price)
+		rt.entered = true
 	}
 	n.route(now, rt, f)
 	return nil
+}
+
+// checkCost verifies that f's origin has paid for it, or can. Its route is nil if
+// it is new.
+func (n *Node) checkCost(now time.Time, rt *route, f *Forward) error {
+	if enters(rt, f) {
+		if _, price := f.terms().price(); !n.routes.accounts.byPeer[f.Origin.Peer].affords(now, forEntering, price, entryBurst) {
+			return errRanged
+		}
+	}
+	if rt == nil {
+		return n.routes.check(now, f.Request)
+	}
+	if rt.terms != f.terms() {
+		return fmt.Errorf("%w: two requests with one ID", ErrProtocol)
+	}
+	return nil
+}
+
+// enters reports whether f is the first copy of a ranged request that has us
+// route it from the top.
+func enters(rt *route, f *Forward) bool {
+	return f.Level == Entry && f.Kind.ranged() && (rt == nil || !rt.entered)
 }
 
 // checkPlace verifies that a correct sender could have sent f to us.
