@@ -25,8 +25,8 @@ func (m *membership) receive(now time.Time, from *cert.Certificate, msg Message)
 		}
 		m.told(now, from, msg)
 	case *Bye:
-		if e, _ := m.find(from.Key); e != nil && e.Peer == from.Peer {
-			m.remove(now, e)
+		if e := m.entryOf(from); e != nil {
+			m.bye(now, e)
 		}
 	}
 	if e, _ := m.find(from.Key); e != nil && m.wanted == before && !m.searching {
@@ -62,20 +62,32 @@ func (m *membership) ask(now time.Time, e *entry) {
 func (m *membership) asked(now time.Time, from *cert.Certificate, ask *Ask) {
 	// Answer from the table as it was: the sender is about to displace members
 	// that it may well want.
-	tell := &Tell{Nonce: ask.Nonce}
+	tell, whole := &Tell{Nonce: ask.Nonce}, true
 	if ask.Full && !m.n.cfg.Self.Client { // whose entries are nobody's business
-		tell.Members = m.n.table.news(from, ask)
+		tell.Members, whole = m.tell(now, from, ask)
 	}
 	known, _ := m.find(from.Key)
 	if e := m.heard(now, from); e != nil && e.asked.IsZero() && (known == nil || e.digest == ask.Digest) {
 		e.due = m.nextProbe(now) // its probe serves for ours
 	}
-	if len(tell.Members) > MaxTold {
-		tell.Members = tell.Members[:MaxTold]
-	} else {
+	if whole {
 		tell.Digest = m.n.table.digest()
 	}
 	m.n.send(from, tell)
+}
+
+// tell returns the members for a full Ask, and whether they are all. An asker
+// that has drawn too many gets none, and asks again at its next probe.
+func (m *membership) tell(now time.Time, from *cert.Certificate, ask *Ask) (members []*cert.Certificate, whole bool) {
+	const search = 8 // the price of looking, in members
+	a := m.n.routes.open(now, from.Peer)
+	if !a.affords(now, forTells, toldMembers.price(search+MaxTold), relayBurst) {
+		return nil, false
+	}
+	news := m.n.table.news(from, ask)
+	members = news[:min(len(news), MaxTold)]
+	a.meters[forTells].spend(now, toldMembers.price(search+len(members)))
+	return members, len(members) == len(news)
 }
 
 // news returns the neighbours that the asker lacks and would take.

@@ -27,8 +27,9 @@ type membership struct {
 	wanted *Table
 	// failed holds who lately left or did not answer, oldest first, so that
 	// hearsay does not bring them straight back.
-	failed []failure
-	audit  audit
+	failed     []failure
+	departures departures
+	audit      audit
 	// draws are those from whom a client takes its entries, the preferred first.
 	draws []draw
 
@@ -75,7 +76,8 @@ func (m *membership) find(key cert.Key) (*entry, int) {
 }
 
 // add returns the entry for c, made now if there is none. It returns nil if c
-// can have no place, or another holds its key: the incumbent stays.
+// can have no place, has left too often, or another holds its key: the
+// incumbent stays.
 func (m *membership) add(now time.Time, c *cert.Certificate) *entry {
 	if c.Key == m.n.cfg.Self.Key {
 		m.n.conflict(now, m.n.cfg.Self, c)
@@ -85,6 +87,9 @@ func (m *membership) add(now time.Time, c *cert.Certificate) *entry {
 	}
 	e, i := m.find(c.Key)
 	if e == nil {
+		if m.departures.debt(now, c.Peer) > welcomeDebt {
+			return nil
+		}
 		e = &entry{Certificate: c, due: now}
 		m.entries = slices.Insert(m.entries, i, e)
 	}
@@ -156,6 +161,9 @@ func (m *membership) remove(now time.Time, e *entry) {
 		other.digest, other.full = 0, false
 	}
 	m.entries = slices.DeleteFunc(m.entries, func(other *entry) bool { return other == e })
+	if e.confirmed {
+		m.departures.add(now, e.Peer)
+	}
 	if d := m.drawOf(e.Certificate); d != nil {
 		d.silent = true
 	}
