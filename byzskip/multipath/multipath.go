@@ -5,7 +5,8 @@
 // clockwise and half anticlockwise round the ring, by different links and random
 // paths, addressed to the other's key and not to its peer ID. Only someone on all
 // the paths can pose as the other side. A peer whom the authority has certified
-// for a key that already has a holder gets no shares, and is exposed.
+// for a key that already has a holder gets no shares, and is exposed. Each side also
+// signs its value, so that no relay can speak in its name however few shares are needed.
 package multipath
 
 import (
@@ -74,6 +75,7 @@ type Service struct {
 	accepted chan Agreement
 	relay
 	sessions
+	inquiries
 
 	ctx    context.Context
 	cancel context.CancelFunc
@@ -81,7 +83,7 @@ type Service struct {
 
 // New starts the service on a member.
 func New(node *byzskip.Node) *Service {
-	s := &Service{node: node, accepted: make(chan Agreement, backlog)}
+	s := &Service{node: node, accepted: make(chan Agreement, backlog), inquiries: newInquiries()}
 	s.ctx, s.cancel = context.WithCancel(context.Background())
 	s.startRelaying()
 	return s
@@ -120,15 +122,21 @@ func (s *Service) Agree(ctx context.Context, with *cert.Certificate, t Terms) (a
 	if err := s.node.Wait(ctx); err != nil {
 		return a, err
 	}
+	direct := 0
 	for range t.Attempts {
-		if a, err = s.attempt(ctx, with, t); !errors.Is(err, ErrLost) && !errors.Is(err, ErrConfirmation) {
+		if a, err = s.attempt(ctx, with, t, direct); errors.Is(err, errUnsigned) {
+			t, direct = widen(t)
+			a, err = s.attempt(ctx, with, t, direct)
+		}
+		if !errors.Is(err, ErrLost) && !errors.Is(err, ErrConfirmation) {
 			return a, err
 		}
 	}
 	return a, fmt.Errorf("after %d attempts: %w; a threshold below the number of shares gets past relays that drop them", t.Attempts, err)
 }
 
-func (s *Service) attempt(ctx context.Context, with *cert.Certificate, t Terms) (Agreement, error) {
+// attempt sends the given number of its shares straight to the other's peer ID.
+func (s *Service) attempt(ctx context.Context, with *cert.Certificate, t Terms, direct int) (Agreement, error) {
 	self, secret := s.node.Self().Certificate, newSecret()
 	offer := &pb.Share{
 		Stage: pb.Share_OFFER, Session: randomSession(), Initiator: self.Bytes(), Responder: with.Bytes(),
@@ -136,7 +144,8 @@ func (s *Service) attempt(ctx context.Context, with *cert.Certificate, t Terms) 
 	}
 	answers, stop := s.expect(offer)
 	defer stop()
-	s.scatter(with.Key, offer, secret.split(t.Shares, t.Threshold))
+	offer.Signature = s.sign(offer, secret.value())
+	s.scatter(with, offer, secret.split(t.Shares, t.Threshold), direct)
 
 	var answer gathered
 	select {
@@ -155,8 +164,11 @@ func (s *Service) attempt(ctx context.Context, with *cert.Certificate, t Terms) 
 		s.node.Report(core.Conflict{Incumbent: responder, Rival: with})
 		return Agreement{}, fmt.Errorf("%w: its neighbours know %s, and not %s; tell the network's operator", ErrImpostor, responder.Peer, with.Peer)
 	}
-	offer.Stage, offer.Mac = pb.Share_CONFIRMATION, keys.confirmation
-	s.scatter(with.Key, offer, make([][]byte, t.Shares))
+	if direct == 0 && !signedBy(responder, answer.Share, answer.value) {
+		return Agreement{}, errUnsigned
+	}
+	offer.Stage, offer.Mac, offer.Signature = pb.Share_CONFIRMATION, keys.confirmation, nil
+	s.scatter(with, offer, make([][]byte, t.Shares), 0)
 	return Agreement{responder, keys.secret}, nil
 }
 

@@ -41,6 +41,8 @@ func (s *Service) startRelaying() {
 		_ = frame.Serve(s.ctx, stream, attemptTimeout, func(ctx context.Context) error {
 			if err := errors.Join(ctx.Err(), frame.Read(stream, maxShareSize, share)); err != nil {
 				return err
+			} else if from.Client {
+				return errors.New("a client is on no path")
 			} else if share.Hops >= maxHops || !s.pace.For(from.Peer).Allow() || !s.carrying.Take(from.Peer) {
 				return errors.New("over a limit")
 			}
@@ -68,17 +70,35 @@ func (s *Service) toward(to cert.Key, anticlockwise bool) []*cert.Certificate {
 	return oneway.Toward(table.Neighbours(), func(m *cert.Certificate) cert.Key { return m.Key }, table.Self().Key, to, anticlockwise)
 }
 
-// scatter sends a copy of share with each element, half of them each way.
-func (s *Service) scatter(to cert.Key, share *pb.Share, elements [][]byte) {
-	index, half := 0, len(elements)/2
-	for way, count := range []int{len(elements) - half, half} {
-		for _, link := range oneway.First(newRandom(), s.toward(to, way == 1), count) {
-			one := proto.CloneOf(share)
-			one.To, one.Anticlockwise, one.Hops, one.Index, one.Element = []byte(to), way == 1, 0, uint32(index), elements[index]
-			index++
-			go s.pass(one, link)
+// scatter sends a copy of share with each element: the given number of them straight to
+// the other end's peer ID, and of the rest half each way round to its key.
+func (s *Service) scatter(to *cert.Certificate, share *pb.Share, elements [][]byte, direct int) {
+	index := 0
+	next := func(anticlockwise bool) *pb.Share {
+		one := proto.CloneOf(share)
+		one.To, one.Anticlockwise, one.Hops, one.Index, one.Element = []byte(to.Key), anticlockwise, 0, uint32(index), elements[index]
+		index++
+		return one
+	}
+	paths := len(elements) - direct
+	for way, count := range []int{paths - paths/2, paths / 2} {
+		for _, link := range oneway.First(newRandom(), s.toward(to.Key, way == 1), count) {
+			go s.pass(next(way == 1), link)
 		}
 	}
+	for range direct {
+		one := next(false)
+		go func() {
+			ctx, cancel := context.WithTimeout(s.ctx, attemptTimeout)
+			defer cancel()
+			s.post(ctx, to.Peer, one)
+		}()
+	}
+}
+
+func (s *Service) post(ctx context.Context, to peer.ID, share *pb.Share) (taken bool) {
+	stream, err := s.node.NewStream(ctx, to, wire.MultipathProtocol)
+	return err == nil && frame.Post(ctx, stream, share) == nil
 }
 
 // pass sends a share one hop on: by the given link, if there is one and it works.
@@ -90,7 +110,7 @@ func (s *Service) pass(share *pb.Share, link *cert.Certificate) {
 		if link == nil {
 			link, links = oneway.Draw(random, links)
 		}
-		if stream, err := s.node.NewStream(ctx, link.Peer, wire.MultipathProtocol); err == nil && frame.Post(ctx, stream, share) == nil {
+		if s.post(ctx, link.Peer, share) {
 			return
 		}
 	}

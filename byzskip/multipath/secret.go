@@ -22,6 +22,8 @@ type secret struct{ x group.Scalar }
 
 func newSecret() secret { return secret{curve.RandomNonZeroScalar(rand.Reader)} }
 
+func (s secret) value() group.Element { return curve.NewElement().MulGen(s.x) }
+
 func randomSession() []byte {
 	id := make([]byte, sessionSize)
 	rand.Read(id)
@@ -86,7 +88,7 @@ type keys struct {
 
 // derive binds the keys to both values and to all that the answer says.
 func (s secret) derive(theirs group.Element, answer *pb.Share, initiator bool) keys {
-	values := [2][]byte{encode(theirs), encode(curve.NewElement().MulGen(s.x))}
+	values := [2][]byte{encode(theirs), encode(s.value())}
 	if initiator {
 		values[0], values[1] = values[1], values[0]
 	}

@@ -38,6 +38,7 @@ type session struct {
 	// Set at the responder, once it has answered.
 	agreement    Agreement
 	confirmation []byte
+	inquired     bool // whether the initiator's place has been checked
 }
 
 // gathered is the other side's value, and the share that completed it.
@@ -79,7 +80,7 @@ func (s *Service) receive(share *pb.Share) {
 	self := s.node.Self().Certificate
 	initiator, err1 := s.open(share.Initiator)
 	responder, err2 := s.open(share.Responder)
-	if err1 != nil || err2 != nil {
+	if err1 != nil || err2 != nil || initiator.Key == responder.Key {
 		return
 	}
 	for _, named := range []*cert.Certificate{initiator, responder} {
@@ -91,7 +92,7 @@ func (s *Service) receive(share *pb.Share) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	one := s.byID[[sessionSize]byte(share.Session)]
-	if one == nil && share.Stage == pb.Share_OFFER {
+	if one == nil && share.Stage == pb.Share_OFFER && responder.Key == self.Key {
 		one = s.session(share, nil)
 	}
 	switch {
@@ -102,21 +103,47 @@ func (s *Service) receive(share *pb.Share) {
 		}
 	case share.Stage == pb.Share_OFFER && one.answers == nil:
 		if value := one.add(share); value != nil {
-			secret, answer := newSecret(), proto.CloneOf(share)
-			answer.Stage, answer.Responder = pb.Share_ANSWER, self.Bytes()
-			keys := secret.derive(value, answer, false)
-			answer.Mac, one.confirmation, one.agreement = keys.answer, keys.confirmation, Agreement{initiator, keys.secret}
-			s.scatter(initiator.Key, answer, secret.split(int(share.Shares), int(share.Threshold)))
+			go s.answer(one, initiator, gathered{share, value})
 		}
 	case share.Stage == pb.Share_CONFIRMATION && one.confirmation != nil && hmac.Equal(share.Mac, one.confirmation):
-		if one.confirmation = nil; len(s.accepted) == backlog {
-			select {
-			case <-s.accepted:
-			default:
-			}
-		}
-		s.accepted <- one.agreement // there is room: only we send, under s.mu
+		one.confirmation = nil
+		go s.accept(one.agreement, one.inquired)
 	}
+}
+
+// answer sends our value so that only the peer named as the initiator can use it.
+func (s *Service) answer(one *session, initiator *cert.Certificate, offer gathered) {
+	n, threshold, direct := int(offer.Shares), int(offer.Threshold), 0
+	if !signedBy(initiator, offer.Share, offer.value) {
+		// Looking for it also tells us where it listens.
+		if direct = indispensable(n, threshold); !s.holdsItsPlace(initiator, s.unsigned) {
+			return
+		}
+	}
+	secret, answer := newSecret(), proto.CloneOf(offer.Share)
+	answer.Stage, answer.Responder = pb.Share_ANSWER, s.node.Self().Certificate.Bytes()
+	keys := secret.derive(offer.value, answer, false)
+	answer.Mac, answer.Signature = keys.answer, s.sign(answer, secret.value())
+
+	s.mu.Lock()
+	one.confirmation, one.agreement, one.inquired = keys.confirmation, Agreement{initiator, keys.secret}, direct > 0
+	s.mu.Unlock()
+	s.scatter(initiator, answer, secret.split(n, threshold), direct)
+}
+
+func (s *Service) accept(a Agreement, inquired bool) {
+	if !inquired && !s.holdsItsPlace(a.With, s.signed.For(a.With.Peer)) {
+		return
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if len(s.accepted) == backlog {
+		select {
+		case <-s.accepted:
+		default:
+		}
+	}
+	s.accepted <- a // there is room: only we send, under s.mu
 }
 
 // add returns the other side's value, once, when the share completes it.

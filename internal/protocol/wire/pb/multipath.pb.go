@@ -5,7 +5,7 @@
 // source: internal/protocol/wire/pb/multipath.proto
 
 // /skipstone/multipath/1.0.0: a Hello, then one Share, for one hop.
-// Nothing in a share is signed: it is the paths that are trusted.
+// The paths show who holds a place, and a signature which peer is speaking.
 
 package pb
 
@@ -94,7 +94,12 @@ type Share struct {
 	// A ristretto255 element; not in a confirmation.
 	Element []byte `protobuf:"bytes,11,opt,name=element,proto3" json:"element,omitempty"`
 	// Shows that the sender has the key; not in an offer.
-	Mac           []byte `protobuf:"bytes,12,opt,name=mac,proto3" json:"mac,omitempty"`
+	Mac []byte `protobuf:"bytes,12,opt,name=mac,proto3" json:"mac,omitempty"`
+	// By the sender of an offer or an answer, over "skipstone/multipath-sender/1", the
+	// network, the stage, the session, both certificates, the terms and the sender's whole
+	// value. An end that gives none is sent enough shares directly that nobody else can
+	// have its key.
+	Signature     []byte `protobuf:"bytes,13,opt,name=signature,proto3" json:"signature,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -213,11 +218,18 @@ func (x *Share) GetMac() []byte {
 	return nil
 }
 
+func (x *Share) GetSignature() []byte {
+	if x != nil {
+		return x.Signature
+	}
+	return nil
+}
+
 var File_internal_protocol_wire_pb_multipath_proto protoreflect.FileDescriptor
 
 const file_internal_protocol_wire_pb_multipath_proto_rawDesc = "" +
 	"\n" +
-	")internal/protocol/wire/pb/multipath.proto\x12\x14skipstone.overlay.v1\"\xa1\x03\n" +
+	")internal/protocol/wire/pb/multipath.proto\x12\x14skipstone.overlay.v1\"\xbf\x03\n" +
 	"\x05Share\x12\x0e\n" +
 	"\x02to\x18\x01 \x01(\fR\x02to\x12$\n" +
 	"\ranticlockwise\x18\x02 \x01(\bR\ranticlockwise\x12\x12\n" +
@@ -231,7 +243,8 @@ const file_internal_protocol_wire_pb_multipath_proto_rawDesc = "" +
 	"\x05index\x18\n" +
 	" \x01(\rR\x05index\x12\x18\n" +
 	"\aelement\x18\v \x01(\fR\aelement\x12\x10\n" +
-	"\x03mac\x18\f \x01(\fR\x03mac\"G\n" +
+	"\x03mac\x18\f \x01(\fR\x03mac\x12\x1c\n" +
+	"\tsignature\x18\r \x01(\fR\tsignature\"G\n" +
 	"\x05Stage\x12\x15\n" +
 	"\x11STAGE_UNSPECIFIED\x10\x00\x12\t\n" +
 	"\x05OFFER\x10\x01\x12\n" +

@@ -1,0 +1,145 @@
+package multipath_test
+
+import (
+	"errors"
+	"slices"
+	"testing"
+
+	"github.com/skipstone-net/skipstone/authority"
+	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/byzskip/multipath"
+	"github.com/skipstone-net/skipstone/internal/base/frame"
+	"github.com/skipstone-net/skipstone/internal/lab/light"
+	"github.com/skipstone-net/skipstone/internal/lab/testnet"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
+)
+
+// Every relay hands what it sees to the attacker, so the paths are no obstacle at all.
+func TestRelaysCannotPoseAsTheInitiator(t *testing.T) {
+	var spy multipath.Spy
+	answered := false
+	run(t, func(at *light.Member, share *pb.Share) bool {
+		if answered = answered || share.Stage == pb.Share_ANSWER; !arrived(at, share) {
+			spy(share)
+		}
+		return true
+	}, func(t *testing.T, n *testnet.Net, alice, bob *light.Member) {
+		mallory := n.Members[slices.IndexFunc(n.Members, func(m *light.Member) bool { return m != alice && m != bob })]
+		var start func()
+		start, spy = mallory.Multipath.PoseAsInitiator(mallory.Host.Peerstore().PrivKey(mallory.Host.ID()), alice.Certificate(), bob.Certificate())
+		start()
+		if a, err := accepted(t, bob); err == nil || !answered {
+			t.Errorf("answered %t, and accepted a key with %v", answered, a.With)
+		}
+	})
+}
+
+func TestRelaysCannotPoseAsTheResponder(t *testing.T) {
+	var spy multipath.Spy
+	var stolen *[32]byte
+	run(t, func(at *light.Member, share *pb.Share) bool {
+		if share.Stage == pb.Share_OFFER && !arrived(at, share) {
+			if key := spy(share); key != nil {
+				stolen = key
+			}
+		}
+		return share.Stage != pb.Share_OFFER
+	}, func(t *testing.T, n *testnet.Net, alice, bob *light.Member) {
+		mallory := n.Members[slices.IndexFunc(n.Members, func(m *light.Member) bool { return m != alice && m != bob })]
+		spy = mallory.Multipath.PoseAsResponder(alice.Certificate())
+		for _, terms := range []multipath.Terms{{Threshold: 2}, {Shares: 64, Threshold: 2}} {
+			stolen = nil
+			if _, err := alice.Multipath.Agree(t.Context(), bob.Certificate(), terms); !errors.Is(err, multipath.ErrLost) || stolen == nil {
+				t.Errorf("%+v: the relays could answer: %t; the agreement: %v", terms, stolen != nil, err)
+			}
+		}
+	})
+}
+
+// The impostor's signature is good, and the terms that it chooses let the relays read the answer.
+func TestACertifiedImpostorCannotStartAnAgreement(t *testing.T) {
+	for name, neighbour := range map[string]bool{"of a neighbour": true, "of a far member": false} {
+		t.Run(name, func(t *testing.T) {
+			var spy multipath.Spy
+			var key *[32]byte
+			run(t, func(_ *light.Member, share *pb.Share) bool {
+				if k := spy(share); k != nil {
+					key = k
+				}
+				return true
+			}, func(t *testing.T, n *testnet.Net, _, bob *light.Member) {
+				victim := n.Members[slices.IndexFunc(n.Members, func(m *light.Member) bool {
+					return m != bob && neighbour == slices.ContainsFunc(bob.Table().Neighbours(), func(c *cert.Certificate) bool { return c.Peer == m.Host.ID() })
+				})]
+				// It runs no node, so that nobody hears of it by any other way.
+				h := n.Host()
+				var start func()
+				start, spy = victim.Multipath.PoseAsInitiator(h.Peerstore().PrivKey(h.ID()), n.Certify(h, *victim.Certificate()), bob.Certificate())
+				start()
+				if a, err := accepted(t, bob); err == nil || key == nil {
+					t.Errorf("it has a key: %t; accepted one with %v", key != nil, a.With)
+				}
+				if c := bob.Node.Status().Conflicts; len(c) != 1 || c[0].Rival.Peer != h.ID() {
+					t.Errorf("conflicts: %v", c)
+				}
+			})
+		})
+	}
+}
+
+// Without its signature, an end is what a member of the first release is.
+func TestAnEndThatDoesNotSignStillAgrees(t *testing.T) {
+	for _, unsigned := range []pb.Share_Stage{pb.Share_OFFER, pb.Share_ANSWER} {
+		t.Run(unsigned.String(), func(t *testing.T) {
+			run(t, func(_ *light.Member, share *pb.Share) bool {
+				if share.Stage == unsigned {
+					share.Signature = nil
+				}
+				return true
+			}, func(t *testing.T, n *testnet.Net, alice, bob *light.Member) {
+				for _, terms := range []multipath.Terms{{}, {Shares: 2}, {Threshold: 7}, {Shares: 64}, {Shares: 64, Threshold: 2}} {
+					terms.Attempts = 1
+					hers, err := alice.Multipath.Agree(t.Context(), bob.Certificate(), terms)
+					n.Must(err)
+					his, err := accepted(t, bob)
+					if n.Must(err); *hers.Secret != *his.Secret {
+						t.Errorf("%+v: %s and %s", terms, hers.Fingerprint(), his.Fingerprint())
+					}
+				}
+			})
+		})
+	}
+}
+
+func TestAForgedConfirmationIsNotAccepted(t *testing.T) {
+	run(t, func(_ *light.Member, share *pb.Share) bool {
+		if share.Stage == pb.Share_CONFIRMATION {
+			share.Mac = make([]byte, len(share.Mac))
+		}
+		return true
+	}, func(t *testing.T, n *testnet.Net, alice, bob *light.Member) {
+		_, err := alice.Multipath.Agree(t.Context(), bob.Certificate(), multipath.Terms{})
+		n.Must(err)
+		if _, err := accepted(t, bob); err == nil {
+			t.Error("it was accepted")
+		}
+	})
+}
+
+func TestSharesFromAClientOrPastTheirHopsAreRefused(t *testing.T) {
+	run(t, nil, func(t *testing.T, n *testnet.Net, alice, bob *light.Member) {
+		send := func(from *light.Member, hops uint32) error {
+			s, err := from.Node.NewStream(t.Context(), bob.Host.ID(), wire.MultipathProtocol)
+			n.Must(err)
+			return frame.Post(t.Context(), s, &pb.Share{To: []byte(bob.Certificate().Key), Hops: hops})
+		}
+		n.Must(send(alice, 63))
+		if send(alice, 64) == nil {
+			t.Error("a share went on past its last hop")
+		}
+		if send(n.Add(authority.Terms{Client: true}), 0) == nil {
+			t.Error("a client's share was taken")
+		}
+	})
+}
