@@ -37,6 +37,10 @@ func (v voter) Owners(ctx context.Context, key cert.Key) []*cert.Certificate {
 	return result.Owners
 }
 
+func (v voter) Authority() peer.AddrInfo {
+	return peer.AddrInfo{ID: v.Charter().Network, Addrs: v.Credential().AuthorityAddrs}
+}
+
 func (v voter) Standing(ctx context.Context, peers []peer.ID) ([]bool, error) {
 	return v.Credential().Standing(ctx, v.Host(), peers)
 }

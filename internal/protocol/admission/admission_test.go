@@ -75,8 +75,8 @@ func (n open) refusesAThird() {
 }
 
 // lie has m vote for everyone at the crowded address and against all others, at
-// every stage and to every member.
-func (n open) lie(m *light.Member) {
+// every stage and to every member. As a juror it shows the given tickets.
+func (n open) lie(m *light.Member, shown ...[]byte) {
 	ctx, key, everyone := n.T.Context(), m.Host.Peerstore().PrivKey(m.Host.ID()), n.Links.Peers()
 	m.Node.SetStreamHandler(wire.VoteProtocol, 64, func(_ *cert.Certificate, s network.Stream) { _ = s.Reset() })
 	m.Host.SetStreamHandler(wire.AdmissionProtocol, func(s network.Stream) {
@@ -95,7 +95,7 @@ func (n open) lie(m *light.Member) {
 					go post(ctx, m, to, &pb.VoteMessage{Ticket: request.Ticket, Ballot: ticket.Ballot(key, stage, aye)})
 				}
 			}
-			return frame.Write(s, &pb.AdmissionReply{AddressFull: !aye, Verdict: ticket.Ballot(key, pb.Ballot_VERDICT, aye)})
+			return frame.Write(s, &pb.AdmissionReply{AddressFull: !aye, Registrations: shown, Verdict: ticket.Ballot(key, pb.Ballot_VERDICT, aye)})
 		})
 	})
 }

@@ -1,35 +1,47 @@
 package admission
 
 import (
+	"context"
 	"errors"
 	"slices"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/protocol"
+	"github.com/multiformats/go-multistream"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip/core"
 	"github.com/skipstone-net/skipstone/internal/base/clock"
+	"github.com/skipstone-net/skipstone/internal/base/frame"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
 
-// A registration is a ticket whose peer is a member. The authority has signed it,
-// so anyone may pass one on and nobody can invent one. It is kept by all owners of
+// A registration is the ticket on which a member was admitted. The authority has signed
+// it, so anyone may pass one on and nobody can invent one. An unused ticket looks the
+// same, so one counts only once the authority confirms it. It is kept by all owners of
 // each of its address's seats, and so is already with whoever takes a seat over.
+
+// RegistrationProtocol is how a member asks the authority which tickets were used.
+const RegistrationProtocol protocol.ID = "/skipstone/registration/1.0.0"
 
 const (
 	batchSize   = 512
 	settleDelay = time.Second
 	sweepEvery  = time.Hour
+	askTimeout  = 15 * time.Second
+	// spendMargin is how long after its expiry a ticket may yet be spent, with a vote
+	// that was under way.
+	spendMargin = time.Minute
 )
 
 func (v *Voter) register(t *Ticket, keepers []*cert.Certificate) {
-	v.ledger.add(t)
+	v.ledger.add(source{address: t.Address}, t)
 	go Send(v.ctx, v.member, keepers, &pb.VoteMessage{Registrations: [][]byte{t.raw}})
 }
 
 // keep takes the registrations that another member hands us.
-func (v *Voter) keep(registrations [][]byte) error {
+func (v *Voter) keep(from peer.ID, registrations [][]byte) error {
 	if len(registrations) > batchSize {
 		return errors.New("too many registrations")
 	}
@@ -41,33 +53,55 @@ func (v *Voter) keep(registrations [][]byte) error {
 		}
 		tickets = append(tickets, t)
 	}
-	v.ledger.add(tickets...)
+	v.ledger.add(source{member: from}, tickets...)
 	return nil
 }
 
-// standing returns the tickets whose peers are members, and forgets those of the
-// others that can no longer be used.
-func (v *Voter) standing(tickets []*Ticket) (members []*Ticket, err error) {
+// standing returns the tickets that are registrations, and forgets those of the others
+// that can no longer be used.
+func (v *Voter) standing(tickets []*Ticket) (registrations []*Ticket, err error) {
 	for batch := range slices.Chunk(tickets, batchSize) {
-		ids, asked := make([]peer.ID, len(batch)), v.member.Now()
-		for i, t := range batch {
-			ids[i] = t.Peer
-		}
-		standing, err := v.member.Standing(v.ctx, ids)
+		asked := v.member.Now()
+		registered, err := v.registered(batch)
 		if err != nil {
 			return nil, err
 		}
-		var void []*Ticket
+		var confirmed, void []*Ticket
 		for i, t := range batch {
-			if standing[i] {
-				members = append(members, t)
-			} else if asked.After(t.Expires) {
+			if registered[i] {
+				confirmed = append(confirmed, t)
+			} else if asked.After(t.Expires.Add(spendMargin)) {
 				void = append(void, t)
 			}
 		}
-		v.ledger.remove(void)
+		v.ledger.settle(confirmed, void)
+		registrations = append(registrations, confirmed...)
 	}
-	return members, nil
+	return registrations, nil
+}
+
+// registered asks the authority, for each ticket, whether its peer is a member by its
+// address. An old authority says only who is a member, who then counts at every address
+// for which it has had a ticket.
+func (v *Voter) registered(tickets []*Ticket) ([]bool, error) {
+	ctx, cancel := context.WithTimeout(v.ctx, askTimeout)
+	defer cancel()
+	query, ids := new(pb.RegistrationQuery), make([]peer.ID, len(tickets))
+	for i, t := range tickets {
+		ids[i] = t.Peer
+		query.Claims = append(query.Claims, &pb.Ticket{Peer: []byte(t.Peer), Address: string(t.Address)})
+	}
+	s, err := frame.Open(ctx, v.member.Host(), v.member.Authority(), RegistrationProtocol)
+	var reply pb.RegistrationReply
+	if err == nil {
+		err = frame.Call(ctx, s, query, &reply, maxMessage)
+	}
+	if errors.Is(err, multistream.ErrNotSupported[protocol.ID]{}) {
+		return v.member.Standing(ctx, ids)
+	} else if err == nil && len(reply.Registered) != len(tickets) {
+		err = errors.New("the authority has not said which tickets were used")
+	}
+	return reply.Registered, err
 }
 
 // Keep hands registrations to their new keepers as the ring changes, and drops
@@ -82,7 +116,7 @@ func (v *Voter) Keep() {
 			continue
 		}
 		swept = time.Now()
-		v.ledger.remove(slices.DeleteFunc(v.ledger.all(), func(t *Ticket) bool { return slices.ContainsFunc(v.seats(t), table.Owns) }))
+		v.ledger.settle(nil, slices.DeleteFunc(v.ledger.all(), func(t *Ticket) bool { return slices.ContainsFunc(v.seats(t), table.Owns) }))
 		if _, err := v.standing(v.ledger.all()); err != nil {
 			log.Infow("cannot sweep the registrations", "err", err)
 		}

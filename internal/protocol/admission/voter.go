@@ -24,8 +24,9 @@ import (
 var log = logging.Logger("skipstone/admission")
 
 const (
-	maxPolls       = 256
-	streamsPerPeer = 64
+	maxPolls        = 256
+	pollsPerAddress = 16
+	streamsPerPeer  = 64
 )
 
 // A Voter is a member's part in admission: as a registrar, as a juror,
@@ -75,7 +76,14 @@ func (v *Voter) poll(raw []byte) (*poll, error) {
 	maps.DeleteFunc(v.polls, func(_ string, p *poll) bool { return !now.Before(p.Expires) })
 	if p := v.polls[string(t.raw)]; p != nil {
 		return p, nil
-	} else if !now.Before(t.Expires) || len(v.polls) >= maxPolls {
+	}
+	alike := 0
+	for _, p := range v.polls {
+		if p.Address == t.Address {
+			alike++
+		}
+	}
+	if !now.Before(t.Expires) || len(v.polls) >= maxPolls || alike >= pollsPerAddress {
 		return nil, errors.New("the ticket has expired, or too many are being voted on")
 	}
 	p := &poll{Ticket: t, ballots: map[pb.Ballot_Stage]map[peer.ID]bool{pb.Ballot_JUDGEMENT: {}, pb.Ballot_DECISION: {}}, arrived: make(chan struct{})}
@@ -130,10 +138,12 @@ func (v *Voter) serveNewcomer(s network.Stream) {
 func (v *Voter) serveMember(from *cert.Certificate, s network.Stream) {
 	err := frame.Serve(v.ctx, s, judgementWait, func(context.Context) error {
 		var msg pb.VoteMessage
-		if err := frame.Read(s, maxMessage, &msg); err != nil {
+		if from.Client {
+			return errors.New("a client has no part in a vote")
+		} else if err := frame.Read(s, maxMessage, &msg); err != nil {
 			return err
 		}
-		if err := v.keep(msg.Registrations); err != nil || msg.Ticket == nil {
+		if err := v.keep(from.Peer, msg.Registrations); err != nil || msg.Ticket == nil {
 			return err
 		}
 		p, err := v.poll(msg.Ticket)
@@ -181,7 +191,10 @@ func (v *Voter) proof(p *poll) (registrations [][]byte) {
 	}
 	members, err := v.standing(others)
 	if err != nil {
+		// They hold until we hear otherwise, or whoever kept us from the authority would
+		// have our vote.
 		log.Warnw("cannot tell which registrations still hold", "err", err)
+		members = others
 	}
 	for i := 0; i < limit && len(members) >= limit; i++ {
 		registrations = append(registrations, members[i].raw)
@@ -192,7 +205,7 @@ func (v *Voter) proof(p *poll) (registrations [][]byte) {
 // judge does a registrar's part, and returns its own finding.
 func (v *Voter) judge(p *poll) (full bool) {
 	// The ticket is kept whatever we think of it, as the others may outvote us. It
-	// counts only once its peer is a member.
+	// counts only once its peer has been admitted on it.
 	v.register(p.Ticket, p.voters().Keepers)
 	cast := func(stage pb.Ballot_Stage, aye bool, proof [][]byte, to []*cert.Certificate) {
 		b := v.ballot(p, stage, aye)

@@ -32,6 +32,8 @@ type Member interface {
 
 	// Owners looks a key up.
 	Owners(context.Context, cert.Key) []*cert.Certificate
+	// Authority says where the authority listens.
+	Authority() peer.AddrInfo
 	// Standing asks the authority which of the peers are members.
 	Standing(context.Context, []peer.ID) ([]bool, error)
 }

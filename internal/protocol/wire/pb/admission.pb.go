@@ -79,8 +79,8 @@ func (Ballot_Stage) EnumDescriptor() ([]byte, []int) {
 }
 
 // Signed by the authority, over "skipstone/ticket/1", the network and the payload,
-// and sent as a Signed. It is good for one vote and, once its peer is a member,
-// serves as the registration.
+// and sent as a Signed. It is good for one vote and, if its peer is admitted on
+// it, serves as the registration.
 type Ticket struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Peer  []byte                 `protobuf:"bytes,1,opt,name=peer,proto3" json:"peer,omitempty"`
@@ -411,6 +411,98 @@ func (x *VoteMessage) GetRegistrations() [][]byte {
 	return nil
 }
 
+// /skipstone/registration/1.0.0, from a member to the authority: one query, one reply.
+type RegistrationQuery struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Of each ticket, the peer and the address.
+	Claims        []*Ticket `protobuf:"bytes,1,rep,name=claims,proto3" json:"claims,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *RegistrationQuery) Reset() {
+	*x = RegistrationQuery{}
+	mi := &file_internal_protocol_wire_pb_admission_proto_msgTypes[5]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *RegistrationQuery) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*RegistrationQuery) ProtoMessage() {}
+
+func (x *RegistrationQuery) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_protocol_wire_pb_admission_proto_msgTypes[5]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use RegistrationQuery.ProtoReflect.Descriptor instead.
+func (*RegistrationQuery) Descriptor() ([]byte, []int) {
+	return file_internal_protocol_wire_pb_admission_proto_rawDescGZIP(), []int{5}
+}
+
+func (x *RegistrationQuery) GetClaims() []*Ticket {
+	if x != nil {
+		return x.Claims
+	}
+	return nil
+}
+
+type RegistrationReply struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// For each claim, whether the peer is a member and was admitted at that address.
+	// Empty if the query is refused.
+	Registered    []bool `protobuf:"varint,1,rep,packed,name=registered,proto3" json:"registered,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *RegistrationReply) Reset() {
+	*x = RegistrationReply{}
+	mi := &file_internal_protocol_wire_pb_admission_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *RegistrationReply) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*RegistrationReply) ProtoMessage() {}
+
+func (x *RegistrationReply) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_protocol_wire_pb_admission_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use RegistrationReply.ProtoReflect.Descriptor instead.
+func (*RegistrationReply) Descriptor() ([]byte, []int) {
+	return file_internal_protocol_wire_pb_admission_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *RegistrationReply) GetRegistered() []bool {
+	if x != nil {
+		return x.Registered
+	}
+	return nil
+}
+
 var File_internal_protocol_wire_pb_admission_proto protoreflect.FileDescriptor
 
 const file_internal_protocol_wire_pb_admission_proto_rawDesc = "" +
@@ -442,7 +534,13 @@ const file_internal_protocol_wire_pb_admission_proto_rawDesc = "" +
 	"\vVoteMessage\x12\x16\n" +
 	"\x06ticket\x18\x01 \x01(\fR\x06ticket\x124\n" +
 	"\x06ballot\x18\x02 \x01(\v2\x1c.skipstone.overlay.v1.BallotR\x06ballot\x12$\n" +
-	"\rregistrations\x18\x03 \x03(\fR\rregistrationsB>Z<github.com/skipstone-net/skipstone/internal/protocol/wire/pbb\x06proto3"
+	"\rregistrations\x18\x03 \x03(\fR\rregistrations\"I\n" +
+	"\x11RegistrationQuery\x124\n" +
+	"\x06claims\x18\x01 \x03(\v2\x1c.skipstone.overlay.v1.TicketR\x06claims\"3\n" +
+	"\x11RegistrationReply\x12\x1e\n" +
+	"\n" +
+	"registered\x18\x01 \x03(\bR\n" +
+	"registeredB>Z<github.com/skipstone-net/skipstone/internal/protocol/wire/pbb\x06proto3"
 
 var (
 	file_internal_protocol_wire_pb_admission_proto_rawDescOnce sync.Once
@@ -457,24 +555,27 @@ func file_internal_protocol_wire_pb_admission_proto_rawDescGZIP() []byte {
 }
 
 var file_internal_protocol_wire_pb_admission_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_internal_protocol_wire_pb_admission_proto_msgTypes = make([]protoimpl.MessageInfo, 5)
+var file_internal_protocol_wire_pb_admission_proto_msgTypes = make([]protoimpl.MessageInfo, 7)
 var file_internal_protocol_wire_pb_admission_proto_goTypes = []any{
-	(Ballot_Stage)(0),        // 0: skipstone.overlay.v1.Ballot.Stage
-	(*Ticket)(nil),           // 1: skipstone.overlay.v1.Ticket
-	(*Ballot)(nil),           // 2: skipstone.overlay.v1.Ballot
-	(*AdmissionRequest)(nil), // 3: skipstone.overlay.v1.AdmissionRequest
-	(*AdmissionReply)(nil),   // 4: skipstone.overlay.v1.AdmissionReply
-	(*VoteMessage)(nil),      // 5: skipstone.overlay.v1.VoteMessage
+	(Ballot_Stage)(0),         // 0: skipstone.overlay.v1.Ballot.Stage
+	(*Ticket)(nil),            // 1: skipstone.overlay.v1.Ticket
+	(*Ballot)(nil),            // 2: skipstone.overlay.v1.Ballot
+	(*AdmissionRequest)(nil),  // 3: skipstone.overlay.v1.AdmissionRequest
+	(*AdmissionReply)(nil),    // 4: skipstone.overlay.v1.AdmissionReply
+	(*VoteMessage)(nil),       // 5: skipstone.overlay.v1.VoteMessage
+	(*RegistrationQuery)(nil), // 6: skipstone.overlay.v1.RegistrationQuery
+	(*RegistrationReply)(nil), // 7: skipstone.overlay.v1.RegistrationReply
 }
 var file_internal_protocol_wire_pb_admission_proto_depIdxs = []int32{
 	0, // 0: skipstone.overlay.v1.Ballot.stage:type_name -> skipstone.overlay.v1.Ballot.Stage
 	2, // 1: skipstone.overlay.v1.AdmissionReply.verdict:type_name -> skipstone.overlay.v1.Ballot
 	2, // 2: skipstone.overlay.v1.VoteMessage.ballot:type_name -> skipstone.overlay.v1.Ballot
-	3, // [3:3] is the sub-list for method output_type
-	3, // [3:3] is the sub-list for method input_type
-	3, // [3:3] is the sub-list for extension type_name
-	3, // [3:3] is the sub-list for extension extendee
-	0, // [0:3] is the sub-list for field type_name
+	1, // 3: skipstone.overlay.v1.RegistrationQuery.claims:type_name -> skipstone.overlay.v1.Ticket
+	4, // [4:4] is the sub-list for method output_type
+	4, // [4:4] is the sub-list for method input_type
+	4, // [4:4] is the sub-list for extension type_name
+	4, // [4:4] is the sub-list for extension extendee
+	0, // [0:4] is the sub-list for field type_name
 }
 
 func init() { file_internal_protocol_wire_pb_admission_proto_init() }
@@ -488,7 +589,7 @@ func file_internal_protocol_wire_pb_admission_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_protocol_wire_pb_admission_proto_rawDesc), len(file_internal_protocol_wire_pb_admission_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   5,
+			NumMessages:   7,
 			NumExtensions: 0,
 			NumServices:   0,
 		},
