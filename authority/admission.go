@@ -19,10 +19,12 @@ import (
 	"github.com/skipstone-net/skipstone/internal/base/frame"
 	"github.com/skipstone-net/skipstone/internal/protocol/admission"
 	"github.com/skipstone-net/skipstone/internal/protocol/vote"
+	wirepb "github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
 
 // This file is the authority's part in open admission: it gives a newcomer a
 // ticket, and a certificate if the members' verdicts on that ticket allow.
+// Anyone may apply, so nothing is written until a newcomer is admitted.
 
 const (
 	ticketLifetime = time.Minute
@@ -31,95 +33,143 @@ const (
 	juryTerm = 24 * time.Hour
 	// verdictTimeout leaves a part of the caller's patience for the rest.
 	verdictTimeout = callTimeout - probeTimeout - time.Second
+	// endingSpreads is how long members may go on believing a certificate that has ended.
+	endingSpreads = time.Minute
+
+	// admissionsBucket has, by peer ID, a Ticket with only the address at which the peer
+	// was last admitted: none if it came by an invitation of its own.
+	admissionsBucket store.Bucket = "admissions"
 )
 
-func (s *server) apply(ctx context.Context, c caller, stood bool) (g *pb.Grant, err error) {
+// apply gives the caller a ticket, or the one that it has.
+func (s *server) apply(c caller) (g *pb.Grant, err error) {
 	address, ok := admission.AddressOf(c.addr)
 	if !ok {
 		return nil, refusal(pb.Refusal_UNSUPPORTED)
 	}
-	var ticket *admission.Ticket
-	var before, after []cert.Contact
-	err = s.store.Update(func(tx store.Tx) error {
-		if ticket, err = s.ticket(tx, c, address); err != nil {
-			return err
+	err = s.store.View(func(tx store.Tx) error {
+		ticket := s.desk.out(address)
+		if ticket == nil {
+			if ticket, err = s.ticket(tx, c, address); err != nil {
+				return err
+			}
+		} else if ticket.Peer != c.id {
+			// Votes that overlapped could each pass by a different majority.
+			return refusal(pb.Refusal_ADDRESS_BUSY)
 		}
-		if stood {
-			before, after = s.nearby(tx, tx.Before(keysBucket, string(ticket.Jury))), s.nearby(tx, tx.Around(keysBucket, string(ticket.Jury)))
-		} else if g, err = s.grant(tx, nil); err == nil {
+		if g, err = s.grant(tx, nil); err == nil {
 			g.Ticket = ticket.Bytes()
 		}
 		return err
 	})
-	if err != nil || g != nil {
-		return g, err
-	}
-
-	v := s.collect(ctx, ticket, s.jurors(ctx, before, after))
-	err = s.store.Update(func(tx store.Tx) error {
-		var state pb.AddressState
-		if tx.Get(addressesBucket, string(address), &state); !slices.Equal(state.Ticket, ticket.Bytes()) {
-			return nil // a call alongside has spent it
-		}
-		if state.Ticket = nil; s.carried(tx, v) {
-			// The slot is drawn only now. Were jurors to judge their own neighbours, a
-			// stretch of liars would let in only liars, and grow.
-			former, err := s.member(tx, c.id)
-			if err != nil {
-				return err
-			}
-			m, err := s.admit(tx, c, s.slotFor(tx, former))
-			if err != nil {
-				return err
-			}
-			state.Members, state.Admitted = append(state.Members, []byte(c.id)), state.Admitted+1
-			if g, err = s.grant(tx, m.Certificate); err != nil {
-				return err
-			}
-		}
-		if tx.Put(addressesBucket, string(address), &state); state.Admitted == 0 {
-			tx.Delete(addressesBucket, string(address))
-		}
-		return nil
-	})
-	if err == nil && g == nil {
-		err = refusal(pb.Refusal_VOTED_DOWN)
-	}
 	return g, err
 }
 
-// ticket returns the caller's ticket, made now if it has none. An address has one
-// out at a time: votes that overlapped could each pass by a different majority.
 func (s *server) ticket(tx store.Tx, c caller, address admission.Address) (*admission.Ticket, error) {
-	var state pb.AddressState
-	tx.Get(addressesBucket, string(address), &state)
-	if out, err := admission.OpenTicket(s.charter, state.Ticket); err == nil && time.Now().Before(out.Expires) {
-		if out.Peer != c.id {
-			return nil, refusal(pb.Refusal_ADDRESS_BUSY)
-		}
-		return out, nil
-	}
 	voters := 0
 	for range tx.Around(contactsBucket, "") {
 		if voters++; voters == s.charter.Registrars {
 			break
 		}
 	}
-	state.Members = slices.DeleteFunc(state.Members, func(id []byte) bool { return !s.stands(tx, peer.ID(id)) })
-	switch {
-	case voters < s.charter.Registrars:
+	if voters < s.charter.Registrars {
 		return nil, refusal(pb.Refusal_TOO_FEW_VOTERS)
-	case len(state.Members) >= s.charter.PerAddress && !storedSettings(tx).NoAddressCap:
-		return nil, refusal(pb.Refusal_ADDRESS_FULL)
+	}
+	state, _, err := s.roomAt(tx, address, c.id)
+	if err != nil {
+		return nil, err
 	}
 	jury := hmac.New(sha256.New, s.secret("juries"))
 	fmt.Fprint(jury, address, " ", state.Admitted, " ", time.Now().UnixMilli()/juryTerm.Milliseconds())
-	ticket, err := admission.SignTicket(s.key, admission.Ticket{Peer: c.id, Address: address, Jury: cert.Key(jury.Sum(nil)), Expires: time.Now().Add(ticketLifetime)})
-	if err == nil {
-		state.Ticket = ticket.Bytes()
-		tx.Put(addressesBucket, string(address), &state)
+	return s.desk.issue(s.key, admission.Ticket{Peer: c.id, Address: address, Jury: cert.Key(jury.Sum(nil))})
+}
+
+// conclude spends the ticket of a caller who has been to its registrars.
+func (s *server) conclude(ctx context.Context, c caller) (g *pb.Grant, err error) {
+	address, _ := admission.AddressOf(c.addr)
+	ticket := s.desk.out(address)
+	if ticket == nil || ticket.Peer != c.id {
+		return nil, refusal(pb.Refusal_VOTED_DOWN)
 	}
-	return ticket, err
+	var before, after []cert.Contact
+	err = s.store.View(func(tx store.Tx) error {
+		before, after = s.nearby(tx, tx.Before(keysBucket, string(ticket.Jury))), s.nearby(tx, tx.Around(keysBucket, string(ticket.Jury)))
+		return nil
+	})
+	if err != nil {
+		return nil, err
+	}
+	v := s.collect(ctx, ticket, s.jurors(ctx, before, after))
+	err = s.store.Update(func(tx store.Tx) error {
+		if !s.desk.spend(ticket) || !s.carried(tx, address, v) {
+			return refusal(pb.Refusal_VOTED_DOWN)
+		}
+		m, err := s.admitAt(tx, c, address)
+		if err == nil {
+			g, err = s.grant(tx, m.Certificate)
+		}
+		return err
+	})
+	return g, err
+}
+
+func (s *server) admitAt(tx store.Tx, c caller, address admission.Address) (*member, error) {
+	state, lapsed, err := s.roomAt(tx, address, c.id) // again, as the vote has taken time
+	if err != nil {
+		return nil, err
+	}
+	for _, m := range lapsed { // or it could check in, and be one too many
+		s.dismiss(tx, m, false)
+	}
+	state.Members, state.Admitted, state.Ticket = append(state.Members, []byte(c.id)), state.Admitted+1, nil
+	tx.Put(addressesBucket, string(address), state)
+	s.noteAdmission(tx, c.id, address)
+	for id, weight := range s.desk.takeWeights() {
+		tx.Put(evaluationsBucket, string(id), &pb.Evaluation{Weight: weight})
+	}
+	former, err := s.member(tx, c.id)
+	if err != nil {
+		return nil, err
+	}
+	// The slot is drawn only now. Were jurors to judge their own neighbours, a stretch of
+	// liars would let in only liars, and grow.
+	return s.admit(tx, c, s.slotFor(tx, former))
+}
+
+// roomAt refuses a newcomer that cannot have a place at the address now. It returns the
+// address's state with only those who hold one, and those who have lost theirs by
+// letting their certificates run out.
+func (a *Authority) roomAt(tx store.Tx, address admission.Address, newcomer peer.ID) (state *pb.AddressState, lapsed []*member, err error) {
+	ending := func(m *member) bool { return m != nil && time.Since(time.UnixMilli(m.state.Ended)) < endingSpreads }
+	switch former, err := a.member(tx, newcomer); {
+	case err != nil:
+		return nil, nil, err
+	case former != nil && former.state.Revoked:
+		return nil, nil, refusal(pb.Refusal_REVOKED)
+	case former.active(), ending(former): // if a call alongside has admitted it, the next says so
+		return nil, nil, refusal(pb.Refusal_ADDRESS_BUSY)
+	}
+	state, leaving := new(pb.AddressState), 0
+	tx.Get(addressesBucket, string(address), state)
+	state.Members = slices.DeleteFunc(state.Members, func(id []byte) bool {
+		switch m, _ := a.member(tx, peer.ID(id)); {
+		case a.registered(tx, peer.ID(id), address):
+			return false
+		case ending(m):
+			leaving++
+			return false
+		case m.active() && admittedAt(tx, m.Peer, address):
+			lapsed = append(lapsed, m)
+		}
+		return true
+	})
+	switch held, limit := len(state.Members), a.charter.PerAddress; {
+	case held-leaving >= limit && !storedSettings(tx).NoAddressCap:
+		return nil, nil, refusal(pb.Refusal_ADDRESS_FULL)
+	case held >= limit && leaving > 0: // even with no cap, as registrars no longer count those
+		return nil, nil, refusal(pb.Refusal_ADDRESS_BUSY)
+	}
+	return state, lapsed, nil
 }
 
 // nearby returns the first members along keys that have ever been running.
@@ -198,22 +248,57 @@ func (s *server) collect(ctx context.Context, t *admission.Ticket, jurors []cert
 }
 
 // carried weighs the verdicts as a member would, by evaluations of our own.
-func (s *server) carried(tx store.Tx, v verdicts) bool {
-	maps.DeleteFunc(v.shown, func(id peer.ID, _ bool) bool { return !s.stands(tx, id) })
+func (s *server) carried(tx store.Tx, address admission.Address, v verdicts) bool {
+	maps.DeleteFunc(v.shown, func(id peer.ID, _ bool) bool { return !s.registered(tx, id, address) })
 	evaluations := vote.Evaluations[peer.ID]{}
 	for _, id := range v.jurors {
 		if e := new(pb.Evaluation); tx.Get(evaluationsBucket, string(id), e) {
 			evaluations[id] = e.Weight
 		}
 	}
-	admit := evaluations.Decide(s.charter.Network, v.jurors, v.votes, len(v.shown) >= s.charter.PerAddress)
-	for id, weight := range evaluations {
-		tx.Put(evaluationsBucket, string(id), &pb.Evaluation{Weight: weight})
-	}
-	return admit
+	return s.desk.weigh(evaluations, func() bool {
+		return evaluations.Decide(s.charter.Network, v.jurors, v.votes, len(v.shown) >= s.charter.PerAddress)
+	})
 }
 
-// stands reports whether a peer counts against its address.
+func (a *Authority) noteAdmission(tx store.Tx, id peer.ID, address admission.Address) {
+	if a.charter.OpenAdmission {
+		tx.Put(admissionsBucket, string(id), &wirepb.Ticket{Address: string(address)})
+	}
+}
+
+// admittedAt takes a ticket's word for a peer that the first release admitted, or that a
+// restored authority has taken back.
+func admittedAt(tx store.Tx, id peer.ID, address admission.Address) bool {
+	var used wirepb.Ticket
+	return !tx.Get(admissionsBucket, string(id), &used) || used.Address == string(address)
+}
+
+// registered reports whether a peer with a ticket for an address counts against it.
+func (a *Authority) registered(tx store.Tx, id peer.ID, address admission.Address) bool {
+	return a.stands(tx, id) && admittedAt(tx, id, address)
+}
+
+// confirm tells a member which tickets are registrations.
+func (s *server) confirm(_ context.Context, c caller, query *wirepb.RegistrationQuery) *wirepb.RegistrationReply {
+	reply := new(wirepb.RegistrationReply)
+	err := s.store.View(func(tx store.Tx) error {
+		if _, err := s.activeMember(tx, c.id); err != nil || len(query.Claims) > maxStanding {
+			return err
+		}
+		for _, claim := range query.Claims {
+			reply.Registered = append(reply.Registered, s.registered(tx, peer.ID(claim.Peer), admission.Address(claim.Address)))
+		}
+		return nil
+	})
+	if err != nil {
+		log.Debugw("cannot confirm registrations", "peer", c.id, "err", err)
+		return new(wirepb.RegistrationReply)
+	}
+	return reply
+}
+
+// stands reports whether a peer is a member that has not lapsed.
 func (a *Authority) stands(tx store.Tx, id peer.ID) bool {
 	m, _ := a.member(tx, id)
 	return m.active() && time.Now().Before(m.vacantFrom())

@@ -22,6 +22,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/base/frame"
 	"github.com/skipstone-net/skipstone/internal/base/limit"
 	"github.com/skipstone-net/skipstone/internal/base/metrics"
+	"github.com/skipstone-net/skipstone/internal/protocol/admission"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 )
 
@@ -52,6 +53,7 @@ type server struct {
 	host  host.Host
 	ring  *ring
 	clerk *clerk
+	desk  desk
 	calls limit.Quota
 	pace  *limit.Rates[peer.ID]
 
@@ -77,6 +79,7 @@ func (a *Authority) Serve(h host.Host) (io.Closer, error) {
 	s.work.Go(s.clerk.keep)
 	handle(s, protocolID, s.respond)
 	handle(s, wire.NeighbourhoodProtocol, s.ring.respond)
+	handle(s, admission.RegistrationProtocol, s.confirm)
 	s.work.Go(s.ring.keepReissuing)
 	s.work.Go(s.spreadRevocations)
 	return s, nil
@@ -129,10 +132,21 @@ func (s *server) respond(ctx context.Context, c caller, request *pb.Request) *pb
 	var err error
 	switch body := request.Body.(type) {
 	case *pb.Request_Join:
-		kind, err = "join", grant(func(tx store.Tx) (*member, error) { return s.join(tx, c, body.Join.GetSecret()) })
-		if err == nil && response.Grant == nil {
-			kind = "apply"
-			response.Grant, err = s.apply(ctx, c, body.Join.GetStood())
+		kind, err = "join", grant(func(tx store.Tx) (*member, error) {
+			former, _ := s.member(tx, c.id) // join reports the error
+			m, err := s.join(tx, c, body.Join.GetSecret())
+			if m != nil && !former.active() {
+				s.noteAdmission(tx, c.id, "")
+			}
+			return m, err
+		})
+		if err != nil || response.Grant != nil {
+			break
+		}
+		if kind = "apply"; body.Join.GetStood() {
+			response.Grant, err = s.conclude(ctx, c)
+		} else {
+			response.Grant, err = s.apply(c)
 		}
 	case *pb.Request_CheckIn:
 		kind, err = "check-in", grant(func(tx store.Tx) (*member, error) { return s.checkIn(tx, c, body.CheckIn) })
