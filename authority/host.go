@@ -34,6 +34,12 @@ const (
 	maxHandshakes = 256
 	keptConns     = 512 // over this, half are closed
 	connGrace     = callTimeout
+	// A stream that names no protocol never reaches the gate, and libp2p's limits would
+	// let one peer's take all the room. This is three times what one address can open.
+	streamsPerPeer = callsPerPeer + 8
+	maxStreams     = 3 * connsPerAddress * streamsPerPeer
+	// streamWindow is what the muxer reserves for a stream. An idle one uses none of it.
+	streamWindow = 256 << 10
 )
 
 // Identity returns the authority's key, for a program that makes its own host.
@@ -55,10 +61,17 @@ func (a *Authority) NewHost() (host.Host, error) {
 	if err != nil {
 		return nil, err
 	}
-	conns := func(n rcmgr.LimitVal) rcmgr.ResourceLimits {
-		return rcmgr.ResourceLimits{Conns: n, ConnsInbound: n, ConnsOutbound: n, FD: n}
+	shared := func(conns rcmgr.LimitVal) rcmgr.ResourceLimits {
+		return rcmgr.ResourceLimits{
+			Conns: conns, ConnsInbound: conns, ConnsOutbound: conns, FD: conns,
+			Streams: 2 * maxStreams, StreamsInbound: maxStreams, Memory: 2 * maxStreams * streamWindow,
+		}
 	}
-	limits := rcmgr.PartialLimitConfig{System: conns(maxConns), Transient: conns(maxHandshakes)}
+	limits := rcmgr.PartialLimitConfig{
+		System: shared(maxConns), Transient: shared(maxHandshakes),
+		ProtocolDefault: rcmgr.ResourceLimits{Streams: 2 * maxStreams, StreamsInbound: maxStreams},
+		PeerDefault:     rcmgr.ResourceLimits{StreamsInbound: streamsPerPeer},
+	}
 	resources, err := rcmgr.NewResourceManager(rcmgr.NewFixedLimiter(limits.Build(rcmgr.DefaultLimits.AutoScale())),
 		rcmgr.WithLimitPerSubnet(
 			[]rcmgr.ConnLimitPerSubnet{{PrefixLength: 32, ConnCount: connsPerAddress}},

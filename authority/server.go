@@ -33,7 +33,8 @@ const (
 	maxStanding             = 1024
 	callTimeout             = 15 * time.Second
 
-	// Each peer's calls wait their turn beyond this rate.
+	// Each member's calls wait their turn beyond this rate. It is for each protocol, so that
+	// what a relay carries for others does not hold up its own check-in.
 	callsPerSecond = 20
 	callBurst      = 100
 	callsPerPeer   = 32 // at once
@@ -54,8 +55,7 @@ type server struct {
 	ring  *ring
 	clerk *clerk
 	desk  desk
-	calls limit.Quota
-	pace  *limit.Rates[peer.ID]
+	gate  *gate
 
 	ctx    context.Context
 	cancel context.CancelFunc
@@ -68,14 +68,21 @@ func (a *Authority) Serve(h host.Host) (io.Closer, error) {
 	if h.ID() != a.charter.Network {
 		return nil, fmt.Errorf("the host is %s, and the authority is %s: make the host with the authority's identity", h.ID(), a.charter.Network)
 	}
-	s := &server{Authority: a, host: h, calls: limit.Quota{PerPeer: callsPerPeer}, pace: limit.NewRates[peer.ID](callsPerSecond, callBurst)}
+	s := &server{Authority: a, host: h, gate: newGate(a)}
 	var err error
 	if s.ring, err = newRing(s); err != nil {
 		return nil, err
 	}
 	s.ctx, s.cancel = context.WithCancel(context.Background())
 	s.clerk = newClerk(s)
-	h.SetStreamHandler(wire.RosterProtocol, s.clerk.serve)
+	s.work.Go(func() { s.gate.keep(s.ctx) })
+	s.listen(wire.RosterProtocol, func(ctx context.Context, call *incoming) error {
+		_, err := call.wait(ctx, nil)
+		if err == nil {
+			s.clerk.serve(call.stream)
+		}
+		return err
+	})
 	s.work.Go(s.clerk.keep)
 	handle(s, protocolID, s.respond)
 	handle(s, wire.NeighbourhoodProtocol, s.ring.respond)
@@ -97,19 +104,41 @@ func handle[Request any, P interface {
 	*Request
 	proto.Message
 }, Response proto.Message](s *server, id protocol.ID, respond func(context.Context, caller, P) Response) {
+	s.listen(id, func(ctx context.Context, call *incoming) error {
+		request := P(new(Request))
+		if err := frame.Read(call.stream, maxRequest, request); err != nil {
+			return err
+		}
+		done, err := call.wait(ctx, request)
+		if err != nil {
+			return err
+		}
+		response := respond(ctx, call.caller, request)
+		done()
+		return frame.Write(call.stream, response)
+	})
+}
+
+// listen serves a protocol behind the gate. Serve must wait for the call's turn before it
+// does any work.
+func (s *server) listen(id protocol.ID, serve func(context.Context, *incoming) error) {
+	calls, pace := limit.Quota{PerPeer: callsPerPeer}, limit.NewRates[peer.ID](callsPerSecond, callBurst)
 	s.host.SetStreamHandler(id, func(stream network.Stream) {
 		c := callerOf(stream)
-		if s.ctx.Err() != nil || !s.calls.Take(c.id) {
+		if s.ctx.Err() != nil || !calls.Take(c.id) {
 			_ = stream.Reset()
 			return
 		}
-		defer s.calls.Release(c.id)
-		err := frame.Serve(s.ctx, stream, callTimeout, func(ctx context.Context) error {
-			request := P(new(Request))
-			if err := errors.Join(s.pace.For(c.id).Wait(ctx), frame.Read(stream, maxRequest, request)); err != nil {
+		defer calls.Release(c.id)
+		ctx, end := context.WithCancel(s.ctx)
+		defer end()
+		err := frame.Serve(ctx, stream, callTimeout, func(ctx context.Context) error {
+			call, err := s.gate.open(ctx, stream, pace, end)
+			if err != nil {
 				return err
 			}
-			return frame.Write(stream, respond(ctx, c, request))
+			defer call.leaveLobby()
+			return serve(ctx, call)
 		})
 		if err != nil {
 			log.Debugw("call failed", "peer", c.id, "err", err)
@@ -156,12 +185,11 @@ func (s *server) respond(ctx context.Context, c caller, request *pb.Request) *pb
 	case *pb.Request_Leave:
 		kind, err = "leave", s.ring.change(func(tx store.Tx) (cert.Key, error) {
 			m, err := s.member(tx, c.id)
-			if s.dismiss(tx, m, false); m == nil {
+			if err != nil || !m.active() {
 				return "", err
 			}
-			if m.active() {
-				s.clerk.review() // which reads the store after this commits
-			}
+			s.dismiss(tx, m, false)
+			s.clerk.review() // which reads the store after this commits
 			return m.Key, nil
 		})
 	case *pb.Request_Standing:

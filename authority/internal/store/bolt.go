@@ -44,7 +44,7 @@ func Create(path string, fill func(Tx) error) (*File, error) {
 		if err != nil {
 			return err
 		}
-		return errors.Join(b.Put([]byte(versionKey), []byte(version)), run(tx, fill))
+		return errors.Join(b.Put([]byte(versionKey), []byte(version)), (&boltTx{tx: tx}).run(fill))
 	})
 	if err := errors.Join(err, db.Close()); err != nil {
 		return nil, err
@@ -58,13 +58,26 @@ func Open(path string) *File { return &File{path: path} }
 
 // View implements [Store].
 func (f *File) View(fn func(Tx) error) error {
-	return f.transact(false, func(tx *bbolt.Tx) error { return run(tx, fn) })
+	return f.transact(false, func(tx *bbolt.Tx) error { return (&boltTx{tx: tx}).run(fn) })
 }
 
 // Update implements [Store].
 func (f *File) Update(fn func(Tx) error) error {
-	return f.transact(true, func(tx *bbolt.Tx) error { return run(tx, fn) })
+	err := f.transact(true, func(tx *bbolt.Tx) error {
+		t := &boltTx{tx: tx}
+		if err := t.run(fn); err != nil || t.changed {
+			return err
+		}
+		return errUnchanged
+	})
+	if errors.Is(err, errUnchanged) {
+		return nil
+	}
+	return err
 }
+
+// errUnchanged rolls a transaction back, as bbolt would sync the disk even for an empty one.
+var errUnchanged = errors.New("nothing has changed")
 
 // Snapshot implements [Store].
 func (f *File) Snapshot(w io.Writer) error {
@@ -105,12 +118,12 @@ func (f *File) transact(write bool, fn func(*bbolt.Tx) error) error {
 }
 
 type boltTx struct {
-	tx  *bbolt.Tx
-	err error
+	tx      *bbolt.Tx
+	err     error
+	changed bool
 }
 
-func run(tx *bbolt.Tx, fn func(Tx) error) error {
-	t := &boltTx{tx: tx}
+func (t *boltTx) run(fn func(Tx) error) error {
 	err := fn(t)
 	if t.err != nil {
 		return t.err // whatever fn concluded, it was misinformed
@@ -140,13 +153,13 @@ func (t *boltTx) Put(b Bucket, key string, value proto.Message) {
 		return
 	}
 	if bucket, err := t.tx.CreateBucketIfNotExists([]byte(b)); t.ok(err) {
-		t.ok(bucket.Put([]byte(key), raw))
+		t.changed = t.ok(bucket.Put([]byte(key), raw))
 	}
 }
 
 func (t *boltTx) Delete(b Bucket, key string) {
 	if bucket := t.tx.Bucket([]byte(b)); bucket != nil {
-		t.ok(bucket.Delete([]byte(key)))
+		t.changed = t.ok(bucket.Delete([]byte(key)))
 	}
 }
 

@@ -17,7 +17,7 @@ type Store interface {
 	// View runs a transaction that only reads.
 	View(func(Tx) error) error
 	// Update runs a transaction, and returns once it is durable. If the function
-	// returns an error, nothing changes.
+	// returns an error, nothing changes. If it only reads, nothing is written.
 	Update(func(Tx) error) error
 	// Snapshot writes a consistent copy of the whole store.
 	Snapshot(io.Writer) error
