@@ -15,9 +15,13 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/byzskip/core"
+	"github.com/skipstone-net/skipstone/internal/base/frame"
 	"github.com/skipstone-net/skipstone/internal/lab/adversary"
 	"github.com/skipstone-net/skipstone/internal/lab/light"
 	"github.com/skipstone-net/skipstone/internal/lab/testnet"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
 
 func knows(m *light.Member, id peer.ID) bool {
@@ -86,8 +90,20 @@ func TestAClientUsesTheNetworkAndIsInNoTable(t *testing.T) {
 		client := n.Add(authority.Terms{Client: true})
 		for _, m := range n.Correct() {
 			_, err := client.DHT.FindPeer(t.Context(), m.Host.ID())
-			if n.Must(err); knows(m, client.Host.ID()) {
-				t.Error("a client has a place")
+			n.Must(err)
+		}
+		// A client's own code asks for no place, so this one probes as a member does.
+		for _, isClient := range []bool{false, true} {
+			h := n.Host()
+			self := cert.Contact{Certificate: n.Enrol(h, authority.Terms{Client: isClient}).Certificate}
+			for _, m := range n.Correct() {
+				s := must(frame.Open(t.Context(), h, peer.AddrInfo{ID: m.Host.ID()}, wire.OverlayProtocol))
+				n.Must(frame.Write(s, &pb.Hello{Contact: self.Bytes()}))
+				n.Must(frame.Write(s, wire.NewEncoder(self, func(peer.ID) *cert.Addresses { return nil }).Encode(self, &core.Ask{Nonce: 1, Digest: 1})))
+			}
+			time.Sleep(4 * testnet.Latency)
+			if placed := slices.ContainsFunc(n.Correct(), func(m *light.Member) bool { return knows(m, h.ID()) }); placed == isClient {
+				t.Errorf("a client: %t; in a table: %t", isClient, placed)
 			}
 		}
 	})

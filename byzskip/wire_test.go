@@ -117,34 +117,84 @@ func TestANeighbourThatStopsReadingDelaysNobody(t *testing.T) {
 	})
 }
 
-func TestAFloodOfLookupsIsPacedAndOthersAreServed(t *testing.T) {
+// pour sends the victim messages in one write, on a stream that stays open.
+func (s speaker) pour(t *testing.T, victim *light.Member, messages []core.Message) {
+	self := cert.Contact{Certificate: s.certificate}
+	encoder := wire.NewEncoder(self, func(peer.ID) *cert.Addresses { return nil })
+	flood := must(frame.Append(nil, &pb.Hello{Contact: self.Bytes()}))
+	for _, m := range messages {
+		flood = must(frame.Append(flood, encoder.Encode(self, m)))
+	}
+	stream := must(frame.Open(t.Context(), s, peer.AddrInfo{ID: victim.Host.ID()}, wire.OverlayProtocol))
+	go func() { _, _ = stream.Write(flood) }() // it ends with the network
+}
+
+func (s speaker) queries(victim *light.Member, service string, count int) (messages []core.Message) {
+	for id := range uint64(count) {
+		request := &core.Request{Origin: s.certificate, ID: id + 1, Kind: core.Query, Service: service, Target: victim.Certificate().Key, Expires: time.Now().Add(30 * time.Second)}
+		request.Signature = must(s.Peerstore().PrivKey(s.ID()).Sign(request.SignedBytes()))
+		messages = append(messages, &core.Forward{Request: request, Hops: 1})
+	}
+	return messages
+}
+
+func wantServed(t *testing.T, victim, other *light.Member) {
+	t.Helper()
+	victim.Node.HandleQueries("quick", func(context.Context, cert.Key, byzskip.Message) []byte { return []byte("served") })
+	result := must(other.Node.Query(t.Context(), victim.Certificate().Key, "quick", nil, nil))
+	if !slices.ContainsFunc(result.Answers, func(m byzskip.Message) bool { return string(m.Data) == "served" }) {
+		t.Errorf("another got %v", result.Answers)
+	}
+}
+
+func TestAFloodOfMessagesIsPacedAndOthersAreServed(t *testing.T) {
+	const burst, perSecond = 8192, 2000
 	testnet.Run(t, small, func(t *testing.T, n *testnet.Net) {
 		n.Grow(3, 0, "")
-		victim, s := n.Members[0], newSpeaker(n)
-		var handled atomic.Int32
-		victim.Node.HandleQueries("slow", func(ctx context.Context, _ cert.Key, _ byzskip.Message) []byte {
-			handled.Add(1)
-			<-ctx.Done()
+		victim := n.Members[0]
+		var reached atomic.Bool
+		victim.Node.HandleQueries("last", func(context.Context, cert.Key, byzskip.Message) []byte {
+			reached.Store(true)
 			return nil
 		})
-		self := cert.Contact{Certificate: s.certificate}
-		encoder := wire.NewEncoder(self, func(peer.ID) *cert.Addresses { return nil })
-		stream := must(frame.Open(t.Context(), s, peer.AddrInfo{ID: victim.Host.ID()}, wire.OverlayProtocol))
-		defer stream.Close()
-		check(frame.Write(stream, &pb.Hello{Contact: self.Bytes()}))
-		var flood []byte
-		for id := range uint64(3000) {
-			request := &core.Request{Origin: s.certificate, ID: id + 1, Kind: core.Query, Service: "slow", Target: victim.Certificate().Key, Expires: time.Now().Add(30 * time.Second)}
-			request.Signature = must(s.Peerstore().PrivKey(s.ID()).Sign(request.SignedBytes()))
-			flood = must(frame.Append(flood, encoder.Encode(self, &core.Forward{Request: request, Hops: 1})))
+		// Answers to nothing meet no other limit, and the query behind them shows how far it has read.
+		for count, paced := range map[int]bool{burst / 2: false, burst + 3*perSecond: true} {
+			reached.Store(false)
+			s := newSpeaker(n)
+			s.pour(t, victim, append(slices.Repeat([]core.Message{&core.Tell{Nonce: 1}}, count), s.queries(victim, "last", 1)...))
+			time.Sleep(time.Second)
+			if reached.Load() == paced {
+				t.Errorf("%d messages were read in a second: %t", count, reached.Load())
+			}
+			wantServed(t, victim, n.Members[1])
+			n.Eventually("all are read", 10*time.Second, func(context.Context) bool { return reached.Load() })
 		}
-		must(stream.Write(flood))
-		time.Sleep(time.Second)
+	})
+}
 
-		victim.Node.HandleQueries("quick", func(context.Context, cert.Key, byzskip.Message) []byte { return []byte("served") })
-		result := must(n.Members[1].Node.Query(t.Context(), victim.Certificate().Key, "quick", nil, nil))
-		if got := handled.Load(); got == 0 || got > 300 || !slices.ContainsFunc(result.Answers, func(m byzskip.Message) bool { return string(m.Data) == "served" }) {
-			t.Errorf("%d of the flood are being handled, and another got %v", got, result.Answers)
+func TestOneOriginHoldsOnlyItsShareOfHandlers(t *testing.T) {
+	const share = 128
+	testnet.Run(t, small, func(t *testing.T, n *testnet.Net) {
+		n.Grow(3, 0, "")
+		victim := n.Members[0]
+		// The same queries, in small batches, to a handler that returns and to one that does not.
+		for service, want := range map[string]int32{"returns": share + 32, "stalls": share} {
+			var handled atomic.Int32
+			victim.Node.HandleQueries(service, func(ctx context.Context, _ cert.Key, _ byzskip.Message) []byte {
+				if handled.Add(1); service == "stalls" {
+					<-ctx.Done()
+				}
+				return nil
+			})
+			s := newSpeaker(n)
+			for batch := range slices.Chunk(s.queries(victim, service, share+32), share/2) {
+				s.pour(t, victim, batch)
+				time.Sleep(time.Second)
+			}
+			if handled.Load() != want {
+				t.Errorf("a handler that %s got %d queries, and should get %d", service, handled.Load(), want)
+			}
+			wantServed(t, victim, n.Members[1])
 		}
 	})
 }

@@ -49,10 +49,9 @@ func TestAnonymityAmongByzantineMembers(t *testing.T) {
 		rig.Equal(t, "through the gateway", gatewayGet(t, reader, "/ipfs/"+small), "named")
 
 		rig.Equal(t, "providers", b.Run("routing", "findprovs", root), a.ID())
-		a.Run("pin", "rm", small)
-		a.Run("block", "rm", small)
-		b.Run("swarm", "connect", "/p2p/"+reader.ID())
-		b.Fails("deadline", "cat", "--timeout", "3s", small)
+		rig.Equal(t, "the reader's own copy", reader.Raw("--offline", "cat", small), "named")
+		rig.Equal(t, "the publisher admits to the block", admitsTo(t, a, small), true)
+		rig.Equal(t, "the reader admits to the block", admitsTo(t, reader, small), false)
 	})
 
 	t.Run("proofs, circuits and agreement", func(t *testing.T) {

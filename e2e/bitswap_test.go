@@ -1,0 +1,59 @@
+package e2e
+
+import (
+	"context"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/ipfs/boxo/bitswap/message"
+	pb "github.com/ipfs/boxo/bitswap/message/pb"
+	"github.com/ipfs/boxo/bitswap/network/bsnet"
+	"github.com/ipfs/go-cid"
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
+	ma "github.com/multiformats/go-multiaddr"
+
+	"github.com/skipstone-net/skipstone/internal/base/frame"
+	"github.com/skipstone-net/skipstone/internal/lab/light"
+	"github.com/skipstone-net/skipstone/internal/lab/rig"
+)
+
+// admitsTo asks a daemon over Bitswap whether it has a block, as any peer can. Another
+// daemon would not do: it asks only those whom the router names.
+func admitsTo(t *testing.T, p rig.Program, block string) bool {
+	t.Helper()
+	ctx, cancel := context.WithTimeout(t.Context(), rig.Patience)
+	defer cancel()
+	h, c := rig.Must(light.NewHost(light.Loopback)), rig.Must(cid.Decode(block))
+	defer h.Close()
+	answers := make(chan bool, 1)
+	h.SetStreamHandler(bsnet.ProtocolBitswap, func(s network.Stream) {
+		defer s.Close()
+		if answer, _, err := message.FromNet(s); err == nil && !answer.Empty() {
+			select {
+			case answers <- !slices.Contains(answer.DontHaves(), c):
+			default:
+			}
+		}
+	})
+	to := peer.AddrInfo{ID: rig.Must(peer.Decode(p.ID()))}
+	for addr := range strings.FieldsSeq(p.Run("swarm", "addrs", "local")) {
+		if strings.HasPrefix(addr, "/ip4/127.0.0.1/") {
+			to.Addrs = append(to.Addrs, ma.StringCast(addr))
+		}
+	}
+	s, err := frame.Open(ctx, h, to, bsnet.ProtocolBitswap)
+	rig.Check(t, err)
+	want := message.New(true)
+	want.AddEntry(c, 1, pb.Message_Wantlist_Have, true)
+	rig.Check(t, want.ToNetV1(s))
+	rig.Check(t, s.Close())
+	select {
+	case has := <-answers:
+		return has
+	case <-ctx.Done():
+		t.Fatal("Bitswap has not answered")
+		return false
+	}
+}
