@@ -175,7 +175,7 @@ func (s *Service) attempt(ctx context.Context, with *cert.Certificate, t Terms, 
 // open verifies the certificate of one end.
 func (s *Service) open(raw []byte) (*cert.Certificate, error) {
 	c, err := s.verifier.Certificate(raw)
-	if err == nil && (c.Client || c.Expired(s.node.Now()) || s.node.Revoked(c.Peer)) {
+	if err == nil && (c.Client || c.Expired(s.node.Now()) || s.node.Ended(c)) {
 		err = errors.New("not the certificate of a member")
 	}
 	return c, err

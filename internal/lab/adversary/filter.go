@@ -42,6 +42,7 @@ func (a *Adversary) Inbound(t *core.Table, from *cert.Certificate, msg core.Mess
 			return false, nil
 		}
 		switch {
+		case a.coalition.has(msg.Origin):
 		case a.attack.Colludes():
 			sends = a.impersonateOwners(from, msg)
 		case a.attack == Lie:

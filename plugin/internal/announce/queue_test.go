@@ -106,6 +106,22 @@ func TestNoKeyIsLost(t *testing.T) {
 	})
 }
 
+func TestAKeyWithoutRoomIsNotRetriedForEver(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		q, r := announce.NewQueue(dssync.MutexWrap(datastore.NewMapDatastore())), &router{announced: map[string]int{}}
+		refused := []multihash.Multihash{key(1)}
+		r.failWith(func(context.Context) error { return &dht.PartialError{Failed: refused, NoRoom: refused} })
+		q.Start(r, 0, func() string { return "" })
+		defer q.Close()
+		if err := q.ProvideOnce(key(0), key(1)); err != nil {
+			t.Fatal(err)
+		}
+		if r.expect(t, q, 0, 1, 0); q.NoRoom() != 1 || q.Err() != nil {
+			t.Errorf("it reports %d without room, and %v", q.NoRoom(), q.Err())
+		}
+	})
+}
+
 func TestEverythingIsAnnouncedAgainWhenDue(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		ds, r := dssync.MutexWrap(datastore.NewMapDatastore()), &router{announced: map[string]int{}}

@@ -1,0 +1,194 @@
+package dht_test
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/routing"
+	"google.golang.org/protobuf/proto"
+
+	"github.com/skipstone-net/skipstone/authority"
+	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/byzskip"
+	"github.com/skipstone-net/skipstone/byzskip/dht"
+	"github.com/skipstone-net/skipstone/internal/lab/adversary"
+	"github.com/skipstone-net/skipstone/internal/lab/light"
+	"github.com/skipstone-net/skipstone/internal/lab/testnet"
+	"github.com/skipstone-net/skipstone/internal/protocol/records"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
+)
+
+// awaitRoster waits until every correct member and client lists all members.
+func awaitRoster(n *testnet.Net) {
+	n.T.Helper()
+	n.Eventually("all have the roster", time.Minute, func(context.Context) bool {
+		return !slices.ContainsFunc(n.Members, func(m *light.Member) bool {
+			return m.Faulty == nil && m.Node.Status().Listed != len(n.Graph().Ring(""))
+		})
+	})
+}
+
+// blockNear returns a block whose record has the same owners as a key.
+func blockNear(key cert.Key) (i int) {
+	for keyOf(block(i).Hash())[:2] != key[:2] {
+		i++
+	}
+	return i
+}
+
+// All members are faulty but one owner, which is a second of round trip from all others.
+// So no route leads there, and every other answer comes sooner.
+func TestOneHonestOwnerASecondAwayIsEnough(t *testing.T) {
+	for p := range records.Places {
+		t.Run(fmt.Sprint("at place ", p), func(t *testing.T) {
+			testnet.Run(t, small, func(t *testing.T, n *testnet.Net) {
+				n.Grow(20, 0, "")
+				nm := newName()
+				key, c := keyOf(nm.String()), block(blockNear(keyOf(nm.String())))
+				owners, _ := n.Owners(p.Of(key))
+				_, others := allOwners(n, key)
+				honest, writer, readers := owners[1], others[0], []*light.Member{others[1], n.Add(authority.Terms{Client: true})}
+				awaitRoster(n)
+				for i, m := range n.Correct() {
+					if m != honest && m != writer && m != readers[0] {
+						n.Corrupt(m, []adversary.Attack{adversary.Twin, adversary.Crowd}[i%2])
+					}
+				}
+				n.Settle()
+				n.Isolate(n.AuthorityHost.ID())
+				setLatency(n, honest, 500*time.Millisecond)
+				time.Sleep(2 * time.Minute)
+
+				check(writer.DHT.Provide(t.Context(), c, true))
+				for seq := range 3 {
+					check(writer.DHT.PutValue(t.Context(), nm.String(), nm.version(seq)))
+					for _, reader := range readers {
+						wantTarget(t, reader, nm, seq)
+						if !slices.ContainsFunc(providers(reader, c), func(p peer.AddrInfo) bool { return p.ID == writer.Host.ID() }) {
+							t.Fatal("the true provider is not found")
+						}
+					}
+				}
+			})
+		})
+	}
+}
+
+func TestOnlyTrueOwnersCanAcknowledgeOrDenyARecord(t *testing.T) {
+	testnet.Run(t, small, func(t *testing.T, n *testnet.Net) {
+		n.Grow(30, 0, "")
+		nm := newName()
+		key := keyOf(nm.String())
+		owners, others := allOwners(n, key)
+		client := n.Add(authority.Terms{Client: true})
+		awaitRoster(n)
+		for _, m := range others {
+			n.Corrupt(m, adversary.Collude)
+		}
+		n.Settle()
+		time.Sleep(time.Minute)
+		_, err := client.DHT.GetValue(t.Context(), nm.String())
+		wantError(t, err, routing.ErrNotFound)
+
+		for _, m := range owners {
+			m.Node.HandleQueries(wire.RecordsService, nil)
+		}
+		if len(must(client.Node.Query(t.Context(), key, wire.RecordsService, nil, nil)).Answers) == 0 {
+			t.Fatal("nobody poses as an owner")
+		}
+		wantError(t, client.DHT.PutValue(t.Context(), nm.String(), nm.version(1)), dht.ErrNotStored)
+		_, err = client.DHT.GetValue(t.Context(), nm.String())
+		wantError(t, err, byzskip.ErrUnanswered)
+	})
+}
+
+// falseProviders has clients announce a block, and returns their records.
+func falseProviders(n *testnet.Net, count, i int, announce bool) *pb.Records {
+	all := new(pb.Records)
+	for range count {
+		m := n.Add(authority.Terms{Client: true})
+		check(m.DHT.Provide(n.T.Context(), block(i), announce))
+		proto.Merge(all, signedBy(m, m.Node.Self(), time.Hour, &pb.Record{Kind: pb.RecordKind_PROVIDER, Key: []byte(keyOf(block(i).Hash()))}))
+		n.Stop(m)
+	}
+	return all
+}
+
+func TestQuickFalseProvidersDoNotCrowdOutTheTrueOne(t *testing.T) {
+	testnet.Run(t, testnet.Config{}, func(t *testing.T, n *testnet.Net) {
+		n.Grow(14, 0, "")
+		owners, others := n.Owners(keyOf(block(0).Hash()))
+		writer, reader := others[0], others[1]
+		check(writer.DHT.Provide(t.Context(), block(0), true))
+		crowd := must(proto.Marshal(&pb.RecordsReply{Records: falseProviders(n, 20, 0, false), More: true}))
+		for _, m := range owners[1:] {
+			m.Node.HandleQueries(wire.RecordsService, func(context.Context, cert.Key, byzskip.Message) []byte { return crowd })
+		}
+		setLatency(n, owners[0], 20*testnet.Latency)
+		for range 10 {
+			found := providers(reader, block(0))
+			// Kubo tries the first ten.
+			if at := slices.IndexFunc(found, func(p peer.AddrInfo) bool { return p.ID == writer.Host.ID() }); at < 1 || at >= 10 || len(found) != 21 {
+				t.Fatalf("the true provider comes at %d of %d", at, len(found))
+			}
+		}
+	})
+}
+
+func TestAListOfProvidersIsReadWhole(t *testing.T) {
+	testnet.Run(t, small, func(t *testing.T, n *testnet.Net) {
+		n.Grow(3, 0, "")
+		const count = 70 // more than two answers hold
+		falseProviders(n, count, 0, true)
+		first := map[peer.ID]bool{}
+		for range 5 {
+			found := providers(n.Members[0], block(0))
+			if first[found[0].ID] = true; len(found) != count {
+				t.Fatalf("found %d of %d", len(found), count)
+			}
+		}
+		found := 0
+		for range n.Members[0].DHT.FindProvidersAsync(t.Context(), block(0), 40) {
+			found++
+		}
+		if found != 40 || len(first) == 1 {
+			t.Errorf("%d came where 40 were asked for, and %d ever came first", found, len(first))
+		}
+	})
+}
+
+func TestAFirstProviderWaitsForNobody(t *testing.T) {
+	testnet.Run(t, testnet.Config{}, func(t *testing.T, n *testnet.Net) {
+		n.Grow(14, 0, "")
+		owners, others := n.Owners(keyOf(block(0).Hash()))
+		check(others[0].DHT.Provide(t.Context(), block(0), true))
+		n.Corrupt(owners[0], adversary.Stall)
+		n.Settle()
+		began, found := time.Now(), others[1].DHT.FindProvidersAsync(t.Context(), block(0), 0)
+		<-found
+		first := time.Since(began)
+		for range found {
+		}
+		if all := time.Since(began); first > 4*testnet.Latency || all < time.Second {
+			t.Errorf("in virtual time, the first took %v and the whole list %v", first, all)
+		}
+	})
+}
+
+func TestAProviderThatHasLeftIsNotFound(t *testing.T) {
+	testnet.Run(t, small, func(t *testing.T, n *testnet.Net) {
+		n.Grow(6, 0, "")
+		leaver, reader, nm := n.Add(authority.Terms{Client: true}), n.Members[0], newName()
+		check(leaver.DHT.Provide(t.Context(), block(0), true))
+		check(leaver.DHT.PutValue(t.Context(), nm.String(), nm.version(1)))
+		wantProvider(t, reader, block(0), leaver)
+		check(leaver.Node.Leave(t.Context()))
+		n.Eventually("its record is void", time.Minute, func(context.Context) bool { return len(providers(reader, block(0))) == 0 })
+		wantTarget(t, reader, nm, 1) // which stands on the name's own key
+	})
+}
