@@ -133,7 +133,7 @@ func TestQuickFalseProvidersDoNotCrowdOutTheTrueOne(t *testing.T) {
 		for range 10 {
 			found := providers(reader, block(0))
 			// Kubo tries the first ten.
-			if at := slices.IndexFunc(found, func(p peer.AddrInfo) bool { return p.ID == writer.Host.ID() }); at < 1 || at >= 10 || len(found) != 21 {
+			if at := slices.IndexFunc(found, func(p peer.AddrInfo) bool { return p.ID == writer.Host.ID() }); at < 1 || at > 5 || len(found) != 21 {
 				t.Fatalf("the true provider comes at %d of %d", at, len(found))
 			}
 		}

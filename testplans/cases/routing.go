@@ -18,6 +18,9 @@ import (
 // patience is how long one find, or the wait for the next multicast, may take.
 const patience = 20 * time.Second
 
+// tried is how many providers Kubo tries, among which the true one has to be.
+const tried = 10
+
 func blockOf(publisher *cert.Certificate) cid.Cid {
 	sum, _ := multihash.Sum([]byte(publisher.Peer), multihash.SHA2_256, -1) // fails only for an unknown hash
 	return cid.NewCidV1(cid.Raw, sum)
@@ -44,11 +47,16 @@ func (m *member) find(ctx context.Context, publishers []*cert.Certificate) (s sc
 				ctx, cancel := context.WithTimeout(ctx, patience)
 				defer cancel()
 				began := time.Now()
-				found := <-m.DHT.FindProvidersAsync(ctx, blockOf(publisher), 1)
+				found := false
+				for provider := range m.DHT.FindProvidersAsync(ctx, blockOf(publisher), tried) {
+					if found = provider.ID == publisher.Peer; found {
+						break
+					}
+				}
 				mu.Lock()
 				defer mu.Unlock()
 				m.Time("find", began)
-				s.add(found.ID == publisher.Peer)
+				s.add(found)
 			})
 		}
 		finds.Wait()

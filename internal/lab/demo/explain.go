@@ -95,19 +95,19 @@ func (a attacks) outcome(o owner) string {
 }
 
 func (a attacks) explain(out io.Writer, r route) error {
-	fmt.Fprintf(out, "To find the file, node-1 needed a signed record that says who has it. %d members are meant\n"+
-		"to keep that record. This is what each did when node-1 asked again:\n", len(r.Owners))
+	fmt.Fprintf(out, "To find the file, node-1 needed a signed record that says who has it. That record is kept at three\n"+
+		"places, by %d members at each. This is what those at the first did when node-1 asked again:\n", len(r.Owners))
 	table, returned := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0), 0
 	for _, o := range r.Owners {
 		fmt.Fprintf(table, "  member %s\t%s\t%s\n", o.Key, a.role(o.Key), a.outcome(o))
-		if o.Holds {
+		if o.Holds && a[o.Key] != adversary.Crowd {
 			returned++
 		}
 	}
 	if err := table.Flush(); err != nil {
 		return err
 	}
-	_, err := fmt.Fprintf(out, "%d of the %d returned it. One is enough, because node-1 checks the signature itself.\n"+
+	_, err := fmt.Fprintf(out, "%d of the %d returned it. One at any place is enough, because node-1 checks the signature itself.\n"+
 		"Hops: %d (the steps that the request took from node-1 to these members)\n", returned, len(r.Owners), r.Hops)
 	return err
 }

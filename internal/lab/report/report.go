@@ -48,7 +48,7 @@ type figure struct {
 	Image template.URL
 }
 
-var figures = []func(Options) (figure, error){delivery, baselines, scaling, paths, multicast, circuits, admission, multipath}
+var figures = []func(Options) (figure, error){found, delivery, baselines, scaling, paths, multicast, circuits, admission, multipath}
 
 // Write makes dir/index.html, which needs no other file, and returns its path.
 // Each chart is also saved beside it as SVG.

@@ -1,7 +1,7 @@
 // Package sim is a seeded discrete-event simulator that drives byzskip/core and the
-// code of records, and the experiments and baselines that run on it. One seed always gives one
-// result. Signatures are modelled by checksums; all other protocol code is the
-// code that the daemon runs.
+// code of records, and the experiments and baselines that run on it. One seed always
+// gives one result. Signatures are modelled by checksums; all other protocol code is
+// the code that the daemon runs.
 package sim
 
 import (

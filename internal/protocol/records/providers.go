@@ -96,11 +96,11 @@ func (s *Search) Take(p Place, from *cert.Certificate, raw []byte) {
 func (s *Search) End(p Place, o Outcome) { s.read.End(p, o) }
 
 // merge hands over the rest of a round's answers, one from each in turn: first from
-// the true owners, beginning with the slowest, who have not had an early turn.
+// the true owners, beginning with those who have had least of a say.
 func (s *Search) merge() {
 	var owners, others [][]Record
 	for _, v := range s.read.visits {
-		for _, a := range slices.Backward(v.answers) {
+		for _, a := range v.answers {
 			if v.owns(a) {
 				owners = append(owners, a.records)
 			} else {
@@ -109,6 +109,7 @@ func (s *Search) merge() {
 		}
 	}
 	for _, lists := range [][][]Record{owners, others} {
+		slices.SortStableFunc(lists, func(a, b []Record) int { return s.said(a) - s.said(b) })
 		for len(lists) > 0 && !s.Full() {
 			for i, list := range lists {
 				next := slices.IndexFunc(list, func(r Record) bool { return s.handed[r.By.Peer].Certificate == nil })
@@ -120,6 +121,16 @@ func (s *Search) merge() {
 			lists = slices.DeleteFunc(lists, func(list []Record) bool { return len(list) == 0 })
 		}
 	}
+}
+
+// said counts those of a list that have been handed over.
+func (s *Search) said(list []Record) (n int) {
+	for _, r := range list {
+		if s.handed[r.By.Peer].Certificate != nil {
+			n++
+		}
+	}
+	return n
 }
 
 // hand hands a provider over if it is new, or has newer addresses.
