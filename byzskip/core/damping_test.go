@@ -1,6 +1,7 @@
 package core_test
 
 import (
+	"slices"
 	"testing"
 	"time"
 
@@ -11,12 +12,13 @@ import (
 func TestAFlappingNeighbourCostsLittle(t *testing.T) {
 	for name, away := range map[string]int{"at once": 1, "once it has been evicted": 19} {
 		t.Run(name, func(t *testing.T) {
-			n := joined(t, 15, 6, 0)
-			flapper, others := n.Members[0], n.Members[1:]
+			n := joined(t, 60, 3, 0)
+			flapper := n.Members[0]
+			others := slices.DeleteFunc(n.Live(), func(m *sim.Member) bool { return !lists(n, flapper, m) })
 			n.Crash(flapper)
 			fullAsks, changes, table := 0, 0, n.Table(others[0])
 			n.OnSend = func(from, _ *sim.Member, msg core.Message) {
-				if ask, ok := msg.(*core.Ask); ok && ask.Full && from == others[0] {
+				if ask, ok := msg.(*core.Ask); ok && ask.Full && from != flapper {
 					fullAsks++
 				}
 			}
@@ -33,8 +35,8 @@ func TestAFlappingNeighbourCostsLittle(t *testing.T) {
 					changes, table = changes+1, n.Table(others[0])
 				}
 			}
-			t.Logf("in ten minutes, one neighbour changes its table %d times and sends %d full asks", changes, fullAsks)
-			if changes > 22 || fullAsks > 400 {
+			t.Logf("in ten minutes, a neighbour's table changes %d times, and all send %d full asks", changes, fullAsks)
+			if changes > 22 || fullAsks > 23_000 {
 				t.Fail()
 			}
 		})
@@ -42,10 +44,10 @@ func TestAFlappingNeighbourCostsLittle(t *testing.T) {
 }
 
 func TestAMemberThatRestartsOftenComesStraightBack(t *testing.T) {
-	for _, down := range []time.Duration{time.Second, 20 * time.Second} {
+	for down, restarts := range map[time.Duration]int{time.Second: 10, 20 * time.Second: 5} {
 		n := joined(t, 40, 3, 0)
 		m := n.Members[0]
-		for range 5 {
+		for range restarts {
 			neighbours := n.Table(m).Neighbours()
 			n.Leave(m)
 			n.Run(down)

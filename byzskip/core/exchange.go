@@ -79,14 +79,13 @@ func (m *membership) asked(now time.Time, from *cert.Certificate, ask *Ask) {
 // tell returns the members for a full Ask, and whether they are all. An asker
 // that has drawn too many gets none, and asks again at its next probe.
 func (m *membership) tell(now time.Time, from *cert.Certificate, ask *Ask) (members []*cert.Certificate, whole bool) {
-	const search = 8 // the price of looking, in members
-	a := m.n.routes.open(now, from.Peer)
-	if !a.affords(now, forTells, toldMembers.price(search+MaxTold), relayBurst) {
+	if !m.n.routes.accounts.byPeer[from.Peer].affords(now, forTells, toldMembers.price(MaxTold), relayBurst) {
 		return nil, false
 	}
 	news := m.n.table.news(from, ask)
-	members = news[:min(len(news), MaxTold)]
-	a.meters[forTells].spend(now, toldMembers.price(search+len(members)))
+	if members = news[:min(len(news), MaxTold)]; len(members) > 0 { // most draw nothing, and need no account
+		m.n.routes.open(now, from.Peer).meters[forTells].spend(now, toldMembers.price(len(members)))
+	}
 	return members, len(members) == len(news)
 }
 
