@@ -13,6 +13,7 @@ import (
 type account struct {
 	peer   peer.ID
 	meters [budgets]meter
+	lanes  *[lanes]meter // nil for most, who draw only small answers
 
 	oldest, newest *route // of its requests, linked by next
 	bytes          int    // that they retain
@@ -44,7 +45,9 @@ func (a *account) pay(now time.Time, b budget, price time.Duration) bool {
 	return ok
 }
 
-func (a *account) inDebt(now time.Time) bool { return slices.Max(a.meters[:]).debt(now) > 0 }
+func (a *account) inDebt(now time.Time) bool {
+	return slices.Max(a.meters[:]).debt(now) > 0 || a.lanes != nil && slices.Max(a.lanes[:]).debt(now) > 0
+}
 
 // accounts finds an account by its peer, and the idlest and the largest of all.
 type accounts struct {

@@ -132,17 +132,24 @@ func (n *Node) relay(now time.Time, from *cert.Certificate, a *Answer) error {
 	if limit := n.maxRelayed(rt.kind); len(rt.relayed) >= limit {
 		return fmt.Errorf("%w: more than %d answers to one request", ErrLimit, limit)
 	}
-	lane, price := n.lane(a), laneBytes.price(unpaid(a.Payload))
+	price := laneBytes.price(unpaid(a.Payload))
 	if rt.kind == Survey {
 		price = laneBytes.price(surveyAnswer)
 	}
-	if !rt.account.affords(now, lane, price, relayBurst) {
+	lane := new(meter)
+	if price > 0 {
+		if rt.account.lanes == nil {
+			rt.account.lanes = new([lanes]meter)
+		}
+		lane = &rt.account.lanes[n.lane(a)]
+	}
+	if !lane.affords(now, price, relayBurst) {
 		return fmt.Errorf("%w: too many answers for one origin", ErrLimit)
 	}
 	if err := n.checkAnswer(now, from, rt.kind, a); err != nil {
 		return err
 	}
-	rt.account.meters[lane].spend(now, price)
+	lane.spend(now, price)
 	rt.relayed = slices.Insert(rt.relayed, place, responder)
 	n.send(rt.back, a)
 	return nil

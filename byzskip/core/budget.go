@@ -96,8 +96,7 @@ const (
 	forSurveyed
 	forTells
 	forForgeries
-	forLanes // the first of them
-	budgets  = forLanes + lanes
+	budgets
 )
 
 // terms are all that decides a request's price and reach. Every copy and attempt
@@ -154,11 +153,11 @@ func (a *account) checkPrice(now time.Time, r *Request, burst time.Duration) err
 	}
 }
 
-// lane returns the budget for relaying what a responder answers to an origin.
+// lane returns the lane for relaying what a responder answers to an origin.
 // Members and origins differ on who shares a lane.
-func (n *Node) lane(a *Answer) budget {
+func (n *Node) lane(a *Answer) uint64 {
 	salt := hashKey(n.cfg.Self.Key, hashKey(cert.Key(a.Origin), 0))
-	return forLanes + budget(hashPeer(a.Responder.Peer, salt)%lanes)
+	return hashPeer(a.Responder.Peer, salt) % lanes
 }
 
 func hashPeer(id peer.ID, salt uint64) uint64 { return hashKey(cert.Key(id), salt) }
