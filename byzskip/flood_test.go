@@ -116,3 +116,24 @@ func TestAFlooderIsHeldToItsBudgetOfBytes(t *testing.T) {
 		}
 	})
 }
+
+func TestAFewOriginsDoNotTakeAllHandlers(t *testing.T) {
+	testnet.Run(t, small, func(t *testing.T, n *testnet.Net) {
+		n.Grow(3, 0, "")
+		victim := n.Members[0]
+		var held atomic.Int32
+		victim.Node.HandleQueries("stalls", func(ctx context.Context, _ cert.Key, _ byzskip.Message) []byte {
+			held.Add(1)
+			<-ctx.Done()
+			return nil
+		})
+		for range 9 { // of which eight shares would be all
+			s := newSpeaker(n)
+			s.pour(t, victim, s.queries(victim, "stalls", 128))
+		}
+		if time.Sleep(time.Second); held.Load() < 512 {
+			t.Fatalf("only %d handlers are held", held.Load())
+		}
+		wantServed(t, victim, n.Members[1])
+	})
+}

@@ -96,13 +96,7 @@ func (t *Table) around() []*cert.Certificate {
 	return window
 }
 
-// receiveAnswer takes an answer whose sender is not known, and so cannot be
-// blamed for a forgery.
-func (n *Node) receiveAnswer(now time.Time, a *Answer) error {
-	return n.receiveAnswerFrom(now, nil, a)
-}
-
-func (n *Node) receiveAnswerFrom(now time.Time, from *cert.Certificate, a *Answer) error {
+func (n *Node) receiveAnswer(now time.Time, from *cert.Certificate, a *Answer) error {
 	if a.Origin != n.cfg.Self.Peer {
 		return n.relay(now, from, a)
 	}

@@ -165,12 +165,6 @@ func hashPeer(id peer.ID, salt uint64) uint64 { return hashKey(cert.Key(id), sal
 // verify checks a signature that from has passed on. A correct member has checked
 // it too, so a wrong one is from's fault, and after enough we check no more of its.
 func (n *Node) verify(now time.Time, from, signer *cert.Certificate, msg interface{ SignedBytes() []byte }, signature []byte) error {
-	if from == nil {
-		if len(signature) > maxSignature || !n.cfg.Signer.Verify(signer, msg.SignedBytes(), signature) {
-			return ErrSignature
-		}
-		return nil
-	}
 	price := forgeries.price(1)
 	if !n.routes.accounts.byPeer[from.Peer].affords(now, forForgeries, price, relayBurst) {
 		return errForger

@@ -328,3 +328,20 @@ func TestForgedRequestsBuyFewSignatureChecks(t *testing.T) {
 		t.Error("the member whose name was forged is not answered")
 	}
 }
+
+func TestForgedAnswersBuyFewSignatureChecks(t *testing.T) {
+	s := newSolo()
+	forger, origin, owner := s.peer(), s.peer(), s.peer()
+	r := s.request(origin, core.Query, nil)
+	s.serve(origin, r, nil)
+	s.verified = 0
+	for range 1000 {
+		_, _ = s.receive(forger, &core.Answer{Responder: owner, Origin: origin.Peer, ID: r.ID})
+	}
+	if s.verified > 100 {
+		t.Errorf("%d signatures were checked", s.verified)
+	}
+	if out, err := s.receive(owner, &core.Answer{Responder: owner, Origin: origin.Peer, ID: r.ID, Signature: genuine}); len(out.Sends) != 1 {
+		t.Errorf("the true answer was not relayed: %v", err)
+	}
+}

@@ -139,7 +139,7 @@ func (n *Node) Receive(now time.Time, from *cert.Certificate, msg Message) error
 	case *Forward:
 		return n.receiveForward(now, from, msg)
 	case *Answer:
-		return n.receiveAnswer(now, msg)
+		return n.receiveAnswer(now, from, msg)
 	}
 	if n.members == nil {
 		return nil

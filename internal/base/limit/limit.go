@@ -39,6 +39,8 @@ func (r *Rates[K]) For(key K) *rate.Limiter {
 // no bound.
 type Quota struct {
 	PerPeer, Total int
+	// Crowded takes the place of PerPeer once half of Total is in use.
+	Crowded int
 
 	mu    sync.Mutex
 	held  map[peer.ID]int
@@ -49,7 +51,7 @@ type Quota struct {
 func (q *Quota) Take(id peer.ID) bool {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	if q.PerPeer > 0 && q.held[id] >= q.PerPeer || q.Total > 0 && q.total >= q.Total {
+	if q.PerPeer > 0 && q.held[id] >= q.PerPeer || q.Total > 0 && q.total >= q.Total || q.Crowded > 0 && 2*q.total >= q.Total && q.held[id] >= q.Crowded {
 		return false
 	}
 	if q.held == nil {

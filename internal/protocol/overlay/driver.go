@@ -266,7 +266,7 @@ func (d *Driver) Restart(c *Credential) {
 		}
 		d.Adopt(c)
 		d.node, d.deadline, d.rejoining = d.newCore(), time.Time{}, true
-		d.node.Introduce(d.Now(), slices.Concat(old.Table().Neighbours(), cert.Certificates(c.Contacts)))
+		d.node.Introduce(d.Now(), slices.Concat(cert.Certificates(c.Contacts), old.Table().Neighbours()))
 	})
 }
 
