@@ -62,7 +62,7 @@ func (n open) stand(h host.Host) *admission.Ticket {
 func (n open) wantOutcome(h host.Host, want pb.Refusal) {
 	n.T.Helper()
 	if got := n.present(h, true).Refusal; got != want {
-		n.T.Errorf("the outcome is %v, and should be %v", got, want)
+		n.T.Fatalf("the outcome is %v, and should be %v", got, want)
 	}
 }
 
@@ -148,6 +148,9 @@ func TestJoiningAndLeavingGivesAnAddressNoMoreLiveCertificates(t *testing.T) {
 						credential := must(authority.Join(t.Context(), h, n.public))
 						if i >= 2 && credential.Certificate.Issued.Sub(left[i-2]) < time.Minute {
 							t.Fatalf("a third certificate, %v after the first ended", time.Since(left[i-2]))
+						}
+						if samePeer && i >= 1 && credential.Certificate.Issued.Sub(left[i-1]) < time.Minute {
+							t.Fatalf("a second certificate for one peer, %v after the first ended", time.Since(left[i-1]))
 						}
 						left = append(left, time.Now())
 						if n.Must(credential.Leave(t.Context(), h)); !samePeer {

@@ -140,6 +140,26 @@ func TestStrangersCostNoWriteAndShareOneBudget(t *testing.T) {
 	})
 }
 
+func TestTellingStrangersApartCostsFewTransactions(t *testing.T) {
+	testnet.Run(t, testnet.Config{}, func(t *testing.T, n *testnet.Net) {
+		hosts, meter := []host.Host{n.Host(), n.Host(), n.Host(), n.Host()}, metered(n)
+		before := meter.Transactions()
+		var calls sync.WaitGroup
+		for i := range 2000 { // each at a moment of its own, and hanging up at once
+			calls.Go(func() {
+				if s, err := frame.Open(t.Context(), hosts[i%len(hosts)], peer.AddrInfo{ID: n.AuthorityHost.ID()}, authority.ProtocolID); err == nil {
+					_ = s.Close()
+				}
+			})
+			time.Sleep(time.Millisecond)
+		}
+		calls.Wait()
+		if got := meter.Transactions() - before; got < 200 || got > 100+100*3 {
+			t.Errorf("2,000 calls in two seconds cost %d transactions", got)
+		}
+	})
+}
+
 func TestBeingVotedDownCostsNoWrite(t *testing.T) {
 	runOpen(t, authority.Settings{NoAddressCap: true}, func(t *testing.T, n open) {
 		meter := metered(n.Net)

@@ -87,12 +87,7 @@ func TestARestoredBackupGivesAwayNoSlotAndForgetsNoRevocation(t *testing.T) {
 func TestAClientUsesTheNetworkAndIsInNoTable(t *testing.T) {
 	testnet.Run(t, testnet.Config{}, func(t *testing.T, n *testnet.Net) {
 		n.Grow(10, 3, adversary.Mixed)
-		client := n.Add(authority.Terms{Client: true})
-		for _, m := range n.Correct() {
-			_, err := client.DHT.FindPeer(t.Context(), m.Host.ID())
-			n.Must(err)
-		}
-		// A client's own code asks for no place, so this one probes as a member does.
+		// These probe every member, and come first: all clients have the one, empty key.
 		for _, isClient := range []bool{false, true} {
 			h := n.Host()
 			self := cert.Contact{Certificate: n.Enrol(h, authority.Terms{Client: isClient}).Certificate}
@@ -104,6 +99,13 @@ func TestAClientUsesTheNetworkAndIsInNoTable(t *testing.T) {
 			time.Sleep(4 * testnet.Latency)
 			if placed := slices.ContainsFunc(n.Correct(), func(m *light.Member) bool { return knows(m, h.ID()) }); placed == isClient {
 				t.Errorf("a client: %t; in a table: %t", isClient, placed)
+			}
+		}
+		client := n.Add(authority.Terms{Client: true})
+		for _, m := range n.Correct() {
+			_, err := client.DHT.FindPeer(t.Context(), m.Host.ID())
+			if n.Must(err); knows(m, client.Host.ID()) {
+				t.Error("a client has a place")
 			}
 		}
 	})
