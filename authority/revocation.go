@@ -29,7 +29,7 @@ func (a *Authority) Revoke(id peer.ID) error {
 		m, err := a.member(tx, id)
 		if err != nil {
 			return err
-		} else if m == nil {
+		} else if m == nil && !a.recovering(tx) { // or else it may have joined after the backup
 			return fmt.Errorf("%w: %s has never joined; see `skipstone authority members`", ErrNotMember, id)
 		}
 		a.dismiss(tx, m, true)

@@ -1,6 +1,7 @@
 package byzskip_test
 
 import (
+	"bytes"
 	"context"
 	"path/filepath"
 	"slices"
@@ -92,5 +93,22 @@ func TestTheRosterFollowsWhoIsRunning(t *testing.T) {
 		n.Reconnect(n.AuthorityHost.ID())
 		n.Crash(n.Members[1])
 		n.Eventually("one that has crashed is not", time.Hour, lists(3))
+	})
+}
+
+func TestOneWhoLeftAfterTheBackupCanBeRevokedAfterARestore(t *testing.T) {
+	testnet.Run(t, small, func(t *testing.T, n *testnet.Net) {
+		witness := n.Add(authority.Terms{})
+		var backup bytes.Buffer
+		check(n.Authority.Backup(&backup))
+		leaver := n.Add(authority.Terms{})
+		check(leaver.Node.Leave(t.Context()))
+		n.Stop(leaver)
+		n.Serve(must(authority.Restore(t.TempDir(), &backup, false)))
+		if time.Sleep(time.Minute); witness.Node.Ended(leaver.Certificate()) {
+			t.Fatal("the restored authority knows of it")
+		}
+		check(n.Authority.Revoke(leaver.Host.ID()))
+		n.Eventually("it has ended again", time.Minute, func(context.Context) bool { return witness.Node.Ended(leaver.Certificate()) })
 	})
 }

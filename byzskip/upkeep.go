@@ -205,7 +205,7 @@ func (n *Node) lonely(table *core.Table) bool {
 func (n *Node) watch(checkedIn <-chan struct{}, readdressed event.Subscription) {
 	defer readdressed.Close()
 	var saveDue <-chan time.Time
-	joining, wasLonely := true, true
+	joining, had := true, 0
 	for {
 		view := n.driver.View()
 		alone := len(view.Table.Neighbours()) == 0
@@ -214,11 +214,10 @@ func (n *Node) watch(checkedIn <-chan struct{}, readdressed event.Subscription) 
 			joining = false
 			close(n.joined)
 		}
-		if lonely := n.lonely(view.Table); lonely != wasLonely {
-			if wasLonely = lonely; lonely {
-				n.checkInSoon()
-			}
+		if len(view.Table.Neighbours()) < had && n.lonely(view.Table) {
+			n.checkInSoon()
 		}
+		had = len(view.Table.Neighbours())
 		select {
 		case <-view.Outdated:
 			n.noteNeighbours()

@@ -107,8 +107,8 @@ func TestANeighbourThatStopsReadingDelaysNobody(t *testing.T) {
 		}
 
 		inbox, began := listener.Node.Subscribe(""), time.Now()
-		for range 100 { // three times what its queue holds
-			check(origin.Node.Multicast(t.Context(), byzskip.Prefix(""), "", make([]byte, byzskip.MaxPayload)))
+		for range 100 { // three times what its queue holds, and each also goes to the deaf owner
+			check(origin.Node.Send(t.Context(), listener.Certificate().Key, "", make([]byte, byzskip.MaxPayload)))
 			must(inbox.Next(t.Context()))
 		}
 		if took := time.Since(began); took > 100*2*testnet.Latency || len(origin.Table().Neighbours()) != 2 {

@@ -28,6 +28,12 @@ type Addresses struct {
 // SignAddresses returns a record that is newer than all that key signed
 // before. Addresses beyond the size limit are left out, from the end.
 func SignAddresses(key crypto.PrivKey, addrs []ma.Multiaddr) (*Addresses, error) {
+	return SignAddressesAs(key, peer.TimestampSeq(), addrs)
+}
+
+// SignAddressesAs is [SignAddresses] with a sequence number of the caller's, for one
+// that knows the time better than its machine's clock.
+func SignAddressesAs(key crypto.PrivKey, seq uint64, addrs []ma.Multiaddr) (*Addresses, error) {
 	id, err := peer.IDFromPrivateKey(key)
 	if err != nil {
 		return nil, err
@@ -40,7 +46,7 @@ func SignAddresses(key crypto.PrivKey, addrs []ma.Multiaddr) (*Addresses, error)
 		}
 		info.Addrs = append(info.Addrs, addr)
 	}
-	rec := peer.PeerRecordFromAddrInfo(info)
+	rec := &peer.PeerRecord{PeerID: id, Addrs: info.Addrs, Seq: seq}
 	raw, err := seal(rec, key)
 	if err != nil {
 		return nil, err

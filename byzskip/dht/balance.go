@@ -26,6 +26,7 @@ const (
 	// expired ones deleted.
 	auditInterval = time.Hour
 	scanSize      = 8192
+	sweepRest     = 5 * time.Minute
 	// A pass reads the whole store, and a goodbye costs nothing. So once a member has
 	// come or gone moveBurst times, records follow it only after moveRest.
 	moveBurst = 3
@@ -41,6 +42,8 @@ type pass struct {
 	// except for those that are owed.
 	before *core.Table
 	owed   map[peer.ID]bool
+	// left says that the node has, which has ended its own records but for values.
+	left bool
 
 	failed   map[peer.ID]bool
 	stranded int // records that are not ours, and that nobody has taken
@@ -98,6 +101,19 @@ func (d *DHT) keepBalanced() {
 	}
 }
 
+// keepSwept frees the room of expired records more often than the audit, while some is wanted.
+func (d *DHT) keepSwept() {
+	for clock.Sleep(d.ctx, sweepRest) {
+		select {
+		case <-d.store.Refused:
+			if err := d.store.Sweep(d.ctx); err != nil && d.ctx.Err() == nil {
+				log.Errorw("cannot delete expired records", "err", err)
+			}
+		default:
+		}
+	}
+}
+
 func (p *pass) unfinished() bool { return len(p.failed) > 0 || p.stranded > 0 }
 
 // movers returns who is on level 0 of one table and not of the other.
@@ -138,7 +154,7 @@ func (d *DHT) handOverAll(ctx context.Context) (stranded int, err error) {
 		if !clock.Sleep(ctx, settleDelay) {
 			return stranded, ctx.Err()
 		}
-		p := pass{dht: d, owners: owners}
+		p := pass{dht: d, owners: owners, left: true}
 		if err := p.run(ctx); err != nil || p.stranded == 0 {
 			return p.stranded, err
 		}
@@ -181,7 +197,7 @@ func (p *pass) move(ctx context.Context, chunk []*pb.Record) error {
 	var near, far []records.Record
 	var done []*pb.Record // to delete
 	for _, raw := range chunk {
-		if r, ok := d.store.Live(raw); !ok {
+		if r, ok := d.store.Live(raw); !ok || p.left && r.By.Peer == d.node.Host().ID() && r.Kind != pb.RecordKind_VALUE {
 			done = append(done, raw)
 		} else if places, _ := p.near(r); len(places) == 0 {
 			far = append(far, r)

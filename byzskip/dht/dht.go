@@ -147,6 +147,7 @@ func New(node *byzskip.Node, opts ...Option) (*DHT, error) {
 	node.SetStreamHandler(wire.RecordsProtocol, streamsPerPeer, d.serveStream)
 	node.SetStreamHandler(wire.PlacesProtocol, streamsPerPeer, d.serveStream)
 	d.work.Go(d.keepBalanced)
+	d.work.Go(d.keepSwept)
 	d.work.Go(d.keepFindable)
 	return d, nil
 }

@@ -10,13 +10,17 @@ import (
 
 	"github.com/ipfs/go-datastore"
 	"github.com/ipfs/go-datastore/query"
+	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/routing"
 
 	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/byzskip/dht"
+	"github.com/skipstone-net/skipstone/internal/base/frame"
 	"github.com/skipstone-net/skipstone/internal/base/memstore"
 	"github.com/skipstone-net/skipstone/internal/lab/light"
 	"github.com/skipstone-net/skipstone/internal/lab/testnet"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
 
 // A scanned datastore counts the reads of all its records.
@@ -80,5 +84,44 @@ func TestManyPublishersFillNeitherTheDiskNorAnothersShare(t *testing.T) {
 			t.Errorf("it holds %d bytes", bytes)
 		}
 		check(n.Add(authority.Terms{Client: true}).DHT.ProvideMany(t.Context(), hashes(10)))
+	})
+}
+
+// libp2p verifies an ECDSA signature whatever follows it.
+func TestAPaddedSignatureHidesNothing(t *testing.T) {
+	testnet.Run(t, small, func(t *testing.T, n *testnet.Net) {
+		n.Grow(3, 0, "")
+		key, _, _ := crypto.GenerateECDSAKeyPair(nil)
+		h, nm := n.HostWith(key), newName()
+		attacker, value := n.Start(h, n.Enrol(h, authority.Terms{Client: true}), light.Options{}), nm.version(1)
+		check(n.Members[0].DHT.PutValue(t.Context(), nm.String(), value))
+		for i, padding := range []int{0, 70 << 10} { // the first is the control
+			copied := signedBy(attacker, attacker.Node.Self(), dht.MaxLifetime+time.Duration(i)*time.Second, nm.draft(value))
+			copied.Records[0].Signature = append(copied.Records[0].Signature, make([]byte, padding)...)
+			for _, m := range n.Correct() {
+				var reply pb.RecordsReply
+				s := must(attacker.Node.NewStream(t.Context(), m.Host.ID(), wire.RecordsProtocol))
+				check(frame.Call(t.Context(), s, &pb.RecordsRequest{Body: &pb.RecordsRequest_Put{Put: copied}}, &reply, wire.MaxFrame))
+				if reply.Held[0] != (padding == 0) {
+					t.Errorf("with %d bytes of padding, held: %v", padding, reply.Held)
+				}
+			}
+			wantValue(t, n.Members[1], nm, value)
+		}
+	})
+}
+
+func TestExpiredRecordsSoonTakeNoQuota(t *testing.T) {
+	cfg := small
+	cfg.Options.DHT = []dht.Option{dht.WithQuota(4 << 10), dht.WithLifetime(time.Minute)}
+	testnet.Run(t, cfg, func(t *testing.T, n *testnet.Net) {
+		n.Grow(3, 0, "")
+		var err error
+		for i := 0; err == nil; i++ {
+			err = n.Members[0].DHT.Provide(t.Context(), block(i), true)
+		}
+		wantError(t, err, dht.ErrNoRoom)
+		time.Sleep(6 * time.Minute)
+		check(n.Members[0].DHT.Provide(t.Context(), block(-1), true))
 	})
 }

@@ -180,15 +180,30 @@ func TestAFirstProviderWaitsForNobody(t *testing.T) {
 	})
 }
 
-func TestAProviderThatHasLeftIsNotFound(t *testing.T) {
-	testnet.Run(t, small, func(t *testing.T, n *testnet.Net) {
-		n.Grow(6, 0, "")
-		leaver, reader, nm := n.Add(authority.Terms{Client: true}), n.Members[0], newName()
-		check(leaver.DHT.Provide(t.Context(), block(0), true))
-		check(leaver.DHT.PutValue(t.Context(), nm.String(), nm.version(1)))
-		wantProvider(t, reader, block(0), leaver)
-		check(leaver.Node.Leave(t.Context()))
-		n.Eventually("its record is void", time.Minute, func(context.Context) bool { return len(providers(reader, block(0))) == 0 })
-		wantTarget(t, reader, nm, 1) // which stands on the name's own key
+func TestLiarsWithAFalseProviderEachGetOneTurnEach(t *testing.T) {
+	testnet.Run(t, testnet.Config{}, func(t *testing.T, n *testnet.Net) {
+		n.Grow(24, 0, "")
+		owners, others := allOwners(n, keyOf(block(0).Hash()))
+		writer, reader := others[0], others[1]
+		check(writer.DHT.Provide(t.Context(), block(0), true))
+		for _, m := range owners[:9] {
+			list := must(proto.Marshal(&pb.RecordsReply{Records: falseProviders(n, 2, 0, false)}))
+			m.Node.HandleQueries(wire.RecordsService, func(context.Context, cert.Key, byzskip.Message) []byte { return list })
+		}
+		for _, m := range owners[9:] {
+			setLatency(n, m, 10*testnet.Latency)
+		}
+		late := 0
+		for range 30 {
+			at := slices.IndexFunc(providers(reader, block(0)), func(p peer.AddrInfo) bool { return p.ID == writer.Host.ID() })
+			if at < 1 || at > 9 {
+				t.Fatalf("the true provider comes at %d", at)
+			} else if at == 9 {
+				late++
+			}
+		}
+		if late > 5 {
+			t.Errorf("all liars had their turn first in %d searches of 30", late)
+		}
 	})
 }

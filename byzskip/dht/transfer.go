@@ -220,7 +220,7 @@ func (t *transfer) page(indices []int) []int {
 	for n, i := range indices {
 		r := t.records[i]
 		publishers[r.By.Peer] = true
-		if size += proto.Size(r.Record); n == records.PageRecords || size+contactSize*len(publishers) > pageBytes {
+		if size += proto.Size(r.Record); n == records.PageRecords || n > 0 && size+contactSize*len(publishers) > pageBytes {
 			return indices[:n]
 		}
 	}

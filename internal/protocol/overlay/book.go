@@ -127,14 +127,22 @@ func (b *Book) revoke(list *cert.Revocations) bool {
 }
 
 // Readdress signs the host's addresses if they have changed, and says whether.
-func (b *Book) Readdress() (bool, error) {
+func (b *Book) Readdress() (bool, error) { return b.readdress(false) }
+
+// readdress dates addresses by the authority's time, since others keep those of the
+// latest date. After a correction of the clock, the last date means nothing.
+func (b *Book) readdress(corrected bool) (bool, error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	self, addrs := b.Self(), b.Host.Addrs()
-	if self.Addresses != nil && slices.EqualFunc(addrs, b.signed, ma.Multiaddr.Equal) {
-		return false, nil
+	seq := uint64(b.Now().UnixNano())
+	if self.Addresses != nil && !corrected {
+		if slices.EqualFunc(addrs, b.signed, ma.Multiaddr.Equal) {
+			return false, nil
+		}
+		seq = max(seq, self.Addresses.Seq+1)
 	}
-	signed, err := cert.SignAddresses(b.key, addrs)
+	signed, err := cert.SignAddressesAs(b.key, seq, addrs)
 	if err != nil {
 		return false, err
 	}

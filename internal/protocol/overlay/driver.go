@@ -265,6 +265,9 @@ func (d *Driver) Restart(c *Credential) {
 			clock.Nudge(r.wake)
 		}
 		d.Adopt(c)
+		if _, err := d.readdress(true); err != nil {
+			log.Errorw("cannot sign our addresses", "err", err)
+		}
 		d.node, d.deadline, d.rejoining = d.newCore(), time.Time{}, true
 		d.node.Introduce(d.Now(), slices.Concat(cert.Certificates(c.Contacts), old.Table().Neighbours()))
 	})

@@ -9,6 +9,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/internal/base/clock"
 	"github.com/skipstone-net/skipstone/internal/base/metrics"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
@@ -68,7 +69,8 @@ func (c *change) put(ctx context.Context, r Record) (Record, error) {
 			return kept, nil
 		}
 	}
-	if !c.fits(r.Record, old) {
+	if !c.fits(r, old) {
+		clock.Nudge(c.store.Refused)
 		metrics.RecordsRefused.WithLabelValues("quota").Inc()
 		log.Debugw("no room for a record", "publisher", r.By.Peer)
 		return Record{}, nil
@@ -90,7 +92,7 @@ func (c *change) account(publisher []byte) account {
 func (c *change) meet(contact cert.Contact) {
 	a := c.account([]byte(contact.Peer))
 	known := a.contact
-	if known.Certificate == nil || contact.Expires.After(known.Expires) {
+	if known.Certificate == nil || contact.Issued.After(known.Issued) {
 		a.contact.Certificate = contact.Certificate
 	}
 	if contact.Addresses.Newer(known.Addresses) {
@@ -102,10 +104,12 @@ func (c *change) meet(contact cert.Contact) {
 }
 
 // fits reports whether there is room for r in the place of old, which may be nil.
-func (c *change) fits(r, old *pb.Record) bool {
-	room, more := c.store.room, int64(proto.Size(r)-proto.Size(old))
+func (c *change) fits(r Record, old *pb.Record) bool {
+	room, more := c.store.room, int64(proto.Size(r.Record)-proto.Size(old))
 	own, total := c.account(r.Publisher).bytes+more, c.total+more
-	return own <= room.Each && (more <= 0 || total <= room.Total/2 || total <= room.Total && own <= room.share())
+	// Those who have left get no share, or joining and leaving would win any number.
+	inShare := total <= room.Total && own <= room.share() && !c.store.codec.member.Ended(r.By.Certificate)
+	return own <= room.Each && (more <= 0 || total <= room.Total/2 || inShare)
 }
 
 // replace puts r in the place of old. Either may be nil.

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	p2precord "github.com/libp2p/go-libp2p-record"
+	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
@@ -117,7 +118,7 @@ func (c *Codec) check(r Record, slack time.Duration) error {
 		return errors.New("it was made after its publisher's certificate expired")
 	}
 	signed := wire.RecordSignedBytes(r.By.Network, r.Record)
-	if signed == nil || !wellFormed(r.Record) {
+	if signed == nil || !wellFormed(r.Record) || padded(r) {
 		return cert.ErrForged
 	}
 	batch := sha256.Sum256(slices.Concat(signed, r.Publisher, r.Signature))
@@ -133,6 +134,13 @@ func (c *Codec) check(r Record, slack time.Duration) error {
 // ended spares values, which stand on the validator's word and not the publisher's.
 func (c *Codec) ended(r Record) bool {
 	return r.Kind != pb.RecordKind_VALUE && c.member.Ended(r.By.Certificate)
+}
+
+// padded reports whether a signature is longer than its scheme needs. Some ignore what
+// follows one, and a record too large to send would hide those behind it.
+func padded(r Record) bool {
+	const maxRSA, maxOther = 1 << 10, 160
+	return len(r.Signature) > maxOther && (len(r.Signature) > maxRSA || r.By.PublicKey.Type() != crypto.RSA)
 }
 
 func wellFormed(r *pb.Record) bool {

@@ -37,7 +37,8 @@ func (s *Store) Answer(ctx context.Context, table *core.Table, target cert.Key, 
 	case *pb.RecordsRequest_Put:
 		reply, found = s.accept(ctx, table, body.Put)
 	}
-	for ; ; found, reply.More = found[:len(found)/2], true {
+	// Even the largest records fit minPage to an answer, so that readers go on to the next.
+	for ; ; found, reply.More = found[:max(len(found)/2, min(minPage, len(found)-1))], true {
 		reply.Records = s.codec.Pack(found)
 		if raw, err := proto.Marshal(reply); err != nil || len(raw) <= core.MaxPayload {
 			return raw

@@ -1,6 +1,7 @@
 package records
 
 import (
+	"cmp"
 	"math"
 	"slices"
 
@@ -13,8 +14,8 @@ import (
 
 const (
 	// maxEarly is how many providers are handed over before all owners have had their
-	// say. It is half of those that Kubo tries.
-	maxEarly = 5
+	// say. Kubo tries ten.
+	maxEarly = 3
 	// A list goes on only after an answer of minPage providers, and for maxPages.
 	minPage  = 8
 	maxPages = 128
@@ -32,6 +33,7 @@ type Search struct {
 
 	handed map[peer.ID]cert.Contact
 	ready  []cert.Contact
+	early  []peer.ID // whose answers have handed one over
 }
 
 // NewSearch returns the errand of finding count providers or, with 0, all.
@@ -85,9 +87,13 @@ func (s *Search) turnPage(p Place) (more bool) {
 func (s *Search) Take(p Place, from *cert.Certificate, raw []byte) {
 	early := len(s.handed) < max(1, min(maxEarly, s.count/2))
 	for _, r := range s.read.take(p, from, raw).records {
-		if _, again := s.handed[r.By.Peer]; again || early {
+		if _, again := s.handed[r.By.Peer]; again {
 			s.hand(r)
-			early = early && again
+		} else if early {
+			if s.hand(r); from != nil {
+				s.early = append(s.early, from.Peer)
+			}
+			early = false
 		}
 	}
 }
@@ -95,42 +101,46 @@ func (s *Search) Take(p Place, from *cert.Certificate, raw []byte) {
 // End implements [Errand].
 func (s *Search) End(p Place, o Outcome) { s.read.End(p, o) }
 
-// merge hands over the rest of a round's answers, one from each in turn: first from
-// the true owners, beginning with those who have had least of a say.
+// merge hands over the rest of a round's answers, one from each owner in turn. Turns
+// are drawn by lot, and those who have had an early one or are no owners come last.
 func (s *Search) merge() {
-	var owners, others [][]Record
+	type turn struct {
+		records []Record
+		from    peer.ID
+		lot     uint64
+	}
+	var owners, others []turn
 	for _, v := range s.read.visits {
 		for _, a := range v.answers {
-			if v.owns(a) {
-				owners = append(owners, a.records)
+			t := turn{records: a.records, lot: s.read.codec.member.Uint64() >> 1}
+			if a.from != nil {
+				t.from = a.from.Peer
+			}
+			if slices.Contains(s.early, t.from) {
+				t.lot |= 1 << 63
+			}
+			if i := slices.IndexFunc(owners, func(o turn) bool { return t.from != "" && o.from == t.from }); i >= 0 {
+				owners[i].records = slices.Concat(owners[i].records, t.records) // an owner at two places
+			} else if v.owns(a) {
+				owners = append(owners, t)
 			} else {
-				others = append(others, a.records)
+				others = append(others, t)
 			}
 		}
 	}
-	for _, lists := range [][][]Record{owners, others} {
-		slices.SortStableFunc(lists, func(a, b []Record) int { return s.said(a) - s.said(b) })
-		for len(lists) > 0 && !s.Full() {
-			for i, list := range lists {
-				next := slices.IndexFunc(list, func(r Record) bool { return s.handed[r.By.Peer].Certificate == nil })
-				if lists[i] = nil; next >= 0 && !s.Full() {
-					s.hand(list[next])
-					lists[i] = list[next+1:]
+	for _, turns := range [][]turn{owners, others} {
+		slices.SortFunc(turns, func(a, b turn) int { return cmp.Compare(a.lot, b.lot) })
+		for len(turns) > 0 && !s.Full() {
+			for i, t := range turns {
+				next := slices.IndexFunc(t.records, func(r Record) bool { return s.handed[r.By.Peer].Certificate == nil })
+				if turns[i].records = nil; next >= 0 && !s.Full() {
+					s.hand(t.records[next])
+					turns[i].records = t.records[next+1:]
 				}
 			}
-			lists = slices.DeleteFunc(lists, func(list []Record) bool { return len(list) == 0 })
+			turns = slices.DeleteFunc(turns, func(t turn) bool { return len(t.records) == 0 })
 		}
 	}
-}
-
-// said counts those of a list that have been handed over.
-func (s *Search) said(list []Record) (n int) {
-	for _, r := range list {
-		if s.handed[r.By.Peer].Certificate != nil {
-			n++
-		}
-	}
-	return n
 }
 
 // hand hands a provider over if it is new, or has newer addresses.

@@ -30,6 +30,9 @@ import (
 // record. The first to put a value gets the slot "-", the only one that the first
 // release keeps values in. It is safe for concurrent use.
 type Store struct {
+	// Refused is signalled when a record has found no room.
+	Refused chan struct{}
+
 	ds    datastore.Batching
 	root  string
 	codec *Codec
@@ -60,7 +63,7 @@ type account struct {
 
 // OpenStore returns the store of the codec's member.
 func OpenStore(ctx context.Context, ds datastore.Batching, c *Codec, room Room) (*Store, error) {
-	s := &Store{ds: ds, root: path.Join("/skipstone/v1", c.member.Self().Network.String()), codec: c, room: room, accounts: map[peer.ID]account{}}
+	s := &Store{Refused: make(chan struct{}, 1), ds: ds, root: path.Join("/skipstone/v1", c.member.Self().Network.String()), codec: c, room: room, accounts: map[peer.ID]account{}}
 	err := s.each(ctx, s.root+"/publishers", func(raw []byte) error {
 		if contact, err := c.member.OpenContact(raw); err == nil {
 			s.accounts[contact.Peer] = account{contact: contact}
@@ -157,7 +160,7 @@ func (s *Store) Live(raw *pb.Record) (Record, bool) {
 	s.mu.Lock()
 	r := Record{raw, s.accounts[peer.ID(raw.Publisher)].contact}
 	s.mu.Unlock()
-	return r, r.By.Certificate != nil && !expired(raw, s.codec.member.Now()) && !s.codec.ended(r) && s.codec.Validate(raw) == nil
+	return r, r.By.Certificate != nil && !expired(raw, s.codec.member.Now()) && !s.codec.ended(r) && !padded(r) && s.codec.Validate(raw) == nil
 }
 
 // Value returns the best value under a key, or none.
@@ -218,6 +221,21 @@ func (s *Store) put(ctx context.Context, records []Record) ([]Record, error) {
 		}
 		return nil
 	})
+}
+
+// Sweep deletes the records that are no good any more.
+func (s *Store) Sweep(ctx context.Context) error {
+	const batch = 8192
+	var dead []*pb.Record
+	err := s.Scan(ctx, func(r *pb.Record) (err error) {
+		if _, ok := s.Live(r); !ok {
+			if dead = append(dead, r); len(dead) == batch {
+				dead, err = nil, s.Remove(ctx, dead)
+			}
+		}
+		return err
+	})
+	return errors.Join(err, s.Remove(ctx, dead))
 }
 
 // Remove deletes those of the records that have not been replaced meanwhile.
