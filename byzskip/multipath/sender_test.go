@@ -4,6 +4,9 @@ import (
 	"errors"
 	"slices"
 	"testing"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/host"
 
 	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/authority/cert"
@@ -140,6 +143,36 @@ func TestSharesFromAClientOrPastTheirHopsAreRefused(t *testing.T) {
 		}
 		if send(n.Add(authority.Terms{Client: true}), 0) == nil {
 			t.Error("a client's share was taken")
+		}
+	})
+}
+
+func TestOnlyALiveMembersCertificateStartsAnAgreement(t *testing.T) {
+	var spy multipath.Spy
+	run(t, func(_ *light.Member, share *pb.Share) bool {
+		spy(share)
+		return true
+	}, func(t *testing.T, n *testnet.Net, alice, bob *light.Member) {
+		agrees := func(h host.Host, c *cert.Certificate) bool {
+			var start func()
+			start, spy = alice.Multipath.PoseAsInitiator(h.Peerstore().PrivKey(h.ID()), c, bob.Certificate())
+			start()
+			_, err := accepted(t, bob)
+			return err == nil
+		}
+		h := n.Host()
+		credential := n.Enrol(h, authority.Terms{})
+		expired, client := *credential.Certificate, *credential.Certificate
+		expired.Expires, client.Client = time.Now(), true
+		if !agrees(h, credential.Certificate) {
+			t.Fatal("a live certificate starts none")
+		}
+		if agrees(h, n.Certify(h, expired)) || agrees(h, n.Certify(h, client)) {
+			t.Error("an expired certificate or a client's has started one")
+		}
+		n.Must(credential.Leave(t.Context(), h))
+		if time.Sleep(time.Minute); agrees(h, credential.Certificate) {
+			t.Error("one that has left has started one")
 		}
 	})
 }
