@@ -59,6 +59,15 @@ func (n open) stand(h host.Host) *admission.Ticket {
 	return must(admission.OpenTicket(n.Authority.Charter(), g.GetTicket()))
 }
 
+// slowVote keeps a newcomer from a minority of its registrars, for whom the jurors then
+// wait five seconds. One would not do, as a seat can stay empty.
+func (n open) slowVote(h host.Host) {
+	for _, m := range n.Members[:3] {
+		n.Must(n.Links.UnlinkPeers(h.ID(), m.Host.ID()))
+		n.Must(h.Network().ClosePeer(m.Host.ID()))
+	}
+}
+
 func (n open) wantOutcome(h host.Host, want pb.Refusal) {
 	n.T.Helper()
 	if got := n.present(h, true).Refusal; got != want {
@@ -95,11 +104,8 @@ func TestATicketThatExpiresDuringTheVoteAdmitsNobody(t *testing.T) {
 	runOpen(t, authority.Settings{}, func(_ *testing.T, n open) {
 		for left, outcome := range map[time.Duration]pb.Refusal{20 * time.Second: pb.Refusal_NONE, 2 * time.Second: pb.Refusal_VOTED_DOWN} {
 			h := n.at(here)
-			g := n.present(h, false).GetGrant()
-			// One registrar stays away, for whom the jurors wait five seconds.
-			n.Must(n.Links.UnlinkPeers(h.ID(), n.Members[0].Host.ID()))
-			admission.Stand(n.T.Context(), h, n.Authority.Charter(), g.Ticket, g.Introducers)
-			time.Sleep(time.Until(must(admission.OpenTicket(n.Authority.Charter(), g.Ticket)).Expires) - left)
+			n.slowVote(h)
+			time.Sleep(time.Until(n.stand(h).Expires) - left)
 			n.wantOutcome(h, outcome)
 		}
 	})
@@ -110,12 +116,8 @@ func TestAVoteDoesNotUndoARevocation(t *testing.T) {
 		h := n.at(here)
 		n.Must(must(authority.Join(t.Context(), h, n.public)).Leave(t.Context(), h))
 		time.Sleep(time.Minute)
-		g := n.present(h, false).GetGrant()
-		n.Must(n.Links.UnlinkPeers(h.ID(), n.Members[0].Host.ID())) // so that the jurors wait
-		for _, c := range h.Network().ConnsToPeer(n.Members[0].Host.ID()) {
-			n.Must(c.Close())
-		}
-		admission.Stand(t.Context(), h, n.Authority.Charter(), g.Ticket, g.Introducers)
+		n.slowVote(h)
+		n.stand(h)
 		time.AfterFunc(time.Second, func() { _ = n.Authority.Revoke(h.ID()) })
 		n.wantOutcome(h, pb.Refusal_REVOKED)
 	})
