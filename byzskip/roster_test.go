@@ -3,17 +3,28 @@ package byzskip_test
 import (
 	"bytes"
 	"context"
+	"io"
+	"math"
 	"path/filepath"
 	"slices"
+	"sync/atomic"
 	"testing"
 	"time"
+
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"google.golang.org/protobuf/types/known/emptypb"
 
 	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip"
+	"github.com/skipstone-net/skipstone/internal/base/frame"
 	"github.com/skipstone-net/skipstone/internal/lab/adversary"
 	"github.com/skipstone-net/skipstone/internal/lab/light"
 	"github.com/skipstone-net/skipstone/internal/lab/testnet"
+	"github.com/skipstone-net/skipstone/internal/protocol/overlay"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
 
 // tablesWith counts the correct members and clients that have a peer as a neighbour.
@@ -110,5 +121,56 @@ func TestOneWhoLeftAfterTheBackupCanBeRevokedAfterARestore(t *testing.T) {
 		}
 		check(n.Authority.Revoke(leaver.Host.ID()))
 		n.Eventually("it has ended again", time.Minute, func(context.Context) bool { return witness.Node.Ended(leaver.Certificate()) })
+	})
+}
+
+// All other members collude, so no route leads to the owner.
+func TestAListedOwnerIsAskedDirectly(t *testing.T) {
+	testnet.Run(t, small, func(t *testing.T, n *testnet.Net) {
+		n.Grow(0, 6, adversary.Collude)
+		client := n.Add(authority.Terms{Client: true})
+		time.Sleep(time.Minute)
+		owner := n.Add(authority.Terms{})
+		n.Eventually("the client has the roster", time.Minute, func(ctx context.Context) bool {
+			notice := must(frame.Open(ctx, n.AuthorityHost, peer.AddrInfo{ID: client.Host.ID()}, wire.RosterNoticeProtocol))
+			check(frame.Call(ctx, notice, &emptypb.Empty{}, &emptypb.Empty{}, 1))
+			return client.Node.Status().Listed == 7
+		})
+		if tablesWith(n, owner) > 0 {
+			t.Fatal("the owner is an entry member")
+		}
+		result := must(client.Node.Lookup(t.Context(), owner.Certificate().Key))
+		if !slices.ContainsFunc(result.Answers, func(a byzskip.Message) bool { return a.From.Peer == owner.Host.ID() }) {
+			t.Errorf("only %v answered", result.Owners)
+		}
+	})
+}
+
+func TestMembersWhoHoldTheRosterBackDelayItLittle(t *testing.T) {
+	testnet.Run(t, small, func(t *testing.T, n *testnet.Net) {
+		n.Grow(2, 0, "")
+		source, victim, leaver, liar := n.Members[0], n.Members[1], n.Add(authority.Terms{Client: true}), n.Host()
+		book := must(overlay.NewBook(liar, (*overlay.Credential)(n.Enrol(liar, authority.Terms{}))))
+		var asked atomic.Int32
+		book.SetStreamHandler(wire.RosterProtocol, 64, func(_ *cert.Certificate, s network.Stream) {
+			asked.Add(1)
+			_, _ = io.Copy(io.Discard, s)
+			_ = s.Reset()
+		})
+		check(n.Links.UnlinkPeers(victim.Host.ID(), n.AuthorityHost.ID()))
+		check(n.Links.DisconnectPeers(victim.Host.ID(), n.AuthorityHost.ID()))
+		time.Sleep(time.Minute)
+		check(leaver.Node.Leave(t.Context()))
+		n.Eventually("the source knows", time.Minute, func(context.Context) bool { return source.Node.Ended(leaver.Certificate()) })
+		for range 4 {
+			s := must(book.NewStream(t.Context(), book.Self(), victim.Host.ID(), wire.OverlayProtocol))
+			defer s.Close()
+			check(frame.Write(s, &pb.Frame{Roster: &pb.RosterMark{Edition: math.MaxUint64}}))
+		}
+		time.Sleep(time.Second)
+		must(source.Node.Lookup(t.Context(), "key")) // whose frames say what it has
+		if time.Sleep(8 * time.Second); asked.Load() == 0 || !victim.Node.Ended(leaver.Certificate()) {
+			t.Errorf("the liar was asked %d times, and the news is not there", asked.Load())
+		}
 	})
 }

@@ -38,7 +38,11 @@ func (d *DHT) run(ctx context.Context, e records.Errand, progress func()) error 
 				if i == 0 {
 					defer close(firstEnded)
 				}
-				if q.Later && !clock.SleepOr(ctx, records.HeadStart, firstEnded) {
+				needed := q.Needed == nil
+				if !needed && clock.SleepOr(ctx, records.HeadStart, firstEnded) {
+					step(func() { needed = q.Needed() })
+				}
+				if !needed {
 					return
 				}
 				result, err := d.via.Query(ctx, q.Key, service, q.Payload, func(m byzskip.Message) {

@@ -40,13 +40,14 @@ func TestAClientOutlivesItsFewEntryMembers(t *testing.T) {
 	testnet.Run(t, small, func(t *testing.T, n *testnet.Net) {
 		n.Grow(2, 0, "")
 		client, entries := n.Add(authority.Terms{Client: true}), n.Correct()
-		time.Sleep(time.Minute)
+		time.Sleep(3 * time.Minute)
 		n.Grow(3, 0, "")
 		for _, m := range entries {
 			must(m.DHT.Leave(t.Context()))
 			n.Stop(m)
 		}
-		n.Eventually("it publishes", time.Minute, func(ctx context.Context) bool { return client.DHT.Provide(ctx, block(0), true) == nil })
+		time.Sleep(time.Minute)
+		check(client.DHT.Provide(t.Context(), block(0), true))
 	})
 }
 

@@ -121,15 +121,17 @@ func falseProviders(n *testnet.Net, count, i int, announce bool) *pb.Records {
 
 func TestQuickFalseProvidersDoNotCrowdOutTheTrueOne(t *testing.T) {
 	testnet.Run(t, testnet.Config{}, func(t *testing.T, n *testnet.Net) {
-		n.Grow(14, 0, "")
-		owners, others := n.Owners(keyOf(block(0).Hash()))
+		n.Grow(20, 0, "")
+		owners, others := allOwners(n, keyOf(block(0).Hash()))
 		writer, reader := others[0], others[1]
 		check(writer.DHT.Provide(t.Context(), block(0), true))
 		crowd := must(proto.Marshal(&pb.RecordsReply{Records: falseProviders(n, 20, 0, false), More: true}))
-		for _, m := range owners[1:] {
+		for _, m := range owners[:5] {
 			m.Node.HandleQueries(wire.RecordsService, func(context.Context, cert.Key, byzskip.Message) []byte { return crowd })
 		}
-		setLatency(n, owners[0], 20*testnet.Latency)
+		for _, m := range owners[5:] {
+			setLatency(n, m, 20*testnet.Latency)
+		}
 		for range 10 {
 			found := providers(reader, block(0))
 			// Kubo tries the first ten.

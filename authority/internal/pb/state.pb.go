@@ -763,7 +763,7 @@ type AddressState struct {
 	// Those that have joined from it and were members when last looked at.
 	Members  [][]byte `protobuf:"bytes,1,rep,name=members,proto3" json:"members,omitempty"`
 	Admitted uint64   `protobuf:"varint,2,opt,name=admitted,proto3" json:"admitted,omitempty"`
-	// The one ticket that is out, if any.
+	// Only the first release keeps here the one ticket that is out.
 	Ticket        []byte `protobuf:"bytes,3,opt,name=ticket,proto3" json:"ticket,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache

@@ -2,7 +2,6 @@ package sim
 
 import (
 	"errors"
-	"time"
 
 	"github.com/skipstone-net/skipstone/byzskip/core"
 	"github.com/skipstone-net/skipstone/internal/protocol/records"
@@ -18,28 +17,20 @@ type job struct {
 	records.Errand
 	by   *Member
 	done func()
-	// open counts the round's queries that have not ended, with those held back.
-	open int
-	held []records.Query
+	open int // queries of the round that have not ended
 }
 
 type errands struct {
 	n       *Network
 	queries map[uint64]jobQuery
 	// Steps wait for the next call of advance, as the core must not be re-entered.
-	ended   []jobQuery
-	holding []hold // oldest first
-	active  int
+	ended  []*job
+	active int
 }
 
 type jobQuery struct {
 	*job
 	place records.Place
-}
-
-type hold struct {
-	*job
-	until time.Duration
 }
 
 func newErrands(n *Network) *errands {
@@ -74,11 +65,7 @@ func (e *errands) round(j *job) {
 		j.done()
 	}
 	for _, q := range queries {
-		if !q.Later {
-			e.send(j, q)
-		} else if j.held = append(j.held, q); len(j.held) == 1 {
-			e.holding = append(e.holding, hold{j, e.n.elapsed + records.HeadStart})
-		}
+		e.send(j, q) // none is held back, as whole lists are read
 	}
 }
 
@@ -99,26 +86,14 @@ func (e *errands) send(j *job, q records.Query) {
 
 func (e *errands) end(q jobQuery, o records.Outcome) {
 	q.End(q.place, o)
-	e.ended = append(e.ended, q)
+	e.ended = append(e.ended, q.job)
 }
 
-func (e *errands) release(j *job) {
-	held := j.held
-	j.held = nil
-	for _, q := range held {
-		e.send(j, q)
-	}
-}
-
-// advance starts the queries that are due.
+// advance starts the rounds that are due.
 func (e *errands) advance() {
-	for ; len(e.holding) > 0 && e.holding[0].until <= e.n.elapsed; e.holding = e.holding[1:] {
-		e.release(e.holding[0].job)
-	}
 	for len(e.ended) > 0 {
-		j := e.ended[0].job
+		j := e.ended[0]
 		e.ended = e.ended[1:]
-		e.release(j)
 		if j.open--; j.open == 0 {
 			e.round(j)
 		}

@@ -21,11 +21,11 @@ import (
 )
 
 const (
-	recordSpacing = 5 * time.Millisecond
+	recordSpacing = 25 * time.Millisecond
 	// readDelay gives the attackers time for what they do after a put.
 	readDelay = 5 * time.Second
 	// batchSize is how many records the members hold before they start afresh.
-	batchSize = 2500
+	batchSize = 1000
 	// clientShare is how many members there are for each client.
 	clientShare = 5
 )

@@ -21,8 +21,8 @@ type Errand interface {
 	End(p Place, o Outcome)
 }
 
-// HeadStart is the most by which the first place is asked for providers before the
-// others, whose traffic would slow the first provider down.
+// HeadStart is how long the first place has to name the one provider that is wanted,
+// before the others are asked too.
 const HeadStart = 250 * time.Millisecond
 
 // A Query is for the service of records at the owners of Key.
@@ -30,8 +30,9 @@ type Query struct {
 	Place   Place
 	Key     cert.Key
 	Payload []byte
-	// Later holds it back until the round's first query has ended or had its HeadStart.
-	Later bool
+	// Needed, if not nil, holds it back until the round's first query has ended or had
+	// its HeadStart, and then says whether to send it.
+	Needed func() bool
 }
 
 // An Outcome is the end of a query.

@@ -51,7 +51,9 @@ func (s *Search) Next() (queries []Query) {
 	for p := range Places {
 		if !s.Full() && (r.rounds == 0 || r.doubts(p) || r.rounds < maxPages && s.turnPage(p)) {
 			q := r.ask(p, &pb.RecordsRequest{Salt: uint64(s.salt), After: s.after[p]})
-			q.Later = r.rounds == 0 && p > 0
+			if s.count == 1 && r.rounds == 0 && p > 0 {
+				q.Needed = func() bool { return !s.Full() }
+			}
 			queries = append(queries, q)
 		}
 	}
