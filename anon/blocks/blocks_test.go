@@ -3,7 +3,6 @@ package blocks_test
 import (
 	"bytes"
 	"context"
-	"crypto/sha256"
 	"errors"
 	"fmt"
 	"net"
@@ -29,6 +28,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/lab/adversary"
 	"github.com/skipstone-net/skipstone/internal/lab/light"
 	"github.com/skipstone-net/skipstone/internal/lab/testnet"
+	"github.com/skipstone-net/skipstone/internal/protocol/records"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
@@ -80,11 +80,18 @@ func TestOnlyTheLastRelayAndTheProviderSeeTheCID(t *testing.T) {
 		for _, c := range reader.Anon.Circuits() {
 			mayKnow = append(mayKnow, c.Relays()[2].Peer)
 		}
-		// The overlay's relays and the owners see the key under which the record is.
-		key, sawCID, readerSawKey := sha256.Sum256(cids[0].Hash()), 0, false
+		// The overlay's relays and the owners see the keys at which the record is.
+		var keys [][]byte
+		for p := range records.Places {
+			keys = append(keys, []byte(p.Of(records.KeyOf(cids[0].Hash()))))
+		}
+		showsKey := func(r testnet.Read) bool {
+			return slices.ContainsFunc(keys, func(key []byte) bool { return bytes.Contains(r.Data, key) })
+		}
+		sawCID, readerSawKey := 0, false
 		reads := tap.Take()
 		for _, r := range reads {
-			readerSawKey = readerSawKey || r.By == reader.Host.ID() && bytes.Contains(r.Data, key[:])
+			readerSawKey = readerSawKey || r.By == reader.Host.ID() && showsKey(r)
 		}
 		for _, r := range reads {
 			if slices.ContainsFunc(cids[:20], func(c cid.Cid) bool { return bytes.Contains(r.Data, c.Hash()) }) {
@@ -92,7 +99,7 @@ func TestOnlyTheLastRelayAndTheProviderSeeTheCID(t *testing.T) {
 					t.Errorf("%s saw a CID from %s on %s", r.By, r.From, r.Protocol)
 				}
 			}
-			if r.From == reader.Host.ID() && bytes.Contains(r.Data, key[:]) && (!readerSawKey || signs(r, reader, key[:])) {
+			if r.From == reader.Host.ID() && showsKey(r) && (!readerSawKey || signs(r, reader, keys)) {
 				t.Errorf("%s saw the record's key come from the reader", r.By)
 			}
 		}
@@ -102,12 +109,12 @@ func TestOnlyTheLastRelayAndTheProviderSeeTheCID(t *testing.T) {
 	})
 }
 
-// signs reports whether a stream has a request for key that m has signed, and not
-// just passed on as any member does.
-func signs(r testnet.Read, m *light.Member, key []byte) bool {
+// signs reports whether a stream has a request for one of the keys that m has signed,
+// and not just passed on as any member does.
+func signs(r testnet.Read, m *light.Member, keys [][]byte) bool {
 	for stream := bytes.NewReader(r.Data); r.Protocol == wire.OverlayProtocol && stream.Len() > 0; {
 		var f pb.Frame
-		if frame.Read(stream, wire.MaxFrame, &f) == nil && bytes.Equal(f.GetForward().GetTarget(), key) {
+		if frame.Read(stream, wire.MaxFrame, &f) == nil && slices.ContainsFunc(keys, func(key []byte) bool { return bytes.Equal(f.GetForward().GetTarget(), key) }) {
 			// Slot 0 is the stream's sender.
 			if f.GetForward().Origin.Slot == 0 || bytes.Contains(f.GetForward().Origin.Contact, m.Certificate().Bytes()) {
 				return true
