@@ -35,8 +35,10 @@ func TestWire(t *testing.T) {
 		t.Run("half and half under a new authority", func(t *testing.T) {
 			n, _ := foundMixed(t, tree, half)
 			n.exchange()
+			n.listed()
 			n.revoke()
 			n.leave(0)
+			n.listed()
 		})
 		t.Run("one new member under an old authority", func(t *testing.T) {
 			n, _ := foundMixed(t, old, oneNew)
@@ -137,6 +139,15 @@ func (n *mixed) anonymousClient(b rig.Build) rig.Program {
 	p.Run("skipstone", "join", n.Admin("invite", "--client"))
 	p.ReadyDaemon()
 	return p
+}
+
+// listed waits until the roster at each new member has all members, old ones too.
+func (n *mixed) listed() {
+	for _, p := range n.nodes {
+		if p.Build == tree {
+			p.Await("the roster lists every member", func(s rig.Status) bool { return s.Listed == len(n.nodes) })
+		}
+	}
 }
 
 func (n *mixed) revoke() {

@@ -34,6 +34,7 @@ type Status struct {
 	Problems                     []string
 	Key                          string
 	Neighbours, Backlog, Records int
+	Listed                       int
 	CheckedIn                    time.Time
 }
 
