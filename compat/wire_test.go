@@ -144,7 +144,7 @@ func (n *mixed) anonymousClient(b rig.Build) rig.Program {
 // listed waits until the roster at each new member has all members, old ones too.
 func (n *mixed) listed() {
 	for _, p := range n.nodes {
-		if p.Build == tree {
+		if p.Build.Dir == tree.Dir {
 			p.Await("the roster lists every member", func(s rig.Status) bool { return s.Listed == len(n.nodes) })
 		}
 	}

@@ -7,6 +7,7 @@ import (
 	"math"
 	"os/signal"
 	"runtime/debug"
+	"sync"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -30,8 +31,11 @@ func simCommand() *cobra.Command {
 
 // progress prints a line every few seconds, so a short run prints none.
 func progress(c *cobra.Command) sim.Progress {
+	var mu sync.Mutex
 	last := time.Now()
 	return func(task string, done, total int) {
+		mu.Lock()
+		defer mu.Unlock()
 		if time.Since(last) > 3*time.Second {
 			last = time.Now()
 			fmt.Fprintf(c.ErrOrStderr(), "%s: %d of %d\n", task, done, total)

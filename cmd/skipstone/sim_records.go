@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -43,16 +44,20 @@ func simRecords() *cobra.Command {
 			}
 			f.tables = "settled"
 		}
-		methods := map[adversary.Attack]method{}
+		// Which tables an experiment starts from depends on its attack.
+		against := func(a adversary.Attack) (sim.Records, method, error) {
+			flags := f
+			flags.Attack = a
+			scenario, m, err := flags.scenario(p, 1)
+			records := sim.Records{Scenario: scenario, Count: count, Clients: readers == "clients"}
+			return records, m, cmp.Or(err, records.Validate())
+		}
+		if _, _, err := against(f.Attack); err != nil {
+			return r, err
+		}
 		measure := func(a adversary.Attack) sim.RecordStats {
-			records := sim.Records{Count: count, Clients: readers == "clients"}
-			f.Attack = a
-			if records.Scenario, methods[a], err = f.scenario(p, 1); err == nil {
-				err = records.Validate()
-			}
-			if err != nil {
-				return sim.RecordStats{}
-			} else if overlay == "skademlia" {
+			records, _, _ := against(a) // no attack makes valid flags invalid
+			if overlay == "skademlia" {
 				return records.SKademlia()
 			}
 			return records.Run()
@@ -62,7 +67,7 @@ func simRecords() *cobra.Command {
 		} else {
 			r.RecordStats = measure(f.Attack)
 		}
-		r.method = methods[r.Attack]
+		_, r.method, err = against(r.Attack)
 		return r, err
 	}, func(w io.Writer, r result) {
 		fmt.Fprintf(w, "Found:        %.5f, against %s\nAcknowledged: %.5f\nLost:         %.5f are acknowledged, and held by no correct member\n%v\n",

@@ -5,6 +5,7 @@ import (
 	"crypto/ed25519"
 	"encoding/binary"
 	"errors"
+	"runtime"
 	"slices"
 	"time"
 
@@ -12,6 +13,7 @@ import (
 	"github.com/ipfs/boxo/path"
 	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/peer"
+	"golang.org/x/sync/errgroup"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip/core"
@@ -63,12 +65,19 @@ func (r Records) Validate() error {
 }
 
 // Worst returns the least that is found, and the most that is lost, under any attack.
+// It measures as many attacks at once as there are cores.
 func Worst(measure func(adversary.Attack) RecordStats) RecordStats {
+	var group errgroup.Group
+	group.SetLimit(runtime.GOMAXPROCS(0))
+	all := make([]RecordStats, len(adversary.OnRecords))
+	for i, attack := range adversary.OnRecords {
+		group.Go(func() error { all[i] = measure(attack); return nil })
+	}
+	_ = group.Wait()
 	worst := RecordStats{Found: 2, Acknowledged: 1}
-	for _, attack := range adversary.OnRecords {
-		one := measure(attack)
+	for _, one := range all {
 		if one.Found < worst.Found {
-			worst.Found, worst.Attack = one.Found, attack
+			worst.Found, worst.Attack = one.Found, one.Attack
 		}
 		worst.Lost, worst.Acknowledged = max(worst.Lost, one.Lost), min(worst.Acknowledged, one.Acknowledged)
 	}

@@ -9,6 +9,7 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip/core"
+	"github.com/skipstone-net/skipstone/internal/lab/adversary"
 )
 
 const (
@@ -82,7 +83,7 @@ func (s Scenario) Build() *Network {
 		s.Progress.Report("joining", i+1, s.Nodes)
 	}
 	limit := settleLimit
-	if s.Loss > 0 {
+	if s.Loss > 0 || s.Faulty > 0 && s.Attack == adversary.Flap {
 		limit = time.Minute // some table is always in repair
 	}
 	n.Settle(limit)
