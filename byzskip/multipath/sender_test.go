@@ -3,6 +3,7 @@ package multipath_test
 import (
 	"errors"
 	"slices"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -148,14 +149,14 @@ func TestSharesFromAClientOrPastTheirHopsAreRefused(t *testing.T) {
 }
 
 func TestOnlyALiveMembersCertificateStartsAnAgreement(t *testing.T) {
-	var spy multipath.Spy
+	var current atomic.Pointer[multipath.Spy] // shares of an earlier attempt may be under way
 	run(t, func(_ *light.Member, share *pb.Share) bool {
-		spy(share)
+		(*current.Load())(share)
 		return true
 	}, func(t *testing.T, n *testnet.Net, alice, bob *light.Member) {
 		agrees := func(h host.Host, c *cert.Certificate) bool {
-			var start func()
-			start, spy = alice.Multipath.PoseAsInitiator(h.Peerstore().PrivKey(h.ID()), c, bob.Certificate())
+			start, spy := alice.Multipath.PoseAsInitiator(h.Peerstore().PrivKey(h.ID()), c, bob.Certificate())
+			current.Store(&spy)
 			start()
 			_, err := accepted(t, bob)
 			return err == nil
