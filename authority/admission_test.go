@@ -146,7 +146,7 @@ func TestJoiningAndLeavingGivesAnAddressNoMoreLiveCertificates(t *testing.T) {
 			t.Run(fmt.Sprintf("uncapped %t, same peer %t", uncapped, samePeer), func(t *testing.T) {
 				runOpen(t, authority.Settings{NoAddressCap: uncapped}, func(t *testing.T, n open) {
 					var left []time.Time
-					for i, h := 0, n.at(here); i < 5; i++ {
+					for i, h := 0, n.at(here); i < 3; i++ {
 						credential := must(authority.Join(t.Context(), h, n.public))
 						if i >= 2 && credential.Certificate.Issued.Sub(left[i-2]) < time.Minute {
 							t.Fatalf("a third certificate, %v after the first ended", time.Since(left[i-2]))

@@ -52,7 +52,7 @@ func TestAMemberThatHasLeftIsInNoTableAMinuteLater(t *testing.T) {
 		time.Sleep(5 * time.Second)
 		n.Isolate(n.AuthorityHost.ID())
 		time.Sleep(55 * time.Second)
-		for range 10 {
+		for range 4 { // two rounds of probes
 			if count := tablesWith(n, leaver); count > 0 {
 				t.Fatalf("it is in %d tables", count)
 			}

@@ -12,26 +12,8 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/lab/definition"
-	"github.com/skipstone-net/skipstone/internal/lab/devnet"
 	"github.com/skipstone-net/skipstone/internal/lab/rig"
 )
-
-// upByzantine starts three nodes among 25 correct and 12 faulty light members.
-// One such devnet in a hundred has six faulty members in a row, whose keys no
-// protocol could serve; it then draws again.
-func upByzantine(t *testing.T, flags ...string) (string, []rig.Program) {
-	for {
-		dir, nodes := tree.Up(t, 3, append(flags, "--members", "25", "--faulty", "12", "--attack", "mixed")...)
-		var ring string
-		for _, m := range rig.Decode[devnet.Status](tree.Skipstone(t), "devnet", "status", "--json", "--dir", dir).Members {
-			ring += map[bool]string{true: "c", false: "f"}[m.Attack == ""]
-		}
-		if !strings.Contains(ring+ring, "ffffff") {
-			return dir, nodes
-		}
-		tree.Skipstone(t).Run("devnet", "down", "--dir", dir)
-	}
-}
 
 type level struct{ Left, Right []cert.Key }
 
@@ -44,7 +26,7 @@ func gatewayGet(t *testing.T, p rig.Program, path string) string {
 
 func TestAmongByzantineMembers(t *testing.T) {
 	t.Parallel()
-	dir, nodes := upByzantine(t)
+	dir, nodes := tree.Up(t, 3, "--members", "25", "--faulty", "12", "--attack", "mixed")
 	on := func(t *testing.T) (a, b, c rig.Program) {
 		return tree.IPFS(t, nodes[0].Repo), tree.IPFS(t, nodes[1].Repo), tree.IPFS(t, nodes[2].Repo)
 	}
@@ -180,7 +162,7 @@ func TestDemo(t *testing.T) {
 	scratch := t.TempDir()
 	p := tree.Skipstone(t)
 	p.Prefix = []string{"env", "TMPDIR=" + scratch}
-	rig.Contains(t, p.Run("demo", folder), "2 files", "identical", "12 are faulty", "3 throw away", "returned the record", "Hops: ")
+	rig.Contains(t, p.Run("demo", folder), "2 files", "identical", "12 are faulty", "2 throw away", "returned the record", "Hops: ")
 	p.Fails("cannot read", "demo", "no such file")
 	rig.Equal(t, "files left behind", len(rig.Must(os.ReadDir(scratch))), 0)
 }

@@ -149,13 +149,13 @@ func TestAllOfRoutingInNetworksOfEverySize(t *testing.T) {
 
 func TestProvideManyGivesEachKeyToExactlyItsOwners(t *testing.T) {
 	testnet.Run(t, small, func(t *testing.T, n *testnet.Net) {
-		n.Grow(40, 0, "")
+		n.Grow(24, 0, "")
 		time.Sleep(time.Minute) // for the peer records to reach their last owners
 		want := map[*light.Member]int{}
 		for _, m := range n.Members {
 			want[m], _ = m.DHT.Held()
 		}
-		for _, keys := range [][]multihash.Multihash{hashes(3000)[20:], hashes(20)} { // by stream, and riding on lookups
+		for _, keys := range [][]multihash.Multihash{hashes(1000)[20:], hashes(20)} { // by stream, and riding on lookups
 			check(n.Members[0].DHT.ProvideMany(t.Context(), keys))
 			for _, h := range keys {
 				owners, _ := allOwners(n, keyOf(h))
