@@ -24,7 +24,7 @@ const (
 	manyKeys     = 100_000
 )
 
-type costs struct{ bytes, cpu, announce, heapSmall, heapLarge float64 }
+type costs struct{ provideBytes, bytes, cpu, announce, heapSmall, heapLarge float64 }
 
 func cpuTime() time.Duration {
 	var usage syscall.Rusage
@@ -84,8 +84,10 @@ func onLoopback(t *testing.T, name string, build builder) (c costs) {
 		})
 		sent := func() float64 { return float64(traffic.sent.Load()) }
 		const lookups = 300
+		before := sent()
 		measure(lookups, 1, func(i int) bool { return s.routers[2*i%loopbackSize].Provide(ctx, block(-1-i), true) == nil }).all("provide")
 		bytes, cpu := sent(), cpuTime()
+		c.provideBytes = (bytes - before) / 1000 / lookups
 		measure(lookups, 1, func(i int) bool { return s.find(ctx, (7*i+1)%loopbackSize, -1-i, 0) }).all("lookup")
 		c.cpu, c.bytes = (cpuTime()-cpu).Seconds()*1000/lookups, (sent()-bytes)/1000/lookups
 
@@ -110,6 +112,7 @@ func TestCosts(t *testing.T) {
 		all[i] = onLoopback(t, contestants[i], build)
 	}
 	all.add(row{work: "100,000 CIDs announced", unit: "s", target: 2}, func(c costs) float64 { return c.announce })
+	all.add(row{work: "Bytes of a provide", unit: "kB"}, func(c costs) float64 { return c.provideBytes })
 	all.add(row{work: "Bytes of a complete lookup", unit: "kB", target: 1 / 1.5}, func(c costs) float64 { return c.bytes })
 	all.add(row{work: "CPU of a complete lookup", unit: "ms", target: 1 / 1.5}, func(c costs) float64 { return c.cpu })
 	all.add(row{work: "Network's heap for 100,000 CIDs", unit: "MB"}, func(c costs) float64 { return c.heapLarge })
