@@ -46,7 +46,8 @@ func blockNear(key cert.Key) (i int) {
 func TestOneHonestOwnerASecondAwayIsEnough(t *testing.T) {
 	for p := range records.Places {
 		t.Run(fmt.Sprint("at place ", p), func(t *testing.T) {
-			testnet.Run(t, small, func(t *testing.T, n *testnet.Net) {
+			var distance testnet.Distance
+			testnet.Run(t, testnet.Config{Params: small.Params, Wrap: distance.Wrap}, func(t *testing.T, n *testnet.Net) {
 				n.Grow(20, 0, "")
 				nm := newName()
 				key, c := keyOf(nm.String()), block(blockNear(keyOf(nm.String())))
@@ -61,14 +62,17 @@ func TestOneHonestOwnerASecondAwayIsEnough(t *testing.T) {
 				}
 				n.Settle()
 				n.Isolate(n.AuthorityHost.ID())
-				setLatency(n, honest, 500*time.Millisecond)
+				distance.Set(honest.Host.ID(), 500*time.Millisecond)
 				time.Sleep(2 * time.Minute)
 
 				check(writer.DHT.Provide(t.Context(), c, true))
 				for seq := range 2 {
 					check(writer.DHT.PutValue(t.Context(), nm.String(), nm.version(seq)))
 					for _, reader := range readers {
-						wantTarget(t, reader, nm, seq)
+						began := time.Now()
+						if wantTarget(t, reader, nm, seq); time.Since(began) < time.Second {
+							t.Fatal("the honest owner is less than a second away")
+						}
 						if !slices.ContainsFunc(providers(reader, c), func(p peer.AddrInfo) bool { return p.ID == writer.Host.ID() }) {
 							t.Fatal("the true provider is not found")
 						}
