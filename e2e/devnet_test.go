@@ -97,7 +97,9 @@ func TestAmongByzantineMembers(t *testing.T) {
 		a.Fails("deadline", "cat", "--timeout", "3s", secret)
 
 		c.Run("routing", "provide", secret)
-		rig.Equal(t, "providers", b.Run("routing", "findprovs", secret), c.ID())
+		providers := b.Run("routing", "findprovs", secret) // a faulty owner may add its accomplices
+		rig.Contains(t, providers, c.ID())
+		rig.Equal(t, "a node that only looked is a provider", strings.Contains(providers, a.ID()), false)
 		rig.Contains(t, b.Run("skipstone", "lookup", secret), "holds a provider record", "Hops")
 		rig.Equal(t, "contents", a.Run("cat", secret), "never announced")
 	})
