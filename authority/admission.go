@@ -146,7 +146,7 @@ func (a *Authority) roomAt(tx store.Tx, address admission.Address, newcomer peer
 		return nil, nil, err
 	case former != nil && former.state.Revoked:
 		return nil, nil, refusal(pb.Refusal_REVOKED)
-	case former.active(), ending(former): // if a call alongside has admitted it, the next says so
+	case former.active() && !former.Client, ending(former): // if a call alongside has admitted it, the next says so
 		return nil, nil, refusal(pb.Refusal_ADDRESS_BUSY)
 	}
 	state, leaving := new(pb.AddressState), 0

@@ -37,7 +37,8 @@ const clockNoise = 500 * time.Millisecond
 const busyPause = 500 * time.Millisecond
 
 // Join admits h's peer to the invitation's network. A peer that is a member
-// already gets its key and vector again, and uses nothing up. With a public
+// already gets its key and vector again, and uses nothing up; a client with a
+// member's invitation becomes a member. With a public
 // invitation, Join also takes the peer through the members' vote.
 func Join(ctx context.Context, h host.Host, inv Invitation) (*Credential, error) {
 	if inv.secret == nil {
@@ -189,6 +190,9 @@ func (r *reply) credential(self peer.ID, authority peer.AddrInfo) (*Credential, 
 		if len(c.AuthorityAddrs) < 2*maxAddrs && !slices.ContainsFunc(c.AuthorityAddrs, func(a ma.Multiaddr) bool { return a.Equal(addr) }) {
 			c.AuthorityAddrs = append(c.AuthorityAddrs, addr)
 		}
+	}
+	if twin, err := cert.NewVerifier(c.Charter).Contact(r.Twin); err == nil && twin.Peer == self {
+		c.Duplicate = twin.Addresses
 	}
 	c.ClockOffset = r.offset
 	return c, nil

@@ -28,6 +28,9 @@ type Credential struct {
 	Contacts []cert.Contact
 	// Revocations is the newest list that the member has seen, or nil.
 	Revocations *cert.Revocations
+	// Duplicate is where another node with the same identity listens, if the authority
+	// knew of one at the last check-in. It is not saved.
+	Duplicate *cert.Addresses
 }
 
 type credentialFile struct {

@@ -16,18 +16,16 @@ import (
 	"github.com/libp2p/go-libp2p/p2p/net/connmgr"
 	quic "github.com/libp2p/go-libp2p/p2p/transport/quic"
 	"github.com/libp2p/go-libp2p/p2p/transport/tcp"
-	"github.com/libp2p/go-libp2p/x/rate"
 	ma "github.com/multiformats/go-multiaddr"
 	manet "github.com/multiformats/go-multiaddr/net"
 
+	"github.com/skipstone-net/skipstone/internal/base/limit"
 	"github.com/skipstone-net/skipstone/internal/base/version"
 )
 
 const (
 	swarmKeyFile = "swarm.key"
 	maxAddrs     = 8 // in an invitation, which people paste
-	// One address may be a whole site's NAT, where libp2p's 8 would be too few.
-	connsPerAddress = 128
 	// Members leave their connections open, and libp2p's limits follow the machine's
 	// memory: on a small one they lie under its trimming, and would shut everyone out.
 	maxConns      = 2048
@@ -37,7 +35,7 @@ const (
 	// A stream that names no protocol never reaches the gate, and libp2p's limits would
 	// let one peer's take all the room. This is three times what one address can open.
 	streamsPerPeer = callsPerPeer + 8
-	maxStreams     = 3 * connsPerAddress * streamsPerPeer
+	maxStreams     = 3 * limit.ConnsPerAddress * streamsPerPeer
 	// streamWindow is what the muxer reserves for a stream. An idle one uses none of it.
 	streamWindow = 256 << 10
 )
@@ -73,13 +71,7 @@ func (a *Authority) NewHost() (host.Host, error) {
 		PeerDefault:     rcmgr.ResourceLimits{StreamsInbound: streamsPerPeer},
 	}
 	resources, err := rcmgr.NewResourceManager(rcmgr.NewFixedLimiter(limits.Build(rcmgr.DefaultLimits.AutoScale())),
-		rcmgr.WithLimitPerSubnet(
-			[]rcmgr.ConnLimitPerSubnet{{PrefixLength: 32, ConnCount: connsPerAddress}},
-			[]rcmgr.ConnLimitPerSubnet{{PrefixLength: 56, ConnCount: connsPerAddress}}),
-		rcmgr.WithConnRateLimiters(&rate.Limiter{SubnetRateLimiter: rate.SubnetLimiter{
-			IPv4SubnetLimits: []rate.SubnetLimit{{PrefixLength: 32, Limit: rate.Limit{RPS: 50, Burst: 8 * connsPerAddress}}},
-			IPv6SubnetLimits: []rate.SubnetLimit{{PrefixLength: 56, Limit: rate.Limit{RPS: 50, Burst: 8 * connsPerAddress}}},
-		}}))
+		limit.PerAddress(limit.ConnsPerAddress)...)
 	if err != nil {
 		return nil, errors.Join(err, trimmer.Close())
 	}

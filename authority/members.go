@@ -74,8 +74,9 @@ func (a *Authority) Members() (certs []*cert.Certificate, err error) {
 }
 
 // join admits the caller. For a member it changes nothing and uses nothing up,
-// so that a caller who never saw the answer can simply ask again. For the public
-// invitation it returns a stranger neither a member nor an error.
+// so that a caller who never saw the answer can simply ask again. A client with a
+// member's invitation is a newcomer. For the public invitation it returns a newcomer
+// neither a member nor an error.
 func (a *Authority) join(tx store.Tx, c caller, secret []byte) (*member, error) {
 	var inv pb.InvitationState
 	if !tx.Get(invitationsBucket, invitationID(secret), &inv) {
@@ -87,7 +88,7 @@ func (a *Authority) join(tx store.Tx, c caller, secret []byte) (*member, error) 
 		return nil, err
 	case m != nil && m.state.Revoked:
 		return nil, refusal(pb.Refusal_REVOKED)
-	case m.active():
+	case m.active() && (!m.Client || inv.Client):
 		return a.renew(tx, m)
 	case !time.Now().Before(time.UnixMilli(inv.Expires)):
 		return nil, refusal(pb.Refusal_EXPIRED)
@@ -210,8 +211,9 @@ type caller struct {
 	id   peer.ID
 	key  crypto.PubKey
 	addr ma.Multiaddr
+	conn network.Conn
 }
 
 func callerOf(s network.Stream) caller {
-	return caller{s.Conn().RemotePeer(), s.Conn().RemotePublicKey(), s.Conn().RemoteMultiaddr()}
+	return caller{s.Conn().RemotePeer(), s.Conn().RemotePublicKey(), s.Conn().RemoteMultiaddr(), s.Conn()}
 }

@@ -144,8 +144,8 @@ func (r *ring) enlist(m *member, request *wirepb.Enlist, reply *wirepb.Neighbour
 func entryOf(c cert.Contact) *wirepb.Neighbour {
 	entry, size := &wirepb.Neighbour{Key: []byte(c.Key), Peer: []byte(c.Peer)}, 0
 	for _, addr := range encodeAddrs(c.AddrInfo().Addrs) {
-		if size += len(addr); size <= maxAddrBytes {
-			entry.Addrs = append(entry.Addrs, addr)
+		if size+len(addr) <= maxAddrBytes {
+			entry.Addrs, size = append(entry.Addrs, addr), size+len(addr)
 		}
 	}
 	return entry

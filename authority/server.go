@@ -51,11 +51,12 @@ func (r refusal) Error() string { return pb.Refusal(r).String() }
 // A server is an authority on a host.
 type server struct {
 	*Authority
-	host  host.Host
-	ring  *ring
-	clerk *clerk
-	desk  desk
-	gate  *gate
+	host    host.Host
+	ring    *ring
+	clerk   *clerk
+	desk    desk
+	gate    *gate
+	lookout *lookout
 
 	ctx    context.Context
 	cancel context.CancelFunc
@@ -68,7 +69,7 @@ func (a *Authority) Serve(h host.Host) (io.Closer, error) {
 	if h.ID() != a.charter.Network {
 		return nil, fmt.Errorf("the host is %s, and the authority is %s: make the host with the authority's identity", h.ID(), a.charter.Network)
 	}
-	s := &server{Authority: a, host: h, gate: newGate(a)}
+	s := &server{Authority: a, host: h, gate: newGate(a), lookout: newLookout()}
 	var err error
 	if s.ring, err = newRing(s); err != nil {
 		return nil, err
@@ -164,7 +165,7 @@ func (s *server) respond(ctx context.Context, c caller, request *pb.Request) *pb
 		kind, err = "join", grant(func(tx store.Tx) (*member, error) {
 			former, _ := s.member(tx, c.id) // join reports the error
 			m, err := s.join(tx, c, body.Join.GetSecret())
-			if m != nil && !former.active() {
+			if m != nil && (!former.active() || former.Client && !m.Client) {
 				s.noteAdmission(tx, c.id, "")
 			}
 			return m, err
@@ -178,7 +179,13 @@ func (s *server) respond(ctx context.Context, c caller, request *pb.Request) *pb
 			response.Grant, err = s.apply(c)
 		}
 	case *pb.Request_CheckIn:
-		kind, err = "check-in", grant(func(tx store.Tx) (*member, error) { return s.checkIn(tx, c, body.CheckIn) })
+		kind, err = "check-in", grant(func(tx store.Tx) (*member, error) {
+			m, err := s.checkIn(tx, c, body.CheckIn)
+			if err == nil {
+				response.Twin = s.lookForTwin(tx, c, body.CheckIn.GetContact())
+			}
+			return m, err
+		})
 		if err == nil {
 			s.clerk.seen(body.CheckIn.GetContact())
 		}

@@ -22,6 +22,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/protocol"
+	ma "github.com/multiformats/go-multiaddr"
 
 	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/authority/cert"
@@ -33,6 +34,9 @@ import (
 )
 
 var log = logging.Logger("skipstone/byzskip")
+
+// authorityTag keeps the connection on which the authority gives notice. It cannot dial a client.
+const authorityTag = "skipstone-authority"
 
 // Errors of a node's methods wrap these, or are the context's.
 var (
@@ -53,6 +57,7 @@ type Node struct {
 	driver         *overlay.Driver
 	credentialFile string
 	noDetours      bool
+	announced      []ma.Multiaddr
 
 	ctx      context.Context
 	cancel   context.CancelFunc
@@ -83,18 +88,14 @@ func WithCredentialFile(path string) Option { return func(n *Node) { n.credentia
 // is for measuring what detours are worth.
 func WithoutDetours() Option { return func(n *Node) { n.noDetours = true } }
 
+// WithAnnounced names those of the host's addresses that its operator has chosen. They
+// are the last to be left out where there is no room for all.
+func WithAnnounced(addrs ...ma.Multiaddr) Option { return func(n *Node) { n.announced = addrs } }
+
 // New puts h's peer into the network of its credential. It returns at once and
 // joins in the background; requests wait for that. The node renews its
 // certificate by itself.
 func New(h host.Host, credential *authority.Credential, opts ...Option) (*Node, error) {
-	book, err := overlay.NewBook(h, (*overlay.Credential)(credential))
-	if err != nil {
-		return nil, err
-	}
-	readdressed, err := h.EventBus().Subscribe(new(event.EvtLocalAddressesUpdated))
-	if err != nil {
-		return nil, err
-	}
 	n := &Node{
 		joined:        make(chan struct{}),
 		checkNow:      make(chan struct{}, 1),
@@ -107,6 +108,16 @@ func New(h host.Host, credential *authority.Credential, opts ...Option) (*Node, 
 	for _, opt := range opts {
 		opt(n)
 	}
+	// Subscribed first, so that no change falls between the two.
+	readdressed, err := h.EventBus().Subscribe(new(event.EvtLocalAddressesUpdated))
+	if err != nil {
+		return nil, err
+	}
+	book, err := overlay.NewBook(h, (*overlay.Credential)(credential), n.announced...)
+	if err != nil {
+		return nil, errors.Join(err, readdressed.Close())
+	}
+	h.ConnManager().Protect(book.Charter.Network, authorityTag)
 	n.ctx, n.cancel = context.WithCancel(context.Background())
 
 	n.mu.Lock() // a delivery must not find n.driver unset
@@ -200,5 +211,6 @@ func (n *Node) Close() error {
 	n.mu.Unlock()
 	n.driver.Close()
 	n.work.Wait()
+	n.Host().ConnManager().Unprotect(n.Charter().Network, authorityTag)
 	return n.save()
 }

@@ -3,7 +3,6 @@ package byzskip
 import (
 	"context"
 	"errors"
-	"fmt"
 	"math/rand/v2"
 	"os"
 	"slices"
@@ -31,77 +30,13 @@ const (
 	maxContacts = 128
 )
 
+var errMoved = errors.New("this peer has joined again and has another place now: restart it")
+
 type standing struct {
 	credential authority.Credential
 	checkedIn  time.Time
 	checkInErr error
 	left       bool
-}
-
-// Status is a node's health.
-type Status struct {
-	// Err is why requests cannot succeed now, or nil.
-	Err error
-	// Joining says that a join is under way: the first, or the one that follows a
-	// correction of the clock.
-	Joining bool
-	// CheckedIn is when the authority last answered; zero if not since the start.
-	CheckedIn time.Time
-	// AuthorityErr is why the last check-in failed, or nil.
-	AuthorityErr error
-	// ClockErr says that most neighbours agree on another time than the node's, or is nil.
-	ClockErr error
-	// Listed is how many members the authority's roster lists. With none, as under an
-	// authority too old to sign one, only other members' word shows who owns a key.
-	Listed int
-	// Conflicts are the first 16 keys for which two live certificates have been seen.
-	Conflicts []core.Conflict
-}
-
-// Status returns the node's health.
-func (n *Node) Status() Status {
-	view := n.driver.View()
-	s := Status{Joining: view.Rejoining, Conflicts: n.driver.Conflicts(), ClockErr: n.clockErr(), Listed: n.driver.Roster().Len()}
-	select {
-	case <-n.joined:
-	default:
-		s.Joining = true
-	}
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	s.CheckedIn, s.AuthorityErr = n.standing.checkedIn, n.standing.checkInErr
-	switch self := n.Self(); {
-	case n.ctx.Err() != nil:
-		s.Err = ErrClosed
-	case n.standing.left:
-		s.Err = fmt.Errorf("%w: join again with a new invitation", ErrLeft)
-	case errors.Is(s.AuthorityErr, authority.ErrNotMember):
-		s.Err = s.AuthorityErr
-	case s.Joining:
-	case self.Expired(n.Now()):
-		s.Err = fmt.Errorf("%w: this member's certificate expired at %s, unless this machine's clock is wrong; "+
-			"it is renewed as soon as the authority answers", ErrIsolated, self.Expires.UTC().Format(time.RFC3339))
-	case len(view.Table.Neighbours()) == 0 && (self.Client || len(n.standing.credential.Contacts) > 0):
-		s.Err = fmt.Errorf("%w: check this machine's network, and that others are running; the node keeps trying", ErrIsolated)
-	}
-	return s
-}
-
-// Wait returns once the node is not [Status.Joining], with its [Status.Err].
-func (n *Node) Wait(ctx context.Context) error {
-	for progress := (<-chan struct{})(n.joined); ; {
-		select {
-		case <-progress:
-		case <-n.ctx.Done():
-			return ErrClosed
-		case <-ctx.Done():
-			return ctx.Err()
-		}
-		_, progress = n.Table()
-		if s := n.Status(); !s.Joining || s.Err != nil {
-			return s.Err
-		}
-	}
 }
 
 // Credential returns what the node would start again from.
@@ -114,6 +49,26 @@ func (n *Node) Credential() *authority.Credential {
 		credential.ClockOffset = offset
 	}
 	return &credential
+}
+
+// Rejoined takes over from a credential that [authority.Join] has given this peer while
+// the node runs, such as one with the authority's new address. It fails if the credential
+// is for another place or the node has left: close the node, and start one from it.
+func (n *Node) Rejoined(c *authority.Credential) error {
+	n.mu.Lock()
+	if n.standing.left || !n.samePlace(c.Certificate) {
+		n.mu.Unlock()
+		return errMoved
+	}
+	n.standing.credential.AuthorityAddrs = c.AuthorityAddrs
+	n.mu.Unlock()
+	n.checkInSoon() // which brings the rest
+	return n.save()
+}
+
+func (n *Node) samePlace(c *cert.Certificate) bool {
+	self := n.Self()
+	return c.Network == self.Network && c.Peer == self.Peer && c.Key == self.Key && c.Vector == self.Vector
 }
 
 func (n *Node) introduce(contacts []cert.Contact) {
@@ -143,7 +98,7 @@ func (n *Node) keepCheckingIn(attempted func()) {
 			log.Debugw("cannot fetch the roster", "err", err)
 		}
 		wait := min(authority.CheckInInterval-rand.N(authority.CheckInInterval/4), n.Self().HalfLife().Sub(n.Now()))
-		if table, _ := n.Table(); err != nil || len(table.Neighbours()) == 0 {
+		if table, _ := n.Table(); err != nil || len(table.Neighbours()) == 0 || n.Credential().Duplicate != nil {
 			// Never longer than a third of what is left of the certificate.
 			wait = min(retry, max(minRetry, n.Self().Expires.Sub(n.Now())/3))
 			if retry = min(2*retry, maxRetry); n.Self().Expired(n.Now()) {
@@ -159,8 +114,8 @@ func (n *Node) keepCheckingIn(attempted func()) {
 }
 
 func (n *Node) checkIn() error {
-	if errors.Is(n.Status().Err, ErrLeft) {
-		return ErrLeft
+	if err := n.Status().Err; errors.Is(err, ErrLeft) || errors.Is(err, errMoved) {
+		return err
 	}
 	old := n.Credential()
 	fresh, err := old.CheckIn(n.ctx, n.Host(), n.Self().Addresses)
@@ -172,6 +127,9 @@ func (n *Node) checkIn() error {
 		if n.standing.credential = *fresh; len(fresh.Contacts) > 0 { // or else everyone else has left
 			n.standing.credential.Contacts = mergeContacts(fresh.Contacts, contacts)
 		}
+	}
+	if err == nil && !n.samePlace(fresh.Certificate) { // the credential is kept for the restart
+		err, n.standing.checkInErr = errMoved, errMoved
 	}
 	n.mu.Unlock()
 	if err != nil {

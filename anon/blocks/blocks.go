@@ -22,8 +22,9 @@ import (
 
 const (
 	service = "skipstone/blocks/1"
-	// maxBlock is Bitswap's limit, and some room for the frame.
-	maxBlock = 2<<20 + 1<<10
+	// maxBlock is the most that a Bitswap message holds, and maxFrame leaves room for the CID.
+	maxBlock = 4 << 20
+	maxFrame = maxBlock + 1<<10
 	// maxWants is how many blocks one request asks for. All are on their way at once.
 	maxWants = 256
 	// A relay gives up when it has found nothing for searchTimeout, and a reader on
@@ -117,7 +118,7 @@ func (s *session) fetch(ctx context.Context, cids []cid.Cid, each func(blockform
 	var failed []*anon.Circuit
 	for fruitless := 0; lacking.Len() > 0; fruitless++ {
 		if fruitless == maxCircuits {
-			return fmt.Errorf("through %d circuits: %w", maxCircuits, ipld.ErrNotFound{Cid: lacking.Keys()[0]})
+			return fmt.Errorf("through %d circuits: %w: no relay found it in time, or it is over %d MiB", maxCircuits, ipld.ErrNotFound{Cid: lacking.Keys()[0]}, maxBlock>>20)
 		}
 		p, err := s.pipe(ctx, failed)
 		if err != nil {

@@ -51,7 +51,7 @@ func (p *pipe) isBroken() bool {
 // receive reports false if the relay has gone, or has sent what we did not ask for.
 func (p *pipe) receive() bool {
 	var msg pb.Block
-	if frame.Read(p.conn, maxBlock, &msg) != nil {
+	if frame.Read(p.conn, maxFrame, &msg) != nil {
 		return false
 	}
 	c, err := cid.Cast(msg.Cid)

@@ -91,6 +91,9 @@ type reader struct {
 }
 
 func (r *reader) send(ctx context.Context, msg *pb.Block) {
+	if len(msg.Data) > maxBlock { // the reader would hang up on all its other blocks
+		msg = &pb.Block{Cid: msg.Cid, Missing: true}
+	}
 	if r.writing.Acquire(ctx, 1) != nil {
 		return
 	}

@@ -26,7 +26,7 @@ type Addresses struct {
 }
 
 // SignAddresses returns a record that is newer than all that key signed
-// before. Addresses beyond the size limit are left out, from the end.
+// before. An address that does not fit beside those before it is left out.
 func SignAddresses(key crypto.PrivKey, addrs []ma.Multiaddr) (*Addresses, error) {
 	return SignAddressesAs(key, peer.TimestampSeq(), addrs)
 }
@@ -41,10 +41,9 @@ func SignAddressesAs(key crypto.PrivKey, seq uint64, addrs []ma.Multiaddr) (*Add
 	info, size := peer.AddrInfo{ID: id}, 0
 	for _, addr := range addrs {
 		const framing = 6
-		if size += len(addr.Bytes()) + framing; size > maxAddressBytes {
-			break
+		if n := len(addr.Bytes()) + framing; size+n <= maxAddressBytes {
+			info.Addrs, size = append(info.Addrs, addr), size+n
 		}
-		info.Addrs = append(info.Addrs, addr)
 	}
 	rec := &peer.PeerRecord{PeerID: id, Addrs: info.Addrs, Seq: seq}
 	raw, err := seal(rec, key)

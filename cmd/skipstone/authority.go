@@ -161,6 +161,8 @@ func (d *authorityDir) members() *cobra.Command {
 		Vector  cert.Vector
 		Expires time.Time
 		Client  bool `json:",omitempty"`
+		// Duplicates are the addresses from which two nodes call with this identity.
+		Duplicates []ma.Multiaddr `json:",omitempty"`
 	}
 	var asJSON *bool
 	c := d.command("members", "List the members, in key order", 0, func(c *cobra.Command, a *authority.Authority, _ []string) error {
@@ -168,9 +170,16 @@ func (d *authorityDir) members() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		members := []member{}
+		duplicates, err := a.Duplicates()
+		if err != nil {
+			return err
+		}
+		members, from := []member{}, map[peer.ID][]ma.Multiaddr{}
+		for _, d := range duplicates {
+			from[d.ID] = d.Addrs
+		}
 		for _, m := range certs {
-			members = append(members, member{m.Peer, m.Key, m.Vector, m.Expires.UTC(), m.Client})
+			members = append(members, member{m.Peer, m.Key, m.Vector, m.Expires.UTC(), m.Client, from[m.Peer]})
 		}
 		if *asJSON {
 			return printJSON(c, members)
@@ -186,7 +195,11 @@ func (d *authorityDir) members() *cobra.Command {
 			}
 			fmt.Fprintf(table, "%s\t%s\t%s\t%s\n", key, m.Peer, m.Vector, m.Expires.Format(time.RFC3339))
 		}
-		return table.Flush()
+		err = table.Flush()
+		for _, d := range duplicates {
+			fmt.Fprintf(c.OutOrStdout(), "\nDuplicate: two nodes run as %s, and call from %v. Have its operator stop one, or give it an identity of its own.\n", d.ID, d.Addrs)
+		}
+		return err
 	})
 	asJSON = jsonFlag(c)
 	return c

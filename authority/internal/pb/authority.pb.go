@@ -408,11 +408,13 @@ func (x *Standing) GetPeers() [][]byte {
 }
 
 type Response struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Refusal       Refusal                `protobuf:"varint,1,opt,name=refusal,proto3,enum=skipstone.authority.v1.Refusal" json:"refusal,omitempty"`
-	Time          int64                  `protobuf:"varint,2,opt,name=time,proto3" json:"time,omitempty"`
-	Grant         *Grant                 `protobuf:"bytes,3,opt,name=grant,proto3" json:"grant,omitempty"`
-	Standing      []bool                 `protobuf:"varint,4,rep,packed,name=standing,proto3" json:"standing,omitempty"`
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	Refusal  Refusal                `protobuf:"varint,1,opt,name=refusal,proto3,enum=skipstone.authority.v1.Refusal" json:"refusal,omitempty"`
+	Time     int64                  `protobuf:"varint,2,opt,name=time,proto3" json:"time,omitempty"`
+	Grant    *Grant                 `protobuf:"bytes,3,opt,name=grant,proto3" json:"grant,omitempty"`
+	Standing []bool                 `protobuf:"varint,4,rep,packed,name=standing,proto3" json:"standing,omitempty"`
+	// For a check-in: the contact of another node that runs with the caller's identity.
+	Twin          []byte `protobuf:"bytes,5,opt,name=twin,proto3" json:"twin,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -471,6 +473,13 @@ func (x *Response) GetGrant() *Grant {
 func (x *Response) GetStanding() []bool {
 	if x != nil {
 		return x.Standing
+	}
+	return nil
+}
+
+func (x *Response) GetTwin() []byte {
+	if x != nil {
+		return x.Twin
 	}
 	return nil
 }
@@ -648,12 +657,13 @@ const file_authority_internal_pb_authority_proto_rawDesc = "" +
 	"\vrevocations\x18\x02 \x01(\fR\vrevocations\"\a\n" +
 	"\x05Leave\" \n" +
 	"\bStanding\x12\x14\n" +
-	"\x05peers\x18\x01 \x03(\fR\x05peers\"\xaa\x01\n" +
+	"\x05peers\x18\x01 \x03(\fR\x05peers\"\xbe\x01\n" +
 	"\bResponse\x129\n" +
 	"\arefusal\x18\x01 \x01(\x0e2\x1f.skipstone.authority.v1.RefusalR\arefusal\x12\x12\n" +
 	"\x04time\x18\x02 \x01(\x03R\x04time\x123\n" +
 	"\x05grant\x18\x03 \x01(\v2\x1d.skipstone.authority.v1.GrantR\x05grant\x12\x1a\n" +
-	"\bstanding\x18\x04 \x03(\bR\bstanding\"\xc8\x01\n" +
+	"\bstanding\x18\x04 \x03(\bR\bstanding\x12\x12\n" +
+	"\x04twin\x18\x05 \x01(\fR\x04twin\"\xc8\x01\n" +
 	"\x05Grant\x12\x18\n" +
 	"\acharter\x18\x01 \x01(\fR\acharter\x12 \n" +
 	"\vcertificate\x18\x02 \x01(\fR\vcertificate\x12'\n" +

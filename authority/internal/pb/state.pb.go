@@ -865,6 +865,59 @@ func (x *Evaluation) GetWeight() float64 {
 	return 0
 }
 
+// Bucket "duplicates", by peer ID, while two nodes run with that identity.
+type DuplicateState struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	From          [][]byte               `protobuf:"bytes,1,rep,name=from,proto3" json:"from,omitempty"`
+	Seen          int64                  `protobuf:"varint,2,opt,name=seen,proto3" json:"seen,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *DuplicateState) Reset() {
+	*x = DuplicateState{}
+	mi := &file_authority_internal_pb_state_proto_msgTypes[15]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *DuplicateState) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*DuplicateState) ProtoMessage() {}
+
+func (x *DuplicateState) ProtoReflect() protoreflect.Message {
+	mi := &file_authority_internal_pb_state_proto_msgTypes[15]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use DuplicateState.ProtoReflect.Descriptor instead.
+func (*DuplicateState) Descriptor() ([]byte, []int) {
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{15}
+}
+
+func (x *DuplicateState) GetFrom() [][]byte {
+	if x != nil {
+		return x.From
+	}
+	return nil
+}
+
+func (x *DuplicateState) GetSeen() int64 {
+	if x != nil {
+		return x.Seen
+	}
+	return 0
+}
+
 var File_authority_internal_pb_state_proto protoreflect.FileDescriptor
 
 const file_authority_internal_pb_state_proto_rawDesc = "" +
@@ -924,7 +977,10 @@ const file_authority_internal_pb_state_proto_rawDesc = "" +
 	"\x06ticket\x18\x03 \x01(\fR\x06ticket\"$\n" +
 	"\n" +
 	"Evaluation\x12\x16\n" +
-	"\x06weight\x18\x01 \x01(\x01R\x06weightB:Z8github.com/skipstone-net/skipstone/authority/internal/pbb\x06proto3"
+	"\x06weight\x18\x01 \x01(\x01R\x06weight\"8\n" +
+	"\x0eDuplicateState\x12\x12\n" +
+	"\x04from\x18\x01 \x03(\fR\x04from\x12\x12\n" +
+	"\x04seen\x18\x02 \x01(\x03R\x04seenB:Z8github.com/skipstone-net/skipstone/authority/internal/pbb\x06proto3"
 
 var (
 	file_authority_internal_pb_state_proto_rawDescOnce sync.Once
@@ -938,7 +994,7 @@ func file_authority_internal_pb_state_proto_rawDescGZIP() []byte {
 	return file_authority_internal_pb_state_proto_rawDescData
 }
 
-var file_authority_internal_pb_state_proto_msgTypes = make([]protoimpl.MessageInfo, 15)
+var file_authority_internal_pb_state_proto_msgTypes = make([]protoimpl.MessageInfo, 16)
 var file_authority_internal_pb_state_proto_goTypes = []any{
 	(*Settings)(nil),        // 0: skipstone.authority.v1.Settings
 	(*Slots)(nil),           // 1: skipstone.authority.v1.Slots
@@ -955,6 +1011,7 @@ var file_authority_internal_pb_state_proto_goTypes = []any{
 	(*NameState)(nil),       // 12: skipstone.authority.v1.NameState
 	(*AddressState)(nil),    // 13: skipstone.authority.v1.AddressState
 	(*Evaluation)(nil),      // 14: skipstone.authority.v1.Evaluation
+	(*DuplicateState)(nil),  // 15: skipstone.authority.v1.DuplicateState
 }
 var file_authority_internal_pb_state_proto_depIdxs = []int32{
 	0, // [0:0] is the sub-list for method output_type
@@ -975,7 +1032,7 @@ func file_authority_internal_pb_state_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_authority_internal_pb_state_proto_rawDesc), len(file_authority_internal_pb_state_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   15,
+			NumMessages:   16,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

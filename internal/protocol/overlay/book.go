@@ -35,6 +35,7 @@ type Credential struct {
 	ClockOffset    time.Duration
 	Contacts       []cert.Contact
 	Revocations    *cert.Revocations
+	Duplicate      *cert.Addresses
 }
 
 // A Book is who we are, what time it is, and where other members listen. It is
@@ -44,6 +45,7 @@ type Book struct {
 	Charter *cert.Charter
 
 	key      crypto.PrivKey
+	chosen   []ma.Multiaddr
 	verifier *cert.Verifier
 	self     atomic.Pointer[cert.Contact]
 	clock    atomic.Pointer[reading]
@@ -63,12 +65,13 @@ type listing struct {
 	expires   time.Time
 }
 
-// NewBook returns the book of the member that h and c belong to.
-func NewBook(h host.Host, c *Credential) (*Book, error) {
+// NewBook returns the book of the member that h and c belong to. If not all of the
+// host's addresses fit somewhere, the chosen ones are the last to be left out.
+func NewBook(h host.Host, c *Credential, chosen ...ma.Multiaddr) (*Book, error) {
 	if c.Certificate.Peer != h.ID() {
 		return nil, fmt.Errorf("the credential is for peer %s, and this is %s: join again with this identity", c.Certificate.Peer, h.ID())
 	}
-	b := &Book{Host: h, Charter: c.Charter, key: h.Peerstore().PrivKey(h.ID()), verifier: cert.NewVerifier(c.Charter)}
+	b := &Book{Host: h, Charter: c.Charter, chosen: chosen, key: h.Peerstore().PrivKey(h.ID()), verifier: cert.NewVerifier(c.Charter)}
 	if b.key == nil {
 		return nil, errors.New("the host's peerstore lacks its private key")
 	}
@@ -134,7 +137,7 @@ func (b *Book) Readdress() (bool, error) { return b.readdress(false) }
 func (b *Book) readdress(corrected bool) (bool, error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	self, addrs := b.Self(), b.Host.Addrs()
+	self, addrs := b.Self(), byWorth(b.Host.Addrs(), b.chosen)
 	seq := uint64(b.Now().UnixNano())
 	if self.Addresses != nil && !corrected {
 		if slices.EqualFunc(addrs, b.signed, ma.Multiaddr.Equal) {

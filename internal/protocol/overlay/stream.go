@@ -45,6 +45,9 @@ func (b *Book) NewStream(ctx context.Context, self cert.Contact, to peer.ID, id 
 	if err := frame.Write(s, &pb.Hello{Contact: self.Bytes()}); err != nil {
 		return nil, errors.Join(err, s.Reset())
 	}
+	if id == wire.CircuitProtocol {
+		return heldStream{s, b.hold(s, id)}, nil
+	}
 	return s, nil
 }
 
@@ -76,6 +79,7 @@ func (b *Book) SetStreamHandler(id protocol.ID, perPeer int, handle StreamHandle
 			_ = s.Reset()
 			return
 		}
+		defer b.hold(s, id)()
 		handle(from, s)
 	})
 }

@@ -1,0 +1,82 @@
+package byzskip
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/skipstone-net/skipstone/authority"
+	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/byzskip/core"
+)
+
+// Status is a node's health.
+type Status struct {
+	// Err is why requests cannot succeed now, or nil.
+	Err error
+	// Joining says that a join is under way: the first, or the one that follows a
+	// correction of the clock.
+	Joining bool
+	// CheckedIn is when the authority last answered; zero if not since the start.
+	CheckedIn time.Time
+	// AuthorityErr is why the last check-in failed, or nil.
+	AuthorityErr error
+	// ClockErr says that most neighbours agree on another time than the node's, or is nil.
+	ClockErr error
+	// Listed is how many members the authority's roster lists. With none, as under an
+	// authority too old to sign one, only other members' word shows who owns a key.
+	Listed int
+	// Conflicts are the first 16 keys for which two live certificates have been seen.
+	Conflicts []core.Conflict
+	// Duplicate is where another node that runs with this identity listens, or nil. Others
+	// then reach only one of the two. It is the authority that finds this out.
+	Duplicate *cert.Addresses
+}
+
+// Status returns the node's health.
+func (n *Node) Status() Status {
+	view := n.driver.View()
+	s := Status{Joining: view.Rejoining, Conflicts: n.driver.Conflicts(), ClockErr: n.clockErr(), Listed: n.driver.Roster().Len()}
+	select {
+	case <-n.joined:
+	default:
+		s.Joining = true
+	}
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	s.CheckedIn, s.AuthorityErr = n.standing.checkedIn, n.standing.checkInErr
+	s.Duplicate = n.standing.credential.Duplicate
+	switch self := n.Self(); {
+	case n.ctx.Err() != nil:
+		s.Err = ErrClosed
+	case n.standing.left:
+		s.Err = fmt.Errorf("%w: join again with a new invitation", ErrLeft)
+	case errors.Is(s.AuthorityErr, authority.ErrNotMember), errors.Is(s.AuthorityErr, errMoved):
+		s.Err = s.AuthorityErr
+	case s.Joining:
+	case self.Expired(n.Now()):
+		s.Err = fmt.Errorf("%w: this member's certificate expired at %s, unless this machine's clock is wrong; "+
+			"it is renewed as soon as the authority answers", ErrIsolated, self.Expires.UTC().Format(time.RFC3339))
+	case len(view.Table.Neighbours()) == 0 && (self.Client || len(n.standing.credential.Contacts) > 0):
+		s.Err = fmt.Errorf("%w: check this machine's network, and that others are running; the node keeps trying", ErrIsolated)
+	}
+	return s
+}
+
+// Wait returns once the node is not [Status.Joining], with its [Status.Err].
+func (n *Node) Wait(ctx context.Context) error {
+	for progress := (<-chan struct{})(n.joined); ; {
+		select {
+		case <-progress:
+		case <-n.ctx.Done():
+			return ErrClosed
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+		_, progress = n.Table()
+		if s := n.Status(); !s.Joining || s.Err != nil {
+			return s.Err
+		}
+	}
+}
