@@ -61,7 +61,8 @@ func (l *lookout) note(contact cert.Contact, conn network.Conn) (twin *run, ask 
 	runs, _ := l.runs.Get(contact.Peer)
 	own := &run{contact: contact, first: l.checkIns}
 	if i := slices.IndexFunc(runs, func(r *run) bool { return r.contact.Addresses.Seq == contact.Addresses.Seq }); i >= 0 {
-		own, runs = runs[i], slices.Delete(runs, i, i+1)
+		own = runs[i]
+		runs = slices.Delete(runs, i, i+1)
 	}
 	for _, other := range runs {
 		if other.conn == conn || other.conn.IsClosed() || time.Since(other.seen) > runAbsence {

@@ -20,7 +20,7 @@ type place struct{ Key, Peer string }
 
 func TestAnonymityAmongByzantineMembers(t *testing.T) {
 	t.Parallel()
-	dir, nodes := tree.Up(t, 3, "--members", "16", "--faulty", "4", "--attack", "mixed", "--anonymous", "2")
+	dir, nodes := up(t, 3, "--members", "16", "--faulty", "4", "--attack", "mixed", "--anonymous", "2")
 	on := func(t *testing.T) (a, b, reader rig.Program) {
 		return tree.IPFS(t, nodes[0].Repo), tree.IPFS(t, nodes[1].Repo), tree.IPFS(t, nodes[2].Repo)
 	}
@@ -107,6 +107,6 @@ func TestAnonymityAmongByzantineMembers(t *testing.T) {
 
 func TestWithNoCircuitReadingFailsAndSaysWhy(t *testing.T) {
 	t.Parallel()
-	_, nodes := tree.Up(t, 2, "--anonymous", "1")
+	_, nodes := up(t, 2, "--anonymous", "1")
 	nodes[1].Fails("no anonymous circuit", "cat", nodes[0].Given("in the open").Run("add", "-Q"))
 }

@@ -26,7 +26,7 @@ func gatewayGet(t *testing.T, p rig.Program, path string) string {
 
 func TestAmongByzantineMembers(t *testing.T) {
 	t.Parallel()
-	dir, nodes := tree.Up(t, 3, "--members", "25", "--faulty", "12", "--attack", "mixed")
+	dir, nodes := up(t, 3, "--members", "25", "--faulty", "12", "--attack", "mixed")
 	on := func(t *testing.T) (a, b, c rig.Program) {
 		return tree.IPFS(t, nodes[0].Repo), tree.IPFS(t, nodes[1].Repo), tree.IPFS(t, nodes[2].Repo)
 	}
@@ -150,7 +150,7 @@ func TestAmongByzantineMembers(t *testing.T) {
 
 func TestNamedKeys(t *testing.T) {
 	t.Parallel()
-	_, nodes := tree.Up(t, 1, "--members", "12", "--keys", "named", "--k", "3")
+	_, nodes := up(t, 1, "--members", "12", "--keys", "named", "--k", "3")
 	got := rig.Decode[struct{ Members []struct{ Key cert.Key } }](nodes[0], "skipstone", "range", "member-1", "member-2", "--enc=json")
 	rig.Equal(t, "range", fmt.Sprintf("%q", []string{string(got.Members[1].Key), fmt.Sprint(len(got.Members))}), `["member-10" "4"]`)
 }

@@ -20,3 +20,9 @@ func TestMain(m *testing.M) {
 	}
 	os.Exit(m.Run())
 }
+
+// up starts a devnet in which only routing finds a file.
+func up(t *testing.T, nodes int, flags ...string) (string, []rig.Program) {
+	t.Helper()
+	return tree.Up(t, nodes, append(flags, "--no-broadcast")...)
+}

@@ -82,7 +82,7 @@ func TestBackUpRestoreAndRevoke(t *testing.T) {
 
 func TestPublishingFromAFreshRepoTakesEffectOrFailsLoudly(t *testing.T) {
 	t.Parallel()
-	_, nodes := tree.Up(t, 2, "--members", "6")
+	_, nodes := up(t, 2, "--members", "6")
 	old, fresh, key := nodes[0], nodes[1], filepath.Join(t.TempDir(), "key")
 	name := old.Run("key", "gen", "site")
 	for i := range 3 {

@@ -2,13 +2,21 @@ package plugin
 
 import (
 	"context"
+	"errors"
 
 	"github.com/ipfs/boxo/exchange"
 	blockformat "github.com/ipfs/go-block-format"
 	"github.com/ipfs/go-cid"
-	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/ipfs/kubo/core/node"
+	"github.com/multiformats/go-multihash"
 
 	"github.com/skipstone-net/skipstone/anon/blocks"
+)
+
+var (
+	errAnonymous = errors.New("nothing is published anonymously: a record would name this member; " +
+		"offer it as a hidden service, or set " + settingsPath + ".Anonymous to false")
+	errNotRelayed = errors.New("no relay found some of the blocks in time, or they are over 4 MiB")
 )
 
 // anonymousExchange is where an anonymous node gets its blocks. Like the router, it
@@ -50,20 +58,8 @@ func (e anonymousExchange) NewSession(ctx context.Context) exchange.Fetcher {
 	return ready.NewSession(ctx)
 }
 
-// directDiscovery is how Bitswap finds providers. On an anonymous node it fetches
-// only for others, and does that in the open like any other last relay.
-type directDiscovery struct{ router *router }
+// anonymousProvider queues nothing, and says so to the commands that ask for it.
+type anonymousProvider struct{ node.NoopProvider }
 
-func (d directDiscovery) FindProvidersAsync(ctx context.Context, c cid.Cid, count int) <-chan peer.AddrInfo {
-	m, err := d.router.wait(ctx)
-	if err != nil {
-		return noProviders()
-	}
-	return m.dht.FindProvidersAsync(ctx, c, count)
-}
-
-func noProviders() <-chan peer.AddrInfo {
-	none := make(chan peer.AddrInfo)
-	close(none)
-	return none
-}
+func (*anonymousProvider) ProvideOnce(...multihash.Multihash) error { return errAnonymous }
+func (*anonymousProvider) Reprovide(context.Context) error          { return errAnonymous }

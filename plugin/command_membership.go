@@ -7,7 +7,6 @@ import (
 	"io"
 	"net"
 	"os"
-	"path/filepath"
 	"strings"
 
 	cmds "github.com/ipfs/go-ipfs-cmds"
@@ -18,7 +17,9 @@ import (
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/pnet"
+	quic "github.com/libp2p/go-libp2p/p2p/transport/quic"
 	"github.com/libp2p/go-libp2p/p2p/transport/tcp"
+	"github.com/libp2p/go-libp2p/p2p/transport/websocket"
 	ma "github.com/multiformats/go-multiaddr"
 	manet "github.com/multiformats/go-multiaddr/net"
 
@@ -32,6 +33,10 @@ type joinOutput struct {
 	Peer    peer.ID
 	Key     cert.Key
 	Client  bool
+	// Running says that a running daemon has taken the membership over.
+	Running bool
+	// Warnings say what in the config keeps the daemon from the network.
+	Warnings []string `json:",omitempty"`
 }
 
 var joinCommand = shownAs(cmds.Command{
@@ -40,7 +45,8 @@ var joinCommand = shownAs(cmds.Command{
 		ShortDescription: `
 Asks the network's authority for a certificate, and keeps it in the repo. Give
 '-' to read the invitation from standard input, which keeps it out of your
-shell's history. Joining again is harmless, and gives the same key.
+shell's history. Joining again is harmless, and gives the same key; a client
+with a member's invitation becomes a member. A running daemon follows at once.
 `,
 	},
 	// Variadic, for an invitation that was pasted with spaces in it.
@@ -59,21 +65,28 @@ shell's history. Joining again is harmless, and gives the same key.
 			}
 			text = string(raw)
 		}
-		c, err := join(req.Context, repo, text)
+		out, err := join(req.Context, repo, text)
 		if err != nil {
 			return err
 		}
-		return cmds.EmitOnce(res, &joinOutput{c.Network, c.Peer, c.Key, c.Client})
+		return cmds.EmitOnce(res, out)
 	},
 }, func(w io.Writer, out *joinOutput) {
 	role := "with key " + out.Key.String()
 	if out.Client {
 		role = "as a client"
 	}
-	fmt.Fprintf(w, "Joined network %s %s.\nNow start, or restart, `ipfs daemon`.\n", out.Network, role)
+	next := "Now start, or restart, `ipfs daemon`."
+	if out.Running {
+		next = "The running daemon has taken this over, and needs no restart."
+	}
+	fmt.Fprintf(w, "Joined network %s %s.\n%s\n", out.Network, role, next)
+	for _, warning := range out.Warnings {
+		fmt.Fprintf(w, "Warning: %s.\n", warning)
+	}
 })
 
-func join(ctx context.Context, repo, text string) (*cert.Certificate, error) {
+func join(ctx context.Context, repo, text string) (*joinOutput, error) {
 	cfg, err := readConfig(repo)
 	switch {
 	case errors.Is(err, serialize.ErrNotInitialized):
@@ -95,12 +108,15 @@ func join(ctx context.Context, repo, text string) (*cert.Certificate, error) {
 	if err != nil {
 		return nil, err
 	}
-	defer h.Close()
 	credential, err := authority.Join(ctx, h, invitation)
+	_ = h.Close() // at once, as it has the daemon's identity
 	if err != nil {
 		return nil, err
 	}
-	return credential.Certificate, credential.Save(credentialPath(repo))
+	c := credential.Certificate
+	out := &joinOutput{Network: c.Network, Peer: c.Peer, Key: c.Key, Client: c.Client, Warnings: obstacles(repo, cfg, credential)}
+	out.Running, err = handOver(ctx, repo, credential)
+	return out, err
 }
 
 // dialOnlyHost has the repo's identity and swarm key. It does not take the
@@ -111,7 +127,7 @@ func dialOnlyHost(repo string, cfg *config.Config) (host.Host, error) {
 		return nil, fmt.Errorf("reading the repo's identity: %w", err)
 	}
 	options := []libp2p.Option{libp2p.Identity(key), libp2p.UserAgent(version.Agent()), libp2p.NoListenAddrs, libp2p.DisableMetrics()}
-	if f, err := os.Open(filepath.Join(repo, "swarm.key")); err == nil {
+	if f, err := os.Open(swarmKeyPath(repo)); err == nil {
 		defer f.Close()
 		psk, err := pnet.DecodeV1PSK(f)
 		if err != nil {
@@ -128,7 +144,10 @@ func dialOnlyHost(repo string, cfg *config.Config) (host.Host, error) {
 			}
 			return new(net.Dialer), nil
 		}
-		options = append(options, libp2p.Transport(tcp.NewTCPTransport, tcp.WithDialerForAddr(from)))
+		options = append(options, libp2p.Transport(tcp.NewTCPTransport, tcp.WithDialerForAddr(from)), libp2p.Transport(websocket.New))
+		if !hasSwarmKey(repo) { // naming one transport turns the default ones off
+			options = append(options, libp2p.Transport(quic.NewTransport))
+		}
 	}
 	return libp2p.New(options...)
 }
@@ -165,7 +184,8 @@ a while, just stop the daemon. Blocks and pins stay in the repo.
 	if err != nil {
 		return nil, err
 	}
-	return &leaveOutput{stranded}, m.queue.Close()
+	// Our records have ended with the certificate, and a later join must announce them again.
+	return &leaveOutput{stranded}, errors.Join(m.queue.Close(), m.queue.ForgetAnnouncements(req.Context))
 }, func(w io.Writer, out *leaveOutput) {
 	if out.Stranded > 0 {
 		fmt.Fprintf(w, "No new owner took %d records; their other owners, if any, still hold them.\n", out.Stranded)

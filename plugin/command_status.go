@@ -79,8 +79,18 @@ func status(req *cmds.Request, m *member) (*statusOutput, error) {
 	}
 
 	problem := func(format string, args ...any) { out.Problems = append(out.Problems, fmt.Sprintf(format, args...)) }
+	// These come first, as they may be the cause of all the others.
+	out.Problems = append(out.Problems, m.router.obstacles(m)...)
+	if health.Duplicate != nil {
+		problem("%s", duplicated(health.Duplicate))
+	}
 	if health.Err != nil {
 		problem("%v", health.Err)
+	}
+	if signed := len(self.AddrInfo().Addrs); signed == 0 && !self.Client {
+		problem("this member announces no address, so that others cannot dial it: check Addresses.Swarm, and Addresses.NoAnnounce, which the `server` profile fills")
+	} else if chosen := len(announced(m.router.config)); signed < min(chosen, len(m.node.Host().Addrs())) {
+		problem("only %d addresses fit into this node's records, and Addresses.Announce and AppendAnnounce have %d: put those that matter first", signed, chosen)
 	}
 	if health.ClockErr != nil {
 		problem("%v", health.ClockErr)
@@ -90,6 +100,9 @@ func status(req *cmds.Request, m *member) (*statusOutput, error) {
 	}
 	if err := m.queue.Err(); err != nil && out.Backlog > 0 {
 		problem("%d blocks are not announced yet, and are being retried: %v", out.Backlog, err)
+	}
+	if err := m.router.names.Err(); err != nil {
+		problem("%v", err)
 	}
 	if refused := m.queue.NoRoom(); refused > 0 {
 		problem("%d blocks are not announced, since their owners have no room for more of this node's records: "+

@@ -7,11 +7,13 @@ import (
 	"io"
 	"path/filepath"
 	"slices"
+	"sync"
 
 	"github.com/ipfs/kubo/config"
 
 	"github.com/skipstone-net/skipstone/anon"
 	"github.com/skipstone-net/skipstone/anon/blocks"
+	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/byzskip"
 	"github.com/skipstone-net/skipstone/byzskip/dht"
 	"github.com/skipstone-net/skipstone/byzskip/multipath"
@@ -21,8 +23,9 @@ import (
 
 // A member is the parts of a running daemon that are ours.
 type member struct {
-	node *byzskip.Node
-	dht  *dht.DHT
+	router *router
+	node   *byzskip.Node
+	dht    *dht.DHT
 	// reads is dht or, in anonymous mode, its view through circuits.
 	reads     *dht.DHT
 	queue     *announce.Queue
@@ -36,21 +39,21 @@ type member struct {
 	parts []io.Closer // in the order in which they started
 }
 
-func (r *router) start() (m *member, err error) {
-	m = &member{queue: r.queue, anonymous: r.settings.anonymous}
+func (r *router) start(credential *authority.Credential) (m *member, err error) {
+	m = &member{router: r, queue: r.queue, anonymous: r.settings.anonymous}
 	defer func() {
 		if err != nil {
 			m, err = nil, errors.Join(err, m.close())
 		}
 	}()
-	if m.node, err = byzskip.New(r.args.Host, r.credential, byzskip.WithCredentialFile(credentialPath(r.repo))); err != nil {
+	if m.node, err = byzskip.New(r.args.Host, credential, byzskip.WithCredentialFile(credentialPath(r.repo)), byzskip.WithAnnounced(announced(r.config)...)); err != nil {
 		return m, err
 	}
 	m.multipath = multipath.New(m.node)
 	m.parts = append(m.parts, m.node, m.multipath)
 	go m.agreed.collect(m.multipath)
 
-	if m.dht, err = dht.New(m.node, append(r.settings.dht, dht.WithDatastore(r.args.Datastore), dht.WithValidator(r.args.Validator))...); err != nil {
+	if m.dht, err = dht.New(m.node, append(slices.Clip(r.settings.dht), dht.WithDatastore(r.args.Datastore), dht.WithValidator(r.args.Validator))...); err != nil {
 		return m, err
 	}
 	m.reads, m.parts = m.dht, append(m.parts, m.dht)
@@ -60,17 +63,43 @@ func (r *router) start() (m *member, err error) {
 		}
 	}
 	if announces(r.config) {
-		strategy := r.config.Provide.Strategy.WithDefault(config.DefaultProvideStrategy)
+		if !r.config.Provide.DHT.ResumeEnabled.WithDefault(config.DefaultProvideDHTResumeEnabled) {
+			if err := m.queue.StartOver(r.ctx); err != nil {
+				return m, err
+			}
+		}
 		m.queue.Start(m.dht, r.settings.reprovideInterval(r.config), func() string {
-			return fmt.Sprint(m.node.Charter().Network, strategy, r.settings.recordLifetime, m.node.Self().AddrInfo())
+			return fmt.Sprint(m.node.Charter().Network, strategy(r.config), r.settings.recordLifetime, m.node.Self().AddrInfo())
 		})
 		m.parts = append(m.parts, m.queue)
+	}
+	if !m.anonymous {
+		m.parts = append(m.parts, background(func(ctx context.Context) { r.names.Run(ctx, r.settings.recordLifetime/3) }))
 	}
 	return m, nil
 }
 
+// A task is a part that is one goroutine.
+type task struct {
+	cancel context.CancelFunc
+	done   sync.WaitGroup
+}
+
+func background(run func(context.Context)) *task {
+	ctx, cancel := context.WithCancel(context.Background())
+	t := &task{cancel: cancel}
+	t.done.Go(func() { run(ctx) })
+	return t
+}
+
+func (t *task) Close() error {
+	t.cancel()
+	t.done.Wait()
+	return nil
+}
+
 func (m *member) startAnon(r *router) (err error) {
-	if m.anon, err = anon.New(m.node, append(r.settings.anon, anon.WithStateFile(filepath.Join(r.repo, name, "anon.json")))...); err != nil {
+	if m.anon, err = anon.New(m.node, append(slices.Clip(r.settings.anon), anon.WithStateFile(filepath.Join(r.repo, name, "anon.json")))...); err != nil {
 		return err
 	}
 	m.parts = append(m.parts, m.anon)
@@ -91,16 +120,6 @@ func (m *member) startAnon(r *router) (err error) {
 func (m *member) close() (err error) {
 	for _, part := range slices.Backward(m.parts) {
 		err = errors.Join(err, part.Close())
-	}
-	return err
-}
-
-// unusable returns why no read can succeed now, for the calls whose results have no
-// room for an error.
-func (m *member) unusable(ctx context.Context) error {
-	err := m.node.Status().Err
-	if err == nil && m.anonymous {
-		_, err = m.anon.Circuit(ctx)
 	}
 	return err
 }

@@ -1,6 +1,7 @@
 package plugin
 
 import (
+	"cmp"
 	"encoding/json"
 	"os"
 	"strings"
@@ -17,15 +18,8 @@ import (
 // Kubo to report.
 func mendConfig(args []string) {
 	repo, _ := config.PathRoot()
-	for i, arg := range args {
-		if dir, ok := strings.CutPrefix(arg, "--repo-dir="); ok {
-			repo = dir
-		} else if arg == "--repo-dir" && i+1 < len(args) {
-			repo = args[i+1]
-		}
-	}
-	repo, _ = fsutil.ExpandHome(repo)
-	path, _ := config.Filename(repo, "")
+	repo, _ = fsutil.ExpandHome(cmp.Or(flagValue(args, "--repo-dir"), repo))
+	path, _ := config.Filename(repo, flagValue(args, "--config-file"))
 	raw, _ := os.ReadFile(path)
 	if json.Valid(raw) {
 		return
@@ -33,4 +27,18 @@ func mendConfig(args []string) {
 	if text := []byte(paste.Text(raw)); json.Valid(text) {
 		_ = atomicfile.Write(path, text)
 	}
+}
+
+// flagValue reads one of Kubo's global flags, which it does not pass to plugins.
+func flagValue(args []string, flag string) (value string) {
+	for i, arg := range args {
+		if arg == "--" {
+			break
+		} else if text, ok := strings.CutPrefix(arg, flag+"="); ok {
+			value = text
+		} else if arg == flag && i+1 < len(args) {
+			value = args[i+1]
+		}
+	}
+	return value
 }

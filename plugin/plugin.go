@@ -15,6 +15,8 @@ import (
 	kuboplugin "github.com/ipfs/kubo/plugin"
 	"github.com/ipfs/kubo/plugin/loader"
 	"go.uber.org/fx"
+
+	"github.com/skipstone-net/skipstone/plugin/internal/names"
 )
 
 // name is that of the plugin, its profile, its command and its folder in the repo.
@@ -33,6 +35,7 @@ func Register(root *cmds.Command) {
 		delete(tree.Subcommands, "update")
 	}
 	explainKademliaCommands(commands.Root)
+	explainFailures(commands.Root, map[*cmds.Command]bool{})
 	addVersionLine()
 }
 
@@ -41,7 +44,10 @@ func Preload(l *loader.PluginLoader) error { return l.Load(new(fxPlugin)) }
 
 type fxPlugin struct{ repo string }
 
-var _ kuboplugin.PluginFx = (*fxPlugin)(nil)
+var (
+	_ kuboplugin.PluginFx             = (*fxPlugin)(nil)
+	_ kuboplugin.PluginDaemonInternal = (*fxPlugin)(nil)
+)
 
 func (*fxPlugin) Name() string    { return name }
 func (*fxPlugin) Version() string { return "1" }
@@ -60,11 +66,21 @@ func (p *fxPlugin) Options(info core.FXNodeInfo) ([]fx.Option, error) {
 	} else if err != nil {
 		return nil, err
 	}
-	return append(withAgent(info.FXOptions), wiring(p.repo, cfg)), nil
+	return wiring(info.FXOptions, cfg), nil
+}
+
+// Start runs before the daemon serves commands, and replaces what only those use. Kubo's
+// own plugins have decorated the name system already.
+func (*fxPlugin) Start(n *core.IpfsNode) error {
+	if r, ok := n.DHTClient.(*router); ok {
+		n.Namesys = nameSystem{names.System{NameSystem: n.Namesys, Keeper: r.names}, r.settings.anonymous}
+		n.ResourceManager = n.PeerHost.Network().ResourceManager()
+	}
+	return nil
 }
 
 func readConfig(repo string) (*config.Config, error) {
-	path, err := config.Filename(repo, "")
+	path, err := config.Filename(repo, flagValue(os.Args, "--config-file"))
 	if err != nil {
 		return nil, err
 	}

@@ -28,12 +28,15 @@ and turns off everything that calls public services.`,
 		c.DNS.Resolvers = map[string]string{}
 		c.Plugins.Plugins["telemetry"] = config.Plugin{Disabled: true}
 
-		// A broadcast would tell every neighbour what we want, and there is then
-		// no reason to wait before asking the router.
+		if silencedByProfile(c) {
+			c.Internal.Bitswap.BroadcastControl = nil
+		}
+		c.Plugins.Plugins[profileMark] = currentProfile
+
+		// A lookup costs less than the second for which Kubo first waits on its broadcast.
 		if c.Internal.Bitswap == nil {
 			c.Internal.Bitswap = new(config.InternalBitswap)
 		}
-		c.Internal.Bitswap.BroadcastControl = &config.BitswapBroadcastControl{Enable: config.True, MaxPeers: *config.NewOptionalInteger(0)}
 		c.Internal.Bitswap.ProviderSearchDelay = *config.NewOptionalDuration(time.Millisecond)
 		return nil
 	},

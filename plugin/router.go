@@ -4,65 +4,80 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"os"
-	"path/filepath"
+	"io"
 	"sync"
+	"sync/atomic"
 
+	"github.com/ipfs/boxo/blockstore"
 	"github.com/ipfs/boxo/exchange"
-	"github.com/ipfs/go-cid"
+	logging "github.com/ipfs/go-log/v2"
 	"github.com/ipfs/kubo/config"
 	"github.com/ipfs/kubo/core/node/libp2p"
-	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/ipfs/kubo/repo"
+	irouting "github.com/ipfs/kubo/routing"
+	p2precord "github.com/libp2p/go-libp2p-record"
+	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/routing"
-	"github.com/multiformats/go-multihash"
+	manet "github.com/multiformats/go-multiaddr/net"
 
-	"github.com/skipstone-net/skipstone/anon/blocks"
 	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/byzskip"
-	"github.com/skipstone-net/skipstone/byzskip/dht"
 	"github.com/skipstone-net/skipstone/plugin/internal/announce"
+	"github.com/skipstone-net/skipstone/plugin/internal/delegated"
+	"github.com/skipstone-net/skipstone/plugin/internal/names"
 )
 
-var errNotJoined = errors.New("this node has not joined a Skipstone network: " +
-	"ask the network's operator for an invitation, and run `ipfs skipstone join INVITATION`")
-
-func credentialPath(repo string) string { return filepath.Join(repo, name, "credential.json") }
-
-func loadCredential(repo string) (*authority.Credential, error) {
-	c, err := authority.LoadCredential(credentialPath(repo))
-	if errors.Is(err, os.ErrNotExist) {
-		return nil, errNotJoined
-	}
-	return c, err
-}
+var log = logging.Logger(name)
 
 // A router is what Kubo routes through. Kubo wants it before the host listens, so
-// it starts the member only in Bootstrap, and calls wait until then.
+// it starts the member only in Bootstrap, and calls wait until then. It outlasts
+// the member, which a join may replace.
 type router struct {
 	repo       string
 	config     *config.Config
 	settings   settings
-	credential *authority.Credential
+	credential *authority.Credential // to start the first member from
 	queue      *announce.Queue
+	names      *names.Keeper
 	args       libp2p.RoutingOptionArgs
 	// What the node fetches by for others, as the last relay of their circuits.
 	bitswap    exchange.SessionExchange
-	blockstore blocks.Local
+	blockstore blockstore.Blockstore
+	// pubsub is nil unless names also go by it.
+	pubsub routing.ValueStore
 
+	ctx     context.Context
+	cancel  context.CancelFunc
+	work    sync.WaitGroup
 	once    sync.Once
+	current atomic.Pointer[tenure]
+	api     io.Closer
+}
+
+// A tenure is one member's time in the router.
+type tenure struct {
 	started chan struct{} // closed once member or err is set
 	member  *member
 	err     error
 }
 
-func newRouter(repo string, cfg *config.Config, queue *announce.Queue) (r *router, err error) {
-	r = &router{repo: repo, config: cfg, queue: queue, started: make(chan struct{})}
+func newRouter(store repo.Repo, cfg *config.Config, queue *announce.Queue, self crypto.PrivKey, validator p2precord.Validator) (r *router, err error) {
+	r = &router{repo: store.Path(), config: cfg, queue: queue}
 	if r.settings, err = parseSettings(cfg); err != nil {
 		return nil, err
 	}
-	if r.credential, err = loadCredential(repo); err != nil {
+	if err := takeJoined(r.repo); err != nil {
 		return nil, err
 	}
+	if r.credential, err = loadCredential(r.repo); err != nil {
+		return nil, err
+	}
+	r.names = names.NewKeeper(names.Config{
+		Self: self, Keystore: store.Keystore(), Published: store.Datastore(), Network: inNetwork{r},
+		Home: names.NewHome(irouting.DHTValueDatastore(store.Datastore()), validator),
+	})
+	r.ctx, r.cancel = context.WithCancel(context.Background())
+	r.current.Store(&tenure{started: make(chan struct{})})
 	return r, nil
 }
 
@@ -72,121 +87,91 @@ func (r *router) attach(args libp2p.RoutingOptionArgs) (routing.Routing, error) 
 }
 
 func (r *router) Bootstrap(context.Context) error {
+	first := r.current.Load()
 	r.once.Do(func() {
-		r.member, r.err = r.start()
-		close(r.started)
+		defer close(first.started)
+		if first.err = r.serveAPI(); first.err != nil {
+			return
+		}
+		if first.member, first.err = r.start(r.credential); first.err == nil {
+			r.work.Go(r.followJoins)
+		}
 	})
-	return r.err
+	<-first.started
+	return first.err
 }
 
-func (r *router) close() error {
-	r.once.Do(func() {
-		r.err = byzskip.ErrClosed
-		close(r.started)
-	})
-	if r.member == nil {
+func (r *router) serveAPI() error {
+	if r.settings.routingAPI == nil {
 		return nil
 	}
-	return r.member.close()
+	l, err := manet.Listen(r.settings.routingAPI)
+	if err != nil {
+		return fmt.Errorf("%s.RoutingAPI: %w", settingsPath, err)
+	}
+	fmt.Printf("Skipstone's routing API is at http://%s/routing/v1\n", l.Addr())
+	r.api = delegated.Serve(manet.NetListener(l), r)
+	return nil
+}
+
+// replaceMember starts again in the place that a join has given.
+func (r *router) replaceMember(joined *authority.Credential) error {
+	next := &tenure{started: make(chan struct{})}
+	defer close(next.started)
+	if old := r.current.Swap(next).member; old != nil {
+		if err := old.close(); err != nil {
+			log.Warnw("cannot close the former member", "err", err)
+		}
+	}
+	// The records of the former place may have ended with it.
+	if next.err = errors.Join(joined.Save(credentialPath(r.repo)), r.queue.ForgetAnnouncements(r.ctx)); next.err == nil {
+		next.member, next.err = r.start(joined)
+	}
+	if next.err != nil {
+		return next.err
+	}
+	return dropJoined(r.repo)
+}
+
+func (r *router) close() (err error) {
+	r.once.Do(func() {
+		first := r.current.Load()
+		first.err = byzskip.ErrClosed
+		close(first.started)
+	})
+	r.cancel()
+	r.work.Wait()
+	if r.api != nil {
+		err = r.api.Close()
+	}
+	if m := r.running(); m != nil {
+		err = errors.Join(err, m.close())
+	}
+	return err
 }
 
 func (r *router) wait(ctx context.Context) (*member, error) {
+	t := r.current.Load()
 	select {
-	case <-r.started:
-		return r.member, r.err
+	case <-t.started:
+		return t.member, t.err
 	case <-ctx.Done():
 		return nil, ctx.Err()
 	}
 }
 
-func (r *router) Ready() bool {
+// running returns nil while there is no member.
+func (r *router) running() *member {
+	t := r.current.Load()
 	select {
-	case <-r.started:
-		return r.member != nil && r.member.dht.Ready()
+	case <-t.started:
+		return t.member
 	default:
-		return false
+		return nil
 	}
 }
 
-// Provide reports a failure, and leaves the key in the queue to be tried again.
-func (r *router) Provide(ctx context.Context, c cid.Cid, announce bool) error {
-	m, err := r.wait(ctx)
-	if err == nil {
-		err = m.reads.Provide(ctx, c, announce)
-	}
-	if err != nil && announce && c.Defined() {
-		return r.retryLater(err, c.Hash())
-	}
-	return err
-}
-
-func (r *router) ProvideMany(ctx context.Context, keys []multihash.Multihash) error {
-	m, err := r.wait(ctx)
-	if err == nil {
-		err = m.reads.ProvideMany(ctx, keys)
-	}
-	if err != nil {
-		return r.retryLater(err, keys...)
-	}
-	return nil
-}
-
-func (r *router) retryLater(cause error, keys ...multihash.Multihash) error {
-	if !announces(r.config) {
-		return cause
-	}
-	if err := r.queue.ProvideOnce(keys...); err != nil {
-		return errors.Join(cause, err)
-	}
-	if errors.Is(cause, dht.ErrNoRoom) { // the queue tries once, and then has the status say so
-		return cause
-	}
-	return fmt.Errorf("%w (it is queued and will be retried: see `ipfs skipstone status`)", cause)
-}
-
-func (r *router) FindProvidersAsync(ctx context.Context, c cid.Cid, count int) <-chan peer.AddrInfo {
-	m, err := r.wait(ctx)
-	if err != nil {
-		return noProviders()
-	}
-	// The interface has no room for an error, but `routing findprovs` shows events.
-	if err := m.unusable(ctx); err != nil && routing.SubscribesToQueryEvents(ctx) {
-		routing.PublishQueryEvent(ctx, &routing.QueryEvent{Type: routing.QueryError, Extra: err.Error()})
-	}
-	return m.reads.FindProvidersAsync(ctx, c, count)
-}
-
-func (r *router) FindPeer(ctx context.Context, id peer.ID) (peer.AddrInfo, error) {
-	m, err := r.wait(ctx)
-	if err != nil {
-		return peer.AddrInfo{}, err
-	}
-	return m.reads.FindPeer(ctx, id)
-}
-
-func (r *router) PutValue(ctx context.Context, key string, value []byte, opts ...routing.Option) error {
-	m, err := r.wait(ctx)
-	if err != nil {
-		return err
-	}
-	return m.reads.PutValue(ctx, key, value, opts...)
-}
-
-func (r *router) GetValue(ctx context.Context, key string, opts ...routing.Option) ([]byte, error) {
-	m, err := r.wait(ctx)
-	if err != nil {
-		return nil, err
-	}
-	return m.reads.GetValue(ctx, key, opts...)
-}
-
-func (r *router) SearchValue(ctx context.Context, key string, opts ...routing.Option) (<-chan []byte, error) {
-	m, err := r.wait(ctx)
-	if err != nil {
-		return nil, err
-	}
-	if err := m.unusable(ctx); err != nil {
-		return nil, err
-	}
-	return m.reads.SearchValue(ctx, key, opts...)
+func (r *router) Ready() bool {
+	m := r.running()
+	return m != nil && m.dht.Ready()
 }

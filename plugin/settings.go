@@ -1,30 +1,45 @@
 package plugin
 
 import (
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"maps"
+	"net"
+	"net/netip"
 	"slices"
 	"strconv"
 	"strings"
 	"time"
+	"unicode"
 
 	"github.com/dustin/go-humanize"
 	"github.com/ipfs/kubo/config"
+	ma "github.com/multiformats/go-multiaddr"
+	manet "github.com/multiformats/go-multiaddr/net"
 
 	"github.com/skipstone-net/skipstone/anon"
 	"github.com/skipstone-net/skipstone/byzskip/dht"
+	"github.com/skipstone-net/skipstone/internal/base/limit"
+	"github.com/skipstone-net/skipstone/plugin/internal/delegated"
 )
 
-const settingsPath = "Plugins.Plugins.skipstone.Config"
+const (
+	settingsPath       = "Plugins.Plugins.skipstone.Config"
+	maxConnsPerAddress = 1 << 16
+)
 
 // settings are the keys under settingsPath.
 type settings struct {
-	recordLifetime time.Duration
-	anonymous      bool
-	dht            []dht.Option
-	anon           []anon.Option
+	recordLifetime  time.Duration
+	anonymous       bool
+	dht             []dht.Option
+	anon            []anon.Option
+	connsPerAddress int
+	// public and routingAPI are nil unless they are set.
+	public     *delegated.Routers
+	routingAPI ma.Multiaddr
 }
 
 // parsers take each value as text, since `ipfs config` stores a string unless it
@@ -40,6 +55,38 @@ var parsers = map[string]func(s *settings, value string) error{
 		bytes, err := humanize.ParseBytes(value)
 		s.dht = append(s.dht, dht.WithCapacity(int64(bytes)))
 		return err
+	},
+	"ConnectionsPerAddress": func(s *settings, value string) (err error) {
+		if s.connsPerAddress, err = strconv.Atoi(value); err != nil || s.connsPerAddress < 1 || s.connsPerAddress > maxConnsPerAddress {
+			return fmt.Errorf("it must be a number from 1 to %d", maxConnsPerAddress)
+		}
+		return nil
+	},
+	"PublicRouters": func(s *settings, value string) (err error) {
+		// A JSON list, or one that a shell has taken the quotes from.
+		var urls []string
+		if json.Unmarshal([]byte(value), &urls) != nil {
+			if strings.HasPrefix(value, "[") {
+				value = strings.TrimSuffix(value[1:], "]")
+			}
+			urls = strings.FieldsFunc(value, func(r rune) bool { return r == ',' || unicode.IsSpace(r) })
+		}
+		if len(urls) > 0 {
+			s.public, err = delegated.NewRouters(urls)
+		}
+		return err
+	},
+	"RoutingAPI": func(s *settings, value string) (err error) {
+		if hostPort, err := netip.ParseAddrPort(value); err == nil {
+			s.routingAPI, err = manet.FromNetAddr(net.TCPAddrFromAddrPort(hostPort))
+			return err
+		} else if value == "" {
+			return nil
+		}
+		if s.routingAPI, err = ma.NewMultiaddr(value); err != nil {
+			return errors.New("it must be an address such as /ip4/127.0.0.1/tcp/8190")
+		}
+		return nil
 	},
 	"Hops": func(s *settings, value string) error {
 		hops, err := strconv.Atoi(value)
@@ -61,7 +108,7 @@ var parsers = map[string]func(s *settings, value string) error{
 }
 
 func parseSettings(cfg *config.Config) (settings, error) {
-	s := settings{recordLifetime: dht.MaxLifetime}
+	s := settings{recordLifetime: dht.MaxLifetime, connsPerAddress: limit.ConnsPerAddress}
 	var values map[string]json.RawMessage
 	raw, err := json.Marshal(cfg.Plugins.Plugins[name].Config)
 	if err != nil || json.Unmarshal(raw, &values) != nil {
@@ -82,6 +129,10 @@ func parseSettings(cfg *config.Config) (settings, error) {
 			return s, fmt.Errorf("%s.%s is %q: %w", settingsPath, key, text, err)
 		}
 	}
+	if s.anonymous && s.public != nil {
+		return s, fmt.Errorf("%s has both Anonymous and PublicRouters, which would tell those routers what this node seeks: "+
+			"run `ipfs config --json %[1]s.PublicRouters '[]'`", settingsPath)
+	}
 	return s, nil
 }
 
@@ -95,6 +146,20 @@ func anonymous(cfg *config.Config) bool {
 // announces reports whether the node tells others what it has.
 func announces(cfg *config.Config) bool {
 	return cfg.Provide.Enabled.WithDefault(config.DefaultProvideEnabled) && !anonymous(cfg)
+}
+
+func strategy(cfg *config.Config) string {
+	return cmp.Or(cfg.Provide.Strategy.WithDefault(""), config.DefaultProvideStrategy)
+}
+
+// announced returns the addresses that the operator has chosen for the node.
+func announced(cfg *config.Config) (addrs []ma.Multiaddr) {
+	for _, text := range slices.Concat(cfg.Addresses.Announce, cfg.Addresses.AppendAnnounce) {
+		if addr, err := ma.NewMultiaddr(text); err == nil { // Kubo refuses the others
+			addrs = append(addrs, addr)
+		}
+	}
+	return addrs
 }
 
 // reprovideInterval is Kubo's, unless records would expire first. Zero is never.

@@ -1,31 +1,46 @@
 package plugin
 
 import (
-	"errors"
+	"context"
 	"fmt"
-	"reflect"
+	"os"
+	"slices"
+	"strings"
 	"time"
 
 	"github.com/ipfs/boxo/bitswap"
 	"github.com/ipfs/boxo/blockstore"
 	"github.com/ipfs/boxo/exchange"
+	"github.com/ipfs/boxo/namesys"
 	"github.com/ipfs/boxo/provider"
 	"github.com/ipfs/go-cid"
 	"github.com/ipfs/kubo/config"
 	"github.com/ipfs/kubo/core/node"
-	"github.com/ipfs/kubo/core/node/libp2p"
+	kubop2p "github.com/ipfs/kubo/core/node/libp2p"
 	"github.com/ipfs/kubo/repo"
 	irouting "github.com/ipfs/kubo/routing"
+	"github.com/libp2p/go-libp2p"
+	pubsubrouter "github.com/libp2p/go-libp2p-pubsub-router"
+	p2precord "github.com/libp2p/go-libp2p-record"
+	"github.com/libp2p/go-libp2p/core/crypto"
+	"github.com/libp2p/go-libp2p/core/host"
+	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/peerstore"
 	"github.com/libp2p/go-libp2p/core/routing"
 	"go.uber.org/fx"
 
 	"github.com/skipstone-net/skipstone/plugin/internal/announce"
+	"github.com/skipstone-net/skipstone/plugin/internal/names"
 )
 
-// searchAgain is how often a fetch that still lacks blocks looks for providers
-// anew. Bitswap would wait a minute, which a get just after an add would feel.
-const searchAgain = 2 * time.Second
+const (
+	// searchAgain is how often a fetch that still lacks blocks looks for providers
+	// anew. Bitswap would wait a minute, which a get just after an add would feel.
+	searchAgain = 2 * time.Second
+	// hostConstructor is how fx names the function. An offline node has none.
+	hostConstructor = "github.com/ipfs/kubo/core/node/libp2p.Host()"
+)
 
 // online holds our router in a daemon, and nothing in an offline command.
 type online struct {
@@ -33,10 +48,13 @@ type online struct {
 	Router routing.Routing `name:"initialrouting" optional:"true"`
 }
 
-type blockSource struct {
+// lateParts are those that Kubo makes after the router.
+type lateParts struct {
 	fx.In
-	Bitswap    *bitswap.Bitswap `optional:"true"`
+	Repo       repo.Repo
 	Blockstore blockstore.GCBlockstore
+	Bitswap    *bitswap.Bitswap               `optional:"true"`
+	Pubsub     *pubsubrouter.PubsubValueStore `optional:"true"`
 }
 
 type dhtClient struct {
@@ -51,9 +69,15 @@ type bitswapOptions struct {
 
 // wiring replaces the parts of a Kubo node that route and provide. It serves
 // offline nodes too, which never ask for a router.
-func wiring(repoPath string, cfg *config.Config) fx.Option {
-	options := []fx.Option{
-		fx.Provide(func(r repo.Repo) *announce.Queue { return announce.NewQueue(r.Datastore()) }),
+func wiring(kubo []fx.Option, cfg *config.Config) []fx.Option {
+	options := append(insideKubo(kubo),
+		fx.Provide(func(r repo.Repo) (*announce.Queue, error) {
+			queue := announce.NewQueue(r.Datastore())
+			if !announces(cfg) {
+				return queue, nil
+			}
+			return queue, queue.UseStrategy(context.Background(), strategy(cfg))
+		}),
 		fx.Provide(func() bitswapOptions {
 			options := []bitswap.Option{bitswap.RebroadcastDelay(searchAgain)}
 			if anonymous(cfg) { // what it could serve would show what it has read
@@ -61,63 +85,93 @@ func wiring(repoPath string, cfg *config.Config) fx.Option {
 			}
 			return bitswapOptions{Options: options}
 		}),
-		fx.Decorate(func(chosen libp2p.RoutingOption, queue *announce.Queue) (libp2p.RoutingOption, error) {
-			if err := checkRouting(cfg, chosen); err != nil {
+		fx.Decorate(func(chosen kubop2p.RoutingOption, store repo.Repo, queue *announce.Queue, self crypto.PrivKey, v p2precord.Validator) (kubop2p.RoutingOption, error) {
+			if err := refuse(cfg, chosen); err != nil {
 				return nil, err
 			}
-			r, err := newRouter(repoPath, cfg, queue)
+			r, err := newRouter(store, cfg, queue, self, v)
 			return r.attach, err
 		}),
 		// The hook is added after the host's, and so runs before it.
-		fx.Invoke(func(lc fx.Lifecycle, in online, source blockSource) {
+		fx.Invoke(func(lc fx.Lifecycle, in online, late lateParts) {
 			if r, ok := in.Router.(*router); ok {
-				r.bitswap, r.blockstore = source.Bitswap, source.Blockstore
+				r.complete(late)
 				lc.Append(fx.StopHook(r.close))
 			}
 		}),
 		// Without this, the root of an add is not provided at once.
 		fx.Decorate(func(in online) dhtClient { return dhtClient{Router: in.Router} }),
 		// Kubo's own wrapper would swallow our errors.
-		fx.Decorate(func(offline irouting.ProvideManyRouter, in online) irouting.ProvideManyRouter {
-			if r, ok := in.Router.(*router); ok {
-				return r
-			}
-			return offline
-		}),
-	}
-	if anonymous(cfg) {
-		options = append(options,
-			fx.Decorate(func(direct exchange.Interface, in online) exchange.Interface {
-				if r, ok := in.Router.(*router); ok {
-					return anonymousExchange{router: r}
-				}
-				return direct
-			}),
-			fx.Decorate(func(offline routing.ContentDiscovery, in online) routing.ContentDiscovery {
-				if r, ok := in.Router.(*router); ok {
-					return directDiscovery{r}
-				}
-				return offline
-			}))
-	}
-	// Kubo's provider announces one block at a time, and never retries.
-	options = append(options,
+		whenOnline(func(r *router, _ irouting.ProvideManyRouter) irouting.ProvideManyRouter { return r }),
+		// Kubo's provider announces one block at a time, and never retries.
 		fx.Decorate(func(q *announce.Queue) provider.System { return q }),
 		fx.Decorate(func(q *announce.Queue) node.DHTProvider {
-			if !announces(cfg) {
+			if anonymous(cfg) {
+				return new(anonymousProvider)
+			} else if !announces(cfg) {
 				return new(node.NoopProvider)
 			}
 			return q
 		}))
-	return fx.Options(options...)
+	if anonymous(cfg) {
+		options = append(options, whenOnline(func(r *router, _ exchange.Interface) exchange.Interface { return anonymousExchange{router: r} }))
+	}
+	return options
 }
 
-func checkRouting(cfg *config.Config, chosen libp2p.RoutingOption) error {
-	if kind := cfg.Routing.Type.WithDefault(config.DefaultRoutingType); kind != "none" {
-		return fmt.Errorf(`this is a Skipstone node, which does its own routing, and Routing.Type is %q: run "ipfs config Routing.Type none"`, kind)
+func whenOnline[T any](replace func(r *router, stock T) T) fx.Option {
+	return fx.Decorate(func(stock T, in online) T {
+		if r, ok := in.Router.(*router); ok {
+			return replace(r, stock)
+		}
+		return stock
+	})
+}
+
+// insideKubo gives an online node's own options a scope, inside that of the other plugins.
+// A type can be decorated only once in a scope, and they may want these. What is replaced
+// here reaches only Kubo's constructors, and not its commands.
+func insideKubo(options []fx.Option) []fx.Option {
+	options = slices.Clone(options)
+	if i := slices.IndexFunc(options, func(o fx.Option) bool { return strings.Contains(o.String(), hostConstructor) }); i >= 0 {
+		options[i] = fx.Module("kubo", options[i],
+			fx.Decorate(withBroadcast, widenResources, withHostOptions),
+			whenOnline(func(r *router, _ routing.ContentDiscovery) routing.ContentDiscovery { return bitswapDiscovery{r} }),
+			whenOnline(func(r *router, stock exchange.Interface) exchange.Interface {
+				if sessions, ok := stock.(exchange.SessionExchange); ok {
+					return watchedExchange{sessions, r}
+				}
+				return stock // Bitswap is off
+			}),
+			// Of the constructors, only the republisher's takes this.
+			whenOnline(func(r *router, stock namesys.NameSystem) namesys.NameSystem {
+				if r.settings.anonymous {
+					return stock
+				}
+				return names.System{NameSystem: stock, Keeper: r.names}.Renewing()
+			}))
 	}
-	if reflect.ValueOf(chosen).Pointer() != reflect.ValueOf(libp2p.NilRouterOption).Pointer() {
-		return errors.New("this is a Skipstone node, which does its own routing: start the daemon without --routing")
+	return options
+}
+
+// withHostOptions overrides two options that Kubo has fixed before it asks the plugins.
+func withHostOptions(next kubop2p.HostOption, resources network.ResourceManager) kubop2p.HostOption {
+	return func(id peer.ID, ps peerstore.Peerstore, options ...libp2p.Option) (host.Host, error) {
+		return next(id, ps, append(options, libp2p.UserAgent(extendAgent()), func(c *libp2p.Config) error {
+			c.ResourceManager = resources // the option of that name refuses to replace one
+			return nil
+		})...)
 	}
-	return nil
+}
+
+// complete gives the router its last parts, and warns of what will not work as configured.
+func (r *router) complete(late lateParts) {
+	r.bitswap, r.blockstore = late.Bitswap, late.Blockstore
+	if late.Pubsub != nil && !r.settings.anonymous {
+		r.pubsub = late.Pubsub
+	}
+	for _, warning := range slices.Concat(upgradeProfile(late.Repo, r.config),
+		review(r.config, r.settings, hasSwarmKey(r.repo), late.Pubsub != nil), obstacles(r.repo, r.config, r.credential)) {
+		fmt.Fprintf(os.Stderr, "Warning: %s.\n", warning)
+	}
 }

@@ -63,6 +63,7 @@ func (d *devnetDir) up() *cobra.Command {
 	c.Flags().IntVar(&cfg.Faulty, "faulty", 0, "Byzantine light members")
 	c.Flags().Var(&cfg.Attack, "attack", "what those do: "+adversary.Names)
 	c.Flags().IntSliceVar(&cfg.Anonymous, "anonymous", nil, "the number of a node that reads anonymously; may be repeated")
+	c.Flags().BoolVar(&cfg.NoBroadcast, "no-broadcast", false, "turn Bitswap's broadcast off, so that only routing finds a file")
 	paramsFlags(c.Flags(), &cfg.Params)
 	return c
 }

@@ -25,7 +25,7 @@ const (
 	findTimeout = "1m"
 )
 
-var network = devnet.Config{Nodes: 2, Members: 22, Faulty: 12, Attack: adversary.Mixed, Params: cert.DefaultParams()}
+var network = devnet.Config{Nodes: 2, Members: 22, Faulty: 12, Attack: adversary.Mixed, Params: cert.DefaultParams(), NoBroadcast: true}
 
 // Run does the demo with the file or folder at source or, if that is empty, with
 // random bytes. It leaves no process and no file behind.

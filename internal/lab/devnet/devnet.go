@@ -42,6 +42,8 @@ type Config struct {
 	Params          cert.Params
 	// Anonymous are the nodes that read through circuits.
 	Anonymous []int
+	// NoBroadcast turns Bitswap's broadcast off, so that a fetch shows that routing works.
+	NoBroadcast bool
 }
 
 func (c Config) validate() error {

@@ -19,6 +19,7 @@ import (
 	manet "github.com/multiformats/go-multiaddr/net"
 
 	"github.com/skipstone-net/skipstone/authority"
+	"github.com/skipstone-net/skipstone/internal/base/atomicfile"
 )
 
 // FindIPFS returns the path of our ipfs: beside this program, or else on PATH.
@@ -67,15 +68,45 @@ func (n Node) Init(ctx context.Context) error {
 	if _, err := n.Run(ctx, nil, "init", "--profile", "test,skipstone"); err != nil {
 		return err
 	}
-	port := func() string { return "/ip4/127.0.0.1/tcp/" + FreePort() }
-	addresses, err := json.Marshal(struct {
-		Swarm        []string
-		API, Gateway string
-	}{[]string{port()}, port(), port()})
+	return n.PinPorts()
+}
+
+// PinPorts gives the repo free ports on loopback.
+func (n Node) PinPorts() error {
+	return n.Configure("Addresses", fmt.Sprintf(`{"Swarm": ["%[1]s%[2]s"], "API": "%[1]s%[3]s", "Gateway": "%[1]s%[4]s"}`,
+		"/ip4/127.0.0.1/tcp/", FreePort(), FreePort(), FreePort()))
+}
+
+// NoBroadcast, as the value of BroadcastKey, leaves Bitswap only the providers that routing finds.
+const BroadcastKey, NoBroadcast = "Internal.Bitswap.BroadcastControl", `{"MaxPeers": 0}`
+
+// Configure is `ipfs config --json`, without the cost of a process.
+func (n Node) Configure(key, value string) error {
+	path := filepath.Join(n.Repo, "config")
+	raw, err := os.ReadFile(path)
 	if err == nil {
-		_, err = n.Run(ctx, nil, "config", "--json", "Addresses", string(addresses))
+		raw, err = withKey(raw, key, json.RawMessage(value))
 	}
-	return err
+	if err != nil {
+		return fmt.Errorf("setting %s: %w", key, err)
+	}
+	return atomicfile.Write(path, raw)
+}
+
+func withKey(object json.RawMessage, key string, value json.RawMessage) (_ json.RawMessage, err error) {
+	fields := map[string]json.RawMessage{}
+	if len(object) > 0 && string(object) != "null" {
+		err = json.Unmarshal(object, &fields)
+	}
+	first, rest, nested := strings.Cut(key, ".")
+	if nested && err == nil {
+		value, err = withKey(fields[first], rest, value)
+	}
+	if err != nil {
+		return nil, err
+	}
+	fields[first] = value
+	return json.MarshalIndent(fields, "", "  ")
 }
 
 // Peer returns the node's peer ID.

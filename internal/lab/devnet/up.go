@@ -96,7 +96,12 @@ func (d *Devnet) up(ctx context.Context) error {
 				return err
 			}
 			if slices.Contains(d.Anonymous, i) {
-				if _, err := d.Node(i).Run(groupCtx, nil, "config", "--json", "Plugins.Plugins.skipstone.Config.Anonymous", "true"); err != nil {
+				if err := d.Node(i).Configure("Plugins.Plugins.skipstone.Config.Anonymous", "true"); err != nil {
+					return err
+				}
+			}
+			if d.NoBroadcast {
+				if err := d.Node(i).Configure(BroadcastKey, NoBroadcast); err != nil {
 					return err
 				}
 			}

@@ -105,8 +105,8 @@ func Start(h host.Host, credential *authority.Credential, o Options) (m *Member,
 	return m, nil
 }
 
-// fetchForOthers gives the member a Bitswap client that, like a Kubo node with our
-// profile, asks only the providers that the DHT names.
+// fetchForOthers gives the member a Bitswap client that broadcasts nothing, and so
+// asks only the providers that the DHT names.
 func (m *Member) fetchForOthers() {
 	m.bitswapNet = bsnet.NewFromIpfsHost(m.Host)
 	m.bitswap = client.New(context.Background(), m.bitswapNet, m.DHT, blockstore.NewBlockstore(datastore.NewNullDatastore()),

@@ -2,8 +2,8 @@ package rig
 
 import (
 	"fmt"
-	"net"
 	"path/filepath"
+	"strings"
 	"testing"
 
 	"github.com/skipstone-net/skipstone/internal/lab/devnet"
@@ -36,10 +36,8 @@ func (o Operator) Admin(args ...string) string {
 // Serve starts the authority, and returns once it listens.
 func (o Operator) Serve(flags ...string) Stop {
 	o.T.Helper()
-	return o.serve(func() bool {
-		conn, err := net.Dial("tcp", "127.0.0.1:"+o.Port)
-		return err == nil && conn.Close() == nil
-	}, append([]string{"authority", "serve", "--dir", o.Dir}, flags...)...)
+	stop, _ := o.serve(func(output string) bool { return strings.Contains(output, "is listening") }, append([]string{"authority", "serve", "--dir", o.Dir}, flags...)...)
+	return stop
 }
 
 // NewNode invites a new repo of the operator's own build, and starts its daemon.

@@ -4,7 +4,6 @@ import (
 	"bufio"
 	"encoding/json"
 	"io"
-	"os"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -13,12 +12,27 @@ import (
 	"github.com/skipstone-net/skipstone/internal/lab/devnet"
 )
 
-// NewRepo adds Kubo's test profile to ours, which keeps a daemon on loopback.
+// NewRepo adds Kubo's test profile to ours, which keeps a daemon on loopback. It turns
+// Bitswap's broadcast off, or a fetch would not show that routing works.
 func (b Build) NewRepo(t *testing.T, flags ...string) Program {
 	t.Helper()
 	p := b.IPFS(t, t.TempDir())
 	p.Run(append([]string{"init", "--profile", "skipstone,test"}, flags...)...)
+	p.Configure(devnet.BroadcastKey, devnet.NoBroadcast)
 	return p
+}
+
+// Configure sets a key of the repo's config to a JSON value.
+func (p Program) Configure(key, value string) {
+	p.T.Helper()
+	Check(p.T, p.node().Configure(key, value))
+}
+
+// PinPorts has the daemon keep its ports through restarts, and returns the one for peers.
+func (p Program) PinPorts() (swarm string) {
+	p.T.Helper()
+	Check(p.T, p.node().PinPorts())
+	return Decode[[]string](p, "config", "Addresses.Swarm")[0]
 }
 
 func (p Program) node() devnet.Node {
@@ -66,13 +80,17 @@ func (p Program) Announced() {
 // Daemon starts the daemon, and returns once it has joined or failed to.
 func (p Program) Daemon() Stop {
 	p.T.Helper()
-	_ = os.Remove(filepath.Join(p.Repo, "api")) // of one that was killed
-	stop := p.serve(func() bool {
-		_, err := os.Stat(filepath.Join(p.Repo, "api"))
-		return err == nil
-	}, "daemon")
+	stop, _ := p.AnyDaemon()
 	p.Await("the daemon has joined", func(s Status) bool { return s.Ready || len(s.Problems) > 0 })
 	return stop
+}
+
+// AnyDaemon starts a daemon that need not be ours or online, and returns once it serves,
+// with what it has printed by then.
+func (p Program) AnyDaemon(flags ...string) (stop Stop, printed string) {
+	p.T.Helper()
+	stop, output := p.serve(func(output string) bool { return strings.Contains(output, "Daemon is ready") }, append([]string{"daemon"}, flags...)...)
+	return stop, output.String()
 }
 
 // ReadyDaemon is [Program.Daemon] for a node that must get in. On a busy machine its

@@ -13,6 +13,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync"
 	"testing"
 )
 
@@ -66,7 +67,7 @@ func (p Program) Given(stdin string) Program {
 func (p Program) command(ctx context.Context, args ...string) *exec.Cmd {
 	line := slices.Concat(p.Prefix, []string{filepath.Join(p.Build.Dir, p.name)}, args)
 	cmd := exec.CommandContext(ctx, line[0], line[1:]...)
-	cmd.Env, cmd.Dir, cmd.Stdin = append(os.Environ(), "IPFS_PATH="+p.Repo), os.TempDir(), strings.NewReader(p.stdin)
+	cmd.Env, cmd.Dir, cmd.Stdin = append(os.Environ(), "IPFS_PATH="+p.Repo, "INFLUXDB_URL="), os.TempDir(), strings.NewReader(p.stdin)
 	return cmd
 }
 
@@ -132,30 +133,48 @@ type Stop func(os.Signal)
 // Background starts a command, which ends with the test or when it is stopped.
 func (p Program) Background(stdout io.Writer, args ...string) Stop {
 	p.T.Helper()
-	stop, _ := p.start(stdout, args)
+	stop, _ := p.start(stdout, new(transcript), args)
 	return stop
 }
 
-// serve starts a server in the background, and waits until it is ready.
-func (p Program) serve(ready func() bool, args ...string) Stop {
+// A transcript is a process's output so far.
+type transcript struct {
+	mu   sync.Mutex
+	text bytes.Buffer
+}
+
+func (t *transcript) Write(p []byte) (int, error) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.text.Write(p)
+}
+
+func (t *transcript) String() string {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	return t.text.String()
+}
+
+// serve starts a server in the background, and waits until its output says that it is ready.
+func (p Program) serve(ready func(output string) bool, args ...string) (Stop, *transcript) {
 	p.T.Helper()
-	stop, ended := p.start(io.Discard, args)
+	output := new(transcript)
+	stop, ended := p.start(output, output, args)
 	Eventually(p.T, fmt.Sprint(args, " serves"), func() bool {
 		select {
 		case <-ended:
 			p.T.Fatalf("%s %v has ended", p.name, args)
 		default:
 		}
-		return ready()
+		return ready(output.String())
 	})
-	return stop
+	return stop, output
 }
 
-func (p Program) start(stdout io.Writer, args []string) (Stop, <-chan struct{}) {
+func (p Program) start(stdout io.Writer, log *transcript, args []string) (Stop, <-chan struct{}) {
 	p.T.Helper()
-	var log bytes.Buffer
 	cmd := p.command(context.Background(), args...)
-	cmd.Stdout, cmd.Stderr = stdout, &log
+	cmd.Stdout, cmd.Stderr = stdout, log
 	Check(p.T, cmd.Start())
 	p.observe(args, "")
 	ended := make(chan struct{})
@@ -169,7 +188,7 @@ func (p Program) start(stdout io.Writer, args []string) (Stop, <-chan struct{}) 
 	}
 	p.T.Cleanup(func() {
 		if stop(os.Kill); p.T.Failed() {
-			p.T.Logf("%s %v: %s", p.name, args, &log)
+			p.T.Logf("%s %v: %s", p.name, args, log)
 		}
 	})
 	return stop, ended

@@ -1,0 +1,78 @@
+package plugin
+
+import (
+	"fmt"
+
+	"github.com/ipfs/kubo/config"
+	"github.com/ipfs/kubo/repo"
+)
+
+// Bitswap broadcasts its wants, and Kubo relies on that for every block that nobody announces.
+
+const (
+	broadcastKey = "Internal.Bitswap.BroadcastControl"
+	// profileMark is an entry under Plugins that says which profile has written a config.
+	// It is not among our settings, since the first release refuses one that it does not know.
+	profileMark = name + "-profile"
+)
+
+type profileVersion struct{ Version int }
+
+var currentProfile = config.Plugin{Config: profileVersion{2}}
+
+func broadcastOf(cfg *config.Config) config.BitswapBroadcastControl {
+	if cfg.Internal.Bitswap == nil || cfg.Internal.Bitswap.BroadcastControl == nil {
+		return config.BitswapBroadcastControl{}
+	}
+	return *cfg.Internal.Bitswap.BroadcastControl
+}
+
+// silencedByProfile reports whether the broadcast is off because the first release's
+// profile said so, and not its operator.
+func silencedByProfile(cfg *config.Config) bool {
+	_, marked := cfg.Plugins.Plugins[profileMark]
+	b := broadcastOf(cfg)
+	silent := b.Enable == config.True && b.MaxPeers.WithDefault(-1) == 0
+	b.Enable, b.MaxPeers = config.Default, config.OptionalInteger{}
+	return !marked && silent && b == config.BitswapBroadcastControl{}
+}
+
+// upgradeProfile brings a config of the first release up to date, and returns what to
+// tell its operator. If the file cannot be written, withBroadcast still does the same.
+func upgradeProfile(r repo.Repo, cfg *config.Config) (notices []string) {
+	if _, marked := cfg.Plugins.Plugins[profileMark]; marked {
+		return nil
+	}
+	var err error
+	if silencedByProfile(cfg) {
+		notices = append(notices, fmt.Sprintf("Bitswap's broadcast, which an earlier profile turned off, is on again, since blocks that nobody announces "+
+			"cannot be fetched without it. To turn it off, run `ipfs config --json %s '{\"MaxPeers\":0}'`", broadcastKey))
+		err = r.SetConfigKey(broadcastKey, nil)
+	}
+	if err == nil {
+		err = r.SetConfigKey("Plugins.Plugins."+profileMark, currentProfile)
+	}
+	if err != nil {
+		notices = append(notices, fmt.Sprintf("the config cannot be brought up to date: %v", err))
+	}
+	return notices
+}
+
+// withBroadcast returns the config that Bitswap is to go by.
+func withBroadcast(cfg *config.Config) *config.Config {
+	b := broadcastOf(cfg)
+	switch {
+	case anonymous(cfg):
+		b = config.BitswapBroadcastControl{Enable: config.True, MaxPeers: *config.NewOptionalInteger(0)}
+	case b == config.BitswapBroadcastControl{} || silencedByProfile(cfg):
+		// Kubo would skip peers at public addresses, as those are strangers from its DHT.
+		// Here they are members, and are asked like the ones on a LAN.
+		b = config.BitswapBroadcastControl{Enable: config.False}
+	}
+	changed, bitswap := *cfg, config.InternalBitswap{}
+	if cfg.Internal.Bitswap != nil {
+		bitswap = *cfg.Internal.Bitswap
+	}
+	changed.Internal.Bitswap, bitswap.BroadcastControl = &bitswap, &b
+	return &changed
+}

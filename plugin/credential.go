@@ -1,0 +1,107 @@
+package plugin
+
+import (
+	"context"
+	"errors"
+	"os"
+	"path/filepath"
+	"slices"
+	"time"
+
+	"github.com/ipfs/kubo/repo/fsrepo"
+
+	"github.com/skipstone-net/skipstone/authority"
+	"github.com/skipstone-net/skipstone/internal/base/clock"
+)
+
+// A running daemon keeps writing its credential. So `join` also leaves the new one in a
+// file of its own, which the daemon takes at once or, if it is too old to, at its next start.
+
+const (
+	joinedPoll = 500 * time.Millisecond
+	// handOverTimeout is how long `join` waits for the daemon.
+	handOverTimeout = 10 * time.Second
+)
+
+var errNotJoined = errors.New("this node has not joined a Skipstone network: " +
+	"ask the network's operator for an invitation, and run `ipfs skipstone join INVITATION`")
+
+func credentialPath(repo string) string { return filepath.Join(repo, name, "credential.json") }
+func joinedPath(repo string) string     { return filepath.Join(repo, name, "joined.json") }
+
+func loadCredential(repo string) (*authority.Credential, error) {
+	c, err := authority.LoadCredential(credentialPath(repo))
+	if errors.Is(err, os.ErrNotExist) {
+		return nil, errNotJoined
+	}
+	return c, err
+}
+
+// handOver saves what a join has given, and reports whether a running daemon has taken it.
+func handOver(ctx context.Context, repo string, c *authority.Credential) (taken bool, err error) {
+	if err := errors.Join(dropJoined(repo), c.Save(credentialPath(repo))); err != nil {
+		return false, err
+	}
+	// A daemon that takes the lock from now on reads what has just been saved.
+	if locked, err := fsrepo.LockedByOtherProcess(repo); err == nil && !locked {
+		return false, nil
+	}
+	if err := c.Save(joinedPath(repo)); err != nil {
+		return false, err
+	}
+	ctx, cancel := context.WithTimeout(ctx, handOverTimeout)
+	defer cancel()
+	for !taken && clock.Sleep(ctx, joinedPoll/10) {
+		_, err := os.Stat(joinedPath(repo))
+		taken = errors.Is(err, os.ErrNotExist)
+	}
+	return taken, nil
+}
+
+// takeJoined makes the credential that a join has left, if any, the repo's. No member
+// may be running.
+func takeJoined(repo string) error {
+	joined, err := authority.LoadCredential(joinedPath(repo))
+	if errors.Is(err, os.ErrNotExist) {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	if saved, err := loadCredential(repo); err == nil && saved.Certificate.Issued.After(joined.Certificate.Issued) {
+		// A daemon of the first release has run on, and has renewed.
+		if saved.Charter.Network == joined.Charter.Network {
+			saved.AuthorityAddrs = slices.Concat(joined.AuthorityAddrs, saved.AuthorityAddrs)
+		}
+		joined = saved
+	}
+	if err := joined.Save(credentialPath(repo)); err != nil {
+		return err
+	}
+	return dropJoined(repo)
+}
+
+func dropJoined(repo string) error {
+	if err := os.Remove(joinedPath(repo)); !errors.Is(err, os.ErrNotExist) {
+		return err
+	}
+	return nil
+}
+
+// followJoins runs for the router's life.
+func (r *router) followJoins() {
+	for clock.Sleep(r.ctx, joinedPoll) {
+		joined, err := authority.LoadCredential(joinedPath(r.repo))
+		if err != nil {
+			continue
+		}
+		if m := r.running(); m != nil && m.node.Rejoined(joined) == nil {
+			err = dropJoined(r.repo)
+		} else {
+			err = r.replaceMember(joined)
+		}
+		if err != nil {
+			log.Errorw("cannot take over from `ipfs skipstone join`: restart the daemon", "err", err)
+			return
+		}
+	}
+}

@@ -1,0 +1,42 @@
+package names
+
+import (
+	"context"
+	"errors"
+
+	"github.com/ipfs/boxo/ipns"
+	"github.com/ipfs/boxo/routing/offline"
+	"github.com/ipfs/go-datastore"
+	"github.com/ipfs/go-datastore/query"
+	p2precord "github.com/libp2p/go-libp2p-record"
+	recordpb "github.com/libp2p/go-libp2p-record/pb"
+	"github.com/libp2p/go-libp2p/core/routing"
+	"google.golang.org/protobuf/proto"
+)
+
+// Home is a node's copy of the values that it has put. It is where Kubo looks when it
+// is offline, and for a gateway with NoFetch.
+type Home struct {
+	routing.ValueStore
+	ds        datastore.Datastore
+	validator p2precord.Validator
+}
+
+// NewHome returns the copy that ds holds, in the layout of boxo's offline router.
+func NewHome(ds datastore.Datastore, v p2precord.Validator) *Home {
+	return &Home{offline.NewOfflineRouter(ds, v), ds, v}
+}
+
+// sweep removes the records that have expired, which the offline router only hides.
+func (h *Home) sweep(ctx context.Context) {
+	for entry, err := range datastore.QueryIter(ctx, h.ds, query.Query{Prefix: ipns.NamespacePrefix}) {
+		var r recordpb.Record
+		if err == nil && proto.Unmarshal(entry.Value, &r) == nil && errors.Is(h.validator.Validate(string(r.Key), r.Value), ipns.ErrExpiredRecord) {
+			err = h.ds.Delete(ctx, datastore.RawKey(entry.Key))
+		}
+		if err != nil {
+			log.Debugw("cannot remove expired names", "err", err)
+			return
+		}
+	}
+}

@@ -1,0 +1,101 @@
+package plugin
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+	"sync/atomic"
+
+	cmds "github.com/ipfs/go-ipfs-cmds"
+
+	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/byzskip"
+)
+
+// This file says why routing is out, also where Kubo's interfaces have no room for an error.
+
+// outage returns why the member cannot route now and what to do, or nil.
+func (r *router) outage(m *member) error {
+	health := m.node.Status()
+	if !errors.Is(health.Err, byzskip.ErrIsolated) {
+		return health.Err
+	}
+	causes := r.obstacles(m)
+	if health.Duplicate != nil {
+		causes = append(causes, duplicated(health.Duplicate))
+	}
+	if len(causes) == 0 && m.lapsed() && health.AuthorityErr != nil {
+		causes = append(causes, health.AuthorityErr.Error())
+	}
+	if len(causes) == 0 {
+		return health.Err
+	}
+	return fmt.Errorf("%w; %s", health.Err, causes[0])
+}
+
+func (r *router) obstacles(m *member) []string {
+	return obstacles(r.repo, r.config, m.node.Credential())
+}
+
+func duplicated(other *cert.Addresses) string {
+	return fmt.Sprintf("a duplicate of this node is running at %v, as when a repo is copied, and others reach only one of the two: "+
+		"stop one, or give it its own identity with `ipfs key rotate --oldkey old` and join with a new invitation", other.Addrs[:min(2, len(other.Addrs))])
+}
+
+// Outage returns why no read from the network can succeed now, or nil.
+func (r *router) Outage(ctx context.Context) error {
+	m, err := r.wait(ctx)
+	if err != nil {
+		return err
+	}
+	if err = r.outage(m); err == nil && m.anonymous {
+		_, err = m.anon.Circuit(ctx)
+	}
+	return err
+}
+
+// lapsed reports whether the node is no member now, as opposed to one that reaches nobody.
+func (m *member) lapsed() bool {
+	err := m.node.Status().Err
+	return err != nil && (!errors.Is(err, byzskip.ErrIsolated) || m.node.Self().Expired(m.node.Now()))
+}
+
+type causeKey struct{}
+
+// blame leaves the cause of an empty or short result with the command that ctx belongs to.
+func blame(ctx context.Context, cause error) {
+	if slot, ok := ctx.Value(causeKey{}).(*atomic.Pointer[error]); ok && ctx.Err() == nil {
+		slot.Store(&cause)
+	}
+}
+
+// explainFailures has every command under c add what was blamed to its error. Those for
+// which finding nothing is no error fail with it.
+func explainFailures(c *cmds.Command, seen map[*cmds.Command]bool) {
+	for label, sub := range c.Subcommands {
+		if seen[sub] {
+			continue
+		}
+		seen[sub] = true
+		explainFailures(sub, seen)
+		stock := sub.Run
+		if stock == nil || sub.NoRemote {
+			continue
+		}
+		sub.Run = func(req *cmds.Request, res cmds.ResponseEmitter, env cmds.Environment) error {
+			slot := new(atomic.Pointer[error])
+			explained := *req // the server reads the request meanwhile
+			explained.Context = context.WithValue(req.Context, causeKey{}, slot)
+			err := stock(&explained, res, env)
+			switch cause := slot.Load(); {
+			case cause == nil:
+			case err == nil && label == "findprovs":
+				return *cause
+			case err != nil && !strings.Contains(err.Error(), (*cause).Error()):
+				return fmt.Errorf("%w: %w", err, *cause)
+			}
+			return err
+		}
+	}
+}

@@ -1,0 +1,121 @@
+package plugin
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/ipfs/go-cid"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/routing"
+
+	"github.com/skipstone-net/skipstone/internal/base/clock"
+)
+
+// This file finds providers and peers: in the network, and failing that by the public routers.
+
+// Bitswap has this long to get a block from a connected peer, or from the providers that
+// the network has named, before the public routers are told that it is wanted.
+const (
+	broadcastPatience = time.Second
+	providerPatience  = 4 * time.Second
+)
+
+func (r *router) FindProvidersAsync(ctx context.Context, c cid.Cid, count int) <-chan peer.AddrInfo {
+	return providersFrom(ctx, func(ctx context.Context, send func(peer.AddrInfo)) {
+		ctx, enough := context.WithCancel(ctx)
+		defer enough()
+		found, others := 0, false
+		err := r.Outage(ctx)
+		if m := r.running(); err == nil && m != nil {
+			for provider := range m.reads.FindProvidersAsync(ctx, c, count) {
+				found, others = found+1, others || provider.ID != r.args.Host.ID()
+				send(provider)
+			}
+		}
+		if !others && r.settings.public != nil && (count == 0 || found < count) {
+			err = errors.Join(err, r.settings.public.FindProviders(ctx, c, func(provider peer.AddrInfo) {
+				if count == 0 || found < count {
+					send(provider)
+				}
+				if found++; found == count {
+					enough()
+				}
+			}))
+		}
+		if err != nil && found == 0 {
+			blame(ctx, err)
+			routing.PublishQueryEvent(ctx, &routing.QueryEvent{Type: routing.QueryError, Extra: err.Error()})
+		}
+	})
+}
+
+// bitswapDiscovery is how Bitswap finds providers. On an anonymous node it fetches
+// only for others, and does that in the open like any other last relay.
+type bitswapDiscovery struct{ *router }
+
+func (d bitswapDiscovery) FindProvidersAsync(ctx context.Context, c cid.Cid, count int) <-chan peer.AddrInfo {
+	return providersFrom(ctx, func(ctx context.Context, send func(peer.AddrInfo)) {
+		m, err := d.wait(ctx)
+		if err != nil {
+			return
+		}
+		patience := broadcastPatience
+		for provider := range m.dht.FindProvidersAsync(ctx, c, count) {
+			patience = providerPatience // a record may outlast its provider by two days
+			send(provider)
+		}
+		if d.settings.public != nil && d.lacksAfter(ctx, c, patience) {
+			_ = d.settings.public.FindProviders(ctx, c, send) // it has logged the error
+		}
+	})
+}
+
+// lacksAfter returns as soon as the block is there, since Bitswap has few searches at once.
+func (r *router) lacksAfter(ctx context.Context, c cid.Cid, patience time.Duration) bool {
+	for end := time.Now().Add(patience); clock.Sleep(ctx, 20*time.Millisecond); {
+		if has, _ := r.blockstore.Has(ctx, c); has || time.Now().After(end) {
+			return !has
+		}
+	}
+	return false
+}
+
+func providersFrom(ctx context.Context, find func(ctx context.Context, send func(peer.AddrInfo))) <-chan peer.AddrInfo {
+	out := make(chan peer.AddrInfo)
+	go func() {
+		defer close(out)
+		find(ctx, func(provider peer.AddrInfo) {
+			select {
+			case out <- provider:
+			case <-ctx.Done():
+			}
+		})
+	}()
+	return out
+}
+
+func (r *router) FindPeer(ctx context.Context, id peer.ID) (peer.AddrInfo, error) {
+	m, err := r.wait(ctx)
+	if err != nil {
+		return peer.AddrInfo{}, err
+	}
+	info, err := m.reads.FindPeer(ctx, id)
+	if err != nil && r.settings.public != nil {
+		public, publicErr := r.settings.public.FindPeer(ctx, id)
+		if publicErr == nil || errors.Is(err, routing.ErrNotFound) {
+			return public, publicErr
+		}
+	}
+	return info, r.explained(m, err)
+}
+
+// explained prefers the outage, which says what to do, to the error that it has caused.
+func (r *router) explained(m *member, err error) error {
+	if err != nil {
+		if outage := r.outage(m); outage != nil {
+			return outage
+		}
+	}
+	return err
+}
