@@ -122,6 +122,9 @@ func Main(ctx context.Context) error {
 		}
 		ctx, cancel := context.WithTimeoutCause(ctx, s.timeout, fmt.Errorf("the case took longer than its timeout, %v", s.timeout))
 		defer cancel()
+		if in.Subnet.Addr().Is4() {
+			treatAsPrivate(in.Subnet)
+		}
 		m := &member{Instance: in, settings: s}
 		defer m.close()
 		if err := m.setUp(ctx); err != nil {

@@ -5,12 +5,14 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net"
 	"net/netip"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/host"
 	ma "github.com/multiformats/go-multiaddr"
+	manet "github.com/multiformats/go-multiaddr/net"
 
 	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/authority/cert"
@@ -44,6 +46,13 @@ type invitations struct{ Private, Public string }
 type entry struct{ Certificate, FaultyKey []byte }
 
 func listenAt(ip netip.Addr) string { return fmt.Sprintf("/ip4/%s/tcp/0", ip) }
+
+// treatAsPrivate tells this process's libp2p, before it has a host, that subnet is a LAN.
+// Testground takes its data network from public space, and a circuit has only one
+// relay in each public /16.
+func treatAsPrivate(subnet netip.Prefix) {
+	manet.Private4 = append(manet.Private4, &net.IPNet{IP: subnet.Addr().AsSlice(), Mask: net.CIDRMask(subnet.Bits(), 32)})
+}
 
 func (m *member) close() {
 	if m.Member != nil {

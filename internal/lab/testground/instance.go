@@ -61,6 +61,8 @@ type Instance struct {
 	Params     Params
 	// IP is its address on the data network.
 	IP netip.Addr
+	// Subnet is the data network, if a sidecar has set one up.
+	Subnet netip.Prefix
 	// TempDir is its own.
 	TempDir string
 
@@ -146,7 +148,7 @@ func (in *Instance) awaitNetwork(ctx context.Context) error {
 	addrs, err2 := net.InterfaceAddrs()
 	for _, addr := range addrs {
 		if own, err := netip.ParsePrefix(addr.String()); err == nil && subnet.Contains(own.Addr()) {
-			in.IP = own.Addr()
+			in.IP, in.Subnet = own.Addr(), subnet.Masked()
 			return nil
 		}
 	}

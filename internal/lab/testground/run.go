@@ -38,7 +38,7 @@ func Run(ctx context.Context, c Composition, command []string, dir string) (Summ
 	if err != nil {
 		return Summary{}, err
 	}
-	server := &http.Server{Handler: &syncService{topics: map[string]*topic{}}, ReadHeaderTimeout: time.Minute}
+	server := &http.Server{Handler: NewSyncService(), ReadHeaderTimeout: time.Minute}
 	go func() { _ = server.Serve(listener) }()
 	defer server.Close()
 	_, port, _ := net.SplitHostPort(listener.Addr().String())

@@ -14,6 +14,9 @@ type syncService struct {
 	topics map[string]*topic
 }
 
+// NewSyncService returns a stand-in for Testground's sync service.
+func NewSyncService() http.Handler { return &syncService{topics: map[string]*topic{}} }
+
 type topic struct {
 	payloads []string
 	grown    chan struct{} // closed and replaced with each
