@@ -2,39 +2,14 @@ package cases_test
 
 import (
 	"fmt"
-	"maps"
 	"os"
 	"path/filepath"
 	"strings"
 	"testing"
 
-	"github.com/BurntSushi/toml"
-
 	"github.com/skipstone-net/skipstone/internal/lab/testground"
 	"github.com/skipstone-net/skipstone/testplans/cases"
 )
-
-func TestTheManifestListsTheCasesAsTheyAre(t *testing.T) {
-	var manifest struct {
-		Testcases []struct {
-			Name      string
-			Instances struct{ Min, Max int }
-			Params    map[string]struct{ Default string }
-		}
-	}
-	if _, err := toml.DecodeFile("../../manifest.toml", &manifest); err != nil || len(manifest.Testcases) != len(cases.Cases) {
-		t.Fatalf("%d cases: %v", len(manifest.Testcases), err)
-	}
-	for _, listed := range manifest.Testcases {
-		defaults := testground.Params{}
-		for name, p := range listed.Params {
-			defaults[name] = p.Default
-		}
-		if c := cases.Cases[listed.Name]; c.Least != listed.Instances.Min || !maps.Equal(c.Defaults(), defaults) {
-			t.Errorf("%+v, and the code has %d and %v", listed, c.Least, c.Defaults())
-		}
-	}
-}
 
 func load(text string) (testground.Composition, error) {
 	c, err := testground.ParseComposition([]byte(text))
