@@ -3,6 +3,7 @@ package e2e
 import (
 	"fmt"
 	"path/filepath"
+	"strings"
 	"testing"
 
 	"github.com/skipstone-net/skipstone/internal/lab/rig"
@@ -25,4 +26,33 @@ func TestTheByzantineCaseFailsWithoutDefences(t *testing.T) {
 	stdout, _, err := tree.Skipstone(t).Try("plan", "run", composition, "--out", t.TempDir())
 	rig.Equal(t, "failed", err != nil, true)
 	rig.Contains(t, stdout, "found: ", "which is under 0.99")
+}
+
+const twoRuns = `
+global.case = "provide-find"
+groups = [{ id = "all", instances = { count = 2 } }]
+
+[[runs]]
+id = "passes"
+groups = [{ id = "all", instances = { count = 3 } }]
+
+[[runs]]
+id = "../fails"
+groups = [{ id = "all", test_params = { timeout = "1ns" } }]
+`
+
+func TestEachRunOfACompositionHasItsOwnOutcome(t *testing.T) {
+	t.Parallel()
+	p, out, file := tree.Skipstone(t), t.TempDir(), filepath.Join(t.TempDir(), "runs.toml")
+	rig.Write(t, file, twoRuns)
+	stdout, stderr, err := p.Try("plan", "run", file, "--out", out)
+	rig.Equal(t, "failed", err != nil, true)
+	rig.Contains(t, stdout, `run "../fails": provide-find: 0 of 2 instances passed`, `run "passes": provide-find: 3 of 3 instances passed`)
+	rig.Contains(t, stderr, `run "../fails": the case has failed`)
+	rig.Contains(t, rig.Read(t, filepath.Join(out, "run-..%2Ffails", "1", "run.out")), "failure_event")
+	rig.Contains(t, rig.Read(t, filepath.Join(out, "run-passes", "2", "run.out")), "success_event")
+
+	rig.Equal(t, "runs", strings.Count(p.Run("plan", "run", file, "--run-ids", "passes"), "instances passed"), 1)
+	p.Fails(`unknown run "other"`, "plan", "run", file, "--run-ids", "other")
+	p.Fails(`run "../fails": parameter k`, "plan", "run", file, "--param", "k=1")
 }

@@ -103,10 +103,10 @@ func between[T int | float64](text string, least, most T) (T, error) {
 	return T(v), nil
 }
 
-// Check reports what would stop a composition's instances from starting.
-func Check(c testground.Composition) error {
-	for _, g := range c.Groups {
-		if _, err := parse(c.Case, c.Total(), g.Params); err != nil {
+// Check reports what would stop a run's instances from starting.
+func Check(r testground.Run) error {
+	for _, g := range r.Groups {
+		if _, err := parse(r.Case, r.Total(), g.Params); err != nil {
 			return err
 		}
 	}

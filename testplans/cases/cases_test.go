@@ -1,6 +1,7 @@
 package cases_test
 
 import (
+	"cmp"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -13,8 +14,8 @@ import (
 
 func load(text string) (testground.Composition, error) {
 	c, err := testground.ParseComposition([]byte(text))
-	if err == nil {
-		err = cases.Check(c)
+	for _, r := range c.Runs {
+		err = cmp.Or(err, cases.Check(r))
 	}
 	return c, err
 }
@@ -35,7 +36,7 @@ func TestCompositionsSurviveEditors(t *testing.T) {
 	for _, text := range compositions(t) {
 		clean, err1 := load(text)
 		saved, err2 := load("\ufeff" + strings.NewReplacer("\n", " \r\n\t", ` = "`, ` = " `).Replace(text))
-		if err1 != nil || err2 != nil || fmt.Sprint(clean) != fmt.Sprint(saved) || clean.Total() != 30 {
+		if err1 != nil || err2 != nil || fmt.Sprint(clean) != fmt.Sprint(saved) || clean.Runs[0].Total() != 30 {
 			t.Errorf("%v (%v) and %v (%v)", clean, err1, saved, err2)
 		}
 	}
@@ -58,10 +59,15 @@ func TestMistakesAreNamed(t *testing.T) {
 }
 
 func FuzzComposition(f *testing.F) {
-	f.Add(compositions(f)[0])
+	for _, text := range compositions(f) {
+		f.Add(text)
+	}
 	f.Fuzz(func(t *testing.T, text string) {
-		if c, err := load(text); err == nil && (c.Total() < 2 || c.Total() > testground.MaxInstances) {
-			t.Errorf("%d instances", c.Total())
+		c, err := load(text)
+		for _, r := range c.Runs {
+			if err == nil && (r.Total() < 2 || r.Total() > testground.MaxInstances) {
+				t.Errorf("%d instances", r.Total())
+			}
 		}
 	})
 }

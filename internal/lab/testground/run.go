@@ -31,9 +31,15 @@ type Summary struct {
 	Metrics  map[string][]float64
 }
 
-// Run starts command once for each instance, with a sync service on loopback, and
-// leaves each one's files in a folder of its own in dir.
-func Run(ctx context.Context, c Composition, command []string, dir string) (Summary, error) {
+// A Runner runs instances as local processes.
+type Runner struct {
+	// Command starts one instance.
+	Command []string
+}
+
+// Run starts each instance, with a sync service on loopback, and leaves each one's
+// files in a folder of its own in dir.
+func (r Runner) Run(ctx context.Context, run Run, dir string) (Summary, error) {
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	if err != nil {
 		return Summary{}, err
@@ -46,11 +52,11 @@ func Run(ctx context.Context, c Composition, command []string, dir string) (Summ
 	// One that crashes cannot tell the others, who would wait for it.
 	ctx, cancel := context.WithCancelCause(ctx)
 	defer cancel(nil)
-	s := Summary{Case: c.Case, Instances: c.Total(), Failures: map[string]int{}, Metrics: map[string][]float64{}}
+	s := Summary{Case: run.Case, Instances: run.Total(), Failures: map[string]int{}, Metrics: map[string][]float64{}}
 	var instances sync.WaitGroup
 	var mu sync.Mutex
 	started := 0
-	for _, g := range c.Groups {
+	for _, g := range run.Groups {
 		var params []string
 		for name, value := range g.Params {
 			params = append(params, name+"="+value)
@@ -58,10 +64,10 @@ func Run(ctx context.Context, c Composition, command []string, dir string) (Summ
 		for range g.Count {
 			outputs := filepath.Join(dir, strconv.Itoa(started))
 			started++
-			cmd := exec.CommandContext(ctx, command[0], command[1:]...)
+			cmd := exec.CommandContext(ctx, r.Command[0], r.Command[1:]...)
 			cmd.Env = []string{
-				"TEST_PLAN=skipstone", "TEST_CASE=" + c.Case, "TEST_RUN=local", "TEST_GROUP_ID=" + g.ID,
-				fmt.Sprint("TEST_INSTANCE_COUNT=", c.Total()), fmt.Sprint("TEST_GROUP_INSTANCE_COUNT=", g.Count),
+				"TEST_PLAN=skipstone", "TEST_CASE=" + run.Case, "TEST_RUN=local", "TEST_GROUP_ID=" + g.ID,
+				fmt.Sprint("TEST_INSTANCE_COUNT=", run.Total()), fmt.Sprint("TEST_GROUP_INSTANCE_COUNT=", g.Count),
 				"TEST_INSTANCE_PARAMS=" + strings.Join(params, "|"), "TEST_OUTPUTS_PATH=" + outputs, "TEST_TEMP_PATH=" + outputs,
 				"TEST_SIDECAR=false", "SYNC_SERVICE_HOST=127.0.0.1", "SYNC_SERVICE_PORT=" + port,
 			}
