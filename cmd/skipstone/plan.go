@@ -23,18 +23,14 @@ func planCommand() *cobra.Command {
 		Use:   "run {COMPOSITION.toml | --case CASE --instances N}",
 		Short: "Run a case as local processes, without Testground or Docker",
 		Args:  cobra.MaximumNArgs(1),
-		RunE: func(c *cobra.Command, args []string) error {
+		RunE: func(c *cobra.Command, args []string) (err error) {
 			all := testground.Group{ID: "all", Count: instances, Params: testground.Params{}}
 			composition := testground.Composition{Runs: []testground.Run{{ID: testground.DefaultRun, Case: name, Groups: []testground.Group{all}}}}
 			if (len(args) == 0) == (name == "") || len(args) == 1 && c.Flags().Changed("instances") {
 				return errors.New("give either a composition, or --case and --instances")
 			} else if len(args) == 1 {
-				raw, err := os.ReadFile(args[0])
-				if err != nil {
+				if composition, err = testground.ReadComposition(args[0]); err != nil {
 					return err
-				}
-				if composition, err = testground.ParseComposition(raw); err != nil {
-					return fmt.Errorf("%s: %w", args[0], err)
 				}
 			}
 			for _, warning := range composition.Warnings {
