@@ -74,7 +74,7 @@ func runPlan(c *cobra.Command, runs []testground.Run, out string) error {
 	if err != nil {
 		return err
 	}
-	runner := testground.Runner{Command: []string{self, "plan", "instance"}}
+	runner := testground.Runner{Command: []string{self, "plan", "instance"}, InfluxDB: os.Getenv("INFLUXDB_URL")}
 	dir := out
 	if out == "" {
 		if dir, err = os.MkdirTemp("", "skipstone-plan-"); err != nil {
@@ -104,6 +104,9 @@ func runOnce(c *cobra.Command, runner testground.Runner, r testground.Run, dir s
 	summary, err := runner.Run(c.Context(), r, dir)
 	if err != nil {
 		return err
+	}
+	if summary.Warning != "" {
+		fmt.Fprintln(c.ErrOrStderr(), "Warning:", summary.Warning)
 	}
 	fmt.Fprint(c.OutOrStdout(), runLabel(r))
 	if err = summary.Print(c.OutOrStdout()); err == nil && summary.Passed < summary.Instances {

@@ -18,17 +18,8 @@ import (
 	"time"
 )
 
-// resultsFile holds an instance's metrics, one [point] a line.
-const resultsFile = "results.out"
-
-type point struct {
-	Time     int64  `json:"ts"`
-	Type     string `json:"type"`
-	Name     string `json:"name"`
-	Measures struct {
-		Value float64 `json:"value"`
-	} `json:"measures"`
-}
+// reportLimit is how long an instance that has ended waits for the sync service.
+const reportLimit = 10 * time.Second
 
 type outcome struct {
 	Group string `json:"group"`
@@ -77,6 +68,15 @@ func Main(ctx context.Context, plan func(context.Context, *Instance) error) erro
 	in := &Instance{Case: os.Getenv("TEST_CASE"), Params: Params{}, IP: netip.AddrFrom4([4]byte{127, 0, 0, 1})}
 	in.prefix = fmt.Sprintf("run:%s:plan:%s:case:%s:", os.Getenv("TEST_RUN"), os.Getenv("TEST_PLAN"), in.Case)
 	err := in.run(ctx, plan)
+	if err != nil && in.sync != nil {
+		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), reportLimit)
+		defer cancel()
+		_ = Publish(ctx, in, "failures", fmt.Sprintf("instance %d has failed", in.Seq))
+	}
+	// Before the outcome, after which a runner may end the instance.
+	if err := uploadResults(ctx); err != nil { // metrics are not worth failing for
+		emit(event{Message: &message{influxWarning + err.Error()}})
+	}
 
 	result := &outcome{Group: os.Getenv("TEST_GROUP_ID")}
 	e := event{Success: result}
@@ -84,11 +84,8 @@ func Main(ctx context.Context, plan func(context.Context, *Instance) error) erro
 		e, result.Error = event{Failure: result}, err.Error()
 	}
 	if emit(e); in.sync != nil { // container runners read outcomes from the service
-		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), 10*time.Second)
+		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), reportLimit)
 		defer cancel()
-		if err != nil {
-			_ = Publish(ctx, in, "failures", fmt.Sprintf("instance %d has failed", in.Seq))
-		}
 		return errors.Join(err, publish(ctx, in.sync, in.prefix+"run_events", e), in.sync.conn.Close())
 	}
 	return err

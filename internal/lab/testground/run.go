@@ -29,12 +29,16 @@ type Summary struct {
 	// Failures counts the instances that failed, by cause.
 	Failures map[string]int
 	Metrics  map[string][]float64
+	// Warning is why the results of an instance did not reach InfluxDB, if so.
+	Warning string
 }
 
 // A Runner runs instances as local processes.
 type Runner struct {
 	// Command starts one instance.
 	Command []string
+	// InfluxDB, if not empty, is the URL to which instances send their results.
+	InfluxDB string
 }
 
 // Run starts each instance, with a sync service on loopback, and leaves each one's
@@ -56,6 +60,7 @@ func (r Runner) Run(ctx context.Context, run Run, dir string) (Summary, error) {
 	var instances sync.WaitGroup
 	var mu sync.Mutex
 	started := 0
+	id := run.ID + "-" + time.Now().UTC().Format("20060102T150405.000") // InfluxDB tells runs apart by it
 	for _, g := range run.Groups {
 		var params []string
 		for name, value := range g.Params {
@@ -66,16 +71,21 @@ func (r Runner) Run(ctx context.Context, run Run, dir string) (Summary, error) {
 			started++
 			cmd := exec.CommandContext(ctx, r.Command[0], r.Command[1:]...)
 			cmd.Env = []string{
-				"TEST_PLAN=skipstone", "TEST_CASE=" + run.Case, "TEST_RUN=local", "TEST_GROUP_ID=" + g.ID,
+				"TEST_PLAN=skipstone", "TEST_CASE=" + run.Case, "TEST_RUN=" + id, "TEST_GROUP_ID=" + g.ID,
 				fmt.Sprint("TEST_INSTANCE_COUNT=", run.Total()), fmt.Sprint("TEST_GROUP_INSTANCE_COUNT=", g.Count),
 				"TEST_INSTANCE_PARAMS=" + strings.Join(params, "|"), "TEST_OUTPUTS_PATH=" + outputs, "TEST_TEMP_PATH=" + outputs,
 				"TEST_SIDECAR=false", "SYNC_SERVICE_HOST=127.0.0.1", "SYNC_SERVICE_PORT=" + port,
+				"INFLUXDB_URL=" + r.InfluxDB, fmt.Sprint("TEST_DISABLE_METRICS=", run.DisableMetrics),
 			}
 			instances.Go(func() {
-				e, err := runInstance(cmd, outputs)
+				e, warning, err := runInstance(cmd, outputs)
 				mu.Lock()
 				defer mu.Unlock()
-				switch s.readMetrics(outputs); {
+				s.Warning = cmp.Or(s.Warning, warning)
+				for _, p := range readPoints(outputs) {
+					s.Metrics[p.Name] = append(s.Metrics[p.Name], p.Measures.Value)
+				}
+				switch {
 				case e.Failure != nil:
 					s.Failures[e.Failure.Error]++
 				case e.Success != nil:
@@ -91,30 +101,27 @@ func (r Runner) Run(ctx context.Context, run Run, dir string) (Summary, error) {
 	return s, nil
 }
 
-// runInstance returns the last outcome that the instance printed.
-func runInstance(cmd *exec.Cmd, outputs string) (last event, err error) {
+// runInstance returns the last outcome that the instance printed, and any warning.
+func runInstance(cmd *exec.Cmd, outputs string) (last event, warning string, err error) {
 	if err := os.MkdirAll(outputs, 0o700); err != nil {
-		return last, err
+		return last, "", err
 	}
 	var stdout, stderr bytes.Buffer
 	cmd.Stdout, cmd.Stderr = &stdout, &stderr
 	err = cmd.Run()
 	for raw := range bytes.Lines(stdout.Bytes()) {
-		if line := (logLine{}); json.Unmarshal(raw, &line) == nil && (line.Event.Success != nil || line.Event.Failure != nil) {
-			last = line.Event
+		var line logLine
+		if json.Unmarshal(raw, &line) != nil {
+			continue
+		}
+		if e := line.Event; e.Success != nil || e.Failure != nil {
+			last = e
+		} else if e.Message != nil && strings.HasPrefix(e.Message.Message, influxWarning) {
+			warning = e.Message.Message
 		}
 	}
-	return last, errors.Join(err, os.WriteFile(filepath.Join(outputs, "run.out"), stdout.Bytes(), 0o600),
+	return last, warning, errors.Join(err, os.WriteFile(filepath.Join(outputs, "run.out"), stdout.Bytes(), 0o600),
 		os.WriteFile(filepath.Join(outputs, "run.err"), stderr.Bytes(), 0o600))
-}
-
-func (s *Summary) readMetrics(outputs string) {
-	results, _ := os.ReadFile(filepath.Join(outputs, resultsFile)) // one that failed early has none
-	for raw := range bytes.Lines(results) {
-		if p := (point{}); json.Unmarshal(raw, &p) == nil {
-			s.Metrics[p.Name] = append(s.Metrics[p.Name], p.Measures.Value)
-		}
-	}
 }
 
 // Print writes the summary for people.
