@@ -4,6 +4,7 @@ import (
 	"go/version"
 	"maps"
 	"regexp"
+	"slices"
 	"strings"
 	"testing"
 
@@ -49,4 +50,23 @@ func TestTheImageCanBuildAndRunThePlan(t *testing.T) {
 	// The golang images fetch no newer toolchain.
 	needed := regexp.MustCompile(`(?m)^go (\S+)`).FindStringSubmatch(rig.Read(t, "../../go.mod"))[1]
 	rig.Equal(t, "the image's Go", strings.Replace(docker.Image, "golang:", "go", 1), version.Lang("go"+needed))
+}
+
+// An import without --git is a symbolic link to the working tree, with all its binaries.
+func TestTheManualImportsACloneWithoutBinaries(t *testing.T) {
+	rig.Contains(t, regexp.MustCompile(`testground plan import.*`).FindString(rig.Read(t, "../../docs/testplans.md")), " --git ")
+	rig.Contains(t, rig.Read(t, "../../.gitignore"), "/bin/\n", "/dist/\n")
+}
+
+func TestTheUploadHoldsAllThatThePlanImports(t *testing.T) {
+	ignored := strings.Fields(rig.Read(t, "../../.testgroundignore"))
+	packages := strings.Fields(rig.Tool(t, "..", "go", "list", "-deps", "-f", "{{if and .Module .Module.Main}}{{.ImportPath}}{{end}}"))
+	rig.Contains(t, strings.Join(packages, " "), "/testplans/cases")
+	for _, path := range packages {
+		for folder := range strings.SplitSeq(path, "/") { // a pattern matches at any depth
+			if slices.Contains(ignored, folder) {
+				t.Errorf(".testgroundignore leaves out %s", path)
+			}
+		}
+	}
 }
