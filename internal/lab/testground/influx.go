@@ -62,10 +62,10 @@ func uploadResults(ctx context.Context) error {
 
 // influxLines names and tags points as Testground's dashboard expects.
 func influxLines(points []point) (lines []byte) {
-	var tags string
+	var tags []byte
 	for _, tag := range [][2]string{{"group_id", os.Getenv("TEST_GROUP_ID")}, {"run", os.Getenv("TEST_RUN")}} {
 		if tag[1] != "" { // InfluxDB refuses an empty one
-			tags += "," + tag[0] + "=" + escapeTag(tag[1])
+			tags = fmt.Appendf(tags, ",%s=%s", tag[0], escapeTag(tag[1]))
 		}
 	}
 	for _, p := range points {
