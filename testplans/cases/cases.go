@@ -103,10 +103,10 @@ func between[T int | float64](text string, least, most T) (T, error) {
 	return T(v), nil
 }
 
-// Check reports what would stop a composition's instances from starting.
-func Check(c testground.Composition) error {
-	for _, g := range c.Groups {
-		if _, err := parse(c.Case, c.Total(), g.Params); err != nil {
+// Check reports what would stop a run's instances from starting.
+func Check(r testground.Run) error {
+	for _, g := range r.Groups {
+		if _, err := parse(r.Case, r.Total(), g.Params); err != nil {
 			return err
 		}
 	}
@@ -122,6 +122,9 @@ func Main(ctx context.Context) error {
 		}
 		ctx, cancel := context.WithTimeoutCause(ctx, s.timeout, fmt.Errorf("the case took longer than its timeout, %v", s.timeout))
 		defer cancel()
+		if in.Subnet.Addr().Is4() {
+			treatAsPrivate(in.Subnet)
+		}
 		m := &member{Instance: in, settings: s}
 		defer m.close()
 		if err := m.setUp(ctx); err != nil {

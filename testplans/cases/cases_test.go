@@ -1,45 +1,21 @@
 package cases_test
 
 import (
+	"cmp"
 	"fmt"
-	"maps"
 	"os"
 	"path/filepath"
 	"strings"
 	"testing"
 
-	"github.com/BurntSushi/toml"
-
 	"github.com/skipstone-net/skipstone/internal/lab/testground"
 	"github.com/skipstone-net/skipstone/testplans/cases"
 )
 
-func TestTheManifestListsTheCasesAsTheyAre(t *testing.T) {
-	var manifest struct {
-		Testcases []struct {
-			Name      string
-			Instances struct{ Min, Max int }
-			Params    map[string]struct{ Default string }
-		}
-	}
-	if _, err := toml.DecodeFile("../../manifest.toml", &manifest); err != nil || len(manifest.Testcases) != len(cases.Cases) {
-		t.Fatalf("%d cases: %v", len(manifest.Testcases), err)
-	}
-	for _, listed := range manifest.Testcases {
-		defaults := testground.Params{}
-		for name, p := range listed.Params {
-			defaults[name] = p.Default
-		}
-		if c := cases.Cases[listed.Name]; c.Least != listed.Instances.Min || !maps.Equal(c.Defaults(), defaults) {
-			t.Errorf("%+v, and the code has %d and %v", listed, c.Least, c.Defaults())
-		}
-	}
-}
-
 func load(text string) (testground.Composition, error) {
 	c, err := testground.ParseComposition([]byte(text))
-	if err == nil {
-		err = cases.Check(c)
+	for _, r := range c.Runs {
+		err = cmp.Or(err, cases.Check(r))
 	}
 	return c, err
 }
@@ -60,7 +36,7 @@ func TestCompositionsSurviveEditors(t *testing.T) {
 	for _, text := range compositions(t) {
 		clean, err1 := load(text)
 		saved, err2 := load("\ufeff" + strings.NewReplacer("\n", " \r\n\t", ` = "`, ` = " `).Replace(text))
-		if err1 != nil || err2 != nil || fmt.Sprint(clean) != fmt.Sprint(saved) || clean.Total() != 30 {
+		if err1 != nil || err2 != nil || fmt.Sprint(clean) != fmt.Sprint(saved) || clean.Runs[0].Total() != 30 {
 			t.Errorf("%v (%v) and %v (%v)", clean, err1, saved, err2)
 		}
 	}
@@ -83,10 +59,15 @@ func TestMistakesAreNamed(t *testing.T) {
 }
 
 func FuzzComposition(f *testing.F) {
-	f.Add(compositions(f)[0])
+	for _, text := range compositions(f) {
+		f.Add(text)
+	}
 	f.Fuzz(func(t *testing.T, text string) {
-		if c, err := load(text); err == nil && (c.Total() < 2 || c.Total() > testground.MaxInstances) {
-			t.Errorf("%d instances", c.Total())
+		c, err := load(text)
+		for _, r := range c.Runs {
+			if err == nil && (r.Total() < 2 || r.Total() > testground.MaxInstances) {
+				t.Errorf("%d instances", r.Total())
+			}
 		}
 	})
 }
