@@ -110,7 +110,7 @@ func (m *member) startAnon(r *router) (err error) {
 	if !m.anonymous && r.config.Bitswap.ServerEnabled.WithDefault(config.DefaultBitswapServerEnabled) {
 		local = r.blockstore
 	}
-	blocks.Serve(m.anon, r.bitswap, local)
+	blocks.Serve(m.anon, r.forOthers, local)
 	if m.ports, err = ports.New(m.anon, filepath.Join(r.repo, name, "services.json")); err == nil {
 		m.parts = append(m.parts, m.ports)
 	}

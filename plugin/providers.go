@@ -3,6 +3,7 @@ package plugin
 import (
 	"context"
 	"errors"
+	"slices"
 	"time"
 
 	"github.com/ipfs/go-cid"
@@ -50,8 +51,25 @@ func (r *router) FindProvidersAsync(ctx context.Context, c cid.Cid, count int) <
 	})
 }
 
-// bitswapDiscovery is how Bitswap finds providers. On an anonymous node it fetches
-// only for others, and does that in the open like any other last relay.
+// relayDiscovery finds providers for others' circuits: in the open, also on an anonymous
+// node, and never by the public routers.
+type relayDiscovery struct{ *router }
+
+func (d relayDiscovery) FindProvidersAsync(ctx context.Context, c cid.Cid, count int) <-chan peer.AddrInfo {
+	return providersFrom(ctx, func(ctx context.Context, send func(peer.AddrInfo)) {
+		m, err := d.wait(ctx)
+		if err != nil {
+			return
+		}
+		for provider := range m.dht.FindProvidersAsync(ctx, c, count) {
+			if !slices.Contains(d.config.Routing.IgnoreProviders, provider.ID.String()) {
+				send(provider)
+			}
+		}
+	})
+}
+
+// bitswapDiscovery finds providers for the node's own fetches.
 type bitswapDiscovery struct{ *router }
 
 func (d bitswapDiscovery) FindProvidersAsync(ctx context.Context, c cid.Cid, count int) <-chan peer.AddrInfo {
@@ -61,7 +79,7 @@ func (d bitswapDiscovery) FindProvidersAsync(ctx context.Context, c cid.Cid, cou
 			return
 		}
 		patience := broadcastPatience
-		for provider := range m.dht.FindProvidersAsync(ctx, c, count) {
+		for provider := range m.reads.FindProvidersAsync(ctx, c, count) {
 			patience = providerPatience // a record may outlast its provider by two days
 			send(provider)
 		}

@@ -41,7 +41,7 @@ type router struct {
 	names      *names.Keeper
 	args       libp2p.RoutingOptionArgs
 	// What the node fetches by for others, as the last relay of their circuits.
-	bitswap    exchange.SessionExchange
+	forOthers  exchange.SessionExchange
 	blockstore blockstore.Blockstore
 	// pubsub is nil unless names also go by it.
 	pubsub routing.ValueStore

@@ -32,6 +32,7 @@ import (
 
 	"github.com/skipstone-net/skipstone/plugin/internal/announce"
 	"github.com/skipstone-net/skipstone/plugin/internal/names"
+	"github.com/skipstone-net/skipstone/plugin/internal/quiet"
 )
 
 const (
@@ -53,7 +54,7 @@ type lateParts struct {
 	fx.In
 	Repo       repo.Repo
 	Blockstore blockstore.GCBlockstore
-	Bitswap    *bitswap.Bitswap               `optional:"true"`
+	ForOthers  *quiet.Client
 	Pubsub     *pubsubrouter.PubsubValueStore `optional:"true"`
 }
 
@@ -78,8 +79,15 @@ func wiring(kubo []fx.Option, cfg *config.Config) []fx.Option {
 			}
 			return queue, queue.UseStrategy(context.Background(), strategy(cfg))
 		}),
-		fx.Provide(func() bitswapOptions {
-			options := []bitswap.Option{bitswap.RebroadcastDelay(searchAgain)}
+		fx.Provide(func(lc fx.Lifecycle, in online) (forOthers *quiet.Client) {
+			if r, ok := in.Router.(*router); ok {
+				forOthers = quiet.New(r.args.Host, relayDiscovery{r}, searchAgain)
+				lc.Append(fx.StopHook(forOthers.Close))
+			}
+			return forOthers
+		}),
+		fx.Provide(func(forOthers *quiet.Client) bitswapOptions {
+			options := []bitswap.Option{bitswap.RebroadcastDelay(searchAgain), bitswap.WithTracer(forOthers)}
 			if anonymous(cfg) { // what it could serve would show what it has read
 				options = append(options, bitswap.WithPeerBlockRequestFilter(func(peer.ID, cid.Cid) bool { return false }))
 			}
@@ -166,7 +174,7 @@ func withHostOptions(next kubop2p.HostOption, resources network.ResourceManager)
 
 // complete gives the router its last parts, and warns of what will not work as configured.
 func (r *router) complete(late lateParts) {
-	r.bitswap, r.blockstore = late.Bitswap, late.Blockstore
+	r.forOthers, r.blockstore = late.ForOthers, late.Blockstore
 	if late.Pubsub != nil && !r.settings.anonymous {
 		r.pubsub = late.Pubsub
 	}
