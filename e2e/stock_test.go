@@ -1,0 +1,102 @@
+package e2e
+
+import (
+	"encoding/json"
+	"fmt"
+	"os"
+	"os/exec"
+	"strings"
+	"sync"
+	"testing"
+
+	"github.com/skipstone-net/skipstone/internal/lab/devnet"
+	"github.com/skipstone-net/skipstone/internal/lab/rig"
+)
+
+// stockKubo is Kubo's own main package, at the version that we build on.
+var stockKubo = sync.OnceValues(func() (rig.Build, error) {
+	build := rig.Build{Dir: tree.Dir + "/stock"}
+	if out, err := exec.Command("go", "build", "-buildvcs=false", "-o", build.Dir+"/", "github.com/ipfs/kubo/cmd/ipfs").CombinedOutput(); err != nil {
+		return build, fmt.Errorf("building stock Kubo: %w\n%s", err, out)
+	}
+	return build, nil
+})
+
+// A node is a repo that keeps its ports, and its daemon.
+type node struct {
+	rig.Program
+	stock bool
+	swarm string
+	stop  rig.Stop
+}
+
+// newStockNode calls nobody but the peers that it is given.
+func newStockNode(t *testing.T) *node {
+	t.Helper()
+	build, err := stockKubo()
+	rig.Check(t, err)
+	p := build.IPFS(t, t.TempDir())
+	p.Run("init", "--profile", "test")
+	p.Configure("Routing.Type", `"dht"`)
+	p.Configure("HTTPRetrieval.Enabled", "false")
+	p.Configure("Plugins.Plugins.telemetry.Disabled", "true")
+	p.Configure("Provide.DHT.SweepEnabled", "false") // only then does `routing reprovide` say when all is announced
+	return &node{Program: p, stock: true, swarm: p.PinPorts()}
+}
+
+// newMember has the profile's settings, with the broadcast, and has joined.
+func newMember(o rig.Operator, terms ...string) *node {
+	o.T.Helper()
+	p := tree.NewRepo(o.T)
+	p.Configure(devnet.BroadcastKey, "null")
+	n := &node{Program: p, swarm: p.PinPorts()}
+	p.Run("skipstone", "join", o.Admin(append([]string{"invite"}, terms...)...))
+	return n
+}
+
+func (n *node) addr() string { return n.swarm + "/p2p/" + n.ID() }
+
+func quoted(items ...string) string { return string(rig.Must(json.Marshal(items))) }
+
+// start returns once the daemon is ready and can route by the given nodes.
+func (n *node) start(others ...*node) {
+	n.T.Helper()
+	if !n.stock {
+		n.stop = n.ReadyDaemon()
+		n.Await("it has its neighbours", func(s rig.Status) bool { return s.Neighbours >= len(others) })
+		return
+	}
+	n.stop, _ = n.AnyDaemon()
+	for _, other := range others {
+		n.Run("swarm", "connect", other.addr())
+		rig.Eventually(n.T, "they are in each other's tables", func() bool {
+			return strings.Contains(n.Run("stats", "dht", "lan"), other.ID()) && strings.Contains(other.Run("stats", "dht", "lan"), n.ID())
+		})
+	}
+}
+
+func (n *node) shutDown() { n.stop(os.Interrupt) }
+
+// announceAll returns once all that the strategy names is announced.
+func (n *node) announceAll() {
+	n.T.Helper()
+	if n.Run("routing", "reprovide"); !n.stock {
+		n.Announced()
+	}
+}
+
+func (n *node) add(text string, flags ...string) string {
+	n.T.Helper()
+	return n.Given(text).Run(append([]string{"add", "-Q"}, flags...)...)
+}
+
+func (n *node) resolve(name string, flags ...string) string {
+	n.T.Helper()
+	return strings.TrimPrefix(n.Run(append([]string{"name", "resolve", "--nocache", name}, flags...)...), "/ipfs/")
+}
+
+// provides reports whether routing names the provider for a block.
+func (n *node) provides(asker *node, block string) bool {
+	n.T.Helper()
+	return strings.Contains(asker.Run("routing", "findprovs", block), n.ID())
+}
