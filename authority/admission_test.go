@@ -188,3 +188,17 @@ func TestTheAuthorityCountsAnAddressItself(t *testing.T) {
 		}
 	})
 }
+
+func TestAClientBecomesAMemberOfAnOpenNetworkLikeAnyNewcomer(t *testing.T) {
+	runOpen(t, authority.Settings{}, func(t *testing.T, n open) {
+		for i := range 3 {
+			h := n.at(here)
+			n.Enrol(h, authority.Terms{Client: true})
+			if credential, err := authority.Join(t.Context(), h, n.public); i == 2 {
+				wantError(t, err, nil, "address")
+			} else if err != nil || credential.Certificate.Client {
+				t.Fatalf("client %d is no member: %v", i, err)
+			}
+		}
+	})
+}

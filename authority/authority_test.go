@@ -212,3 +212,19 @@ func TestCredentialFile(t *testing.T) {
 		wantError(t, err, nil, "damaged", "join again")
 	})
 }
+
+func TestAClientWithAMembersInvitationBecomesAMember(t *testing.T) {
+	testnet.Run(t, testnet.Config{}, func(t *testing.T, n *testnet.Net) {
+		h, invitation := n.Host(), must(n.Authority.Invite(authority.Terms{}))
+		client := n.Enrol(h, authority.Terms{Client: true})
+		member := must(authority.Join(t.Context(), h, invitation)).Certificate
+		if !client.Certificate.Client || member.Client || len(must(n.Authority.Members())) != 1 {
+			t.Fatalf("it was %v and is %v", client.Certificate, member)
+		}
+		_, err := authority.Join(t.Context(), n.Host(), invitation)
+		wantError(t, err, authority.ErrInvitation, "used up")
+		if again := n.Enrol(h, authority.Terms{Client: true}).Certificate; again.Client || again.Key != member.Key {
+			t.Errorf("a client's invitation has made it %v", again)
+		}
+	})
+}

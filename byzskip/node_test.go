@@ -9,9 +9,6 @@ import (
 	"testing"
 	"time"
 
-	coreconnmgr "github.com/libp2p/go-libp2p/core/connmgr"
-	"github.com/libp2p/go-libp2p/core/host"
-	"github.com/libp2p/go-libp2p/p2p/net/connmgr"
 	mocknet "github.com/libp2p/go-libp2p/p2p/net/mock"
 
 	"github.com/skipstone-net/skipstone/authority"
@@ -95,20 +92,15 @@ func TestSend(t *testing.T) {
 	})
 }
 
-type managedHost struct {
-	host.Host
-	manager *connmgr.BasicConnMgr
-}
-
-func (h managedHost) ConnManager() coreconnmgr.ConnManager { return h.manager }
-
-func TestNeighboursAreProtectedFromTrimming(t *testing.T) {
+func TestNeighboursAndTheAuthorityAreProtectedFromTrimming(t *testing.T) {
 	testnet.Run(t, small, func(t *testing.T, n *testnet.Net) {
 		n.Grow(2, 0, "")
-		manager := must(connmgr.NewConnManager(1, 2))
-		defer manager.Close()
-		h := managedHost{n.Host(), manager}
+		h := n.Managed(n.Host())
+		defer h.ConnManager().Close()
 		m := n.Start(h, n.Enrol(h, authority.Terms{}), light.Options{})
+		if !h.ConnManager().IsProtected(n.AuthorityHost.ID(), "") {
+			t.Error("the authority is not protected")
+		}
 		other := n.Members[0]
 		if !h.ConnManager().IsProtected(other.Host.ID(), "") {
 			t.Error("a neighbour is not protected")

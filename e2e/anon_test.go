@@ -52,6 +52,10 @@ func TestAnonymityAmongByzantineMembers(t *testing.T) {
 		rig.Equal(t, "the reader's own copy", reader.Raw("--offline", "cat", small), "named")
 		rig.Equal(t, "the publisher admits to the block", admitsTo(t, a, small), true)
 		rig.Equal(t, "the reader admits to the block", admitsTo(t, reader, small), false)
+
+		reader.Fails("nothing is published anonymously", "provide", "once", small)
+		large := rig.Noise(7, 3<<20)
+		rig.Equal(t, "a large block", reader.Raw("block", "get", a.Given(large).Run("block", "put", "--allow-big-block")) == large, true)
 	})
 
 	t.Run("proofs, circuits and agreement", func(t *testing.T) {
@@ -109,4 +113,21 @@ func TestWithNoCircuitReadingFailsAndSaysWhy(t *testing.T) {
 	t.Parallel()
 	_, nodes := up(t, 2, "--anonymous", "1")
 	nodes[1].Fails("no anonymous circuit", "cat", nodes[0].Given("in the open").Run("add", "-Q"))
+}
+
+func TestNeighboursDoNotHearWhatAnAnonymousNodeWants(t *testing.T) {
+	t.Parallel()
+	_, nodes := tree.Up(t, 5, "--anonymous", "4")
+	reader, heard := nodes[4], eavesdrop(t, nodes...)
+	absent := func(text string) string { return reader.Given(text).Run("add", "-Q", "--only-hash") }
+	rig.Equal(t, "contents", reader.Run("cat", nodes[0].Given("at hand").Run("add", "-Q")), "at hand")
+	// It is nowhere, since a want that is met at once may be cancelled before it is sent.
+	secret := absent("in secret")
+	reader.Fails("deadline exceeded", "--timeout", "3s", "cat", secret)
+	for i, p := range nodes[:4] {
+		open := absent(fmt.Sprint("in the open ", i))
+		p.Background(io.Discard, "cat", open)
+		rig.Eventually(t, "an open read is heard", func() bool { return heard(open) })
+	}
+	rig.Equal(t, "the anonymous read is heard", heard(secret), false)
 }

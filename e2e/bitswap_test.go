@@ -4,6 +4,7 @@ import (
 	"context"
 	"slices"
 	"strings"
+	"sync"
 	"testing"
 
 	"github.com/ipfs/boxo/bitswap/message"
@@ -12,6 +13,7 @@ import (
 	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-msgio"
 	ma "github.com/multiformats/go-multiaddr"
 
 	"github.com/skipstone-net/skipstone/internal/base/frame"
@@ -19,8 +21,45 @@ import (
 	"github.com/skipstone-net/skipstone/internal/lab/rig"
 )
 
+func onLoopback(p rig.Program) peer.AddrInfo {
+	to := peer.AddrInfo{ID: rig.Must(peer.Decode(p.ID()))}
+	for addr := range strings.FieldsSeq(p.Run("swarm", "addrs", "local")) {
+		if strings.HasPrefix(addr, "/ip4/127.0.0.1/") {
+			to.Addrs = append(to.Addrs, ma.StringCast(addr))
+		}
+	}
+	return to
+}
+
+// eavesdrop connects to daemons as any peer can, and tells whether one has wanted a block.
+func eavesdrop(t *testing.T, daemons ...rig.Program) (heard func(block string) bool) {
+	t.Helper()
+	h := rig.Must(light.NewHost(light.Loopback))
+	t.Cleanup(func() { _ = h.Close() })
+	var wants sync.Map
+	h.SetStreamHandler(bsnet.ProtocolBitswap, func(s network.Stream) {
+		defer s.Close()
+		for messages := msgio.NewVarintReader(s); ; {
+			m, _, err := message.FromMsgReader(messages)
+			if err != nil {
+				return
+			}
+			for _, want := range m.Wantlist() {
+				wants.Store(want.Cid.String(), true)
+			}
+		}
+	})
+	for _, p := range daemons {
+		rig.Check(t, h.Connect(t.Context(), onLoopback(p)))
+	}
+	return func(block string) bool {
+		_, ok := wants.Load(block)
+		return ok
+	}
+}
+
 // admitsTo asks a daemon over Bitswap whether it has a block, as any peer can. Another
-// daemon would not do: it asks only those whom the router names.
+// daemon would not say who has answered it.
 func admitsTo(t *testing.T, p rig.Program, block string) bool {
 	t.Helper()
 	ctx, cancel := context.WithTimeout(t.Context(), rig.Patience)
@@ -37,13 +76,7 @@ func admitsTo(t *testing.T, p rig.Program, block string) bool {
 			}
 		}
 	})
-	to := peer.AddrInfo{ID: rig.Must(peer.Decode(p.ID()))}
-	for addr := range strings.FieldsSeq(p.Run("swarm", "addrs", "local")) {
-		if strings.HasPrefix(addr, "/ip4/127.0.0.1/") {
-			to.Addrs = append(to.Addrs, ma.StringCast(addr))
-		}
-	}
-	s, err := frame.Open(ctx, h, to, bsnet.ProtocolBitswap)
+	s, err := frame.Open(ctx, h, onLoopback(p), bsnet.ProtocolBitswap)
 	rig.Check(t, err)
 	want := message.New(true)
 	want.AddEntry(c, 1, pb.Message_Wantlist_Have, true)

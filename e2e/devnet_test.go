@@ -2,8 +2,6 @@ package e2e
 
 import (
 	"fmt"
-	"io"
-	"net/http"
 	"os"
 	"path/filepath"
 	"slices"
@@ -18,10 +16,9 @@ import (
 type level struct{ Left, Right []cert.Key }
 
 func gatewayGet(t *testing.T, p rig.Program, path string) string {
-	response, err := http.Get(strings.TrimSpace(rig.Read(t, filepath.Join(p.Repo, "gateway"))) + path)
-	rig.Check(t, err)
-	defer response.Body.Close()
-	return string(rig.Must(io.ReadAll(response.Body)))
+	t.Helper()
+	_, body := (&node{Program: p}).gateway(path)
+	return body
 }
 
 func TestAmongByzantineMembers(t *testing.T) {

@@ -3,7 +3,6 @@ package e2e
 import (
 	"crypto/sha256"
 	"fmt"
-	"io"
 	"net/http"
 	"os"
 	"path/filepath"
@@ -53,23 +52,6 @@ func (n *trial) album(label string, flags ...string) (root, photo string) {
 	dir, photo := filepath.Join(n.TempDir(), "album"), strings.Repeat(label+rig.Noise(1, 997), 300)
 	rig.Write(n.T, filepath.Join(dir, "photo"), photo)
 	return n.giver.Run(append([]string{"add", "-Qr", dir}, flags...)...), photo
-}
-
-func httpGet(t *testing.T, url string, header ...string) (status int, body string) {
-	t.Helper()
-	request := rig.Must(http.NewRequestWithContext(t.Context(), http.MethodGet, url, nil))
-	for pair := range slices.Chunk(header, 2) {
-		request.Header.Set(pair[0], pair[1])
-	}
-	response, err := (&http.Client{Timeout: rig.Patience, Transport: &http.Transport{DisableKeepAlives: true}}).Do(request)
-	rig.Check(t, err)
-	defer response.Body.Close()
-	return response.StatusCode, string(rig.Must(io.ReadAll(response.Body)))
-}
-
-func (n *node) gateway(path string, header ...string) (status int, body string) {
-	n.T.Helper()
-	return httpGet(n.T, strings.TrimSpace(rig.Read(n.T, filepath.Join(n.Repo, "gateway")))+path, header...)
 }
 
 func digest(text string) string { return fmt.Sprintf("%x", sha256.Sum256([]byte(text))) }

@@ -2,12 +2,12 @@ package e2e
 
 import (
 	"fmt"
-	"io"
 	"os"
 	"os/exec"
 	"strings"
 	"testing"
 
+	"github.com/skipstone-net/skipstone/internal/lab/devnet"
 	"github.com/skipstone-net/skipstone/internal/lab/rig"
 )
 
@@ -28,39 +28,91 @@ ip netns exec $ROUTER sh -c 'echo 1 > /proc/sys/net/ipv4/ip_forward'
 ip netns exec $ROUTER nft 'add table ip nat; add chain ip nat out { type nat hook postrouting priority 100; }; add rule ip nat out oifname wan masquerade'
 `
 
-func TestAClientBehindNATPublishesAndIsFetchedFrom(t *testing.T) {
-	t.Parallel()
-	name := func(place string) string { return fmt.Sprintf("skipstone-%d-%s", os.Getpid(), place) }
+// An internet is the three namespaces, with an authority that serves.
+type internet struct{ rig.Operator }
+
+func newInternet(t *testing.T) internet {
+	n := internet{rig.Operator{Program: tree.Skipstone(t), Dir: t.TempDir()}}
 	shell := func(script string) ([]byte, error) {
 		cmd := exec.Command("sh", "-ec", script)
-		cmd.Env = append(os.Environ(), "NET="+name("net"), "ROUTER="+name("router"), "HOUSE="+name("house"))
+		cmd.Env = append(os.Environ(), "NET="+n.name("net"), "ROUTER="+n.name("router"), "HOUSE="+n.name("house"))
 		return cmd.CombinedOutput()
 	}
 	t.Cleanup(func() { _, _ = shell(`for ns in $NET $ROUTER $HOUSE; do ip netns del $ns || true; done`) })
 	if out, err := shell(natTopology); err != nil {
 		t.Skipf("this needs root, iproute2 and nftables: %s", out)
 	}
-	inside := func(place string, p rig.Program) rig.Program {
-		p.Prefix = []string{"ip", "netns", "exec", name(place)}
-		return p
-	}
+	n.Prefix = n.inside("net")
+	n.Admin("init", "--listen", "/ip4/11.0.0.1/tcp/4100")
+	n.Serve()
+	return n
+}
 
-	o := rig.Operator{Program: inside("net", tree.Skipstone(t)), Dir: t.TempDir()}
-	o.Admin("init", "--listen", "/ip4/11.0.0.1/tcp/4100")
-	o.Background(io.Discard, "authority", "serve", "--dir", o.Dir)
-	start := func(place, ip, reachability string, terms ...string) rig.Program {
-		p, invitation := inside(place, tree.NewRepo(t)), o.Admin(append([]string{"invite"}, terms...)...)
-		p.Run("config", "--json", "Addresses.Swarm", `["/ip4/`+ip+`/tcp/4001"]`)
-		p.Run("config", "Internal.Libp2pForceReachability", reachability) // AutoNAT would take minutes
-		rig.Eventually(t, "it has joined", func() bool { return p.Succeeds("skipstone", "join", invitation) })
+func (n internet) name(place string) string {
+	return fmt.Sprintf("skipstone-%d-%s-%s", os.Getpid(), n.T.Name(), place)
+}
+
+func (n internet) inside(place string) []string {
+	return []string{"ip", "netns", "exec", n.name(place)}
+}
+
+// join returns a repo that has joined from an address.
+func (n internet) join(place, ip, reachability string, terms ...string) rig.Program {
+	p := tree.NewRepo(n.T)
+	p.Prefix = n.inside(place)
+	p.Configure("Addresses.Swarm", quoted("/ip4/"+ip+"/tcp/4001"))
+	p.Configure("Internal.Libp2pForceReachability", `"`+reachability+`"`) // AutoNAT would take minutes
+	p.Run("skipstone", "join", n.Admin(append([]string{"invite"}, terms...)...))
+	return p
+}
+
+func TestMembersAtPublicAddressesHearTheBroadcast(t *testing.T) {
+	t.Parallel()
+	n := newInternet(t)
+	giver := n.join("net", "11.0.0.2", "public")
+	giver.Configure("Provide.Enabled", "false")
+	giver.ReadyDaemon()
+	start := func(ip, control string) rig.Program {
+		p := n.join("net", ip, "public")
+		p.Configure(devnet.BroadcastKey, control)
 		p.ReadyDaemon()
 		return p
 	}
+	root := giver.Given("unannounced").Run("add", "-Q")
+	byKubosRules := start("11.0.0.3", `{"Enable": true}`)
+	byKubosRules.Fails("deadline exceeded", "--timeout", "2s", "cat", root)
+	rig.Equal(t, "contents", start("11.0.0.4", "null").Run("cat", root), "unannounced")
+}
+
+func TestASiteBehindOneAddressHasRoom(t *testing.T) {
+	t.Parallel()
+	n := newInternet(t)
+	// Each connection that is let in has libp2p's greeting returned.
+	const knock = `trap '' PIPE; for i in $(seq 20); do
+		exec {fd}<>/dev/tcp/$0/4001 && printf '\x13/multistream/1.0.0\n' >&$fd && read -r -t 60 -u $fd line && echo in
+	done 2>/dev/null; true`
+	for ip, c := range map[string]struct {
+		setting string
+		want    int
+	}{"11.0.0.2": {"null", 20}, "11.0.0.3": {"8", 8}} {
+		p := n.join("net", ip, "public")
+		p.Configure(rig.ConfigPrefix+"ConnectionsPerAddress", c.setting)
+		p.ReadyDaemon()
+		line := append(n.inside("house"), "bash", "-c", knock, ip)
+		rig.Equal(t, "connections with the setting "+c.setting, strings.Count(rig.Tool(t, "", line[0], line[1:]...), "in"), c.want)
+	}
+}
+
+func TestAClientBehindNATPublishesAndIsFetchedFrom(t *testing.T) {
+	t.Parallel()
+	n := newInternet(t)
 	var reader rig.Program
 	for i := 2; i <= 5; i++ {
-		reader = start("net", fmt.Sprint("11.0.0.", i), "public")
+		reader = n.join("net", fmt.Sprint("11.0.0.", i), "public")
+		reader.ReadyDaemon()
 	}
-	client := start("house", "192.168.7.2", "private", "--client")
+	client := n.join("house", "192.168.7.2", "private", "--client")
+	client.ReadyDaemon()
 	rig.Eventually(t, "it has a relay", func() bool { return strings.Contains(client.Run("id", "-f", "<addrs>"), "p2p-circuit") })
 
 	data := rig.Noise(8, 4<<20) // more than a relay carries

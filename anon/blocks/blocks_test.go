@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"net"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -38,10 +39,10 @@ func config() testnet.Config {
 }
 
 // provide gives a new client, which is never a relay, some blocks to serve.
-func provide(t *testing.T, n *testnet.Net, count int) (provider peer.ID, cids []cid.Cid, stop func()) {
+func provide(t *testing.T, n *testnet.Net, count, size int) (provider peer.ID, cids []cid.Cid, stop func()) {
 	m, store := n.Add(authority.Terms{Client: true}), blockstore.NewBlockstore(dssync.MutexWrap(datastore.NewMapDatastore()))
 	for i := range count {
-		block := blockformat.NewBlock(fmt.Appendf(make([]byte, 10_000), "%d", i))
+		block := blockformat.NewBlock(fmt.Appendf(make([]byte, size), "%d", i))
 		n.Must(store.Put(t.Context(), block))
 		cids = append(cids, block.Cid())
 	}
@@ -55,7 +56,7 @@ func TestOnlyTheLastRelayAndTheProviderSeeTheCID(t *testing.T) {
 	cfg.Wrap = tap.Wrap
 	testnet.Run(t, cfg, func(t *testing.T, n *testnet.Net) {
 		n.Grow(14, 4, adversary.Mixed)
-		provider, cids, stop := provide(t, n, 300)
+		provider, cids, stop := provide(t, n, 300, 10_000)
 		defer stop()
 		reader := n.Correct()[3]
 		time.Sleep(time.Second) // the reader may still be passing the provider's requests on
@@ -132,7 +133,7 @@ func TestAReaderTurnsFromRelaysThatLieOrWithhold(t *testing.T) {
 	} {
 		testnet.Run(t, config(), func(t *testing.T, n *testnet.Net) {
 			n.Grow(8, 0, "")
-			_, cids, stop := provide(t, n, 1)
+			_, cids, stop := provide(t, n, 1, 10_000)
 			defer stop()
 			reader, asked := n.Members[0], make(chan bool, 10)
 			c, err := reader.Anon.Circuit(t.Context())
@@ -161,6 +162,34 @@ func TestFailuresSayWhy(t *testing.T) {
 		n.Grow(2, 0, "")
 		if _, err := exchange.GetBlock(t.Context(), c); !ipld.IsNotFound(err) {
 			t.Errorf("for a block that nobody has: %v", err)
+		}
+	})
+}
+
+type oneBlock struct{ blockformat.Block }
+
+func (b oneBlock) Get(_ context.Context, c cid.Cid) (blockformat.Block, error) {
+	if c != b.Cid() {
+		return nil, ipld.ErrNotFound{Cid: c}
+	}
+	return b.Block, nil
+}
+
+func TestABlockMayBeAsLargeAsWithBitswap(t *testing.T) {
+	testnet.Run(t, config(), func(t *testing.T, n *testnet.Net) {
+		n.Grow(5, 0, "")
+		_, cids, stop := provide(t, n, 1, 3<<20)
+		defer stop()
+		exchange := blocks.NewExchange(n.Members[0].Anon)
+		_, err := exchange.GetBlock(t.Context(), cids[0])
+		n.Must(err)
+
+		huge := oneBlock{blockformat.NewBlock(make([]byte, 4<<20+1))}
+		for _, m := range n.Correct() {
+			blocks.Serve(m.Anon, blocks.NewExchange(m.Anon), huge)
+		}
+		if _, err := exchange.GetBlock(t.Context(), huge.Cid()); err == nil || !strings.Contains(err.Error(), "over 4 MiB") {
+			t.Errorf("for a larger one: %v", err)
 		}
 	})
 }

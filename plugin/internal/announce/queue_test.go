@@ -147,3 +147,23 @@ func TestEverythingIsAnnouncedAgainWhenDue(t *testing.T) {
 		run("b", 0, 4)
 	})
 }
+
+func TestANewStrategyDropsWhatTheOldOneHasQueued(t *testing.T) {
+	for strategies, announced := range map[[2]string]int{{"all", "all"}: 1, {"roots", "roots"}: 1, {"roots", "all"}: 1, {"all", "roots"}: 0, {"", "roots"}: 0} {
+		synctest.Test(t, func(t *testing.T) {
+			t.Log(strategies)
+			ds, r := dssync.MutexWrap(datastore.NewMapDatastore()), &router{announced: map[string]int{}}
+			before, after := announce.NewQueue(ds), announce.NewQueue(ds)
+			var err error
+			if strategies[0] != "" { // the first release did not note it
+				err = before.UseStrategy(t.Context(), strategies[0])
+			}
+			if err := errors.Join(err, before.ProvideOnce(key(0)), after.UseStrategy(t.Context(), strategies[1]), after.ProvideOnce(key(1))); err != nil {
+				t.Fatal(err)
+			}
+			after.Start(r, 0, func() string { return "" })
+			defer after.Close()
+			r.expect(t, after, 0, announced, 1)
+		})
+	}
+}

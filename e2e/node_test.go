@@ -3,8 +3,12 @@ package e2e
 import (
 	"encoding/json"
 	"fmt"
+	"io"
+	"net/http"
 	"os"
 	"os/exec"
+	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -75,6 +79,34 @@ func (n *node) start(others ...*node) {
 	}
 }
 
+// pair returns two running members of a network whose authority is served.
+func pair(o rig.Operator) (a, b *node) {
+	o.T.Helper()
+	a, b = newMember(o), newMember(o)
+	a.start()
+	b.start(a)
+	a.Await("it has its neighbour", func(s rig.Status) bool { return s.Neighbours > 0 })
+	return a, b
+}
+
+// awaitProblem waits until the status names a problem in these words.
+func (n *node) awaitProblem(words string) {
+	n.T.Helper()
+	n.Await("the status says "+words, func(s rig.Status) bool { return says(s, words) })
+}
+
+func says(s rig.Status, words string) bool {
+	return strings.Contains(strings.Join(s.Problems, "\n"), words)
+}
+
+// copyOf returns another repo with the same contents and other ports. The node is down.
+func copyOf(n *node) *node {
+	n.T.Helper()
+	p := tree.IPFS(n.T, filepath.Join(n.T.TempDir(), "copy"))
+	rig.Tool(n.T, "", "cp", "-a", n.Repo, p.Repo)
+	return &node{Program: p, swarm: p.PinPorts()}
+}
+
 func (n *node) shutDown() { n.stop(os.Interrupt) }
 
 // announceAll returns once all that the strategy names is announced.
@@ -99,4 +131,21 @@ func (n *node) resolve(name string, flags ...string) string {
 func (n *node) provides(asker *node, block string) bool {
 	n.T.Helper()
 	return strings.Contains(asker.Run("routing", "findprovs", block), n.ID())
+}
+
+func httpGet(t *testing.T, url string, header ...string) (status int, body string) {
+	t.Helper()
+	request := rig.Must(http.NewRequestWithContext(t.Context(), http.MethodGet, url, nil))
+	for pair := range slices.Chunk(header, 2) {
+		request.Header.Set(pair[0], pair[1])
+	}
+	response, err := (&http.Client{Timeout: rig.Patience, Transport: &http.Transport{DisableKeepAlives: true}}).Do(request)
+	rig.Check(t, err)
+	defer response.Body.Close()
+	return response.StatusCode, string(rig.Must(io.ReadAll(response.Body)))
+}
+
+func (n *node) gateway(path string, header ...string) (status int, body string) {
+	n.T.Helper()
+	return httpGet(n.T, strings.TrimSpace(rig.Read(n.T, filepath.Join(n.Repo, "gateway")))+path, header...)
 }

@@ -1,0 +1,126 @@
+package plugin
+
+import (
+	"encoding/json"
+	"fmt"
+	"os"
+	"reflect"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/ipfs/kubo/config"
+	"github.com/ipfs/kubo/core/node/libp2p"
+)
+
+// keysOf lists the leaves of a part of Kubo's config.
+func keysOf(path string, t reflect.Type) (keys []string) {
+	if t.Kind() == reflect.Pointer {
+		t = t.Elem()
+	}
+	if t.Kind() != reflect.Struct || reflect.PointerTo(t).Implements(reflect.TypeFor[json.Unmarshaler]()) {
+		return []string{path}
+	}
+	for field := range t.Fields() {
+		keys = append(keys, keysOf(path+"."+field.Name, field.Type)...)
+	}
+	return keys
+}
+
+// samples are values that a key's warning or refusal is about.
+var samples = map[string]string{
+	"Routing.Type": `"dht"`, "Routing.DelegatedRouters": `["http://localhost"]`, "Routing.LoopbackAddressesOnLanDHT": "false",
+	"Routing.Routers": `{"a": {"Type": "http", "Parameters": {}}}`, "Routing.Methods": `{"provide": {"RouterName": "a"}}`,
+	"Routing.IgnoreProviders": `["a"]`, "Ipns.DelegatedPublishers": `["http://localhost"]`, "Provide.Strategy": `"roots"`,
+	"Provide.DHT.Interval": `"40h"`, "Provide.DHT.OfflineDelay": `"1h"`, "Provide.DHT.SendProviderRecordTimeout": `"1s"`,
+	"Internal.Bitswap.ProviderSearchDelay": `"0s"`, broadcastKey + ".Enable": "false", broadcastKey + ".MaxPeers": "5",
+}
+
+// configured returns the profile's config with pairs of a key and a JSON value, or nil
+// if a value does not suit its key.
+func configured(keysAndValues ...string) *config.Config {
+	cfg := new(config.Config)
+	_ = profile.Transform(cfg)
+	for pair := range slices.Chunk(keysAndValues, 2) {
+		text := pair[1]
+		for _, field := range slices.Backward(strings.Split(pair[0], ".")) {
+			text = fmt.Sprintf("{%q: %s}", field, text)
+		}
+		if json.Unmarshal([]byte(text), cfg) != nil {
+			return nil
+		}
+	}
+	return cfg
+}
+
+// verdict returns all that a daemon says of its config when it starts.
+func verdict(cfg *config.Config) (warned, refused string) {
+	s, err := parseSettings(cfg)
+	if err == nil {
+		err = refuse(cfg, libp2p.NilRouterOption)
+	}
+	if err != nil {
+		return "", err.Error()
+	}
+	return strings.Join(review(cfg, s, false, cfg.Ipns.UsePubsub == config.True), "\n"), ""
+}
+
+// A new version of Kubo may bring keys, and each needs a decision.
+func TestTheManualSaysWhatBecomesOfEachOfKubosKeys(t *testing.T) {
+	manual, err := os.ReadFile("../docs/configuration.md")
+	if err != nil {
+		t.Fatal(err)
+	}
+	if warned, refused := verdict(configured()); warned+refused != "" {
+		t.Fatalf("the profile itself gets %s%s", warned, refused)
+	}
+	rows := strings.Split(string(manual), "\n")
+	for _, key := range slices.Concat(keysOf("Routing", reflect.TypeFor[config.Routing]()), keysOf("Provide", reflect.TypeFor[config.Provide]()),
+		keysOf("Ipns", reflect.TypeFor[config.Ipns]()), keysOf("Internal.Bitswap", reflect.TypeFor[config.InternalBitswap]())) {
+		i := slices.IndexFunc(rows, func(row string) bool {
+			return strings.HasPrefix(row, "| `") && strings.Contains(strings.Split(row, "|")[1], "`"+key+"`")
+		})
+		if i < 0 {
+			t.Errorf("the table lacks %s", key)
+			continue
+		}
+		// What is said, on an open node and an anonymous one, for any of these values.
+		var warned, anonymously, refused bool
+		for _, value := range []string{samples[key], "true", "-1"} {
+			if cfg := configured(key, value); cfg != nil {
+				warning, refusal := verdict(cfg)
+				anonymous, _ := verdict(configured(key, value, settingsPath+".Anonymous", "true"))
+				warned, anonymously, refused = warned || strings.Contains(warning, key), anonymously || anonymous != "", refused || refusal != ""
+			}
+		}
+		row := strings.ToLower(strings.Split(rows[i], "|")[2])
+		const onlyAnonymous = "warned of on an anonymous node"
+		if strings.Contains(strings.Replace(row, onlyAnonymous, "", 1), "warn") != warned || strings.Contains(row, onlyAnonymous) && !anonymously ||
+			strings.Contains(row, "refused") != refused {
+			t.Errorf("%s is warned of: %t, on an anonymous node: %t, refused: %t; the manual says%s", key, warned, anonymously, refused, row)
+		}
+	}
+}
+
+func TestOnlyTheFirstReleasesProfileLosesItsSilence(t *testing.T) {
+	const released = `{"Enable": true, "MaxPeers": 0}`
+	for _, c := range []struct {
+		control                   string
+		marked, anonymous, silent bool
+	}{
+		{control: "null", marked: true},
+		{control: released},
+		{control: released, marked: true, silent: true},
+		{control: `{"MaxPeers": 0}`, silent: true},
+		{control: released, anonymous: true, silent: true},
+		{control: `{"Enable": false}`, marked: true, anonymous: true, silent: true},
+	} {
+		cfg := configured(broadcastKey, c.control, settingsPath+".Anonymous", fmt.Sprint(c.anonymous))
+		if !c.marked {
+			delete(cfg.Plugins.Plugins, profileMark)
+		}
+		if b := broadcastOf(withBroadcast(cfg)); (b.Enable.WithDefault(true) && b.MaxPeers.WithDefault(-1) == 0) != c.silent {
+			t.Errorf("%+v gives %+v", c, b)
+		}
+	}
+}
