@@ -24,9 +24,10 @@ import (
 // signs its addresses anew, and never shows older ones again. So check-ins that go back
 // to an earlier record come from two nodes, also if those are of the first release.
 
+const duplicatesBucket store.Bucket = "duplicates"
+
 const (
-	duplicatesBucket store.Bucket = "duplicates"
-	maxRuns                       = 4 // of one peer
+	maxRuns = 4 // of one peer
 	// runAbsence is how long after its last check-in a node counts as running.
 	runAbsence = CheckInInterval + time.Minute
 )

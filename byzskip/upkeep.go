@@ -138,6 +138,10 @@ func (n *Node) checkIn() error {
 	}
 
 	defer n.saveOrLog()
+	if old.Duplicate != nil && fresh.Duplicate == nil { // others may know us by its addresses
+		n.driver.Outdate()
+		n.readdress()
+	}
 	if (fresh.ClockOffset - old.ClockOffset).Abs() > clockJump {
 		n.driver.Restart((*overlay.Credential)(fresh))
 		return nil

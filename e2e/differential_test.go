@@ -48,10 +48,10 @@ func (n *trial) start(which *node) {
 }
 
 // album adds a folder with a file of several blocks, which only label decides.
-func (n *trial) album(label string, flags ...string) (root, photo string) {
+func (n *trial) album(label string) (root, photo string) {
 	dir, photo := filepath.Join(n.TempDir(), "album"), strings.Repeat(label+rig.Noise(1, 997), 300)
 	rig.Write(n.T, filepath.Join(dir, "photo"), photo)
-	return n.giver.Run(append([]string{"add", "-Qr", dir}, flags...)...), photo
+	return n.giver.Run("add", "-Qr", dir), photo
 }
 
 func digest(text string) string { return fmt.Sprintf("%x", sha256.Sum256([]byte(text))) }

@@ -72,7 +72,7 @@ func TestACopiedRepoIsNamed(t *testing.T) {
 	t.Parallel()
 	o := tree.Found(t)
 	o.Serve()
-	other, first := newMember(o), newMember(o)
+	other, first := newMember(o), newMember(o, "--client")
 	second := copyOf(first)
 	other.start()
 	first.start(other)
@@ -85,6 +85,7 @@ func TestACopiedRepoIsNamed(t *testing.T) {
 	second.Run("shutdown")
 	first.Await("all is well", func(s rig.Status) bool { return s.Ready && len(s.Problems) == 0 })
 	rig.Equal(t, "the authority still names it", strings.Contains(o.Admin("members"), "Duplicate"), false)
+	rig.Eventually(t, "others know the first one's address", func() bool { return strings.Contains(other.Run("routing", "findpeer", first.ID()), first.swarm) })
 }
 
 func TestReadsSayWhyRoutingIsOut(t *testing.T) {
@@ -106,7 +107,8 @@ func TestReadsSayWhyRoutingIsOut(t *testing.T) {
 
 	stopAuthority(syscall.SIGTERM)
 	taker.awaitProblem("certificate expired")
-	failWith("certificate expired", []string{"cat", absent}, []string{"pin", "add", partial}, []string{"routing", "findpeer", taker.Run("key", "gen", "--ipns-base", "b58mh", "nobody")})
+	failWith("certificate expired", []string{"cat", absent}, []string{"pin", "add", partial}, []string{"refs", "-r", partial},
+		[]string{"routing", "findpeer", taker.Run("key", "gen", "--ipns-base", "b58mh", "nobody")})
 	status, body := taker.gateway("/ipfs/" + absent)
 	rig.Contains(t, body, "certificate expired")
 	rig.Equal(t, "the gateway fails", status >= http.StatusInternalServerError, true)

@@ -1,6 +1,9 @@
 package e2e
 
 import (
+	"encoding/base64"
+	"fmt"
+	"io"
 	"net/http"
 	"net/http/httptest"
 	"net/http/httputil"
@@ -8,7 +11,12 @@ import (
 	"path/filepath"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
+
+	"github.com/ipfs/go-cid"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/multiformats/go-multihash"
 
 	"github.com/skipstone-net/skipstone/internal/lab/devnet"
 	"github.com/skipstone-net/skipstone/internal/lab/rig"
@@ -17,6 +25,10 @@ import (
 func (n *node) routingAPI(path string) (status int, body string) {
 	n.T.Helper()
 	return httpGet(n.T, "http://"+n.Run("config", rig.ConfigPrefix+"RoutingAPI")+"/routing/v1"+path, "Accept", "application/json")
+}
+
+func rawCID(text string) string {
+	return cid.NewCidV1(cid.Raw, rig.Must(multihash.Sum([]byte(text), multihash.SHA2_256, -1))).String()
 }
 
 func TestReadingThePublicNetwork(t *testing.T) {
@@ -44,6 +56,7 @@ func TestReadingThePublicNetwork(t *testing.T) {
 	o.Serve()
 	other, reader := newMember(o), newMember(o)
 	reader.Configure(rig.ConfigPrefix+"PublicRouters", quoted(front.URL))
+	reader.Configure("Ipns.UsePubsub", "true")
 	other.start()
 	reader.start(other)
 	rig.Equal(t, "it is found without the key", publisher.provides(other, root), false)
@@ -53,13 +66,41 @@ func TestReadingThePublicNetwork(t *testing.T) {
 	members, own := other.add("a member's", "--fast-provide-wait"), reader.add("its own", "--fast-provide-wait")
 	reader.Run("name", "publish", own)
 	rig.Equal(t, "a member's file is found", other.provides(reader, members), true)
+	topic := "floodsub:/record/" + base64.RawURLEncoding.EncodeToString([]byte("/ipns/"+rig.Must(peer.Decode(reader.ID()))))
+	rig.Eventually(t, "pubsub has announced the name's topic", func() bool { return reader.provides(other, rawCID(topic)) })
 	mu.Lock()
 	defer mu.Unlock()
 	rig.Contains(t, requests, "GET /routing/v1/providers/"+root)
-	for _, secret := range []string{"PUT", "POST", members, own} {
+	for _, secret := range []string{"PUT", "POST", members, own, rawCID(topic)} {
 		rig.Equal(t, "the router has seen "+secret, strings.Contains(requests, secret), false)
 	}
 	rig.Equal(t, "names that the router has seen", strings.Count(requests, "/ipns/"), 1)
+}
+
+func TestASilentRouterLeavesSearchesForMembersFiles(t *testing.T) {
+	t.Parallel()
+	const searches = 8 // Bitswap's, at once
+	var asks atomic.Int32
+	var heldAll atomic.Bool
+	silent := httptest.NewServer(http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
+		heldAll.CompareAndSwap(false, asks.Add(1) >= searches)
+		defer asks.Add(-1)
+		<-r.Context().Done()
+	}))
+	t.Cleanup(silent.Close)
+	o := tree.Found(t)
+	o.Serve()
+	giver, n := newMember(o), newMember(o)
+	n.Set("PublicRouters", silent.URL)
+	n.Configure(devnet.BroadcastKey, devnet.NoBroadcast)
+	giver.start()
+	n.start(giver)
+	for i := range searches + 2 {
+		n.Background(io.Discard, "cat", rawCID(fmt.Sprint("absent ", i)))
+	}
+	rig.Eventually(t, "the router is asked", func() bool { return asks.Load() >= searches/2 })
+	rig.Equal(t, "contents", n.Run("cat", giver.add("a member's", "--fast-provide-wait")), "a member's")
+	rig.Equal(t, "the router has held all searches", heldAll.Load(), false)
 }
 
 func TestTheRoutingAPIListsProtocols(t *testing.T) {

@@ -48,7 +48,10 @@ func TestKeysThatCannotWorkAreRefusedOrWarnedOf(t *testing.T) {
 	n.Configure(rig.ConfigPrefix+"PublicRouters", "[]")
 	n.Configure("Ipns.UsePubsub", "true")
 	n.Configure("Routing.AcceleratedDHTClient", "true")
+	publish := []string{"--offline", "name", "publish", "--allow-offline", n.add("a leaflet")}
+	n.Fails("nothing is published anonymously", publish...)
 	_, printed := n.AnyDaemon()
+	n.Fails("nothing is published anonymously", publish...)
 	rig.Contains(t, printed, "Warning: Ipns.UsePubsub has no effect on an anonymous node", "Warning: Routing.AcceleratedDHTClient has no effect")
 }
 

@@ -1,10 +1,13 @@
 package plugin
 
 import (
+	"cmp"
 	"context"
 
 	"github.com/ipfs/boxo/namesys"
 	"github.com/ipfs/boxo/path"
+	cmds "github.com/ipfs/go-ipfs-cmds"
+	"github.com/ipfs/kubo/core/commands/cmdenv"
 	"github.com/libp2p/go-libp2p/core/crypto"
 
 	"github.com/skipstone-net/skipstone/plugin/internal/names"
@@ -15,14 +18,29 @@ import (
 type publishingKey struct{}
 
 // A nameSystem is Kubo's, in a daemon that routes through us.
-type nameSystem struct {
-	names.System
-	anonymous bool
-}
+type nameSystem struct{ names.System }
 
 func (n nameSystem) Publish(ctx context.Context, key crypto.PrivKey, value path.Path, options ...namesys.PublishOption) error {
-	if n.anonymous { // before the record is saved, or it would go out once the node is not
-		return errAnonymous
-	}
 	return n.System.Publish(context.WithValue(ctx, publishingKey{}, true), key, value, options...)
+}
+
+// refuseAnonymously guards `name publish`, which saves its record also when it fails or is
+// offline. The record would go out once the node is no longer anonymous.
+func refuseAnonymously(publish *cmds.Command) {
+	stock := publish.Run
+	publish.Run = func(req *cmds.Request, res cmds.ResponseEmitter, env cmds.Environment) error {
+		node, err := cmdenv.GetNode(env)
+		if err != nil {
+			return err
+		}
+		cfg, err := node.Repo.Config()
+		if r, ok := node.DHTClient.(*router); ok { // it goes by the settings that it has started with
+			cfg = r.config
+		}
+		if err == nil && enabled(cfg) && anonymous(cfg) {
+			_, err := parseSettings(cfg)
+			return cmp.Or(err, errAnonymous)
+		}
+		return stock(req, res, env)
+	}
 }

@@ -8,6 +8,7 @@ import (
 	"sync/atomic"
 
 	cmds "github.com/ipfs/go-ipfs-cmds"
+	"github.com/ipfs/kubo/core/commands"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip"
@@ -43,16 +44,16 @@ func duplicated(other *cert.Addresses) string {
 		"stop one, or give it its own identity with `ipfs key rotate --oldkey old` and join with a new invitation", other.Addrs[:min(2, len(other.Addrs))])
 }
 
-// Outage returns why no read from the network can succeed now, or nil.
-func (r *router) Outage(ctx context.Context) error {
+// ready returns the member, or why no read from the network can succeed now.
+func (r *router) ready(ctx context.Context) (*member, error) {
 	m, err := r.wait(ctx)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	if err = r.outage(m); err == nil && m.anonymous {
 		_, err = m.anon.Circuit(ctx)
 	}
-	return err
+	return m, err
 }
 
 // lapsed reports whether the node is no member now, as opposed to one that reaches nobody.
@@ -87,6 +88,9 @@ func explainFailures(c *cmds.Command, seen map[*cmds.Command]bool) {
 			slot := new(atomic.Pointer[error])
 			explained := *req // the server reads the request meanwhile
 			explained.Context = context.WithValue(req.Context, causeKey{}, slot)
+			if sub == commands.RefsCmd {
+				res = explainedRefs{res, slot}
+			}
 			err := stock(&explained, res, env)
 			switch cause := slot.Load(); {
 			case cause == nil:
@@ -98,4 +102,18 @@ func explainFailures(c *cmds.Command, seen map[*cmds.Command]bool) {
 			return err
 		}
 	}
+}
+
+// explainedRefs is for `refs`, which emits its errors as results.
+type explainedRefs struct {
+	cmds.ResponseEmitter
+	cause *atomic.Pointer[error]
+}
+
+func (e explainedRefs) Emit(value any) error {
+	cause := e.cause.Load()
+	if ref, ok := value.(*commands.RefWrapper); ok && ref.Err != "" && cause != nil && !strings.Contains(ref.Err, (*cause).Error()) {
+		ref.Err += ": " + (*cause).Error()
+	}
+	return e.ResponseEmitter.Emit(value)
 }

@@ -12,6 +12,7 @@ import (
 	serialize "github.com/ipfs/kubo/config/serialize"
 	"github.com/ipfs/kubo/core"
 	"github.com/ipfs/kubo/core/commands"
+	namecmd "github.com/ipfs/kubo/core/commands/name"
 	kuboplugin "github.com/ipfs/kubo/plugin"
 	"github.com/ipfs/kubo/plugin/loader"
 	"go.uber.org/fx"
@@ -35,6 +36,7 @@ func Register(root *cmds.Command) {
 		delete(tree.Subcommands, "update")
 	}
 	explainKademliaCommands(commands.Root)
+	refuseAnonymously(namecmd.PublishCmd)
 	explainFailures(commands.Root, map[*cmds.Command]bool{})
 	addVersionLine()
 }
@@ -73,7 +75,7 @@ func (p *fxPlugin) Options(info core.FXNodeInfo) ([]fx.Option, error) {
 // own plugins have decorated the name system already.
 func (*fxPlugin) Start(n *core.IpfsNode) error {
 	if r, ok := n.DHTClient.(*router); ok {
-		n.Namesys = nameSystem{names.System{NameSystem: n.Namesys, Keeper: r.names}, r.settings.anonymous}
+		n.Namesys = nameSystem{names.System{NameSystem: n.Namesys, Keeper: r.names}}
 		n.ResourceManager = n.PeerHost.Network().ResourceManager()
 	}
 	return nil

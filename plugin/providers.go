@@ -3,12 +3,13 @@ package plugin
 import (
 	"context"
 	"errors"
-	"slices"
 	"time"
 
+	"github.com/ipfs/boxo/routing/providerquerymanager"
 	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/routing"
+	"golang.org/x/sync/semaphore"
 
 	"github.com/skipstone-net/skipstone/internal/base/clock"
 )
@@ -22,33 +23,65 @@ const (
 	providerPatience  = 4 * time.Second
 )
 
+// maxPublicSearches leaves half of Bitswap's searches to the network, however slow the
+// public routers are. A fetch that finds no room searches again.
+const maxPublicSearches = providerquerymanager.DefaultMaxInProcessRequests / 2
+
 func (r *router) FindProvidersAsync(ctx context.Context, c cid.Cid, count int) <-chan peer.AddrInfo {
 	return providersFrom(ctx, func(ctx context.Context, send func(peer.AddrInfo)) {
-		ctx, enough := context.WithCancel(ctx)
-		defer enough()
-		found, others := 0, false
-		err := r.Outage(ctx)
-		if m := r.running(); err == nil && m != nil {
-			for provider := range m.reads.FindProvidersAsync(ctx, c, count) {
-				found, others = found+1, others || provider.ID != r.args.Host.ID()
-				send(provider)
-			}
-		}
-		if !others && r.settings.public != nil && (count == 0 || found < count) {
-			err = errors.Join(err, r.settings.public.FindProviders(ctx, c, func(provider peer.AddrInfo) {
-				if count == 0 || found < count {
-					send(provider)
-				}
-				if found++; found == count {
-					enough()
-				}
-			}))
-		}
-		if err != nil && found == 0 {
+		if err := r.FindProviders(ctx, c, count, send); err != nil {
 			blame(ctx, err)
 			routing.PublishQueryEvent(ctx, &routing.QueryEvent{Type: routing.QueryError, Extra: err.Error()})
 		}
 	})
+}
+
+// FindProviders fails only if it finds none, and cannot tell whether there are any.
+func (r *router) FindProviders(ctx context.Context, c cid.Cid, count int, send func(peer.AddrInfo)) error {
+	ctx, enough := context.WithCancel(ctx)
+	defer enough()
+	found, others := 0, false
+	err := inNetwork{r}.findProviders(ctx, c, count, func(provider peer.AddrInfo) {
+		found, others = found+1, others || provider.ID != r.args.Host.ID()
+		send(provider)
+	})
+	if !others && r.settings.public != nil && (count == 0 || found < count) {
+		err = errors.Join(err, r.settings.public.FindProviders(ctx, c, func(provider peer.AddrInfo) {
+			if count == 0 || found < count {
+				send(provider)
+			}
+			if found++; found == count {
+				enough()
+			}
+		}))
+	}
+	if found > 0 {
+		return nil
+	}
+	return err
+}
+
+func (n inNetwork) FindProvidersAsync(ctx context.Context, c cid.Cid, count int) <-chan peer.AddrInfo {
+	return providersFrom(ctx, func(ctx context.Context, send func(peer.AddrInfo)) { _ = n.findProviders(ctx, c, count, send) })
+}
+
+func (n inNetwork) findProviders(ctx context.Context, c cid.Cid, count int, send func(peer.AddrInfo)) error {
+	m, err := n.ready(ctx)
+	if err != nil {
+		return err
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	ctx, events := routing.RegisterForQueryEvents(ctx)
+	for provider := range m.reads.FindProvidersAsync(ctx, c, count) {
+		send(provider)
+	}
+	cancel()
+	for event := range events {
+		if event.Type == routing.QueryError {
+			err = errors.New(event.Extra)
+		}
+	}
+	return n.explained(m, err)
 }
 
 // relayDiscovery finds providers for others' circuits: in the open, also on an anonymous
@@ -62,7 +95,7 @@ func (d relayDiscovery) FindProvidersAsync(ctx context.Context, c cid.Cid, count
 			return
 		}
 		for provider := range m.dht.FindProvidersAsync(ctx, c, count) {
-			if !slices.Contains(d.config.Routing.IgnoreProviders, provider.ID.String()) {
+			if !ignores(d.config, provider.ID) {
 				send(provider)
 			}
 		}
@@ -70,7 +103,10 @@ func (d relayDiscovery) FindProvidersAsync(ctx context.Context, c cid.Cid, count
 }
 
 // bitswapDiscovery finds providers for the node's own fetches.
-type bitswapDiscovery struct{ *router }
+type bitswapDiscovery struct {
+	*router
+	publicSearches *semaphore.Weighted
+}
 
 func (d bitswapDiscovery) FindProvidersAsync(ctx context.Context, c cid.Cid, count int) <-chan peer.AddrInfo {
 	return providersFrom(ctx, func(ctx context.Context, send func(peer.AddrInfo)) {
@@ -83,7 +119,11 @@ func (d bitswapDiscovery) FindProvidersAsync(ctx context.Context, c cid.Cid, cou
 			patience = providerPatience // a record may outlast its provider by two days
 			send(provider)
 		}
-		if d.settings.public != nil && d.lacksAfter(ctx, c, patience) {
+		if d.settings.public == nil || !d.publicSearches.TryAcquire(1) {
+			return
+		}
+		defer d.publicSearches.Release(1)
+		if d.lacksAfter(ctx, c, patience) {
 			_ = d.settings.public.FindProviders(ctx, c, send) // it has logged the error
 		}
 	})

@@ -11,6 +11,8 @@ import (
 
 	"github.com/ipfs/kubo/config"
 	"github.com/ipfs/kubo/core/node/libp2p"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/test"
 )
 
 // keysOf lists the leaves of a part of Kubo's config.
@@ -122,5 +124,13 @@ func TestOnlyTheFirstReleasesProfileLosesItsSilence(t *testing.T) {
 		if b := broadcastOf(withBroadcast(cfg)); (b.Enable.WithDefault(true) && b.MaxPeers.WithDefault(-1) == 0) != c.silent {
 			t.Errorf("%+v gives %+v", c, b)
 		}
+	}
+}
+
+func TestIgnoredProvidersMayBeSpelledAsCIDs(t *testing.T) {
+	a, b, other := test.RandPeerIDFatal(t), test.RandPeerIDFatal(t), test.RandPeerIDFatal(t)
+	cfg := configured("Routing.IgnoreProviders", fmt.Sprintf("[%q, %q]", a, peer.ToCid(b)))
+	if got := []bool{ignores(cfg, a), ignores(cfg, b), ignores(cfg, other)}; !slices.Equal(got, []bool{true, true, false}) {
+		t.Errorf("ignored: %v", got)
 	}
 }

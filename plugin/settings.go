@@ -16,6 +16,7 @@ import (
 
 	"github.com/dustin/go-humanize"
 	"github.com/ipfs/kubo/config"
+	"github.com/libp2p/go-libp2p/core/peer"
 	ma "github.com/multiformats/go-multiaddr"
 	manet "github.com/multiformats/go-multiaddr/net"
 
@@ -160,6 +161,14 @@ func announced(cfg *config.Config) (addrs []ma.Multiaddr) {
 		}
 	}
 	return addrs
+}
+
+// ignores reports whether Routing.IgnoreProviders has a peer, in either spelling.
+func ignores(cfg *config.Config, provider peer.ID) bool {
+	return slices.ContainsFunc(cfg.Routing.IgnoreProviders, func(text string) bool {
+		id, _ := peer.Decode(text) // Kubo refuses what cannot be read
+		return id == provider
+	})
 }
 
 // reprovideInterval is Kubo's, unless records would expire first. Zero is never.

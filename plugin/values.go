@@ -71,7 +71,7 @@ func isName(key string) bool {
 	return err == nil
 }
 
-// inNetwork is the values that the network's members hold.
+// inNetwork is the router without the node's own copy, pubsub and the public routers.
 type inNetwork struct{ *router }
 
 func (n inNetwork) PutValue(ctx context.Context, key string, value []byte, opts ...routing.Option) error {
@@ -83,10 +83,7 @@ func (n inNetwork) PutValue(ctx context.Context, key string, value []byte, opts 
 }
 
 func (n inNetwork) GetValue(ctx context.Context, key string, opts ...routing.Option) ([]byte, error) {
-	m, err := n.wait(ctx)
-	if err == nil {
-		err = n.Outage(ctx)
-	}
+	m, err := n.ready(ctx)
 	if err != nil {
 		return nil, err
 	}

@@ -29,6 +29,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peerstore"
 	"github.com/libp2p/go-libp2p/core/routing"
 	"go.uber.org/fx"
+	"golang.org/x/sync/semaphore"
 
 	"github.com/skipstone-net/skipstone/plugin/internal/announce"
 	"github.com/skipstone-net/skipstone/plugin/internal/names"
@@ -144,7 +145,11 @@ func insideKubo(options []fx.Option) []fx.Option {
 	if i := slices.IndexFunc(options, func(o fx.Option) bool { return strings.Contains(o.String(), hostConstructor) }); i >= 0 {
 		options[i] = fx.Module("kubo", options[i],
 			fx.Decorate(withBroadcast, widenResources, withHostOptions),
-			whenOnline(func(r *router, _ routing.ContentDiscovery) routing.ContentDiscovery { return bitswapDiscovery{r} }),
+			whenOnline(func(r *router, _ routing.ContentDiscovery) routing.ContentDiscovery {
+				return bitswapDiscovery{r, semaphore.NewWeighted(maxPublicSearches)}
+			}),
+			// Pubsub finds a topic's peers by this, and the public routers are not to learn of names that way.
+			whenOnline(func(r *router, _ routing.ContentRouting) routing.ContentRouting { return inNetwork{r} }),
 			whenOnline(func(r *router, stock exchange.Interface) exchange.Interface {
 				if sessions, ok := stock.(exchange.SessionExchange); ok {
 					return watchedExchange{sessions, r}

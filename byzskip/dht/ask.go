@@ -68,7 +68,18 @@ func (d *DHT) publish(ctx context.Context, draft *pb.Record) error {
 	if err != nil {
 		return err
 	}
-	return d.put(ctx, signed[0])
+	if err = d.put(ctx, signed[0]); err != nil && draft.Kind == pb.RecordKind_PROVIDER {
+		d.retract(signed[0].Record)
+	}
+	return err
+}
+
+// retract removes our own copies of announcements that have failed. As their owner we
+// would hand them on later, when the caller may no longer want them known.
+func (d *DHT) retract(failed ...*pb.Record) {
+	if err := d.store.Remove(d.ctx, failed); err != nil {
+		log.Debugw("cannot remove failed announcements", "err", err)
+	}
 }
 
 func (d *DHT) put(ctx context.Context, r records.Record) error {

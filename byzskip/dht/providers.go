@@ -9,6 +9,7 @@ import (
 
 	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/routing"
 	"github.com/multiformats/go-multihash"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
@@ -78,14 +79,16 @@ func (d *DHT) ProvideMany(ctx context.Context, hashes []multihash.Multihash) err
 		if err != nil {
 			return err
 		}
+		var failed []*pb.Record
 		for i, err := range d.place(ctx, signed) {
 			if err != nil {
-				partial.Failed = append(partial.Failed, byKey[keys[i]])
+				partial.Failed, failed = append(partial.Failed, byKey[keys[i]]), append(failed, signed[i].Record)
 			}
 			if errors.Is(err, ErrNoRoom) {
 				partial.NoRoom = append(partial.NoRoom, byKey[keys[i]])
 			}
 		}
+		d.retract(failed...)
 		if err := ctx.Err(); err != nil {
 			return err
 		}
@@ -99,7 +102,8 @@ func (d *DHT) ProvideMany(ctx context.Context, hashes []multihash.Multihash) err
 // FindProvidersAsync sends up to count providers of a block, or with count 0 all
 // that the owners hold. The first come as soon as they are verified, and the rest
 // once all owners have had their say, from each in turn. If a later answer has newer
-// addresses for a provider, it is sent again with those.
+// addresses for a provider, it is sent again with those. If the owners cannot be heard,
+// it publishes a [routing.QueryError] to ctx.
 func (d *DHT) FindProvidersAsync(ctx context.Context, c cid.Cid, count int) <-chan peer.AddrInfo {
 	out := make(chan peer.AddrInfo)
 	go func() {
@@ -119,6 +123,7 @@ func (d *DHT) FindProvidersAsync(ctx context.Context, c cid.Cid, count int) <-ch
 		})
 		if err == nil && search.Err() != nil {
 			log.Warnw("cannot look for providers", "err", search.Err())
+			routing.PublishQueryEvent(ctx, &routing.QueryEvent{Type: routing.QueryError, Extra: unanswered(search.Err()).Error()})
 		}
 	}()
 	return out

@@ -78,7 +78,10 @@ func (n Node) PinPorts() error {
 }
 
 // NoBroadcast, as the value of BroadcastKey, leaves Bitswap only the providers that routing finds.
-const BroadcastKey, NoBroadcast = "Internal.Bitswap.BroadcastControl", `{"MaxPeers": 0}`
+const (
+	BroadcastKey = "Internal.Bitswap.BroadcastControl"
+	NoBroadcast  = `{"MaxPeers": 0}`
+)
 
 // Configure is `ipfs config --json`, without the cost of a process.
 func (n Node) Configure(key, value string) error {

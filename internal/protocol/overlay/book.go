@@ -132,6 +132,13 @@ func (b *Book) revoke(list *cert.Revocations) bool {
 // Readdress signs the host's addresses if they have changed, and says whether.
 func (b *Book) Readdress() (bool, error) { return b.readdress(false) }
 
+// Outdate has the next [Book.Readdress] sign anew, also if nothing has changed.
+func (b *Book) Outdate() {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.signed = nil
+}
+
 // readdress dates addresses by the authority's time, since others keep those of the
 // latest date. After a correction of the clock, the last date means nothing.
 func (b *Book) readdress(corrected bool) (bool, error) {

@@ -21,8 +21,8 @@ import (
 // A Router is what [Serve] answers from.
 type Router interface {
 	routing.Routing
-	// Outage returns why no provider can be found now, or nil.
-	Outage(context.Context) error
+	// FindProviders fails if it finds none, and cannot tell whether there are any.
+	FindProviders(ctx context.Context, c cid.Cid, limit int, found func(peer.AddrInfo)) error
 }
 
 // Serve answers on l until the result is closed. Unlike Kubo's gateway, it says which
@@ -47,12 +47,26 @@ func peerRecord(info peer.AddrInfo) *types.PeerRecord {
 	return record
 }
 
+// FindProviders waits for the first, since only until then can it fail.
 func (s service) FindProviders(ctx context.Context, c cid.Cid, limit int) (iter.ResultIter[types.Record], error) {
-	if err := s.Outage(ctx); err != nil {
+	ctx, cancel := context.WithCancel(ctx)
+	found := make(chan peer.AddrInfo)
+	var err error
+	go func() {
+		defer close(found)
+		err = s.Router.FindProviders(ctx, c, limit, func(provider peer.AddrInfo) {
+			select {
+			case found <- provider:
+			case <-ctx.Done():
+			}
+		})
+	}()
+	p := &providers{found: found, cancel: cancel}
+	if p.ahead = p.Next(); !p.ahead && err != nil {
+		cancel()
 		return nil, err
 	}
-	ctx, cancel := context.WithCancel(ctx)
-	return iter.ToResultIter[types.Record](&providers{found: s.FindProvidersAsync(ctx, c, limit), cancel: cancel}), nil
+	return iter.ToResultIter[types.Record](p), nil
 }
 
 func (s service) FindPeers(ctx context.Context, id peer.ID, _ int) (iter.ResultIter[*types.PeerRecord], error) {
@@ -88,10 +102,13 @@ type providers struct {
 	found  <-chan peer.AddrInfo
 	cancel context.CancelFunc
 	last   peer.AddrInfo
+	ahead  bool // last is yet to be given
 }
 
 func (p *providers) Next() (ok bool) {
-	p.last, ok = <-p.found
+	if ok, p.ahead = p.ahead, false; !ok {
+		p.last, ok = <-p.found
+	}
 	return ok
 }
 

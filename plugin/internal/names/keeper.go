@@ -50,6 +50,7 @@ type Keeper struct {
 	Config
 	wake  chan struct{}
 	turns sync.Map // of a chan struct{} for each name, which is held while its record changes
+	owed  sync.Map // of a debt for some names, which changes in their turn
 
 	mu     sync.Mutex
 	failed map[ipns.Name]error
@@ -115,6 +116,7 @@ func (k *Keeper) putEach(ctx context.Context, due func(ipns.Name) bool) {
 	keys := k.keys()
 	for name := range k.failures() {
 		if keys[name] == nil { // its key has been removed
+			k.owed.Delete(name)
 			k.note(name, nil)
 		}
 	}
@@ -155,6 +157,9 @@ func nameOf(key crypto.PrivKey) ipns.Name {
 
 // put sends the name's last record as it is. Only boxo's republisher makes one last longer.
 func (k *Keeper) put(ctx context.Context, name ipns.Name, key crypto.PubKey) error {
+	if owed, err := k.pay(ctx, name); owed {
+		return err
+	}
 	for followed := false; ; followed = true {
 		record, err := k.last(ctx, name)
 		if record == nil || ipns.Validate(record, key) != nil {

@@ -108,6 +108,9 @@ func TestARepoThatIsBehindPublishes(t *testing.T) {
 		if !errors.Is(err, dht.ErrSuperseded) || !strings.Contains(err.Error(), "--sequence 42") {
 			t.Errorf("with too low a number: %v", err)
 		}
+		if err := restored.Publish(ctx, key, file("now"), namesys.PublishWithSequence(1)); !strings.Contains(fmt.Sprint(err), "--sequence 42") {
+			t.Errorf("with a number below the repo's: %v", err)
+		}
 		if n.Must(restored.Publish(ctx, key, file("now"))); !holds(ctx, lost.Keeper.Network, key, "now") {
 			t.Error("the name has not changed")
 		}
@@ -144,11 +147,26 @@ func TestASupersededKeyStopsNoOtherAndIsNotRolledBack(t *testing.T) {
 	}
 }
 
+func TestARenewalDoesNotWinOverAnotherNodesRecordOfTheSameNumber(t *testing.T) {
+	run(t, func(t *testing.T, n *testnet.Net, a, b *repo) {
+		ctx, key := t.Context(), a.Keeper.Self
+		n.Must(a.Publish(ctx, key, file("first")))
+		n.Must(b.Publish(ctx, key, file("second")))
+		n.Must(a.Publish(ctx, key, file("third")))
+		n.Must(b.Renewing().Publish(ctx, key, file("second")))
+		if !holds(ctx, a.Keeper.Network, key, "third") {
+			t.Error("the name has gone back")
+		}
+	})
+}
+
 func TestAFailedPublishIsReportedAndRetried(t *testing.T) {
 	run(t, func(t *testing.T, n *testnet.Net, a, b *repo) {
 		ctx, key, id := t.Context(), a.Keeper.Self, n.Members[0].Host.ID()
-		n.Must(a.Publish(ctx, key, file("before")))
 		defer a.keep(t)()
+		n.Must(b.Keeper.Keystore.Put("shared", key))
+		n.Must(b.Publish(ctx, key, file("before"), namesys.PublishWithSequence(5)))
+		defer b.keep(t)()
 		n.Isolate(id)
 		n.Eventually("it knows that it is cut off", time.Minute, func(context.Context) bool { return n.Members[0].Node.Status().Err != nil })
 		if err := a.Publish(ctx, key, file("meanwhile")); !strings.Contains(fmt.Sprint(err), "retried") || a.Keeper.Err() == nil {

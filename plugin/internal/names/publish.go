@@ -6,11 +6,13 @@ import (
 	"fmt"
 	"math"
 	"slices"
+	"time"
 
 	"github.com/ipfs/boxo/ipns"
 	"github.com/ipfs/boxo/namesys"
 	"github.com/ipfs/boxo/path"
 	"github.com/libp2p/go-libp2p/core/crypto"
+	"github.com/libp2p/go-libp2p/core/routing"
 
 	"github.com/skipstone-net/skipstone/byzskip/dht"
 	"github.com/skipstone-net/skipstone/internal/base/clock"
@@ -32,19 +34,13 @@ func (s System) Publish(ctx context.Context, key crypto.PrivKey, value path.Path
 		return err
 	}
 	defer done()
-	err = s.NameSystem.Publish(ctx, key, value, options...)
+	err = s.supersede(ctx, key, value, options)
 	if errors.Is(err, namesys.ErrInvalidSequence) {
 		return err
 	}
-	if errors.Is(err, dht.ErrSuperseded) {
-		switch next, readErr := s.next(ctx, name); {
-		case readErr != nil:
-			err = fmt.Errorf("%w, whose sequence number is unknown: %w", dht.ErrSuperseded, readErr)
-		case namesys.ProcessPublishOptions(options).Sequence != nil:
-			err = fmt.Errorf("%w, with sequence number %d: run `ipfs name publish` with --sequence %d, or without --sequence", dht.ErrSuperseded, next-1, next)
-		default:
-			err = s.NameSystem.Publish(ctx, key, value, append(slices.Clip(options), namesys.PublishWithSequence(next))...)
-		}
+	s.Keeper.owed.Delete(name)
+	if chosen := namesys.ProcessPublishOptions(options); err != nil && chosen.Sequence == nil {
+		s.Keeper.owed.Store(name, debt{chosen.EOL, func(ctx context.Context) error { return s.supersede(ctx, key, value, options) }})
 	}
 	if s.Keeper.ended(name, err); errors.Is(err, dht.ErrSuperseded) || err == nil {
 		return err
@@ -52,21 +48,65 @@ func (s System) Publish(ctx context.Context, key crypto.PrivKey, value path.Path
 	return fmt.Errorf("%w (it will be retried: see `ipfs skipstone status`)", err)
 }
 
-// next returns the sequence number after the network's.
+// supersede needs the name's turn.
+func (s System) supersede(ctx context.Context, key crypto.PrivKey, value path.Path, options []namesys.PublishOption) error {
+	err := s.NameSystem.Publish(ctx, key, value, options...)
+	if !errors.Is(err, dht.ErrSuperseded) && !errors.Is(err, namesys.ErrInvalidSequence) {
+		return err
+	}
+	switch next, readErr := s.next(ctx, nameOf(key)); {
+	case readErr != nil:
+		return fmt.Errorf("%w, and the number to give is unknown: %w", err, readErr)
+	case namesys.ProcessPublishOptions(options).Sequence != nil:
+		return fmt.Errorf("%w: run `ipfs name publish` with --sequence %d, or without --sequence", err, next)
+	default:
+		return s.NameSystem.Publish(ctx, key, value, append(slices.Clip(options), namesys.PublishWithSequence(next))...)
+	}
+}
+
+// next returns the sequence number after the network's and the repo's.
 func (s System) next(ctx context.Context, name ipns.Name) (uint64, error) {
-	raw, err := s.Keeper.Network.GetValue(ctx, string(name.RoutingKey()))
-	if err != nil {
+	theirs, err := s.Keeper.Network.GetValue(ctx, string(name.RoutingKey()))
+	if err != nil && !errors.Is(err, routing.ErrNotFound) {
 		return 0, err
 	}
-	record, err := ipns.UnmarshalRecord(raw)
+	ours, _ := s.Keeper.Published.Get(ctx, namesys.IpnsDsKey(name)) // there may be none
+	var highest uint64
+	for _, raw := range [][]byte{theirs, ours} {
+		if record, err := ipns.UnmarshalRecord(raw); err == nil {
+			sequence, _ := record.Sequence()
+			highest = max(highest, sequence)
+		}
+	}
+	if highest == math.MaxUint64 {
+		return 0, errors.New("the highest that there is has been used")
+	}
+	return highest + 1, nil
+}
+
+// A debt is a user's publish that has failed. Unlike a record that is only kept, it
+// goes above whatever the network turns out to have.
+type debt struct {
+	expires time.Time
+	publish func(context.Context) error
+}
+
+// pay reports whether there was a debt.
+func (k *Keeper) pay(ctx context.Context, name ipns.Name) (owed bool, err error) {
+	done, err := k.turn(ctx, name)
 	if err != nil {
-		return 0, err
+		return true, err
 	}
-	sequence, err := record.Sequence()
-	if err == nil && sequence == math.MaxUint64 {
-		err = errors.New("it is the highest that there is")
+	defer done()
+	entry, _ := k.owed.LoadAndDelete(name)
+	d, owed := entry.(debt)
+	if !owed || time.Now().After(d.expires) {
+		return false, nil
 	}
-	return sequence + 1, err
+	if err = d.publish(ctx); err != nil {
+		k.owed.Store(name, d)
+	}
+	return true, err
 }
 
 // ended leaves a name that could not be published to [Keeper.Run].
@@ -84,6 +124,11 @@ type renewing System
 
 func (r renewing) Publish(ctx context.Context, key crypto.PrivKey, value path.Path, options ...namesys.PublishOption) error {
 	name := nameOf(key)
+	if _, owed := r.Keeper.owed.Load(name); owed {
+		return nil
+	}
+	// Another node's record may have the same number, and a later expiry would win over it.
+	_ = r.Keeper.follow(ctx, name)
 	done, err := r.Keeper.turn(ctx, name)
 	if err != nil {
 		return err
