@@ -90,7 +90,8 @@ func TestAmongByzantineMembers(t *testing.T) {
 		tree.Skipstone(t).Run("devnet", "start", "--dir", dir, "node-2")
 		secret := c.Given("never announced").Run("add", "-Q", "--pin=false")
 		a.Run("swarm", "connect", "/p2p/"+c.ID())
-		rig.Equal(t, "providers", a.Run("routing", "findprovs", secret), "")
+		none, _, _ := a.Try("routing", "findprovs", secret) // it fails if all owners at a place are silent
+		rig.Equal(t, "providers", none, "")
 		a.Fails("deadline", "cat", "--timeout", "3s", secret)
 
 		c.Run("routing", "provide", secret)
