@@ -13,6 +13,15 @@ import (
 	"github.com/skipstone-net/skipstone/internal/lab/rig"
 )
 
+// moveAuthority serves it again at another port.
+func moveAuthority(o rig.Operator, stop rig.Stop) {
+	o.T.Helper()
+	stop(syscall.SIGTERM)
+	o.Port = devnet.FreePort()
+	o.Admin("configure", "--listen", o.Addr())
+	o.Serve()
+}
+
 func TestJoiningBesideARunningDaemon(t *testing.T) {
 	t.Parallel()
 	o := tree.Found(t)
@@ -37,10 +46,7 @@ func TestJoiningBesideARunningDaemon(t *testing.T) {
 	rig.Eventually(t, "it has announced again", func() bool { return n.provides(other, root) })
 
 	t.Log("the authority moves")
-	stopAuthority(syscall.SIGTERM)
-	o.Port = devnet.FreePort()
-	o.Admin("configure", "--listen", o.Addr())
-	o.Serve()
+	moveAuthority(o, stopAuthority)
 	moved := time.Now()
 	join()
 	n.Await("the authority answers", func(s rig.Status) bool { return s.CheckedIn.After(moved) })
@@ -57,10 +63,7 @@ func TestAJoinThatNoDaemonHasTakenCountsAtTheNextStart(t *testing.T) {
 	n := newMember(o)
 	credential := filepath.Join(n.Repo, "skipstone", "credential.json")
 	old := rig.Read(t, credential)
-	stopAuthority(syscall.SIGTERM)
-	o.Port = devnet.FreePort()
-	o.Admin("configure", "--listen", o.Addr())
-	o.Serve()
+	moveAuthority(o, stopAuthority)
 	n.Run("skipstone", "join", o.Admin("invite"))
 	rig.Check(t, os.Rename(credential, filepath.Join(n.Repo, "skipstone", "joined.json")))
 	rig.Write(t, credential, old)

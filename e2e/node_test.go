@@ -92,11 +92,7 @@ func pair(o rig.Operator) (a, b *node) {
 // awaitProblem waits until the status names a problem in these words.
 func (n *node) awaitProblem(words string) {
 	n.T.Helper()
-	n.Await("the status says "+words, func(s rig.Status) bool { return says(s, words) })
-}
-
-func says(s rig.Status, words string) bool {
-	return strings.Contains(strings.Join(s.Problems, "\n"), words)
+	n.Await("the status says "+words, func(s rig.Status) bool { return strings.Contains(strings.Join(s.Problems, "\n"), words) })
 }
 
 // copyOf returns another repo with the same contents and other ports. The node is down.
