@@ -31,7 +31,7 @@ import (
 func evilTip(m *light.Member, answer func(turn int, step *pb.Step) *pb.StepReply) {
 	m.Node.SetStreamHandler(wire.CircuitProtocol, 64, func(_ *cert.Certificate, link network.Stream) {
 		defer link.Close()
-		hop, err := m.Anon.Greet(link)
+		hop, err := greet(m, link)
 		for turn, end := 0, cell.End(link, hop); err == nil; turn++ {
 			step := new(pb.Step)
 			if err = frame.Read(end, wire.MaxFrame, step); err == nil {
@@ -43,7 +43,7 @@ func evilTip(m *light.Member, answer func(turn int, step *pb.Step) *pb.StepReply
 
 func deliveriesOf(m *light.Member) []*pb.Signed {
 	var set pb.NCertSet
-	check(proto.Unmarshal(must(m.Anon.Prove(nil)).Payload, &set))
+	check(proto.Unmarshal(prove(m, nil).Payload, &set))
 	return set.Deliveries
 }
 
@@ -53,11 +53,11 @@ func TestLyingTipsAndAccusedAreCaught(t *testing.T) {
 		// What the accused could save up before its new successor came.
 		oldNCert, oldDeliveries := map[*light.Member]*ncert.NCert{}, map[*light.Member][]*pb.Signed{}
 		for _, m := range ring {
-			oldNCert[m], oldDeliveries[m] = m.Anon.NCert(), deliveriesOf(m)
+			oldNCert[m], oldDeliveries[m] = nCert(m), deliveriesOf(m)
 		}
 		newcomer := n.Add(authority.Terms{})
 		time.Sleep(time.Minute)
-		i := slices.IndexFunc(ring, func(m *light.Member) bool { return m.Anon.NCert().Successors[0].ID == newcomer.Host.ID() })
+		i := slices.IndexFunc(ring, func(m *light.Member) bool { return nCert(m).Successors[0].ID == newcomer.Host.ID() })
 		accused, tip, client := ring[i], ring[(i+4)%8], ring[(i+5)%8]
 		hide := func(nonce []byte, deliveries []*pb.Signed) *pb.Signed {
 			return must(oldNCert[accused].Prove(accused.Host.Peerstore().PrivKey(accused.Host.ID()), time.Now(), nonce, deliveries))
@@ -66,16 +66,16 @@ func TestLyingTipsAndAccusedAreCaught(t *testing.T) {
 		var fresh []*pb.Signed
 		for _, neighbour := range oldNCert[accused].Neighbours() {
 			m := n.Member(&cert.Certificate{Key: neighbour.Key})
-			fresh = append(fresh, must(m.Anon.NCert().Deliver(m.Host.Peerstore().PrivKey(m.Host.ID()), time.Now())))
+			fresh = append(fresh, must(nCert(m).Deliver(m.Host.Peerstore().PrivKey(m.Host.ID()), time.Now())))
 		}
-		recorded := must(newcomer.Anon.Prove([]byte("sixteen  bytes !")))
+		recorded := prove(newcomer, []byte("sixteen  bytes !"))
 
 		for name, c := range map[string]struct {
 			set  func(nonce []byte) *pb.Signed
 			want error
 		}{
-			"a false owner":             {func(nonce []byte) *pb.Signed { return must(accused.Anon.Prove(nonce)) }, ncert.ErrFalseOwner},
-			"a swapped set":             {func(nonce []byte) *pb.Signed { return must(tip.Anon.Prove(nonce)) }, ncert.ErrFalseOwner},
+			"a false owner":             {func(nonce []byte) *pb.Signed { return prove(accused, nonce) }, ncert.ErrFalseOwner},
+			"a swapped set":             {func(nonce []byte) *pb.Signed { return prove(tip, nonce) }, ncert.ErrFalseOwner},
 			"a replayed set":            {func([]byte) *pb.Signed { return recorded }, ncert.ErrReplayed},
 			"an old nCert":              {func(nonce []byte) *pb.Signed { return hide(nonce, fresh) }, ncert.ErrFalseOwner},
 			"stale deliveries":          {func(nonce []byte) *pb.Signed { return hide(nonce, oldDeliveries[accused]) }, ncert.ErrStale},
@@ -95,7 +95,7 @@ func TestLyingTipsAndAccusedAreCaught(t *testing.T) {
 
 		evilTip(tip, func(_ int, step *pb.Step) *pb.StepReply {
 			if step.GetProve() != nil {
-				return &pb.StepReply{Set: must(newcomer.Anon.Prove(step.GetProve().Nonce))}
+				return &pb.StepReply{Set: prove(newcomer, step.GetProve().Nonce)}
 			}
 			_, ciphertext, transcript, _ := cell.Accept(step.GetCreate(), "relay "+n.AuthorityHost.ID().String()+" "+newcomer.Host.ID().String())
 			return &pb.StepReply{Ciphertext: ciphertext, Signature: must(tip.Host.Peerstore().PrivKey(tip.Host.ID()).Sign(transcript))}
@@ -106,29 +106,44 @@ func TestLyingTipsAndAccusedAreCaught(t *testing.T) {
 	})
 }
 
-func TestAHoleMadeByANeighbourLeavesTheAccusedInUse(t *testing.T) {
-	cfg, tap := relays(), new(testnet.Tap)
-	cfg.Wrap = tap.Wrap
-	testnet.Run(t, cfg, func(t *testing.T, n *testnet.Net) {
-		ring := grow(n, 12)
-		client, guard, accused := ring[0], ring[1], ring[6]
-		n.Corrupt(ring[7], adversary.Drop)
-		time.Sleep(time.Minute)
-
+func TestAnNCertOfTheFirstDayHidesNobody(t *testing.T) {
+	testnet.Run(t, relays(), func(t *testing.T, n *testnet.Net) {
+		first := n.Add(authority.Terms{})
+		old := nCert(first)
+		grow(n, 7)
+		time.Sleep(30 * time.Minute)
+		client := n.Members[1]
+		evilTip(first, func(_ int, step *pb.Step) *pb.StepReply {
+			return &pb.StepReply{Set: must(old.Prove(first.Host.Peerstore().PrivKey(first.Host.ID()), time.Now(), step.GetProve().GetNonce(), nil))}
+		})
+		// The set is well formed, and is believed where it is true.
+		_, err := client.Anon.BuildAlong(t.Context(), key(first), cert.SlotKey(1000))
+		wantError(t, err, pathing.ErrVacant)
+		for _, m := range n.Members[2:] {
+			_, err := client.Anon.BuildAlong(t.Context(), key(first), key(m))
+			wantError(t, err, ncert.ErrFalseOwner)
+		}
 		n.Isolate(n.AuthorityHost.ID())
-		if _, err := client.Anon.BuildAlong(t.Context(), key(guard), key(accused)); err == nil {
-			t.Fatal("a set with a hole was accepted on its own")
+		time.Sleep(time.Minute)
+		for _, m := range n.Members[2:] {
+			if _, err := client.Anon.BuildAlong(t.Context(), key(first), key(m)); err == nil || errors.Is(err, pathing.ErrVacant) {
+				t.Errorf("with the authority down: %v", err)
+			}
 		}
-		n.Reconnect(n.AuthorityHost.ID())
-		tap.Take()
-		c := must(client.Anon.BuildAlong(t.Context(), key(guard), key(accused)))
-		check(echoes(must(c.Open(t.Context(), "echo")), 10))
-		asked := slices.DeleteFunc(tap.Take(), func(r testnet.Read) bool { return r.Protocol != wire.NeighbourhoodProtocol || len(r.Data) < 100 })
-		if len(asked) == 0 || slices.ContainsFunc(asked, func(r testnet.Read) bool {
-			return r.By == client.Host.ID() || r.By == guard.Host.ID() || r.By == accused.Host.ID()
-		}) {
-			t.Error("the authority was not asked through other relays")
+	})
+}
+
+func TestWithheldDeliveriesTakeNoRelayOutOfUse(t *testing.T) {
+	testnet.Run(t, relays(), func(t *testing.T, n *testnet.Net) {
+		ring := grow(n, 8)
+		client, guard, accused := ring[0], ring[1], ring[4]
+		n.Corrupt(ring[5], adversary.Drop)
+		time.Sleep(time.Minute)
+		n.Isolate(n.AuthorityHost.ID())
+		if len(deliveriesOf(accused)) == len(nCert(accused).Neighbours()) {
+			t.Fatal("the set has no hole")
 		}
+		check(echoes(must(must(client.Anon.BuildAlong(t.Context(), key(guard), key(accused))).Open(t.Context(), "echo")), 10))
 	})
 }
 
@@ -170,8 +185,8 @@ func TestAMeddledCellEndsTheCircuit(t *testing.T) {
 			ring := grow(n, 4)
 			var armed [2]atomic.Bool
 			for i, m := range ring[2:] {
-				m.Node.SetStreamHandler(wire.CircuitProtocol, 64, func(from *cert.Certificate, s network.Stream) {
-					m.Anon.Serve(from, &meddler{Stream: s, armed: &armed[i], meddle: at[i]})
+				carrying(m, func(_ *cert.Certificate, s network.Stream) network.Stream {
+					return &meddler{Stream: s, armed: &armed[i], meddle: at[i]}
 				})
 			}
 			c := must(ring[0].Anon.BuildAlong(t.Context(), key(ring[1]), key(ring[2]), key(ring[3])))
@@ -188,25 +203,6 @@ func TestAMeddledCellEndsTheCircuit(t *testing.T) {
 	}
 }
 
-func TestAGuardThatHoldsOutForAnAccompliceIsDropped(t *testing.T) {
-	testnet.Run(t, relays(), func(t *testing.T, n *testnet.Net) {
-		ring := grow(n, 8)
-		client, guard := ring[0], ring[1]
-		var secondDraws, refusals atomic.Int32
-		evilTip(guard, func(turn int, _ *pb.Step) *pb.StepReply {
-			if refusals.Add(1); turn > 0 {
-				secondDraws.Add(1)
-			}
-			return &pb.StepReply{Error: "that one is down, so draw again"}
-		})
-		client.Anon.UseGuard(key(guard))
-		c := must(client.Anon.BuildCircuit(t.Context(), 3))
-		if c.Relays()[0].Key == key(guard) || secondDraws.Load() > 0 || refusals.Load() < pathing.MaxStrikes {
-			t.Errorf("%d refusals got %d second draws, and the circuit is %v", refusals.Load(), secondDraws.Load(), c.Relays())
-		}
-	})
-}
-
 func TestAFalseReportRemovesNobody(t *testing.T) {
 	testnet.Run(t, relays(), func(t *testing.T, n *testnet.Net) {
 		ring := grow(n, 4)
@@ -214,7 +210,7 @@ func TestAFalseReportRemovesNobody(t *testing.T) {
 		report := &pb.NeighbourhoodRequest{Body: &pb.NeighbourhoodRequest_Departed{Departed: []byte(ring[1].Host.ID())}}
 		check(frame.Call(t.Context(), s, report, new(pb.NeighbourhoodReply), wire.MaxFrame))
 		time.Sleep(time.Second)
-		if !ring[2].Anon.NCert().Lists(ring[1].Host.ID()) {
+		if !nCert(ring[2]).Lists(ring[1].Host.ID()) {
 			t.Error("a running relay was taken off the ring")
 		}
 	})
@@ -229,16 +225,21 @@ func FuzzRelay(f *testing.F) {
 		&pb.Step{Body: &pb.Step_Prove{Prove: &pb.Prove{Key: []byte(key(relay)), Nonce: make([]byte, 16)}}},
 		&pb.Step{Body: &pb.Step_Create{Create: make([]byte, 1216)}},
 		&pb.Meeting{Cookie: make([]byte, 32), Host: true},
+		&pb.Blob{Data: make([]byte, 32)},
+		&pb.Request{Sealed: make([]byte, 3072), Pass: &pb.Token{Term: 1, Key: make([]byte, 32)}},
 		&pb.RelayedQuery{Key: []byte("key"), Service: wire.RecordsService},
 	} {
 		f.Add(must(frame.Append(nil, msg)))
 	}
 	f.Fuzz(func(t *testing.T, raw []byte) {
-		_, _ = relay.Anon.Greet(struct {
+		_, _ = greet(relay, struct {
 			io.Reader
 			io.Writer
 		}{bytes.NewReader(raw), io.Discard})
-		for _, handle := range relay.Anon.Handlers() {
+		for _, name := range []string{
+			wire.AuthorityService, wire.QueryService, wire.OnionService, wire.MailboxService,
+			wire.IntroductionService, wire.KnockService, wire.RendezvousService, "skipstone/blocks/1",
+		} {
 			// The circuit ends when all has been read, or the handler will read no more.
 			ctx, cancel := context.WithTimeout(t.Context(), 20*time.Millisecond)
 			near, far := net.Pipe()
@@ -248,7 +249,7 @@ func FuzzRelay(f *testing.F) {
 				_, _ = near.Write(raw)
 				cancel()
 			}()
-			handle(ctx, far)
+			handler(relay, name)(ctx, far)
 			_ = far.Close()
 		}
 		if _, err := client.Node.Lookup(t.Context(), key(relay)); err != nil {

@@ -2,155 +2,88 @@ package anon
 
 import (
 	"context"
-	"errors"
-	"fmt"
 	"net"
-	"slices"
-	"sync/atomic"
-	"time"
 
-	"github.com/libp2p/go-yamux/v5"
-	"google.golang.org/protobuf/proto"
-
-	"github.com/skipstone-net/skipstone/authority/cert"
-	"github.com/skipstone-net/skipstone/internal/base/clock"
-	"github.com/skipstone-net/skipstone/internal/base/frame"
-	"github.com/skipstone-net/skipstone/internal/base/metrics"
-	"github.com/skipstone-net/skipstone/internal/protocol/pathing"
-	"github.com/skipstone-net/skipstone/internal/protocol/wire"
-	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
+	"github.com/skipstone-net/skipstone/anon/internal/circuit"
 )
 
-const (
-	defaultHops = 3
-	maxHops     = 8
-
-	// A build gives up after this many attempts, or this long.
-	maxAttempts  = 12
-	buildTimeout = time.Minute
-	// probation is how long after its building a circuit's breaking counts against
-	// the guard, which could otherwise refuse by waiting.
-	probation = time.Minute
-)
+// ErrNoCircuit is wrapped by the errors of all that needed a circuit and could not
+// get one. They go on to say why.
+var ErrNoCircuit = circuit.ErrNoCircuit
 
 // A Circuit is a path through relays to the last of them. It is safe for
 // concurrent use.
-type Circuit struct {
-	session *yamux.Session
-	relays  []Relay
-	built   time.Time
-	closed  atomic.Bool   // by us
-	retired chan struct{} // closed when the pool replaces it early
+type Circuit circuit.Circuit
+
+func (c *Circuit) inner() *circuit.Circuit { return (*circuit.Circuit)(c) }
+
+// Isolate returns a context for what must not be linked to the node's other doings. What is
+// done under it shares circuits, and meetings with services, only with what has the same
+// label. The label is never sent.
+func Isolate(ctx context.Context, label string) context.Context {
+	return circuit.WithLabel(ctx, circuit.Label("label "+label))
 }
 
 // BuildCircuit builds a circuit of 2 to 8 relays, or with hops 0 of the node's
 // usual length. The caller closes it. Errors wrap [ErrNoCircuit].
 func (n *Node) BuildCircuit(ctx context.Context, hops int) (*Circuit, error) {
-	if hops == 0 {
-		hops = n.hops
-	}
-	if err := checkHops(hops); err != nil {
+	if err := checkHops(hops); hops != 0 && err != nil {
 		return nil, err
 	}
-	return n.build(ctx, hops, "", maxAttempts)
+	c, err := n.circuits.Build(ctx, hops)
+	return (*Circuit)(c), err
 }
 
-// build ends the circuit at target, unless that is empty.
-func (n *Node) build(ctx context.Context, hops int, target cert.Key, attempts int) (c *Circuit, err error) {
-	ctx, cancel := n.within(ctx)
-	defer cancel()
-	ctx, cancel = context.WithTimeout(ctx, buildTimeout)
-	defer cancel()
-	if err := n.Wait(ctx); err != nil {
-		return nil, fmt.Errorf("%w: %w", ErrNoCircuit, err)
+// Circuits returns the node's open circuits, oldest first.
+func (n *Node) Circuits() (open []*Circuit) {
+	for _, c := range n.circuits.Circuits() {
+		open = append(open, (*Circuit)(c))
 	}
-	for attempt := range attempts {
-		if c, err = n.attempt(ctx, hops, target); err == nil {
-			return c, nil
+	return open
+}
+
+// Circuit returns one of the circuits that the node keeps ready and shares among
+// the callers with one label, or with none; see [Isolate]. The node closes it, once it is
+// old and idle. A caller avoids a circuit whose last relay has failed it, and gets one with
+// another last relay if a few tries find one.
+func (n *Node) Circuit(ctx context.Context, avoid ...*Circuit) (*Circuit, error) {
+	var failed []*circuit.Circuit
+	for _, c := range avoid {
+		failed = append(failed, c.inner())
+	}
+	c, err := n.circuits.Shared(ctx, failed...)
+	return (*Circuit)(c), err
+}
+
+// Open returns a connection to a service of the last relay of a [Node.Circuit].
+func (n *Node) Open(ctx context.Context, service string) (conn net.Conn, err error) {
+	var failed []*Circuit
+	for range circuit.Spares + 1 {
+		c, buildErr := n.Circuit(ctx, failed...)
+		if buildErr != nil {
+			return nil, buildErr
 		}
-		log.Debugw("cannot build a circuit", "err", err)
-		last := attempt == attempts-1
-		// Where most slots are vacant, the draws can miss relays that are there.
-		if table, _ := n.overlay.Table(); errors.Is(err, pathing.ErrTooFew) && (len(table.Neighbours()) < hops || last) {
-			return nil, fmt.Errorf("%w: %w for %d hops; it needs that many running members besides this one, in different public subnets", ErrNoCircuit, err, hops)
-		}
-		if last || target != "" && errors.Is(err, pathing.ErrRedraw) || !clock.Sleep(ctx, time.Duration(attempt)*20*time.Millisecond) {
+		if conn, err = c.Open(ctx, service); err == nil {
 			break
 		}
+		failed = append(failed, c)
 	}
-	return nil, fmt.Errorf("%w: the last attempt failed at %w", ErrNoCircuit, errors.Join(err, ctx.Err()))
-}
-
-func (n *Node) attempt(ctx context.Context, hops int, target cert.Key) (c *Circuit, err error) {
-	began, p := time.Now(), n.newPath(ctx)
-	guard, err := n.chooser.Build(p, hops, n.newestGroup(), target)
-	if !slices.Equal(n.chooser.Guards(), n.state.read().Guards) {
-		n.state.updateOrLog(func(v *saved) { v.Guards = n.chooser.Guards() })
-	}
-	if err == nil {
-		c, err = p.open()
-	}
-	metrics.CircuitBuilds.WithLabelValues(map[bool]string{true: "built", false: "failed"}[err == nil]).Observe(time.Since(began).Seconds())
-	if err != nil {
-		p.Reset()
-		return nil, err
-	}
-	n.pool.track(c)
-	n.spawn(func() {
-		<-c.session.CloseChan()
-		if n.pool.forget(c); target == "" && !c.closed.Load() && n.ctx.Err() == nil && time.Since(c.built) < probation {
-			n.chooser.Blame(guard)
-		}
-	})
-	return c, nil
+	return conn, err
 }
 
 // Relays returns the circuit's relays, the guard first.
-func (c *Circuit) Relays() []Relay { return slices.Clone(c.relays) }
-
-func (c *Circuit) endsLike(other *Circuit) bool {
-	return other != nil && c.relays[len(c.relays)-1] == other.relays[len(other.relays)-1]
+func (c *Circuit) Relays() (relays []Relay) {
+	for _, r := range c.inner().Relays() {
+		relays = append(relays, Relay(r))
+	}
+	return relays
 }
 
 // Open returns a connection to a service of the last relay; see [Node.Handle]. It
 // costs no round trip. If the relay has no such service, reading fails.
 func (c *Circuit) Open(ctx context.Context, service string) (net.Conn, error) {
-	stream, err := c.session.OpenStream(ctx)
-	if err != nil {
-		return nil, fmt.Errorf("the circuit has ended: %w", err)
-	}
-	if err := frame.Write(stream, &pb.Service{Name: service}); err != nil {
-		return nil, errors.Join(fmt.Errorf("the circuit has ended: %w", err), stream.Reset())
-	}
-	return stream, nil
-}
-
-// begin opens a service, and exchanges one frame each way. The connection goes on.
-func (c *Circuit) begin(ctx context.Context, service string, request, reply proto.Message) (net.Conn, error) {
-	conn, err := c.Open(ctx, service)
-	if err != nil {
-		return nil, err
-	}
-	stop := context.AfterFunc(ctx, func() { _ = conn.Close() })
-	if err = frame.Write(conn, request); err == nil {
-		err = frame.Read(conn, wire.MaxFrame, reply)
-	}
-	if !stop() || err != nil {
-		return nil, errors.Join(errors.New("the last relay does not answer"), err, ctx.Err(), conn.Close())
-	}
-	return conn, nil
-}
-
-func (c *Circuit) call(ctx context.Context, service string, request, reply proto.Message) error {
-	conn, err := c.begin(ctx, service, request, reply)
-	if err == nil {
-		_ = conn.Close()
-	}
-	return err
+	return c.inner().Open(ctx, service)
 }
 
 // Close ends the circuit and its connections.
-func (c *Circuit) Close() error {
-	c.closed.Store(!c.session.IsClosed() || c.closed.Load())
-	return c.session.Close()
-}
+func (c *Circuit) Close() error { return c.inner().Close() }

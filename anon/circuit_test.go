@@ -9,13 +9,16 @@ import (
 	"net"
 	"path/filepath"
 	"slices"
+	"sync"
 	"testing"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/host"
+	"github.com/libp2p/go-libp2p/core/routing"
 
 	"github.com/skipstone-net/skipstone/anon"
+	"github.com/skipstone-net/skipstone/anon/internal/mux"
 	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/base/clock"
@@ -84,7 +87,7 @@ func TestCircuitsOfEveryLengthWithClocksHoursApart(t *testing.T) {
 			for _, r := range c.Relays() {
 				distinct[r.Key] = true
 			}
-			if len(distinct) != hops+1 || c.Relays()[0].Key != client.Anon.Guards()[0].Slot {
+			if len(distinct) != hops+1 || c.Relays()[0].Key != guards(client)[0] {
 				t.Errorf("%d hops: %v", hops, c.Relays())
 			}
 			check(echoes(must(c.Open(t.Context(), "echo")), 100_000))
@@ -132,7 +135,7 @@ func TestCircuitsSurviveJoinsAndRecoverFromDeaths(t *testing.T) {
 			time.Sleep(time.Second)
 			check(echoes(must(client.Anon.Open(t.Context(), "echo")), 1000))
 			n.Eventually("no nCert lists the dead", 30*time.Second, func(context.Context) bool {
-				return !slices.ContainsFunc(n.Members, func(m *light.Member) bool { return m.Anon.NCert().Lists(victim.Host.ID()) })
+				return !slices.ContainsFunc(n.Members, func(m *light.Member) bool { return nCert(m).Lists(victim.Host.ID()) })
 			})
 		}
 		if echoes(conn, 1000) == nil {
@@ -183,31 +186,50 @@ func TestGuardsSurviveARestartAndClientsBuildToo(t *testing.T) {
 		grow(n, 8)
 		h, options := n.Host(), light.Options{Anon: []anon.Option{anon.WithStateFile(filepath.Join(t.TempDir(), "anon.json"))}}
 		credential := n.Enrol(h, authority.Terms{Client: true})
-		var guards []cert.Key
+		var firsts []cert.Key
 		for range 4 {
 			m := n.Start(h, credential, options)
-			guards = append(guards, must(m.Anon.BuildCircuit(t.Context(), 0)).Relays()[0].Key)
+			firsts = append(firsts, must(m.Anon.BuildCircuit(t.Context(), 0)).Relays()[0].Key)
 			n.Stop(m)
 		}
-		if len(slices.Compact(guards)) != 1 {
-			t.Errorf("guards %v", guards)
+		if len(slices.Compact(firsts)) != 1 {
+			t.Errorf("guards %v", firsts)
 		}
 	})
 }
 
-func TestAFloodOfCircuitsLeavesOthersServed(t *testing.T) {
+func TestUnrelatedReadsShareNoCircuit(t *testing.T) {
 	testnet.Run(t, relays(), func(t *testing.T, n *testnet.Net) {
-		ring := grow(n, 4)
-		held := 0
-		for range 100 {
-			if _, err := ring[0].Anon.BuildAlong(t.Context(), key(ring[1])); err == nil {
-				held++
-			}
+		client := grow(n, 6)[0].Anon
+		under := func(label string) *anon.Circuit { return must(client.Circuit(anon.Isolate(t.Context(), label))) }
+		plain, distinct := must(client.Circuit(t.Context())), map[*anon.Circuit]bool{}
+		if under("a") != under("a") || plain != must(client.Circuit(t.Context())) {
+			t.Error("related reads do not share")
 		}
-		if held != 64 {
-			t.Errorf("one member holds %d circuits at a relay", held)
+		for i := range 200 { // more than a guard takes at once
+			distinct[under(fmt.Sprint(i))] = true
 		}
-		check(echoes(must(must(ring[2].Anon.BuildAlong(t.Context(), key(ring[1]))).Open(t.Context(), "echo")), 10))
+		if len(distinct) != 200 || distinct[plain] || under("") == plain || len(client.Client().Memory().Guards) != 1 {
+			t.Errorf("200 labels got %d circuits, through the guards %v", len(distinct), client.Client().Memory().Guards)
+		}
+		if time.Sleep(2 * time.Minute); len(client.Circuits()) > 4 {
+			t.Errorf("%d circuits are still open", len(client.Circuits()))
+		}
+
+		var sessions sync.Map
+		for _, m := range n.Members {
+			serve := handler(m, wire.QueryService)
+			m.Anon.Handle(wire.QueryService, func(ctx context.Context, conn net.Conn) {
+				if _, again := sessions.LoadOrStore(mux.SessionOf(ctx), true); again {
+					t.Error("a last relay was asked for two keys on one circuit")
+				}
+				serve(ctx, conn)
+			})
+		}
+		for i := range 3 {
+			_, err := n.Members[0].DHT.Via(client).GetValue(t.Context(), "/pk/"+string(n.Members[i].Host.ID()))
+			wantError(t, err, routing.ErrNotFound)
+		}
 	})
 }
 

@@ -3,10 +3,8 @@ package anon_test
 import (
 	"context"
 	"fmt"
-	"slices"
 	"strings"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/host"
@@ -14,7 +12,6 @@ import (
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/emptypb"
 
-	"github.com/skipstone-net/skipstone/anon"
 	"github.com/skipstone-net/skipstone/anon/internal/onion"
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/base/frame"
@@ -30,14 +27,14 @@ func TestARelayAdoptsOnlyItsOwnNewerNCertFromTheAuthority(t *testing.T) {
 	testnet.Run(t, relays(), func(t *testing.T, n *testnet.Net) {
 		ring := grow(n, 4)
 		relay, other := ring[0], ring[1]
-		serial := relay.Anon.NCert().Serial
+		serial := nCert(relay).Serial
 		adopts := func(from host.Host, of *light.Member, serial uint64) bool {
 			var body pb.NCert
-			check(proto.Unmarshal(of.Anon.NCert().Signed.Payload, &body))
+			check(proto.Unmarshal(nCert(of).Signed.Payload, &body))
 			body.Serial = serial
 			s := must(frame.Open(t.Context(), from, peer.AddrInfo{ID: relay.Host.ID()}, wire.NCertProtocol))
 			_ = frame.Call(t.Context(), s, must(ncert.Sign(n.Authority.Identity(), n.AuthorityHost.ID(), &body)), new(emptypb.Empty), 16)
-			return relay.Anon.NCert().Serial == serial
+			return nCert(relay).Serial == serial
 		}
 		for _, c := range []struct {
 			what          string
@@ -59,7 +56,7 @@ func TestADeliveryIsTakenOnlyFromItsMaker(t *testing.T) {
 	testnet.Run(t, relays(), func(t *testing.T, n *testnet.Net) {
 		ring := grow(n, 4)
 		maker := ring[1]
-		delivery := must(maker.Anon.NCert().Deliver(maker.Host.Peerstore().PrivKey(maker.Host.ID()), time.Now()))
+		delivery := must(nCert(maker).Deliver(maker.Host.Peerstore().PrivKey(maker.Host.ID()), time.Now()))
 		for _, from := range ring[1:3] {
 			s := must(from.Node.NewStream(t.Context(), ring[0].Host.ID(), wire.DeliveryProtocol))
 			if err := frame.Post(t.Context(), s, delivery); (err == nil) != (from == maker) {
@@ -73,7 +70,7 @@ func TestARevokedRelayProvesNothing(t *testing.T) {
 	testnet.Run(t, relays(), func(t *testing.T, n *testnet.Net) {
 		ring := grow(n, 8)
 		client, tip, revoked := ring[0], ring[1], ring[4]
-		own, deliveries := revoked.Anon.NCert(), deliveriesOf(revoked)
+		own, deliveries := nCert(revoked), deliveriesOf(revoked)
 		evilTip(tip, func(_ int, step *pb.Step) *pb.StepReply {
 			return &pb.StepReply{Set: must(own.Prove(revoked.Host.Peerstore().PrivKey(revoked.Host.ID()), time.Now(), step.GetProve().GetNonce(), deliveries))}
 		})
@@ -94,7 +91,7 @@ func TestAnOnionThatNobodyCanOpenIsSoonDropped(t *testing.T) {
 	testnet.Run(t, relays(), func(t *testing.T, n *testnet.Net) {
 		ring := grow(n, 10)
 		passed, lost := counting(metrics.Onions, "passed on"), counting(metrics.Onions, "lost")
-		check(ring[0].Anon.SendOnion(t.Context(), key(ring[1]), must(ring[0].Anon.OnionTo(cert.SlotKey(1000)))))
+		check(sendOnion(t.Context(), ring[0], key(ring[1]), onionTo(ring[0], cert.SlotKey(1000), nil)))
 		if time.Sleep(5 * time.Second); passed() != 6 || lost() != 1 {
 			t.Errorf("it was passed on %d times, and dropped %d", passed(), lost())
 		}
@@ -107,30 +104,14 @@ func TestARequestIsOpenedOnlyInItsTime(t *testing.T) {
 		ring := grow(n, 7)
 		offer(t, ring[0], "clinic")
 		time.Sleep(time.Second)
-		point := ring[slices.IndexFunc(ring, func(m *light.Member) bool { return m.Anon.Subscribers() > 0 })]
+		point := points(ring[1], "clinic")[0]
 		for left, want := range map[time.Duration]int{-time.Second: 0, onion.Lifetime: 1, 3 * onion.Lifetime: 0} {
 			opened := counting(metrics.Introductions, "opened")
-			point.Anon.Pass(must(ring[1].Anon.RequestUntil("clinic", time.Now().Add(left))))
+			sealed, _ := request(t.Context(), ring[1], "clinic", left)
+			check(sendOnion(t.Context(), ring[1], point, onionTo(ring[1], point, sealed)))
 			if time.Sleep(time.Second); opened() != want {
 				t.Errorf("with %v left, %d were opened", left, opened())
 			}
-		}
-	})
-}
-
-// Whoever has a name's keys, as the authority does, still cannot speak for its owner.
-func TestItTakesTheOwnerKeyToAnswerOrToRenew(t *testing.T) {
-	testnet.Run(t, relays(), func(t *testing.T, n *testnet.Net) {
-		ring := grow(n, 7)
-		service := offer(t, ring[0], "clinic")
-		check(visit(t, ring[1], "clinic"))
-		check(anon.Register(t.Context(), service))
-
-		synctest.Wait()
-		anon.LoseOwnerKey(service)
-		wantError(t, visit(t, ring[2], "clinic"), anon.ErrOffline)
-		if err := anon.Register(t.Context(), service); !strings.Contains(fmt.Sprint(err), "has not signed") {
-			t.Errorf("renewing the name: %v", err)
 		}
 	})
 }

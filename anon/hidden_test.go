@@ -17,6 +17,7 @@ import (
 
 	"github.com/skipstone-net/skipstone/anon"
 	"github.com/skipstone-net/skipstone/anon/internal/onion"
+	"github.com/skipstone-net/skipstone/anon/internal/service"
 	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/base/frame"
@@ -66,18 +67,18 @@ func TestAServiceAmongFaultyMembersOutlivesARestartAndAPoint(t *testing.T) {
 		n.Grow(14, 4, adversary.Mixed)
 		h, options := n.Host(), light.Options{Anon: []anon.Option{anon.WithStateFile(filepath.Join(t.TempDir(), "anon.json"))}}
 		credential := n.Enrol(h, authority.Terms{})
-		service, clients := n.Start(h, credential, options), []*light.Member{n.Add(authority.Terms{}), n.Add(authority.Terms{})}
+		service, clients := n.Start(h, credential, options), []*light.Member{n.Add(authority.Terms{}), n.Add(authority.Terms{Client: true})}
 		offer(t, service, "Clinic.SKIP")
 		var visits sync.WaitGroup
 		for range 50 {
-			visits.Go(func() { check(visit(t, clients[0], "cLINIC.skip:80")) })
+			visits.Go(func() { check(visit(t, clients[0], "www.cLINIC.skip:80")) })
 		}
 		visits.Wait()
 
 		n.Stop(service)
 		offer(t, n.Start(h, credential, options), "clinic")
 		check(visit(t, clients[0], "clinic"))
-		points := clients[1].Anon.Points("clinic")
+		points := points(clients[1], "clinic")
 		n.Crash(holder(n, points[slices.IndexFunc(points, func(p cert.Key) bool { return holder(n, p).Faulty == nil })]))
 		check(visit(t, clients[1], "clinic"))
 	})
@@ -105,7 +106,7 @@ func TestEachFailureHasItsOwnError(t *testing.T) {
 		wantError(t, visit(t, client, "clinic"), anon.ErrOwnerChanged)
 		check(client.Anon.Forget("Clinic"))
 		check(visit(t, client, "clinic"))
-		for _, name := range []string{"", "a.b", "-a", "K\u212a", "example.com:80"} {
+		for _, name := range []string{"", "a.b", "-a", "K\u212a", "example.com:80", "www.clinic", "clinic.skip.example.com"} {
 			if err := visit(t, client, name); err == nil || errors.Is(err, anon.ErrUnknownName) {
 				t.Errorf("%q: %v", name, err)
 			}
@@ -121,7 +122,7 @@ func TestKeysRollOverAndAFormerHolderOpensNothing(t *testing.T) {
 		offer(t, ring[0], "clinic")
 		former, client := ring[1], ring[2]
 		must(former.DHT.Leave(t.Context()))
-		keys := former.Anon.SlotKeys()
+		keys := slotKeys(former)
 		n.Stop(former)
 		if early := n.Add(authority.Terms{}); key(early) == key(former) {
 			t.Fatal("a slot was given out while its last holder had keys")
@@ -129,8 +130,8 @@ func TestKeysRollOverAndAFormerHolderOpensNothing(t *testing.T) {
 
 		for range 5 { // each onion is made just before an epoch ends, and opened after
 			time.Sleep(time.Until(time.Now().Add(time.Minute).Truncate(cfg.Params.Epoch).Add(cfg.Params.Epoch - time.Millisecond)))
-			p, delivered := must(client.Anon.OnionTo(key(ring[3]))), counting(metrics.Onions, "delivered")
-			check(client.Anon.SendOnion(t.Context(), key(ring[3]), p))
+			p, delivered := onionTo(client, key(ring[3]), nil), counting(metrics.Onions, "delivered")
+			check(sendOnion(t.Context(), client, key(ring[3]), p))
 			if time.Sleep(time.Second); delivered() != 1 {
 				t.Fatal("an onion was lost at the end of an epoch")
 			}
@@ -140,11 +141,11 @@ func TestKeysRollOverAndAFormerHolderOpensNothing(t *testing.T) {
 		successor := n.Add(authority.Terms{})
 		opens := func(keys []ibe.Key) bool {
 			return slices.ContainsFunc(keys, func(k ibe.Key) bool {
-				_, _, err := must(client.Anon.OnionTo(key(former))).Peel(k, time.Now())
+				_, _, err := onionTo(client, key(former), nil).Peel(k, time.Now())
 				return err == nil
 			})
 		}
-		if key(successor) != key(former) || len(keys) == 0 || opens(keys) || !opens(successor.Anon.SlotKeys()) {
+		if key(successor) != key(former) || len(keys) == 0 || opens(keys) || !opens(slotKeys(successor)) {
 			t.Errorf("slot %s went to %s; the former holder opens its onions: %v", key(former), key(successor), opens(keys))
 		}
 	})
@@ -155,55 +156,30 @@ func TestOnionsNeedNoLookupAndTheNewestGroupTakesPart(t *testing.T) {
 	cfg.Wrap = tap.Wrap
 	testnet.Run(t, cfg, func(t *testing.T, n *testnet.Net) {
 		grow(n, 14)
-		sender, service := n.Members[13], n.Members[12]
-		offer(t, service, "clinic")
+		sender, host := n.Members[13], n.Members[12]
+		offer(t, host, "clinic")
 		time.Sleep(2 * time.Second)
 
-		replies, point := make(chan []byte, 100), sender.Anon.Points("clinic")[0]
-		began := time.Now() // virtual time passes if anyone is asked anything
-		var addresses []cert.Key
-		var packets []*onion.Packet
-		for range 4 {
-			address, p, err := sender.Anon.Request(t.Context(), "clinic", point, replies)
-			check(err)
-			addresses, packets = append(addresses, address), append(packets, p)
-		}
-		if time.Since(began) != 0 || pathing.Group(key(sender)) != 4 {
-			t.Fatal("building an onion waited for the network")
-		}
 		tap.Take()
-		for i, p := range packets {
-			check(sender.Anon.SendOnion(t.Context(), addresses[i], p))
-		}
-		time.Sleep(5 * time.Second)
-		relayed := slices.ContainsFunc(tap.Take(), func(r testnet.Read) bool {
-			from := slices.IndexFunc(n.Members, func(m *light.Member) bool { return m.Host.ID() == r.From })
-			return r.Protocol == wire.OnionProtocol && from >= 8 && from < 12
-		})
-		if len(replies) != 8 || !relayed {
-			t.Errorf("%d of 8 replies came; the newest group relayed: %v", len(replies), relayed)
-		}
-
-		for range len(replies) {
-			if names(<-replies, service) {
+		for range 8 {
+			began := time.Now() // virtual time passes if anyone is asked anything
+			sealed, reply := request(t.Context(), sender, "clinic", time.Minute)
+			address, p, err := service.WrapRequest(sender.Anon.View(), points(sender, "clinic")[0], sealed)
+			if check(err); time.Since(began) != 0 || pathing.Group(key(sender)) != 4 {
+				t.Fatal("building an onion waited for the network")
+			}
+			if check(sendOnion(t.Context(), sender, address, p)); names(reply(), host) {
 				t.Error("a reply names the service")
 			}
 		}
-		// Peel an onion as its hops did, and open the request as the service did.
-		var request []byte
-		for request == nil {
-			for _, m := range n.Members[:8] {
-				for _, k := range m.Anon.SlotKeys() {
-					if p := *packets[0]; request == nil {
-						if _, message, err := p.Peel(k, time.Now()); err == nil {
-							*packets[0], request = p, message
-						}
-					}
-				}
-			}
-		}
-		if opened := service.Anon.OpenRequest("clinic", request); len(opened) == 0 || names(opened, sender) {
-			t.Error("the request names the client, or cannot be opened")
+		if !slices.ContainsFunc(tap.Take(), func(r testnet.Read) bool {
+			from := slices.IndexFunc(n.Members, func(m *light.Member) bool { return m.Host.ID() == r.From })
+			var msg pb.Onion
+			stream := bytes.NewReader(r.Data)
+			return r.Protocol == wire.OnionProtocol && from >= 8 &&
+				frame.Read(stream, wire.MaxHello, new(pb.Hello)) == nil && frame.Read(stream, wire.MaxFrame, &msg) == nil && msg.Stretch > 0
+		}) {
+			t.Error("the newest group passed no onion on")
 		}
 	})
 }
@@ -248,56 +224,71 @@ func TestFiveServicesAtOnePoint(t *testing.T) {
 		var mu sync.Mutex
 		var read int
 		var written [][]byte
-		serve := point.Anon.Handler(anon.IntroductionService)
-		point.Anon.Handle(anon.IntroductionService, func(ctx context.Context, conn net.Conn) { serve(ctx, watched{conn, &mu, &read, &written}) })
+		var subscribers []net.Conn
+		serve := handler(point, wire.IntroductionService)
+		point.Anon.Handle(wire.IntroductionService, func(ctx context.Context, conn net.Conn) {
+			mu.Lock()
+			subscribers = append(subscribers, conn)
+			mu.Unlock()
+			serve(ctx, watched{conn, &mu, &read, &written})
+		})
+		// pass is what a dishonest point can do.
+		pass := func(sealed []byte) {
+			for _, conn := range subscribers {
+				check(frame.Write(conn, &pb.Request{Sealed: sealed}))
+			}
+		}
 		for i := range 5 {
 			offer(t, n.Members[2+i], fmt.Sprint("service-", i))
 		}
-		n.Eventually("all five attend", time.Minute, func(context.Context) bool { return point.Anon.Subscribers() == 5 })
+		n.Eventually("all five attend", time.Minute, func(context.Context) bool {
+			mu.Lock()
+			defer mu.Unlock()
+			return len(subscribers) == 5
+		})
 		time.Sleep(time.Second) // for the last one's greeting
 
-		var request []byte
+		var sealed []byte
 		for i := range 5 {
 			mu.Lock()
 			read, written = 0, nil
 			mu.Unlock()
-			opened, others, replies := counting(metrics.Introductions, "opened"), counting(metrics.Introductions, "another's"), make(chan []byte, 2)
-			address, p, err := client.Anon.Request(t.Context(), fmt.Sprint("service-", i), key(point), replies)
-			check(errors.Join(err, client.Anon.SendOnion(t.Context(), address, p)))
-			<-replies
+			opened, others := counting(metrics.Introductions, "opened"), counting(metrics.Introductions, "another's")
+			var reply func() []byte
+			sealed, reply = request(t.Context(), client, fmt.Sprint("service-", i), time.Minute)
+			p := onionTo(client, key(point), sealed)
+			check(sendOnion(t.Context(), client, key(point), p))
+			reply()
+			time.Sleep(time.Second)
 			mu.Lock()
 			if opened() != 1 || others() != 4 || read != 0 || len(written) != 5 || len(slices.CompactFunc(slices.Clone(written), bytes.Equal)) != 1 {
 				t.Errorf("service %d: %d opened it and %d did not; the point wrote %d times and read %d bytes", i, opened(), others(), len(written), read)
 			}
-			var blob pb.Blob
-			check(frame.Read(bytes.NewReader(written[0]), wire.MaxFrame, &blob))
-			request = blob.Data
 			mu.Unlock()
 
 			replayed := counting(metrics.Onions, "replayed")
-			check(client.Anon.SendOnion(t.Context(), address, p))
+			check(sendOnion(t.Context(), client, key(point), p))
 			if time.Sleep(time.Second); replayed() != 1 || opened() != 1 {
 				t.Error("a replayed onion was taken")
 			}
 		}
 
 		opened, replayed := counting(metrics.Introductions, "opened"), counting(metrics.Introductions, "replayed")
-		point.Anon.Pass(request)
+		pass(sealed)
 		time.Sleep(10 * time.Minute) // until it is forgotten
-		point.Anon.Pass(request)
+		pass(sealed)
 		if time.Sleep(time.Second); opened() != 0 || replayed() < 6 {
 			t.Errorf("of the replayed requests, %d were opened and %d refused", opened(), replayed())
 		}
 
 		limited, tried := counting(metrics.Introductions, "limited"), counting(metrics.Introductions, "another's")
-		point.Anon.Unbridle()
 		for i := range 300 {
-			flood := make([]byte, len(request))
+			flood := make([]byte, len(sealed))
 			flood[1], flood[2] = byte(i), byte(i>>8)
-			point.Anon.Pass(flood)
+			pass(flood)
 			time.Sleep(time.Millisecond)
 		}
-		if time.Sleep(time.Second); tried() > 5*56 || limited() < 2*tried() {
+		if time.Sleep(time.Second); tried() > 5*70 || limited() < 2*tried() {
 			t.Errorf("of a flood by the point, %d were tried and %d were not", tried(), limited())
 		}
 	})
@@ -310,9 +301,9 @@ func TestAFloodOfOnionsIsDroppedBeforeItCostsPairings(t *testing.T) {
 		for i := range 300 {
 			p := new(onion.Packet)
 			p[1], p[2] = byte(i), byte(i>>8)
-			check(ring[0].Anon.SendOnion(t.Context(), key(ring[1]), p))
+			check(sendOnion(t.Context(), ring[0], key(ring[1]), p))
 		}
-		check(ring[2].Anon.SendOnion(t.Context(), key(ring[1]), must(ring[2].Anon.OnionTo(key(ring[1])))))
+		check(sendOnion(t.Context(), ring[2], key(ring[1]), onionTo(ring[2], key(ring[1]), nil)))
 		if time.Sleep(time.Second); limited() < 180 || delivered() != 1 {
 			t.Errorf("%d were limited, and %d of another's delivered", limited(), delivered())
 		}

@@ -4,9 +4,9 @@
 // A [Node] relays for others and builds circuits of its own. Each relay is drawn
 // uniformly by the client, and proves its place before the circuit is extended to
 // it. [Node.Open] gives a connection to a service of a circuit's last relay, and
-// [Node.Listen] and [Node.DialContext] connect two members, neither of which learns
-// where the other is. Nothing ever falls back to a direct connection, and there is
-// no exit to the Internet.
+// [Node.Listen] and [Node.DialContext] connect two nodes, neither of which learns
+// where the other is. All of it leaves by a few guards that the node keeps. Nothing
+// ever falls back to a direct connection, and there is no exit to the Internet.
 //
 // It does not resist someone who can time the traffic at both ends of a circuit,
 // and it has not been audited. The project's threat model says who learns what.
@@ -14,58 +14,30 @@ package anon
 
 import (
 	"context"
-	crand "crypto/rand"
-	"encoding/binary"
 	"errors"
 	"fmt"
-	"math/rand/v2"
 	"net"
-	"sync"
 
-	logging "github.com/ipfs/go-log/v2"
-	"github.com/libp2p/go-libp2p/core/crypto"
+	"github.com/libp2p/go-libp2p/core/peer"
 
+	"github.com/skipstone-net/skipstone/anon/internal/circuit"
+	"github.com/skipstone-net/skipstone/anon/internal/mux"
+	"github.com/skipstone-net/skipstone/anon/internal/relay"
+	"github.com/skipstone-net/skipstone/anon/internal/service"
+	"github.com/skipstone-net/skipstone/anon/internal/view"
+	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip"
-	"github.com/skipstone-net/skipstone/internal/protocol/ibe"
-	"github.com/skipstone-net/skipstone/internal/protocol/ncert"
-	"github.com/skipstone-net/skipstone/internal/protocol/pathing"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
-
-var log = logging.Logger("skipstone/anon")
-
-// ErrNoCircuit is wrapped by the errors of all that needed a circuit and could not
-// get one. They go on to say why.
-var ErrNoCircuit = errors.New("no anonymous circuit can be built")
 
 // A Node is one member's part in the anonymity layer. It is safe for concurrent use.
 type Node struct {
-	overlay  *byzskip.Node
-	key      crypto.PrivKey
-	verifier *ncert.Verifier
-	state    *state
-	chooser  *pathing.Chooser
-	hops     int
-
-	// As a relay.
-	standing   *standing
-	relay      *relay
-	onions     *onions
-	points     points
-	rendezvous rendezvous
-
-	// As a client.
-	pool     pool
-	sectors  sectors
-	sessions sessions
-
-	ctx    context.Context
-	cancel context.CancelFunc
-	work   sync.WaitGroup
-
-	mu        sync.Mutex
-	handlers  map[string]Handler
-	listeners map[string]*listener
-	master    *ibe.PublicKey
+	view *view.View
+	gate gate
+	// The relay acts in the node's own name, and the other two never do.
+	relay    *relay.Relay
+	circuits *circuit.Client
+	services *service.Services
 }
 
 type config struct {
@@ -76,7 +48,7 @@ type config struct {
 // An Option configures [New].
 type Option func(*config)
 
-// WithStateFile keeps the node's guards, identity keys, services' owner keys and
+// WithStateFile keeps the node's guards, identity keys, tokens, services' owner keys and
 // pinned keys in a file of mode 0600. Without one, a restart draws new guards, and
 // loses the names of its services for good.
 func WithStateFile(path string) Option { return func(c *config) { c.stateFile = path } }
@@ -88,7 +60,7 @@ func WithHops(hops int) Option { return func(c *config) { c.hops = hops } }
 // New adds the anonymity layer to an overlay node, in a network of assigned keys.
 // A member starts to relay; a client only builds circuits.
 func New(overlay *byzskip.Node, opts ...Option) (n *Node, err error) {
-	cfg := config{hops: defaultHops}
+	cfg := config{hops: circuit.DefaultHops}
 	for _, opt := range opts {
 		opt(&cfg)
 	}
@@ -98,70 +70,28 @@ func New(overlay *byzskip.Node, opts ...Option) (n *Node, err error) {
 	if err := checkHops(cfg.hops); err != nil {
 		return nil, err
 	}
-	h := overlay.Host()
-	n = &Node{overlay: overlay, key: h.Peerstore().PrivKey(h.ID()), hops: cfg.hops, handlers: map[string]Handler{}, listeners: map[string]*listener{}}
-	if n.verifier, err = ncert.NewVerifier(overlay.Charter()); err != nil {
+	n = new(Node)
+	if n.view, err = view.New(overlay, cfg.stateFile); err != nil {
 		return nil, err
 	}
-	if n.state, err = openState(cfg.stateFile, overlay.Charter().Network); err != nil {
-		return nil, err
-	}
-	n.chooser = pathing.NewChooser(random, n.state.read().Guards)
-	n.ctx, n.cancel = context.WithCancel(context.Background())
-	n.standing, n.relay, n.onions = newStanding(n), newRelay(n), newOnions(n)
-	n.Handle(authorityService, n.serveAuthority)
-	n.Handle(queryService, n.serveQuery)
-	n.Handle(onionService, n.onions.serveInjection)
-	n.Handle(introductionService, n.points.serve)
-	n.Handle(rendezvousService, n.rendezvous.serve)
-	n.standing.start()
+	n.relay = relay.New(overlay, n.view)
+	n.gate = gate{overlay, n.relay}
+	n.circuits = circuit.New(n.view, n.gate, cfg.hops)
+	n.services = service.New(n.view, n.circuits, home{n.gate})
 	return n, nil
 }
 
 // Wait returns once the node has what it needs from the authority and, if it is a
 // member, is on the ring of relays.
-func (n *Node) Wait(ctx context.Context) error {
-	if err := n.overlay.Wait(ctx); err != nil {
-		return err
-	}
-	return n.standing.wait(ctx)
-}
+func (n *Node) Wait(ctx context.Context) error { return n.gate.Wait(ctx) }
 
 // Close ends the node's circuits and services, and those that it relays. It does
 // not close the overlay node.
 func (n *Node) Close() error {
-	n.mu.Lock()
-	n.cancel()
-	n.mu.Unlock()
-	n.work.Wait()
+	n.circuits.Close() // first, so that no guard is blamed for what we close
+	n.services.Close()
+	n.relay.Close()
 	return nil
-}
-
-// spawn runs fn in the background, unless the node is closed, and reports whether.
-func (n *Node) spawn(fn func()) bool {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	if n.ctx.Err() != nil {
-		return false
-	}
-	n.work.Go(fn)
-	return true
-}
-
-// within returns a context that also ends when the node is closed.
-func (n *Node) within(ctx context.Context) (context.Context, context.CancelFunc) {
-	ctx, cancel := context.WithCancel(ctx)
-	stop := context.AfterFunc(n.ctx, cancel)
-	return ctx, func() {
-		stop()
-		cancel()
-	}
-}
-
-// newestGroup is read from our own table, with no word to anyone.
-func (n *Node) newestGroup() int {
-	table, _ := n.overlay.Table()
-	return pathing.NewestGroup(append(table.Neighbours(), table.Self()))
 }
 
 // A Handler serves a connection that an unknown client has opened through a
@@ -172,27 +102,33 @@ type Handler func(ctx context.Context, conn net.Conn)
 // Handle offers a service to the circuits that end at this node. A client cannot
 // choose its last relay, so all members should offer the same services.
 func (n *Node) Handle(service string, h Handler) {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	n.handlers[service] = h
+	if h == nil {
+		n.relay.Handle(service, nil)
+		return
+	}
+	n.relay.Handle(service, func(ctx context.Context, conn net.Conn) { h(mux.SessionOf(ctx).Context(), conn) })
+}
+
+// A Relay is a member on a circuit, or one that could be.
+type Relay struct {
+	Key  cert.Key
+	Peer peer.ID
+}
+
+// Verify fetches and checks the proof of who owns a key: the relay at or before
+// it. It asks in the node's own name. The relay's neighbours hear nothing of it,
+// though the relay itself does.
+func (n *Node) Verify(ctx context.Context, key cert.Key) (Relay, error) {
+	if err := n.Wait(ctx); err != nil {
+		return Relay{}, err
+	}
+	owner, err := n.circuits.Verify(ctx, key, func(prove *pb.Prove) (*pb.Signed, error) { return n.relay.Carrier.FetchSet(ctx, prove) })
+	return Relay(owner), err
 }
 
 func checkHops(hops int) error {
-	if hops < 2 || hops > maxHops {
-		return fmt.Errorf("a circuit has 2 to %d hops, not %d", maxHops, hops)
+	if hops < 2 || hops > circuit.MaxHops {
+		return fmt.Errorf("a circuit has 2 to %d hops, not %d", circuit.MaxHops, hops)
 	}
 	return nil
-}
-
-// random is unpredictable, and safe for concurrent use.
-var random = rand.New(systemSource{})
-
-type systemSource struct{}
-
-func (systemSource) Uint64() uint64 { return binary.LittleEndian.Uint64(randomBytes(8)) }
-
-func randomBytes(n int) []byte {
-	b := make([]byte, n)
-	crand.Read(b)
-	return b
 }

@@ -5,10 +5,9 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"net"
 	"sync"
-	"time"
 
+	"github.com/skipstone-net/skipstone/anon/internal/circuit"
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip"
 	"github.com/skipstone-net/skipstone/internal/base/frame"
@@ -17,8 +16,6 @@ import (
 )
 
 const (
-	queryService = "skipstone/query/1"
-	queryTimeout = 15 * time.Second
 	// witnesses is how many last relays make each query, as one could withhold the
 	// newest answer.
 	witnesses  = 2
@@ -29,7 +26,12 @@ const (
 // by the last relays of two circuits. The relays could have made the answers up, so
 // those come without a sender, and the result is empty.
 // It is the argument for that package's DHT.Via.
+//
+// Unless ctx has a label from [Isolate], the circuits serve no other key.
 func (n *Node) Query(ctx context.Context, key cert.Key, service string, data []byte, each func(byzskip.Message)) (byzskip.Result, error) {
+	if circuit.LabelOf(ctx) == "" {
+		ctx = circuit.WithLabel(ctx, circuit.Label("key "+key))
+	}
 	var (
 		mu       sync.Mutex
 		queries  sync.WaitGroup
@@ -70,9 +72,9 @@ func (n *Node) Query(ctx context.Context, key cert.Key, service string, data []b
 }
 
 func (c *Circuit) query(ctx context.Context, q *pb.RelayedQuery, each func([]byte)) error {
-	ctx, cancel := context.WithTimeout(ctx, queryTimeout)
+	ctx, cancel := context.WithTimeout(ctx, wire.QueryTimeout)
 	defer cancel()
-	conn, err := c.Open(ctx, queryService)
+	conn, err := c.Open(ctx, wire.QueryService)
 	if err != nil {
 		return err
 	}
@@ -88,15 +90,4 @@ func (c *Circuit) query(ctx context.Context, q *pb.RelayedQuery, each func([]byt
 		return nil
 	}
 	return err
-}
-
-// serveQuery signs a stranger's query as ours. It takes only those for records,
-// which authenticate themselves: another service might act on who asks.
-func (n *Node) serveQuery(ctx context.Context, conn net.Conn) {
-	var q pb.RelayedQuery
-	if frame.Read(conn, 2*byzskip.MaxPayload, &q) != nil || q.Service != wire.RecordsService || n.relay.errands.Wait(ctx) != nil {
-		return
-	}
-	_ = conn.SetWriteDeadline(time.Now().Add(queryTimeout))
-	_, _ = n.overlay.Query(ctx, cert.Key(q.Key), q.Service, q.Payload, func(m byzskip.Message) { _ = frame.Write(conn, &pb.Blob{Data: m.Data}) })
 }

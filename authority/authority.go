@@ -45,6 +45,8 @@ const (
 	vacanciesBucket   store.Bucket = "vacancies"
 	relaysBucket      store.Bucket = "relays"
 	namesBucket       store.Bucket = "names"
+	allowancesBucket  store.Bucket = "allowances"
+	spentBucket       store.Bucket = "spent"
 	evaluationsBucket store.Bucket = "evaluations"
 	addressesBucket   store.Bucket = "addresses"
 

@@ -27,7 +27,7 @@ func Respond(ctx context.Context, served io.Closer, from *Credential, raw []byte
 		s.ring.respond(ctx, c, request)
 	}
 	if request := new(wirepb.SealedRequest); proto.Unmarshal(raw, request) == nil {
-		box, _, _ := sealed.Seal(s.ring.sealing.Public(), func(sealed.Context) *wirepb.SealedRequest { return request })
+		box, _, _ := sealed.Seal(s.ring.sealing.Public(), len(raw) > 200, func(sealed.Context) *wirepb.SealedRequest { return request })
 		_, _ = s.ring.unseal(c.id, box)
 	}
 }

@@ -106,7 +106,7 @@ func (call *incoming) wait(ctx context.Context, request proto.Message) (done fun
 	return done, g.strangersTurn(ctx, call.address)
 }
 
-// mayWrite leaves out names, which have a limit of their own, and reports of departures,
+// mayWrite leaves out names and tokens, which have limits of their own, and reports of departures,
 // which only undo an enlistment.
 func mayWrite(request proto.Message) bool {
 	switch request := request.(type) {

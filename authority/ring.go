@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
+	ma "github.com/multiformats/go-multiaddr"
 	"golang.org/x/sync/errgroup"
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/emptypb"
@@ -42,11 +43,13 @@ const (
 // sent, from the ring as it is then, and is not stored.
 type ring struct {
 	*server
-	master  ibe.MasterKey
-	public  []byte // of master
-	sealing sealed.Key
-	probes  *limit.Rates[cert.Key]
-	naming  *limit.Rates[peer.ID]
+	master   ibe.MasterKey
+	public   []byte // of master
+	sealing  sealed.Key
+	probes   *limit.Rates[cert.Key]
+	naming   *limit.Rates[peer.ID]
+	renewing *limit.Rates[string]
+	mint     *mint
 
 	mu      sync.Mutex
 	touched map[cert.Key]bool
@@ -55,12 +58,14 @@ type ring struct {
 
 func newRing(s *server) (r *ring, err error) {
 	r = &ring{
-		server:  s,
-		master:  ibe.NewMasterKey(s.secret("identity keys")),
-		probes:  limit.NewRates[cert.Key](1, 1),
-		naming:  limit.NewRates[peer.ID](namesPerSecond, nameBurst),
-		touched: map[cert.Key]bool{},
-		wake:    make(chan struct{}, 1),
+		server:   s,
+		master:   ibe.NewMasterKey(s.secret("identity keys")),
+		probes:   limit.NewRates[cert.Key](1, 1),
+		naming:   limit.NewRates[peer.ID](namesPerSecond, nameBurst),
+		renewing: limit.NewRates[string](namesPerSecond, nameBurst),
+		mint:     newMint(s.Authority),
+		touched:  map[cert.Key]bool{},
+		wake:     make(chan struct{}, 1),
 	}
 	r.public = r.master.Public()
 	r.sealing, err = sealed.NewKey(s.secret("sealed requests"))
@@ -77,7 +82,10 @@ func (r *ring) respond(ctx context.Context, c caller, request *wirepb.Neighbourh
 	if err == nil {
 		switch body := request.Body.(type) {
 		case *wirepb.NeighbourhoodRequest_Enlist:
-			kind, err = "enlist", r.enlist(m, body.Enlist, reply)
+			kind, err = "enlist", r.enlist(m, c.addr, body.Enlist, reply)
+		case *wirepb.NeighbourhoodRequest_Tokens:
+			kind = "tokens"
+			reply.Tokens, err = r.mint.issue(ctx, m.Peer, body.Tokens)
 		case *wirepb.NeighbourhoodRequest_Departed:
 			kind, err = "departure", r.departed(ctx, m, peer.ID(body.Departed))
 		case *wirepb.NeighbourhoodRequest_Sealed:
@@ -108,10 +116,10 @@ func (r *ring) change(fn func(store.Tx) (cert.Key, error)) error {
 }
 
 // enlist puts a member on the ring. A client gets only the public keys.
-func (r *ring) enlist(m *member, request *wirepb.Enlist, reply *wirepb.NeighbourhoodReply) error {
+func (r *ring) enlist(m *member, from ma.Multiaddr, request *wirepb.Enlist, reply *wirepb.NeighbourhoodReply) (err error) {
 	reply.SealingKey, reply.MasterKey = r.sealing.Public(), r.public
-	if m.Client {
-		return nil
+	if reply.TokenKeys, err = r.mint.keys(); err != nil || m.Client {
+		return err
 	}
 	contact, err := r.verifier.Contact(request.GetContact())
 	if err != nil || contact.Peer != m.Peer || r.charter.NamedKeys {
@@ -126,10 +134,13 @@ func (r *ring) enlist(m *member, request *wirepb.Enlist, reply *wirepb.Neighbour
 		if tx.Get(relaysBucket, string(m.Key), &old) && (time.Duration(entry.ClockOffset-old.ClockOffset)*time.Millisecond).Abs() < offsetNoise {
 			entry.ClockOffset = old.ClockOffset
 		}
-		if !proto.Equal(entry, &old) {
-			tx.Put(relaysBucket, string(m.Key), entry)
+		// The subnet is in no nCert but the relay's own.
+		if entry.Observed = old.Observed; !proto.Equal(entry, &old) {
 			advanceSerial(tx)
 			changed = m.Key
+		}
+		if entry.Observed = append([]byte{}, ncert.SubnetOf(from).Addr().AsSlice()...); !proto.Equal(entry, &old) {
+			tx.Put(relaysBucket, string(m.Key), entry)
 		}
 		reply.Ncert, _, err = r.issue(tx, m.Key, 0, 1)
 		return changed, err
@@ -224,6 +235,9 @@ func (r *ring) issue(tx store.Tx, key cert.Key, i, n int) (*wirepb.Signed, ncert
 	body := &wirepb.NCert{
 		Certificate: holder.Certificate, Addrs: entry.Addrs, Serial: state.Serial, Issued: now, ClockOffset: entry.ClockOffset,
 		FirstDelivery: now + settings.DeliveryInterval*int64(i+1)/int64(n), Interval: settings.DeliveryInterval,
+	}
+	if entry.Observed != nil {
+		body.Observed = &wirepb.Subnet{Address: entry.Observed}
 	}
 	body.Predecessors, body.Successors = neighbours(tx, key, int(settings.Neighbourhood))
 	signed, err := ncert.Sign(r.key, r.charter.Network, body)

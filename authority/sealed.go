@@ -1,11 +1,8 @@
 package authority
 
 import (
-	"bytes"
-	"crypto/ed25519"
 	"encoding/binary"
 	"errors"
-	"slices"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -15,7 +12,6 @@ import (
 	"github.com/skipstone-net/skipstone/authority/internal/store"
 	"github.com/skipstone-net/skipstone/byzskip/core"
 	"github.com/skipstone-net/skipstone/internal/protocol/ibe"
-	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 	wirepb "github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
 
@@ -27,12 +23,6 @@ const (
 	sectorGroup = 6
 	maxSector   = 1024
 	maxEpochs   = 16 // keys in one reply
-
-	// Registrations that one relay may bring.
-	namesPerSecond = 0.1
-	nameBurst      = 100
-	// leaseLifetimes is how many certificate lifetimes a name outlasts its keys.
-	leaseLifetimes = 4
 )
 
 func (r *ring) unseal(relay peer.ID, box []byte) ([]byte, error) {
@@ -49,11 +39,11 @@ func (r *ring) unseal(relay peer.ID, box []byte) ([]byte, error) {
 		})
 	case *wirepb.SealedRequest_Exists:
 		err = r.store.View(func(tx store.Tx) error {
-			reply.Taken = owner(tx, body.Exists) != nil
+			reply.Taken = leased(tx, body.Exists) != nil
 			return nil
 		})
 	case *wirepb.SealedRequest_Register:
-		err = r.register(relay, body.Register, c.Binding, reply)
+		err = r.register(relay, body.Register, c, reply)
 	default:
 		err = errors.New("the authority is too old for this request")
 	}
@@ -88,42 +78,6 @@ func sector(tx store.Tx, key cert.Key) *wirepb.Sector {
 		}
 	}
 	return s
-}
-
-// owner returns the key that a name is registered under, or nil.
-func owner(tx store.Tx, name string) []byte {
-	var state pb.NameState
-	if name == "" || !tx.Get(namesBucket, name, &state) || state.LeaseEnds <= time.Now().UnixMilli() {
-		return nil
-	}
-	return state.OwnerKey
-}
-
-// register gives a name to the first who asks, and its keys to that owner alone.
-func (r *ring) register(relay peer.ID, request *wirepb.Registration, binding []byte, reply *wirepb.SealedReply) error {
-	if name, err := wire.ServiceName(request.GetName()); err != nil || name != request.GetName() {
-		return errors.New("the name is malformed")
-	}
-	if len(request.OwnerKey) != ed25519.PublicKeySize || !ed25519.Verify(request.OwnerKey, slices.Concat(binding, []byte(request.Name)), request.Signature) {
-		return errors.New("the owner key has not signed the request")
-	}
-	if !r.naming.For(relay).Allow() {
-		return errors.New("too many registrations have come through one relay: try again")
-	}
-	var until time.Time
-	err := r.store.Update(func(tx store.Tx) error {
-		current := owner(tx, request.Name)
-		if reply.Taken = current != nil && !bytes.Equal(current, request.OwnerKey); !reply.Taken {
-			until = time.Now().Add(lifetime(tx))
-			lease := r.lastEpoch(until).End(r.charter.Epoch).Add(leaseLifetimes*lifetime(tx) + reuseMargin)
-			tx.Put(namesBucket, request.Name, &pb.NameState{OwnerKey: request.OwnerKey, LeaseEnds: lease.UnixMilli()})
-		}
-		return nil
-	})
-	if err == nil && !reply.Taken {
-		reply.Keys = r.epochKeys(ibe.Service, request.Name, 0, until)
-	}
-	return err
 }
 
 // lastEpoch is the last for which keys are given to someone entitled until then.

@@ -92,6 +92,8 @@ func WithoutDetours() Option { return func(n *Node) { n.noDetours = true } }
 // are the last to be left out where there is no room for all.
 func WithAnnounced(addrs ...ma.Multiaddr) Option { return func(n *Node) { n.announced = addrs } }
 
+func init() { overlay.BookOf = func(n overlay.Node) *overlay.Book { return n.(*Node).driver.Book } }
+
 // New puts h's peer into the network of its credential. It returns at once and
 // joins in the background; requests wait for that. The node renews its
 // certificate by itself.

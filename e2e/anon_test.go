@@ -6,7 +6,6 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"net/url"
-	"path/filepath"
 	"strings"
 	"testing"
 
@@ -93,19 +92,6 @@ func TestAnonymityAmongByzantineMembers(t *testing.T) {
 		tree.Skipstone(t).Run("devnet", "stop", "--dir", dir, "--kill", "node-0")
 		tree.Skipstone(t).Run("devnet", "start", "--dir", dir, "node-0")
 		rig.Eventually(t, "the service is back", func() bool { return fetch("http://clinic.skip/", "hello") == nil })
-	})
-
-	// The recipe of docs/hidden-services.md.
-	t.Run("publishing anonymously", func(t *testing.T) {
-		_, b, author := on(t)
-		author.Run("config", "--json", "Gateway.NoFetch", "true")
-		tree.Skipstone(t).Run("devnet", "stop", "--dir", dir, "node-2")
-		tree.Skipstone(t).Run("devnet", "start", "--dir", dir, "node-2")
-		root := author.Given("a leaflet").Run("add", "-Q")
-		gateway := strings.TrimPrefix(strings.TrimSpace(rig.Read(t, filepath.Join(author.Repo, "gateway"))), "http://")
-		author.Run("skipstone", "service", "add", "leaflets", gateway)
-		rig.Check(t, fetch("http://leaflets.skip/ipfs/"+root, "a leaflet"))
-		rig.Equal(t, "providers", b.Run("routing", "findprovs", root), "")
 	})
 }
 

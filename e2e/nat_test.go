@@ -18,7 +18,8 @@ ip netns add $NET; ip netns add $ROUTER; ip netns add $HOUSE
 for ns in $NET $ROUTER $HOUSE; do ip -n $ns link set lo up; done
 ip -n $NET link add wan type veth peer name wan netns $ROUTER
 ip -n $HOUSE link add lan type veth peer name lan netns $ROUTER
-for i in 1 2 3 4 5; do ip -n $NET addr add 11.0.0.$i/24 dev wan; done
+for i in 1 2 3 4 5; do ip -n $NET addr add 11.0.0.$i/24 dev wan; ip -n $NET addr add 11.$i.0.1/32 dev wan; done
+ip -n $ROUTER link set wan up; ip -n $ROUTER route add 11.0.0.0/8 dev wan
 ip -n $ROUTER addr add 11.0.0.99/24 dev wan
 ip -n $ROUTER addr add 192.168.7.1/24 dev lan
 ip -n $HOUSE addr add 192.168.7.2/24 dev lan
@@ -120,4 +121,24 @@ func TestAClientBehindNATPublishesAndIsFetchedFrom(t *testing.T) {
 	client.Run("name", "publish", root)
 	_, _, _ = reader.Try("swarm", "disconnect", "/p2p/"+client.ID()) // so that it has to find a way in
 	rig.Equal(t, "contents", reader.Raw("cat", "/ipns/"+client.ID()) == data, true)
+}
+
+func TestAClientBehindNATReadsAndVisitsAnonymously(t *testing.T) {
+	t.Parallel()
+	n := newInternet(t)
+	var member rig.Program
+	for i := 1; i <= 5; i++ {
+		member = n.join("net", fmt.Sprintf("11.%d.0.1", i), "public")
+		member.ReadyDaemon()
+	}
+	client := n.join("house", "192.168.7.2", "private", "--client")
+	client.Set("Anonymous", "true")
+	client.ReadyDaemon()
+	root := member.Given("a leaflet").Run("add", "-Q", "--fast-provide-wait")
+	rig.Equal(t, "contents", client.Run("cat", root), "a leaflet")
+
+	member.Run("skipstone", "service", "publish", "leaflets", root)
+	client.Run("skipstone", "forward", "leaflets", "8000")
+	line := append(n.inside("house"), "bash", "-c", `exec 3<>/dev/tcp/127.0.0.1/8000; printf 'GET / HTTP/1.0\r\n\r\n' >&3; cat <&3`)
+	rig.Contains(t, rig.Tool(t, "", line[0], line[1:]...), "200 OK", "a leaflet")
 }

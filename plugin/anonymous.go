@@ -2,20 +2,26 @@ package plugin
 
 import (
 	"context"
+	"crypto/rand"
 	"errors"
+	"sync"
 
 	"github.com/ipfs/boxo/exchange"
+	"github.com/ipfs/boxo/gateway"
+	"github.com/ipfs/boxo/path"
 	blockformat "github.com/ipfs/go-block-format"
 	"github.com/ipfs/go-cid"
+	cmds "github.com/ipfs/go-ipfs-cmds"
 	"github.com/ipfs/kubo/core/node"
 	"github.com/multiformats/go-multihash"
 
+	"github.com/skipstone-net/skipstone/anon"
 	"github.com/skipstone-net/skipstone/anon/blocks"
 )
 
 var (
 	errAnonymous = errors.New("nothing is published anonymously: a record would name this member; " +
-		"offer it as a hidden service, or set " + settingsPath + ".Anonymous to false")
+		"offer it with `ipfs skipstone service publish`, or set " + settingsPath + ".Anonymous to false")
 	errNotRelayed = errors.New("no relay found some of the blocks in time, or they are over 4 MiB")
 )
 
@@ -39,7 +45,7 @@ func (e anonymousExchange) GetBlock(ctx context.Context, c cid.Cid) (blockformat
 	if err != nil {
 		return nil, err
 	}
-	return ready.GetBlock(ctx, c)
+	return ready.GetBlock(byContent(ctx), c)
 }
 
 func (e anonymousExchange) GetBlocks(ctx context.Context, cids []cid.Cid) (<-chan blockformat.Block, error) {
@@ -47,7 +53,7 @@ func (e anonymousExchange) GetBlocks(ctx context.Context, cids []cid.Cid) (<-cha
 	if err != nil {
 		return nil, err
 	}
-	return ready.GetBlocks(ctx, cids)
+	return ready.GetBlocks(byContent(ctx), cids)
 }
 
 func (e anonymousExchange) NewSession(ctx context.Context) exchange.Fetcher {
@@ -55,7 +61,49 @@ func (e anonymousExchange) NewSession(ctx context.Context) exchange.Fetcher {
 	if err != nil {
 		return e // which gives the error
 	}
-	return ready.NewSession(ctx)
+	return &lateSession{exchange: ready, ctx: ctx}
+}
+
+// A lateSession begins at its first fetch. The gateway makes a request's session before it
+// has read the path.
+type lateSession struct {
+	exchange exchange.SessionExchange
+	ctx      context.Context
+	once     sync.Once
+	session  exchange.Fetcher
+}
+
+func (s *lateSession) begin(ctx context.Context) exchange.Fetcher {
+	s.once.Do(func() {
+		s.session = s.exchange.NewSession(byContent(context.WithValue(s.ctx, gateway.ContentPathKey, ctx.Value(gateway.ContentPathKey))))
+	})
+	return s.session
+}
+
+func (s *lateSession) GetBlock(ctx context.Context, c cid.Cid) (blockformat.Block, error) {
+	return s.begin(ctx).GetBlock(ctx, c)
+}
+
+func (s *lateSession) GetBlocks(ctx context.Context, cids []cid.Cid) (<-chan blockformat.Block, error) {
+	return s.begin(ctx).GetBlocks(ctx, cids)
+}
+
+// isolate gives each run of a command circuits of its own.
+func isolate(c *cmds.Command) {
+	stock := c.Run
+	c.Run = func(req *cmds.Request, res cmds.ResponseEmitter, env cmds.Environment) error {
+		isolated := *req // the server reads the request meanwhile
+		isolated.Context = anon.Isolate(req.Context, "command "+rand.Text())
+		return stock(&isolated, res, env)
+	}
+}
+
+// byContent has the gateway's requests share circuits only if they are for one CID or name.
+func byContent(ctx context.Context) context.Context {
+	if p, ok := ctx.Value(gateway.ContentPathKey).(path.Path); ok && len(p.Segments()) >= 2 {
+		return anon.Isolate(ctx, "gateway "+p.Segments()[1])
+	}
+	return ctx
 }
 
 // anonymousProvider queues nothing, and says so to the commands that ask for it.

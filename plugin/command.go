@@ -128,6 +128,18 @@ func places(members []*cert.Certificate) []place {
 
 func (p place) String() string { return fmt.Sprintf("%s  %s", p.Key, p.Peer) }
 
+// eachCommand visits those under c that a daemon runs.
+func eachCommand(c *cmds.Command, seen map[*cmds.Command]bool, visit func(label string, c *cmds.Command)) {
+	for label, sub := range c.Subcommands {
+		if !seen[sub] {
+			seen[sub] = true
+			if eachCommand(sub, seen, visit); sub.Run != nil && !sub.NoRemote {
+				visit(label, sub)
+			}
+		}
+	}
+}
+
 // explainKademliaCommands has the commands that need Kademlia say what to use in
 // their place.
 func explainKademliaCommands(root *cmds.Command) {

@@ -9,7 +9,9 @@ import (
 	"github.com/skipstone-net/skipstone/plugin/internal/ports"
 )
 
-var nameArgument = cmds.StringArg("name", true, false, "The service's name, such as clinic.")
+var nameArgument = cmds.StringArg("name", true, false, "The service's name, such as clinic, or one port of it, such as clinic:443.")
+
+var revealOption = cmds.BoolOption("reveal", "Let visitors know this member, and hide only them.")
 
 // portsCommand is daemonCommand for the commands of hidden services.
 func portsCommand[T any](c cmds.Command, run func(*cmds.Request, *member) (*T, error), show func(io.Writer, *T)) *cmds.Command {
@@ -23,10 +25,21 @@ func portsCommand[T any](c cmds.Command, run func(*cmds.Request, *member) (*T, e
 
 type servicesOutput struct{ Services []ports.Status }
 
-type nameOutput struct{ Name string }
+type nameOutput struct {
+	Name string
+	Port uint16 `json:",omitempty"`
+}
+
+func showOffered(w io.Writer, s *ports.Status) {
+	if s.Online {
+		fmt.Fprintf(w, "%s is online, and leads to %s.\n", s.Service, s.Target)
+	} else {
+		fmt.Fprintf(w, "%s is added, and leads to %s. Visitors cannot reach it yet: %s.\n", s.Service, s.Target, s.Problem)
+	}
+}
 
 var serviceCommand = &cmds.Command{
-	Helptext: cmds.HelpText{Tagline: "Offer local ports as hidden services."},
+	Helptext: cmds.HelpText{Tagline: "Offer content and local ports as hidden services."},
 	Subcommands: map[string]*cmds.Command{
 		"add": portsCommand(cmds.Command{
 			Helptext: cmds.HelpText{
@@ -34,48 +47,56 @@ var serviceCommand = &cmds.Command{
 				ShortDescription: `
 Members reach it as NAME.skip, and neither side learns where the other is. The
 name goes to the first who asks. The service comes back when the daemon restarts.
+
+Add NAME:PORT once for each port that visitors may ask for. NAME alone takes
+every port that has no entry of its own.
 `,
 			},
 			Arguments: []cmds.Argument{nameArgument, cmds.StringArg("target", true, false, "Where to send its connections, as HOST:PORT.")},
-			Options:   []cmds.Option{cmds.BoolOption("reveal", "Let clients know this member, and hide only them.")},
-		}, func(req *cmds.Request, m *member) (*ports.Service, error) {
+			Options:   []cmds.Option{revealOption},
+		}, func(req *cmds.Request, m *member) (*ports.Status, error) {
 			reveal, _ := req.Options["reveal"].(bool)
-			s, err := m.ports.Add(req.Context, ports.Service{Name: req.Arguments[0], Target: req.Arguments[1], Reveal: reveal})
+			s, err := m.ports.Add(req.Context, req.Arguments[0], req.Arguments[1], reveal)
 			return &s, err
-		}, func(w io.Writer, s *ports.Service) {
-			fmt.Fprintf(w, "%s.skip is online, and leads to %s.\n", s.Name, s.Target)
-		}),
+		}, showOffered),
+
+		"publish": publishCommand,
 
 		"ls": portsCommand(cmds.Command{
-			Helptext: cmds.HelpText{Tagline: "List this node's services."},
-		}, func(_ *cmds.Request, m *member) (*servicesOutput, error) {
-			return &servicesOutput{m.ports.List()}, nil
+			Helptext: cmds.HelpText{Tagline: "List this node's services, and say why if visitors cannot reach one."},
+		}, func(req *cmds.Request, m *member) (*servicesOutput, error) {
+			return &servicesOutput{m.ports.List(req.Context)}, nil
 		}, func(w io.Writer, out *servicesOutput) {
 			for _, s := range out.Services {
 				state := "online"
 				if !s.Online {
 					state = "offline: " + s.Problem
 				}
-				fmt.Fprintf(w, "%s.skip  %s  %s%s\n", s.Name, s.Target, map[bool]string{true: "revealed, "}[s.Reveal], state)
+				fmt.Fprintf(w, "%s  %s  %s%s\n", s.Service, s.Target, map[bool]string{true: "revealed, "}[s.Reveal], state)
 			}
 		}),
 
 		"rm": portsCommand(cmds.Command{
 			Helptext: cmds.HelpText{
-				Tagline:          "Stop offering a service.",
-				ShortDescription: "Its owner key stays in the repo, so this node can add the name again until it lapses.",
+				Tagline: "Stop offering a service.",
+				ShortDescription: `
+NAME alone removes all its ports. Its owner key stays in the repo, so this node
+can add the name again until it lapses. What it has published stays pinned.
+`,
 			},
 			Arguments: []cmds.Argument{nameArgument},
 		}, func(req *cmds.Request, m *member) (*nameOutput, error) {
-			name, err := m.ports.Remove(req.Arguments[0])
-			return &nameOutput{name}, err
-		}, func(w io.Writer, out *nameOutput) { fmt.Fprintf(w, "%s.skip is offline.\n", out.Name) }),
+			s, err := m.ports.Remove(req.Arguments[0])
+			return &nameOutput{s.Name, s.Port}, err
+		}, func(w io.Writer, out *nameOutput) {
+			fmt.Fprintf(w, "%s is offline.\n", ports.Service{Name: out.Name, Port: out.Port})
+		}),
 
 		"forget": portsCommand(cmds.Command{
 			Helptext:  cmds.HelpText{Tagline: "Forget the owner key that another's service first showed, and trust the next."},
 			Arguments: []cmds.Argument{nameArgument},
 		}, func(req *cmds.Request, m *member) (*nameOutput, error) {
-			return &nameOutput{req.Arguments[0]}, m.anon.Forget(req.Arguments[0])
+			return &nameOutput{Name: req.Arguments[0]}, m.anon.Forget(req.Arguments[0])
 		}, func(w io.Writer, _ *nameOutput) { fmt.Fprintln(w, "Forgotten.") }),
 	},
 }
@@ -104,8 +125,9 @@ var socksCommand = portsCommand(cmds.Command{
 		Tagline: "Open a SOCKS5 proxy to hidden services.",
 		ShortDescription: `
 It takes NAME.skip, and refuses every other host without resolving it. Have the
-client pass names on, as 'curl --socks5-hostname' does. It asks for no password,
-and stays open until the daemon stops.
+client pass names on, as 'curl --socks5-hostname' does. It takes any user and
+password, or none, and services cannot link the connections of different ones.
+It stays open until the daemon stops.
 `,
 	},
 	Arguments: []cmds.Argument{addressArgument},

@@ -110,9 +110,9 @@ func status(req *cmds.Request, m *member) (*statusOutput, error) {
 	}
 	if out.Anonymous = m.anonymous; m.anon != nil {
 		out.Circuits = len(m.anon.Circuits())
-		for _, s := range m.ports.List() {
+		for _, s := range m.ports.List(req.Context) {
 			if !s.Online {
-				problem("the service %s is offline, and is being retried: %s", s.Name, s.Problem)
+				problem("the service %s is offline: %s", s.Service, s.Problem)
 			}
 		}
 	}

@@ -19,6 +19,7 @@ import (
 	"github.com/skipstone-net/skipstone/byzskip/multipath"
 	"github.com/skipstone-net/skipstone/plugin/internal/announce"
 	"github.com/skipstone-net/skipstone/plugin/internal/ports"
+	"github.com/skipstone-net/skipstone/plugin/internal/press"
 )
 
 // A member is the parts of a running daemon that are ours.
@@ -111,7 +112,11 @@ func (m *member) startAnon(r *router) (err error) {
 		local = r.blockstore
 	}
 	blocks.Serve(m.anon, r.forOthers, local)
-	if m.ports, err = ports.New(m.anon, filepath.Join(r.repo, name, "services.json")); err == nil {
+	content, err := press.New(r.blockstore, r.keptRoots)
+	if err != nil {
+		return err
+	}
+	if m.ports, err = ports.New(ports.Config{Node: m.anon, Path: filepath.Join(r.repo, name, "services.json"), Press: content, Exposes: r.exposes}); err == nil {
 		m.parts = append(m.parts, m.ports)
 	}
 	return err

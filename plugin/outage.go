@@ -51,7 +51,7 @@ func (r *router) ready(ctx context.Context) (*member, error) {
 		return nil, err
 	}
 	if err = r.outage(m); err == nil && m.anonymous {
-		_, err = m.anon.Circuit(ctx)
+		_, err = m.anon.Circuit(byContent(ctx))
 	}
 	return m, err
 }
@@ -71,36 +71,26 @@ func blame(ctx context.Context, cause error) {
 	}
 }
 
-// explainFailures has every command under c add what was blamed to its error. Those for
-// which finding nothing is no error fail with it.
-func explainFailures(c *cmds.Command, seen map[*cmds.Command]bool) {
-	for label, sub := range c.Subcommands {
-		if seen[sub] {
-			continue
+// explainFailures has a command add what was blamed to its error. One for which finding
+// nothing is no error fails with it.
+func explainFailures(label string, c *cmds.Command) {
+	stock := c.Run
+	c.Run = func(req *cmds.Request, res cmds.ResponseEmitter, env cmds.Environment) error {
+		slot := new(atomic.Pointer[error])
+		explained := *req // the server reads the request meanwhile
+		explained.Context = context.WithValue(req.Context, causeKey{}, slot)
+		if c == commands.RefsCmd {
+			res = explainedRefs{res, slot}
 		}
-		seen[sub] = true
-		explainFailures(sub, seen)
-		stock := sub.Run
-		if stock == nil || sub.NoRemote {
-			continue
+		err := stock(&explained, res, env)
+		switch cause := slot.Load(); {
+		case cause == nil:
+		case err == nil && label == "findprovs":
+			return *cause
+		case err != nil && !strings.Contains(err.Error(), (*cause).Error()):
+			return fmt.Errorf("%w: %w", err, *cause)
 		}
-		sub.Run = func(req *cmds.Request, res cmds.ResponseEmitter, env cmds.Environment) error {
-			slot := new(atomic.Pointer[error])
-			explained := *req // the server reads the request meanwhile
-			explained.Context = context.WithValue(req.Context, causeKey{}, slot)
-			if sub == commands.RefsCmd {
-				res = explainedRefs{res, slot}
-			}
-			err := stock(&explained, res, env)
-			switch cause := slot.Load(); {
-			case cause == nil:
-			case err == nil && label == "findprovs":
-				return *cause
-			case err != nil && !strings.Contains(err.Error(), (*cause).Error()):
-				return fmt.Errorf("%w: %w", err, *cause)
-			}
-			return err
-		}
+		return err
 	}
 }
 

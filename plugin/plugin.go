@@ -37,7 +37,10 @@ func Register(root *cmds.Command) {
 	}
 	explainKademliaCommands(commands.Root)
 	refuseAnonymously(namecmd.PublishCmd)
-	explainFailures(commands.Root, map[*cmds.Command]bool{})
+	eachCommand(commands.Root, map[*cmds.Command]bool{}, func(label string, c *cmds.Command) {
+		explainFailures(label, c)
+		isolate(c)
+	})
 	addVersionLine()
 }
 
@@ -77,6 +80,12 @@ func (*fxPlugin) Start(n *core.IpfsNode) error {
 	if r, ok := n.DHTClient.(*router); ok {
 		n.Namesys = nameSystem{names.System{NameSystem: n.Namesys, Keeper: r.names}}
 		n.ResourceManager = n.PeerHost.Network().ResourceManager()
+		if r.settings.anonymous && r.config.Experimental.GatewayOverLibp2p {
+			n.PeerHost = withoutHTTP{n.PeerHost}
+		}
+		var err error
+		n.DNSResolver, err = withoutServices(n.DNSResolver)
+		return err
 	}
 	return nil
 }

@@ -83,6 +83,7 @@ func review(cfg *config.Config, s settings, private, pubsub bool) (warnings []st
 	const unused = "has no effect on an anonymous node, which "
 	warn(cfg.Provide.Enabled == config.True, "Provide.Enabled", unused+"announces nothing")
 	warn(!cfg.Provide.Strategy.IsDefault(), "Provide.Strategy", unused+"announces nothing")
+	warn(cfg.Experimental.GatewayOverLibp2p, "Experimental.GatewayOverLibp2p", unused+"serves nothing under its peer ID")
 	warn(pubsub, "Ipns.UsePubsub", unused+"would show by its subscriptions which names it reads")
 	warn(len(routing.IgnoreProviders) > 0, "Routing.IgnoreProviders", unused+"leaves the choice of providers to its last relay")
 	b := broadcastOf(cfg)

@@ -10,6 +10,8 @@ import (
 
 	"github.com/ipfs/boxo/blockstore"
 	"github.com/ipfs/boxo/exchange"
+	"github.com/ipfs/boxo/mfs"
+	pin "github.com/ipfs/boxo/pinning/pinner"
 	logging "github.com/ipfs/go-log/v2"
 	"github.com/ipfs/kubo/config"
 	"github.com/ipfs/kubo/core/node/libp2p"
@@ -43,6 +45,9 @@ type router struct {
 	// What the node fetches by for others, as the last relay of their circuits.
 	forOthers  exchange.SessionExchange
 	blockstore blockstore.Blockstore
+	// What the operator keeps in the repo.
+	pins  pin.Pinner
+	files *mfs.Root
 	// pubsub is nil unless names also go by it.
 	pubsub routing.ValueStore
 

@@ -87,6 +87,6 @@ func (n inNetwork) GetValue(ctx context.Context, key string, opts ...routing.Opt
 	if err != nil {
 		return nil, err
 	}
-	value, err := m.reads.GetValue(ctx, key, opts...)
+	value, err := m.reads.GetValue(byContent(ctx), key, opts...)
 	return value, n.explained(m, err)
 }

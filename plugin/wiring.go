@@ -11,7 +11,9 @@ import (
 	"github.com/ipfs/boxo/bitswap"
 	"github.com/ipfs/boxo/blockstore"
 	"github.com/ipfs/boxo/exchange"
+	"github.com/ipfs/boxo/mfs"
 	"github.com/ipfs/boxo/namesys"
+	pin "github.com/ipfs/boxo/pinning/pinner"
 	"github.com/ipfs/boxo/provider"
 	"github.com/ipfs/go-cid"
 	"github.com/ipfs/kubo/config"
@@ -55,6 +57,8 @@ type lateParts struct {
 	fx.In
 	Repo       repo.Repo
 	Blockstore blockstore.GCBlockstore
+	Pins       pin.Pinner
+	Files      *mfs.Root
 	ForOthers  *quiet.Client
 	Pubsub     *pubsubrouter.PubsubValueStore `optional:"true"`
 }
@@ -156,6 +160,7 @@ func insideKubo(options []fx.Option) []fx.Option {
 				}
 				return stock // Bitswap is off
 			}),
+			fx.Decorate(withoutServices),
 			// Of the constructors, only the republisher's takes this.
 			whenOnline(func(r *router, stock namesys.NameSystem) namesys.NameSystem {
 				if r.settings.anonymous {
@@ -179,7 +184,7 @@ func withHostOptions(next kubop2p.HostOption, resources network.ResourceManager)
 
 // complete gives the router its last parts, and warns of what will not work as configured.
 func (r *router) complete(late lateParts) {
-	r.forOthers, r.blockstore = late.ForOthers, late.Blockstore
+	r.forOthers, r.blockstore, r.pins, r.files = late.ForOthers, late.Blockstore, late.Pins, late.Files
 	if late.Pubsub != nil && !r.settings.anonymous {
 		r.pubsub = late.Pubsub
 	}

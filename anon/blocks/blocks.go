@@ -5,6 +5,7 @@ package blocks
 
 import (
 	"context"
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"net"
@@ -18,6 +19,7 @@ import (
 	ipld "github.com/ipfs/go-ipld-format"
 
 	"github.com/skipstone-net/skipstone/anon"
+	"github.com/skipstone-net/skipstone/anon/internal/circuit"
 )
 
 const (
@@ -37,6 +39,9 @@ const (
 
 // An Exchange fetches blocks anonymously. It sends no want of its own, and tells
 // nobody of the blocks that it has.
+//
+// Each session, and each call outside one, has circuits of its own. To share them among
+// related reads, give their contexts one label with [anon.Isolate].
 type Exchange struct{ node *anon.Node }
 
 var _ exchange.SessionExchange = Exchange{}
@@ -46,8 +51,14 @@ func NewExchange(node *anon.Node) Exchange { return Exchange{node} }
 
 // NewSession returns a fetcher for related blocks, whose relay then looks for
 // providers only once. It ends with ctx.
-func (e Exchange) NewSession(ctx context.Context) exchange.Fetcher {
-	return &session{node: e.node, ctx: ctx}
+func (e Exchange) NewSession(ctx context.Context) exchange.Fetcher { return e.session(ctx) }
+
+func (e Exchange) session(ctx context.Context) *session {
+	s := &session{node: e.node, ctx: ctx, label: circuit.LabelOf(ctx)}
+	if s.label == "" {
+		s.label = circuit.Label("session " + rand.Text())
+	}
+	return s
 }
 
 // GetBlock fetches one block. The error wraps [anon.ErrNoCircuit], or is that of
@@ -61,7 +72,7 @@ func (e Exchange) GetBlock(ctx context.Context, c cid.Cid) (blockformat.Block, e
 // GetBlocks fetches blocks, in any order, and closes the channel when no more can be had.
 func (e Exchange) GetBlocks(ctx context.Context, cids []cid.Cid) (<-chan blockformat.Block, error) {
 	ctx, cancel := context.WithCancel(ctx)
-	return (&session{node: e.node, ctx: ctx}).stream(ctx, cids, cancel)
+	return e.session(ctx).stream(ctx, cids, cancel)
 }
 
 // NotifyNewBlocks tells nobody.
@@ -71,8 +82,9 @@ func (Exchange) NotifyNewBlocks(context.Context, ...blockformat.Block) error { r
 func (Exchange) Close() error { return nil }
 
 type session struct {
-	node *anon.Node
-	ctx  context.Context
+	node  *anon.Node
+	ctx   context.Context
+	label circuit.Label
 
 	mu      sync.Mutex
 	current *pipe
@@ -146,13 +158,13 @@ func (s *session) pipe(ctx context.Context, avoid []*anon.Circuit) (*pipe, error
 	if p != nil && !p.isBroken() && !slices.Contains(avoid, p.circuit) {
 		return p, nil
 	}
-	if p != nil {
+	if p != nil && !p.isIdle() {
 		avoid = append(avoid, p.circuit)
 	}
 	var conn net.Conn
 	var c *anon.Circuit
 	for err := errors.ErrUnsupported; err != nil; avoid = append(avoid, c) {
-		if c, err = s.node.Circuit(ctx, avoid...); err != nil {
+		if c, err = s.node.Circuit(circuit.WithLabel(ctx, s.label), avoid...); err != nil {
 			return nil, err
 		}
 		conn, err = c.Open(ctx, service)

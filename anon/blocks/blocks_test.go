@@ -8,12 +8,14 @@ import (
 	"net"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
 	"github.com/ipfs/boxo/bitswap"
 	"github.com/ipfs/boxo/bitswap/network/bsnet"
 	"github.com/ipfs/boxo/blockstore"
+	"github.com/ipfs/boxo/exchange"
 	blockformat "github.com/ipfs/go-block-format"
 	"github.com/ipfs/go-cid"
 	"github.com/ipfs/go-datastore"
@@ -136,7 +138,8 @@ func TestAReaderTurnsFromRelaysThatLieOrWithhold(t *testing.T) {
 			_, cids, stop := provide(t, n, 1, 10_000)
 			defer stop()
 			reader, asked := n.Members[0], make(chan bool, 10)
-			c, err := reader.Anon.Circuit(t.Context())
+			ctx := anon.Isolate(t.Context(), "one read")
+			c, err := reader.Anon.Circuit(ctx)
 			n.Must(err)
 			n.Member(&cert.Certificate{Key: c.Relays()[2].Key}).Anon.Handle("skipstone/blocks/1", func(_ context.Context, conn net.Conn) {
 				for want := new(pb.Want); frame.Read(conn, wire.MaxFrame, want) == nil; {
@@ -145,7 +148,7 @@ func TestAReaderTurnsFromRelaysThatLieOrWithhold(t *testing.T) {
 					}
 				}
 			})
-			if block, err := blocks.NewExchange(reader.Anon).GetBlock(t.Context(), cids[0]); err != nil || len(block.RawData()) != 10_001 || len(asked) == 0 {
+			if block, err := blocks.NewExchange(reader.Anon).GetBlock(ctx, cids[0]); err != nil || len(block.RawData()) != 10_001 || len(asked) == 0 {
 				t.Errorf("%s: %v", name, err)
 			}
 		})
@@ -162,6 +165,107 @@ func TestFailuresSayWhy(t *testing.T) {
 		n.Grow(2, 0, "")
 		if _, err := exchange.GetBlock(t.Context(), c); !ipld.IsNotFound(err) {
 			t.Errorf("for a block that nobody has: %v", err)
+		}
+	})
+}
+
+func TestUnrelatedReadsComeByDifferentCircuits(t *testing.T) {
+	testnet.Run(t, config(), func(t *testing.T, n *testnet.Net) {
+		n.Grow(5, 0, "")
+		block, circuits := blockformat.NewBlock([]byte("a block")), make(chan context.Context, 10)
+		for _, m := range n.Members {
+			m.Anon.Handle("skipstone/blocks/1", func(circuit context.Context, conn net.Conn) {
+				if frame.Read(conn, wire.MaxFrame, new(pb.Want)) == nil {
+					circuits <- circuit
+					_ = frame.Write(conn, &pb.Block{Cid: block.Cid().Bytes(), Data: block.RawData()})
+				}
+			})
+		}
+		read := func(ctx context.Context) context.Context {
+			_, err := blocks.NewExchange(n.Members[0].Anon).GetBlock(ctx, block.Cid())
+			n.Must(err)
+			return <-circuits
+		}
+		related := anon.Isolate(t.Context(), "one site")
+		if first := read(related); read(related) != first {
+			t.Error("related reads do not share a circuit")
+		}
+		if first := read(t.Context()); read(t.Context()) == first {
+			t.Error("a last relay can link two reads")
+		}
+	})
+}
+
+// slow finds nothing, and counts the searches that are going on.
+type slow struct {
+	blocks.Exchange
+	now, most atomic.Int32
+}
+
+func (s *slow) NewSession(context.Context) exchange.Fetcher { return s }
+
+func (s *slow) GetBlocks(ctx context.Context, cids []cid.Cid) (<-chan blockformat.Block, error) {
+	found := make(chan blockformat.Block)
+	s.most.Store(max(s.most.Load(), s.now.Add(int32(len(cids)))))
+	context.AfterFunc(ctx, func() {
+		s.now.Add(-int32(len(cids)))
+		close(found)
+	})
+	return found, nil
+}
+
+func TestMoreStreamsOrCircuitsTakeNoMoreOfARelay(t *testing.T) {
+	testnet.Run(t, config(), func(t *testing.T, n *testnet.Net) {
+		n.Grow(5, 0, "")
+		attacker, held := n.Members[0], oneBlock{blockformat.NewBlock([]byte("a block"))}
+		searches := map[peer.ID]*slow{}
+		for _, m := range n.Members {
+			searches[m.Host.ID()] = new(slow)
+			blocks.Serve(m.Anon, searches[m.Host.ID()], held)
+		}
+		want := new(pb.Want)
+		for i := range 256 {
+			want.Cids = append(want.Cids, blockformat.NewBlock(fmt.Append(nil, i)).Cid().Bytes())
+		}
+		occupy := func(streams int) *slow {
+			c, err := attacker.Anon.BuildCircuit(t.Context(), 2)
+			n.Must(err)
+			for range streams {
+				conn, err := c.Open(t.Context(), "skipstone/blocks/1")
+				n.Must(errors.Join(err, frame.Write(conn, want)))
+			}
+			time.Sleep(50 * time.Millisecond)
+			return searches[c.Relays()[1].Peer]
+		}
+		if got := occupy(20).now.Load(); got != 32 {
+			t.Errorf("one circuit of 20 streams has %d blocks sought", got)
+		}
+		var full *slow
+		for range 30 {
+			if s := occupy(1); s.now.Load() >= 256 {
+				full = s
+			}
+		}
+		if full == nil || full.most.Load() > 256+32 {
+			t.Fatal("no relay is full, or one has sought too much")
+		}
+		for i, served := 0, 0; served < 3; i++ {
+			if i%10 == 0 { // a reader never ends at its own guard
+				n.Add(authority.Terms{Client: true})
+			}
+			reader := n.Members[len(n.Members)-1]
+			ctx := anon.Isolate(t.Context(), fmt.Sprint(i))
+			c, err := reader.Anon.Circuit(ctx)
+			// To the relay, what comes through the attacker's guard is all one.
+			if n.Must(err); searches[c.Relays()[2].Peer] == full && c.Relays()[1] != attacker.Anon.Circuits()[0].Relays()[0] {
+				began := time.Now()
+				if _, err := blocks.NewExchange(reader.Anon).GetBlock(ctx, held.Cid()); err != nil || time.Since(began) > time.Second {
+					t.Errorf("at a full relay, a read took %v: %v", time.Since(began), err)
+				}
+				served++
+			} else if i > 200 {
+				t.Fatal("no reader comes to the full relay")
+			}
 		}
 	})
 }

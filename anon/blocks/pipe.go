@@ -2,6 +2,7 @@ package blocks
 
 import (
 	"context"
+	"errors"
 	"net"
 	"sync"
 	"time"
@@ -11,6 +12,8 @@ import (
 	"golang.org/x/sync/semaphore"
 
 	"github.com/skipstone-net/skipstone/anon"
+	"github.com/skipstone-net/skipstone/anon/internal/circuit"
+	"github.com/skipstone-net/skipstone/internal/base/clock"
 	"github.com/skipstone-net/skipstone/internal/base/frame"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
@@ -25,10 +28,14 @@ type pipe struct {
 	mu      sync.Mutex
 	waiting map[cid.Cid][]chan<- blockformat.Block // each gets the block, or nil
 	heard   time.Time
+	idle    bool // closed for want of use
 }
 
+// idleLimit is how long a pipe stays unused. A session may last as long as its program.
+const idleLimit = 30 * time.Second
+
 func newPipe(ctx context.Context, c *anon.Circuit, conn net.Conn) *pipe {
-	p := &pipe{circuit: c, conn: conn, broken: make(chan struct{}), writing: semaphore.NewWeighted(1), waiting: map[cid.Cid][]chan<- blockformat.Block{}}
+	p := &pipe{circuit: c, conn: conn, broken: make(chan struct{}), writing: semaphore.NewWeighted(1), waiting: map[cid.Cid][]chan<- blockformat.Block{}, heard: time.Now()}
 	go func() {
 		defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
 		defer close(p.broken)
@@ -36,7 +43,27 @@ func newPipe(ctx context.Context, c *anon.Circuit, conn net.Conn) *pipe {
 		for p.receive() {
 		}
 	}()
+	go p.closeWhenIdle(ctx)
 	return p
+}
+
+func (p *pipe) closeWhenIdle(ctx context.Context) {
+	for clock.SleepOr(ctx, idleLimit, p.broken) && !p.isBroken() {
+		p.mu.Lock()
+		idle := len(p.waiting) == 0 && time.Since(p.heard) >= idleLimit
+		p.idle = idle
+		p.mu.Unlock()
+		if idle {
+			_ = p.conn.Close()
+			return
+		}
+	}
+}
+
+func (p *pipe) isIdle() bool {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.idle
 }
 
 func (p *pipe) isBroken() bool {
@@ -112,7 +139,9 @@ func (p *pipe) fetch(ctx context.Context, cids []cid.Cid, each func(blockformat.
 			return
 		}
 	}
-	if err != nil {
+	if errors.Is(err, context.DeadlineExceeded) {
+		(*circuit.Circuit)(p.circuit).Stalled()
+	} else if err != nil {
 		_ = p.conn.Close()
 	}
 }

@@ -11,19 +11,25 @@ import (
 	"github.com/ipfs/boxo/verifcid"
 	blockformat "github.com/ipfs/go-block-format"
 	"github.com/ipfs/go-cid"
+	"github.com/libp2p/go-libp2p/core/peer"
 	"golang.org/x/sync/semaphore"
 
 	"github.com/skipstone-net/skipstone/anon"
+	"github.com/skipstone-net/skipstone/anon/internal/mux"
+	"github.com/skipstone-net/skipstone/anon/internal/room"
+	"github.com/skipstone-net/skipstone/internal/base/clock"
 	"github.com/skipstone-net/skipstone/internal/base/frame"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
 
-// A relay has at most this many blocks on their way to it, for one reader and for
-// all. A reader that does not take them holds up only itself, until it is cut off.
+// A relay has at most this many batches on their way to it, for one circuit and for all.
+// A reader that does not take them holds up only itself, until it is cut off.
 const (
-	blocksPerReader = 32
-	blocksInAll     = 256
-	fetchSize       = 8 // blocks in one Bitswap request
+	fetchSize         = 8 // blocks in a batch, which is one Bitswap request
+	batchesPerCircuit = 4
+	batchesInAll      = 32
+	// patience is how long a batch may bring nothing before it yields to another's.
+	patience = 2 * time.Second
 )
 
 // A Local is blocks that a relay has, and would serve to anyone who asked.
@@ -37,7 +43,7 @@ type Local interface {
 // Local may be nil, and must be for a node that reads anonymously: what it could
 // answer at once would show what it has read.
 func Serve(node *anon.Node, from exchange.SessionExchange, local Local) {
-	inAll := semaphore.NewWeighted(blocksInAll)
+	batches := &room.Room[peer.ID]{Size: batchesInAll, Patience: patience, Floor: batchesPerCircuit}
 	node.Handle(service, func(ctx context.Context, conn net.Conn) {
 		ctx, cancel := context.WithCancel(ctx)
 		r := &reader{conn: conn, cancel: cancel, session: from.NewSession(ctx), local: local, writing: semaphore.NewWeighted(1)}
@@ -46,26 +52,27 @@ func Serve(node *anon.Node, from exchange.SessionExchange, local Local) {
 		defer cancel()
 		context.AfterFunc(ctx, func() { _ = conn.Close() })
 
-		own := semaphore.NewWeighted(blocksPerReader)
+		own := mux.Shared(ctx, func() *share { return &share{semaphore.NewWeighted(batchesPerCircuit)} })
 		for {
 			cids, ok := readWant(conn)
 			if !ok {
 				return
 			}
 			for batch := range slices.Chunk(cids, fetchSize) {
-				n := int64(len(batch))
-				if own.Acquire(ctx, n) != nil || inAll.Acquire(ctx, n) != nil {
+				if own.Acquire(ctx, 1) != nil {
 					return
 				}
 				fetches.Go(func() {
-					defer own.Release(n)
-					defer inAll.Release(n)
-					r.fetch(ctx, batch)
+					defer own.Release(1)
+					r.answer(ctx, batches, batch)
 				})
 			}
 		}
 	})
 }
+
+// A share is one circuit's, however many streams that opens.
+type share struct{ *semaphore.Weighted }
 
 func readWant(conn net.Conn) (cids []cid.Cid, ok bool) {
 	var want pb.Want
@@ -90,31 +97,57 @@ type reader struct {
 	writing *semaphore.Weighted
 }
 
-func (r *reader) send(ctx context.Context, msg *pb.Block) {
+// send cuts the reader off if ctx ends while it does not take a block.
+func (r *reader) send(ctx context.Context, msg *pb.Block) bool {
 	if len(msg.Data) > maxBlock { // the reader would hang up on all its other blocks
 		msg = &pb.Block{Cid: msg.Cid, Missing: true}
 	}
 	if r.writing.Acquire(ctx, 1) != nil {
-		return
+		return false
 	}
 	defer r.writing.Release(1)
+	defer context.AfterFunc(ctx, r.cancel)()
 	_ = r.conn.SetWriteDeadline(time.Now().Add(2 * replyTimeout))
 	if frame.Write(r.conn, msg) != nil {
 		r.cancel()
 	}
+	return true
 }
 
-// fetch answers once for each block.
-func (r *reader) fetch(ctx context.Context, cids []cid.Cid) {
+// answer answers once for each block.
+func (r *reader) answer(ctx context.Context, batches *room.Room[peer.ID], cids []cid.Cid) {
+	seated, evict := context.WithCancel(ctx)
+	defer evict()
+	seat := batches.Enter(mux.SessionOf(ctx).Via, evict)
+	for ; seat == nil; seat = batches.Enter(mux.SessionOf(ctx).Via, evict) {
+		if !clock.Sleep(ctx, 50*time.Millisecond) {
+			return
+		}
+	}
 	lacking := cid.NewSet()
 	for _, c := range cids {
-		if r.local != nil {
+		lacking.Add(c)
+	}
+	r.fetch(seated, lacking, func(c cid.Cid, data []byte) {
+		if r.send(seated, &pb.Block{Cid: c.Bytes(), Data: data}) {
+			lacking.Remove(c)
+			seat.Touch()
+		}
+	})
+	seat.Leave()
+	for _, c := range lacking.Keys() {
+		r.send(ctx, &pb.Block{Cid: c.Bytes(), Missing: true})
+	}
+}
+
+// fetch gives each block that it finds to found, which takes it out of lacking.
+func (r *reader) fetch(ctx context.Context, lacking *cid.Set, found func(cid.Cid, []byte)) {
+	if r.local != nil {
+		for _, c := range lacking.Keys() {
 			if block, err := r.local.Get(ctx, c); err == nil {
-				r.send(ctx, &pb.Block{Cid: c.Bytes(), Data: block.RawData()})
-				continue
+				found(c, block.RawData())
 			}
 		}
-		lacking.Add(c)
 	}
 	if lacking.Len() == 0 {
 		return
@@ -123,16 +156,14 @@ func (r *reader) fetch(ctx context.Context, cids []cid.Cid) {
 	defer cancel()
 	giveUp := time.AfterFunc(searchTimeout, cancel)
 	defer giveUp.Stop()
-	if found, err := r.session.GetBlocks(search, lacking.Keys()); err == nil {
-		for block := range found {
-			if giveUp.Stop(); lacking.Has(block.Cid()) {
-				lacking.Remove(block.Cid())
-				r.send(ctx, &pb.Block{Cid: block.Cid().Bytes(), Data: block.RawData()})
-			}
-			giveUp.Reset(searchTimeout)
-		}
+	arrivals, err := r.session.GetBlocks(search, lacking.Keys())
+	if err != nil {
+		return
 	}
-	for _, c := range lacking.Keys() {
-		r.send(ctx, &pb.Block{Cid: c.Bytes(), Missing: true})
+	for block := range arrivals {
+		if giveUp.Stop(); lacking.Has(block.Cid()) {
+			found(block.Cid(), block.RawData())
+		}
+		giveUp.Reset(searchTimeout)
 	}
 }

@@ -23,9 +23,10 @@ func simCircuits() *cobra.Command {
 		}
 		return e.Run(), nil
 	}, func(w io.Writer, s sim.CircuitStats) {
-		fmt.Fprintf(w, "Circuits with both ends the attackers' (f² is %.4f):\n", e.Faulty*e.Faulty)
+		fmt.Fprintf(w, "Of the circuits that carry data, those with both ends the attackers' (f² is %.4f):\n", e.Faulty*e.Faulty)
 		fmt.Fprintf(w, "  verified, attackers misroute and refuse:  %.4f\n  not verified:                             %.4f\n", s.BothEnds, s.Unverified)
 		fmt.Fprintf(w, "  verified, attackers never refuse:         %.4f\n  verified, guards refuse all that they can: %.4f\n", s.Passive, s.Patient)
+		fmt.Fprintf(w, "  verified, attackers stall:                %.4f\n  the worst, with subnet claims and mixtures: %.4f\n", s.Stalling, s.Worst)
 		fmt.Fprintf(w, "Extensions by a tip with nothing cached:\n  need a lookup: %.3f\n  are seen by an attacker: %.3f\n  have their slot guessed: %.3f\n", s.LookedUp, s.Seen, s.Guessed)
 		fmt.Fprintln(w, "Verification and signatures were modelled. Tables started settled.")
 	})
@@ -33,7 +34,7 @@ func simCircuits() *cobra.Command {
 	shapeFlags(c.Flags(), &e.Params)
 	c.Flags().Float64Var(&e.Faulty, "faulty", 0.2, "the share of them that attack")
 	c.Flags().IntVar(&e.Clients, "clients", 2000, "clients to average over")
-	c.Flags().IntVar(&e.PerClient, "circuits", 200, "circuits that each builds")
+	c.Flags().IntVar(&e.PerClient, "circuits", 200, "circuits that carry each one's data")
 	return c
 }
 

@@ -5,9 +5,12 @@ import (
 	"crypto/rand"
 	"crypto/sha256"
 	"errors"
+	"fmt"
 	"slices"
 
 	"github.com/cloudflare/circl/kem/xwing"
+
+	"github.com/skipstone-net/skipstone/authority/cert"
 )
 
 // The handshake is one ephemeral X-Wing encapsulation (X25519 and ML-KEM-768), so
@@ -19,6 +22,9 @@ const (
 	OfferSize      = xwing.PublicKeySize
 	CiphertextSize = xwing.CiphertextSize
 )
+
+// RelayContext is the context of a handshake with a relay.
+func RelayContext(c *cert.Certificate) string { return fmt.Sprint("relay ", c.Network, " ", c.Peer) }
 
 // An Offer is the client's half of a handshake, to be used once.
 type Offer struct {

@@ -214,6 +214,14 @@ func NewReplyHeader(master *ibe.PublicKey, path []Layer, now time.Time, home cer
 	return (*ReplyHeader)(slices.Concat([]byte(path[0].Address), header, secret[:])), &Return{end, append([]layerKeys{keysOf(secret)}, keys...)}, nil
 }
 
+// NewMailboxHeader makes a way back that has no layers: the reply goes straight to a
+// slot, whose holder has been told the tag. It may be used any number of times.
+func NewMailboxHeader(slot cert.Key) (*ReplyHeader, *Return) {
+	h := new(ReplyHeader)
+	rand.Read(h[copy(h[:addressSize], slot):])
+	return h, &Return{Tag(h[addressSize:]), []layerKeys{keysOf(ibe.Secret(h[addressSize+headerSize:]))}}
+}
+
 // Wrap returns a reply, and the address to send it to.
 func (h *ReplyHeader) Wrap(message []byte) (cert.Key, *Packet, error) {
 	p, err := newPacket(h[addressSize:][:headerSize], message)

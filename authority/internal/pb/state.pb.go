@@ -645,10 +645,12 @@ func (*Vacancy) Descriptor() ([]byte, []int) {
 
 // Bucket "relays", by key: the ring that nCerts describe.
 type RelayState struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Peer          []byte                 `protobuf:"bytes,1,opt,name=peer,proto3" json:"peer,omitempty"`
-	Addrs         [][]byte               `protobuf:"bytes,2,rep,name=addrs,proto3" json:"addrs,omitempty"`
-	ClockOffset   int64                  `protobuf:"zigzag64,3,opt,name=clock_offset,json=clockOffset,proto3" json:"clock_offset,omitempty"`
+	state       protoimpl.MessageState `protogen:"open.v1"`
+	Peer        []byte                 `protobuf:"bytes,1,opt,name=peer,proto3" json:"peer,omitempty"`
+	Addrs       [][]byte               `protobuf:"bytes,2,rep,name=addrs,proto3" json:"addrs,omitempty"`
+	ClockOffset int64                  `protobuf:"zigzag64,3,opt,name=clock_offset,json=clockOffset,proto3" json:"clock_offset,omitempty"`
+	// As in an nCert. It is unset until the relay has enlisted with a release that keeps it.
+	Observed      []byte `protobuf:"bytes,4,opt,name=observed,proto3,oneof" json:"observed,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -704,11 +706,23 @@ func (x *RelayState) GetClockOffset() int64 {
 	return 0
 }
 
+func (x *RelayState) GetObserved() []byte {
+	if x != nil {
+		return x.Observed
+	}
+	return nil
+}
+
 // Bucket "names", by the name of a hidden service.
 type NameState struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	OwnerKey      []byte                 `protobuf:"bytes,1,opt,name=owner_key,json=ownerKey,proto3" json:"owner_key,omitempty"`
-	LeaseEnds     int64                  `protobuf:"varint,2,opt,name=lease_ends,json=leaseEnds,proto3" json:"lease_ends,omitempty"`
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	OwnerKey  []byte                 `protobuf:"bytes,1,opt,name=owner_key,json=ownerKey,proto3" json:"owner_key,omitempty"`
+	LeaseEnds int64                  `protobuf:"varint,2,opt,name=lease_ends,json=leaseEnds,proto3" json:"lease_ends,omitempty"`
+	// The term whose token has paid for it. A name with neither this nor pooled is older
+	// than tokens, and needs none.
+	Term uint64 `protobuf:"varint,3,opt,name=term,proto3" json:"term,omitempty"`
+	// It was registered by the first release, out of the allowance of members without tokens.
+	Pooled        bool `protobuf:"varint,4,opt,name=pooled,proto3" json:"pooled,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -757,6 +771,110 @@ func (x *NameState) GetLeaseEnds() int64 {
 	return 0
 }
 
+func (x *NameState) GetTerm() uint64 {
+	if x != nil {
+		return x.Term
+	}
+	return 0
+}
+
+func (x *NameState) GetPooled() bool {
+	if x != nil {
+		return x.Pooled
+	}
+	return false
+}
+
+// Bucket "allowances", by peer ID: the latest tokens that a member has been given.
+type AllowanceState struct {
+	state         protoimpl.MessageState  `protogen:"open.v1"`
+	Batches       []*AllowanceState_Batch `protobuf:"bytes,1,rep,name=batches,proto3" json:"batches,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *AllowanceState) Reset() {
+	*x = AllowanceState{}
+	mi := &file_authority_internal_pb_state_proto_msgTypes[13]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *AllowanceState) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*AllowanceState) ProtoMessage() {}
+
+func (x *AllowanceState) ProtoReflect() protoreflect.Message {
+	mi := &file_authority_internal_pb_state_proto_msgTypes[13]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use AllowanceState.ProtoReflect.Descriptor instead.
+func (*AllowanceState) Descriptor() ([]byte, []int) {
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{13}
+}
+
+func (x *AllowanceState) GetBatches() []*AllowanceState_Batch {
+	if x != nil {
+		return x.Batches
+	}
+	return nil
+}
+
+// Bucket "spent", by term, as eight big-endian bytes, and then the token's key.
+type SpentState struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Name          string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *SpentState) Reset() {
+	*x = SpentState{}
+	mi := &file_authority_internal_pb_state_proto_msgTypes[14]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *SpentState) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*SpentState) ProtoMessage() {}
+
+func (x *SpentState) ProtoReflect() protoreflect.Message {
+	mi := &file_authority_internal_pb_state_proto_msgTypes[14]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use SpentState.ProtoReflect.Descriptor instead.
+func (*SpentState) Descriptor() ([]byte, []int) {
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{14}
+}
+
+func (x *SpentState) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
 // Bucket "addresses", by IPv4 address or IPv6 /64, for open admission.
 type AddressState struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -771,7 +889,7 @@ type AddressState struct {
 
 func (x *AddressState) Reset() {
 	*x = AddressState{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[13]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -783,7 +901,7 @@ func (x *AddressState) String() string {
 func (*AddressState) ProtoMessage() {}
 
 func (x *AddressState) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[13]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -796,7 +914,7 @@ func (x *AddressState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AddressState.ProtoReflect.Descriptor instead.
 func (*AddressState) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{13}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *AddressState) GetMembers() [][]byte {
@@ -830,7 +948,7 @@ type Evaluation struct {
 
 func (x *Evaluation) Reset() {
 	*x = Evaluation{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[14]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -842,7 +960,7 @@ func (x *Evaluation) String() string {
 func (*Evaluation) ProtoMessage() {}
 
 func (x *Evaluation) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[14]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -855,7 +973,7 @@ func (x *Evaluation) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Evaluation.ProtoReflect.Descriptor instead.
 func (*Evaluation) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{14}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *Evaluation) GetWeight() float64 {
@@ -876,7 +994,7 @@ type DuplicateState struct {
 
 func (x *DuplicateState) Reset() {
 	*x = DuplicateState{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[15]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -888,7 +1006,7 @@ func (x *DuplicateState) String() string {
 func (*DuplicateState) ProtoMessage() {}
 
 func (x *DuplicateState) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[15]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -901,7 +1019,7 @@ func (x *DuplicateState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DuplicateState.ProtoReflect.Descriptor instead.
 func (*DuplicateState) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{15}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *DuplicateState) GetFrom() [][]byte {
@@ -916,6 +1034,67 @@ func (x *DuplicateState) GetSeen() int64 {
 		return x.Seen
 	}
 	return 0
+}
+
+type AllowanceState_Batch struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Kind  uint32                 `protobuf:"varint,1,opt,name=kind,proto3" json:"kind,omitempty"`
+	Term  uint64                 `protobuf:"varint,2,opt,name=term,proto3" json:"term,omitempty"`
+	// The SHA-256 of the blinded messages.
+	Digest        []byte `protobuf:"bytes,3,opt,name=digest,proto3" json:"digest,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *AllowanceState_Batch) Reset() {
+	*x = AllowanceState_Batch{}
+	mi := &file_authority_internal_pb_state_proto_msgTypes[18]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *AllowanceState_Batch) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*AllowanceState_Batch) ProtoMessage() {}
+
+func (x *AllowanceState_Batch) ProtoReflect() protoreflect.Message {
+	mi := &file_authority_internal_pb_state_proto_msgTypes[18]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use AllowanceState_Batch.ProtoReflect.Descriptor instead.
+func (*AllowanceState_Batch) Descriptor() ([]byte, []int) {
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{13, 0}
+}
+
+func (x *AllowanceState_Batch) GetKind() uint32 {
+	if x != nil {
+		return x.Kind
+	}
+	return 0
+}
+
+func (x *AllowanceState_Batch) GetTerm() uint64 {
+	if x != nil {
+		return x.Term
+	}
+	return 0
+}
+
+func (x *AllowanceState_Batch) GetDigest() []byte {
+	if x != nil {
+		return x.Digest
+	}
+	return nil
 }
 
 var File_authority_internal_pb_state_proto protoreflect.FileDescriptor
@@ -961,16 +1140,29 @@ const file_authority_internal_pb_state_proto_rawDesc = "" +
 	"\x04seen\x18\x02 \x01(\x03R\x04seen\"\x1e\n" +
 	"\bKeyState\x12\x12\n" +
 	"\x04peer\x18\x01 \x01(\fR\x04peer\"\t\n" +
-	"\aVacancy\"Y\n" +
+	"\aVacancy\"\x87\x01\n" +
 	"\n" +
 	"RelayState\x12\x12\n" +
 	"\x04peer\x18\x01 \x01(\fR\x04peer\x12\x14\n" +
 	"\x05addrs\x18\x02 \x03(\fR\x05addrs\x12!\n" +
-	"\fclock_offset\x18\x03 \x01(\x12R\vclockOffset\"G\n" +
+	"\fclock_offset\x18\x03 \x01(\x12R\vclockOffset\x12\x1f\n" +
+	"\bobserved\x18\x04 \x01(\fH\x00R\bobserved\x88\x01\x01B\v\n" +
+	"\t_observed\"s\n" +
 	"\tNameState\x12\x1b\n" +
 	"\towner_key\x18\x01 \x01(\fR\bownerKey\x12\x1d\n" +
 	"\n" +
-	"lease_ends\x18\x02 \x01(\x03R\tleaseEnds\"\\\n" +
+	"lease_ends\x18\x02 \x01(\x03R\tleaseEnds\x12\x12\n" +
+	"\x04term\x18\x03 \x01(\x04R\x04term\x12\x16\n" +
+	"\x06pooled\x18\x04 \x01(\bR\x06pooled\"\xa1\x01\n" +
+	"\x0eAllowanceState\x12F\n" +
+	"\abatches\x18\x01 \x03(\v2,.skipstone.authority.v1.AllowanceState.BatchR\abatches\x1aG\n" +
+	"\x05Batch\x12\x12\n" +
+	"\x04kind\x18\x01 \x01(\rR\x04kind\x12\x12\n" +
+	"\x04term\x18\x02 \x01(\x04R\x04term\x12\x16\n" +
+	"\x06digest\x18\x03 \x01(\fR\x06digest\" \n" +
+	"\n" +
+	"SpentState\x12\x12\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\"\\\n" +
 	"\fAddressState\x12\x18\n" +
 	"\amembers\x18\x01 \x03(\fR\amembers\x12\x1a\n" +
 	"\badmitted\x18\x02 \x01(\x04R\badmitted\x12\x16\n" +
@@ -994,31 +1186,35 @@ func file_authority_internal_pb_state_proto_rawDescGZIP() []byte {
 	return file_authority_internal_pb_state_proto_rawDescData
 }
 
-var file_authority_internal_pb_state_proto_msgTypes = make([]protoimpl.MessageInfo, 16)
+var file_authority_internal_pb_state_proto_msgTypes = make([]protoimpl.MessageInfo, 19)
 var file_authority_internal_pb_state_proto_goTypes = []any{
-	(*Settings)(nil),        // 0: skipstone.authority.v1.Settings
-	(*Slots)(nil),           // 1: skipstone.authority.v1.Slots
-	(*Recovery)(nil),        // 2: skipstone.authority.v1.Recovery
-	(*RevocationState)(nil), // 3: skipstone.authority.v1.RevocationState
-	(*RingState)(nil),       // 4: skipstone.authority.v1.RingState
-	(*RosterState)(nil),     // 5: skipstone.authority.v1.RosterState
-	(*InvitationState)(nil), // 6: skipstone.authority.v1.InvitationState
-	(*MemberState)(nil),     // 7: skipstone.authority.v1.MemberState
-	(*ContactState)(nil),    // 8: skipstone.authority.v1.ContactState
-	(*KeyState)(nil),        // 9: skipstone.authority.v1.KeyState
-	(*Vacancy)(nil),         // 10: skipstone.authority.v1.Vacancy
-	(*RelayState)(nil),      // 11: skipstone.authority.v1.RelayState
-	(*NameState)(nil),       // 12: skipstone.authority.v1.NameState
-	(*AddressState)(nil),    // 13: skipstone.authority.v1.AddressState
-	(*Evaluation)(nil),      // 14: skipstone.authority.v1.Evaluation
-	(*DuplicateState)(nil),  // 15: skipstone.authority.v1.DuplicateState
+	(*Settings)(nil),             // 0: skipstone.authority.v1.Settings
+	(*Slots)(nil),                // 1: skipstone.authority.v1.Slots
+	(*Recovery)(nil),             // 2: skipstone.authority.v1.Recovery
+	(*RevocationState)(nil),      // 3: skipstone.authority.v1.RevocationState
+	(*RingState)(nil),            // 4: skipstone.authority.v1.RingState
+	(*RosterState)(nil),          // 5: skipstone.authority.v1.RosterState
+	(*InvitationState)(nil),      // 6: skipstone.authority.v1.InvitationState
+	(*MemberState)(nil),          // 7: skipstone.authority.v1.MemberState
+	(*ContactState)(nil),         // 8: skipstone.authority.v1.ContactState
+	(*KeyState)(nil),             // 9: skipstone.authority.v1.KeyState
+	(*Vacancy)(nil),              // 10: skipstone.authority.v1.Vacancy
+	(*RelayState)(nil),           // 11: skipstone.authority.v1.RelayState
+	(*NameState)(nil),            // 12: skipstone.authority.v1.NameState
+	(*AllowanceState)(nil),       // 13: skipstone.authority.v1.AllowanceState
+	(*SpentState)(nil),           // 14: skipstone.authority.v1.SpentState
+	(*AddressState)(nil),         // 15: skipstone.authority.v1.AddressState
+	(*Evaluation)(nil),           // 16: skipstone.authority.v1.Evaluation
+	(*DuplicateState)(nil),       // 17: skipstone.authority.v1.DuplicateState
+	(*AllowanceState_Batch)(nil), // 18: skipstone.authority.v1.AllowanceState.Batch
 }
 var file_authority_internal_pb_state_proto_depIdxs = []int32{
-	0, // [0:0] is the sub-list for method output_type
-	0, // [0:0] is the sub-list for method input_type
-	0, // [0:0] is the sub-list for extension type_name
-	0, // [0:0] is the sub-list for extension extendee
-	0, // [0:0] is the sub-list for field type_name
+	18, // 0: skipstone.authority.v1.AllowanceState.batches:type_name -> skipstone.authority.v1.AllowanceState.Batch
+	1,  // [1:1] is the sub-list for method output_type
+	1,  // [1:1] is the sub-list for method input_type
+	1,  // [1:1] is the sub-list for extension type_name
+	1,  // [1:1] is the sub-list for extension extendee
+	0,  // [0:1] is the sub-list for field type_name
 }
 
 func init() { file_authority_internal_pb_state_proto_init() }
@@ -1026,13 +1222,14 @@ func file_authority_internal_pb_state_proto_init() {
 	if File_authority_internal_pb_state_proto != nil {
 		return
 	}
+	file_authority_internal_pb_state_proto_msgTypes[11].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_authority_internal_pb_state_proto_rawDesc), len(file_authority_internal_pb_state_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   16,
+			NumMessages:   19,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -3,6 +3,8 @@
 package metrics
 
 import (
+	"time"
+
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promauto"
 )
@@ -46,3 +48,9 @@ var (
 	AuthorityRequests = counters("authority_requests_total", "Requests to the authority, by kind and refusal.", "kind", "refusal")
 	NCertsIssued      = counter("authority_ncerts_issued_total", "nCerts signed.")
 )
+
+// CircuitStep times a step of extending a circuit, until done is called.
+func CircuitStep(step string) (done func()) {
+	began := time.Now()
+	return func() { CircuitSteps.WithLabelValues(step).Observe(time.Since(began).Seconds()) }
+}

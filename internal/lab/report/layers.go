@@ -29,7 +29,7 @@ func circuits(o Options) (figure, error) {
 	}
 	ends, leaks := risingChart("Both ends the attackers'", "circuits"), risingChart("What lookups leak", "extensions")
 	line(ends, "not verified", 3, func(s sim.CircuitStats) float64 { return s.Unverified })
-	line(ends, "verified, patient guards", 2, func(s sim.CircuitStats) float64 { return s.Patient })
+	line(ends, "verified, the worst attack", 2, func(s sim.CircuitStats) float64 { return s.Worst })
 	line(ends, "verified", 0, func(s sim.CircuitStats) float64 { return s.BothEnds })
 	ends.reference("f²", grey, points(fewFaulty, fewFaulty, func(f float64) float64 { return f * f }))
 	line(leaks, "an attacker sees the lookup", 2, func(s sim.CircuitStats) float64 { return s.Seen })

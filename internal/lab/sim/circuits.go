@@ -1,32 +1,42 @@
 package sim
 
 import (
-	"errors"
-	"math/rand/v2"
+	"fmt"
+	"net/netip"
 	"slices"
+	"time"
+
+	ma "github.com/multiformats/go-multiaddr"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip/core"
 	"github.com/skipstone-net/skipstone/internal/lab/adversary"
+	"github.com/skipstone-net/skipstone/internal/protocol/ncert"
 	"github.com/skipstone-net/skipstone/internal/protocol/pathing"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
 
-// Circuits is clients building three-hop circuits among attackers, who all know
-// at once what any of them sees.
+const (
+	// perSubnet is how many honest relays share a subnet. Each attacker has its own.
+	perSubnet = 4
+	// readInterval is the time between a client's reads. It retries a failed one at once.
+	readInterval = 10 * time.Minute
+)
+
+// Circuits is clients using three-hop circuits among attackers.
 //
-// An attacker at the tip answers with an accomplice whatever slot is asked for,
-// if it can get away with it. Otherwise attackers end every circuit that they are
-// on and do not hold both ends of. Paths are chosen, and slots looked up, by the
-// members' own code. That verification catches a false relay is taken as given.
+// Paths are chosen, guards judged, subnets decided and slots looked up by the members' own
+// code. That verification catches a false relay, and that silence is noticed, is taken as given.
 type Circuits struct {
 	Scenario
-	// Each of Clients builds PerClient circuits, and starts with no guards.
+	// Each of Clients gets its data through PerClient circuits.
 	Clients, PerClient int
 }
 
-// CircuitStats are shares of the circuits built, averaged over clients.
+// CircuitStats are shares of the circuits that carry a client's data, averaged over clients.
 type CircuitStats struct {
-	// BothEnds is the share whose first and last relays are both attackers.
+	// BothEnds is the share whose first and last relays are both attackers, when those
+	// refuse every other circuit that they are on.
 	BothEnds float64
 	// Unverified is the same when clients believe their tips.
 	Unverified float64
@@ -35,6 +45,10 @@ type CircuitStats struct {
 	// Patient is the same when an attacker's guard refuses only as much as it can
 	// without being dropped.
 	Patient float64
+	// Stalling is the highest when attackers let circuits be built, and then fall silent.
+	Stalling float64
+	// Worst is the highest over refusing, stalling, claiming subnets, and their mixtures.
+	Worst float64
 
 	// LookedUp is the share of extensions for which the tip makes a lookup.
 	LookedUp float64
@@ -44,78 +58,90 @@ type CircuitStats struct {
 	Guessed float64
 }
 
-type strategy int
-
-const (
-	greedy strategy = iota
-	misrouting
-	passive
-	patient
-)
-
-var errRefused = errors.New("refused")
-
-// modelPath is a [pathing.Path] that attackers treat according to their strategy.
-type modelPath struct {
-	strategy
-	random      *rand.Rand
-	bySlot      map[cert.Key]*Member
-	accomplices []*Member
-	client      *Member
-	chooser     *pathing.Chooser
-	relays      []*Member
-}
-
-func (p *modelPath) Reset() { p.relays = nil }
-
-func (p *modelPath) Extend(slot cert.Key, _ bool) error {
-	next := p.bySlot[slot]
-	if p.strategy == misrouting && len(p.relays) > 0 && p.relays[len(p.relays)-1].Faulty() {
-		next = p.accomplices[p.random.IntN(len(p.accomplices))]
-	} else if next == nil || next == p.client || slices.Contains(p.relays, next) {
-		return pathing.ErrRedraw
-	}
-	if p.relays = append(p.relays, next); len(p.relays) < 3 || p.strategy == passive || p.captured() || !slices.ContainsFunc(p.relays, (*Member).Faulty) {
-		return nil
-	}
-	if guard := p.relays[0]; guard.Faulty() && p.strategy == patient {
-		guards := p.chooser.Guards()
-		if i := slices.IndexFunc(guards, func(g pathing.Guard) bool { return g.Slot == guard.Key }); guards[i].Strikes >= pathing.MaxStrikes-1 {
-			return nil
-		}
-	}
-	return errRefused
-}
-
-func (p *modelPath) captured() bool { return p.relays[0].Faulty() && p.relays[2].Faulty() }
-
 // Run measures each strategy, and then the lookups.
 func (c Circuits) Run() (s CircuitStats) {
 	c.Settled, c.Attack = true, adversary.Drop
 	n := c.Build()
-	bySlot := map[cert.Key]*Member{}
-	for _, m := range n.Members {
-		bySlot[m.Key] = m
+	type figure struct {
+		strategy
+		into []*float64 // each is the highest of its strategies
 	}
-	correct, accomplices := n.Correct(), slices.DeleteFunc(n.Live(), func(m *Member) bool { return !m.Faulty() })
-	for way, sum := range []*float64{greedy: &s.BothEnds, misrouting: &s.Unverified, passive: &s.Passive, patient: &s.Patient} {
-		for i := range c.Clients {
-			p := &modelPath{strategy: strategy(way), random: n.Rand, bySlot: bySlot, accomplices: accomplices, client: correct[i%len(correct)]}
-			p.chooser = pathing.NewChooser(n.Rand, nil)
-			built, captured, group := 0, 0, pathing.NewestGroup(n.Table(p.client).Neighbours())
-			for attempts := 0; built < c.PerClient && attempts < 100*c.PerClient; attempts++ {
-				if _, err := p.chooser.Build(p, 3, group, ""); err == nil {
-					if built++; p.captured() {
-						captured++
-					}
-				}
-			}
-			*sum += float64(captured) / float64(max(1, built)*c.Clients)
-			c.Progress.Report("building", way*c.Clients+i+1, 4*c.Clients)
+	stalling, worst := []*float64{&s.Stalling, &s.Worst}, []*float64{&s.Worst}
+	figures := []figure{
+		{strategy{asGuard: refuse, elsewhere: refuse, misroutes: true}, []*float64{&s.Unverified}},
+		{strategy{}, []*float64{&s.Passive, &s.Worst}},
+		{strategy{asGuard: refuse, elsewhere: refuse}, []*float64{&s.BothEnds, &s.Worst}},
+		{strategy{asGuard: refuse, elsewhere: refuse, patient: true}, []*float64{&s.Patient, &s.Worst}},
+		{strategy{asGuard: stall, elsewhere: stall}, stalling},
+		{strategy{asGuard: stall, elsewhere: stall, patient: true}, stalling},
+		{strategy{asGuard: cut, elsewhere: cut, patient: true}, stalling},
+		{strategy{asGuard: vanish, elsewhere: stall}, stalling},
+		{strategy{claims: true}, worst},
+		{strategy{asGuard: refuse, elsewhere: stall, patient: true, claims: true}, worst},
+		{strategy{asGuard: anyHarm, elsewhere: anyHarm, patient: true, claims: true}, worst},
+	}
+	relays := place(n)
+	for i, f := range figures {
+		share := c.measure(n, relays, f.strategy, func(done int) { c.Progress.Report("building", i*c.Clients+done, len(figures)*c.Clients) })
+		for _, into := range f.into {
+			*into = max(*into, share)
 		}
 	}
 	c.watch(n, &s)
 	return s
+}
+
+// place gives each member an address, at which the authority sees it.
+func place(n *Network) (relays []*relay) {
+	address := func(subnet int) ma.Multiaddr {
+		return ma.StringCast(fmt.Sprintf("/ip6/%x:%x::1/tcp/1", 0x2400+subnet>>16, subnet&0xffff))
+	}
+	var honest []ma.Multiaddr
+	for i := range max(3, len(n.Correct())/perSubnet) {
+		honest = append(honest, address(i))
+	}
+	for i, m := range n.Live() {
+		own, claimed := honest[n.Rand.IntN(len(honest))], []ma.Multiaddr(nil)
+		if m.Faulty() {
+			own, claimed = address(len(honest)+i), honest
+		}
+		observed := &pb.Subnet{Address: ncert.SubnetOf(own).Addr().AsSlice()}
+		relays = append(relays, &relay{m, map[bool]netip.Prefix{false: ncert.Subnet(observed, []ma.Multiaddr{own}), true: ncert.Subnet(observed, claimed)}})
+	}
+	return relays
+}
+
+// measure returns the attackers' share under one strategy.
+func (c Circuits) measure(n *Network, relays []*relay, s strategy, done func(clients int)) (share float64) {
+	bySlot := map[cert.Key]*relay{}
+	for _, r := range relays {
+		bySlot[r.Key] = r
+	}
+	accomplices := slices.DeleteFunc(slices.Clone(relays), func(r *relay) bool { return !r.Faulty() })
+	honest := slices.DeleteFunc(slices.Clone(relays), (*relay).Faulty)
+	for i := range c.Clients {
+		// Just the attackers' share of clients start with one of their guards. Left to
+		// chance, that would be most of the figure's error.
+		client, first := honest[i%len(honest)], honest[(i+1+n.Rand.IntN(max(1, len(honest)-1)))%len(honest)]
+		if (i+1)*len(accomplices)/len(relays) > i*len(accomplices)/len(relays) {
+			first = accomplices[n.Rand.IntN(len(accomplices))]
+		}
+		p := &modelPath{strategy: s, random: n.Rand, bySlot: bySlot, accomplices: accomplices}
+		p.chooser = pathing.NewChooser(n.Rand, func() time.Time { return p.now }, pathing.Memory{Guards: []pathing.Guard{{Slot: first.Key}}})
+		plan := pathing.Plan{Hops: 3, Group: pathing.NewestGroup(n.Table(client.Member).Neighbours()), Self: client.Key}
+		carried, captured := 0, 0
+		for attempts := 0; carried < c.PerClient && attempts < 100*c.PerClient; attempts++ {
+			if !p.use(plan) {
+				continue
+			}
+			if carried, p.now = carried+1, p.now.Add(readInterval); p.captured() {
+				captured++
+			}
+		}
+		share += float64(captured) / float64(max(1, carried)*c.Clients)
+		done(i + 1)
+	}
+	return share
 }
 
 // watch has correct tips, with nothing cached, each seek one slot.

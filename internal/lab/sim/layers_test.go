@@ -11,7 +11,8 @@ import (
 func TestVerificationKeepsBothEndsNearChance(t *testing.T) {
 	const f = 0.2
 	scenario := sim.Scenario{Config: sim.Config{Params: cert.DefaultParams(), Seed: 1}, Nodes: 500, Faulty: f}
-	if s := (sim.Circuits{Scenario: scenario, Clients: 1000, PerClient: 200}).Run(); s.BothEnds > 1.25*f*f || s.Unverified < 2*f*f {
+	if s := (sim.Circuits{Scenario: scenario, Clients: 500, PerClient: 200}).Run(); s.BothEnds > 1.25*f*f || s.Unverified < 2*f*f ||
+		s.Worst > 2*f*f || s.Stalling > s.Worst || s.Stalling < 1.5*f*f {
 		t.Errorf("%+v", s)
 	}
 }

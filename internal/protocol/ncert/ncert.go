@@ -11,6 +11,7 @@ import (
 	"crypto/sha256"
 	"errors"
 	"fmt"
+	"net/netip"
 	"slices"
 	"time"
 
@@ -86,9 +87,12 @@ func decodeAddrs(raw [][]byte) (addrs []ma.Multiaddr) {
 type NCert struct {
 	Holder *cert.Certificate
 	Addrs  []ma.Multiaddr
+	// Subnet is where the holder is; see [Subnet].
+	Subnet netip.Prefix
 	// Predecessors and Successors are nearest first. On a small ring they overlap.
 	Predecessors, Successors []Neighbour
 	Serial                   uint64
+	Issued                   time.Time
 	ClockOffset              time.Duration
 	FirstDelivery            time.Time
 	Interval                 time.Duration
@@ -185,6 +189,8 @@ func (v *Verifier) NCert(s *pb.Signed) (*NCert, error) {
 	c := &NCert{
 		Holder:        holder,
 		Addrs:         decodeAddrs(body.Addrs),
+		Subnet:        Subnet(body.Observed, decodeAddrs(body.Addrs)),
+		Issued:        time.UnixMilli(body.Issued),
 		Predecessors:  Neighbours(body.Predecessors),
 		Successors:    Neighbours(body.Successors),
 		Serial:        body.Serial,

@@ -28,9 +28,9 @@ type Proof struct {
 	Accused *NCert
 	// Owner is the relay at or before the key.
 	Owner Neighbour
-	// Holes counts the neighbours whose deliveries are missing. A proof with any is
-	// not to be accepted until the authority confirms the owner, and its maker is not
-	// to be blamed: a neighbour may have withheld them.
+	// Holes counts the neighbours whose deliveries are missing. A proof with any shows
+	// no key to be vacant until the authority confirms it, and its maker is not to be
+	// blamed: a neighbour may have withheld them.
 	Holes int
 }
 

@@ -44,13 +44,14 @@ type Book struct {
 	Host    host.Host
 	Charter *cert.Charter
 
-	key      crypto.PrivKey
-	chosen   []ma.Multiaddr
-	verifier *cert.Verifier
-	self     atomic.Pointer[cert.Contact]
-	clock    atomic.Pointer[reading]
-	roster   *roster.Copy
-	revoked  atomic.Pointer[cert.Revocations]
+	key       crypto.PrivKey
+	chosen    []ma.Multiaddr
+	verifier  *cert.Verifier
+	self      atomic.Pointer[cert.Contact]
+	clock     atomic.Pointer[reading]
+	roster    *roster.Copy
+	revoked   atomic.Pointer[cert.Revocations]
+	authority atomic.Pointer[[]ma.Multiaddr]
 
 	mu        sync.Mutex // orders changes to self and addresses
 	addresses *lru.Cache[peer.ID, listing]
@@ -92,6 +93,7 @@ func (b *Book) Self() cert.Contact { return *b.self.Load() }
 // Adopt takes over a credential's certificate, clock and contacts.
 func (b *Book) Adopt(c *Credential) {
 	b.clock.Store(read(clock.Of(b.Host).Add(c.ClockOffset)))
+	b.authority.Store(new(c.AuthorityAddrs))
 	for _, contact := range c.Contacts {
 		b.learn(contact, false)
 	}

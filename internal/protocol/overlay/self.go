@@ -14,6 +14,10 @@ type Node interface {
 	Table() (*core.Table, <-chan struct{})
 }
 
+// BookOf returns the book of a byzskip.Node, to the layers of this module alone. That
+// package sets it.
+var BookOf func(Node) *Book
+
 // SleepWhile waits for d, or for a signal from wake, but only while self is the
 // node's certificate and addresses. It reports false if ctx ends first.
 func SleepWhile(ctx context.Context, n Node, self cert.Contact, d time.Duration, wake <-chan struct{}) bool {

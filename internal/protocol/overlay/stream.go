@@ -32,7 +32,9 @@ func (b *Book) NewStream(ctx context.Context, self cert.Contact, to peer.ID, id 
 	if known := b.Addresses(to); known != nil {
 		info = known.AddrInfo
 	}
-	info.Addrs = slices.Concat(info.Addrs, b.Roster().Addrs(to)) // either may be the newer
+	if b.Host.Network().Connectedness(to) != network.Connected {
+		info.Addrs = b.Dialable(slices.Concat(info.Addrs, b.Roster().Addrs(to))) // either may be the newer
+	}
 	open := frame.Open
 	if id == wire.OverlayProtocol { // lookups wait for it, and survive a lost message
 		open = frame.OpenEager

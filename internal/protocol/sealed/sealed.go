@@ -8,6 +8,7 @@ import (
 	"crypto/cipher"
 	"crypto/ecdh"
 	"crypto/hpke"
+	"encoding/binary"
 	"errors"
 
 	"google.golang.org/protobuf/proto"
@@ -18,8 +19,11 @@ import (
 const (
 	info    = "skipstone/sealed/1"
 	encSize = 32
-	// Requests are padded to one size, so that a relay cannot tell their kinds apart.
-	requestSize = 256
+	// Requests and replies are padded, so that a relay cannot tell their kinds apart. The
+	// first release knows only small requests, which have no room for a token.
+	smallRequest = 256
+	largeRequest = 1024
+	replyUnit    = 8 << 10
 )
 
 var kem = hpke.DHKEM(ecdh.X25519())
@@ -28,7 +32,9 @@ var kem = hpke.DHKEM(ecdh.X25519())
 type Context struct {
 	// Binding is for the asker to sign, to show that a signature is for this request.
 	Binding []byte
-	reply   cipher.AEAD
+	// Large is whether the request is of the size that has room for a token.
+	Large bool
+	reply cipher.AEAD
 }
 
 func newContext(export func(string, int) ([]byte, error)) (Context, error) {
@@ -42,11 +48,11 @@ func newContext(export func(string, int) ([]byte, error)) (Context, error) {
 		return Context{}, err
 	}
 	reply, err := cipher.NewGCMWithRandomNonce(block) // a replayed request is answered under the same key
-	return Context{append([]byte(info), binding...), reply}, err
+	return Context{Binding: append([]byte(info), binding...), reply: reply}, err
 }
 
 // Seal encrypts the request that fill makes.
-func Seal(publicKey []byte, fill func(Context) *pb.SealedRequest) ([]byte, Context, error) {
+func Seal(publicKey []byte, large bool, fill func(Context) *pb.SealedRequest) ([]byte, Context, error) {
 	key, err := kem.NewPublicKey(publicKey)
 	if err != nil {
 		return nil, Context{}, err
@@ -59,12 +65,16 @@ func Seal(publicKey []byte, fill func(Context) *pb.SealedRequest) ([]byte, Conte
 	if err != nil {
 		return nil, c, err
 	}
+	c.Large = large
 	raw, err := proto.Marshal(fill(c))
-	if err != nil || len(raw) >= requestSize {
+	padded, size := append([]byte{byte(len(raw))}, raw...), smallRequest
+	if large {
+		padded, size = append(binary.BigEndian.AppendUint16(nil, uint16(len(raw))), raw...), largeRequest
+	}
+	if err != nil || len(padded) > size {
 		return nil, c, errors.Join(errors.New("the request is too large"), err)
 	}
-	padded := make([]byte, requestSize)
-	padded[0] = byte(copy(padded[1:], raw))
+	padded = append(padded, make([]byte, size-len(padded))...)
 	box, err := sender.Seal(nil, padded)
 	return append(enc, box...), c, err
 }
@@ -91,17 +101,31 @@ func (k Key) Open(box []byte) (*pb.SealedRequest, Context, error) {
 		return nil, Context{}, err
 	}
 	padded, err := recipient.Open(nil, box[encSize:])
-	if err != nil || len(padded) != requestSize {
+	var raw []byte
+	switch {
+	case err == nil && len(padded) == smallRequest:
+		raw = padded[1:][:padded[0]]
+	case err == nil && len(padded) == largeRequest && binary.BigEndian.Uint16(padded) <= largeRequest-2:
+		raw = padded[2:][:binary.BigEndian.Uint16(padded)]
+	default:
 		return nil, Context{}, errors.New("the sealed request is damaged")
 	}
 	request := new(pb.SealedRequest)
 	c, err := newContext(recipient.Export)
-	return request, c, errors.Join(err, proto.Unmarshal(padded[1:][:padded[0]], request))
+	c.Large = len(padded) == largeRequest
+	return request, c, errors.Join(err, proto.Unmarshal(raw, request))
 }
 
 // SealReply encrypts the reply.
 func (c Context) SealReply(reply *pb.SealedReply) ([]byte, error) {
 	raw, err := proto.Marshal(reply)
+	// The padding is a field, which the first release skips. With at least 128 bytes, its
+	// tag and length always take three.
+	const overhead, least = 3, 128
+	size := (len(raw) + overhead + least + replyUnit - 1) / replyUnit * replyUnit
+	if err == nil {
+		raw, err = proto.MarshalOptions{}.MarshalAppend(raw, &pb.SealedReply{Padding: make([]byte, size-len(raw)-overhead)})
+	}
 	return c.reply.Seal(nil, nil, raw, nil), err
 }
 

@@ -1,39 +1,61 @@
-// Package ports joins local TCP ports to hidden services, in both directions.
+// Package ports joins local TCP ports, and a repo's content, to hidden services.
 package ports
 
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
-	"maps"
 	"net"
 	"slices"
+	"strconv"
+	"strings"
 	"sync"
 	"time"
 
+	"github.com/ipfs/go-cid"
 	logging "github.com/ipfs/go-log/v2"
 
 	"github.com/skipstone-net/skipstone/anon"
 	"github.com/skipstone-net/skipstone/internal/base/atomicfile"
 	"github.com/skipstone-net/skipstone/internal/base/clock"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
+	"github.com/skipstone-net/skipstone/plugin/internal/press"
 )
 
 var log = logging.Logger("skipstone/ports")
 
-const servicesVersion = 1
+// Format 2 has ports and content. A file that needs neither stays at 1.
+const servicesVersion = 2
 
-// A Service is a local port that is offered under a name.
+// webPort is where content is published.
+const webPort = 80
+
+// A Service is a local port, or a DAG, that is offered under a name.
 type Service struct {
-	Name, Target string
-	Reveal       bool
+	Name string
+	// Port is the one that visitors ask for. Zero takes all that the name has no other use for.
+	Port uint16 `json:",omitempty"`
+	// Target is HOST:PORT, or /ipfs/CID.
+	Target string
+	Reveal bool
 }
 
-// Status is a service and how it is.
-type Status struct {
-	Service
-	Online  bool
-	Problem string `json:",omitempty"`
+// String returns where visitors find the service.
+func (s Service) String() string {
+	if s.Port == 0 {
+		return s.Name + wire.ServiceSuffix
+	}
+	return fmt.Sprint(s.Name, wire.ServiceSuffix, ":", s.Port)
+}
+
+// root is undefined for a local port.
+func (s Service) root() cid.Cid {
+	text, ok := strings.CutPrefix(s.Target, "/ipfs/")
+	if root, err := cid.Decode(text); ok && err == nil {
+		return root
+	}
+	return cid.Undef
 }
 
 type servicesFile struct {
@@ -41,139 +63,229 @@ type servicesFile struct {
 	Services []Service
 }
 
-type offered struct {
-	Status
-	stop context.CancelFunc
+// An offer is one name, and all its ports.
+type offer struct {
+	life  context.Context
+	stop  func()
+	ready chan struct{} // closed once the first attempt to listen is over
+
+	// These are under the manager's lock.
+	services []Service // by port
+	problem  error     // nil once it listens
+}
+
+// Config is what a [Manager] needs of the daemon.
+type Config struct {
+	Node *anon.Node
+	// Path is the file of services.
+	Path  string
+	Press *press.Press
+	// Exposes reports whether a connection leads to a gateway that would give the node away.
+	Exposes func(net.Conn) bool
 }
 
 // A Manager is a daemon's services and open ports. It is safe for concurrent use.
 type Manager struct {
-	node *anon.Node
-	path string
-
+	Config
 	ctx    context.Context
 	cancel context.CancelFunc
 
-	mu       sync.Mutex
-	services map[string]*offered
+	mu     sync.Mutex
+	offers map[string]*offer
 }
 
-// New brings the services in the file at path back, and keeps trying those that fail.
-func New(node *anon.Node, path string) (*Manager, error) {
-	file, err := atomicfile.LoadJSON[servicesFile](path, servicesVersion)
+// New brings the saved services back, and keeps trying those that fail.
+func New(cfg Config) (*Manager, error) {
+	file, err := atomicfile.LoadJSON[servicesFile](cfg.Path, servicesVersion)
 	if err != nil {
 		return nil, err
 	}
-	m := &Manager{node: node, path: path, services: map[string]*offered{}}
+	m := &Manager{Config: cfg, offers: map[string]*offer{}}
 	m.ctx, m.cancel = context.WithCancel(context.Background())
+	m.mu.Lock()
+	defer m.mu.Unlock()
 	for _, s := range file.Services {
-		o, ctx := m.enter(s)
-		go func() {
-			for retry := time.Second; m.listen(ctx, ctx, o) != nil && clock.Sleep(ctx, retry); {
-				retry = min(2*retry, time.Minute)
-			}
-		}()
+		if o, first := m.enter(s); first {
+			close(o.ready)
+			go func() {
+				for retry := time.Second; m.listen(o.life, o, s) != nil && clock.Sleep(o.life, retry); {
+					retry = min(2*retry, time.Minute)
+				}
+			}()
+		}
 	}
 	return m, nil
 }
 
-// enter needs m.mu held, or to be alone.
-func (m *Manager) enter(s Service) (*offered, context.Context) {
-	ctx, cancel := context.WithCancel(m.ctx)
-	o := &offered{Status{Service: s, Problem: "starting"}, cancel}
-	m.services[s.Name] = o
-	return o, ctx
+// enter needs m.mu held. It replaces what the port had.
+func (m *Manager) enter(s Service) (o *offer, first bool) {
+	if o = m.offers[s.Name]; o == nil {
+		o, first = &offer{ready: make(chan struct{}), problem: errors.New("starting")}, true
+		o.life, o.stop = context.WithCancel(m.ctx)
+		m.offers[s.Name] = o
+	}
+	o.services = append(slices.DeleteFunc(o.services, func(old Service) bool { return old.Port == s.Port }), s)
+	slices.SortFunc(o.services, func(a, b Service) int { return cmp.Compare(a.Port, b.Port) })
+	return o, first
 }
 
-// listen waits no longer than setup, and serves until life ends.
-func (m *Manager) listen(setup, life context.Context, o *offered) error {
-	var opts []anon.ListenOption
-	if o.Reveal {
+// listen waits no longer than ctx, and serves for the offer's life.
+func (m *Manager) listen(ctx context.Context, o *offer, s Service) error {
+	opts := []anon.ListenOption{anon.Confirming()}
+	if s.Reveal {
 		opts = append(opts, anon.Reveal())
 	}
-	l, err := m.node.Listen(setup, o.Name, opts...)
+	l, err := m.Node.Listen(ctx, s.Name, opts...)
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if err != nil {
-		o.Problem = err.Error()
+	if o.problem = err; err != nil {
 		return err
 	}
-	o.Online, o.Problem = true, ""
 	stop := o.stop
 	o.stop = func() { // at once, so that the name can be added again
 		stop()
 		_ = l.Close()
 	}
-	go pipe(life, l, func(ctx context.Context) (net.Conn, error) { return new(net.Dialer).DialContext(ctx, "tcp", o.Target) })
+	go serve(o.life, l, func(visitor net.Conn) { m.welcome(o, visitor) })
 	return nil
 }
 
-// Add returns the service as it is saved, once it is online.
-func (m *Manager) Add(ctx context.Context, s Service) (_ Service, err error) {
-	if s.Name, err = wire.ServiceName(s.Name); err != nil {
-		return s, err
+// parseName reads NAME or NAME:PORT.
+func parseName(text string) (s Service, err error) {
+	name, port, hasPort := strings.Cut(strings.TrimSpace(text), ":")
+	number, err := strconv.ParseUint(port, 10, 16)
+	if hasPort && (err != nil || number == 0) {
+		return s, fmt.Errorf("%.80q is not NAME or NAME:PORT, with a port from 1 to 65535", text)
 	}
-	if s.Target, err = hostPort(s.Target, 1); err != nil {
-		return s, err
-	}
-	m.mu.Lock()
-	if old := m.services[s.Name]; old != nil {
-		m.mu.Unlock()
-		return s, fmt.Errorf("this node offers %s already, at %s: remove it first with `ipfs skipstone service rm %[1]s`", s.Name, old.Target)
-	}
-	o, life := m.enter(s)
-	m.mu.Unlock()
-	if err = m.listen(ctx, life, o); err == nil {
-		err = m.save()
-	}
-	if err != nil {
-		_, _ = m.Remove(s.Name) // the first error is the one to tell
-	}
+	s.Port = uint16(number)
+	s.Name, err = wire.ServiceName(name)
 	return s, err
 }
 
-// Remove stops a service, and returns its name as it was saved.
-func (m *Manager) Remove(name string) (string, error) {
-	name, err := wire.ServiceName(name)
+// Add offers a local port as NAME or NAME:PORT.
+func (m *Manager) Add(ctx context.Context, name, target string, reveal bool) (Status, error) {
+	s, err := parseName(name)
+	if s.Reveal = reveal; err == nil {
+		s.Target, err = hostPort(target, 1)
+	}
 	if err != nil {
-		return "", err
+		return Status{}, err
 	}
+	return m.add(ctx, s, func() error { return nil })
+}
+
+// Publish offers a DAG, in place of any that the name had. It calls keep once the name is ours.
+func (m *Manager) Publish(ctx context.Context, name string, root cid.Cid, reveal bool, keep func() error) (Status, error) {
+	s, err := parseName(name)
+	if err != nil {
+		return Status{}, err
+	}
+	s.Port, s.Target, s.Reveal = cmp.Or(s.Port, webPort), "/ipfs/"+root.String(), reveal
+	return m.add(ctx, s, keep)
+}
+
+// conflict needs m.mu held.
+func (m *Manager) conflict(s Service) error {
+	if o := m.offers[s.Name]; o != nil {
+		for _, old := range o.services {
+			if old.Port == s.Port && !(old.root().Defined() && s.root().Defined()) {
+				return fmt.Errorf("this node offers %s already, at %s: remove it first with `ipfs skipstone service rm %[1]s`", old, old.Target)
+			} else if old.Reveal != s.Reveal {
+				return fmt.Errorf("all ports of a name are revealed, or none is, and %s differs: give it the same --reveal, or choose another name", old)
+			}
+		}
+	}
+	return nil
+}
+
+// add returns once the name is ours, and the service is saved.
+func (m *Manager) add(ctx context.Context, s Service, keep func() error) (Status, error) {
 	m.mu.Lock()
-	o := m.services[name]
+	o, first := m.offers[s.Name], false
 	if o == nil {
-		m.mu.Unlock()
-		return "", fmt.Errorf("this node offers no service called %s: see `ipfs skipstone service ls`", name)
+		o, first = m.enter(s)
 	}
-	delete(m.services, name)
-	o.stop()
 	m.mu.Unlock()
-	return name, m.save()
-}
-
-// List returns the services, by name.
-func (m *Manager) List() []Status {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	return m.list()
-}
-
-func (m *Manager) list() []Status {
-	list := []Status{}
-	for o := range maps.Values(m.services) {
-		list = append(list, o.Status)
+	var err error
+	if first {
+		if err = m.listen(ctx, o, s); err == nil {
+			err = keep()
+		}
+		if err == nil {
+			err = m.save()
+		}
+		if err != nil {
+			_, _ = m.Remove(s.Name) // the first error is the one to tell
+		}
+		close(o.ready)
+	} else {
+		err = m.extend(ctx, o, s, keep)
 	}
-	slices.SortFunc(list, func(a, b Status) int { return cmp.Compare(a.Name, b.Name) })
-	return list
+	if err != nil {
+		return Status{}, err
+	}
+	return m.status(ctx, s), nil
+}
+
+// extend adds a service to a name that has others.
+func (m *Manager) extend(ctx context.Context, o *offer, s Service, keep func() error) error {
+	select {
+	case <-o.ready:
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+	err := keep()
+	m.mu.Lock()
+	if err = cmp.Or(m.conflict(s), err); m.offers[s.Name] != o {
+		err = fmt.Errorf("%s has been removed meanwhile: try again", s.Name)
+	} else if err == nil {
+		m.enter(s)
+	}
+	m.mu.Unlock()
+	if err != nil {
+		return err
+	}
+	return m.save()
+}
+
+// Remove stops NAME:PORT, or all ports of NAME, and returns which as it was saved.
+func (m *Manager) Remove(name string) (Service, error) {
+	s, err := parseName(name)
+	if err != nil {
+		return s, err
+	}
+	named := func(other Service) bool { return s.Port == 0 || other.Port == s.Port }
+	m.mu.Lock()
+	o := m.offers[s.Name]
+	if o == nil || !slices.ContainsFunc(o.services, named) {
+		m.mu.Unlock()
+		return s, fmt.Errorf("this node offers no service called %s: see `ipfs skipstone service ls`", s)
+	}
+	if o.services = slices.DeleteFunc(o.services, named); len(o.services) == 0 {
+		delete(m.offers, s.Name)
+		o.stop()
+	}
+	m.mu.Unlock()
+	return s, m.save()
+}
+
+// services needs m.mu held, and returns them by name and port.
+func (m *Manager) services() (all []Service) {
+	for _, o := range m.offers {
+		all = append(all, o.services...)
+	}
+	slices.SortStableFunc(all, func(a, b Service) int { return cmp.Compare(a.Name, b.Name) })
+	return all
 }
 
 func (m *Manager) save() error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	file := servicesFile{Version: servicesVersion}
-	for _, s := range m.list() {
-		file.Services = append(file.Services, s.Service)
+	file := servicesFile{Version: 1, Services: m.services()}
+	if slices.ContainsFunc(file.Services, func(s Service) bool { return s.Port != 0 }) {
+		file.Version = servicesVersion
 	}
-	return atomicfile.SaveJSON(m.path, file)
+	return atomicfile.SaveJSON(m.Path, file)
 }
 
 // Close closes all ports and services. The services stay saved.

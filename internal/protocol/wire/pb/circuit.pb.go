@@ -464,7 +464,63 @@ func (x *Onion) GetStretch() uint32 {
 	return 0
 }
 
-// "skipstone/introductions/1": the point sends an empty Blob, then one for each request.
+// "skipstone/introductions/1": the point sends an empty Blob, then each Request. The
+// first release reads and writes those as Blobs.
+// "skipstone/knock/1": a Request for the point to pass on, and an empty Blob in return.
+type Request struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// A sealed Introduction.
+	Sealed []byte `protobuf:"bytes,1,opt,name=sealed,proto3" json:"sealed,omitempty"`
+	// Shown for those bytes.
+	Pass          *Token `protobuf:"bytes,2,opt,name=pass,proto3" json:"pass,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Request) Reset() {
+	*x = Request{}
+	mi := &file_internal_protocol_wire_pb_circuit_proto_msgTypes[7]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Request) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Request) ProtoMessage() {}
+
+func (x *Request) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_protocol_wire_pb_circuit_proto_msgTypes[7]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Request.ProtoReflect.Descriptor instead.
+func (*Request) Descriptor() ([]byte, []int) {
+	return file_internal_protocol_wire_pb_circuit_proto_rawDescGZIP(), []int{7}
+}
+
+func (x *Request) GetSealed() []byte {
+	if x != nil {
+		return x.Sealed
+	}
+	return nil
+}
+
+func (x *Request) GetPass() *Token {
+	if x != nil {
+		return x.Pass
+	}
+	return nil
+}
+
 // "skipstone/rendezvous/1": a Meeting, an empty Blob in return, and then the other side.
 type Meeting struct {
 	state  protoimpl.MessageState `protogen:"open.v1"`
@@ -477,7 +533,7 @@ type Meeting struct {
 
 func (x *Meeting) Reset() {
 	*x = Meeting{}
-	mi := &file_internal_protocol_wire_pb_circuit_proto_msgTypes[7]
+	mi := &file_internal_protocol_wire_pb_circuit_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -489,7 +545,7 @@ func (x *Meeting) String() string {
 func (*Meeting) ProtoMessage() {}
 
 func (x *Meeting) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_protocol_wire_pb_circuit_proto_msgTypes[7]
+	mi := &file_internal_protocol_wire_pb_circuit_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -502,7 +558,7 @@ func (x *Meeting) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Meeting.ProtoReflect.Descriptor instead.
 func (*Meeting) Descriptor() ([]byte, []int) {
-	return file_internal_protocol_wire_pb_circuit_proto_rawDescGZIP(), []int{7}
+	return file_internal_protocol_wire_pb_circuit_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *Meeting) GetCookie() []byte {
@@ -526,14 +582,16 @@ type Introduction struct {
 	Offer        []byte   `protobuf:"bytes,1,opt,name=offer,proto3" json:"offer,omitempty"`
 	ReplyHeaders [][]byte `protobuf:"bytes,2,rep,name=reply_headers,json=replyHeaders,proto3" json:"reply_headers,omitempty"`
 	// Unix milliseconds.
-	Expires       int64 `protobuf:"varint,3,opt,name=expires,proto3" json:"expires,omitempty"`
+	Expires int64 `protobuf:"varint,3,opt,name=expires,proto3" json:"expires,omitempty"`
+	// The client can begin each stream with a Connect.
+	Ports         bool `protobuf:"varint,4,opt,name=ports,proto3" json:"ports,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Introduction) Reset() {
 	*x = Introduction{}
-	mi := &file_internal_protocol_wire_pb_circuit_proto_msgTypes[8]
+	mi := &file_internal_protocol_wire_pb_circuit_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -545,7 +603,7 @@ func (x *Introduction) String() string {
 func (*Introduction) ProtoMessage() {}
 
 func (x *Introduction) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_protocol_wire_pb_circuit_proto_msgTypes[8]
+	mi := &file_internal_protocol_wire_pb_circuit_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -558,7 +616,7 @@ func (x *Introduction) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Introduction.ProtoReflect.Descriptor instead.
 func (*Introduction) Descriptor() ([]byte, []int) {
-	return file_internal_protocol_wire_pb_circuit_proto_rawDescGZIP(), []int{8}
+	return file_internal_protocol_wire_pb_circuit_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *Introduction) GetOffer() []byte {
@@ -582,6 +640,13 @@ func (x *Introduction) GetExpires() int64 {
 	return 0
 }
 
+func (x *Introduction) GetPorts() bool {
+	if x != nil {
+		return x.Ports
+	}
+	return false
+}
+
 // What comes back by a reply header.
 type Invitation struct {
 	state      protoimpl.MessageState `protogen:"open.v1"`
@@ -593,14 +658,16 @@ type Invitation struct {
 	Cookie []byte `protobuf:"bytes,4,opt,name=cookie,proto3" json:"cookie,omitempty"`
 	Group  uint32 `protobuf:"varint,5,opt,name=group,proto3" json:"group,omitempty"`
 	// Or, for a service that reveals itself, it is at this key.
-	Revealed      []byte `protobuf:"bytes,6,opt,name=revealed,proto3" json:"revealed,omitempty"`
+	Revealed []byte `protobuf:"bytes,6,opt,name=revealed,proto3" json:"revealed,omitempty"`
+	// The client is to begin each stream with a Connect.
+	Ports         bool `protobuf:"varint,7,opt,name=ports,proto3" json:"ports,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Invitation) Reset() {
 	*x = Invitation{}
-	mi := &file_internal_protocol_wire_pb_circuit_proto_msgTypes[9]
+	mi := &file_internal_protocol_wire_pb_circuit_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -612,7 +679,7 @@ func (x *Invitation) String() string {
 func (*Invitation) ProtoMessage() {}
 
 func (x *Invitation) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_protocol_wire_pb_circuit_proto_msgTypes[9]
+	mi := &file_internal_protocol_wire_pb_circuit_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -625,7 +692,7 @@ func (x *Invitation) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Invitation.ProtoReflect.Descriptor instead.
 func (*Invitation) Descriptor() ([]byte, []int) {
-	return file_internal_protocol_wire_pb_circuit_proto_rawDescGZIP(), []int{9}
+	return file_internal_protocol_wire_pb_circuit_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Invitation) GetCiphertext() []byte {
@@ -670,6 +737,103 @@ func (x *Invitation) GetRevealed() []byte {
 	return nil
 }
 
+func (x *Invitation) GetPorts() bool {
+	if x != nil {
+		return x.Ports
+	}
+	return false
+}
+
+// The service answers with a Connected.
+type Connect struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Zero for none in particular.
+	Port          uint32 `protobuf:"varint,1,opt,name=port,proto3" json:"port,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Connect) Reset() {
+	*x = Connect{}
+	mi := &file_internal_protocol_wire_pb_circuit_proto_msgTypes[11]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Connect) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Connect) ProtoMessage() {}
+
+func (x *Connect) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_protocol_wire_pb_circuit_proto_msgTypes[11]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Connect.ProtoReflect.Descriptor instead.
+func (*Connect) Descriptor() ([]byte, []int) {
+	return file_internal_protocol_wire_pb_circuit_proto_rawDescGZIP(), []int{11}
+}
+
+func (x *Connect) GetPort() uint32 {
+	if x != nil {
+		return x.Port
+	}
+	return 0
+}
+
+type Connected struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Refused       bool                   `protobuf:"varint,1,opt,name=refused,proto3" json:"refused,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Connected) Reset() {
+	*x = Connected{}
+	mi := &file_internal_protocol_wire_pb_circuit_proto_msgTypes[12]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Connected) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Connected) ProtoMessage() {}
+
+func (x *Connected) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_protocol_wire_pb_circuit_proto_msgTypes[12]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Connected.ProtoReflect.Descriptor instead.
+func (*Connected) Descriptor() ([]byte, []int) {
+	return file_internal_protocol_wire_pb_circuit_proto_rawDescGZIP(), []int{12}
+}
+
+func (x *Connected) GetRefused() bool {
+	if x != nil {
+		return x.Refused
+	}
+	return false
+}
+
 // "skipstone/blocks/1": Wants one way and Blocks the other, as they come.
 type Want struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -680,7 +844,7 @@ type Want struct {
 
 func (x *Want) Reset() {
 	*x = Want{}
-	mi := &file_internal_protocol_wire_pb_circuit_proto_msgTypes[10]
+	mi := &file_internal_protocol_wire_pb_circuit_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -692,7 +856,7 @@ func (x *Want) String() string {
 func (*Want) ProtoMessage() {}
 
 func (x *Want) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_protocol_wire_pb_circuit_proto_msgTypes[10]
+	mi := &file_internal_protocol_wire_pb_circuit_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -705,7 +869,7 @@ func (x *Want) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Want.ProtoReflect.Descriptor instead.
 func (*Want) Descriptor() ([]byte, []int) {
-	return file_internal_protocol_wire_pb_circuit_proto_rawDescGZIP(), []int{10}
+	return file_internal_protocol_wire_pb_circuit_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *Want) GetCids() [][]byte {
@@ -726,7 +890,7 @@ type Block struct {
 
 func (x *Block) Reset() {
 	*x = Block{}
-	mi := &file_internal_protocol_wire_pb_circuit_proto_msgTypes[11]
+	mi := &file_internal_protocol_wire_pb_circuit_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -738,7 +902,7 @@ func (x *Block) String() string {
 func (*Block) ProtoMessage() {}
 
 func (x *Block) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_protocol_wire_pb_circuit_proto_msgTypes[11]
+	mi := &file_internal_protocol_wire_pb_circuit_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -751,7 +915,7 @@ func (x *Block) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Block.ProtoReflect.Descriptor instead.
 func (*Block) Descriptor() ([]byte, []int) {
-	return file_internal_protocol_wire_pb_circuit_proto_rawDescGZIP(), []int{11}
+	return file_internal_protocol_wire_pb_circuit_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Block) GetCid() []byte {
@@ -806,14 +970,18 @@ const file_internal_protocol_wire_pb_circuit_proto_rawDesc = "" +
 	"\x05Onion\x12\x16\n" +
 	"\x06packet\x18\x01 \x01(\fR\x06packet\x12\x18\n" +
 	"\aaddress\x18\x02 \x01(\fR\aaddress\x12\x18\n" +
-	"\astretch\x18\x03 \x01(\rR\astretch\"5\n" +
+	"\astretch\x18\x03 \x01(\rR\astretch\"R\n" +
+	"\aRequest\x12\x16\n" +
+	"\x06sealed\x18\x01 \x01(\fR\x06sealed\x12/\n" +
+	"\x04pass\x18\x02 \x01(\v2\x1b.skipstone.overlay.v1.TokenR\x04pass\"5\n" +
 	"\aMeeting\x12\x16\n" +
 	"\x06cookie\x18\x01 \x01(\fR\x06cookie\x12\x12\n" +
-	"\x04host\x18\x02 \x01(\bR\x04host\"c\n" +
+	"\x04host\x18\x02 \x01(\bR\x04host\"y\n" +
 	"\fIntroduction\x12\x14\n" +
 	"\x05offer\x18\x01 \x01(\fR\x05offer\x12#\n" +
 	"\rreply_headers\x18\x02 \x03(\fR\freplyHeaders\x12\x18\n" +
-	"\aexpires\x18\x03 \x01(\x03R\aexpires\"\xb1\x01\n" +
+	"\aexpires\x18\x03 \x01(\x03R\aexpires\x12\x14\n" +
+	"\x05ports\x18\x04 \x01(\bR\x05ports\"\xc7\x01\n" +
 	"\n" +
 	"Invitation\x12\x1e\n" +
 	"\n" +
@@ -823,7 +991,12 @@ const file_internal_protocol_wire_pb_circuit_proto_rawDesc = "" +
 	"\tsignature\x18\x03 \x01(\fR\tsignature\x12\x16\n" +
 	"\x06cookie\x18\x04 \x01(\fR\x06cookie\x12\x14\n" +
 	"\x05group\x18\x05 \x01(\rR\x05group\x12\x1a\n" +
-	"\brevealed\x18\x06 \x01(\fR\brevealed\"\x1a\n" +
+	"\brevealed\x18\x06 \x01(\fR\brevealed\x12\x14\n" +
+	"\x05ports\x18\a \x01(\bR\x05ports\"\x1d\n" +
+	"\aConnect\x12\x12\n" +
+	"\x04port\x18\x01 \x01(\rR\x04port\"%\n" +
+	"\tConnected\x12\x18\n" +
+	"\arefused\x18\x01 \x01(\bR\arefused\"\x1a\n" +
 	"\x04Want\x12\x12\n" +
 	"\x04cids\x18\x01 \x03(\fR\x04cids\"G\n" +
 	"\x05Block\x12\x10\n" +
@@ -843,7 +1016,7 @@ func file_internal_protocol_wire_pb_circuit_proto_rawDescGZIP() []byte {
 	return file_internal_protocol_wire_pb_circuit_proto_rawDescData
 }
 
-var file_internal_protocol_wire_pb_circuit_proto_msgTypes = make([]protoimpl.MessageInfo, 12)
+var file_internal_protocol_wire_pb_circuit_proto_msgTypes = make([]protoimpl.MessageInfo, 15)
 var file_internal_protocol_wire_pb_circuit_proto_goTypes = []any{
 	(*Step)(nil),         // 0: skipstone.overlay.v1.Step
 	(*Prove)(nil),        // 1: skipstone.overlay.v1.Prove
@@ -852,21 +1025,26 @@ var file_internal_protocol_wire_pb_circuit_proto_goTypes = []any{
 	(*Blob)(nil),         // 4: skipstone.overlay.v1.Blob
 	(*RelayedQuery)(nil), // 5: skipstone.overlay.v1.RelayedQuery
 	(*Onion)(nil),        // 6: skipstone.overlay.v1.Onion
-	(*Meeting)(nil),      // 7: skipstone.overlay.v1.Meeting
-	(*Introduction)(nil), // 8: skipstone.overlay.v1.Introduction
-	(*Invitation)(nil),   // 9: skipstone.overlay.v1.Invitation
-	(*Want)(nil),         // 10: skipstone.overlay.v1.Want
-	(*Block)(nil),        // 11: skipstone.overlay.v1.Block
-	(*Signed)(nil),       // 12: skipstone.overlay.v1.Signed
+	(*Request)(nil),      // 7: skipstone.overlay.v1.Request
+	(*Meeting)(nil),      // 8: skipstone.overlay.v1.Meeting
+	(*Introduction)(nil), // 9: skipstone.overlay.v1.Introduction
+	(*Invitation)(nil),   // 10: skipstone.overlay.v1.Invitation
+	(*Connect)(nil),      // 11: skipstone.overlay.v1.Connect
+	(*Connected)(nil),    // 12: skipstone.overlay.v1.Connected
+	(*Want)(nil),         // 13: skipstone.overlay.v1.Want
+	(*Block)(nil),        // 14: skipstone.overlay.v1.Block
+	(*Signed)(nil),       // 15: skipstone.overlay.v1.Signed
+	(*Token)(nil),        // 16: skipstone.overlay.v1.Token
 }
 var file_internal_protocol_wire_pb_circuit_proto_depIdxs = []int32{
 	1,  // 0: skipstone.overlay.v1.Step.prove:type_name -> skipstone.overlay.v1.Prove
-	12, // 1: skipstone.overlay.v1.StepReply.set:type_name -> skipstone.overlay.v1.Signed
-	2,  // [2:2] is the sub-list for method output_type
-	2,  // [2:2] is the sub-list for method input_type
-	2,  // [2:2] is the sub-list for extension type_name
-	2,  // [2:2] is the sub-list for extension extendee
-	0,  // [0:2] is the sub-list for field type_name
+	15, // 1: skipstone.overlay.v1.StepReply.set:type_name -> skipstone.overlay.v1.Signed
+	16, // 2: skipstone.overlay.v1.Request.pass:type_name -> skipstone.overlay.v1.Token
+	3,  // [3:3] is the sub-list for method output_type
+	3,  // [3:3] is the sub-list for method input_type
+	3,  // [3:3] is the sub-list for extension type_name
+	3,  // [3:3] is the sub-list for extension extendee
+	0,  // [0:3] is the sub-list for field type_name
 }
 
 func init() { file_internal_protocol_wire_pb_circuit_proto_init() }
@@ -886,7 +1064,7 @@ func file_internal_protocol_wire_pb_circuit_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_protocol_wire_pb_circuit_proto_rawDesc), len(file_internal_protocol_wire_pb_circuit_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   12,
+			NumMessages:   15,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

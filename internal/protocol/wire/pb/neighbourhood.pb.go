@@ -152,7 +152,9 @@ type NCert struct {
 	FirstDelivery int64 `protobuf:"varint,7,opt,name=first_delivery,json=firstDelivery,proto3" json:"first_delivery,omitempty"`
 	Interval      int64 `protobuf:"varint,8,opt,name=interval,proto3" json:"interval,omitempty"`
 	// The holder's own.
-	Addrs         [][]byte `protobuf:"bytes,9,rep,name=addrs,proto3" json:"addrs,omitempty"`
+	Addrs [][]byte `protobuf:"bytes,9,rep,name=addrs,proto3" json:"addrs,omitempty"`
+	// Where the holder's call came from. The first release leaves it out.
+	Observed      *Subnet `protobuf:"bytes,10,opt,name=observed,proto3" json:"observed,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -250,6 +252,58 @@ func (x *NCert) GetAddrs() [][]byte {
 	return nil
 }
 
+func (x *NCert) GetObserved() *Subnet {
+	if x != nil {
+		return x.Observed
+	}
+	return nil
+}
+
+type Subnet struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// The first address of a public IPv4 /16 or IPv6 /32, or empty for any other place.
+	Address       []byte `protobuf:"bytes,1,opt,name=address,proto3" json:"address,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Subnet) Reset() {
+	*x = Subnet{}
+	mi := &file_internal_protocol_wire_pb_neighbourhood_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Subnet) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Subnet) ProtoMessage() {}
+
+func (x *Subnet) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_protocol_wire_pb_neighbourhood_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Subnet.ProtoReflect.Descriptor instead.
+func (*Subnet) Descriptor() ([]byte, []int) {
+	return file_internal_protocol_wire_pb_neighbourhood_proto_rawDescGZIP(), []int{3}
+}
+
+func (x *Subnet) GetAddress() []byte {
+	if x != nil {
+		return x.Address
+	}
+	return nil
+}
+
 // Domain "skipstone/ncert-delivery/1", signed by the nCert's holder.
 type NCertDelivery struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -262,7 +316,7 @@ type NCertDelivery struct {
 
 func (x *NCertDelivery) Reset() {
 	*x = NCertDelivery{}
-	mi := &file_internal_protocol_wire_pb_neighbourhood_proto_msgTypes[3]
+	mi := &file_internal_protocol_wire_pb_neighbourhood_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -274,7 +328,7 @@ func (x *NCertDelivery) String() string {
 func (*NCertDelivery) ProtoMessage() {}
 
 func (x *NCertDelivery) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_protocol_wire_pb_neighbourhood_proto_msgTypes[3]
+	mi := &file_internal_protocol_wire_pb_neighbourhood_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -287,7 +341,7 @@ func (x *NCertDelivery) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use NCertDelivery.ProtoReflect.Descriptor instead.
 func (*NCertDelivery) Descriptor() ([]byte, []int) {
-	return file_internal_protocol_wire_pb_neighbourhood_proto_rawDescGZIP(), []int{3}
+	return file_internal_protocol_wire_pb_neighbourhood_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *NCertDelivery) GetNcert() *Signed {
@@ -318,7 +372,7 @@ type NCertSet struct {
 
 func (x *NCertSet) Reset() {
 	*x = NCertSet{}
-	mi := &file_internal_protocol_wire_pb_neighbourhood_proto_msgTypes[4]
+	mi := &file_internal_protocol_wire_pb_neighbourhood_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -330,7 +384,7 @@ func (x *NCertSet) String() string {
 func (*NCertSet) ProtoMessage() {}
 
 func (x *NCertSet) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_protocol_wire_pb_neighbourhood_proto_msgTypes[4]
+	mi := &file_internal_protocol_wire_pb_neighbourhood_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -343,7 +397,7 @@ func (x *NCertSet) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use NCertSet.ProtoReflect.Descriptor instead.
 func (*NCertSet) Descriptor() ([]byte, []int) {
-	return file_internal_protocol_wire_pb_neighbourhood_proto_rawDescGZIP(), []int{4}
+	return file_internal_protocol_wire_pb_neighbourhood_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *NCertSet) GetNcert() *Signed {
@@ -382,6 +436,7 @@ type NeighbourhoodRequest struct {
 	//	*NeighbourhoodRequest_Enlist
 	//	*NeighbourhoodRequest_Departed
 	//	*NeighbourhoodRequest_Sealed
+	//	*NeighbourhoodRequest_Tokens
 	Body          isNeighbourhoodRequest_Body `protobuf_oneof:"body"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -389,7 +444,7 @@ type NeighbourhoodRequest struct {
 
 func (x *NeighbourhoodRequest) Reset() {
 	*x = NeighbourhoodRequest{}
-	mi := &file_internal_protocol_wire_pb_neighbourhood_proto_msgTypes[5]
+	mi := &file_internal_protocol_wire_pb_neighbourhood_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -401,7 +456,7 @@ func (x *NeighbourhoodRequest) String() string {
 func (*NeighbourhoodRequest) ProtoMessage() {}
 
 func (x *NeighbourhoodRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_protocol_wire_pb_neighbourhood_proto_msgTypes[5]
+	mi := &file_internal_protocol_wire_pb_neighbourhood_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -414,7 +469,7 @@ func (x *NeighbourhoodRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use NeighbourhoodRequest.ProtoReflect.Descriptor instead.
 func (*NeighbourhoodRequest) Descriptor() ([]byte, []int) {
-	return file_internal_protocol_wire_pb_neighbourhood_proto_rawDescGZIP(), []int{5}
+	return file_internal_protocol_wire_pb_neighbourhood_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *NeighbourhoodRequest) GetBody() isNeighbourhoodRequest_Body {
@@ -451,6 +506,15 @@ func (x *NeighbourhoodRequest) GetSealed() []byte {
 	return nil
 }
 
+func (x *NeighbourhoodRequest) GetTokens() *Tokens {
+	if x != nil {
+		if x, ok := x.Body.(*NeighbourhoodRequest_Tokens); ok {
+			return x.Tokens
+		}
+	}
+	return nil
+}
+
 type isNeighbourhoodRequest_Body interface {
 	isNeighbourhoodRequest_Body()
 }
@@ -470,11 +534,212 @@ type NeighbourhoodRequest_Sealed struct {
 	Sealed []byte `protobuf:"bytes,3,opt,name=sealed,proto3,oneof"`
 }
 
+type NeighbourhoodRequest_Tokens struct {
+	// Asks for the caller's tokens of one kind and term.
+	Tokens *Tokens `protobuf:"bytes,4,opt,name=tokens,proto3,oneof"`
+}
+
 func (*NeighbourhoodRequest_Enlist) isNeighbourhoodRequest_Body() {}
 
 func (*NeighbourhoodRequest_Departed) isNeighbourhoodRequest_Body() {}
 
 func (*NeighbourhoodRequest_Sealed) isNeighbourhoodRequest_Body() {}
+
+func (*NeighbourhoodRequest_Tokens) isNeighbourhoodRequest_Body() {}
+
+// The authority's key for one kind of token, in one term.
+type TokenKey struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Kind  uint32                 `protobuf:"varint,1,opt,name=kind,proto3" json:"kind,omitempty"`
+	Term  uint64                 `protobuf:"varint,2,opt,name=term,proto3" json:"term,omitempty"`
+	// Of an RSA key whose exponent is 65537.
+	Modulus       []byte `protobuf:"bytes,3,opt,name=modulus,proto3" json:"modulus,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *TokenKey) Reset() {
+	*x = TokenKey{}
+	mi := &file_internal_protocol_wire_pb_neighbourhood_proto_msgTypes[7]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *TokenKey) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*TokenKey) ProtoMessage() {}
+
+func (x *TokenKey) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_protocol_wire_pb_neighbourhood_proto_msgTypes[7]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use TokenKey.ProtoReflect.Descriptor instead.
+func (*TokenKey) Descriptor() ([]byte, []int) {
+	return file_internal_protocol_wire_pb_neighbourhood_proto_rawDescGZIP(), []int{7}
+}
+
+func (x *TokenKey) GetKind() uint32 {
+	if x != nil {
+		return x.Kind
+	}
+	return 0
+}
+
+func (x *TokenKey) GetTerm() uint64 {
+	if x != nil {
+		return x.Term
+	}
+	return 0
+}
+
+func (x *TokenKey) GetModulus() []byte {
+	if x != nil {
+		return x.Modulus
+	}
+	return nil
+}
+
+// Blinded messages (RFC 9474), or their blind signatures.
+type Tokens struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Kind          uint32                 `protobuf:"varint,1,opt,name=kind,proto3" json:"kind,omitempty"`
+	Term          uint64                 `protobuf:"varint,2,opt,name=term,proto3" json:"term,omitempty"`
+	Blinded       [][]byte               `protobuf:"bytes,3,rep,name=blinded,proto3" json:"blinded,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Tokens) Reset() {
+	*x = Tokens{}
+	mi := &file_internal_protocol_wire_pb_neighbourhood_proto_msgTypes[8]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Tokens) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Tokens) ProtoMessage() {}
+
+func (x *Tokens) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_protocol_wire_pb_neighbourhood_proto_msgTypes[8]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Tokens.ProtoReflect.Descriptor instead.
+func (*Tokens) Descriptor() ([]byte, []int) {
+	return file_internal_protocol_wire_pb_neighbourhood_proto_rawDescGZIP(), []int{8}
+}
+
+func (x *Tokens) GetKind() uint32 {
+	if x != nil {
+		return x.Kind
+	}
+	return 0
+}
+
+func (x *Tokens) GetTerm() uint64 {
+	if x != nil {
+		return x.Term
+	}
+	return 0
+}
+
+func (x *Tokens) GetBlinded() [][]byte {
+	if x != nil {
+		return x.Blinded
+	}
+	return nil
+}
+
+// A token as it is shown.
+type Token struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Term  uint64                 `protobuf:"varint,1,opt,name=term,proto3" json:"term,omitempty"`
+	// An Ed25519 key, and the authority's signature of it.
+	Key       []byte `protobuf:"bytes,2,opt,name=key,proto3" json:"key,omitempty"`
+	Signature []byte `protobuf:"bytes,3,opt,name=signature,proto3" json:"signature,omitempty"`
+	// By that key, over what the token is shown for.
+	Proof         []byte `protobuf:"bytes,4,opt,name=proof,proto3" json:"proof,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Token) Reset() {
+	*x = Token{}
+	mi := &file_internal_protocol_wire_pb_neighbourhood_proto_msgTypes[9]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Token) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Token) ProtoMessage() {}
+
+func (x *Token) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_protocol_wire_pb_neighbourhood_proto_msgTypes[9]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Token.ProtoReflect.Descriptor instead.
+func (*Token) Descriptor() ([]byte, []int) {
+	return file_internal_protocol_wire_pb_neighbourhood_proto_rawDescGZIP(), []int{9}
+}
+
+func (x *Token) GetTerm() uint64 {
+	if x != nil {
+		return x.Term
+	}
+	return 0
+}
+
+func (x *Token) GetKey() []byte {
+	if x != nil {
+		return x.Key
+	}
+	return nil
+}
+
+func (x *Token) GetSignature() []byte {
+	if x != nil {
+		return x.Signature
+	}
+	return nil
+}
+
+func (x *Token) GetProof() []byte {
+	if x != nil {
+		return x.Proof
+	}
+	return nil
+}
 
 type Enlist struct {
 	state   protoimpl.MessageState `protogen:"open.v1"`
@@ -489,7 +754,7 @@ type Enlist struct {
 
 func (x *Enlist) Reset() {
 	*x = Enlist{}
-	mi := &file_internal_protocol_wire_pb_neighbourhood_proto_msgTypes[6]
+	mi := &file_internal_protocol_wire_pb_neighbourhood_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -501,7 +766,7 @@ func (x *Enlist) String() string {
 func (*Enlist) ProtoMessage() {}
 
 func (x *Enlist) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_protocol_wire_pb_neighbourhood_proto_msgTypes[6]
+	mi := &file_internal_protocol_wire_pb_neighbourhood_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -514,7 +779,7 @@ func (x *Enlist) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Enlist.ProtoReflect.Descriptor instead.
 func (*Enlist) Descriptor() ([]byte, []int) {
-	return file_internal_protocol_wire_pb_neighbourhood_proto_rawDescGZIP(), []int{6}
+	return file_internal_protocol_wire_pb_neighbourhood_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Enlist) GetContact() []byte {
@@ -547,14 +812,17 @@ type NeighbourhoodReply struct {
 	MasterKey  []byte      `protobuf:"bytes,4,opt,name=master_key,json=masterKey,proto3" json:"master_key,omitempty"`
 	Keys       []*EpochKey `protobuf:"bytes,5,rep,name=keys,proto3" json:"keys,omitempty"`
 	// A SealedReply, under a key exported from the request's HPKE context.
-	Sealed        []byte `protobuf:"bytes,6,opt,name=sealed,proto3" json:"sealed,omitempty"`
+	Sealed []byte `protobuf:"bytes,6,opt,name=sealed,proto3" json:"sealed,omitempty"`
+	// An authority that sends these also opens sealed requests of the larger size.
+	TokenKeys     []*TokenKey `protobuf:"bytes,7,rep,name=token_keys,json=tokenKeys,proto3" json:"token_keys,omitempty"`
+	Tokens        *Tokens     `protobuf:"bytes,8,opt,name=tokens,proto3" json:"tokens,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *NeighbourhoodReply) Reset() {
 	*x = NeighbourhoodReply{}
-	mi := &file_internal_protocol_wire_pb_neighbourhood_proto_msgTypes[7]
+	mi := &file_internal_protocol_wire_pb_neighbourhood_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -566,7 +834,7 @@ func (x *NeighbourhoodReply) String() string {
 func (*NeighbourhoodReply) ProtoMessage() {}
 
 func (x *NeighbourhoodReply) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_protocol_wire_pb_neighbourhood_proto_msgTypes[7]
+	mi := &file_internal_protocol_wire_pb_neighbourhood_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -579,7 +847,7 @@ func (x *NeighbourhoodReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use NeighbourhoodReply.ProtoReflect.Descriptor instead.
 func (*NeighbourhoodReply) Descriptor() ([]byte, []int) {
-	return file_internal_protocol_wire_pb_neighbourhood_proto_rawDescGZIP(), []int{7}
+	return file_internal_protocol_wire_pb_neighbourhood_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *NeighbourhoodReply) GetError() string {
@@ -624,6 +892,20 @@ func (x *NeighbourhoodReply) GetSealed() []byte {
 	return nil
 }
 
+func (x *NeighbourhoodReply) GetTokenKeys() []*TokenKey {
+	if x != nil {
+		return x.TokenKeys
+	}
+	return nil
+}
+
+func (x *NeighbourhoodReply) GetTokens() *Tokens {
+	if x != nil {
+		return x.Tokens
+	}
+	return nil
+}
+
 type EpochKey struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Epoch         uint64                 `protobuf:"varint,1,opt,name=epoch,proto3" json:"epoch,omitempty"`
@@ -634,7 +916,7 @@ type EpochKey struct {
 
 func (x *EpochKey) Reset() {
 	*x = EpochKey{}
-	mi := &file_internal_protocol_wire_pb_neighbourhood_proto_msgTypes[8]
+	mi := &file_internal_protocol_wire_pb_neighbourhood_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -646,7 +928,7 @@ func (x *EpochKey) String() string {
 func (*EpochKey) ProtoMessage() {}
 
 func (x *EpochKey) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_protocol_wire_pb_neighbourhood_proto_msgTypes[8]
+	mi := &file_internal_protocol_wire_pb_neighbourhood_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -659,7 +941,7 @@ func (x *EpochKey) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use EpochKey.ProtoReflect.Descriptor instead.
 func (*EpochKey) Descriptor() ([]byte, []int) {
-	return file_internal_protocol_wire_pb_neighbourhood_proto_rawDescGZIP(), []int{8}
+	return file_internal_protocol_wire_pb_neighbourhood_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *EpochKey) GetEpoch() uint64 {
@@ -690,7 +972,7 @@ type SealedRequest struct {
 
 func (x *SealedRequest) Reset() {
 	*x = SealedRequest{}
-	mi := &file_internal_protocol_wire_pb_neighbourhood_proto_msgTypes[9]
+	mi := &file_internal_protocol_wire_pb_neighbourhood_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -702,7 +984,7 @@ func (x *SealedRequest) String() string {
 func (*SealedRequest) ProtoMessage() {}
 
 func (x *SealedRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_protocol_wire_pb_neighbourhood_proto_msgTypes[9]
+	mi := &file_internal_protocol_wire_pb_neighbourhood_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -715,7 +997,7 @@ func (x *SealedRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SealedRequest.ProtoReflect.Descriptor instead.
 func (*SealedRequest) Descriptor() ([]byte, []int) {
-	return file_internal_protocol_wire_pb_neighbourhood_proto_rawDescGZIP(), []int{9}
+	return file_internal_protocol_wire_pb_neighbourhood_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *SealedRequest) GetBody() isSealedRequest_Body {
@@ -781,14 +1063,16 @@ type Registration struct {
 	Name     string                 `protobuf:"bytes,1,opt,name=name,proto3" json:"name,omitempty"`
 	OwnerKey []byte                 `protobuf:"bytes,2,opt,name=owner_key,json=ownerKey,proto3" json:"owner_key,omitempty"`
 	// By the owner key, over a secret exported from the request's HPKE context.
-	Signature     []byte `protobuf:"bytes,3,opt,name=signature,proto3" json:"signature,omitempty"`
+	Signature []byte `protobuf:"bytes,3,opt,name=signature,proto3" json:"signature,omitempty"`
+	// Shown for the same secret, after the authority has asked for one.
+	Token         *Token `protobuf:"bytes,4,opt,name=token,proto3" json:"token,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Registration) Reset() {
 	*x = Registration{}
-	mi := &file_internal_protocol_wire_pb_neighbourhood_proto_msgTypes[10]
+	mi := &file_internal_protocol_wire_pb_neighbourhood_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -800,7 +1084,7 @@ func (x *Registration) String() string {
 func (*Registration) ProtoMessage() {}
 
 func (x *Registration) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_protocol_wire_pb_neighbourhood_proto_msgTypes[10]
+	mi := &file_internal_protocol_wire_pb_neighbourhood_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -813,7 +1097,7 @@ func (x *Registration) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Registration.ProtoReflect.Descriptor instead.
 func (*Registration) Descriptor() ([]byte, []int) {
-	return file_internal_protocol_wire_pb_neighbourhood_proto_rawDescGZIP(), []int{10}
+	return file_internal_protocol_wire_pb_neighbourhood_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Registration) GetName() string {
@@ -837,20 +1121,33 @@ func (x *Registration) GetSignature() []byte {
 	return nil
 }
 
+func (x *Registration) GetToken() *Token {
+	if x != nil {
+		return x.Token
+	}
+	return nil
+}
+
 type SealedReply struct {
 	state  protoimpl.MessageState `protogen:"open.v1"`
 	Sector *Sector                `protobuf:"bytes,1,opt,name=sector,proto3" json:"sector,omitempty"`
 	// For a registration, that another owner has the name. For exists, that one has.
-	Taken         bool        `protobuf:"varint,2,opt,name=taken,proto3" json:"taken,omitempty"`
-	Keys          []*EpochKey `protobuf:"bytes,3,rep,name=keys,proto3" json:"keys,omitempty"`
-	Error         string      `protobuf:"bytes,4,opt,name=error,proto3" json:"error,omitempty"`
+	Taken bool        `protobuf:"varint,2,opt,name=taken,proto3" json:"taken,omitempty"`
+	Keys  []*EpochKey `protobuf:"bytes,3,rep,name=keys,proto3" json:"keys,omitempty"`
+	Error string      `protobuf:"bytes,4,opt,name=error,proto3" json:"error,omitempty"`
+	// For a registration, that it takes a token under this key.
+	TokenNeeded *TokenKey `protobuf:"bytes,5,opt,name=token_needed,json=tokenNeeded,proto3" json:"token_needed,omitempty"`
+	// That the token has paid for another name.
+	TokenSpent bool `protobuf:"varint,6,opt,name=token_spent,json=tokenSpent,proto3" json:"token_spent,omitempty"`
+	// Makes all replies one size.
+	Padding       []byte `protobuf:"bytes,15,opt,name=padding,proto3" json:"padding,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *SealedReply) Reset() {
 	*x = SealedReply{}
-	mi := &file_internal_protocol_wire_pb_neighbourhood_proto_msgTypes[11]
+	mi := &file_internal_protocol_wire_pb_neighbourhood_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -862,7 +1159,7 @@ func (x *SealedReply) String() string {
 func (*SealedReply) ProtoMessage() {}
 
 func (x *SealedReply) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_protocol_wire_pb_neighbourhood_proto_msgTypes[11]
+	mi := &file_internal_protocol_wire_pb_neighbourhood_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -875,7 +1172,7 @@ func (x *SealedReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SealedReply.ProtoReflect.Descriptor instead.
 func (*SealedReply) Descriptor() ([]byte, []int) {
-	return file_internal_protocol_wire_pb_neighbourhood_proto_rawDescGZIP(), []int{11}
+	return file_internal_protocol_wire_pb_neighbourhood_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *SealedReply) GetSector() *Sector {
@@ -906,6 +1203,27 @@ func (x *SealedReply) GetError() string {
 	return ""
 }
 
+func (x *SealedReply) GetTokenNeeded() *TokenKey {
+	if x != nil {
+		return x.TokenNeeded
+	}
+	return nil
+}
+
+func (x *SealedReply) GetTokenSpent() bool {
+	if x != nil {
+		return x.TokenSpent
+	}
+	return false
+}
+
+func (x *SealedReply) GetPadding() []byte {
+	if x != nil {
+		return x.Padding
+	}
+	return nil
+}
+
 // Every relay from lo to hi, and the nearest on each side, in ring order.
 type Sector struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -918,7 +1236,7 @@ type Sector struct {
 
 func (x *Sector) Reset() {
 	*x = Sector{}
-	mi := &file_internal_protocol_wire_pb_neighbourhood_proto_msgTypes[12]
+	mi := &file_internal_protocol_wire_pb_neighbourhood_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -930,7 +1248,7 @@ func (x *Sector) String() string {
 func (*Sector) ProtoMessage() {}
 
 func (x *Sector) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_protocol_wire_pb_neighbourhood_proto_msgTypes[12]
+	mi := &file_internal_protocol_wire_pb_neighbourhood_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -943,7 +1261,7 @@ func (x *Sector) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Sector.ProtoReflect.Descriptor instead.
 func (*Sector) Descriptor() ([]byte, []int) {
-	return file_internal_protocol_wire_pb_neighbourhood_proto_rawDescGZIP(), []int{12}
+	return file_internal_protocol_wire_pb_neighbourhood_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *Sector) GetLo() []byte {
@@ -978,7 +1296,7 @@ const file_internal_protocol_wire_pb_neighbourhood_proto_rawDesc = "" +
 	"\tNeighbour\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\fR\x03key\x12\x12\n" +
 	"\x04peer\x18\x02 \x01(\fR\x04peer\x12\x14\n" +
-	"\x05addrs\x18\x03 \x03(\fR\x05addrs\"\xdb\x02\n" +
+	"\x05addrs\x18\x03 \x03(\fR\x05addrs\"\x95\x03\n" +
 	"\x05NCert\x12 \n" +
 	"\vcertificate\x18\x01 \x01(\fR\vcertificate\x12C\n" +
 	"\fpredecessors\x18\x02 \x03(\v2\x1f.skipstone.overlay.v1.NeighbourR\fpredecessors\x12?\n" +
@@ -990,7 +1308,11 @@ const file_internal_protocol_wire_pb_neighbourhood_proto_rawDesc = "" +
 	"\fclock_offset\x18\x06 \x01(\x12R\vclockOffset\x12%\n" +
 	"\x0efirst_delivery\x18\a \x01(\x03R\rfirstDelivery\x12\x1a\n" +
 	"\binterval\x18\b \x01(\x03R\binterval\x12\x14\n" +
-	"\x05addrs\x18\t \x03(\fR\x05addrs\"W\n" +
+	"\x05addrs\x18\t \x03(\fR\x05addrs\x128\n" +
+	"\bobserved\x18\n" +
+	" \x01(\v2\x1c.skipstone.overlay.v1.SubnetR\bobserved\"\"\n" +
+	"\x06Subnet\x12\x18\n" +
+	"\aaddress\x18\x01 \x01(\fR\aaddress\"W\n" +
 	"\rNCertDelivery\x122\n" +
 	"\x05ncert\x18\x01 \x01(\v2\x1c.skipstone.overlay.v1.SignedR\x05ncert\x12\x12\n" +
 	"\x04time\x18\x02 \x01(\x03R\x04time\"\xa6\x01\n" +
@@ -1000,17 +1322,31 @@ const file_internal_protocol_wire_pb_neighbourhood_proto_rawDesc = "" +
 	"deliveries\x18\x02 \x03(\v2\x1c.skipstone.overlay.v1.SignedR\n" +
 	"deliveries\x12\x12\n" +
 	"\x04time\x18\x03 \x01(\x03R\x04time\x12\x14\n" +
-	"\x05nonce\x18\x04 \x01(\fR\x05nonce\"\x8e\x01\n" +
+	"\x05nonce\x18\x04 \x01(\fR\x05nonce\"\xc6\x01\n" +
 	"\x14NeighbourhoodRequest\x126\n" +
 	"\x06enlist\x18\x01 \x01(\v2\x1c.skipstone.overlay.v1.EnlistH\x00R\x06enlist\x12\x1c\n" +
 	"\bdeparted\x18\x02 \x01(\fH\x00R\bdeparted\x12\x18\n" +
-	"\x06sealed\x18\x03 \x01(\fH\x00R\x06sealedB\x06\n" +
-	"\x04body\"U\n" +
+	"\x06sealed\x18\x03 \x01(\fH\x00R\x06sealed\x126\n" +
+	"\x06tokens\x18\x04 \x01(\v2\x1c.skipstone.overlay.v1.TokensH\x00R\x06tokensB\x06\n" +
+	"\x04body\"L\n" +
+	"\bTokenKey\x12\x12\n" +
+	"\x04kind\x18\x01 \x01(\rR\x04kind\x12\x12\n" +
+	"\x04term\x18\x02 \x01(\x04R\x04term\x12\x18\n" +
+	"\amodulus\x18\x03 \x01(\fR\amodulus\"J\n" +
+	"\x06Tokens\x12\x12\n" +
+	"\x04kind\x18\x01 \x01(\rR\x04kind\x12\x12\n" +
+	"\x04term\x18\x02 \x01(\x04R\x04term\x12\x18\n" +
+	"\ablinded\x18\x03 \x03(\fR\ablinded\"a\n" +
+	"\x05Token\x12\x12\n" +
+	"\x04term\x18\x01 \x01(\x04R\x04term\x12\x10\n" +
+	"\x03key\x18\x02 \x01(\fR\x03key\x12\x1c\n" +
+	"\tsignature\x18\x03 \x01(\fR\tsignature\x12\x14\n" +
+	"\x05proof\x18\x04 \x01(\fR\x05proof\"U\n" +
 	"\x06Enlist\x12\x18\n" +
 	"\acontact\x18\x01 \x01(\fR\acontact\x12\x12\n" +
 	"\x04time\x18\x02 \x01(\x03R\x04time\x12\x1d\n" +
 	"\n" +
-	"from_epoch\x18\x03 \x01(\x04R\tfromEpoch\"\xea\x01\n" +
+	"from_epoch\x18\x03 \x01(\x04R\tfromEpoch\"\xdf\x02\n" +
 	"\x12NeighbourhoodReply\x12\x14\n" +
 	"\x05error\x18\x01 \x01(\tR\x05error\x122\n" +
 	"\x05ncert\x18\x02 \x01(\v2\x1c.skipstone.overlay.v1.SignedR\x05ncert\x12\x1f\n" +
@@ -1019,7 +1355,10 @@ const file_internal_protocol_wire_pb_neighbourhood_proto_rawDesc = "" +
 	"\n" +
 	"master_key\x18\x04 \x01(\fR\tmasterKey\x122\n" +
 	"\x04keys\x18\x05 \x03(\v2\x1e.skipstone.overlay.v1.EpochKeyR\x04keys\x12\x16\n" +
-	"\x06sealed\x18\x06 \x01(\fR\x06sealed\"2\n" +
+	"\x06sealed\x18\x06 \x01(\fR\x06sealed\x12=\n" +
+	"\n" +
+	"token_keys\x18\a \x03(\v2\x1e.skipstone.overlay.v1.TokenKeyR\ttokenKeys\x124\n" +
+	"\x06tokens\x18\b \x01(\v2\x1c.skipstone.overlay.v1.TokensR\x06tokens\"2\n" +
 	"\bEpochKey\x12\x14\n" +
 	"\x05epoch\x18\x01 \x01(\x04R\x05epoch\x12\x10\n" +
 	"\x03key\x18\x02 \x01(\fR\x03key\"\x8d\x01\n" +
@@ -1027,16 +1366,21 @@ const file_internal_protocol_wire_pb_neighbourhood_proto_rawDesc = "" +
 	"\x06sector\x18\x01 \x01(\fH\x00R\x06sector\x12@\n" +
 	"\bregister\x18\x02 \x01(\v2\".skipstone.overlay.v1.RegistrationH\x00R\bregister\x12\x18\n" +
 	"\x06exists\x18\x03 \x01(\tH\x00R\x06existsB\x06\n" +
-	"\x04body\"]\n" +
+	"\x04body\"\x90\x01\n" +
 	"\fRegistration\x12\x12\n" +
 	"\x04name\x18\x01 \x01(\tR\x04name\x12\x1b\n" +
 	"\towner_key\x18\x02 \x01(\fR\bownerKey\x12\x1c\n" +
-	"\tsignature\x18\x03 \x01(\fR\tsignature\"\xa3\x01\n" +
+	"\tsignature\x18\x03 \x01(\fR\tsignature\x121\n" +
+	"\x05token\x18\x04 \x01(\v2\x1b.skipstone.overlay.v1.TokenR\x05token\"\xa1\x02\n" +
 	"\vSealedReply\x124\n" +
 	"\x06sector\x18\x01 \x01(\v2\x1c.skipstone.overlay.v1.SectorR\x06sector\x12\x14\n" +
 	"\x05taken\x18\x02 \x01(\bR\x05taken\x122\n" +
 	"\x04keys\x18\x03 \x03(\v2\x1e.skipstone.overlay.v1.EpochKeyR\x04keys\x12\x14\n" +
-	"\x05error\x18\x04 \x01(\tR\x05error\"a\n" +
+	"\x05error\x18\x04 \x01(\tR\x05error\x12A\n" +
+	"\ftoken_needed\x18\x05 \x01(\v2\x1e.skipstone.overlay.v1.TokenKeyR\vtokenNeeded\x12\x1f\n" +
+	"\vtoken_spent\x18\x06 \x01(\bR\n" +
+	"tokenSpent\x12\x18\n" +
+	"\apadding\x18\x0f \x01(\fR\apadding\"a\n" +
 	"\x06Sector\x12\x0e\n" +
 	"\x02lo\x18\x01 \x01(\fR\x02lo\x12\x0e\n" +
 	"\x02hi\x18\x02 \x01(\fR\x02hi\x127\n" +
@@ -1054,40 +1398,50 @@ func file_internal_protocol_wire_pb_neighbourhood_proto_rawDescGZIP() []byte {
 	return file_internal_protocol_wire_pb_neighbourhood_proto_rawDescData
 }
 
-var file_internal_protocol_wire_pb_neighbourhood_proto_msgTypes = make([]protoimpl.MessageInfo, 13)
+var file_internal_protocol_wire_pb_neighbourhood_proto_msgTypes = make([]protoimpl.MessageInfo, 17)
 var file_internal_protocol_wire_pb_neighbourhood_proto_goTypes = []any{
 	(*Signed)(nil),               // 0: skipstone.overlay.v1.Signed
 	(*Neighbour)(nil),            // 1: skipstone.overlay.v1.Neighbour
 	(*NCert)(nil),                // 2: skipstone.overlay.v1.NCert
-	(*NCertDelivery)(nil),        // 3: skipstone.overlay.v1.NCertDelivery
-	(*NCertSet)(nil),             // 4: skipstone.overlay.v1.NCertSet
-	(*NeighbourhoodRequest)(nil), // 5: skipstone.overlay.v1.NeighbourhoodRequest
-	(*Enlist)(nil),               // 6: skipstone.overlay.v1.Enlist
-	(*NeighbourhoodReply)(nil),   // 7: skipstone.overlay.v1.NeighbourhoodReply
-	(*EpochKey)(nil),             // 8: skipstone.overlay.v1.EpochKey
-	(*SealedRequest)(nil),        // 9: skipstone.overlay.v1.SealedRequest
-	(*Registration)(nil),         // 10: skipstone.overlay.v1.Registration
-	(*SealedReply)(nil),          // 11: skipstone.overlay.v1.SealedReply
-	(*Sector)(nil),               // 12: skipstone.overlay.v1.Sector
+	(*Subnet)(nil),               // 3: skipstone.overlay.v1.Subnet
+	(*NCertDelivery)(nil),        // 4: skipstone.overlay.v1.NCertDelivery
+	(*NCertSet)(nil),             // 5: skipstone.overlay.v1.NCertSet
+	(*NeighbourhoodRequest)(nil), // 6: skipstone.overlay.v1.NeighbourhoodRequest
+	(*TokenKey)(nil),             // 7: skipstone.overlay.v1.TokenKey
+	(*Tokens)(nil),               // 8: skipstone.overlay.v1.Tokens
+	(*Token)(nil),                // 9: skipstone.overlay.v1.Token
+	(*Enlist)(nil),               // 10: skipstone.overlay.v1.Enlist
+	(*NeighbourhoodReply)(nil),   // 11: skipstone.overlay.v1.NeighbourhoodReply
+	(*EpochKey)(nil),             // 12: skipstone.overlay.v1.EpochKey
+	(*SealedRequest)(nil),        // 13: skipstone.overlay.v1.SealedRequest
+	(*Registration)(nil),         // 14: skipstone.overlay.v1.Registration
+	(*SealedReply)(nil),          // 15: skipstone.overlay.v1.SealedReply
+	(*Sector)(nil),               // 16: skipstone.overlay.v1.Sector
 }
 var file_internal_protocol_wire_pb_neighbourhood_proto_depIdxs = []int32{
 	1,  // 0: skipstone.overlay.v1.NCert.predecessors:type_name -> skipstone.overlay.v1.Neighbour
 	1,  // 1: skipstone.overlay.v1.NCert.successors:type_name -> skipstone.overlay.v1.Neighbour
-	0,  // 2: skipstone.overlay.v1.NCertDelivery.ncert:type_name -> skipstone.overlay.v1.Signed
-	0,  // 3: skipstone.overlay.v1.NCertSet.ncert:type_name -> skipstone.overlay.v1.Signed
-	0,  // 4: skipstone.overlay.v1.NCertSet.deliveries:type_name -> skipstone.overlay.v1.Signed
-	6,  // 5: skipstone.overlay.v1.NeighbourhoodRequest.enlist:type_name -> skipstone.overlay.v1.Enlist
-	0,  // 6: skipstone.overlay.v1.NeighbourhoodReply.ncert:type_name -> skipstone.overlay.v1.Signed
-	8,  // 7: skipstone.overlay.v1.NeighbourhoodReply.keys:type_name -> skipstone.overlay.v1.EpochKey
-	10, // 8: skipstone.overlay.v1.SealedRequest.register:type_name -> skipstone.overlay.v1.Registration
-	12, // 9: skipstone.overlay.v1.SealedReply.sector:type_name -> skipstone.overlay.v1.Sector
-	8,  // 10: skipstone.overlay.v1.SealedReply.keys:type_name -> skipstone.overlay.v1.EpochKey
-	1,  // 11: skipstone.overlay.v1.Sector.relays:type_name -> skipstone.overlay.v1.Neighbour
-	12, // [12:12] is the sub-list for method output_type
-	12, // [12:12] is the sub-list for method input_type
-	12, // [12:12] is the sub-list for extension type_name
-	12, // [12:12] is the sub-list for extension extendee
-	0,  // [0:12] is the sub-list for field type_name
+	3,  // 2: skipstone.overlay.v1.NCert.observed:type_name -> skipstone.overlay.v1.Subnet
+	0,  // 3: skipstone.overlay.v1.NCertDelivery.ncert:type_name -> skipstone.overlay.v1.Signed
+	0,  // 4: skipstone.overlay.v1.NCertSet.ncert:type_name -> skipstone.overlay.v1.Signed
+	0,  // 5: skipstone.overlay.v1.NCertSet.deliveries:type_name -> skipstone.overlay.v1.Signed
+	10, // 6: skipstone.overlay.v1.NeighbourhoodRequest.enlist:type_name -> skipstone.overlay.v1.Enlist
+	8,  // 7: skipstone.overlay.v1.NeighbourhoodRequest.tokens:type_name -> skipstone.overlay.v1.Tokens
+	0,  // 8: skipstone.overlay.v1.NeighbourhoodReply.ncert:type_name -> skipstone.overlay.v1.Signed
+	12, // 9: skipstone.overlay.v1.NeighbourhoodReply.keys:type_name -> skipstone.overlay.v1.EpochKey
+	7,  // 10: skipstone.overlay.v1.NeighbourhoodReply.token_keys:type_name -> skipstone.overlay.v1.TokenKey
+	8,  // 11: skipstone.overlay.v1.NeighbourhoodReply.tokens:type_name -> skipstone.overlay.v1.Tokens
+	14, // 12: skipstone.overlay.v1.SealedRequest.register:type_name -> skipstone.overlay.v1.Registration
+	9,  // 13: skipstone.overlay.v1.Registration.token:type_name -> skipstone.overlay.v1.Token
+	16, // 14: skipstone.overlay.v1.SealedReply.sector:type_name -> skipstone.overlay.v1.Sector
+	12, // 15: skipstone.overlay.v1.SealedReply.keys:type_name -> skipstone.overlay.v1.EpochKey
+	7,  // 16: skipstone.overlay.v1.SealedReply.token_needed:type_name -> skipstone.overlay.v1.TokenKey
+	1,  // 17: skipstone.overlay.v1.Sector.relays:type_name -> skipstone.overlay.v1.Neighbour
+	18, // [18:18] is the sub-list for method output_type
+	18, // [18:18] is the sub-list for method input_type
+	18, // [18:18] is the sub-list for extension type_name
+	18, // [18:18] is the sub-list for extension extendee
+	0,  // [0:18] is the sub-list for field type_name
 }
 
 func init() { file_internal_protocol_wire_pb_neighbourhood_proto_init() }
@@ -1095,12 +1449,13 @@ func file_internal_protocol_wire_pb_neighbourhood_proto_init() {
 	if File_internal_protocol_wire_pb_neighbourhood_proto != nil {
 		return
 	}
-	file_internal_protocol_wire_pb_neighbourhood_proto_msgTypes[5].OneofWrappers = []any{
+	file_internal_protocol_wire_pb_neighbourhood_proto_msgTypes[6].OneofWrappers = []any{
 		(*NeighbourhoodRequest_Enlist)(nil),
 		(*NeighbourhoodRequest_Departed)(nil),
 		(*NeighbourhoodRequest_Sealed)(nil),
+		(*NeighbourhoodRequest_Tokens)(nil),
 	}
-	file_internal_protocol_wire_pb_neighbourhood_proto_msgTypes[9].OneofWrappers = []any{
+	file_internal_protocol_wire_pb_neighbourhood_proto_msgTypes[13].OneofWrappers = []any{
 		(*SealedRequest_Sector)(nil),
 		(*SealedRequest_Register)(nil),
 		(*SealedRequest_Exists)(nil),
@@ -1111,7 +1466,7 @@ func file_internal_protocol_wire_pb_neighbourhood_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_protocol_wire_pb_neighbourhood_proto_rawDesc), len(file_internal_protocol_wire_pb_neighbourhood_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   13,
+			NumMessages:   17,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

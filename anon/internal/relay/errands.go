@@ -1,0 +1,62 @@
+package relay
+
+import (
+	"context"
+	"net"
+	"time"
+
+	"golang.org/x/sync/semaphore"
+	"golang.org/x/time/rate"
+
+	"github.com/skipstone-net/skipstone/anon/internal/mux"
+	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/byzskip"
+	"github.com/skipstone-net/skipstone/internal/base/frame"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
+)
+
+// errands are the queries and calls that we make in our name for others.
+type errands struct {
+	member
+	queries *rate.Limiter
+	// calls stay below what the authority takes from us, to leave room for our own.
+	calls *rate.Limiter
+}
+
+func newErrands(m member) *errands {
+	return &errands{m, rate.NewLimiter(50, 200), rate.NewLimiter(15, 25)}
+}
+
+// A turn is held by the one errand of a circuit that is waiting, so that circuits take turns.
+type turn struct{ *semaphore.Weighted }
+
+func waitForTurn(ctx context.Context, pace *rate.Limiter) error {
+	t := mux.Shared(ctx, func() *turn { return &turn{semaphore.NewWeighted(1)} })
+	if err := t.Acquire(ctx, 1); err != nil {
+		return err
+	}
+	defer t.Release(1)
+	return pace.Wait(ctx)
+}
+
+// serveQuery signs a stranger's query as ours. It takes only those for records,
+// which authenticate themselves: another service might act on who asks.
+func (e *errands) serveQuery(ctx context.Context, conn net.Conn) {
+	var q pb.RelayedQuery
+	if frame.Read(conn, 2*byzskip.MaxPayload, &q) != nil || q.Service != wire.RecordsService || waitForTurn(ctx, e.queries) != nil {
+		return
+	}
+	_ = conn.SetWriteDeadline(time.Now().Add(wire.QueryTimeout))
+	_, _ = e.overlay.Query(ctx, cert.Key(q.Key), q.Service, q.Payload, func(m byzskip.Message) { _ = frame.Write(conn, &pb.Blob{Data: m.Data}) })
+}
+
+// serveAuthority carries someone's sealed request.
+func (e *errands) serveAuthority(ctx context.Context, conn net.Conn) {
+	var request pb.Blob
+	if frame.Read(conn, wire.MaxHello, &request) != nil || waitForTurn(ctx, e.calls) != nil {
+		return
+	}
+	reply, _ := e.callAuthority(ctx, &pb.NeighbourhoodRequest{Body: &pb.NeighbourhoodRequest_Sealed{Sealed: request.Data}})
+	_ = frame.Write(conn, &pb.Blob{Data: reply.GetSealed()})
+}

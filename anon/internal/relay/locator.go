@@ -1,0 +1,78 @@
+package relay
+
+import (
+	"context"
+	"time"
+
+	lru "github.com/hashicorp/golang-lru/v2"
+	"golang.org/x/time/rate"
+
+	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/internal/base/metrics"
+	"github.com/skipstone-net/skipstone/internal/protocol/pathing"
+)
+
+const locatedFor = 10 * time.Minute
+
+// A Locator finds the members around a slot while giving away as little as it can:
+// a lookup tells everyone on its way that we seek that slot.
+type Locator struct {
+	member
+	located *lru.Cache[cert.Key, location]
+	lookups *rate.Limiter
+}
+
+type location struct {
+	owners []*cert.Certificate
+	at     time.Time
+}
+
+func newLocator(m member) *Locator {
+	located, _ := lru.New[cert.Key, location](2048) // fails only for a size below 1
+	return &Locator{m, located, rate.NewLimiter(50, 200)}
+}
+
+// Owners answers from the table or from earlier lookups if it can, and with nil if it cannot tell.
+func (l *Locator) Owners(ctx context.Context, key cert.Key) []*cert.Certificate {
+	table, _ := l.overlay.Table()
+	if owners := pathing.Known(table, key); owners != nil {
+		return owners
+	}
+	if known, ok := l.located.Get(key); ok && time.Since(known.at) < locatedFor {
+		return known.owners
+	}
+	return l.LookUp(ctx, key)
+}
+
+// LookUp hides the lookup among others for random slots, whose results it keeps too.
+// The certificates may have only a key and a peer.
+func (l *Locator) LookUp(ctx context.Context, key cert.Key) []*cert.Certificate {
+	defer metrics.CircuitStep("lookup")()
+	if !l.lookups.Allow() { // anyone's circuit can use these up, and must not hold up the others
+		if listed := l.view.Roster().Around(key, l.view.Charter.K); len(listed) > 0 {
+			return listed
+		} else if l.lookups.Wait(ctx) != nil {
+			return nil
+		}
+	}
+	table, _ := l.overlay.Table()
+	found := make(chan []*cert.Certificate, 1)
+	for _, slot := range pathing.Cover(pathing.Random, table, key) {
+		l.work.Go(func() {
+			result, err := l.overlay.Lookup(l.work, slot)
+			if err == nil {
+				l.located.Add(slot, location{result.Owners, time.Now()})
+			}
+			if slot == key {
+				found <- result.Owners
+			}
+		})
+	}
+	select {
+	case owners := <-found:
+		return owners
+	case <-ctx.Done():
+	case <-l.work.Done():
+	}
+	return nil
+}

@@ -1,0 +1,131 @@
+package relay
+
+import (
+	"context"
+	"errors"
+	"slices"
+
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/skipstone-net/skipstone/anon/internal/room"
+	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/internal/base/frame"
+	"github.com/skipstone-net/skipstone/internal/protocol/ncert"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
+)
+
+// maxReferrals is how many relays a tip asks for one key.
+const maxReferrals = 5
+
+// A tip is the far end of a circuit being built, which finds the next relay and
+// carries the client's steps to it.
+type tip struct {
+	*Carrier
+	from  peer.ID
+	evict func() // ends the circuit
+
+	// These are for the relay whose set was last shown.
+	to   peer.ID
+	link network.Stream
+	seat *room.Seat
+}
+
+func (t *tip) drop() {
+	if t.link != nil {
+		_ = t.link.Reset()
+	}
+	if t.seat != nil {
+		t.links.leave(t.to, t.seat)
+	}
+	t.link, t.seat = nil, nil
+}
+
+// FetchSet fetches the nCertSet of the relay at or next to a key, in our own name.
+func (c *Carrier) FetchSet(ctx context.Context, prove *pb.Prove) (*pb.Signed, error) {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	t := &tip{Carrier: c, from: c.view.Self().Peer, evict: cancel}
+	defer t.drop()
+	reply, err := t.step(ctx, &pb.Step{Body: &pb.Step_Prove{Prove: prove}})
+	return reply.GetSet(), err
+}
+
+func (t *tip) step(ctx context.Context, step *pb.Step) (*pb.StepReply, error) {
+	if prove := step.GetProve(); prove != nil && len(prove.Key) <= cert.MaxKeySize {
+		return t.prove(ctx, step)
+	}
+	if t.link == nil || step.GetCreate() == nil {
+		return nil, errors.New("a handshake with no relay chosen")
+	}
+	return t.ask(ctx, step)
+}
+
+func (t *tip) ask(ctx context.Context, step *pb.Step) (*pb.StepReply, error) {
+	ctx, cancel := context.WithTimeout(ctx, wire.AskTimeout)
+	defer cancel()
+	reply := new(pb.StepReply)
+	return reply, frame.Exchange(ctx, t.link, step, reply, ncert.MaxSetSize)
+}
+
+// prove fetches the set of the relay at or next to the key. It starts from the
+// overlay's owners, and follows their nCerts, since not every member relays.
+func (t *tip) prove(ctx context.Context, step *pb.Step) (reply *pb.StepReply, err error) {
+	key, self := cert.Key(step.GetProve().Key), t.overlay.Host().ID()
+	candidates, asked := arrange(t.locator.Owners(ctx, key)), map[peer.ID]bool{}
+	for err = errors.New("no relay is near the key"); len(candidates) > 0 && len(asked) < maxReferrals; {
+		next := candidates[0]
+		if candidates = candidates[1:]; asked[next.ID] {
+			continue
+		}
+		asked[next.ID] = true
+		var c *ncert.NCert
+		if t.drop(); next.ID == self {
+			reply = new(pb.StepReply)
+			reply.Set, err = t.standing.Prove(step.GetProve().Nonce)
+		} else if err = t.connect(ctx, next); err == nil {
+			reply, err = t.ask(ctx, step)
+		}
+		if err == nil {
+			c, err = t.view.Verifier.Peek(reply.Set)
+		}
+		if err != nil {
+			if t.locator.located.Remove(key); len(asked) == 1 && len(candidates) == 0 {
+				candidates = arrange(t.locator.LookUp(ctx, key)) // the holder is in our table, and may not relay
+			}
+			continue
+		}
+		owner, adjacent := c.Owner(key)
+		if adjacent {
+			return reply, nil
+		} else if owner.Key == key && asked[owner.ID] {
+			return nil, errors.New("the slot's holder does not answer")
+		}
+		candidates, err = append([]peer.AddrInfo{owner.AddrInfo}, candidates...), errors.New("the relays near the key do not answer")
+	}
+	return nil, err
+}
+
+func (t *tip) connect(ctx context.Context, to peer.AddrInfo) (err error) {
+	ctx, cancel := context.WithTimeout(ctx, wire.AskTimeout)
+	defer cancel()
+	if t.to, t.seat = to.ID, t.links.enter(t.from, to.ID, t.evict); t.seat == nil {
+		return errors.New("the way to the relay is full")
+	}
+	t.link, err = t.dial(ctx, to, wire.CircuitProtocol)
+	return err
+}
+
+// arrange puts a key's owners in the order in which to ask them for its set.
+func arrange(owners []*cert.Certificate) (infos []peer.AddrInfo) {
+	owners = slices.Clone(owners)
+	slices.Reverse(owners[:len(owners)/2])
+	if len(owners) > 3 {
+		owners[1], owners[len(owners)/2] = owners[len(owners)/2], owners[1] // either side can prove a slot empty
+	}
+	for _, m := range owners {
+		infos = append(infos, peer.AddrInfo{ID: m.Peer})
+	}
+	return infos
+}

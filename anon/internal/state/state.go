@@ -1,0 +1,156 @@
+// Package state is what the anonymity layer keeps over a restart.
+package state
+
+import (
+	"crypto/ed25519"
+	"maps"
+	"slices"
+	"sync"
+	"time"
+
+	logging "github.com/ipfs/go-log/v2"
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/internal/base/atomicfile"
+	"github.com/skipstone-net/skipstone/internal/protocol/ibe"
+	"github.com/skipstone-net/skipstone/internal/protocol/pathing"
+	"github.com/skipstone-net/skipstone/internal/protocol/token"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
+)
+
+var log = logging.Logger("skipstone/anon")
+
+const version = 1
+
+// A file is by network: a repo that joins another network must not lose the owner keys of
+// its names in the first.
+type file struct {
+	Version  int
+	Networks map[string]Saved
+}
+
+// Saved is treated as immutable: a change replaces a map or slice.
+type Saved struct {
+	pathing.Memory
+
+	SealingKey, MasterKey []byte
+	// Enlisted is when the authority last answered, on its own scale.
+	Enlisted time.Time `json:",omitzero"`
+	// NCert is a marshalled pb.Signed.
+	NCert    []byte
+	Slot     cert.Key
+	SlotKeys Keyring
+	// Wallets is empty under an authority of the first release.
+	Wallets []Wallet `json:",omitempty"`
+
+	Services map[string]Service `json:",omitempty"`
+	// Pins are the owner keys that others' services first showed.
+	Pins map[string]ed25519.PublicKey `json:",omitempty"`
+}
+
+// A Service is what we have of one of our names.
+type Service struct {
+	OwnerSeed []byte
+	Keys      Keyring
+	// Token is the last that was put towards the name.
+	Token token.Token `json:",omitzero"`
+}
+
+// A Wallet is the authority's key for one kind and term, and our unused tokens under it.
+type Wallet struct {
+	token.Key
+	Fetched bool          `json:",omitempty"`
+	Tokens  []token.Token `json:",omitempty"`
+}
+
+// Wallet returns the index of a wallet, or -1.
+func (s Saved) Wallet(kind token.Kind, term token.Term) int {
+	return slices.IndexFunc(s.Wallets, func(w Wallet) bool { return w.Kind == kind && w.Term == term })
+}
+
+// Take takes a token out of a wallet, if there is one.
+func (s *Saved) Take(kind token.Kind, term token.Term) (token.Token, bool) {
+	i := s.Wallet(kind, term)
+	if i < 0 || len(s.Wallets[i].Tokens) == 0 {
+		return token.Token{}, false
+	}
+	s.Wallets = slices.Clone(s.Wallets)
+	tokens := s.Wallets[i].Tokens
+	s.Wallets[i].Tokens = tokens[1:]
+	return tokens[0], true
+}
+
+// A Keyring is one identity's keys, as the authority encodes them.
+type Keyring map[ibe.Epoch][]byte
+
+// With adds fresh keys, and drops those of the epochs before the last.
+func (k Keyring) With(fresh []*pb.EpochKey, now ibe.Epoch) Keyring {
+	out := Keyring{}
+	maps.Copy(out, k)
+	for _, key := range fresh {
+		out[ibe.Epoch(key.Epoch)] = key.Key
+	}
+	maps.DeleteFunc(out, func(e ibe.Epoch, _ []byte) bool { return e+1 < now })
+	return out
+}
+
+// Next returns the first epoch after those that the ring has.
+func (k Keyring) Next() ibe.Epoch {
+	if len(k) == 0 {
+		return 0
+	}
+	return slices.Max(slices.Collect(maps.Keys(k))) + 1
+}
+
+// A Store is safe for concurrent use. It calls nothing but a change while it is locked.
+type Store struct {
+	path, network string
+
+	mu   sync.Mutex
+	file file
+}
+
+// Open reads the file at path. With no path, nothing is saved.
+func Open(path string, network peer.ID) (*Store, error) {
+	f, err := atomicfile.LoadJSON[file](path, version)
+	if f.Version = version; f.Networks == nil {
+		f.Networks = map[string]Saved{}
+	}
+	return &Store{path: path, network: network.String(), file: f}, err
+}
+
+// Read returns the state as it is.
+func (s *Store) Read() Saved {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.file.Networks[s.network]
+}
+
+// Update changes the state in memory even if it cannot be saved.
+func (s *Store) Update(change func(*Saved)) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	current := s.file.Networks[s.network]
+	change(&current)
+	s.file.Networks[s.network] = current
+	if s.path == "" {
+		return nil
+	}
+	return atomicfile.SaveJSON(s.path, s.file)
+}
+
+// UpdateOrLog is [Store.Update] for a caller that has nobody to tell.
+func (s *Store) UpdateOrLog(change func(*Saved)) {
+	if err := s.Update(change); err != nil {
+		log.Errorw("cannot save the anonymity layer's state", "err", err)
+	}
+}
+
+// With returns a copy of m that has the entry.
+func With[V any](m map[string]V, key string, value V) map[string]V {
+	out := map[string]V{}
+	maps.Copy(out, m)
+	out[key] = value
+	return out
+}

@@ -1,0 +1,95 @@
+package plugin
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"strings"
+
+	"github.com/ipfs/boxo/ipld/merkledag"
+	"github.com/ipfs/boxo/path"
+	"github.com/ipfs/go-cid"
+	cmds "github.com/ipfs/go-ipfs-cmds"
+	"github.com/ipfs/kubo/core/commands/cmdenv"
+	"github.com/ipfs/kubo/core/commands/cmdutils"
+	coreiface "github.com/ipfs/kubo/core/coreiface"
+	"github.com/ipfs/kubo/core/coreiface/options"
+
+	"github.com/skipstone-net/skipstone/plugin/internal/ports"
+)
+
+type publishOutput struct {
+	ports.Status
+	// Announced is whether the node also offers what it has under its own peer ID.
+	Announced bool
+}
+
+var publishCommand = shownAs(cmds.Command{
+	Helptext: cmds.HelpText{
+		Tagline: "Serve one file or folder of this repo at http://NAME.skip/.",
+		ShortDescription: `
+Visitors get that DAG, from local blocks, and nothing else of the node. It is
+pinned, and comes back when the daemon restarts. Publish the name again to
+replace it.
+
+Only an anonymous node stays hidden: any other announces the same CID.
+`,
+	},
+	Arguments: []cmds.Argument{nameArgument, cmds.StringArg("cid", true, false, "What to serve. All of it must be in the repo.")},
+	Options:   []cmds.Option{revealOption},
+	Run: func(req *cmds.Request, res cmds.ResponseEmitter, env cmds.Environment) error {
+		m, err := running(req, env)
+		if err != nil {
+			return err
+		} else if _, err := m.circuits(); err != nil {
+			return err
+		}
+		api, err := cmdenv.GetApi(env, req)
+		if err != nil {
+			return err
+		}
+		local, err := api.WithOptions(options.Api.Offline(true))
+		if err != nil {
+			return err
+		}
+		root, err := wholeDAG(req.Context, local, req.Arguments[1])
+		if err != nil {
+			return err
+		}
+		reveal, _ := req.Options["reveal"].(bool)
+		status, err := m.ports.Publish(req.Context, req.Arguments[0], root, reveal, func() error { return keepPinned(req.Context, local, root) })
+		if err != nil {
+			return err
+		}
+		return cmds.EmitOnce(res, &publishOutput{status, !m.anonymous})
+	},
+}, func(w io.Writer, out *publishOutput) {
+	if showOffered(w, &out.Status); out.Announced && !out.Reveal {
+		fmt.Fprintf(w, "Warning: this node is not anonymous, so visitors can find it as a provider of that CID. Set %s.Anonymous before you add what must not be traced.\n", settingsPath)
+	}
+})
+
+// wholeDAG returns the root of what a CID or path names, if all its blocks are there.
+func wholeDAG(ctx context.Context, local coreiface.CoreAPI, text string) (cid.Cid, error) {
+	p, err := cmdutils.PathOrCidPath(strings.TrimSpace(text))
+	if err != nil || p.Mutable() {
+		return cid.Undef, errors.Join(fmt.Errorf("%.100q is not a CID, or a path under /ipfs/", text), err)
+	}
+	node, err := local.ResolveNode(ctx, p)
+	if err == nil {
+		err = merkledag.FetchGraph(ctx, node.Cid(), local.Dag())
+	}
+	if err != nil {
+		return cid.Undef, fmt.Errorf("not all of %s is in this repo: `ipfs add` or `ipfs pin add` it first: %w", p, err)
+	}
+	return node.Cid(), nil
+}
+
+// keepPinned leaves a pin that is there alone, with its name.
+func keepPinned(ctx context.Context, local coreiface.CoreAPI, root cid.Cid) error {
+	if _, pinned, err := local.Pin().IsPinned(ctx, path.FromCid(root), options.Pin.IsPinned.Recursive()); err != nil || pinned {
+		return err
+	}
+	return local.Pin().Add(ctx, path.FromCid(root))
+}

@@ -1,0 +1,87 @@
+package plugin
+
+import (
+	"context"
+	"net"
+	"net/netip"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	pin "github.com/ipfs/boxo/pinning/pinner"
+	"github.com/ipfs/go-cid"
+	"github.com/libp2p/go-libp2p/core/host"
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/protocol"
+	p2phttp "github.com/libp2p/go-libp2p/p2p/http"
+	ma "github.com/multiformats/go-multiaddr"
+	madns "github.com/multiformats/go-multiaddr-dns"
+	manet "github.com/multiformats/go-multiaddr/net"
+
+	"github.com/skipstone-net/skipstone/internal/protocol/wire"
+)
+
+// This file keeps Kubo's own servers from giving an anonymous node away.
+
+// exposes reports whether a connection is to an anonymous node's own gateway. A visitor could
+// make that ask DNS, fetch, and say whom the node is connected to.
+func (r *router) exposes(conn net.Conn) bool {
+	to, from := conn.RemoteAddr().(*net.TCPAddr).AddrPort(), conn.LocalAddr().(*net.TCPAddr).AddrPort()
+	ip := to.Addr().Unmap().WithZone("")
+	local := ip.IsLoopback() || to.Addr() == from.Addr()
+	return r.settings.anonymous && local && slices.ContainsFunc(r.gatewayAddrs(), func(own netip.AddrPort) bool {
+		return own.Port() == to.Port() && (own.Addr().IsUnspecified() || own.Addr().Unmap().WithZone("") == ip)
+	})
+}
+
+func (r *router) gatewayAddrs() (addrs []netip.AddrPort) {
+	// Kubo writes the first down, which may have been given port 0, or have come from systemd.
+	written, _ := os.ReadFile(filepath.Join(r.repo, "gateway"))
+	if first, err := netip.ParseAddrPort(strings.TrimPrefix(strings.TrimSpace(string(written)), "http://")); err == nil {
+		addrs = append(addrs, netip.AddrPortFrom(netip.IPv4Unspecified(), first.Port())) // it has loopback for "any"
+	}
+	for _, text := range r.config.Addresses.Gateway {
+		listen, err := ma.NewMultiaddr(text)
+		if err != nil {
+			continue
+		}
+		if addr, _ := manet.ToNetAddr(listen); addr != nil {
+			if tcp, ok := addr.(*net.TCPAddr); ok {
+				addrs = append(addrs, tcp.AddrPort())
+			}
+		}
+	}
+	return addrs
+}
+
+// keptRoots returns the pins, and the root of `ipfs files`.
+func (r *router) keptRoots(ctx context.Context) (roots []cid.Cid, err error) {
+	for _, stream := range []func(context.Context, bool) <-chan pin.StreamedPin{r.pins.RecursiveKeys, r.pins.DirectKeys} {
+		for p := range stream(ctx, false) {
+			if p.Err != nil {
+				return nil, p.Err
+			}
+			roots = append(roots, p.Pin.Key)
+		}
+	}
+	files, err := r.files.GetDirectory().GetNode()
+	if err != nil {
+		return nil, err
+	}
+	return append(roots, files.Cid()), nil
+}
+
+// withoutServices never asks DNS about a name under .skip.
+func withoutServices(stock *madns.Resolver) (*madns.Resolver, error) {
+	return madns.NewResolver(madns.WithDefaultResolver(stock), madns.WithDomainResolver(wire.ServiceSuffix[1:]+".", new(madns.MockResolver)))
+}
+
+// withoutHTTP is for Experimental.GatewayOverLibp2p, which would serve the repo under the peer ID.
+type withoutHTTP struct{ host.Host }
+
+func (h withoutHTTP) SetStreamHandler(id protocol.ID, handle network.StreamHandler) {
+	if id != p2phttp.ProtocolIDForMultistreamSelect {
+		h.Host.SetStreamHandler(id, handle)
+	}
+}

@@ -1,0 +1,69 @@
+package press
+
+import (
+	"context"
+	"io"
+	"sync"
+
+	"github.com/ipfs/boxo/files"
+	"github.com/ipfs/boxo/gateway"
+	"github.com/ipfs/boxo/path"
+	"github.com/ipfs/go-cid"
+	ipld "github.com/ipfs/go-ipld-format"
+)
+
+// confined keeps each request within one DAG. Cleaning its path is not enough: a rule in the
+// DAG's _redirects can lead anywhere.
+type confined struct{ gateway.IPFSBackend }
+
+// reachedKey holds a *sync.Map of the CIDs that a request has come to from its root.
+type reachedKey struct{}
+
+func confine(ctx context.Context, root cid.Cid) context.Context {
+	reached := new(sync.Map)
+	reached.Store(root, true)
+	return context.WithValue(ctx, reachedKey{}, reached)
+}
+
+func within[T any](ctx context.Context, p path.ImmutablePath, get func() (gateway.ContentPathMetadata, T, error)) (md gateway.ContentPathMetadata, result T, err error) {
+	reached := ctx.Value(reachedKey{}).(*sync.Map)
+	if _, ok := reached.Load(p.RootCid()); !ok {
+		return md, result, ipld.ErrNotFound{Cid: p.RootCid()}
+	}
+	if md, result, err = get(); err == nil {
+		reached.Store(md.LastSegment.RootCid(), true)
+	}
+	return md, result, err
+}
+
+func (c confined) Get(ctx context.Context, p path.ImmutablePath, ranges ...gateway.ByteRange) (gateway.ContentPathMetadata, *gateway.GetResponse, error) {
+	return within(ctx, p, func() (gateway.ContentPathMetadata, *gateway.GetResponse, error) {
+		return c.IPFSBackend.Get(ctx, p, ranges...)
+	})
+}
+
+func (c confined) GetAll(ctx context.Context, p path.ImmutablePath) (gateway.ContentPathMetadata, files.Node, error) {
+	return within(ctx, p, func() (gateway.ContentPathMetadata, files.Node, error) { return c.IPFSBackend.GetAll(ctx, p) })
+}
+
+func (c confined) GetBlock(ctx context.Context, p path.ImmutablePath) (gateway.ContentPathMetadata, files.File, error) {
+	return within(ctx, p, func() (gateway.ContentPathMetadata, files.File, error) { return c.IPFSBackend.GetBlock(ctx, p) })
+}
+
+func (c confined) Head(ctx context.Context, p path.ImmutablePath) (gateway.ContentPathMetadata, *gateway.HeadResponse, error) {
+	return within(ctx, p, func() (gateway.ContentPathMetadata, *gateway.HeadResponse, error) { return c.IPFSBackend.Head(ctx, p) })
+}
+
+func (c confined) GetCAR(ctx context.Context, p path.ImmutablePath, params gateway.CarParams) (gateway.ContentPathMetadata, io.ReadCloser, error) {
+	return within(ctx, p, func() (gateway.ContentPathMetadata, io.ReadCloser, error) {
+		return c.IPFSBackend.GetCAR(ctx, p, params)
+	})
+}
+
+func (c confined) ResolvePath(ctx context.Context, p path.ImmutablePath) (gateway.ContentPathMetadata, error) {
+	md, _, err := within(ctx, p, func() (gateway.ContentPathMetadata, struct{}, error) {
+		md, err := c.IPFSBackend.ResolvePath(ctx, p)
+		return md, struct{}{}, err
+	})
+	return md, err
+}
