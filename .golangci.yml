@@ -76,6 +76,19 @@ linters:
             - github.com/skipstone-net/skipstone/anon
           deny:
             - {pkg: github.com/skipstone-net/skipstone, desc: "anon lies below the plugin and the lab"}
+        # Whatever is anonymous leaves by the gate in anon/gate.go, so it gets nothing else that can send.
+        anonymous:
+          list-mode: lax
+          files: ["${base-path}/anon/internal/circuit/**", "${base-path}/anon/internal/service/**", "!$test"]
+          allow:
+            - github.com/libp2p/go-libp2p/core/peer
+            - github.com/skipstone-net/skipstone/byzskip/core
+          deny:
+            - {pkg: github.com/libp2p/go-libp2p/, desc: "only the gate has the host"}
+            - {pkg: github.com/skipstone-net/skipstone/byzskip, desc: "only the gate has the overlay"}
+            - {pkg: github.com/skipstone-net/skipstone/internal/protocol/overlay, desc: "only the gate has the overlay"}
+            - {pkg: github.com/skipstone-net/skipstone/authority$, desc: "the authority is asked through circuits"}
+            - {pkg: github.com/skipstone-net/skipstone/anon/internal/relay, desc: "the relay acts in the node's own name"}
         ipfs:
           list-mode: lax
           files: ["${base-path}/plugin/**", "${base-path}/cmd/ipfs/**", "!$test"]

@@ -12,7 +12,7 @@ PLAIN := /cmd/|/e2e$$|/plugin$$|/packaging$$|/lab/sim$$|/lab/report$$|/byzskip/c
 # The detector would spend most of its time in the arithmetic of signatures and
 # pairings, which shares no memory. All other code is watched.
 ARITHMETIC := crypto/internal/fips140/edwards25519/... crypto/internal/fips140/nistec/... crypto/internal/fips140/mlkem \
-	crypto/internal/fips140/bigmod github.com/cloudflare/circl/ecc/bls12381/...
+	crypto/internal/fips140/bigmod math/big github.com/cloudflare/circl/ecc/bls12381/...
 RACE := -race $(ARITHMETIC:%=-gcflags=%=-race=false)
 
 .PHONY: build demo check test race compat dist distcheck lint bench soak fuzz generate

@@ -203,7 +203,7 @@ func TestUnrelatedReadsShareNoCircuit(t *testing.T) {
 		client := grow(n, 6)[0].Anon
 		under := func(label string) *anon.Circuit { return must(client.Circuit(anon.Isolate(t.Context(), label))) }
 		plain, distinct := must(client.Circuit(t.Context())), map[*anon.Circuit]bool{}
-		if under("a") != under("a") || plain != must(client.Circuit(t.Context())) {
+		if first := under("a"); first != under("a") || plain != must(client.Circuit(t.Context())) {
 			t.Error("related reads do not share")
 		}
 		for i := range 200 { // more than a guard takes at once

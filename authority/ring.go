@@ -115,6 +115,15 @@ func (r *ring) change(fn func(store.Tx) (cert.Key, error)) error {
 	})
 }
 
+// observe returns the subnet that a call comes from, which is empty for a private address.
+// A call from our own address has come through a proxy, or shows nothing else, and gives nil.
+func (r *ring) observe(from ma.Multiaddr) []byte {
+	if len(from) > 0 && slices.ContainsFunc(r.host.Addrs(), func(own ma.Multiaddr) bool { return own[0].Equal(&from[0]) }) {
+		return nil
+	}
+	return append([]byte{}, ncert.SubnetOf(from).Addr().AsSlice()...)
+}
+
 // enlist puts a member on the ring. A client gets only the public keys.
 func (r *ring) enlist(m *member, from ma.Multiaddr, request *wirepb.Enlist, reply *wirepb.NeighbourhoodReply) (err error) {
 	reply.SealingKey, reply.MasterKey = r.sealing.Public(), r.public
@@ -139,7 +148,7 @@ func (r *ring) enlist(m *member, from ma.Multiaddr, request *wirepb.Enlist, repl
 			advanceSerial(tx)
 			changed = m.Key
 		}
-		if entry.Observed = append([]byte{}, ncert.SubnetOf(from).Addr().AsSlice()...); !proto.Equal(entry, &old) {
+		if entry.Observed = r.observe(from); !proto.Equal(entry, &old) {
 			tx.Put(relaysBucket, string(m.Key), entry)
 		}
 		reply.Ncert, _, err = r.issue(tx, m.Key, 0, 1)

@@ -155,7 +155,7 @@ func (c *Circuit) Close() error {
 		return c.session.Close()
 	}
 	for _, s := range streams {
-		go s.Reset() // it may wait to be sent
+		go func() { _ = s.Reset() }() // it may wait to be sent
 	}
 	clock.Nudge(c.used)
 	return nil

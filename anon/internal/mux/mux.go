@@ -97,8 +97,9 @@ func (s *Server) Serve(ctx context.Context, conn net.Conn, session *Session, acc
 		}
 		stream := &Stream{Stream: raw, session: session}
 		stream.ctx, stream.cancel = context.WithCancel(ctx)
-		if stream.seat = s.streams.Enter(session, func() { go stream.Reset() }); stream.seat == nil {
-			_ = stream.Reset()
+		reset := func() { _ = stream.Reset() }
+		if stream.seat = s.streams.Enter(session, func() { go reset() }); stream.seat == nil {
+			reset()
 			continue
 		}
 		context.AfterFunc(stream.ctx, stream.seat.Leave)

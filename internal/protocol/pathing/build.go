@@ -22,6 +22,11 @@ type hop struct {
 
 func (h hop) near(subnet netip.Prefix) bool { return subnet.IsValid() && subnet == h.subnet }
 
+type proof struct {
+	subnet netip.Prefix
+	err    error
+}
+
 // A build is one attempt at a circuit.
 type build struct {
 	Plan
@@ -32,6 +37,8 @@ type build struct {
 	last    cert.Key
 	detours int
 	seats   []int // in the order in which to try them
+	// unfit is what slots have shown that rules them out for as long as the guard stays.
+	unfit map[cert.Key]proof
 	// trial names the vanguard that was last reached.
 	trial Trial
 }
@@ -47,7 +54,7 @@ func (c *Chooser) Build(p Path, plan Plan) (*Trial, error) {
 		if err != nil {
 			return nil, err
 		}
-		b.hops, b.trial.guard = []hop{guard}, guard.slot
+		b.hops, b.trial.guard, b.unfit = []hop{guard}, guard.slot, map[cert.Key]proof{}
 		switch err = b.extend(); {
 		case err == nil:
 			return &b.trial, nil
@@ -78,6 +85,19 @@ func (b *build) barred(slot cert.Key) bool {
 
 func (b *build) crowded(subnet netip.Prefix) bool {
 	return !b.Sheltered && slices.ContainsFunc(b.hops, func(h hop) bool { return h.near(subnet) })
+}
+
+// prove asks only once about a slot that is vacant or in the guard's subnet. In a small
+// network the same come up again and again.
+func (b *build) prove(slot cert.Key) (netip.Prefix, error) {
+	if known, ok := b.unfit[slot]; ok && (known.err != nil || !b.Sheltered || len(b.hops) == 1) {
+		return known.subnet, known.err
+	}
+	subnet, err := b.path.Prove(slot)
+	if errors.Is(err, ErrVacant) || err == nil && b.hops[0].near(subnet) {
+		b.unfit[slot] = proof{subnet, err}
+	}
+	return subnet, err
 }
 
 func (b *build) join(slot cert.Key, subnet netip.Prefix) error {
@@ -116,7 +136,7 @@ func (b *build) addVanguard() error {
 		}
 		subnet, err := netip.Prefix{}, ErrVacant
 		if slot != guard.slot && slot != b.Self {
-			subnet, err = b.path.Prove(slot)
+			subnet, err = b.prove(slot)
 		}
 		if errors.Is(err, ErrVacant) || err == nil && guard.near(subnet) {
 			if b.c.vacate(seat, slot, !b.Lenient) {
@@ -144,7 +164,7 @@ func (b *build) addMiddle() error {
 		if b.barred(slot) || slot == b.last && (!b.Sheltered || len(b.hops) == b.Hops-2) {
 			continue
 		}
-		subnet, err := b.path.Prove(slot)
+		subnet, err := b.prove(slot)
 		if errors.Is(err, ErrVacant) || err == nil && b.crowded(subnet) {
 			continue
 		} else if err != nil {
@@ -170,7 +190,7 @@ func (b *build) addLast() error {
 			}
 			continue
 		}
-		subnet, err := b.path.Prove(b.last)
+		subnet, err := b.prove(b.last)
 		switch {
 		case errors.Is(err, ErrVacant) && b.Target == "":
 		case err != nil:

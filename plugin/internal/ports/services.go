@@ -188,7 +188,7 @@ func (m *Manager) Publish(ctx context.Context, name string, root cid.Cid, reveal
 func (m *Manager) conflict(s Service) error {
 	if o := m.offers[s.Name]; o != nil {
 		for _, old := range o.services {
-			if old.Port == s.Port && !(old.root().Defined() && s.root().Defined()) {
+			if replaces := old.root().Defined() && s.root().Defined(); old.Port == s.Port && !replaces {
 				return fmt.Errorf("this node offers %s already, at %s: remove it first with `ipfs skipstone service rm %[1]s`", old, old.Target)
 			} else if old.Reveal != s.Reveal {
 				return fmt.Errorf("all ports of a name are revealed, or none is, and %s differs: give it the same --reveal, or choose another name", old)
