@@ -71,6 +71,8 @@ func stepTimes() map[string]float64 {
 func relays(t *testing.T, p cert.Params) []*light.Member {
 	members := testnet.Loopback(t, p, 32, light.Options{Relay: true})
 	time.Sleep(5 * time.Second) // for the last nCerts and their deliveries
+	// The authority shares our cores, and is signing tokens until the last member has its own.
+	check(must(members[len(members)-1].Anon.Listen(t.Context(), "stocked")).Close())
 	return members
 }
 
