@@ -58,7 +58,7 @@ func TestLyingTipsAndAccusedAreCaught(t *testing.T) {
 		newcomer := n.Add(authority.Terms{})
 		time.Sleep(time.Minute)
 		i := slices.IndexFunc(ring, func(m *light.Member) bool { return nCert(m).Successors[0].ID == newcomer.Host.ID() })
-		accused, tip, client := ring[i], ring[(i+4)%8], ring[(i+5)%8]
+		accused, tip, client := ring[i], ring[(i+4)%8], clientOf(n, ring[(i+5)%8])
 		hide := func(nonce []byte, deliveries []*pb.Signed) *pb.Signed {
 			return must(oldNCert[accused].Prove(accused.Host.Peerstore().PrivKey(accused.Host.ID()), time.Now(), nonce, deliveries))
 		}
@@ -111,8 +111,8 @@ func TestAnNCertOfTheFirstDayHidesNobody(t *testing.T) {
 		first := n.Add(authority.Terms{})
 		old := nCert(first)
 		grow(n, 7)
+		client := clientOf(n, n.Members[1])
 		time.Sleep(30 * time.Minute)
-		client := n.Members[1]
 		evilTip(first, func(_ int, step *pb.Step) *pb.StepReply {
 			return &pb.StepReply{Set: must(old.Prove(first.Host.Peerstore().PrivKey(first.Host.ID()), time.Now(), step.GetProve().GetNonce(), nil))}
 		})

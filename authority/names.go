@@ -77,6 +77,10 @@ func (r *ring) register(relay peer.ID, request *wirepb.Registration, c sealed.Co
 		default:
 			next.Pooled = true
 		}
+		// The relay that carried a request could use the name's renewals up by repeating it.
+		if !r.repeats.For(string(c.Binding)).Allow() {
+			return errors.New("the request has come before")
+		}
 		// Renewals count by name, or one owner could use up what all relays may bring.
 		if current != nil && !r.renewing.For(request.Name).Allow() || current == nil && next.Pooled && !r.naming.For(relay).Allow() {
 			return errors.New("too many registrations have come for this name, or through one relay: try again")

@@ -49,6 +49,7 @@ type ring struct {
 	probes   *limit.Rates[cert.Key]
 	naming   *limit.Rates[peer.ID]
 	renewing *limit.Rates[string]
+	repeats  *limit.Rates[string]
 	mint     *mint
 
 	mu      sync.Mutex
@@ -63,6 +64,7 @@ func newRing(s *server) (r *ring, err error) {
 		probes:   limit.NewRates[cert.Key](1, 1),
 		naming:   limit.NewRates[peer.ID](namesPerSecond, nameBurst),
 		renewing: limit.NewRates[string](namesPerSecond, nameBurst),
+		repeats:  limit.NewRates[string](0, 1),
 		mint:     newMint(s.Authority),
 		touched:  map[cert.Key]bool{},
 		wake:     make(chan struct{}, 1),

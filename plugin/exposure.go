@@ -9,7 +9,6 @@ import (
 	"slices"
 	"strings"
 
-	pin "github.com/ipfs/boxo/pinning/pinner"
 	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/network"
@@ -55,15 +54,13 @@ func (r *router) gatewayAddrs() (addrs []netip.AddrPort) {
 	return addrs
 }
 
-// keptRoots returns the pins, and the root of `ipfs files`.
+// keptRoots returns the recursive pins, and the root of `ipfs files`.
 func (r *router) keptRoots(ctx context.Context) (roots []cid.Cid, err error) {
-	for _, stream := range []func(context.Context, bool) <-chan pin.StreamedPin{r.pins.RecursiveKeys, r.pins.DirectKeys} {
-		for p := range stream(ctx, false) {
-			if p.Err != nil {
-				return nil, p.Err
-			}
-			roots = append(roots, p.Pin.Key)
+	for p := range r.pins.RecursiveKeys(ctx, false) {
+		if p.Err != nil {
+			return nil, p.Err
 		}
+		roots = append(roots, p.Pin.Key)
 	}
 	files, err := r.files.GetDirectory().GetNode()
 	if err != nil {

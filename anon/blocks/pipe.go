@@ -140,8 +140,9 @@ func (p *pipe) fetch(ctx context.Context, cids []cid.Cid, each func(blockformat.
 		}
 	}
 	if errors.Is(err, context.DeadlineExceeded) {
-		(*circuit.Circuit)(p.circuit).Stalled()
-	} else if err != nil {
+		(*circuit.Circuit)(p.circuit).Overdue(replyTimeout)
+	}
+	if err != nil {
 		_ = p.conn.Close()
 	}
 }

@@ -2,9 +2,11 @@ package blocks
 
 import (
 	"context"
+	"math/rand/v2"
 	"net"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/ipfs/boxo/exchange"
@@ -43,7 +45,7 @@ type Local interface {
 // Local may be nil, and must be for a node that reads anonymously: what it could
 // answer at once would show what it has read.
 func Serve(node *anon.Node, from exchange.SessionExchange, local Local) {
-	batches := &room.Room[peer.ID]{Size: batchesInAll, Patience: patience, Floor: batchesPerCircuit}
+	batches := &seats{room: room.Room[peer.ID]{Size: batchesInAll, Patience: patience, Floor: batchesPerCircuit}}
 	node.Handle(service, func(ctx context.Context, conn net.Conn) {
 		ctx, cancel := context.WithCancel(ctx)
 		r := &reader{conn: conn, cancel: cancel, session: from.NewSession(ctx), local: local, writing: semaphore.NewWeighted(1)}
@@ -73,6 +75,29 @@ func Serve(node *anon.Node, from exchange.SessionExchange, local Local) {
 
 // A share is one circuit's, however many streams that opens.
 type share struct{ *semaphore.Weighted }
+
+// seats are shared among the relays that circuits come from.
+type seats struct {
+	room    room.Room[peer.ID]
+	waiting atomic.Int32
+}
+
+// await returns nil if ctx ends. While others wait, a holder's next batch waits with them,
+// or it would get each seat that its last has left.
+func (s *seats) await(ctx context.Context, evict func()) (seat *room.Seat) {
+	via := mux.SessionOf(ctx).Via
+	if s.waiting.Load() == 0 {
+		seat = s.room.Enter(via, evict)
+	}
+	if seat == nil {
+		s.waiting.Add(1)
+		defer s.waiting.Add(-1)
+	}
+	for seat == nil && clock.Sleep(ctx, 20*time.Millisecond+rand.N(60*time.Millisecond)) {
+		seat = s.room.Enter(via, evict)
+	}
+	return seat
+}
 
 func readWant(conn net.Conn) (cids []cid.Cid, ok bool) {
 	var want pb.Want
@@ -115,14 +140,12 @@ func (r *reader) send(ctx context.Context, msg *pb.Block) bool {
 }
 
 // answer answers once for each block.
-func (r *reader) answer(ctx context.Context, batches *room.Room[peer.ID], cids []cid.Cid) {
+func (r *reader) answer(ctx context.Context, batches *seats, cids []cid.Cid) {
 	seated, evict := context.WithCancel(ctx)
 	defer evict()
-	seat := batches.Enter(mux.SessionOf(ctx).Via, evict)
-	for ; seat == nil; seat = batches.Enter(mux.SessionOf(ctx).Via, evict) {
-		if !clock.Sleep(ctx, 50*time.Millisecond) {
-			return
-		}
+	seat := batches.await(ctx, evict)
+	if seat == nil {
+		return
 	}
 	lacking := cid.NewSet()
 	for _, c := range cids {

@@ -32,8 +32,8 @@ type Circuit struct {
 	streams map[*stream]bool
 	closed  bool // by its user
 	stalled bool
-	// When a stream was last opened, when one was last closed, and when a cell last came.
-	asked, rested, heard time.Time
+	// When a stream was last opened, closed and read from, and when a cell last came.
+	asked, rested, read, heard time.Time
 }
 
 // Open makes the last relay the end of the circuit. The trial is told what becomes of it.
@@ -171,6 +171,9 @@ func (s *stream) Read(p []byte) (int, error) {
 	n, err := s.Stream.Read(p)
 	if n > 0 {
 		s.carried.Do(s.circuit.trial.Carried)
+		s.circuit.mu.Lock()
+		defer s.circuit.mu.Unlock()
+		s.circuit.read = time.Now()
 	}
 	return n, err
 }

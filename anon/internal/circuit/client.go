@@ -15,6 +15,7 @@ import (
 	"reflect"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	logging "github.com/ipfs/go-log/v2"
@@ -28,6 +29,8 @@ import (
 	"github.com/skipstone-net/skipstone/internal/base/clock"
 	"github.com/skipstone-net/skipstone/internal/base/metrics"
 	"github.com/skipstone-net/skipstone/internal/protocol/pathing"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
 
 var log = logging.Logger("skipstone/anon")
@@ -67,6 +70,7 @@ type Client struct {
 	work    *task.Group
 	pool    *pool
 	sectors *sectors
+	probing atomic.Bool
 
 	mu    sync.Mutex
 	open  []*Circuit
@@ -129,7 +133,28 @@ func (c *Client) Sheltered(ctx context.Context) (*Circuit, error) {
 // To makes one attempt at a sheltered circuit to a relay that another party or a name has
 // decided. That may be an accomplice, so it is one hop more.
 func (c *Client) To(ctx context.Context, target cert.Key) (*Circuit, error) {
-	return c.build(ctx, pathing.Plan{Hops: min(MaxHops, max(c.hops, DefaultHops)+1), Sheltered: true, Target: target}, 1)
+	hops := min(MaxHops, max(c.hops, DefaultHops)+1)
+	built, err := c.build(ctx, pathing.Plan{Hops: hops, Sheltered: true, Target: target}, 1)
+	if err != nil && ctx.Err() == nil && !errors.Is(err, pathing.ErrVacant) && !c.probing.Swap(true) {
+		c.work.Go(func() {
+			defer c.probing.Store(false)
+			c.probe(hops)
+		})
+	}
+	return built, err
+}
+
+// probe finds out whether it is the guard that refuses circuits of a length, by one that we draw.
+func (c *Client) probe(hops int) {
+	built, err := c.build(c.work, pathing.Plan{Hops: hops, Sheltered: true, Probe: true}, 1)
+	if err != nil {
+		return
+	}
+	defer built.Close()
+	ctx, cancel := context.WithTimeout(c.work, StepTimeout)
+	defer cancel()
+	// Every release answers this.
+	_ = built.Call(ctx, wire.RendezvousService, &pb.Meeting{Cookie: pathing.RandomBytes(wire.CookieSize), Host: true}, &pb.Blob{})
 }
 
 func (c *Client) build(ctx context.Context, plan pathing.Plan, attempts int) (built *Circuit, err error) {

@@ -20,7 +20,9 @@ import (
 const (
 	// maxAge is how much older than our own last word from the authority an nCert may be, and
 	// still show by itself that a slot is vacant. A relay gets a new one every ten minutes.
-	maxAge     = 25 * time.Minute
+	maxAge = 25 * time.Minute
+	// newest is the same for one that goes against the roster while the authority is down.
+	newest     = 11 * time.Minute
 	maxSectors = 64
 	// confirmTimeout is how long a path waits for the authority, and unreachableFor how
 	// long others then do not.
@@ -66,8 +68,8 @@ func (c *Client) fetchProof(key cert.Key, fetch Fetch) (ncert.Proof, error) {
 // confirm returns the owner of a key that a proof shows nobody to have. It asks the authority
 // if the proof has holes, is old, or goes against the roster.
 func (c *Client) confirm(ctx context.Context, key cert.Key, proof ncert.Proof) (ncert.Neighbour, error) {
-	roster := c.view.Roster()
-	sound, listed := proof.Holes == 0 && c.view.State.Read().Enlisted.Sub(proof.Accused.Issued) <= maxAge, roster.Lists(key)
+	roster, age := c.view.Roster(), c.view.State.Read().Enlisted.Sub(proof.Accused.Issued)
+	sound, listed := proof.Holes == 0 && age <= maxAge, roster.Lists(key)
 	if sound && !listed {
 		return proof.Owner, nil
 	}
@@ -76,7 +78,7 @@ func (c *Client) confirm(ctx context.Context, key cert.Key, proof ncert.Proof) (
 	case err == nil:
 		return owner, nil
 	// A listed member may have stopped since. Without the authority, one good witness will do.
-	case sound, !listed && roster.Len() > 0:
+	case sound && age <= newest, !listed && roster.Len() > 0:
 		return proof.Owner, nil
 	}
 	return owner, fmt.Errorf("the nCertSet of %s is old or has holes, and the authority cannot be asked about it: %w", proof.Accused.Holder.Key, err)

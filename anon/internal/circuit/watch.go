@@ -40,13 +40,16 @@ func (h heeded) Read(p []byte) (int, error) {
 	return n, err
 }
 
-// Stalled ends a circuit as lost, for a user who knows that an answer is overdue. A guard
-// could let just enough cells through for the watch.
-func (c *Circuit) Stalled() {
+// Overdue is for a user who knows that some stream should have brought data within a time. If
+// none has, the circuit is lost: a guard could let just enough cells through for the watch.
+func (c *Circuit) Overdue(within time.Duration) {
 	c.mu.Lock()
-	c.stalled = !c.closed
+	stalled := time.Since(c.read) >= within && !c.closed
+	c.stalled = c.stalled || stalled
 	c.mu.Unlock()
-	_ = c.session.Close()
+	if stalled {
+		_ = c.session.Close()
+	}
 }
 
 // watch lasts as long as the circuit, and gives its trial the verdict.

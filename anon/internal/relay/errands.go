@@ -19,6 +19,7 @@ import (
 // errands are the queries and calls that we make in our name for others.
 type errands struct {
 	member
+	// queries count once for each KiB, to leave most of our budget of bytes to ourselves.
 	queries *rate.Limiter
 	// calls stay below what the authority takes from us, to leave room for our own.
 	calls *rate.Limiter
@@ -31,20 +32,20 @@ func newErrands(m member) *errands {
 // A turn is held by the one errand of a circuit that is waiting, so that circuits take turns.
 type turn struct{ *semaphore.Weighted }
 
-func waitForTurn(ctx context.Context, pace *rate.Limiter) error {
+func waitForTurn(ctx context.Context, pace *rate.Limiter, cost int) error {
 	t := mux.Shared(ctx, func() *turn { return &turn{semaphore.NewWeighted(1)} })
 	if err := t.Acquire(ctx, 1); err != nil {
 		return err
 	}
 	defer t.Release(1)
-	return pace.Wait(ctx)
+	return pace.WaitN(ctx, cost)
 }
 
 // serveQuery signs a stranger's query as ours. It takes only those for records,
 // which authenticate themselves: another service might act on who asks.
 func (e *errands) serveQuery(ctx context.Context, conn net.Conn) {
 	var q pb.RelayedQuery
-	if frame.Read(conn, 2*byzskip.MaxPayload, &q) != nil || q.Service != wire.RecordsService || waitForTurn(ctx, e.queries) != nil {
+	if frame.Read(conn, 2*byzskip.MaxPayload, &q) != nil || q.Service != wire.RecordsService || waitForTurn(ctx, e.queries, 1+len(q.Payload)>>10) != nil {
 		return
 	}
 	_ = conn.SetWriteDeadline(time.Now().Add(wire.QueryTimeout))
@@ -54,7 +55,7 @@ func (e *errands) serveQuery(ctx context.Context, conn net.Conn) {
 // serveAuthority carries someone's sealed request.
 func (e *errands) serveAuthority(ctx context.Context, conn net.Conn) {
 	var request pb.Blob
-	if frame.Read(conn, wire.MaxHello, &request) != nil || waitForTurn(ctx, e.calls) != nil {
+	if frame.Read(conn, wire.MaxHello, &request) != nil || waitForTurn(ctx, e.calls, 1) != nil {
 		return
 	}
 	reply, _ := e.callAuthority(ctx, &pb.NeighbourhoodRequest{Body: &pb.NeighbourhoodRequest_Sealed{Sealed: request.Data}})

@@ -34,6 +34,7 @@ type Point struct {
 	view            *view.View
 	plain, favoured *rate.Limiter
 	perPass         *limit.Rates[view.PassID]
+	seen            onion.Replays
 
 	mu          sync.Mutex
 	subscribers map[*subscriber]bool
@@ -92,9 +93,11 @@ func (p *Point) serveKnock(ctx context.Context, conn net.Conn) {
 		return
 	}
 	// Only what has been verified goes on, whatever else the frame has.
-	if pass, t := p.view.Pass(request), request.Pass; pass != "" && p.perPass.For(pass).Allow() && p.favoured.Allow() {
+	switch pass, t := p.view.Pass(request), request.Pass; {
+	case pass != "" && !p.seen.First(onion.Tag(request.Sealed)): // any subscriber could use the pass up
+	case pass != "" && p.perPass.For(pass).Allow() && p.favoured.Allow():
 		p.spread(&pb.Request{Sealed: request.Sealed, Pass: &pb.Token{Term: t.Term, Key: t.Key, Signature: t.Signature, Proof: t.Proof}})
-	} else {
+	default:
 		p.pass(request.Sealed)
 	}
 	_ = frame.Write(conn, &pb.Blob{})

@@ -16,7 +16,7 @@ type Room[Owner comparable] struct {
 	Size int
 	// Patience is how long a seat may go untouched before it is idle.
 	Patience time.Duration
-	// Floor is how many seats an owner keeps for as long as none is idle.
+	// Floor is how many seats an owner keeps for as long as none is idle, against those who have one.
 	Floor int
 
 	mu    sync.Mutex
@@ -75,7 +75,7 @@ func (r *Room[Owner]) loser(has int) (loser *Seat) {
 	for s, owner := range r.seats {
 		held, touched := r.held[owner], s.touched.Load()
 		idle := time.Since(epoch)-time.Duration(touched) >= r.Patience
-		yields := idle && held >= has || held >= has+2 && held > r.Floor
+		yields := idle && held >= has || held >= has+2 && (held > r.Floor || has == 0)
 		if yields && (held > most || held == most && touched < oldest) {
 			loser, most, oldest = s, held, touched
 		}

@@ -20,7 +20,8 @@ func TestWhoYields(t *testing.T) {
 		{"nobody, to the owner with the most", "baaa", 0, false, 'a', -1},
 		{"nobody who has only one in use", "abcd", 0, false, 'e', -1},
 		{"nobody who would then have fewer", "aabc", 0, false, 'b', -1},
-		{"nobody within the floor", "aaaa", 4, false, 'b', -1},
+		{"nobody within the floor", "aaab", 4, false, 'b', -1},
+		{"even those, to one who has none", "aaab", 4, false, 'c', 0},
 		{"an idle seat, to a stranger", "abcd", 4, true, 'e', 0},
 		{"an owner's own idle seat, and not a smaller owner's", "baaa", 0, true, 'a', 1},
 	} {

@@ -64,6 +64,9 @@ func (c *Chooser) Build(p Path, plan Plan) (*Trial, error) {
 			return nil, err
 		default:
 			if failures++; failures == tries {
+				if plan.Probe {
+					b.trial.vanguard = ""
+				}
 				b.trial.Lost(true)
 				return nil, err
 			}

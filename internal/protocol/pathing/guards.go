@@ -45,6 +45,8 @@ type Guard struct {
 	Strikes int `json:",omitempty"`
 
 	resting time.Time
+	// lapses counts the times that it was lost with a circuit, less the circuits carried since.
+	lapses int
 }
 
 // Memory is what a [Chooser] must keep over a restart.

@@ -94,6 +94,9 @@ type Plan struct {
 	// Target is the last relay of a sheltered circuit, if another party or a name has
 	// decided it. Such a circuit counts neither for nor against anyone.
 	Target cert.Key
+	// Probe is for a circuit that only looks like one with a Target, which a guard could
+	// refuse unpunished. If it cannot be built by any of three vanguards, the guard is blamed.
+	Probe bool
 	// Lenient says that the path believes doubtful proofs of vacancy. Such a circuit does
 	// not count either, and ends no vanguard's time.
 	Lenient bool

@@ -17,6 +17,9 @@ const (
 	// maxRun drops a relay that loses all circuits sooner than its account would.
 	maxRun = 12
 
+	// maxLapses is how often a guard's rest is doubled, which makes it 17 hours.
+	maxLapses = 10
+
 	// Probation is how long after a circuit is put to use its loss still undoes its
 	// success. A guard could otherwise let only the first bytes through.
 	Probation = time.Minute
@@ -78,7 +81,7 @@ func (t *Trial) Carried() {
 	}
 	t.carried = true
 	if g := t.c.guard(t.guard); g != nil {
-		t.undo = g.carry()
+		t.undo, g.lapses = g.carry(), max(0, g.lapses-1)
 	}
 	if v := t.accused(); t.vanguard != "" && v != nil {
 		t.undo = v.carry()
@@ -109,8 +112,8 @@ func (t *Trial) open() bool {
 }
 
 // Lost notes that the circuit has broken or fallen silent, and whether the guard itself
-// still answers. If not, the fault may be our own link's. The guard then rests, so that
-// it gains nothing by that either: the next circuits go through another.
+// still answers. If not, the fault may be our own link's. The guard then rests, longer
+// each time, so that it gains nothing by that either: the next circuits go through another.
 func (t *Trial) Lost(guardAnswers bool) {
 	c := t.c
 	c.mu.Lock()
@@ -121,8 +124,8 @@ func (t *Trial) Lost(guardAnswers bool) {
 	}
 	account.Score, account.Run = account.Score+t.undo.Score, account.Run+t.undo.Run
 	if !guardAnswers {
-		if g != nil {
-			g.resting = c.now().Add(rest)
+		if g != nil && !c.now().Before(g.resting) {
+			g.resting, g.lapses = c.now().Add(rest<<g.lapses), min(maxLapses, g.lapses+1)
 		}
 		return
 	}
@@ -136,5 +139,6 @@ func (t *Trial) Lost(guardAnswers bool) {
 	}
 	if dropped {
 		c.drop(*g)
+		clear(c.memory.Vanguards) // it could have refused all but its accomplices
 	}
 }

@@ -17,6 +17,7 @@ import (
 
 	"filippo.io/keygen"
 	"github.com/cloudflare/circl/blindsign/blindrsa"
+	lru "github.com/hashicorp/golang-lru/v2"
 
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
@@ -174,6 +175,10 @@ func NewIssuer(kind Kind, term Term, secret []byte) (*Issuer, error) {
 	return &Issuer{Key{kind, term, private.N.Bytes()}, blindrsa.NewSigner(private)}, nil
 }
 
+// signed is the latest blind signatures, which are no secret. They are slow to make, and a
+// member that restarts without its state orders the same again.
+var signed, _ = lru.New[[sha256.Size]byte, []byte](4096) // fails only for a size below 1
+
 // Sign answers an order. The caller sees to it that a member has only one in a term.
 func (i *Issuer) Sign(order *pb.Tokens) (*pb.Tokens, error) {
 	if len(order.Blinded) != Allowance {
@@ -181,9 +186,14 @@ func (i *Issuer) Sign(order *pb.Tokens) (*pb.Tokens, error) {
 	}
 	answer := &pb.Tokens{Kind: order.Kind, Term: order.Term}
 	for _, blinded := range order.Blinded {
-		signature, err := i.signer.BlindSign(blinded)
-		if err != nil {
-			return nil, err
+		digest := sha256.Sum256(slices.Concat(i.Modulus, blinded))
+		signature, known := signed.Get(digest)
+		if !known {
+			var err error
+			if signature, err = i.signer.BlindSign(blinded); err != nil {
+				return nil, err
+			}
+			signed.Add(digest, signature)
 		}
 		answer.Blinded = append(answer.Blinded, signature)
 	}

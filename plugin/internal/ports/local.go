@@ -63,8 +63,12 @@ func (m *Manager) Forward(ctx context.Context, name, address string) (string, er
 	if err != nil {
 		return "", err
 	}
+	// The meeting is to serve the port too, so it does not take the command's label.
+	reaching, cancel := context.WithCancel(m.ctx)
+	defer cancel()
+	defer context.AfterFunc(ctx, cancel)()
 	// A service may be there before its target, so a refusal counts only for a port that is named.
-	if conn, err := m.dial(ctx, name); err == nil {
+	if conn, err := m.dial(reaching, name); err == nil {
 		_ = conn.Close()
 	} else if !errors.Is(err, anon.ErrRefused) || strings.Contains(name, ":") {
 		return "", errors.Join(err, l.Close())

@@ -234,7 +234,12 @@ func (m *Manager) extend(ctx context.Context, o *offer, s Service, keep func() e
 	case <-ctx.Done():
 		return ctx.Err()
 	}
-	err := keep()
+	m.mu.Lock()
+	err := m.conflict(s)
+	if m.mu.Unlock(); err != nil {
+		return err
+	}
+	err = keep()
 	m.mu.Lock()
 	if err = cmp.Or(m.conflict(s), err); m.offers[s.Name] != o {
 		err = fmt.Errorf("%s has been removed meanwhile: try again", s.Name)

@@ -8,6 +8,7 @@ import (
 	"net/http"
 	"slices"
 	"strconv"
+	"sync/atomic"
 	"time"
 
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
@@ -79,18 +80,40 @@ func (m *Manager) welcome(o *offer, visitor net.Conn) {
 func serveHTTP(ctx context.Context, conn net.Conn, handler http.Handler) {
 	ctx, ended := context.WithCancel(ctx)
 	defer ended()
+	muted := &ownAnswers{Conn: conn}
 	server := &http.Server{
-		Handler: handler, ReadHeaderTimeout: 30 * time.Second, IdleTimeout: 2 * time.Minute, MaxHeaderBytes: 32 << 10,
+		Handler: http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			muted.handled.Store(true)
+			handler.ServeHTTP(w, r)
+		}),
+		ReadHeaderTimeout: 30 * time.Second, IdleTimeout: 2 * time.Minute, MaxHeaderBytes: 32 << 10,
 		DisableGeneralOptionsHandler: true,                          // its answer has a date
 		ErrorLog:                     stdlog.New(io.Discard, "", 0), // strangers could fill it
 		ConnState: func(_ net.Conn, state http.ConnState) {
-			if state == http.StateClosed {
+			if state == http.StateActive {
+				muted.handled.Store(false)
+			} else if state == http.StateClosed {
 				ended()
 			}
 		},
 	}
 	defer server.Close()
-	_ = server.Serve(&oneConn{conn: conn, ctx: ctx})
+	_ = server.Serve(&oneConn{conn: muted, ctx: ctx})
+}
+
+// ownAnswers replaces what net/http says without asking a handler, as that may have the time.
+// It always hangs up afterwards.
+type ownAnswers struct {
+	net.Conn
+	handled atomic.Bool
+}
+
+func (c *ownAnswers) Write(p []byte) (int, error) {
+	if c.handled.Load() {
+		return c.Conn.Write(p)
+	}
+	_, _ = io.WriteString(c.Conn, "HTTP/1.1 400 Bad Request\r\nConnection: close\r\nContent-Length: 0\r\n\r\n")
+	return 0, net.ErrClosed
 }
 
 // oneConn is a listener that has one connection, and closes when ctx ends.

@@ -2,7 +2,9 @@ package press
 
 import (
 	"context"
+	"errors"
 	"io"
+	"net/http"
 	"sync"
 
 	"github.com/ipfs/boxo/files"
@@ -42,8 +44,9 @@ func (c confined) Get(ctx context.Context, p path.ImmutablePath, ranges ...gatew
 	})
 }
 
-func (c confined) GetAll(ctx context.Context, p path.ImmutablePath) (gateway.ContentPathMetadata, files.Node, error) {
-	return within(ctx, p, func() (gateway.ContentPathMetadata, files.Node, error) { return c.IPFSBackend.GetAll(ctx, p) })
+// GetAll is for tar, whose entries would have the node's time.
+func (confined) GetAll(context.Context, path.ImmutablePath) (gateway.ContentPathMetadata, files.Node, error) {
+	return gateway.ContentPathMetadata{}, nil, gateway.NewErrorStatusCode(errors.New("tar is not served: ask for car"), http.StatusNotAcceptable)
 }
 
 func (c confined) GetBlock(ctx context.Context, p path.ImmutablePath) (gateway.ContentPathMetadata, files.File, error) {

@@ -23,14 +23,18 @@ type kept struct {
 	mu     sync.Mutex // is held across the listing and the walk, which all requests need
 	listed time.Time
 	roots  []cid.Cid
-	under  map[string]bool // by multihash; nil until something other than a root is asked for
+	under  map[string]bool // by name; nil until something other than a root is asked for
 }
 
 func newKept(local blockservice.BlockService, list func(context.Context) ([]cid.Cid, error)) *kept {
 	return &kept{links: merkledag.GetLinksDirect(merkledag.NewDAGService(local)), list: list}
 }
 
-func byHash(a, b cid.Cid) int { return strings.Compare(string(a.Hash()), string(b.Hash())) }
+// name is the same for both versions of a CID. It has the codec, or the bytes of a kept file
+// could be read as a folder that leads anywhere.
+func name(c cid.Cid) string { return cid.NewCidV1(c.Type(), c.Hash()).KeyString() }
+
+func byName(a, b cid.Cid) int { return strings.Compare(name(a), name(b)) }
 
 func (k *kept) has(ctx context.Context, c cid.Cid) bool {
 	ctx = context.WithoutCancel(ctx) // others wait for the same
@@ -41,24 +45,24 @@ func (k *kept) has(ctx context.Context, c cid.Cid) bool {
 		if err != nil {
 			return false
 		}
-		if slices.SortFunc(roots, byHash); !slices.Equal(roots, k.roots) {
+		if slices.SortFunc(roots, byName); !slices.Equal(roots, k.roots) {
 			k.roots, k.under = roots, nil
 		}
 		k.listed = time.Now()
 	}
-	if _, found := slices.BinarySearchFunc(k.roots, c, byHash); found {
+	if _, found := slices.BinarySearchFunc(k.roots, c, byName); found {
 		return true
 	}
 	if k.under == nil {
 		k.under = map[string]bool{}
 		visit := func(c cid.Cid) bool {
-			seen := k.under[string(c.Hash())]
-			k.under[string(c.Hash())] = true
+			seen := k.under[name(c)]
+			k.under[name(c)] = true
 			return !seen
 		}
 		for _, root := range k.roots {
 			_ = merkledag.Walk(ctx, k.links, root, visit, merkledag.IgnoreErrors()) // a DAG may be there in part
 		}
 	}
-	return k.under[string(c.Hash())]
+	return k.under[name(c)]
 }
