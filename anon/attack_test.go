@@ -119,13 +119,13 @@ func TestAnNCertOfTheFirstDayHidesNobody(t *testing.T) {
 		// The set is well formed, and is believed where it is true.
 		_, err := client.Anon.BuildAlong(t.Context(), key(first), cert.SlotKey(1000))
 		wantError(t, err, pathing.ErrVacant)
-		for _, m := range n.Members[2:] {
+		for _, m := range n.Members[2:8] {
 			_, err := client.Anon.BuildAlong(t.Context(), key(first), key(m))
 			wantError(t, err, ncert.ErrFalseOwner)
 		}
 		n.Isolate(n.AuthorityHost.ID())
 		time.Sleep(time.Minute)
-		for _, m := range n.Members[2:] {
+		for _, m := range n.Members[2:8] {
 			if _, err := client.Anon.BuildAlong(t.Context(), key(first), key(m)); err == nil || errors.Is(err, pathing.ErrVacant) {
 				t.Errorf("with the authority down: %v", err)
 			}

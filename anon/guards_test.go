@@ -79,15 +79,18 @@ func TestNothingLeavesButByTheGuard(t *testing.T) {
 		party := n.Start(h, n.Enrol(h, authority.Terms{Client: true}), light.Options{})
 		check(must(party.Anon.BuildCircuit(t.Context(), 0)).Close())
 		guard := holder(n, guards(party)[0])
-		others := slices.DeleteFunc(slices.Clone(ring), func(m *light.Member) bool { return m == guard })
+
+		// One relay withholds its deliveries, so that the proofs from both sides of a vacancy have holes.
+		vacant := cert.SlotKey(1000)
+		before := holder(n, must(ring[0].Anon.Verify(t.Context(), vacant)).Key)
+		withholder := holder(n, nCert(before).Predecessors[0].Key)
+		if withholder == guard {
+			withholder = holder(n, nCert(before).Successors[1].Key)
+		}
+		others := slices.DeleteFunc(slices.Clone(ring), func(m *light.Member) bool { return m == guard || m == withholder })
 		offer(t, others[0], "clinic")
 		impersonate(n, others[1], "silent", func(*pb.Introduction) {})
-
-		// One relay withholds its deliveries, so its neighbours' proofs of vacancy have holes.
-		vacant := cert.SlotKey(12)
-		owner := must(others[0].Anon.Verify(t.Context(), vacant))
-		withholder := others[2+slices.IndexFunc(others[2:], func(m *light.Member) bool { return nCert(m).Lists(owner.Peer) })]
-		visitor := others[2+slices.IndexFunc(others[2:], func(m *light.Member) bool { return m != withholder })]
+		visitor := others[2]
 		n.Corrupt(withholder, adversary.Drop)
 		var asked atomic.Int32
 		for _, m := range n.Correct() {
