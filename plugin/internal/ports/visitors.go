@@ -90,9 +90,10 @@ func serveHTTP(ctx context.Context, conn net.Conn, handler http.Handler) {
 		DisableGeneralOptionsHandler: true,                          // its answer has a date
 		ErrorLog:                     stdlog.New(io.Discard, "", 0), // strangers could fill it
 		ConnState: func(_ net.Conn, state http.ConnState) {
-			if state == http.StateActive {
+			switch state {
+			case http.StateActive:
 				muted.handled.Store(false)
-			} else if state == http.StateClosed {
+			case http.StateClosed:
 				ended()
 			}
 		},
