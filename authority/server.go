@@ -96,6 +96,7 @@ func (a *Authority) Serve(h host.Host) (io.Closer, error) {
 // Close implements [io.Closer].
 func (s *server) Close() error {
 	s.cancel()
+	s.ring.mint.wait()
 	s.work.Wait()
 	return nil
 }

@@ -116,6 +116,12 @@ func (m *mint) issue(ctx context.Context, id peer.ID, order *wirepb.Tokens) (*wi
 	return issuer.Sign(order)
 }
 
+// wait returns once the order that is being signed is done. The server's context must have ended.
+func (m *mint) wait() {
+	_ = m.signing.Acquire(context.Background(), 1) // it fails only for its context
+	m.signing.Release(1)
+}
+
 func seriesOf(b *pb.AllowanceState_Batch) series {
 	return series{token.Kind(b.Kind), token.Term(b.Term)}
 }
