@@ -7,6 +7,7 @@ import (
 	"io"
 	"net"
 	"slices"
+	"strings"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -120,8 +121,10 @@ func TestAnNCertOfTheFirstDayHidesNobody(t *testing.T) {
 		_, err := client.Anon.BuildAlong(t.Context(), key(first), cert.SlotKey(1000))
 		wantError(t, err, pathing.ErrVacant)
 		for _, m := range n.Members[2:8] {
-			_, err := client.Anon.BuildAlong(t.Context(), key(first), key(m))
-			wantError(t, err, ncert.ErrFalseOwner)
+			// The liar may be on the client's way to the authority too. Its set is then refused unconfirmed.
+			if _, err := client.Anon.BuildAlong(t.Context(), key(first), key(m)); err == nil || !strings.Contains(err.Error(), "the authority cannot be asked") {
+				wantError(t, err, ncert.ErrFalseOwner)
+			}
 		}
 		n.Isolate(n.AuthorityHost.ID())
 		time.Sleep(time.Minute)

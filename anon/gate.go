@@ -6,7 +6,6 @@ import (
 	"net"
 	"slices"
 
-	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/protocol"
 	"github.com/multiformats/go-multistream"
@@ -80,13 +79,8 @@ func (g gate) dial(ctx context.Context, guard peer.ID) (cell.Link, error) {
 	if err != nil {
 		return nil, err
 	}
-	return resetOnClose{s}, nil
+	return cell.Over(s), nil
 }
-
-// resetOnClose tears a circuit down at once, whatever is still queued on it.
-type resetOnClose struct{ network.Stream }
-
-func (s resetOnClose) Close() error { return s.Reset() }
 
 // home implements [service.Home]. None of it sends.
 type home struct{ gate gate }

@@ -7,6 +7,8 @@ import (
 	"io"
 	"net"
 	"time"
+
+	"github.com/libp2p/go-libp2p/core/network"
 )
 
 // ErrTampered means that a cell was changed, dropped, repeated or reordered on its way.
@@ -19,6 +21,14 @@ type Link interface {
 	SetReadDeadline(time.Time) error
 	SetWriteDeadline(time.Time) error
 }
+
+// Over returns a stream as a link. Closing it tears the circuit down at once, whatever
+// is still queued.
+func Over(s network.Stream) Link { return resetOnClose{s} }
+
+type resetOnClose struct{ network.Stream }
+
+func (s resetOnClose) Close() error { return s.Reset() }
 
 // A Conn is the byte stream between a client and the last hop of its circuit. It
 // allows one reader and one writer at a time.

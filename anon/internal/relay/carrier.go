@@ -94,15 +94,10 @@ func (c *Carrier) Serve(from *cert.Certificate, link network.Stream) {
 	defer g.watchdog.Stop()
 	hop, err := c.Greet(link, func() (*pb.Step, error) { return g.next(link) })
 	if err == nil {
-		err = g.lead(cell.End(resetOnClose{link}, hop), hop)
+		err = g.lead(cell.End(cell.Over(link), hop), hop)
 	}
 	log.Debugw("a circuit has ended", "err", err)
 }
-
-// resetOnClose tears a circuit down at once, whatever is still queued on it.
-type resetOnClose struct{ network.Stream }
-
-func (s resetOnClose) Close() error { return s.Reset() }
 
 func (g *guest) next(from io.Reader) (*pb.Step, error) {
 	step := new(pb.Step)

@@ -13,6 +13,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/internal/base/clock"
 )
 
 // Whatever others do, at most MaxUsed guards carry circuits in a Period, and at most
@@ -98,12 +99,7 @@ func (c *Chooser) Memory() Memory {
 // Changed signals when the memory has other relays, and not just other accounts.
 func (c *Chooser) Changed() <-chan struct{} { return c.changed }
 
-func (c *Chooser) note() {
-	select {
-	case c.changed <- struct{}{}:
-	default:
-	}
-}
+func (c *Chooser) note() { clock.Nudge(c.changed) }
 
 func at(slot cert.Key) func(Guard) bool { return func(g Guard) bool { return g.Slot == slot } }
 
