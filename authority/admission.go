@@ -85,7 +85,7 @@ func (s *server) ticket(tx store.Tx, c caller, address admission.Address) (*admi
 }
 
 // conclude spends the ticket of a caller who has been to its registrars.
-func (s *server) conclude(ctx context.Context, c caller) (g *pb.Grant, err error) {
+func (s *server) conclude(ctx context.Context, c caller, secret []byte) (g *pb.Grant, err error) {
 	address, _ := admission.AddressOf(c.addr)
 	ticket := s.desk.out(address)
 	if ticket == nil || ticket.Peer != c.id {
@@ -104,8 +104,12 @@ func (s *server) conclude(ctx context.Context, c caller) (g *pb.Grant, err error
 		if !s.desk.spend(ticket) || !s.carried(tx, address, v) {
 			return refusal(pb.Refusal_VOTED_DOWN)
 		}
+		if storedInvitation(tx, secret).GetCancelled() { // during the vote
+			return refusal(pb.Refusal_CANCELLED)
+		}
 		m, err := s.admitAt(tx, c, address)
 		if err == nil {
+			enrol(tx, c, secret)
 			g, err = s.grant(tx, m.Certificate)
 		}
 		return err
@@ -119,7 +123,7 @@ func (s *server) admitAt(tx store.Tx, c caller, address admission.Address) (*mem
 		return nil, err
 	}
 	for _, m := range lapsed { // or it could check in, and be one too many
-		s.dismiss(tx, m, false)
+		s.dismiss(tx, m, Lapsed)
 	}
 	state.Members, state.Admitted, state.Ticket = append(state.Members, []byte(c.id)), state.Admitted+1, nil
 	tx.Put(addressesBucket, string(address), state)

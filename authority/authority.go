@@ -49,10 +49,15 @@ const (
 	spentBucket       store.Bucket = "spent"
 	evaluationsBucket store.Bucket = "evaluations"
 	addressesBucket   store.Bucket = "addresses"
+	profilesBucket    store.Bucket = "profiles"
+	presencesBucket   store.Bucket = "presences"
+	eventsBucket      store.Bucket = "events"
 
 	settingsKey    = "settings"
 	recoveryKey    = "recovery"
 	revocationsKey = "revocations"
+	policyKey      = "policy"
+	backupKey      = "backup"
 	ringKey        = "ring"
 	rosterKey      = "roster"
 	slotsKey       = "slots"
@@ -87,6 +92,7 @@ type Authority struct {
 	key      crypto.PrivKey
 	charter  *cert.Charter
 	verifier *cert.Verifier
+	counted  counted
 }
 
 // Init founds a network, whose authority keeps its state in dir. It refuses a

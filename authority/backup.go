@@ -20,10 +20,12 @@ import (
 // Backup writes a consistent copy of the state, also while the authority serves.
 // The copy holds the authority's private key.
 func (a *Authority) Backup(w io.Writer) error {
-	return withCopy(a.dir, a.store.Snapshot, func(path string) error {
+	made := &pb.BackupState{Time: time.Now().UnixMilli()}
+	err := withCopy(a.dir, a.store.Snapshot, func(path string) error {
 		// The mark is in the copy itself, so that it holds however the copy is restored.
 		err := store.Open(path).Update(func(tx store.Tx) error {
 			tx.Put(metaBucket, recoveryKey, &pb.Recovery{})
+			tx.Put(metaBucket, backupKey, made)
 			return nil
 		})
 		if err != nil {
@@ -31,6 +33,17 @@ func (a *Authority) Backup(w io.Writer) error {
 		}
 		return store.Open(path).Snapshot(w)
 	})
+	if err != nil {
+		return err
+	}
+	err = a.store.Update(func(tx store.Tx) error {
+		tx.Put(metaBucket, backupKey, made)
+		return nil
+	})
+	if err != nil { // a failing disk is no reason to throw the copy away
+		log.Errorw("the backup is whole, but its time cannot be noted", "err", err)
+	}
+	return nil
 }
 
 // Restore makes the authority of a backup in dir, which must not hold one.
@@ -53,6 +66,7 @@ func Restore(dir string, backup io.Reader, complete bool) (*Authority, error) {
 			if tx.Put(metaBucket, recoveryKey, &pb.Recovery{}); complete {
 				tx.Delete(metaBucket, recoveryKey)
 			}
+			note(tx, Restored, "", nil)
 			return nil
 		})
 		if err != nil {
@@ -114,7 +128,7 @@ func (a *Authority) recall(tx store.Tx, shown *cert.Certificate, rawRevocations 
 			if err != nil {
 				return err
 			}
-			a.dismiss(tx, m, true)
+			a.dismiss(tx, m, Revoked)
 		}
 		if err := a.relist(tx, theirs.Peers...); err != nil {
 			return err
@@ -135,6 +149,9 @@ func (a *Authority) recall(tx store.Tx, shown *cert.Certificate, rawRevocations 
 	}
 	if err := a.assign(tx, shown.Key, shown.Peer); err != nil {
 		return err
+	}
+	if !known.active() {
+		noteMember(tx, Recalled, shown.Peer)
 	}
 	_, err = a.record(tx, shown)
 	return err

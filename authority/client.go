@@ -15,12 +15,14 @@ import (
 	"github.com/skipstone-net/skipstone/authority/internal/pb"
 	"github.com/skipstone-net/skipstone/internal/base/clock"
 	"github.com/skipstone-net/skipstone/internal/base/frame"
+	"github.com/skipstone-net/skipstone/internal/base/version"
 	"github.com/skipstone-net/skipstone/internal/protocol/admission"
+	"github.com/skipstone-net/skipstone/internal/protocol/fence"
 )
 
 // Errors of calls to the authority wrap these, and go on to say what to do.
 var (
-	// ErrInvitation means that an invitation is damaged, unknown, used up or expired.
+	// ErrInvitation means that an invitation is damaged, unknown, used up, expired or cancelled.
 	ErrInvitation = errors.New("the invitation is not valid")
 	// ErrUnreachable means that the authority gave no answer.
 	ErrUnreachable = errors.New("cannot reach the authority")
@@ -99,11 +101,16 @@ func (c *Credential) Standing(ctx context.Context, h host.Host, peers []peer.ID)
 // Package byzskip calls it when it is due.
 func (c *Credential) CheckIn(ctx context.Context, h host.Host, addrs *cert.Addresses) (*Credential, error) {
 	contact := cert.Contact{Certificate: c.Certificate, Addresses: addrs}
-	r, err := call(ctx, h, c.authority(), &pb.Request{Body: &pb.Request_CheckIn{CheckIn: &pb.CheckIn{Contact: contact.Bytes(), Revocations: c.Revocations.Bytes()}}})
+	request := &pb.CheckIn{Contact: contact.Bytes(), Revocations: c.Revocations.Bytes(), Policy: c.Policy.Bytes(), Fenced: fence.Of(h) != nil}
+	r, err := call(ctx, h, c.authority(), &pb.Request{Body: &pb.Request_CheckIn{CheckIn: request}})
 	if err != nil {
 		return nil, err
 	}
-	return r.credential(h.ID(), c.authority())
+	fresh, err := r.credential(h.ID(), c.authority())
+	if err == nil && c.Policy.Newer(fresh.Policy) { // an authority of the first release sends none
+		fresh.Policy = c.Policy
+	}
+	return fresh, err
 }
 
 // Leave gives up the membership. Joining again takes a new invitation.
@@ -126,6 +133,7 @@ type reply struct {
 func call(ctx context.Context, h host.Host, authority peer.AddrInfo, request *pb.Request) (*reply, error) {
 	ctx, cancel := context.WithTimeout(ctx, callTimeout)
 	defer cancel()
+	request.Version = version.String()
 	r := &reply{Response: new(pb.Response)}
 	s, err := frame.Open(ctx, h, authority, protocolID)
 	sent := clock.Of(h)
@@ -154,6 +162,8 @@ func explain(r pb.Refusal) error {
 		return fmt.Errorf("%w: it is used up; %s", ErrInvitation, ask)
 	case pb.Refusal_EXPIRED:
 		return fmt.Errorf("%w: it has expired; %s", ErrInvitation, ask)
+	case pb.Refusal_CANCELLED:
+		return fmt.Errorf("%w: it has been cancelled; %s", ErrInvitation, ask)
 	case pb.Refusal_KEY_TAKEN:
 		return fmt.Errorf("%w: another member has taken its key; %s", ErrInvitation, ask)
 	case pb.Refusal_NOT_MEMBER:
@@ -175,7 +185,7 @@ func explain(r pb.Refusal) error {
 
 func (r *reply) credential(self peer.ID, authority peer.AddrInfo) (*Credential, error) {
 	g := r.GetGrant()
-	c, err := openCredential(authority.ID, g.GetCharter(), g.GetCertificate(), g.GetRevocations(), g.GetIntroducers())
+	c, err := openCredential(authority.ID, g.GetCharter(), g.GetCertificate(), g.GetRevocations(), g.GetPolicy(), g.GetIntroducers())
 	if err != nil {
 		return nil, fmt.Errorf("the authority's answer: %w", err)
 	}

@@ -28,6 +28,8 @@ type Credential struct {
 	Contacts []cert.Contact
 	// Revocations is the newest list that the member has seen, or nil.
 	Revocations *cert.Revocations
+	// Policy is the newest that the member has seen, or nil.
+	Policy *cert.Policy
 	// Duplicate is where another node with the same identity listens, if the authority
 	// knew of one at the last check-in. It is not saved.
 	Duplicate *cert.Addresses
@@ -42,6 +44,7 @@ type credentialFile struct {
 	ClockOffsetMs  int64
 	Contacts       [][]byte
 	Revocations    []byte `json:",omitempty"`
+	Policy         []byte `json:",omitempty"`
 }
 
 // Save writes the credential to path, atomically and at mode 0600.
@@ -53,6 +56,7 @@ func (c *Credential) Save(path string) error {
 		Certificate:   c.Certificate.Bytes(),
 		ClockOffsetMs: c.ClockOffset.Milliseconds(),
 		Revocations:   c.Revocations.Bytes(),
+		Policy:        c.Policy.Bytes(),
 	}
 	for _, addr := range c.AuthorityAddrs {
 		f.AuthorityAddrs = append(f.AuthorityAddrs, addr.String())
@@ -83,7 +87,7 @@ func LoadCredential(path string) (*Credential, error) {
 }
 
 func (f credentialFile) open() (*Credential, error) {
-	c, err := openCredential(f.Network, f.Charter, f.Certificate, f.Revocations, f.Contacts)
+	c, err := openCredential(f.Network, f.Charter, f.Certificate, f.Revocations, f.Policy, f.Contacts)
 	if err != nil {
 		return nil, err
 	}
@@ -98,7 +102,7 @@ func (f credentialFile) open() (*Credential, error) {
 	return c, nil
 }
 
-func openCredential(network peer.ID, rawCharter, rawCertificate, rawRevocations []byte, rawContacts [][]byte) (*Credential, error) {
+func openCredential(network peer.ID, rawCharter, rawCertificate, rawRevocations, rawPolicy []byte, rawContacts [][]byte) (*Credential, error) {
 	charter, err := cert.OpenCharter(network, rawCharter)
 	if err != nil {
 		return nil, err
@@ -112,6 +116,9 @@ func openCredential(network peer.ID, rawCharter, rawCertificate, rawRevocations 
 		if c.Revocations, err = charter.OpenRevocations(rawRevocations); err != nil {
 			return nil, err
 		}
+	}
+	if c.Policy, err = charter.OpenPolicy(rawPolicy); err != nil {
+		return nil, err
 	}
 	for _, raw := range rawContacts {
 		contact, err := verifier.Contact(raw)

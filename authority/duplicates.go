@@ -128,17 +128,22 @@ func (s *server) summon(conn network.Conn) {
 func (a *Authority) Duplicates() (duplicates []peer.AddrInfo, err error) {
 	err = a.store.View(func(tx store.Tx) error {
 		for id := range tx.Around(duplicatesBucket, "") {
-			var state pb.DuplicateState
-			if tx.Get(duplicatesBucket, id, &state); time.Since(time.UnixMilli(state.Seen)) > runAbsence {
-				continue
-			}
-			from, err := decodeAddrs(state.From)
+			from, err := duplicatesOf(tx, peer.ID(id))
 			if err != nil {
 				return err
+			} else if from != nil {
+				duplicates = append(duplicates, peer.AddrInfo{ID: peer.ID(id), Addrs: from})
 			}
-			duplicates = append(duplicates, peer.AddrInfo{ID: peer.ID(id), Addrs: from})
 		}
 		return nil
 	})
 	return duplicates, err
+}
+
+func duplicatesOf(tx store.Tx, id peer.ID) ([]ma.Multiaddr, error) {
+	var state pb.DuplicateState
+	if tx.Get(duplicatesBucket, string(id), &state); time.Since(time.UnixMilli(state.Seen)) > runAbsence {
+		return nil, nil
+	}
+	return decodeAddrs(state.From)
 }

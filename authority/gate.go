@@ -93,7 +93,7 @@ func (g *gate) open(ctx context.Context, s network.Stream, pace *limit.Rates[pee
 func (call *incoming) wait(ctx context.Context, request proto.Message) (done func(), err error) {
 	g, done := call.gate, func() {}
 	shown, _ := request.(*pb.Request)
-	switch invitation := invitationID(shown.GetJoin().GetSecret()); {
+	switch invitation := invitationKey(shown.GetJoin().GetSecret()); {
 	case call.member && !mayWrite(request):
 		return done, nil
 	case call.member, shown.GetCheckIn() != nil && g.forgot(ctx, call.caller, shown.GetCheckIn().GetContact()):

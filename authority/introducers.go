@@ -17,7 +17,7 @@ const CheckInInterval = 10 * time.Minute
 // can raise its chance of being drawn.
 func contactKey(c *cert.Certificate) string { return string(c.Vector) + string(c.Peer) }
 
-// checkIn renews the caller and notes where it listens.
+// checkIn renews the caller, and notes what it runs and where it listens.
 func (a *Authority) checkIn(tx store.Tx, c caller, request *pb.CheckIn) (*member, error) {
 	contact, err := a.verifier.Contact(request.GetContact())
 	if err != nil || contact.Peer != c.id {
@@ -33,6 +33,15 @@ func (a *Authority) checkIn(tx store.Tx, c caller, request *pb.CheckIn) (*member
 	if m, err = a.renew(tx, m); err != nil {
 		return nil, err
 	}
+	policy, err := a.recallPolicy(tx, request.GetPolicy())
+	if err != nil {
+		return nil, err
+	}
+	presence := &pb.Presence{Seen: time.Now().UnixMilli(), Version: c.version, Fenced: request.GetFenced()}
+	if policy != nil {
+		presence.Policy = policy.Number
+	}
+	tx.Put(presencesBucket, string(c.id), presence)
 	if contact.Addresses != nil && !m.Client {
 		contact.Certificate = m.Certificate
 		tx.Put(contactsBucket, contactKey(m.Certificate), &pb.ContactState{Contact: contact.Bytes(), Seen: time.Now().UnixMilli()})

@@ -1,33 +1,31 @@
 package authority
 
 import (
-	"cmp"
-	"crypto/rand"
+	"bytes"
 	"crypto/sha256"
 	"encoding/base32"
 	"encoding/binary"
-	"errors"
+	"encoding/hex"
 	"fmt"
 	"hash/crc32"
-	"math"
+	"iter"
+	"slices"
 	"strings"
 	"time"
-	"unicode"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 	"google.golang.org/protobuf/proto"
 
-	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/authority/internal/pb"
-	"github.com/skipstone-net/skipstone/authority/internal/store"
 	"github.com/skipstone-net/skipstone/internal/base/paste"
 )
 
 const (
-	invitationPrefix  = "skip1" // the digit is the format's version
-	secretSize        = 16
-	maxInvitationSize = 16 << 10
-	defaultValidity   = 7 * 24 * time.Hour
+	invitationPrefix = "skip1" // the digit is the format's version
+	secretSize       = 16
+	idSize           = 6
+	maxTextSize      = 1 << 20
+	maxNamed         = 8 // in the error for a text with several
 )
 
 // Base 32 has one letter case and no character that a shell or a chat treats
@@ -42,73 +40,23 @@ type Invitation struct {
 	secret    *[secretSize]byte
 }
 
-// Terms are the conditions of an invitation.
-type Terms struct {
-	// Uses is how many peers may join with it. Zero means one.
-	Uses int
-	// Validity is how long it can be used. Zero means 7 days.
-	Validity time.Duration
-	// Key is the member's key. It is required in a network of named keys, and
-	// refused in any other.
-	Key cert.Key
-	// Client admits peers that use the network and hold no place in it.
-	Client bool
-	// Public makes an invitation that anyone may use, to ask the members of a network
-	// with open admission for their vote. It has no limit of uses.
-	Public bool
-}
+// An InvitationID names an invitation, and gives nothing of its secret away.
+type InvitationID string
 
-// Invite returns a new invitation. The authority keeps only a hash of it.
-func (a *Authority) Invite(t Terms) (Invitation, error) {
-	t.Uses, t.Validity = cmp.Or(t.Uses, 1), cmp.Or(t.Validity, defaultValidity)
-	if err := t.check(a.charter.Params); err != nil {
-		return Invitation{}, err
-	}
-	inv := Invitation{
-		authority: peer.AddrInfo{ID: a.charter.Network},
-		expires:   time.Now().Add(t.Validity).Truncate(time.Millisecond),
-		secret:    new([secretSize]byte),
-	}
-	rand.Read(inv.secret[:])
-	err := a.store.Update(func(tx store.Tx) error {
-		if t.Key != "" && a.keyTaken(tx, t.Key, "") {
-			return fmt.Errorf("the key %q belongs to a member, or did until too lately: choose another", string(t.Key))
-		}
-		tx.Put(invitationsBucket, invitationID(inv.secret[:]), &pb.InvitationState{
-			UsesLeft: uint32(t.Uses), Expires: inv.expires.UnixMilli(), Key: []byte(t.Key), Client: t.Client, Public: t.Public,
-		})
-		s, err := readSettings(tx)
-		if err == nil {
-			inv.authority.Addrs, err = s.dialAddrs()
-		}
-		return err
-	})
-	return inv, err
-}
-
-func (t Terms) check(p cert.Params) error {
-	switch {
-	case t.Uses < 0 || t.Uses > math.MaxInt32 || t.Validity < 0:
-		return errors.New("an invitation needs a positive number of uses and a positive validity")
-	case t.Public && (!p.OpenAdmission || t.Client):
-		return errors.New("a public invitation is for members of a network that was founded with open admission")
-	case t.Key != "" && t.Client:
-		return errors.New("a client holds no key: leave the key out")
-	case t.Key != "" && !p.NamedKeys:
-		return errors.New("this network assigns its keys: leave the key out, or found a network of named keys")
-	case t.Key == "" && p.NamedKeys && !t.Client:
-		return errors.New("this network has named keys: give the member's key, such as sensor/osaka/17")
-	case t.Key != "" && t.Uses > 1:
-		return errors.New("a key is for one member: make one invitation for each")
-	case len(t.Key) > cert.MaxKeySize:
-		return fmt.Errorf("the key has %d bytes, and may have %d", len(t.Key), cert.MaxKeySize)
-	}
-	return nil
-}
-
-func invitationID(secret []byte) string {
+// invitationKey is what the authority keeps in place of a secret.
+func invitationKey(secret []byte) string {
 	sum := sha256.Sum256(secret)
 	return string(sum[:])
+}
+
+func idOf(key string) InvitationID { return InvitationID(hex.EncodeToString([]byte(key[:idSize]))) }
+
+// ID returns the name under which the authority lists the invitation.
+func (inv Invitation) ID() InvitationID {
+	if inv.secret == nil {
+		return ""
+	}
+	return idOf(invitationKey(inv.secret[:]))
 }
 
 // Network returns the network that the invitation is for.
@@ -128,39 +76,93 @@ func (inv Invitation) Encode() string {
 	return invitationPrefix + invitationEncoding.EncodeToString(binary.BigEndian.AppendUint32(raw, crc32.ChecksumIEEE(raw)))
 }
 
-// ParseInvitation reads what [Invitation.Encode] returned, in any letter case,
-// and with any spaces, line breaks, quotes, mail quoting or byte-order mark that
+// ParseInvitation finds what [Invitation.Encode] returned in a text, such as an e-mail: in any
+// letter case, and with any spaces, line breaks, quotes, mail quoting or byte-order mark that
 // it has picked up on its way. Errors wrap [ErrInvitation] and never quote the text.
 func ParseInvitation(text string) (Invitation, error) {
 	damaged := func(why string) (Invitation, error) {
 		return Invitation{}, fmt.Errorf("%w: %s; copy all of it again, or ask the network's operator for a new one", ErrInvitation, why)
 	}
-	if len(text) > maxInvitationSize {
+	if len(text) > maxTextSize {
 		return damaged("it is far too long")
 	}
-	body, ok := strings.CutPrefix(strings.Map(func(r rune) rune {
-		if unicode.IsLetter(r) || unicode.IsDigit(r) {
-			return unicode.ToLower(r)
+	var found []Invitation
+	var names []string
+	why := "there is nothing that begins with " + invitationPrefix
+	for raw := range candidates(paste.Text([]byte(text))) {
+		inv, ok := decodeInvitation(raw)
+		switch {
+		case raw == nil:
+			why = "its checksum is wrong, so some of it is missing or mistyped"
+		case !ok:
+			why = "its contents are malformed"
+		case len(found) < maxNamed && !slices.ContainsFunc(found, func(other Invitation) bool { return *other.secret == *inv.secret }):
+			found, names = append(found, inv), append(names, fmt.Sprintf("%s (to network %s)", inv.ID(), inv.Network()))
 		}
-		return -1
-	}, paste.Text([]byte(text))), invitationPrefix)
-	if !ok {
-		return damaged("it does not begin with " + invitationPrefix)
 	}
-	raw, err := invitationEncoding.DecodeString(body)
-	end := len(raw) - crc32.Size
-	// Decoding ignores spare bits and a spare letter, so encode again to compare.
-	if err != nil || end < 0 || invitationEncoding.EncodeToString(raw) != body || binary.BigEndian.Uint32(raw[end:]) != crc32.ChecksumIEEE(raw[:end]) {
-		return damaged("its checksum is wrong, so some of it is missing or mistyped")
+	switch len(found) {
+	case 0:
+		return damaged(why)
+	case 1:
+		return found[0], nil
 	}
+	return Invitation{}, fmt.Errorf("%w: the text holds several, with the IDs %s, in that order; give only one", ErrInvitation, strings.Join(names, ", "))
+}
+
+// candidates yields, for each prefix in a text, the bytes behind it up to a checksum that
+// is right and ends a word, or nil.
+func candidates(text string) iter.Seq[[]byte] {
+	var letters []byte
+	var endsWord []bool
+	for _, r := range strings.ToLower(text) {
+		if 'a' <= r && r <= 'z' || '0' <= r && r <= '9' {
+			letters, endsWord = append(letters, byte(r)), append(endsWord, false)
+		} else if len(letters) > 0 {
+			endsWord[len(letters)-1] = true
+		}
+	}
+	return func(yield func([]byte) bool) {
+		for rest, found := letters, true; ; {
+			if _, rest, found = bytes.Cut(rest, []byte(invitationPrefix)); !found {
+				return
+			}
+			start := len(letters) - len(rest)
+			if !yield(upToChecksum(rest, func(n int) bool { return n == len(rest) || endsWord[start+n-1] })) {
+				return
+			}
+		}
+	}
+}
+
+func upToChecksum(letters []byte, mayEnd func(count int) bool) []byte {
+	// The next prefix has such a digit, so no letter is decoded twice.
+	if i := bytes.IndexAny(letters, "0189"); i >= 0 {
+		letters = letters[:i]
+	}
+	const group = 8 // letters that make whole bytes
+	raw, _ := invitationEncoding.AppendDecode(nil, slices.Concat(letters, bytes.Repeat([]byte("a"), group-len(letters)%group)))
+	for end, sum := 1, uint32(0); end+crc32.Size <= len(raw); end++ {
+		if sum = crc32.Update(sum, crc32.IEEETable, raw[end-1:end]); sum != binary.BigEndian.Uint32(raw[end:]) {
+			continue
+		}
+		// Decoding ignores spare bits, so encode again to compare.
+		if again := invitationEncoding.AppendEncode(nil, raw[:end+crc32.Size]); bytes.HasPrefix(letters, again) && mayEnd(len(again)) {
+			return raw[:end]
+		}
+		return nil // or a text could be made to have a checksum at every fifth byte
+	}
+	return nil
+}
+
+func decodeInvitation(raw []byte) (inv Invitation, ok bool) {
 	var msg pb.Invitation
-	if err := proto.Unmarshal(raw[:end], &msg); err != nil {
-		return damaged("its contents are malformed")
+	if proto.Unmarshal(raw, &msg) != nil {
+		return inv, false
 	}
 	network, err1 := peer.IDFromBytes(msg.Network)
 	addrs, err2 := decodeAddrs(msg.Addrs)
 	if err1 != nil || err2 != nil || len(msg.Secret) != secretSize {
-		return damaged("its contents are malformed")
+		return inv, false
 	}
-	return Invitation{peer.AddrInfo{ID: network, Addrs: addrs}, time.UnixMilli(msg.Expires), (*[secretSize]byte)(msg.Secret)}, nil
+	return Invitation{peer.AddrInfo{ID: network, Addrs: addrs}, time.UnixMilli(msg.Expires), (*[secretSize]byte)(msg.Secret)}, true
 }

@@ -1,8 +1,6 @@
 package authority
 
 import (
-	"cmp"
-	"slices"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/crypto"
@@ -57,20 +55,14 @@ func (a *Authority) activeMember(tx store.Tx, id peer.ID) (*member, error) {
 // Members returns the latest certificate of everyone who has joined and not
 // left, in key order. Clients, which have no key, come first.
 func (a *Authority) Members() (certs []*cert.Certificate, err error) {
-	err = a.store.View(func(tx store.Tx) error {
-		for id := range tx.Around(membersBucket, "") {
-			m, err := a.member(tx, peer.ID(id))
-			if err != nil {
-				return err
-			}
-			if m.active() {
-				certs = append(certs, m.Certificate)
-			}
-		}
-		return nil
-	})
-	slices.SortStableFunc(certs, func(a, b *cert.Certificate) int { return cmp.Compare(a.Key, b.Key) })
-	return certs, err
+	census, err := a.Census()
+	if err != nil {
+		return nil, err
+	}
+	for _, m := range census.Members {
+		certs = append(certs, m.Certificate)
+	}
+	return certs, nil
 }
 
 // join admits the caller. For a member it changes nothing and uses nothing up,
@@ -79,7 +71,7 @@ func (a *Authority) Members() (certs []*cert.Certificate, err error) {
 // neither a member nor an error.
 func (a *Authority) join(tx store.Tx, c caller, secret []byte) (*member, error) {
 	var inv pb.InvitationState
-	if !tx.Get(invitationsBucket, invitationID(secret), &inv) {
+	if !tx.Get(invitationsBucket, invitationKey(secret), &inv) {
 		return nil, refusal(pb.Refusal_UNKNOWN_INVITATION)
 	}
 	m, err := a.member(tx, c.id)
@@ -90,6 +82,8 @@ func (a *Authority) join(tx store.Tx, c caller, secret []byte) (*member, error) 
 		return nil, refusal(pb.Refusal_REVOKED)
 	case m.active() && (!m.Client || inv.Client):
 		return a.renew(tx, m)
+	case inv.Cancelled:
+		return nil, refusal(pb.Refusal_CANCELLED)
 	case !time.Now().Before(time.UnixMilli(inv.Expires)):
 		return nil, refusal(pb.Refusal_EXPIRED)
 	case inv.Public:
@@ -98,7 +92,7 @@ func (a *Authority) join(tx store.Tx, c caller, secret []byte) (*member, error) 
 		return nil, refusal(pb.Refusal_USED_UP)
 	}
 	inv.UsesLeft--
-	tx.Put(invitationsBucket, invitationID(secret), &inv)
+	tx.Put(invitationsBucket, invitationKey(secret), &inv)
 
 	key := cert.Key(inv.Key)
 	switch {
@@ -110,6 +104,7 @@ func (a *Authority) join(tx store.Tx, c caller, secret []byte) (*member, error) 
 	default:
 		key = a.slotFor(tx, m)
 	}
+	enrol(tx, c, secret)
 	return a.admit(tx, c, key)
 }
 
@@ -184,12 +179,15 @@ func (a *Authority) save(tx store.Tx, old, m *member) {
 }
 
 // dismiss ends a membership, if there is one, and takes it off every list.
-func (a *Authority) dismiss(tx store.Tx, old *member, revoked bool) {
+func (a *Authority) dismiss(tx store.Tx, old *member, why EventKind) {
 	if old == nil {
 		return
 	}
 	m := &member{old.Certificate, proto.CloneOf(old.state)}
-	m.state.Left, m.state.Revoked = true, revoked || old.state.Revoked
+	m.state.Left, m.state.Revoked = true, why == Revoked || old.state.Revoked
+	if old.active() || m.state.Revoked != old.state.Revoked {
+		noteMember(tx, why, m.Peer)
+	}
 	if old.active() {
 		m.state.Ended = max(time.Now().UnixMilli(), old.Issued.UnixMilli())
 	}
@@ -212,8 +210,10 @@ type caller struct {
 	key  crypto.PubKey
 	addr ma.Multiaddr
 	conn network.Conn
+	// version is that of its program, by its own word, or empty.
+	version string
 }
 
 func callerOf(s network.Stream) caller {
-	return caller{s.Conn().RemotePeer(), s.Conn().RemotePublicKey(), s.Conn().RemoteMultiaddr(), s.Conn()}
+	return caller{id: s.Conn().RemotePeer(), key: s.Conn().RemotePublicKey(), addr: s.Conn().RemoteMultiaddr(), conn: s.Conn()}
 }

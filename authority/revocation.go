@@ -32,9 +32,41 @@ func (a *Authority) Revoke(id peer.ID) error {
 		} else if m == nil && !a.recovering(tx) { // or else it may have joined after the backup
 			return fmt.Errorf("%w: %s has never joined; see `skipstone authority members`", ErrNotMember, id)
 		}
-		a.dismiss(tx, m, true)
+		if a.dismiss(tx, m, Revoked); m == nil {
+			noteMember(tx, Revoked, id)
+		}
 		return a.relist(tx, id)
 	})
+}
+
+// RevokeAll revokes the members and clients whose profile matches, and returns them. In the
+// same transaction it cancels the invitations that match, or their holders could come
+// straight back under new identities.
+func (a *Authority) RevokeAll(match func(Profile) bool) (revoked []peer.ID, err error) {
+	err = a.store.Update(func(tx store.Tx) error {
+		cancelAll(tx, match)
+		revoked = nil
+		for _, id := range slices.Collect(tx.Around(profilesBucket, "")) {
+			if !match(profileOf(storedProfile(tx, peer.ID(id)))) {
+				continue
+			}
+			m, err := a.member(tx, peer.ID(id))
+			if err != nil {
+				return err
+			} else if m.active() {
+				a.dismiss(tx, m, Revoked)
+				revoked = append(revoked, m.Peer)
+			}
+		}
+		if len(revoked) == 0 {
+			return nil
+		}
+		return a.relist(tx, revoked...)
+	})
+	if err != nil {
+		return nil, err
+	}
+	return revoked, nil
 }
 
 // revocations returns nil if there have been none.

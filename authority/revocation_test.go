@@ -26,7 +26,7 @@ func TestRevokingGoesOnWhenTheReleasedListIsFull(t *testing.T) {
 			if ids = append(ids, id); err != nil {
 				return err
 			} else if i > 0 {
-				a.dismiss(tx, m, true)
+				a.dismiss(tx, m, Revoked)
 			}
 		}
 		return a.relist(tx, ids[1:]...)

@@ -13,12 +13,10 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/protocol"
 	"google.golang.org/protobuf/proto"
-	"google.golang.org/protobuf/types/known/emptypb"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/authority/internal/pb"
 	"github.com/skipstone-net/skipstone/authority/internal/store"
-	"github.com/skipstone-net/skipstone/internal/base/clock"
 	"github.com/skipstone-net/skipstone/internal/base/frame"
 	"github.com/skipstone-net/skipstone/internal/base/limit"
 	"github.com/skipstone-net/skipstone/internal/base/metrics"
@@ -27,7 +25,7 @@ import (
 )
 
 const (
-	protocolID  protocol.ID = "/skipstone/authority/1.0.0"
+	protocolID  protocol.ID = wire.AuthorityProtocol
 	maxRequest              = 256 << 10
 	maxResponse             = 1 << 20
 	maxStanding             = 1024
@@ -38,9 +36,6 @@ const (
 	callsPerSecond = 20
 	callBurst      = 100
 	callsPerPeer   = 32 // at once
-
-	// adminPoll is how soon the server acts on a revocation by another process.
-	adminPoll = 2 * time.Second
 )
 
 // A refusal is an answer to the caller, and no fault of the server's.
@@ -75,6 +70,10 @@ func (a *Authority) Serve(h host.Host) (io.Closer, error) {
 		return nil, err
 	}
 	s.ctx, s.cancel = context.WithCancel(context.Background())
+	for _, kind := range []string{"join", "check-in"} { // so that alerts see their first rise
+		metrics.AuthorityRequests.WithLabelValues(kind, pb.Refusal_NONE.String())
+		metrics.AuthorityRequests.WithLabelValues(kind, pb.Refusal_FAILED.String())
+	}
 	s.clerk = newClerk(s)
 	s.work.Go(func() { s.gate.keep(s.ctx) })
 	s.listen(wire.RosterProtocol, func(ctx context.Context, call *incoming) error {
@@ -89,7 +88,7 @@ func (a *Authority) Serve(h host.Host) (io.Closer, error) {
 	handle(s, wire.NeighbourhoodProtocol, s.ring.respond)
 	handle(s, admission.RegistrationProtocol, s.confirm)
 	s.work.Go(s.ring.keepReissuing)
-	s.work.Go(s.spreadRevocations)
+	s.work.Go(s.spreadNews)
 	return s, nil
 }
 
@@ -151,6 +150,7 @@ func (s *server) listen(id protocol.ID, serve func(context.Context, *incoming) e
 // respond returns only once all that the response says is durable.
 func (s *server) respond(ctx context.Context, c caller, request *pb.Request) *pb.Response {
 	response, kind := new(pb.Response), "unknown"
+	c.version = tidyVersion(request.Version)
 	grant := func(change func(store.Tx) (*member, error)) error {
 		return s.store.Update(func(tx store.Tx) error {
 			m, err := change(tx)
@@ -175,7 +175,7 @@ func (s *server) respond(ctx context.Context, c caller, request *pb.Request) *pb
 			break
 		}
 		if kind = "apply"; body.Join.GetStood() {
-			response.Grant, err = s.conclude(ctx, c)
+			response.Grant, err = s.conclude(ctx, c, body.Join.GetSecret())
 		} else {
 			response.Grant, err = s.apply(c)
 		}
@@ -196,7 +196,7 @@ func (s *server) respond(ctx context.Context, c caller, request *pb.Request) *pb
 			if err != nil || !m.active() {
 				return "", err
 			}
-			s.dismiss(tx, m, false)
+			s.dismiss(tx, m, Left)
 			s.clerk.review() // which reads the store after this commits
 			return m.Key, nil
 		})
@@ -208,6 +208,9 @@ func (s *server) respond(ctx context.Context, c caller, request *pb.Request) *pb
 	}
 	if r, ok := errors.AsType[refusal](err); ok {
 		log.Infow("refused", "peer", c.id, "reason", r)
+		if pb.Refusal(r) == pb.Refusal_CANCELLED && c.version == "" {
+			r = refusal(pb.Refusal_UNKNOWN_INVITATION)
+		}
 		response = &pb.Response{Refusal: pb.Refusal(r)}
 	} else if err != nil {
 		log.Errorw("cannot serve a request", "peer", c.id, "err", err)
@@ -223,61 +226,12 @@ func (a *Authority) grant(tx store.Tx, crt *cert.Certificate) (*pb.Grant, error)
 	s, err1 := readSettings(tx)
 	addrs, err2 := s.dialAddrs()
 	revoked, err3 := a.revocations(tx)
-	g := &pb.Grant{Charter: a.charter.Bytes(), AuthorityAddrs: encodeAddrs(addrs), Introducers: a.introducers(tx, crt), Revocations: revoked.Bytes()}
+	g := &pb.Grant{
+		Charter: a.charter.Bytes(), AuthorityAddrs: encodeAddrs(addrs), Introducers: a.introducers(tx, crt),
+		Revocations: revoked.Bytes(), Policy: signedPolicy(tx),
+	}
 	if crt != nil {
 		g.Certificate = crt.Bytes()
 	}
 	return g, errors.Join(err1, err2, err3)
-}
-
-// spreadRevocations has some members check in whenever the list is new, until one
-// is told. They pass it on from there.
-func (s *server) spreadRevocations() {
-	var spread *cert.Revocations
-	for ok := true; ok; ok = clock.Sleep(s.ctx, adminPoll) {
-		var list *cert.Revocations
-		var contacts [][]byte
-		err := s.store.View(func(tx store.Tx) (err error) {
-			if list, err = s.revocations(tx); !list.Newer(spread) {
-				return err
-			}
-			contacts = s.introducers(tx, nil)
-			s.clerk.review()
-			for _, id := range list.Peers {
-				if m, _ := s.member(tx, id); m != nil && !spread.Has(id) {
-					s.ring.touch(tx, m.Key)
-				}
-			}
-			return nil
-		})
-		if err != nil {
-			log.Errorw("cannot read the revocations", "err", err)
-		} else if list.Newer(spread) && s.notify(contacts, wire.NoticeProtocol) {
-			spread = list
-		}
-	}
-}
-
-// notify reports whether it has reached any of the members, or there are none.
-func (s *server) notify(contacts [][]byte, notice protocol.ID) bool {
-	reached := make(chan bool)
-	for _, raw := range contacts {
-		go func() {
-			contact, err := s.verifier.Contact(raw)
-			reached <- err == nil && s.ping(s.ctx, contact.AddrInfo(), notice)
-		}()
-	}
-	some := len(contacts) == 0
-	for range contacts {
-		some = <-reached || some
-	}
-	return some
-}
-
-// ping gives a member a notice, and reports whether it has heard.
-func (s *server) ping(ctx context.Context, to peer.AddrInfo, notice protocol.ID) bool {
-	ctx, cancel := context.WithTimeout(ctx, probeTimeout)
-	defer cancel()
-	stream, err := frame.Open(ctx, s.host, to, notice)
-	return err == nil && frame.Call(ctx, stream, &emptypb.Empty{}, &emptypb.Empty{}, maxRequest) == nil
 }

@@ -89,7 +89,7 @@ func (a *Authority) assign(tx store.Tx, key cert.Key, id peer.ID) error {
 	if previous != "" {
 		m, err := a.member(tx, previous)
 		if m != nil && m.Key == key {
-			a.dismiss(tx, m, false)
+			a.dismiss(tx, m, Lapsed)
 		}
 		return err
 	}

@@ -64,10 +64,12 @@ type Node struct {
 	work     sync.WaitGroup
 	joined   chan struct{} // closed when the first join has ended, well or not
 	checkNow chan struct{}
-	// rosterChanged wakes keepRosterSaved.
-	rosterChanged chan struct{}
-	queries       limit.Quota
-	saving        sync.Mutex // of the credential file; taken before mu
+	caughtUp chan struct{} // closed when the news from before the start is in, or cannot be had
+	// These wake keepRosterSaved and followPolicy.
+	rosterChanged, policyChanged chan struct{}
+	queries                      limit.Quota
+	saving                       sync.Mutex   // of the credential file; taken before mu
+	savedPolicy                  *cert.Policy // guarded by saving
 
 	mu            sync.Mutex
 	standing      standing
@@ -81,7 +83,7 @@ type Option func(*Node)
 // WithCredentialFile has the node save its credential at path whenever it is
 // renewed or the neighbours change, so that it can start again from
 // [authority.LoadCredential] with the authority down. [Node.Leave] removes the file.
-// The node keeps roster.json beside it and, in an open network, admission.json.
+// The node keeps roster.json and policy.json beside it and, in an open network, admission.json.
 func WithCredentialFile(path string) Option { return func(n *Node) { n.credentialFile = path } }
 
 // WithoutDetours has the node make one attempt at each request, as in the paper. It
@@ -101,21 +103,26 @@ func New(h host.Host, credential *authority.Credential, opts ...Option) (*Node, 
 	n := &Node{
 		joined:        make(chan struct{}),
 		checkNow:      make(chan struct{}, 1),
+		caughtUp:      make(chan struct{}),
 		rosterChanged: make(chan struct{}, 1),
+		policyChanged: make(chan struct{}, 1),
 		queries:       limit.Quota{PerPeer: queriesPerOrigin, Total: maxQueries, Crowded: queriesWhenCrowded},
-		standing:      standing{credential: *credential},
 		handlers:      map[string]QueryHandler{},
 		subscriptions: map[string][]*Subscription{},
 	}
 	for _, opt := range opts {
 		opt(n)
 	}
+	var err error
+	if n.standing.credential, err = n.withSavedPolicy(*credential); err != nil {
+		return nil, err
+	}
 	// Subscribed first, so that no change falls between the two.
 	readdressed, err := h.EventBus().Subscribe(new(event.EvtLocalAddressesUpdated))
 	if err != nil {
 		return nil, err
 	}
-	book, err := overlay.NewBook(h, (*overlay.Credential)(credential), n.announced...)
+	book, err := overlay.NewBook(h, (*overlay.Credential)(&n.standing.credential), n.announced...)
 	if err != nil {
 		return nil, errors.Join(err, readdressed.Close())
 	}
@@ -124,7 +131,8 @@ func New(h host.Host, credential *authority.Credential, opts ...Option) (*Node, 
 
 	n.mu.Lock() // a delivery must not find n.driver unset
 	n.driver = overlay.NewDriver(book, overlay.Hooks{
-		Deliver: n.deliver, NoDetours: n.noDetours, OutOfStep: n.checkInSoon, RosterChanged: func() { clock.Nudge(n.rosterChanged) },
+		Deliver: n.deliver, NoDetours: n.noDetours, OutOfStep: n.checkInSoon,
+		RosterChanged: func() { clock.Nudge(n.rosterChanged) }, PolicyChanged: func() { clock.Nudge(n.policyChanged) },
 	})
 	n.mu.Unlock()
 	if n.credentialFile != "" {
@@ -132,6 +140,8 @@ func New(h host.Host, credential *authority.Credential, opts ...Option) (*Node, 
 		saved := n.driver.Roster()
 		n.work.Go(func() { n.keepRosterSaved(saved) })
 	}
+	n.postSentry()
+	n.work.Go(n.followPolicy)
 	h.SetStreamHandler(wire.NoticeProtocol, n.serveNotice)
 	if err := n.startVoting(); err != nil {
 		return nil, errors.Join(err, readdressed.Close(), n.Close())
@@ -169,6 +179,9 @@ func (n *Node) Contact(member *cert.Certificate) cert.Contact { return n.driver.
 // OpenContact verifies what [cert.Contact.Bytes] returned, except for its
 // expiry, and notes its addresses for [Node.Contact] and [Node.NewStream].
 func (n *Node) OpenContact(raw []byte) (cert.Contact, error) { return n.driver.Open(raw) }
+
+// Private reports whether the network is private now. See [Fence].
+func (n *Node) Private() bool { return n.driver.Policy().Private() }
 
 // Report adds a conflict that another layer has found to the node's [Status].
 func (n *Node) Report(c core.Conflict) { n.driver.Report(c) }

@@ -37,6 +37,7 @@ type standing struct {
 	checkedIn  time.Time
 	checkInErr error
 	left       bool
+	refused    bool // as no member, the last time that the authority answered
 }
 
 // Credential returns what the node would start again from.
@@ -44,7 +45,7 @@ func (n *Node) Credential() *authority.Credential {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	credential := n.standing.credential
-	credential.Revocations = n.driver.Revocations()
+	credential.Revocations, credential.Policy = n.driver.Revocations(), n.driver.Policy()
 	if offset := n.driver.ClockOffset(); (offset - credential.ClockOffset).Abs() > time.Second { // the machine's clock has been set
 		credential.ClockOffset = offset
 	}
@@ -62,6 +63,7 @@ func (n *Node) Rejoined(c *authority.Credential) error {
 	}
 	n.standing.credential.AuthorityAddrs = c.AuthorityAddrs
 	n.mu.Unlock()
+	n.driver.Obey(c.Policy)
 	n.checkInSoon() // which brings the rest
 	return n.save()
 }
@@ -90,12 +92,15 @@ func (n *Node) serveNotice(s network.Stream) {
 }
 
 func (n *Node) keepCheckingIn(attempted func()) {
-	for retry := minRetry; ; {
+	for retry, first := minRetry, true; ; first = false {
 		err := n.checkIn()
 		if attempted(); err != nil {
 			n.followNeighbours()
 		} else if err := n.driver.FetchRoster(n.ctx, n.Charter().Network); err != nil {
 			log.Debugw("cannot fetch the roster", "err", err)
+		}
+		if first {
+			n.catchUp(err == nil)
 		}
 		wait := min(authority.CheckInInterval-rand.N(authority.CheckInInterval/4), n.Self().HalfLife().Sub(n.Now()))
 		if table, _ := n.Table(); err != nil || len(table.Neighbours()) == 0 || n.Credential().Duplicate != nil {
@@ -121,6 +126,7 @@ func (n *Node) checkIn() error {
 	fresh, err := old.CheckIn(n.ctx, n.Host(), n.Self().Addresses)
 	n.mu.Lock()
 	first := n.standing.checkedIn.IsZero()
+	n.standing.refused = errors.Is(err, authority.ErrNotMember) || n.standing.refused && err != nil
 	if n.standing.checkInErr = err; err == nil {
 		n.standing.checkedIn = time.Now()
 		contacts := n.standing.credential.Contacts
@@ -146,7 +152,7 @@ func (n *Node) checkIn() error {
 		n.driver.Restart((*overlay.Credential)(fresh))
 		return nil
 	}
-	news := fresh.Certificate.Issued.After(old.Certificate.Issued) || fresh.Revocations.Newer(n.driver.Revocations())
+	news := fresh.Certificate.Issued.After(old.Certificate.Issued) || fresh.Revocations.Newer(n.driver.Revocations()) || fresh.Policy.Newer(n.driver.Policy())
 	if n.driver.Adopt((*overlay.Credential)(fresh)); news {
 		n.driver.Refresh()
 	}
@@ -240,9 +246,9 @@ func (n *Node) save() error {
 	left := n.standing.left
 	n.mu.Unlock()
 	if n.credentialFile == "" || left {
-		return nil
+		return n.savePolicy()
 	}
-	return n.Credential().Save(n.credentialFile)
+	return errors.Join(n.savePolicy(), n.Credential().Save(n.credentialFile))
 }
 
 func (n *Node) saveOrLog() {

@@ -25,6 +25,7 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/internal/base/paste"
 	"github.com/skipstone-net/skipstone/internal/base/version"
 )
 
@@ -33,6 +34,7 @@ type joinOutput struct {
 	Peer    peer.ID
 	Key     cert.Key
 	Client  bool
+	Private bool
 	// Running says that a running daemon has taken the membership over.
 	Running bool
 	// Warnings say what in the config keeps the daemon from the network.
@@ -43,27 +45,24 @@ var joinCommand = shownAs(cmds.Command{
 	Helptext: cmds.HelpText{
 		Tagline: "Join a network with an invitation.",
 		ShortDescription: `
-Asks the network's authority for a certificate, and keeps it in the repo. Give
-'-' to read the invitation from standard input, which keeps it out of your
-shell's history. Joining again is harmless, and gives the same key; a client
-with a member's invitation becomes a member. A running daemon follows at once.
+Asks the network's authority for a certificate, and keeps it in the repo. Give the
+invitation, a text that has it, such as an e-mail, or the name of a file that
+does. A file, or '-' for standard input, keeps it out of your shell's history.
+Joining again is harmless, and gives the same key; a client with a member's
+invitation becomes a member. A running daemon follows at once.
 `,
 	},
 	// Variadic, for an invitation that was pasted with spaces in it.
-	Arguments: []cmds.Argument{cmds.StringArg("invitation", true, true, "The invitation, or - for standard input.")},
+	Arguments: []cmds.Argument{cmds.StringArg("invitation", true, true, "The invitation, a file that holds it, or - for standard input.")},
 	NoRemote:  true,
 	Run: func(req *cmds.Request, res cmds.ResponseEmitter, env cmds.Environment) error {
 		repo, err := cmdenv.GetConfigRoot(env)
 		if err != nil {
 			return err
 		}
-		text := strings.Join(req.Arguments, " ")
-		if text == "-" {
-			raw, err := io.ReadAll(io.LimitReader(os.Stdin, 1<<20))
-			if err != nil {
-				return err
-			}
-			text = string(raw)
+		text, err := paste.Argument(strings.Join(req.Arguments, " "), os.Stdin)
+		if err != nil {
+			return err
 		}
 		out, err := join(req.Context, repo, text)
 		if err != nil {
@@ -79,6 +78,9 @@ with a member's invitation becomes a member. A running daemon follows at once.
 	next := "Now start, or restart, `ipfs daemon`."
 	if out.Running {
 		next = "The running daemon has taken this over, and needs no restart."
+	}
+	if out.Private {
+		next = "It is private: this node will serve and ask only its members and clients.\n" + next
 	}
 	fmt.Fprintf(w, "Joined network %s %s.\n%s\n", out.Network, role, next)
 	for _, warning := range out.Warnings {
@@ -114,7 +116,7 @@ func join(ctx context.Context, repo, text string) (*joinOutput, error) {
 		return nil, err
 	}
 	c := credential.Certificate
-	out := &joinOutput{Network: c.Network, Peer: c.Peer, Key: c.Key, Client: c.Client, Warnings: obstacles(repo, cfg, credential)}
+	out := &joinOutput{Network: c.Network, Peer: c.Peer, Key: c.Key, Client: c.Client, Private: credential.Policy.Private(), Warnings: obstacles(repo, cfg, credential)}
 	out.Running, err = handOver(ctx, repo, credential)
 	return out, err
 }

@@ -23,8 +23,10 @@ type statusOutput struct {
 	// Version is the daemon's, which may be older than the command's.
 	Version string
 
-	Network    peer.ID
-	K          int
+	Network peer.ID
+	K       int
+	// Private says that the node gives nothing to a peer without a live certificate.
+	Private    bool
 	Peer       peer.ID
 	Key        cert.Key
 	Client     bool
@@ -62,6 +64,7 @@ func status(req *cmds.Request, m *member) (*statusOutput, error) {
 		Version:     version.String(),
 		Network:     self.Network,
 		K:           m.node.Charter().K,
+		Private:     m.node.Private(),
 		Peer:        self.Peer,
 		Key:         self.Key,
 		Client:      self.Client,
@@ -87,6 +90,7 @@ func status(req *cmds.Request, m *member) (*statusOutput, error) {
 	if health.Err != nil {
 		problem("%v", health.Err)
 	}
+	out.Problems = append(out.Problems, m.leaks()...)
 	if signed := len(self.AddrInfo().Addrs); signed == 0 && !self.Client {
 		problem("this member announces no address, so that others cannot dial it: check Addresses.Swarm, and Addresses.NoAnnounce, which the `server` profile fills")
 	} else if chosen := len(announced(m.router.config)); signed < min(chosen, len(m.node.Host().Addrs())) {
@@ -150,6 +154,9 @@ func showStatus(w io.Writer, s *statusOutput) {
 		fmt.Fprintf(w, "Version:      %s\n", s.Version)
 	}
 	fmt.Fprintf(w, "Membership:   %s of network %s (k=%d)\n", role, s.Network, s.K)
+	if s.Private {
+		fmt.Fprintln(w, "Private:      serves and asks only peers with a live certificate")
+	}
 	fmt.Fprintf(w, "Certificate:  valid until %s; renews by itself\n", s.Expires.Format(time.RFC3339))
 	fmt.Fprintf(w, "Table:        neighbours: %d, levels: %d\n", s.Neighbours, s.Levels)
 	if s.Listed > 0 {

@@ -114,7 +114,7 @@ func (r *router) watchFetch(ctx context.Context) *watch {
 		}
 	}
 	grace := isolationGrace
-	if r.settings.public != nil {
+	if r.publicRouters() != nil {
 		grace = publicGrace
 	}
 	go func() {

@@ -17,6 +17,7 @@ import (
 	"github.com/skipstone-net/skipstone/byzskip"
 	"github.com/skipstone-net/skipstone/byzskip/dht"
 	"github.com/skipstone-net/skipstone/byzskip/multipath"
+	"github.com/skipstone-net/skipstone/internal/protocol/fence"
 	"github.com/skipstone-net/skipstone/plugin/internal/announce"
 	"github.com/skipstone-net/skipstone/plugin/internal/ports"
 	"github.com/skipstone-net/skipstone/plugin/internal/press"
@@ -36,6 +37,8 @@ type member struct {
 	anon      *anon.Node
 	ports     *ports.Manager
 	anonymous bool
+	// bornPrivate says that the network has been private since the daemon started.
+	bornPrivate bool
 
 	parts []io.Closer // in the order in which they started
 }
@@ -53,6 +56,9 @@ func (r *router) start(credential *authority.Credential) (m *member, err error) 
 	m.multipath = multipath.New(m.node)
 	m.parts = append(m.parts, m.node, m.multipath)
 	go m.agreed.collect(m.multipath)
+	if m.bornPrivate = m.node.Private(); m.bornPrivate && fence.Of(r.args.Host) == nil {
+		return m, errors.New("this network is private, and another plugin has replaced the resource manager that keeps strangers out: build without it")
+	}
 
 	if m.dht, err = dht.New(m.node, append(slices.Clip(r.settings.dht), dht.WithDatastore(r.args.Datastore), dht.WithValidator(r.args.Validator))...); err != nil {
 		return m, err

@@ -17,6 +17,7 @@ import (
 	"github.com/ipfs/kubo/plugin/loader"
 	"go.uber.org/fx"
 
+	"github.com/skipstone-net/skipstone/internal/protocol/fence"
 	"github.com/skipstone-net/skipstone/plugin/internal/names"
 )
 
@@ -79,7 +80,9 @@ func (p *fxPlugin) Options(info core.FXNodeInfo) ([]fx.Option, error) {
 func (*fxPlugin) Start(n *core.IpfsNode) error {
 	if r, ok := n.DHTClient.(*router); ok {
 		n.Namesys = nameSystem{names.System{NameSystem: n.Namesys, Keeper: r.names}}
-		n.ResourceManager = n.PeerHost.Network().ResourceManager()
+		if f := fence.Of(n.PeerHost); f != nil {
+			n.ResourceManager = f.ResourceManager // for `ipfs swarm resources`
+		}
 		if r.settings.anonymous && r.config.Experimental.GatewayOverLibp2p {
 			n.PeerHost = withoutHTTP{n.PeerHost}
 		}

@@ -45,8 +45,8 @@ func (r *router) FindProviders(ctx context.Context, c cid.Cid, count int, send f
 		found, others = found+1, others || provider.ID != r.args.Host.ID()
 		send(provider)
 	})
-	if !others && r.settings.public != nil && (count == 0 || found < count) {
-		err = errors.Join(err, r.settings.public.FindProviders(ctx, c, func(provider peer.AddrInfo) {
+	if public := r.publicRouters(); !others && public != nil && (count == 0 || found < count) {
+		err = errors.Join(err, public.FindProviders(ctx, c, func(provider peer.AddrInfo) {
 			if count == 0 || found < count {
 				send(provider)
 			}
@@ -117,14 +117,15 @@ func (d bitswapDiscovery) FindProvidersAsync(ctx context.Context, c cid.Cid, cou
 		patience := broadcastPatience
 		for provider := range m.reads.FindProvidersAsync(ctx, c, count) {
 			patience = providerPatience // a record may outlast its provider by two days
-			send(provider)
+			send(d.fetchable(provider))
 		}
-		if d.settings.public == nil || !d.publicSearches.TryAcquire(1) {
+		public := d.publicRouters()
+		if public == nil || !d.publicSearches.TryAcquire(1) {
 			return
 		}
 		defer d.publicSearches.Release(1)
-		if d.lacksAfter(ctx, c, patience) {
-			_ = d.settings.public.FindProviders(ctx, c, send) // it has logged the error
+		if d.lacksAfter(ctx, c, patience) && !d.private() {
+			_ = public.FindProviders(ctx, c, send) // it has logged the error
 		}
 	})
 }
@@ -159,8 +160,8 @@ func (r *router) FindPeer(ctx context.Context, id peer.ID) (peer.AddrInfo, error
 		return peer.AddrInfo{}, err
 	}
 	info, err := m.reads.FindPeer(ctx, id)
-	if err != nil && r.settings.public != nil {
-		public, publicErr := r.settings.public.FindPeer(ctx, id)
+	if routers := r.publicRouters(); err != nil && routers != nil {
+		public, publicErr := routers.FindPeer(ctx, id)
 		if publicErr == nil || errors.Is(err, routing.ErrNotFound) {
 			return public, publicErr
 		}

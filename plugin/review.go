@@ -41,9 +41,9 @@ func refuse(cfg *config.Config, chosen libp2p.RoutingOption) error {
 	return nil
 }
 
-// review returns a warning for each key that is set and falls short. Private says that
+// review returns a warning for each key that is set and falls short. Keyed says that
 // the repo has a swarm key, and pubsub that names are to go by pubsub.
-func review(cfg *config.Config, s settings, private, pubsub bool) (warnings []string) {
+func review(cfg *config.Config, s settings, keyed, pubsub bool) (warnings []string) {
 	warn := func(set bool, key, consequence string) {
 		if set {
 			warnings = append(warnings, key+" "+consequence)
@@ -75,7 +75,7 @@ func review(cfg *config.Config, s settings, private, pubsub bool) (warnings []st
 
 	bitswap := withBroadcast(cfg).Internal.Bitswap
 	warn(bitswap.ProviderSearchDelay.WithDefault(1) <= 0, "Internal.Bitswap.ProviderSearchDelay", "is not above zero, so that a fetch keeps a core busy while it waits: set it to 1ms")
-	warn(s.public != nil && private, settingsPath+".PublicRouters", "can name only providers that cannot be reached, unless those have this repo's swarm.key")
+	warn(s.public != nil && keyed, settingsPath+".PublicRouters", "can name only providers that cannot be reached, unless those have this repo's swarm.key")
 	if b := bitswap.BroadcastControl; !s.anonymous {
 		warn(b.Enable.WithDefault(true) && b.MaxPeers.WithDefault(-1) == 0, broadcastKey+".MaxPeers", "is 0, so that fetching a block that nobody announces hangs")
 		return warnings

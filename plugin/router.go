@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"net"
 	"sync"
 	"sync/atomic"
 
@@ -110,12 +111,16 @@ func (r *router) serveAPI() error {
 	if r.settings.routingAPI == nil {
 		return nil
 	}
-	l, err := manet.Listen(r.settings.routingAPI)
+	network, address, err := manet.DialArgs(r.settings.routingAPI) // unlike manet.Listen, it takes a DNS name
+	var l net.Listener
+	if err == nil {
+		l, err = net.Listen(network, address)
+	}
 	if err != nil {
 		return fmt.Errorf("%s.RoutingAPI: %w", settingsPath, err)
 	}
 	fmt.Printf("Skipstone's routing API is at http://%s/routing/v1\n", l.Addr())
-	r.api = delegated.Serve(manet.NetListener(l), r)
+	r.api = delegated.Serve(l, r)
 	return nil
 }
 

@@ -6,8 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"maps"
-	"net"
-	"net/netip"
 	"slices"
 	"strconv"
 	"strings"
@@ -18,11 +16,11 @@ import (
 	"github.com/ipfs/kubo/config"
 	"github.com/libp2p/go-libp2p/core/peer"
 	ma "github.com/multiformats/go-multiaddr"
-	manet "github.com/multiformats/go-multiaddr/net"
 
 	"github.com/skipstone-net/skipstone/anon"
 	"github.com/skipstone-net/skipstone/byzskip/dht"
 	"github.com/skipstone-net/skipstone/internal/base/limit"
+	"github.com/skipstone-net/skipstone/internal/base/paste"
 	"github.com/skipstone-net/skipstone/plugin/internal/delegated"
 )
 
@@ -78,16 +76,18 @@ var parsers = map[string]func(s *settings, value string) error{
 		return err
 	},
 	"RoutingAPI": func(s *settings, value string) (err error) {
-		if hostPort, err := netip.ParseAddrPort(value); err == nil {
-			s.routingAPI, err = manet.FromNetAddr(net.TCPAddrFromAddrPort(hostPort))
-			return err
-		} else if value == "" {
+		if value == "" {
+			return nil
+		} else if s.routingAPI, err = ma.NewMultiaddr(value); err == nil {
 			return nil
 		}
-		if s.routingAPI, err = ma.NewMultiaddr(value); err != nil {
-			return errors.New("it must be an address such as /ip4/127.0.0.1/tcp/8190")
+		e, err := paste.ParseEndpoint(value)
+		if err != nil || !e.HasPort {
+			return errors.New("it must be an address such as 127.0.0.1:8190 or /ip4/127.0.0.1/tcp/8190")
 		}
-		return nil
+		e.Host = cmp.Or(e.Host, "127.0.0.1")
+		s.routingAPI, err = e.Multiaddr()
+		return err
 	},
 	"Hops": func(s *settings, value string) error {
 		hops, err := strconv.Atoi(value)
@@ -95,7 +95,7 @@ var parsers = map[string]func(s *settings, value string) error{
 		return err
 	},
 	"RecordLifetime": func(s *settings, value string) (err error) {
-		if s.recordLifetime, err = time.ParseDuration(value); err == nil && (s.recordLifetime < time.Second || s.recordLifetime > dht.MaxLifetime) {
+		if s.recordLifetime, err = paste.Duration(value); err == nil && (s.recordLifetime < time.Second || s.recordLifetime > dht.MaxLifetime) {
 			return fmt.Errorf("it must be between 1s and %v", dht.MaxLifetime)
 		}
 		s.dht = append(s.dht, dht.WithLifetime(s.recordLifetime))

@@ -38,8 +38,9 @@ func (r *router) GetValue(ctx context.Context, key string, opts ...routing.Optio
 	if r.pubsub != nil && isName(key) {
 		_ = keep(r.pubsub.GetValue(ctx, key)) // which also subscribes
 	}
-	if name, nameErr := ipns.NameFromRoutingKey([]byte(key)); nameErr == nil && len(values) == 0 && r.settings.public != nil && ctx.Value(publishingKey{}) == nil {
-		if publicErr := keep(r.settings.public.GetName(ctx, name)); errors.Is(err, routing.ErrNotFound) {
+	public := r.publicRouters()
+	if name, nameErr := ipns.NameFromRoutingKey([]byte(key)); nameErr == nil && len(values) == 0 && public != nil && ctx.Value(publishingKey{}) == nil {
+		if publicErr := keep(public.GetName(ctx, name)); errors.Is(err, routing.ErrNotFound) {
 			err = publicErr
 		}
 	}

@@ -33,6 +33,7 @@ import (
 	"go.uber.org/fx"
 	"golang.org/x/sync/semaphore"
 
+	"github.com/skipstone-net/skipstone/byzskip"
 	"github.com/skipstone-net/skipstone/plugin/internal/announce"
 	"github.com/skipstone-net/skipstone/plugin/internal/names"
 	"github.com/skipstone-net/skipstone/plugin/internal/quiet"
@@ -176,7 +177,7 @@ func insideKubo(options []fx.Option) []fx.Option {
 func withHostOptions(next kubop2p.HostOption, resources network.ResourceManager) kubop2p.HostOption {
 	return func(id peer.ID, ps peerstore.Peerstore, options ...libp2p.Option) (host.Host, error) {
 		return next(id, ps, append(options, libp2p.UserAgent(extendAgent()), func(c *libp2p.Config) error {
-			c.ResourceManager = resources // the option of that name refuses to replace one
+			c.ResourceManager = byzskip.Fence(resources) // the option of that name refuses to replace one
 			return nil
 		})...)
 	}

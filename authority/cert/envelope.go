@@ -26,6 +26,7 @@ const (
 	charterDomain     domain = "skipstone/charter/1"
 	revocationsDomain domain = "skipstone/revocations/1"
 	certificateDomain domain = "skipstone/certificate/1"
+	policyDomain      domain = "skipstone/policy/1"
 )
 
 // document adapts a protobuf message to libp2p's signed envelopes.

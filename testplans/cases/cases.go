@@ -6,6 +6,7 @@ package cases
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"maps"
 	"slices"
@@ -14,6 +15,7 @@ import (
 	"time"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/internal/base/paste"
 	"github.com/skipstone-net/skipstone/internal/lab/adversary"
 	"github.com/skipstone-net/skipstone/internal/lab/testground"
 )
@@ -76,15 +78,17 @@ func parse(name string, instances int, given testground.Params) (s settings, err
 		case "rounds":
 			s.rounds, err = between(value, 1, 100)
 		case "faulty":
-			s.faulty, err = between(value, 0, 0.9)
+			if s.faulty, err = paste.Share(value); err == nil && s.faulty > 0.9 {
+				err = errors.New("it must be from 0 to 0.9")
+			}
 		case "success":
-			s.success, err = between(value, 0.0, 1)
+			s.success, err = paste.Share(value)
 		case "attack":
 			err = s.attack.Set(value)
 		case "detours":
 			s.detours, err = strconv.ParseBool(value)
 		case "timeout":
-			s.timeout, err = time.ParseDuration(value)
+			s.timeout, err = paste.Duration(value)
 		default:
 			return s, fmt.Errorf("unknown parameter %q: there are %s", key, strings.Join(slices.Sorted(maps.Keys(commonDefaults)), ", "))
 		}
@@ -95,12 +99,12 @@ func parse(name string, instances int, given testground.Params) (s settings, err
 	return s, nil
 }
 
-func between[T int | float64](text string, least, most T) (T, error) {
+func between(text string, least, most int) (int, error) {
 	v, err := strconv.ParseFloat(text, 64)
-	if err != nil || float64(T(v)) != v || T(v) < least || T(v) > most {
+	if err != nil || float64(int(v)) != v || int(v) < least || int(v) > most {
 		return 0, fmt.Errorf("it must be from %v to %v", least, most)
 	}
-	return T(v), nil
+	return int(v), nil
 }
 
 // Check reports what would stop a run's instances from starting.

@@ -41,6 +41,8 @@ const (
 	Refusal_ADDRESS_FULL   Refusal = 10
 	Refusal_ADDRESS_BUSY   Refusal = 11
 	Refusal_VOTED_DOWN     Refusal = 12
+	// Only for a caller that has sent a version. Others are told UNKNOWN_INVITATION.
+	Refusal_CANCELLED Refusal = 13
 )
 
 // Enum value maps for Refusal.
@@ -59,6 +61,7 @@ var (
 		10: "ADDRESS_FULL",
 		11: "ADDRESS_BUSY",
 		12: "VOTED_DOWN",
+		13: "CANCELLED",
 	}
 	Refusal_value = map[string]int32{
 		"NONE":               0,
@@ -74,6 +77,7 @@ var (
 		"ADDRESS_FULL":       10,
 		"ADDRESS_BUSY":       11,
 		"VOTED_DOWN":         12,
+		"CANCELLED":          13,
 	}
 )
 
@@ -112,7 +116,9 @@ type Request struct {
 	//	*Request_CheckIn
 	//	*Request_Leave
 	//	*Request_Standing
-	Body          isRequest_Body `protobuf_oneof:"body"`
+	Body isRequest_Body `protobuf_oneof:"body"`
+	// Of the caller's program, by its own word. The first release sends none.
+	Version       string `protobuf:"bytes,5,opt,name=version,proto3" json:"version,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -188,6 +194,13 @@ func (x *Request) GetStanding() *Standing {
 		}
 	}
 	return nil
+}
+
+func (x *Request) GetVersion() string {
+	if x != nil {
+		return x.Version
+	}
+	return ""
 }
 
 type isRequest_Body interface {
@@ -277,7 +290,10 @@ type CheckIn struct {
 	// The caller's contact, so that it can be named as an introducer.
 	Contact []byte `protobuf:"bytes,1,opt,name=contact,proto3" json:"contact,omitempty"`
 	// The newest that the caller has, in case the authority has been restored.
-	Revocations   []byte `protobuf:"bytes,2,opt,name=revocations,proto3" json:"revocations,omitempty"`
+	Revocations []byte `protobuf:"bytes,2,opt,name=revocations,proto3" json:"revocations,omitempty"`
+	Policy      []byte `protobuf:"bytes,3,opt,name=policy,proto3" json:"policy,omitempty"`
+	// The caller keeps strangers out if the policy says so.
+	Fenced        bool `protobuf:"varint,4,opt,name=fenced,proto3" json:"fenced,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -324,6 +340,20 @@ func (x *CheckIn) GetRevocations() []byte {
 		return x.Revocations
 	}
 	return nil
+}
+
+func (x *CheckIn) GetPolicy() []byte {
+	if x != nil {
+		return x.Policy
+	}
+	return nil
+}
+
+func (x *CheckIn) GetFenced() bool {
+	if x != nil {
+		return x.Fenced
+	}
+	return false
 }
 
 type Leave struct {
@@ -493,6 +523,7 @@ type Grant struct {
 	Revocations    []byte                 `protobuf:"bytes,5,opt,name=revocations,proto3" json:"revocations,omitempty"`
 	// In place of a certificate, for a newcomer on whom the members are to vote.
 	Ticket        []byte `protobuf:"bytes,6,opt,name=ticket,proto3" json:"ticket,omitempty"`
+	Policy        []byte `protobuf:"bytes,7,opt,name=policy,proto3" json:"policy,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -565,6 +596,13 @@ func (x *Grant) GetRevocations() []byte {
 func (x *Grant) GetTicket() []byte {
 	if x != nil {
 		return x.Ticket
+	}
+	return nil
+}
+
+func (x *Grant) GetPolicy() []byte {
+	if x != nil {
+		return x.Policy
 	}
 	return nil
 }
@@ -642,19 +680,22 @@ var File_authority_internal_pb_authority_proto protoreflect.FileDescriptor
 
 const file_authority_internal_pb_authority_proto_rawDesc = "" +
 	"\n" +
-	"%authority/internal/pb/authority.proto\x12\x16skipstone.authority.v1\"\xfa\x01\n" +
+	"%authority/internal/pb/authority.proto\x12\x16skipstone.authority.v1\"\x94\x02\n" +
 	"\aRequest\x122\n" +
 	"\x04join\x18\x01 \x01(\v2\x1c.skipstone.authority.v1.JoinH\x00R\x04join\x12<\n" +
 	"\bcheck_in\x18\x02 \x01(\v2\x1f.skipstone.authority.v1.CheckInH\x00R\acheckIn\x125\n" +
 	"\x05leave\x18\x03 \x01(\v2\x1d.skipstone.authority.v1.LeaveH\x00R\x05leave\x12>\n" +
-	"\bstanding\x18\x04 \x01(\v2 .skipstone.authority.v1.StandingH\x00R\bstandingB\x06\n" +
+	"\bstanding\x18\x04 \x01(\v2 .skipstone.authority.v1.StandingH\x00R\bstanding\x12\x18\n" +
+	"\aversion\x18\x05 \x01(\tR\aversionB\x06\n" +
 	"\x04body\"4\n" +
 	"\x04Join\x12\x16\n" +
 	"\x06secret\x18\x01 \x01(\fR\x06secret\x12\x14\n" +
-	"\x05stood\x18\x02 \x01(\bR\x05stood\"E\n" +
+	"\x05stood\x18\x02 \x01(\bR\x05stood\"u\n" +
 	"\aCheckIn\x12\x18\n" +
 	"\acontact\x18\x01 \x01(\fR\acontact\x12 \n" +
-	"\vrevocations\x18\x02 \x01(\fR\vrevocations\"\a\n" +
+	"\vrevocations\x18\x02 \x01(\fR\vrevocations\x12\x16\n" +
+	"\x06policy\x18\x03 \x01(\fR\x06policy\x12\x16\n" +
+	"\x06fenced\x18\x04 \x01(\bR\x06fenced\"\a\n" +
 	"\x05Leave\" \n" +
 	"\bStanding\x12\x14\n" +
 	"\x05peers\x18\x01 \x03(\fR\x05peers\"\xbe\x01\n" +
@@ -663,20 +704,21 @@ const file_authority_internal_pb_authority_proto_rawDesc = "" +
 	"\x04time\x18\x02 \x01(\x03R\x04time\x123\n" +
 	"\x05grant\x18\x03 \x01(\v2\x1d.skipstone.authority.v1.GrantR\x05grant\x12\x1a\n" +
 	"\bstanding\x18\x04 \x03(\bR\bstanding\x12\x12\n" +
-	"\x04twin\x18\x05 \x01(\fR\x04twin\"\xc8\x01\n" +
+	"\x04twin\x18\x05 \x01(\fR\x04twin\"\xe0\x01\n" +
 	"\x05Grant\x12\x18\n" +
 	"\acharter\x18\x01 \x01(\fR\acharter\x12 \n" +
 	"\vcertificate\x18\x02 \x01(\fR\vcertificate\x12'\n" +
 	"\x0fauthority_addrs\x18\x03 \x03(\fR\x0eauthorityAddrs\x12 \n" +
 	"\vintroducers\x18\x04 \x03(\fR\vintroducers\x12 \n" +
 	"\vrevocations\x18\x05 \x01(\fR\vrevocations\x12\x16\n" +
-	"\x06ticket\x18\x06 \x01(\fR\x06ticket\"n\n" +
+	"\x06ticket\x18\x06 \x01(\fR\x06ticket\x12\x16\n" +
+	"\x06policy\x18\a \x01(\fR\x06policy\"n\n" +
 	"\n" +
 	"Invitation\x12\x18\n" +
 	"\anetwork\x18\x01 \x01(\fR\anetwork\x12\x14\n" +
 	"\x05addrs\x18\x02 \x03(\fR\x05addrs\x12\x16\n" +
 	"\x06secret\x18\x03 \x01(\fR\x06secret\x12\x18\n" +
-	"\aexpires\x18\x04 \x01(\x03R\aexpires*\xd6\x01\n" +
+	"\aexpires\x18\x04 \x01(\x03R\aexpires*\xe5\x01\n" +
 	"\aRefusal\x12\b\n" +
 	"\x04NONE\x10\x00\x12\n" +
 	"\n" +
@@ -694,7 +736,8 @@ const file_authority_internal_pb_authority_proto_rawDesc = "" +
 	"\x12\x10\n" +
 	"\fADDRESS_BUSY\x10\v\x12\x0e\n" +
 	"\n" +
-	"VOTED_DOWN\x10\fB:Z8github.com/skipstone-net/skipstone/authority/internal/pbb\x06proto3"
+	"VOTED_DOWN\x10\f\x12\r\n" +
+	"\tCANCELLED\x10\rB:Z8github.com/skipstone-net/skipstone/authority/internal/pbb\x06proto3"
 
 var (
 	file_authority_internal_pb_authority_proto_rawDescOnce sync.Once

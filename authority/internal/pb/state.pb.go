@@ -260,6 +260,96 @@ func (x *RevocationState) GetSigned() []byte {
 	return nil
 }
 
+// Bucket "meta", key "policy".
+type PolicyState struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Signed        []byte                 `protobuf:"bytes,1,opt,name=signed,proto3" json:"signed,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *PolicyState) Reset() {
+	*x = PolicyState{}
+	mi := &file_authority_internal_pb_state_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *PolicyState) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*PolicyState) ProtoMessage() {}
+
+func (x *PolicyState) ProtoReflect() protoreflect.Message {
+	mi := &file_authority_internal_pb_state_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use PolicyState.ProtoReflect.Descriptor instead.
+func (*PolicyState) Descriptor() ([]byte, []int) {
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *PolicyState) GetSigned() []byte {
+	if x != nil {
+		return x.Signed
+	}
+	return nil
+}
+
+// Bucket "meta", key "backup": when the last one was made.
+type BackupState struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Time          int64                  `protobuf:"varint,1,opt,name=time,proto3" json:"time,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *BackupState) Reset() {
+	*x = BackupState{}
+	mi := &file_authority_internal_pb_state_proto_msgTypes[5]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *BackupState) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*BackupState) ProtoMessage() {}
+
+func (x *BackupState) ProtoReflect() protoreflect.Message {
+	mi := &file_authority_internal_pb_state_proto_msgTypes[5]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use BackupState.ProtoReflect.Descriptor instead.
+func (*BackupState) Descriptor() ([]byte, []int) {
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{5}
+}
+
+func (x *BackupState) GetTime() int64 {
+	if x != nil {
+		return x.Time
+	}
+	return 0
+}
+
 // Bucket "meta", key "ring".
 type RingState struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -270,7 +360,7 @@ type RingState struct {
 
 func (x *RingState) Reset() {
 	*x = RingState{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[4]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -282,7 +372,7 @@ func (x *RingState) String() string {
 func (*RingState) ProtoMessage() {}
 
 func (x *RingState) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[4]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -295,7 +385,7 @@ func (x *RingState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RingState.ProtoReflect.Descriptor instead.
 func (*RingState) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{4}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *RingState) GetSerial() uint64 {
@@ -315,7 +405,7 @@ type RosterState struct {
 
 func (x *RosterState) Reset() {
 	*x = RosterState{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[5]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -327,7 +417,7 @@ func (x *RosterState) String() string {
 func (*RosterState) ProtoMessage() {}
 
 func (x *RosterState) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[5]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -340,7 +430,7 @@ func (x *RosterState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RosterState.ProtoReflect.Descriptor instead.
 func (*RosterState) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{5}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *RosterState) GetEdition() uint64 {
@@ -352,19 +442,24 @@ func (x *RosterState) GetEdition() uint64 {
 
 // Bucket "invitations", by the SHA-256 of the secret.
 type InvitationState struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	UsesLeft      uint32                 `protobuf:"varint,1,opt,name=uses_left,json=usesLeft,proto3" json:"uses_left,omitempty"`
-	Expires       int64                  `protobuf:"varint,2,opt,name=expires,proto3" json:"expires,omitempty"`
-	Key           []byte                 `protobuf:"bytes,3,opt,name=key,proto3" json:"key,omitempty"`
-	Client        bool                   `protobuf:"varint,4,opt,name=client,proto3" json:"client,omitempty"`
-	Public        bool                   `protobuf:"varint,5,opt,name=public,proto3" json:"public,omitempty"`
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	UsesLeft uint32                 `protobuf:"varint,1,opt,name=uses_left,json=usesLeft,proto3" json:"uses_left,omitempty"`
+	Expires  int64                  `protobuf:"varint,2,opt,name=expires,proto3" json:"expires,omitempty"`
+	Key      []byte                 `protobuf:"bytes,3,opt,name=key,proto3" json:"key,omitempty"`
+	Client   bool                   `protobuf:"varint,4,opt,name=client,proto3" json:"client,omitempty"`
+	Public   bool                   `protobuf:"varint,5,opt,name=public,proto3" json:"public,omitempty"`
+	Label    string                 `protobuf:"bytes,6,opt,name=label,proto3" json:"label,omitempty"`
+	Org      string                 `protobuf:"bytes,7,opt,name=org,proto3" json:"org,omitempty"`
+	Created  int64                  `protobuf:"varint,8,opt,name=created,proto3" json:"created,omitempty"`
+	// It has then expired too, which is what the first release goes by.
+	Cancelled     bool `protobuf:"varint,9,opt,name=cancelled,proto3" json:"cancelled,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *InvitationState) Reset() {
 	*x = InvitationState{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[6]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -376,7 +471,7 @@ func (x *InvitationState) String() string {
 func (*InvitationState) ProtoMessage() {}
 
 func (x *InvitationState) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[6]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -389,7 +484,7 @@ func (x *InvitationState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use InvitationState.ProtoReflect.Descriptor instead.
 func (*InvitationState) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{6}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *InvitationState) GetUsesLeft() uint32 {
@@ -427,6 +522,34 @@ func (x *InvitationState) GetPublic() bool {
 	return false
 }
 
+func (x *InvitationState) GetLabel() string {
+	if x != nil {
+		return x.Label
+	}
+	return ""
+}
+
+func (x *InvitationState) GetOrg() string {
+	if x != nil {
+		return x.Org
+	}
+	return ""
+}
+
+func (x *InvitationState) GetCreated() int64 {
+	if x != nil {
+		return x.Created
+	}
+	return 0
+}
+
+func (x *InvitationState) GetCancelled() bool {
+	if x != nil {
+		return x.Cancelled
+	}
+	return false
+}
+
 // Bucket "members", by peer ID. It outlives the membership, so that nobody
 // can leave and come back for a better place.
 type MemberState struct {
@@ -444,7 +567,7 @@ type MemberState struct {
 
 func (x *MemberState) Reset() {
 	*x = MemberState{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[7]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -456,7 +579,7 @@ func (x *MemberState) String() string {
 func (*MemberState) ProtoMessage() {}
 
 func (x *MemberState) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[7]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -469,7 +592,7 @@ func (x *MemberState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use MemberState.ProtoReflect.Descriptor instead.
 func (*MemberState) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{7}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *MemberState) GetCertificate() []byte {
@@ -507,6 +630,211 @@ func (x *MemberState) GetEnded() int64 {
 	return 0
 }
 
+// Bucket "profiles", by peer ID. It is apart from MemberState, which the first
+// release writes anew at each renewal.
+type Profile struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Label string                 `protobuf:"bytes,1,opt,name=label,proto3" json:"label,omitempty"`
+	Org   string                 `protobuf:"bytes,2,opt,name=org,proto3" json:"org,omitempty"`
+	// The ID of the invitation that it last came by.
+	Invitation    string `protobuf:"bytes,3,opt,name=invitation,proto3" json:"invitation,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Profile) Reset() {
+	*x = Profile{}
+	mi := &file_authority_internal_pb_state_proto_msgTypes[10]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Profile) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Profile) ProtoMessage() {}
+
+func (x *Profile) ProtoReflect() protoreflect.Message {
+	mi := &file_authority_internal_pb_state_proto_msgTypes[10]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Profile.ProtoReflect.Descriptor instead.
+func (*Profile) Descriptor() ([]byte, []int) {
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{10}
+}
+
+func (x *Profile) GetLabel() string {
+	if x != nil {
+		return x.Label
+	}
+	return ""
+}
+
+func (x *Profile) GetOrg() string {
+	if x != nil {
+		return x.Org
+	}
+	return ""
+}
+
+func (x *Profile) GetInvitation() string {
+	if x != nil {
+		return x.Invitation
+	}
+	return ""
+}
+
+// Bucket "presences", by peer ID: what a member or client last said of itself.
+type Presence struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Zero until it checks in.
+	Seen    int64  `protobuf:"varint,1,opt,name=seen,proto3" json:"seen,omitempty"`
+	Version string `protobuf:"bytes,2,opt,name=version,proto3" json:"version,omitempty"`
+	Fenced  bool   `protobuf:"varint,3,opt,name=fenced,proto3" json:"fenced,omitempty"`
+	// The number of the policy that it was then given.
+	Policy        uint64 `protobuf:"varint,4,opt,name=policy,proto3" json:"policy,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Presence) Reset() {
+	*x = Presence{}
+	mi := &file_authority_internal_pb_state_proto_msgTypes[11]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Presence) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Presence) ProtoMessage() {}
+
+func (x *Presence) ProtoReflect() protoreflect.Message {
+	mi := &file_authority_internal_pb_state_proto_msgTypes[11]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Presence.ProtoReflect.Descriptor instead.
+func (*Presence) Descriptor() ([]byte, []int) {
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{11}
+}
+
+func (x *Presence) GetSeen() int64 {
+	if x != nil {
+		return x.Seen
+	}
+	return 0
+}
+
+func (x *Presence) GetVersion() string {
+	if x != nil {
+		return x.Version
+	}
+	return ""
+}
+
+func (x *Presence) GetFenced() bool {
+	if x != nil {
+		return x.Fenced
+	}
+	return false
+}
+
+func (x *Presence) GetPolicy() uint64 {
+	if x != nil {
+		return x.Policy
+	}
+	return 0
+}
+
+// Bucket "events", by a number that counts up, as eight big-endian bytes. Nothing
+// here is ever changed or removed.
+type Event struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Time  int64                  `protobuf:"varint,1,opt,name=time,proto3" json:"time,omitempty"`
+	Kind  string                 `protobuf:"bytes,2,opt,name=kind,proto3" json:"kind,omitempty"`
+	Peer  []byte                 `protobuf:"bytes,3,opt,name=peer,proto3" json:"peer,omitempty"`
+	// As it was then.
+	Profile       *Profile `protobuf:"bytes,4,opt,name=profile,proto3" json:"profile,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Event) Reset() {
+	*x = Event{}
+	mi := &file_authority_internal_pb_state_proto_msgTypes[12]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Event) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Event) ProtoMessage() {}
+
+func (x *Event) ProtoReflect() protoreflect.Message {
+	mi := &file_authority_internal_pb_state_proto_msgTypes[12]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Event.ProtoReflect.Descriptor instead.
+func (*Event) Descriptor() ([]byte, []int) {
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{12}
+}
+
+func (x *Event) GetTime() int64 {
+	if x != nil {
+		return x.Time
+	}
+	return 0
+}
+
+func (x *Event) GetKind() string {
+	if x != nil {
+		return x.Kind
+	}
+	return ""
+}
+
+func (x *Event) GetPeer() []byte {
+	if x != nil {
+		return x.Peer
+	}
+	return nil
+}
+
+func (x *Event) GetProfile() *Profile {
+	if x != nil {
+		return x.Profile
+	}
+	return nil
+}
+
 // Bucket "contacts", by vector and peer ID.
 type ContactState struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -518,7 +846,7 @@ type ContactState struct {
 
 func (x *ContactState) Reset() {
 	*x = ContactState{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[8]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -530,7 +858,7 @@ func (x *ContactState) String() string {
 func (*ContactState) ProtoMessage() {}
 
 func (x *ContactState) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[8]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -543,7 +871,7 @@ func (x *ContactState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ContactState.ProtoReflect.Descriptor instead.
 func (*ContactState) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{8}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *ContactState) GetContact() []byte {
@@ -570,7 +898,7 @@ type KeyState struct {
 
 func (x *KeyState) Reset() {
 	*x = KeyState{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[9]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -582,7 +910,7 @@ func (x *KeyState) String() string {
 func (*KeyState) ProtoMessage() {}
 
 func (x *KeyState) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[9]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -595,7 +923,7 @@ func (x *KeyState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use KeyState.ProtoReflect.Descriptor instead.
 func (*KeyState) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{9}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *KeyState) GetPeer() []byte {
@@ -615,7 +943,7 @@ type Vacancy struct {
 
 func (x *Vacancy) Reset() {
 	*x = Vacancy{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[10]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -627,7 +955,7 @@ func (x *Vacancy) String() string {
 func (*Vacancy) ProtoMessage() {}
 
 func (x *Vacancy) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[10]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -640,7 +968,7 @@ func (x *Vacancy) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Vacancy.ProtoReflect.Descriptor instead.
 func (*Vacancy) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{10}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{15}
 }
 
 // Bucket "relays", by key: the ring that nCerts describe.
@@ -657,7 +985,7 @@ type RelayState struct {
 
 func (x *RelayState) Reset() {
 	*x = RelayState{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[11]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -669,7 +997,7 @@ func (x *RelayState) String() string {
 func (*RelayState) ProtoMessage() {}
 
 func (x *RelayState) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[11]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -682,7 +1010,7 @@ func (x *RelayState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RelayState.ProtoReflect.Descriptor instead.
 func (*RelayState) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{11}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *RelayState) GetPeer() []byte {
@@ -729,7 +1057,7 @@ type NameState struct {
 
 func (x *NameState) Reset() {
 	*x = NameState{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[12]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -741,7 +1069,7 @@ func (x *NameState) String() string {
 func (*NameState) ProtoMessage() {}
 
 func (x *NameState) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[12]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -754,7 +1082,7 @@ func (x *NameState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use NameState.ProtoReflect.Descriptor instead.
 func (*NameState) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{12}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *NameState) GetOwnerKey() []byte {
@@ -795,7 +1123,7 @@ type AllowanceState struct {
 
 func (x *AllowanceState) Reset() {
 	*x = AllowanceState{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[13]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -807,7 +1135,7 @@ func (x *AllowanceState) String() string {
 func (*AllowanceState) ProtoMessage() {}
 
 func (x *AllowanceState) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[13]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -820,7 +1148,7 @@ func (x *AllowanceState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AllowanceState.ProtoReflect.Descriptor instead.
 func (*AllowanceState) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{13}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *AllowanceState) GetBatches() []*AllowanceState_Batch {
@@ -840,7 +1168,7 @@ type SpentState struct {
 
 func (x *SpentState) Reset() {
 	*x = SpentState{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[14]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -852,7 +1180,7 @@ func (x *SpentState) String() string {
 func (*SpentState) ProtoMessage() {}
 
 func (x *SpentState) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[14]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -865,7 +1193,7 @@ func (x *SpentState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SpentState.ProtoReflect.Descriptor instead.
 func (*SpentState) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{14}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *SpentState) GetName() string {
@@ -889,7 +1217,7 @@ type AddressState struct {
 
 func (x *AddressState) Reset() {
 	*x = AddressState{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[15]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -901,7 +1229,7 @@ func (x *AddressState) String() string {
 func (*AddressState) ProtoMessage() {}
 
 func (x *AddressState) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[15]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -914,7 +1242,7 @@ func (x *AddressState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AddressState.ProtoReflect.Descriptor instead.
 func (*AddressState) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{15}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *AddressState) GetMembers() [][]byte {
@@ -948,7 +1276,7 @@ type Evaluation struct {
 
 func (x *Evaluation) Reset() {
 	*x = Evaluation{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[16]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -960,7 +1288,7 @@ func (x *Evaluation) String() string {
 func (*Evaluation) ProtoMessage() {}
 
 func (x *Evaluation) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[16]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -973,7 +1301,7 @@ func (x *Evaluation) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Evaluation.ProtoReflect.Descriptor instead.
 func (*Evaluation) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{16}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *Evaluation) GetWeight() float64 {
@@ -994,7 +1322,7 @@ type DuplicateState struct {
 
 func (x *DuplicateState) Reset() {
 	*x = DuplicateState{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[17]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1006,7 +1334,7 @@ func (x *DuplicateState) String() string {
 func (*DuplicateState) ProtoMessage() {}
 
 func (x *DuplicateState) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[17]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1019,7 +1347,7 @@ func (x *DuplicateState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DuplicateState.ProtoReflect.Descriptor instead.
 func (*DuplicateState) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{17}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *DuplicateState) GetFrom() [][]byte {
@@ -1048,7 +1376,7 @@ type AllowanceState_Batch struct {
 
 func (x *AllowanceState_Batch) Reset() {
 	*x = AllowanceState_Batch{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[18]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1060,7 +1388,7 @@ func (x *AllowanceState_Batch) String() string {
 func (*AllowanceState_Batch) ProtoMessage() {}
 
 func (x *AllowanceState_Batch) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[18]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1073,7 +1401,7 @@ func (x *AllowanceState_Batch) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AllowanceState_Batch.ProtoReflect.Descriptor instead.
 func (*AllowanceState_Batch) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{13, 0}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{18, 0}
 }
 
 func (x *AllowanceState_Batch) GetKind() uint32 {
@@ -1117,24 +1445,48 @@ const file_authority_internal_pb_state_proto_rawDesc = "" +
 	"\bRecovery\x12\x14\n" +
 	"\x05until\x18\x01 \x01(\x03R\x05until\")\n" +
 	"\x0fRevocationState\x12\x16\n" +
-	"\x06signed\x18\x01 \x01(\fR\x06signed\"#\n" +
+	"\x06signed\x18\x01 \x01(\fR\x06signed\"%\n" +
+	"\vPolicyState\x12\x16\n" +
+	"\x06signed\x18\x01 \x01(\fR\x06signed\"!\n" +
+	"\vBackupState\x12\x12\n" +
+	"\x04time\x18\x01 \x01(\x03R\x04time\"#\n" +
 	"\tRingState\x12\x16\n" +
 	"\x06serial\x18\x01 \x01(\x04R\x06serial\"'\n" +
 	"\vRosterState\x12\x18\n" +
-	"\aedition\x18\x01 \x01(\x04R\aedition\"\x8a\x01\n" +
+	"\aedition\x18\x01 \x01(\x04R\aedition\"\xea\x01\n" +
 	"\x0fInvitationState\x12\x1b\n" +
 	"\tuses_left\x18\x01 \x01(\rR\busesLeft\x12\x18\n" +
 	"\aexpires\x18\x02 \x01(\x03R\aexpires\x12\x10\n" +
 	"\x03key\x18\x03 \x01(\fR\x03key\x12\x16\n" +
 	"\x06client\x18\x04 \x01(\bR\x06client\x12\x16\n" +
-	"\x06public\x18\x05 \x01(\bR\x06public\"\x94\x01\n" +
+	"\x06public\x18\x05 \x01(\bR\x06public\x12\x14\n" +
+	"\x05label\x18\x06 \x01(\tR\x05label\x12\x10\n" +
+	"\x03org\x18\a \x01(\tR\x03org\x12\x18\n" +
+	"\acreated\x18\b \x01(\x03R\acreated\x12\x1c\n" +
+	"\tcancelled\x18\t \x01(\bR\tcancelled\"\x94\x01\n" +
 	"\vMemberState\x12 \n" +
 	"\vcertificate\x18\x01 \x01(\fR\vcertificate\x12\x12\n" +
 	"\x04left\x18\x02 \x01(\bR\x04left\x12\x18\n" +
 	"\arevoked\x18\x03 \x01(\bR\arevoked\x12\x1f\n" +
 	"\vkeys_expire\x18\x04 \x01(\x03R\n" +
 	"keysExpire\x12\x14\n" +
-	"\x05ended\x18\x05 \x01(\x03R\x05ended\"<\n" +
+	"\x05ended\x18\x05 \x01(\x03R\x05ended\"Q\n" +
+	"\aProfile\x12\x14\n" +
+	"\x05label\x18\x01 \x01(\tR\x05label\x12\x10\n" +
+	"\x03org\x18\x02 \x01(\tR\x03org\x12\x1e\n" +
+	"\n" +
+	"invitation\x18\x03 \x01(\tR\n" +
+	"invitation\"h\n" +
+	"\bPresence\x12\x12\n" +
+	"\x04seen\x18\x01 \x01(\x03R\x04seen\x12\x18\n" +
+	"\aversion\x18\x02 \x01(\tR\aversion\x12\x16\n" +
+	"\x06fenced\x18\x03 \x01(\bR\x06fenced\x12\x16\n" +
+	"\x06policy\x18\x04 \x01(\x04R\x06policy\"~\n" +
+	"\x05Event\x12\x12\n" +
+	"\x04time\x18\x01 \x01(\x03R\x04time\x12\x12\n" +
+	"\x04kind\x18\x02 \x01(\tR\x04kind\x12\x12\n" +
+	"\x04peer\x18\x03 \x01(\fR\x04peer\x129\n" +
+	"\aprofile\x18\x04 \x01(\v2\x1f.skipstone.authority.v1.ProfileR\aprofile\"<\n" +
 	"\fContactState\x12\x18\n" +
 	"\acontact\x18\x01 \x01(\fR\acontact\x12\x12\n" +
 	"\x04seen\x18\x02 \x01(\x03R\x04seen\"\x1e\n" +
@@ -1186,35 +1538,41 @@ func file_authority_internal_pb_state_proto_rawDescGZIP() []byte {
 	return file_authority_internal_pb_state_proto_rawDescData
 }
 
-var file_authority_internal_pb_state_proto_msgTypes = make([]protoimpl.MessageInfo, 19)
+var file_authority_internal_pb_state_proto_msgTypes = make([]protoimpl.MessageInfo, 24)
 var file_authority_internal_pb_state_proto_goTypes = []any{
 	(*Settings)(nil),             // 0: skipstone.authority.v1.Settings
 	(*Slots)(nil),                // 1: skipstone.authority.v1.Slots
 	(*Recovery)(nil),             // 2: skipstone.authority.v1.Recovery
 	(*RevocationState)(nil),      // 3: skipstone.authority.v1.RevocationState
-	(*RingState)(nil),            // 4: skipstone.authority.v1.RingState
-	(*RosterState)(nil),          // 5: skipstone.authority.v1.RosterState
-	(*InvitationState)(nil),      // 6: skipstone.authority.v1.InvitationState
-	(*MemberState)(nil),          // 7: skipstone.authority.v1.MemberState
-	(*ContactState)(nil),         // 8: skipstone.authority.v1.ContactState
-	(*KeyState)(nil),             // 9: skipstone.authority.v1.KeyState
-	(*Vacancy)(nil),              // 10: skipstone.authority.v1.Vacancy
-	(*RelayState)(nil),           // 11: skipstone.authority.v1.RelayState
-	(*NameState)(nil),            // 12: skipstone.authority.v1.NameState
-	(*AllowanceState)(nil),       // 13: skipstone.authority.v1.AllowanceState
-	(*SpentState)(nil),           // 14: skipstone.authority.v1.SpentState
-	(*AddressState)(nil),         // 15: skipstone.authority.v1.AddressState
-	(*Evaluation)(nil),           // 16: skipstone.authority.v1.Evaluation
-	(*DuplicateState)(nil),       // 17: skipstone.authority.v1.DuplicateState
-	(*AllowanceState_Batch)(nil), // 18: skipstone.authority.v1.AllowanceState.Batch
+	(*PolicyState)(nil),          // 4: skipstone.authority.v1.PolicyState
+	(*BackupState)(nil),          // 5: skipstone.authority.v1.BackupState
+	(*RingState)(nil),            // 6: skipstone.authority.v1.RingState
+	(*RosterState)(nil),          // 7: skipstone.authority.v1.RosterState
+	(*InvitationState)(nil),      // 8: skipstone.authority.v1.InvitationState
+	(*MemberState)(nil),          // 9: skipstone.authority.v1.MemberState
+	(*Profile)(nil),              // 10: skipstone.authority.v1.Profile
+	(*Presence)(nil),             // 11: skipstone.authority.v1.Presence
+	(*Event)(nil),                // 12: skipstone.authority.v1.Event
+	(*ContactState)(nil),         // 13: skipstone.authority.v1.ContactState
+	(*KeyState)(nil),             // 14: skipstone.authority.v1.KeyState
+	(*Vacancy)(nil),              // 15: skipstone.authority.v1.Vacancy
+	(*RelayState)(nil),           // 16: skipstone.authority.v1.RelayState
+	(*NameState)(nil),            // 17: skipstone.authority.v1.NameState
+	(*AllowanceState)(nil),       // 18: skipstone.authority.v1.AllowanceState
+	(*SpentState)(nil),           // 19: skipstone.authority.v1.SpentState
+	(*AddressState)(nil),         // 20: skipstone.authority.v1.AddressState
+	(*Evaluation)(nil),           // 21: skipstone.authority.v1.Evaluation
+	(*DuplicateState)(nil),       // 22: skipstone.authority.v1.DuplicateState
+	(*AllowanceState_Batch)(nil), // 23: skipstone.authority.v1.AllowanceState.Batch
 }
 var file_authority_internal_pb_state_proto_depIdxs = []int32{
-	18, // 0: skipstone.authority.v1.AllowanceState.batches:type_name -> skipstone.authority.v1.AllowanceState.Batch
-	1,  // [1:1] is the sub-list for method output_type
-	1,  // [1:1] is the sub-list for method input_type
-	1,  // [1:1] is the sub-list for extension type_name
-	1,  // [1:1] is the sub-list for extension extendee
-	0,  // [0:1] is the sub-list for field type_name
+	10, // 0: skipstone.authority.v1.Event.profile:type_name -> skipstone.authority.v1.Profile
+	23, // 1: skipstone.authority.v1.AllowanceState.batches:type_name -> skipstone.authority.v1.AllowanceState.Batch
+	2,  // [2:2] is the sub-list for method output_type
+	2,  // [2:2] is the sub-list for method input_type
+	2,  // [2:2] is the sub-list for extension type_name
+	2,  // [2:2] is the sub-list for extension extendee
+	0,  // [0:2] is the sub-list for field type_name
 }
 
 func init() { file_authority_internal_pb_state_proto_init() }
@@ -1222,14 +1580,14 @@ func file_authority_internal_pb_state_proto_init() {
 	if File_authority_internal_pb_state_proto != nil {
 		return
 	}
-	file_authority_internal_pb_state_proto_msgTypes[11].OneofWrappers = []any{}
+	file_authority_internal_pb_state_proto_msgTypes[16].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_authority_internal_pb_state_proto_rawDesc), len(file_authority_internal_pb_state_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   19,
+			NumMessages:   24,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

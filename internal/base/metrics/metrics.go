@@ -15,38 +15,52 @@ func counter(name, help string) prometheus.Counter {
 	return promauto.NewCounter(prometheus.CounterOpts{Name: prefix + name, Help: help})
 }
 
-func counters(name, help string, labels ...string) *prometheus.CounterVec {
-	return promauto.NewCounterVec(prometheus.CounterOpts{Name: prefix + name, Help: help}, labels)
+// counters starts the given values at zero, since an alert misses a series' first rise otherwise.
+func counters(name, help, label string, values ...string) *prometheus.CounterVec {
+	vec := promauto.NewCounterVec(prometheus.CounterOpts{Name: prefix + name, Help: help}, []string{label})
+	for _, value := range values {
+		vec.WithLabelValues(value)
+	}
+	return vec
 }
 
 func gauge(name, help string) prometheus.Gauge {
 	return promauto.NewGauge(prometheus.GaugeOpts{Name: prefix + name, Help: help})
 }
 
-func seconds(name, help, label string) *prometheus.HistogramVec {
+func seconds(name, help, label string, values ...string) *prometheus.HistogramVec {
 	buckets := prometheus.ExponentialBuckets(0.0005, 3, 11)
-	return promauto.NewHistogramVec(prometheus.HistogramOpts{Name: prefix + name, Help: help, Buckets: buckets}, []string{label})
+	vec := promauto.NewHistogramVec(prometheus.HistogramOpts{Name: prefix + name, Help: help, Buckets: buckets}, []string{label})
+	for _, value := range values {
+		vec.WithLabelValues(value)
+	}
+	return vec
 }
 
 // The metrics. Each one's help text says what it is.
 var (
 	Neighbours      = gauge("overlay_neighbours", "Members in the routing table.")
-	MessagesDropped = counters("overlay_messages_dropped_total", "Overlay messages dropped, by reason.", "reason")
-	Requests        = seconds("overlay_request_seconds", "Time of own lookups, queries and sends, by how they ended.", "ending")
+	MessagesDropped = counters("overlay_messages_dropped_total", "Overlay messages dropped, by reason.", "reason", "signature", "protocol", "expired", "limit", "slow receiver")
+	Requests        = seconds("overlay_request_seconds", "Time of own lookups, queries and sends, by how they ended.", "ending", "complete", "partial", "unanswered")
+
+	StreamsRefused  = counter("private_streams_refused_total", "Streams refused, either way, because the network is private.")
+	StrangerLookups = counters("private_lookups_total", "Lookups of peers that show no certificate, by whether the budget allowed them.", "outcome", "made", "limited")
 
 	Records        = gauge("records_held", "Records held as an owner.")
 	RecordBytes    = gauge("records_held_bytes", "Their size.")
-	RecordsRefused = counters("records_refused_total", "Records refused, by reason.", "reason")
-	Announced      = counters("announced_blocks_total", "Attempts to announce a queued block, by outcome.", "outcome")
+	RecordsRefused = counters("records_refused_total", "Records refused, by reason.", "reason", "invalid", "quota")
+	Announced      = counters("announced_blocks_total", "Attempts to announce a queued block, by outcome.", "outcome", "stored", "failed")
 
-	CircuitBuilds   = seconds("circuit_build_seconds", "Time of attempts to build a circuit, by outcome.", "outcome")
+	CircuitBuilds   = seconds("circuit_build_seconds", "Time of attempts to build a circuit, by outcome.", "outcome", "built", "failed")
 	CircuitSteps    = seconds("circuit_step_seconds", "Time of the steps of extending a circuit, at whichever member takes them.", "step")
 	CircuitsRelayed = gauge("circuits_relayed", "Others' circuits through this member.")
-	Onions          = counters("onions_total", "Onions received, by outcome.", "outcome")
-	Introductions   = counters("introductions_total", "Requests received by own hidden services, by outcome.", "outcome")
+	Onions          = counters("onions_total", "Onions received, by outcome.", "outcome", "limited")
+	Introductions   = counters("introductions_total", "Requests received by own hidden services, by outcome.", "outcome", "opened", "limited")
 
-	AuthorityRequests = counters("authority_requests_total", "Requests to the authority, by kind and refusal.", "kind", "refusal")
-	NCertsIssued      = counter("authority_ncerts_issued_total", "nCerts signed.")
+	AuthorityRequests = promauto.NewCounterVec(prometheus.CounterOpts{
+		Name: prefix + "authority_requests_total", Help: "Requests to the authority, by kind and refusal.",
+	}, []string{"kind", "refusal"})
+	NCertsIssued = counter("authority_ncerts_issued_total", "nCerts signed.")
 )
 
 // CircuitStep times a step of extending a circuit, until done is called.

@@ -1,4 +1,4 @@
-// Package paste reads text as people paste it and editors save it.
+// Package paste reads text as people type and paste it, and as editors save it.
 package paste
 
 import (

@@ -13,6 +13,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/protocol"
 	ma "github.com/multiformats/go-multiaddr"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
@@ -35,6 +36,7 @@ type Credential struct {
 	ClockOffset    time.Duration
 	Contacts       []cert.Contact
 	Revocations    *cert.Revocations
+	Policy         *cert.Policy
 	Duplicate      *cert.Addresses
 }
 
@@ -51,19 +53,23 @@ type Book struct {
 	clock     atomic.Pointer[reading]
 	roster    *roster.Copy
 	revoked   atomic.Pointer[cert.Revocations]
+	policy    atomic.Pointer[cert.Policy]
+	finder    atomic.Pointer[Finder]
 	authority atomic.Pointer[[]ma.Multiaddr]
 
 	mu        sync.Mutex // orders changes to self and addresses
 	addresses *lru.Cache[peer.ID, listing]
 	signed    []ma.Multiaddr
 	conflicts []core.Conflict
+	guarded   map[protocol.ID]bool
 }
 
-// A listing is where a peer listens, and when the newest of its certificates that we
-// have seen expires.
+// A listing is where a peer listens, the newest of its certificates that we have seen,
+// and when the last of them expires.
 type listing struct {
-	addresses *cert.Addresses
-	expires   time.Time
+	addresses   *cert.Addresses
+	certificate *cert.Certificate
+	expires     time.Time
 }
 
 // NewBook returns the book of the member that h and c belong to. If not all of the
@@ -81,6 +87,7 @@ func NewBook(h host.Host, c *Credential, chosen ...ma.Multiaddr) (*Book, error) 
 		return nil, err
 	}
 	b.addresses, _ = lru.New[peer.ID, listing](bookSize) // fails only for a size below 1
+	b.guarded = map[protocol.ID]bool{}
 	b.self.Store(&cert.Contact{})
 	b.Adopt(c)
 	_, err = b.Readdress()
@@ -90,7 +97,7 @@ func NewBook(h host.Host, c *Credential, chosen ...ma.Multiaddr) (*Book, error) 
 // Self returns our current certificate and addresses.
 func (b *Book) Self() cert.Contact { return *b.self.Load() }
 
-// Adopt takes over a credential's certificate, clock and contacts.
+// Adopt takes over a credential's clock and contacts, and what else is newer in it.
 func (b *Book) Adopt(c *Credential) {
 	b.clock.Store(read(clock.Of(b.Host).Add(c.ClockOffset)))
 	b.authority.Store(new(c.AuthorityAddrs))
@@ -98,6 +105,7 @@ func (b *Book) Adopt(c *Credential) {
 		b.learn(contact, false)
 	}
 	b.revoke(c.Revocations)
+	b.Obey(c.Policy)
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if self := b.Self(); self.Certificate == nil || c.Certificate.Issued.After(self.Issued) {
@@ -107,6 +115,20 @@ func (b *Book) Adopt(c *Credential) {
 
 // Revocations returns the newest list that we have seen, or nil.
 func (b *Book) Revocations() *cert.Revocations { return b.revoked.Load() }
+
+// Policy returns the newest that we have seen, or nil.
+func (b *Book) Policy() *cert.Policy { return b.policy.Load() }
+
+// Obey takes a policy if it is news, and reports whether.
+func (b *Book) Obey(p *cert.Policy) bool {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	news := p.Newer(b.Policy())
+	if news {
+		b.policy.Store(p)
+	}
+	return news
+}
 
 // Roster returns the newest roster that we have, which may be empty.
 func (b *Book) Roster() *roster.Roster { return b.roster.Roster() }
@@ -202,6 +224,9 @@ func (b *Book) learn(c cert.Contact, firstHand bool) {
 	l, _ := b.addresses.Get(c.Peer)
 	if c.Addresses != nil && (firstHand || c.Addresses.Newer(l.addresses)) {
 		l.addresses = c.Addresses
+	}
+	if l.certificate == nil || c.Issued.After(l.certificate.Issued) {
+		l.certificate = c.Certificate
 	}
 	if c.Expires.After(l.expires) {
 		l.expires = c.Expires

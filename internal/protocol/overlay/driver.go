@@ -48,9 +48,9 @@ type Hooks struct {
 	// Deliver must not block. It may call the driver.
 	Deliver func(core.Delivery)
 	Filter  Filter
-	// RosterChanged and OutOfStep must not block. The second is called when most
-	// neighbours are found to agree on another time than ours.
-	RosterChanged, OutOfStep func()
+	// These must not block. PolicyChanged is called when a neighbour brings a newer one,
+	// and OutOfStep when most neighbours are found to agree on another time than ours.
+	RosterChanged, PolicyChanged, OutOfStep func()
 	// NoDetours makes one attempt at each request, as in the paper.
 	NoDetours bool
 }
@@ -111,6 +111,7 @@ func NewDriver(b *Book, hooks Hooks) *Driver {
 		})
 	})
 	b.SetStreamHandler(wire.OverlayProtocol, inboundPerPeer, d.read)
+	b.SetStreamHandler(wire.CertificateProtocol, certificateStreams, d.serveCertificate)
 	d.serveRoster()
 	return d
 }
@@ -251,7 +252,7 @@ func (d *Driver) Request(ctx context.Context, req core.Request, each func(*core.
 }
 
 // Refresh tells the neighbours, who tell theirs what is new to them, that our
-// certificate, addresses or revocations have changed.
+// certificate, addresses, revocations or policy have changed.
 func (d *Driver) Refresh() {
 	d.Do(func(now time.Time, n *core.Node) { n.Renew(now, d.Self().Certificate) })
 }

@@ -58,13 +58,8 @@ func (d *Driver) read(from *cert.Certificate, s network.Stream) {
 			}
 			from = renewed
 		}
-		if len(f.Revocations) > 0 && !bytes.Equal(f.Revocations, d.Revocations().Bytes()) {
-			list, err := d.Charter.OpenRevocations(f.Revocations)
-			if err != nil {
-				return nil, err
-			} else if d.revoke(list) {
-				d.Refresh()
-			}
+		if err := d.takeNews(&f); err != nil {
+			return nil, err
 		}
 		rosters.claim(ctx, d, from.Peer, roster.MarkOf(f.Roster))
 		if f.Time != 0 && !from.Client {
@@ -92,6 +87,28 @@ func (d *Driver) read(from *cert.Certificate, s network.Stream) {
 		}
 		idle.Reset(2 * linkIdle)
 	}
+}
+
+// takeNews adopts and passes on what the authority has signed, if a frame has any.
+func (d *Driver) takeNews(f *pb.Frame) error {
+	if len(f.Revocations) > 0 && !bytes.Equal(f.Revocations, d.Revocations().Bytes()) {
+		list, err := d.Charter.OpenRevocations(f.Revocations)
+		if err != nil {
+			return err
+		} else if d.revoke(list) {
+			d.Refresh()
+		}
+	}
+	if len(f.Policy) > 0 && !bytes.Equal(f.Policy, d.Policy().Bytes()) {
+		policy, err := d.Charter.OpenPolicy(f.Policy)
+		if err != nil || !d.Obey(policy) {
+			return err
+		}
+		if d.Refresh(); d.hooks.PolicyChanged != nil {
+			d.hooks.PolicyChanged()
+		}
+	}
+	return nil
 }
 
 func (d *Driver) receive(from *cert.Certificate, msg core.Message) {

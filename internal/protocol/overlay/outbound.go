@@ -45,6 +45,7 @@ type link struct {
 // told is what a stream has carried besides messages.
 type told struct {
 	revoked *cert.Revocations
+	policy  *cert.Policy
 	roster  roster.Mark
 	clock   *reading
 	time    time.Time
@@ -54,6 +55,9 @@ type told struct {
 func (d *Driver) tell(t *told, f *pb.Frame) {
 	if list := d.Revocations(); list != t.revoked {
 		t.revoked, f.Revocations = list, list.Bytes()
+	}
+	if policy := d.Policy(); policy != t.policy {
+		t.policy, f.Policy = policy, policy.Bytes()
 	}
 	if mark := d.Roster().Mark(); mark != t.roster {
 		t.roster, f.Roster = mark, mark.Wire()

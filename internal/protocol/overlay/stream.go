@@ -53,9 +53,19 @@ func (b *Book) NewStream(ctx context.Context, self cert.Contact, to peer.ID, id 
 	return s, nil
 }
 
+// Guards reports whether a protocol is served by [Book.SetStreamHandler].
+func (b *Book) Guards(id protocol.ID) bool {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.guarded[id]
+}
+
 // SetStreamHandler serves a protocol to peers whose hello holds a live
 // certificate of their own, with at most perPeer streams from each.
 func (b *Book) SetStreamHandler(id protocol.ID, perPeer int, handle StreamHandler) {
+	b.mu.Lock()
+	b.guarded[id] = true
+	b.mu.Unlock()
 	open := limit.Quota{PerPeer: perPeer}
 	var grace time.Duration
 	if id == wire.RecordsProtocol || id == wire.PlacesProtocol {

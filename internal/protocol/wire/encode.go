@@ -21,6 +21,10 @@ const (
 	RosterProtocol = "/skipstone/roster/1.0.0"
 	// RosterNoticeProtocol is like NoticeProtocol, and says "fetch the roster".
 	RosterNoticeProtocol = "/skipstone/roster-notice/1.0.0"
+	// CertificateProtocol has two peers show each other their certificates, and nothing more.
+	CertificateProtocol = "/skipstone/certificate/1.0.0"
+	// AuthorityProtocol is for joining, checking in and leaving.
+	AuthorityProtocol = "/skipstone/authority/1.0.0"
 
 	// NoticeProtocol has no messages: the authority opens a stream to say "check in".
 	NoticeProtocol        = "/skipstone/notice/1.0.0"

@@ -7,28 +7,25 @@ import (
 	"fmt"
 	"io"
 	"net"
-	"strconv"
 	"strings"
 	"time"
 
 	"github.com/skipstone-net/skipstone/anon"
 	"github.com/skipstone-net/skipstone/internal/base/clock"
+	"github.com/skipstone-net/skipstone/internal/base/paste"
 )
 
 // maxConns is how many connections one port or service has at once. More wait.
 const maxConns = 1024
 
-// hostPort completes HOST:PORT, :PORT or PORT. No host means loopback.
-func hostPort(text string, lowest uint64) (string, error) {
-	address := strings.TrimSpace(text)
-	if !strings.Contains(address, ":") {
-		address = ":" + address
-	}
-	host, port, err := net.SplitHostPort(address)
-	if n, portErr := strconv.ParseUint(port, 10, 16); err != nil || portErr != nil || n < lowest {
+// hostPort completes an address. No host means loopback.
+func hostPort(text string, lowest uint16) (string, error) {
+	e, err := paste.ParseEndpoint(text)
+	if err != nil || !e.HasPort || e.Port < lowest {
 		return "", fmt.Errorf("%q is not HOST:PORT, such as 127.0.0.1:8080", text)
 	}
-	return net.JoinHostPort(cmp.Or(host, "127.0.0.1"), port), nil
+	e.Host = cmp.Or(e.Host, "127.0.0.1")
+	return e.String(), nil
 }
 
 func listenAt(address string) (net.Listener, error) {
@@ -54,10 +51,8 @@ func (m *Manager) dial(ctx context.Context, name string) (net.Conn, error) {
 // Forward opens a local port that leads to a service, and returns its address. It
 // reaches the service first, as a port has no way to say why it cannot.
 func (m *Manager) Forward(ctx context.Context, name, address string) (string, error) {
-	if _, port, hasPort := strings.Cut(name, ":"); hasPort {
-		if _, err := hostPort(port, 1); err != nil {
-			return "", fmt.Errorf("%.80q is not NAME or NAME:PORT, with a port from 1 to 65535", name)
-		}
+	if _, _, err := cutPort(name); err != nil {
+		return "", err
 	}
 	l, err := listenAt(address)
 	if err != nil {

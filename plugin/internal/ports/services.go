@@ -152,14 +152,20 @@ func (m *Manager) listen(ctx context.Context, o *offer, s Service) error {
 
 // parseName reads NAME or NAME:PORT.
 func parseName(text string) (s Service, err error) {
-	name, port, hasPort := strings.Cut(strings.TrimSpace(text), ":")
-	number, err := strconv.ParseUint(port, 10, 16)
-	if hasPort && (err != nil || number == 0) {
-		return s, fmt.Errorf("%.80q is not NAME or NAME:PORT, with a port from 1 to 65535", text)
+	if text, s.Port, err = cutPort(text); err == nil {
+		s.Name, err = wire.ServiceName(text)
 	}
-	s.Port = uint16(number)
-	s.Name, err = wire.ServiceName(name)
 	return s, err
+}
+
+// cutPort returns zero for no port.
+func cutPort(text string) (name string, port uint16, err error) {
+	name, digits, hasPort := strings.Cut(strings.TrimSpace(text), ":")
+	number, err := strconv.ParseUint(digits, 10, 16)
+	if hasPort && (err != nil || number == 0) {
+		return "", 0, fmt.Errorf("%.80q is not NAME or NAME:PORT, with a port from 1 to 65535", text)
+	}
+	return name, uint16(number), nil
 }
 
 // Add offers a local port as NAME or NAME:PORT.

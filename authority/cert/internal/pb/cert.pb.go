@@ -317,6 +317,59 @@ func (x *Revocations) GetPeers() [][]byte {
 	return nil
 }
 
+// Domain "skipstone/policy/1", signed by the authority.
+type Policy struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Number        uint64                 `protobuf:"varint,1,opt,name=number,proto3" json:"number,omitempty"`
+	Private       bool                   `protobuf:"varint,2,opt,name=private,proto3" json:"private,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Policy) Reset() {
+	*x = Policy{}
+	mi := &file_authority_cert_internal_pb_cert_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Policy) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Policy) ProtoMessage() {}
+
+func (x *Policy) ProtoReflect() protoreflect.Message {
+	mi := &file_authority_cert_internal_pb_cert_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Policy.ProtoReflect.Descriptor instead.
+func (*Policy) Descriptor() ([]byte, []int) {
+	return file_authority_cert_internal_pb_cert_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *Policy) GetNumber() uint64 {
+	if x != nil {
+		return x.Number
+	}
+	return 0
+}
+
+func (x *Policy) GetPrivate() bool {
+	if x != nil {
+		return x.Private
+	}
+	return false
+}
+
 var File_authority_cert_internal_pb_cert_proto protoreflect.FileDescriptor
 
 const file_authority_cert_internal_pb_cert_proto_rawDesc = "" +
@@ -349,7 +402,10 @@ const file_authority_cert_internal_pb_cert_proto_rawDesc = "" +
 	"peerRecord\";\n" +
 	"\vRevocations\x12\x16\n" +
 	"\x06number\x18\x01 \x01(\x04R\x06number\x12\x14\n" +
-	"\x05peers\x18\x02 \x03(\fR\x05peersB?Z=github.com/skipstone-net/skipstone/authority/cert/internal/pbb\x06proto3"
+	"\x05peers\x18\x02 \x03(\fR\x05peers\":\n" +
+	"\x06Policy\x12\x16\n" +
+	"\x06number\x18\x01 \x01(\x04R\x06number\x12\x18\n" +
+	"\aprivate\x18\x02 \x01(\bR\aprivateB?Z=github.com/skipstone-net/skipstone/authority/cert/internal/pbb\x06proto3"
 
 var (
 	file_authority_cert_internal_pb_cert_proto_rawDescOnce sync.Once
@@ -363,12 +419,13 @@ func file_authority_cert_internal_pb_cert_proto_rawDescGZIP() []byte {
 	return file_authority_cert_internal_pb_cert_proto_rawDescData
 }
 
-var file_authority_cert_internal_pb_cert_proto_msgTypes = make([]protoimpl.MessageInfo, 4)
+var file_authority_cert_internal_pb_cert_proto_msgTypes = make([]protoimpl.MessageInfo, 5)
 var file_authority_cert_internal_pb_cert_proto_goTypes = []any{
 	(*Charter)(nil),     // 0: skipstone.cert.v1.Charter
 	(*Certificate)(nil), // 1: skipstone.cert.v1.Certificate
 	(*Contact)(nil),     // 2: skipstone.cert.v1.Contact
 	(*Revocations)(nil), // 3: skipstone.cert.v1.Revocations
+	(*Policy)(nil),      // 4: skipstone.cert.v1.Policy
 }
 var file_authority_cert_internal_pb_cert_proto_depIdxs = []int32{
 	0, // [0:0] is the sub-list for method output_type
@@ -389,7 +446,7 @@ func file_authority_cert_internal_pb_cert_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_authority_cert_internal_pb_cert_proto_rawDesc), len(file_authority_cert_internal_pb_cert_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   4,
+			NumMessages:   5,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -1,0 +1,58 @@
+package cert
+
+import (
+	"fmt"
+
+	"github.com/libp2p/go-libp2p/core/crypto"
+
+	"github.com/skipstone-net/skipstone/authority/cert/internal/pb"
+)
+
+const maxPolicySize = 1 << 10
+
+// A Policy is what an operator has decided for a running network. Members store it
+// and pass it on. A nil *Policy is that of a network whose operator has decided nothing.
+type Policy struct {
+	// Number orders a network's policies: the highest replaces all others.
+	Number uint64
+
+	private bool
+	raw     []byte
+}
+
+// SignPolicy returns a policy as signed by the authority.
+func SignPolicy(authority crypto.PrivKey, number uint64, private bool) (*Policy, error) {
+	raw, err := seal(document{policyDomain, &pb.Policy{Number: number, Private: private}}, authority)
+	if err != nil {
+		return nil, err
+	}
+	return &Policy{number, private, raw}, nil
+}
+
+// OpenPolicy verifies that the charter's authority signed raw. No bytes are the nil policy.
+func (c *Charter) OpenPolicy(raw []byte) (*Policy, error) {
+	if len(raw) == 0 {
+		return nil, nil
+	}
+	var body pb.Policy
+	if err := openFrom(c.Network, raw, maxPolicySize, document{policyDomain, &body}); err != nil {
+		return nil, fmt.Errorf("policy: %w", err)
+	}
+	return &Policy{body.Number, body.Private, raw}, nil
+}
+
+// Private reports whether nodes are to give nothing to a peer without a live certificate.
+func (p *Policy) Private() bool { return p != nil && p.private }
+
+// Bytes returns the signed policy. The caller must not change it.
+func (p *Policy) Bytes() []byte {
+	if p == nil {
+		return nil
+	}
+	return p.raw
+}
+
+// Newer reports whether p replaces other.
+func (p *Policy) Newer(other *Policy) bool {
+	return p != nil && (other == nil || p.Number > other.Number)
+}

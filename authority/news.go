@@ -1,0 +1,79 @@
+package authority
+
+import (
+	"bytes"
+	"context"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/protocol"
+	"google.golang.org/protobuf/types/known/emptypb"
+
+	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/authority/internal/store"
+	"github.com/skipstone-net/skipstone/internal/base/clock"
+	"github.com/skipstone-net/skipstone/internal/base/frame"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire"
+)
+
+// This file tells members of what the operator has done.
+
+// adminPoll is how soon the server acts on a revocation or a policy from another process.
+const adminPoll = 2 * time.Second
+
+// spreadNews has some members check in whenever the revocations or the policy are new,
+// until one is told. They pass it on from there.
+func (s *server) spreadNews() {
+	var spreadList *cert.Revocations
+	var spreadPolicy []byte
+	for ok := true; ok; ok = clock.Sleep(s.ctx, adminPoll) {
+		var list *cert.Revocations
+		var policy []byte
+		var contacts [][]byte
+		news := func() bool { return list.Newer(spreadList) || !bytes.Equal(policy, spreadPolicy) }
+		err := s.store.View(func(tx store.Tx) (err error) {
+			policy = signedPolicy(tx)
+			if list, err = s.revocations(tx); err != nil || !news() {
+				return err
+			}
+			if contacts = s.introducers(tx, nil); list.Newer(spreadList) {
+				s.clerk.review()
+				for _, id := range list.Peers {
+					if m, _ := s.member(tx, id); m != nil && !spreadList.Has(id) {
+						s.ring.touch(tx, m.Key)
+					}
+				}
+			}
+			return nil
+		})
+		if err != nil {
+			log.Errorw("cannot read the revocations and the policy", "err", err)
+		} else if news() && s.notify(contacts, wire.NoticeProtocol) {
+			spreadList, spreadPolicy = list, policy
+		}
+	}
+}
+
+// notify reports whether it has reached any of the members, or there are none.
+func (s *server) notify(contacts [][]byte, notice protocol.ID) bool {
+	reached := make(chan bool)
+	for _, raw := range contacts {
+		go func() {
+			contact, err := s.verifier.Contact(raw)
+			reached <- err == nil && s.ping(s.ctx, contact.AddrInfo(), notice)
+		}()
+	}
+	some := len(contacts) == 0
+	for range contacts {
+		some = <-reached || some
+	}
+	return some
+}
+
+// ping gives a member a notice, and reports whether it has heard.
+func (s *server) ping(ctx context.Context, to peer.AddrInfo, notice protocol.ID) bool {
+	ctx, cancel := context.WithTimeout(ctx, probeTimeout)
+	defer cancel()
+	stream, err := frame.Open(ctx, s.host, to, notice)
+	return err == nil && frame.Call(ctx, stream, &emptypb.Empty{}, &emptypb.Empty{}, maxRequest) == nil
+}

@@ -1,0 +1,65 @@
+package fence
+
+import (
+	"strings"
+
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/protocol"
+	"github.com/libp2p/go-libp2p/p2p/protocol/autonatv2"
+	"github.com/libp2p/go-libp2p/p2p/protocol/identify"
+
+	"github.com/skipstone-net/skipstone/internal/protocol/wire"
+)
+
+// This file lists all that passes without a certificate.
+
+// A use is what a stream is for.
+type use struct {
+	peer     peer.ID
+	dir      network.Direction
+	protocol protocol.ID
+}
+
+func useOf(s network.Stream) use { return use{s.Conn().RemotePeer(), s.Stat().Direction, s.Protocol()} }
+
+// free reports whether connecting or joining needs the stream, whoever the peer is.
+func (u use) free() bool {
+	switch u.protocol {
+	case identify.ID, identify.IDPush:
+		return true
+	case wire.AuthorityProtocol, wire.AdmissionProtocol:
+		return u.dir == network.DirOutbound
+	case autonatv2.DialBackProtocol: // a member calls back under another identity, and gets only "OK"
+		return u.dir == network.DirInbound
+	}
+	return false
+}
+
+// public reports whether a stream is one that a peer needs no certificate for.
+func (s *Sentry) public(u use) bool {
+	return u.free() || u.protocol == wire.AdmissionProtocol && s.book.Charter.OpenAdmission ||
+		u.peer == s.book.Charter.Network && strings.HasPrefix(string(u.protocol), "/skipstone/")
+}
+
+// checkedElsewhere reports whether a stream is one of our own. An inbound one begins with the
+// peer's certificate, and an outbound one goes to a peer that the authority has named. They
+// cannot wait for a lookup, as lookups run on them.
+func (s *Sentry) checkedElsewhere(u use) bool {
+	if u.dir == network.DirInbound {
+		return s.book.Guards(u.protocol)
+	}
+	switch u.protocol {
+	case wire.OverlayProtocol, wire.CertificateProtocol, wire.RosterProtocol, wire.RecordsProtocol, wire.PlacesProtocol:
+		return !s.book.Revoked(u.peer)
+	}
+	return false
+}
+
+// inquiry reports whether a stream is for showing certificates.
+func (u use) inquiry() bool { return u.protocol == wire.CertificateProtocol }
+
+// handOver reports whether a stream may be that on which a member that has left brings others' records.
+func (u use) handOver() bool {
+	return u.dir == network.DirInbound && (u.protocol == wire.RecordsProtocol || u.protocol == wire.PlacesProtocol)
+}

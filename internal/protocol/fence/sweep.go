@@ -1,0 +1,112 @@
+package fence
+
+import (
+	"cmp"
+	"slices"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/skipstone-net/skipstone/internal/base/clock"
+)
+
+// This file ends what was let through earlier: before the network was private, or while
+// the peer's certificate was live.
+
+const (
+	sweepInterval = time.Second
+	// handOverTime is how long one that has left keeps a connection on which it brings records.
+	handOverTime = 20 * time.Second
+)
+
+// Keep runs until the sentry's context ends.
+func (s *Sentry) Keep() {
+	for running := true; running; {
+		running = clock.Sleep(s.ctx, sweepInterval)
+		if !s.book.Policy().Private() {
+			continue
+		}
+		for _, id := range s.network().Peers() {
+			s.sweep(id)
+		}
+	}
+}
+
+func (s *Sentry) sweep(id peer.ID) {
+	switch {
+	case !s.serving():
+		s.reset(id, s.checkedElsewhere)
+	case id == s.book.Charter.Network:
+		s.reset(id, func(use) bool { return false })
+	case s.member(id):
+		s.startAfresh(id)
+	default:
+		s.expel(id)
+	}
+}
+
+// streams returns those with a peer that take a certificate.
+func (s *Sentry) streams(id peer.ID) (streams []network.Stream) {
+	for _, conn := range s.network().ConnsToPeer(id) {
+		streams = append(streams, conn.GetStreams()...)
+	}
+	// One that has no protocol yet has still to pass the fence.
+	return slices.DeleteFunc(streams, func(stream network.Stream) bool { return stream.Protocol() == "" || s.public(useOf(stream)) })
+}
+
+// reset reports whether it has spared any stream.
+func (s *Sentry) reset(id peer.ID, spare func(use) bool) (spared bool) {
+	for _, stream := range s.streams(id) {
+		if spare(useOf(stream)) {
+			spared = true
+		} else {
+			_ = stream.Reset()
+		}
+	}
+	return spared
+}
+
+// startAfresh hangs up on a member that we had refused. Bitswap gives a peer up after three
+// refusals, and only a new connection has it try again.
+func (s *Sentry) startAfresh(id peer.ID) {
+	var spurned bool
+	s.with(id, func(v *visitor) { spurned, v.spurned = v.spurned, false })
+	if spurned {
+		s.hangUp(id)
+	}
+}
+
+// expel deals with a peer of which we hold no live certificate. A stranger that has nothing
+// open stays connected, as it may be joining.
+func (s *Sentry) expel(id peer.ID) {
+	engaged := slices.ContainsFunc(s.streams(id), func(stream network.Stream) bool { return !useOf(stream).inquiry() })
+	var v visitor
+	s.with(id, func(known *visitor) {
+		if !engaged && known.certificate == nil {
+			known.since = time.Time{}
+		} else if known.since.IsZero() {
+			known.since = time.Now()
+		}
+		v = *known
+	})
+	if v.since.IsZero() {
+		return
+	}
+	last := cmp.Or(v.certificate, s.book.Certificate(id))
+	if last != nil && s.book.Ended(last) {
+		left := !s.book.Revoked(id)
+		if s.reset(id, func(u use) bool { return left && u.handOver() }) && time.Since(v.since) < handOverTime {
+			return
+		}
+	} else if v.retry.Before(v.since) {
+		// It may have renewed, or be a member that we have had no reason to check yet.
+		s.inquire(id)
+		if time.Since(v.since) <= askTimeout+lookupTimeout {
+			return
+		}
+	}
+	log.Infow("hanging up on a peer without a live certificate", "peer", id)
+	s.hangUp(id)
+	s.with(id, func(v *visitor) { v.certificate, v.since = nil, time.Time{} })
+}
