@@ -68,6 +68,7 @@ lint: $(GOLANGCI_LINT)
 	go build ./...
 	go vet ./...
 	$(GOLANGCI_LINT) run
+	cd tools && go vet ./... && ../$(GOLANGCI_LINT) run
 
 install-tool = GOBIN="$(CURDIR)/bin/tools" go install $(1)@$(2) && mv bin/tools/$(notdir $(1)) $@
 

@@ -48,8 +48,9 @@ func tourAuthority(t *testing.T, b rig.Build, s surface) {
 	late.Fails("expired", "skipstone", "join", o.Admin("invite", "--expires", "1ms"))
 	late.Fails("vote", "skipstone", "join", o.Admin("invite", "--public"))
 	rig.Contains(t, late.Run("skipstone", "join", o.Admin("invite", "--client")), "as a client")
-	member.Daemon()
+	stop := member.Daemon()
 	s.scrape(t, "http://"+metrics+"/metrics", "authority_requests_total", "authority_ncerts_issued_total")
+	stop(os.Interrupt) // or its check-ins would change the list
 
 	rig.Contains(t, o.Admin("members"), member.ID(), second.ID(), late.ID())
 	o.Admin("revoke", second.ID())

@@ -4,11 +4,12 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"time"
 
-	ma "github.com/multiformats/go-multiaddr"
 	"github.com/spf13/pflag"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/internal/base/paste"
 )
 
 // A choice is a flag with a few allowed words, of which the first is the default.
@@ -35,22 +36,42 @@ func (c *choice) Set(word string) error {
 	return nil
 }
 
-// addrList is a flag that may be repeated. An empty value adds nothing.
-type addrList []ma.Multiaddr
+type duration time.Duration
 
-func (l *addrList) String() string { return strings.Trim(fmt.Sprint(*l), "[]") }
-func (*addrList) Type() string     { return "multiaddr" }
+func durationFlag(flags *pflag.FlagSet, d *time.Duration, name string, value time.Duration, usage string) {
+	*d = value
+	flags.Var((*duration)(d), name, usage)
+}
 
-func (l *addrList) Set(text string) error {
-	if text = strings.TrimSpace(text); text == "" {
-		return nil
+func (*duration) Type() string { return "duration" }
+
+func (d *duration) String() string {
+	if days := time.Duration(*d) / (24 * time.Hour); days > 1 && time.Duration(*d)%(24*time.Hour) == 0 {
+		return fmt.Sprintf("%dd", days)
 	}
-	addr, err := ma.NewMultiaddr(text)
-	if err != nil {
-		return fmt.Errorf("it is not a multiaddr such as /ip4/192.0.2.1/tcp/4100: %w", err)
-	}
-	*l = append(*l, addr)
-	return nil
+	return time.Duration(*d).String()
+}
+
+func (d *duration) Set(text string) error {
+	value, err := paste.Duration(text)
+	*d = duration(value)
+	return err
+}
+
+type share float64
+
+func shareFlag(flags *pflag.FlagSet, s *float64, name string, value float64, usage string) {
+	*s = value
+	flags.Var((*share)(s), name, usage)
+}
+
+func (*share) Type() string     { return "share" }
+func (s *share) String() string { return fmt.Sprint(float64(*s)) }
+
+func (s *share) Set(text string) error {
+	value, err := paste.Share(text)
+	*s = share(value)
+	return err
 }
 
 func shapeFlags(flags *pflag.FlagSet, p *cert.Params) {
@@ -65,6 +86,6 @@ func paramsFlags(flags *pflag.FlagSet, p *cert.Params) {
 	choiceFlag(flags, "admission", "whether newcomers need an invitation of their own, or may ask for a vote", func(w string) { p.OpenAdmission = w == "open" }, "invite", "open")
 	flags.IntVar(&p.Registrars, "registrars", p.Registrars, "members that judge a newcomer to an open network")
 	flags.IntVar(&p.PerAddress, "per-address", p.PerAddress, "members that may join an open network from one address")
-	flags.DurationVar(&p.Epoch, "epoch", p.Epoch, "how long an identity key lasts")
+	durationFlag(flags, &p.Epoch, "epoch", p.Epoch, "how long an identity key lasts")
 	flags.IntVar(&p.IntroductionGroups, "introduction-groups", p.IntroductionGroups, "the last join group whose members are introduction points")
 }

@@ -3,7 +3,6 @@ package main
 
 import (
 	"context"
-	"encoding/json"
 	"fmt"
 	"os"
 	"os/signal"
@@ -50,12 +49,6 @@ func dirFlag(c *cobra.Command, dir *string, usage string) *cobra.Command {
 		}
 	}
 	return c
-}
-
-func jsonFlag(c *cobra.Command) *bool { return c.Flags().Bool("json", false, "print JSON") }
-
-func printJSON[T any](c *cobra.Command, value T) error {
-	return json.NewEncoder(c.OutOrStdout()).Encode(value)
 }
 
 func demoCommand() *cobra.Command {

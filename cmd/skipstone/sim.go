@@ -89,12 +89,12 @@ func (f *scenarioFlags) add(c *cobra.Command) *cobra.Command {
 	flags := c.Flags()
 	flags.IntVar(&f.Nodes, "nodes", 1000, "members, correct and faulty")
 	shapeFlags(flags, &f.Params)
-	flags.Float64Var(&f.Faulty, "faulty", 0, "the share of them that are Byzantine")
+	shareFlag(flags, &f.Faulty, "faulty", 0, "the share of them that are Byzantine")
 	flags.Var(&f.Attack, "attack", "what those do: "+adversary.Names)
 	flags.BoolVar(&f.detours, "detours", true, "try again from other neighbours when answers are missing")
-	flags.DurationVar(&f.Latency, "latency", 50*time.Millisecond, "the mean one-way delay of a link")
-	flags.Float64Var(&f.Loss, "loss", 0, "the share of messages that are lost")
-	flags.Float64Var(&f.Churn, "churn", 0, "the share of members that crash and are replaced each minute")
+	durationFlag(flags, &f.Latency, "latency", 50*time.Millisecond, "the mean one-way delay of a link")
+	shareFlag(flags, &f.Loss, "loss", 0, "the share of messages that are lost")
+	shareFlag(flags, &f.Churn, "churn", 0, "the share of members that crash and are replaced each minute")
 	choiceFlag(flags, "tables", fmt.Sprintf("auto joins up to %d members if anything could spoil a join, and else starts settled", maxJoined),
 		func(w string) { f.tables = w }, "auto", "joined", "settled")
 	return c
@@ -209,7 +209,7 @@ func simHeal() *cobra.Command {
 		fmt.Fprintf(w, "After %.0f s the tables %s.\n%v\n", r.Seconds, verdict, r.method)
 	})
 	choiceFlag(c.Flags(), "after", "what happens to some members", func(w string) { event = w }, "crash", "partition")
-	c.Flags().Float64Var(&share, "share", 0.3, "the share of members to which it happens")
+	shareFlag(c.Flags(), &share, "share", 0.3, "the share of members to which it happens")
 	return f.add(c)
 }
 

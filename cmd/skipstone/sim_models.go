@@ -32,7 +32,7 @@ func simCircuits() *cobra.Command {
 	})
 	c.Flags().IntVar(&e.Nodes, "nodes", 1000, "members, correct and faulty")
 	shapeFlags(c.Flags(), &e.Params)
-	c.Flags().Float64Var(&e.Faulty, "faulty", 0.2, "the share of them that attack")
+	shareFlag(c.Flags(), &e.Faulty, "faulty", 0.2, "the share of them that attack")
 	c.Flags().IntVar(&e.Clients, "clients", 2000, "clients to average over")
 	c.Flags().IntVar(&e.PerClient, "circuits", 200, "circuits that carry each one's data")
 	return c
@@ -53,7 +53,7 @@ func simAdmission() *cobra.Command {
 	choiceFlag(flags, "strategy", "whether attackers always lie, or only when they are most of the voters", func(w string) { e.Patient = w == "patient" }, "always", "patient")
 	flags.BoolVar(&e.Proofs, "proofs", true, "let a vote against carry proof, as live members do; false is the paper's SRJE")
 	flags.IntVar(&runs, "runs", 50, "runs, each with the next seed")
-	flags.Float64Var(&e.Attackers, "attackers", e.Attackers, "the share of participants that attack")
+	shareFlag(flags, &e.Attackers, "attackers", e.Attackers, "the share of participants that attack")
 	flags.Float64Var(&e.Retry, "retry", e.Retry, "time units between an attacker's attempts at one more node")
 	flags.IntVar(&e.HonestNodes, "honest-nodes", e.HonestNodes, "nodes that an honest participant runs")
 	flags.IntVar(&e.Registrars, "registrars", e.Registrars, "registrars of an address")
@@ -81,7 +81,7 @@ func simMultipath() *cobra.Command {
 	flags.IntVar(&e.Links, "links", 10, "long links of a Symphony node")
 	flags.IntVar(&e.Shares, "shares", 10, "shares, and so paths, each way")
 	flags.IntVar(&e.Threshold, "threshold", 0, "shares that must arrive (default all)")
-	flags.Float64Var(&e.Faulty, "faulty", 0, "the share of relays that keep shares")
+	shareFlag(flags, &e.Faulty, "faulty", 0, "the share of relays that keep shares")
 	flags.IntVar(&e.Trials, "trials", 5000, "agreements")
 	return c
 }

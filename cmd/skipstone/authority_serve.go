@@ -1,0 +1,120 @@
+package main
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"os"
+	"strings"
+	"time"
+
+	"github.com/prometheus/client_golang/prometheus/promhttp"
+	"github.com/spf13/cobra"
+
+	"github.com/skipstone-net/skipstone/authority"
+	"github.com/skipstone-net/skipstone/cmd/skipstone/internal/console"
+	"github.com/skipstone-net/skipstone/internal/base/paste"
+)
+
+const minPassword = 12
+
+type consoleFlags struct {
+	address, passwordFile string
+	hosts                 []string
+}
+
+func (d *authorityDir) serve() *cobra.Command {
+	var metricsAddr string
+	var page consoleFlags
+	c := d.command("serve", "Answer members until interrupted", 0, func(c *cobra.Command, a *authority.Authority, _ []string) error {
+		// These come first, so that a mistake in a flag is not found after members have been answered.
+		if page.address != "" {
+			web, err := page.serve(a, c.ErrOrStderr())
+			if err != nil {
+				return fmt.Errorf("--console: %w", err)
+			}
+			defer web.Close()
+		}
+		if metricsAddr != "" {
+			l, _, err := listenAt(metricsAddr)
+			if err != nil {
+				return fmt.Errorf("--metrics: %w", err)
+			}
+			defer serveHTTP(l, promhttp.Handler()).Close()
+		}
+		h, err := a.NewHost()
+		if err != nil {
+			return err
+		}
+		defer h.Close()
+		server, err := a.Serve(h)
+		if err != nil {
+			return err
+		}
+		defer server.Close()
+		fmt.Fprintf(c.ErrOrStderr(), "The authority of network %s is listening on %v.\n", h.ID(), h.Addrs())
+		<-c.Context().Done()
+		return nil
+	})
+	c.Flags().StringVar(&metricsAddr, "metrics", "", "serve Prometheus metrics at this `HOST:PORT`")
+	c.Flags().StringVar(&page.address, "console", "", "serve a read-only page of the network's state at this `HOST:PORT`")
+	c.Flags().StringVar(&page.passwordFile, "console-password-file", "", "a `FILE` with the console's password, which it needs beyond loopback")
+	c.Flags().StringSliceVar(&page.hosts, "console-host", nil, "a further `NAME` by which browsers reach the console; may be repeated")
+	return c
+}
+
+// listenAt takes a port alone to be on loopback, and :PORT to be on every interface.
+func listenAt(address string) (l net.Listener, host string, err error) {
+	e, err := paste.ParseEndpoint(address)
+	if err != nil || !e.HasPort {
+		return nil, "", fmt.Errorf("%q is not HOST:PORT, such as 127.0.0.1:8080", address)
+	}
+	if !strings.Contains(address, ":") {
+		e.Host = cmp.Or(e.Host, "127.0.0.1")
+	}
+	l, err = net.Listen("tcp", e.String())
+	return l, e.Host, err
+}
+
+func serveHTTP(l net.Listener, h http.Handler) io.Closer {
+	s := &http.Server{Handler: h, ReadTimeout: 30 * time.Second, WriteTimeout: time.Minute, IdleTimeout: time.Minute, MaxHeaderBytes: 32 << 10}
+	go func() { _ = s.Serve(l) }()
+	return s
+}
+
+func (f consoleFlags) serve(a *authority.Authority, progress io.Writer) (io.Closer, error) {
+	password, err := f.password()
+	if err != nil {
+		return nil, err
+	}
+	l, host, err := listenAt(f.address)
+	if err != nil {
+		return nil, err
+	}
+	if !l.Addr().(*net.TCPAddr).IP.IsLoopback() {
+		if password == "" {
+			return nil, errors.Join(errors.New("beyond loopback the console needs a password: give --console-password-file, or listen on 127.0.0.1"), l.Close())
+		}
+		fmt.Fprintln(progress, "Warning: the console speaks plain HTTP, so its password and contents can be read on the way. Put TLS or a tunnel in front of it.")
+	}
+	fmt.Fprintf(progress, "The console is at http://%s/\n", l.Addr())
+	return serveHTTP(l, console.New(a, console.Access{Hosts: append(f.hosts, host), Password: password})), nil
+}
+
+func (f consoleFlags) password() (string, error) {
+	if f.passwordFile == "" {
+		return "", nil
+	}
+	raw, err := os.ReadFile(f.passwordFile)
+	if err != nil {
+		return "", err
+	}
+	password := strings.TrimSpace(paste.Text(raw))
+	if len(password) < minPassword || strings.Contains(password, "\n") {
+		return "", fmt.Errorf("%s must hold one line, with a password of at least %d characters", f.passwordFile, minPassword)
+	}
+	return password, nil
+}

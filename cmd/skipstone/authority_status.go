@@ -1,0 +1,111 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"net"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+	manet "github.com/multiformats/go-multiaddr/net"
+	"github.com/spf13/cobra"
+
+	"github.com/skipstone-net/skipstone/authority"
+	"github.com/skipstone-net/skipstone/cmd/skipstone/internal/health"
+	"github.com/skipstone-net/skipstone/internal/base/version"
+)
+
+func (d *authorityDir) status() *cobra.Command {
+	var asJSON *bool
+	c := d.counting("status", "Say whether the network is well, and what to do if not", 0, func(c *cobra.Command, a *authority.Authority, census *authority.Census, _ []string) error {
+		s, err := a.Settings()
+		if err != nil {
+			return err
+		}
+		report := health.Examine(census, version.String())
+		if stopped(c.Context(), s) {
+			report.Unserved(s.Listen)
+		}
+		if *asJSON {
+			return printJSON(c, report)
+		}
+		return showStatus(c.OutOrStdout(), report)
+	})
+	asJSON = jsonFlag(c)
+	return c
+}
+
+// stopped reports whether the authority has TCP addresses, and nothing listens at any of them.
+func stopped(ctx context.Context, s authority.Settings) (refused bool) {
+	dialer := net.Dialer{Timeout: 2 * time.Second}
+	for _, listen := range s.Listen {
+		addr, _ := manet.ToNetAddr(listen)
+		tcp, ok := addr.(*net.TCPAddr)
+		if !ok {
+			continue
+		}
+		if tcp.IP.Equal(net.IPv4zero) {
+			tcp.IP = net.IPv4(127, 0, 0, 1)
+		} else if tcp.IP.IsUnspecified() {
+			tcp.IP = net.IPv6loopback
+		}
+		if conn, err := dialer.DialContext(ctx, "tcp", tcp.String()); err == nil {
+			_ = conn.Close()
+			return false
+		}
+		refused = true
+	}
+	return refused
+}
+
+func showStatus(w io.Writer, r *health.Report) error {
+	for _, fact := range r.Facts() {
+		fmt.Fprintf(w, "%-14s%s\n", fact.Name+":", fact.Value)
+	}
+	for _, p := range r.Problems {
+		fmt.Fprintf(w, "%-14s%s\n", "Problem:", p)
+	}
+	if len(r.Orgs) == 0 {
+		return nil
+	}
+	fmt.Fprintln(w)
+	t := newTable(w, "MEMBERS", "CLIENTS", "SLOTS", "LOST IF IT TURNED", "ORG")
+	for _, org := range r.Orgs {
+		t.row(fmt.Sprint(org.Members), fmt.Sprint(org.Clients), health.Percent(org.SlotShare), health.Percent(org.LostShare), org.Name)
+	}
+	return t.Flush()
+}
+
+func (d *authorityDir) log() *cobra.Command {
+	type event struct {
+		Time       time.Time
+		Kind       authority.EventKind
+		Peer       peer.ID `json:",omitempty"`
+		Invitation authority.InvitationID
+		Label, Org string
+	}
+	var asJSON *bool
+	var last uint
+	c := d.command("log", "Show who was invited, admitted and revoked, and when", 0, func(c *cobra.Command, a *authority.Authority, _ []string) error {
+		events, err := a.Events(int(last))
+		if err != nil {
+			return err
+		}
+		if *asJSON {
+			out := []event{}
+			for _, e := range events {
+				out = append(out, event{e.Time.UTC(), e.Kind, e.Peer, e.Invitation, e.Label, e.Org})
+			}
+			return printJSON(c, out)
+		}
+		t := newTable(c.OutOrStdout(), "TIME", "EVENT", "INVITATION", "PEER", "ORG", "LABEL")
+		for _, e := range events {
+			t.row(stamp(e.Time), string(e.Kind), string(e.Invitation), e.Peer.String(), e.Org, e.Label)
+		}
+		return t.Flush()
+	})
+	asJSON = jsonFlag(c)
+	c.Flags().UintVar(&last, "last", 0, "show only so many of the latest")
+	return c
+}

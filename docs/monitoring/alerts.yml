@@ -1,0 +1,90 @@
+# Prometheus alert rules for Skipstone. Name this file under rule_files.
+groups:
+  - name: skipstone-node
+    rules:
+      # Only Kubo has ipfs_info. The authority has no neighbours either, and needs none.
+      - alert: SkipstoneNodeIsolated
+        expr: skipstone_overlay_neighbours == 0 and on (job, instance) ipfs_info
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} reaches no other member"
+          description: Run `ipfs skipstone status` there, which names the cause.
+      - alert: SkipstoneRequestsUnanswered
+        expr: >-
+          sum without (ending) (rate(skipstone_overlay_request_seconds_count{ending="unanswered"}[15m]))
+          / sum without (ending) (rate(skipstone_overlay_request_seconds_count[15m])) > 0.1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} gets no answer to more than a tenth of its requests"
+          description: Check its network and its clock, and `skipstone authority status` for silent members.
+      - alert: SkipstoneFaultyNeighbour
+        expr: increase(skipstone_overlay_messages_dropped_total{reason=~"signature|protocol"}[15m]) > 0
+        for: 0m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has dropped forged or malformed messages"
+          description: GOLOG_LOG_LEVEL=skipstone/overlay=debug logs who sends them.
+      - alert: SkipstoneNoRoomForRecords
+        expr: increase(skipstone_records_refused_total{reason="quota"}[1h]) > 0
+        for: 0m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has refused records for lack of room"
+          description: Raise MemberQuota or Capacity there, or have the publisher announce less.
+      - alert: SkipstoneAnnouncementsFail
+        expr: >-
+          sum without (outcome) (rate(skipstone_announced_blocks_total{outcome="failed"}[15m]))
+          / sum without (outcome) (rate(skipstone_announced_blocks_total[15m])) > 0.5
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} fails to announce most of its blocks"
+          description: Others cannot find them. `ipfs skipstone status` says why.
+      - alert: SkipstoneCircuitsFail
+        expr: >-
+          sum without (outcome) (rate(skipstone_circuit_build_seconds_count{outcome="failed"}[15m]))
+          / sum without (outcome) (rate(skipstone_circuit_build_seconds_count[15m])) > 0.5
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} fails to build most of its circuits"
+          description: Relays are down or refuse. Anonymous reads and hidden services suffer.
+      - alert: SkipstoneServiceFlooded
+        expr: rate(skipstone_introductions_total{outcome="limited"}[5m]) > 0 or rate(skipstone_onions_total{outcome="limited"}[5m]) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} is turning requests to hidden services away"
+          description: Someone floods them. Visitors without a pass may not get through.
+      - alert: SkipstoneStrangersCrowd
+        expr: rate(skipstone_private_lookups_total{outcome="limited"}[5m]) > 0
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has more strangers than it can look up"
+          description: They get nothing, but clients of the first release may be refused with them. Upgrade those.
+  - name: skipstone-authority
+    rules:
+      - alert: SkipstoneAuthorityGone
+        expr: absent(skipstone_authority_requests_total)
+        for: 10m
+        labels: {severity: critical}
+        annotations:
+          summary: "No authority is being scraped"
+          description: Nobody can join, renew or be revoked. Remove this rule if you watch only nodes.
+      - alert: SkipstoneAuthorityUnvisited
+        expr: increase(skipstone_authority_requests_total{kind="check-in", refusal="NONE"}[30m]) == 0
+        for: 10m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} has had no check-in for half an hour"
+          description: Members cannot reach it, and their certificates will expire.
+      - alert: SkipstoneAuthorityFails
+        expr: increase(skipstone_authority_requests_total{kind=~"join|check-in|leave", refusal="FAILED"}[15m]) > 0
+        for: 0m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} cannot serve some requests"
+          description: Read its log. Its disk may be full.
