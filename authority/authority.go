@@ -92,7 +92,7 @@ type Authority struct {
 	key      crypto.PrivKey
 	charter  *cert.Charter
 	verifier *cert.Verifier
-	counted  counted
+	counted  *counted
 }
 
 // Init founds a network, whose authority keeps its state in dir. It refuses a
@@ -131,7 +131,7 @@ func Init(dir string, params cert.Params, s Settings) (*Authority, error) {
 // Open returns the authority in dir. If there is none, the error wraps
 // [os.ErrNotExist].
 func Open(dir string) (*Authority, error) {
-	a := &Authority{dir: dir, store: store.Open(filepath.Join(dir, stateFile))}
+	a := &Authority{dir: dir, counted: new(counted), store: store.Open(filepath.Join(dir, stateFile))}
 	var state *pb.Settings
 	err := a.store.View(func(tx store.Tx) error {
 		state = storedSettings(tx)

@@ -26,6 +26,9 @@ func TestInvitationSurvivesPasting(t *testing.T) {
 		"quotes":           `"` + text + `"`,
 		"curly quotes":     "“" + text + "”",
 		"backticks":        "`" + text + "`.",
+		"in a sentence":    "Hi Ann, skip 1 step and use " + text + " before 18 May. Regards",
+		"in Japanese":      "招待は" + text + "です。",
+		"in a reply too":   text + "\n\n> You wrote:\n> " + text[:50] + "=\r\n" + text[50:] + " skip1 is how it begins",
 		"BOM":              "\ufeff" + text,
 		"upper case":       strings.ToUpper(text),
 		"invisible":        text[:20] + "\u200b\u00ad\u00a0" + text[20:],
@@ -48,6 +51,15 @@ func TestEveryTypoAndCutIsCaught(t *testing.T) {
 	}
 }
 
+func TestATextWithTwoInvitationsNamesBothAndQuotesNeither(t *testing.T) {
+	a, b := invitation(t), invitation(t)
+	_, err := authority.ParseInvitation(a.Encode() + " or " + b.Encode())
+	wantError(t, err, authority.ErrInvitation, string(a.ID()), string(b.ID()))
+	if strings.Contains(err.Error(), "skip1") {
+		t.Error(err)
+	}
+}
+
 func TestPrintingAnInvitationKeepsItsSecret(t *testing.T) {
 	inv := invitation(t)
 	if printed := fmt.Sprintf("%v %+v %s", inv, inv, inv); printed != strings.TrimSpace(strings.Repeat("invitation to "+inv.Network().String()+" ", 3)) {
@@ -58,6 +70,7 @@ func TestPrintingAnInvitationKeepsItsSecret(t *testing.T) {
 func FuzzParseInvitation(f *testing.F) {
 	f.Add(invitation(f).Encode())
 	f.Add("skip1aaaaaaa")
+	f.Add("skip1 skip1a skip1")
 	f.Fuzz(func(t *testing.T, text string) {
 		if inv, err := authority.ParseInvitation(text); err == nil && must(authority.ParseInvitation(inv.Encode())).Encode() != inv.Encode() {
 			t.Error("it does not survive a round trip")

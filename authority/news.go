@@ -41,6 +41,7 @@ func (s *server) spreadNews() {
 				for _, id := range list.Peers {
 					if m, _ := s.member(tx, id); m != nil && !spreadList.Has(id) {
 						s.ring.touch(tx, m.Key)
+						s.tellRevoked(id)
 					}
 				}
 			}
@@ -51,6 +52,13 @@ func (s *server) spreadNews() {
 		} else if news() && s.notify(contacts, wire.NoticeProtocol) {
 			spreadList, spreadPolicy = list, policy
 		}
+	}
+}
+
+// tellRevoked has a peer check in, if it is connected, so that it can tell its user why all hang up on it.
+func (s *server) tellRevoked(id peer.ID) {
+	if len(s.host.Network().ConnsToPeer(id)) > 0 {
+		s.work.Go(func() { s.ping(s.ctx, peer.AddrInfo{ID: id}, wire.NoticeProtocol) })
 	}
 }
 

@@ -66,6 +66,7 @@ func (f facts) operator(t *testing.T, dir string, fromBackup bool) rig.Operator 
 	type member struct {
 		Peer, Key, Vector, Expires string
 		Client                     bool
+		Label, Org, Invitation     string
 	}
 	var before []member
 	rig.Check(t, json.Unmarshal([]byte(f.Roll), &before))
@@ -82,6 +83,7 @@ func TestStoredDataToday(t *testing.T) {
 	eachRelease(t, func(t *testing.T, r release) {
 		dir, f := r.unpack(t)
 		o := f.operator(t, dir, false)
+		checkLabels(o, f.Nodes[publisher].Peer.String())
 		o.Port = devnet.FreePort()
 		o.Admin("configure", "--listen", o.Addr())
 		invitation := o.Admin("invite", "--uses", "9")
@@ -107,6 +109,15 @@ func TestStoredDataToday(t *testing.T) {
 			rig.Equal(t, "the provider of a queued block", host.Run("routing", "findprovs", block), author.ID())
 		}
 	})
+}
+
+// checkLabels gives a label to one of the members, which [facts.operator] has found to have none.
+func checkLabels(o rig.Operator, id string) {
+	o.Admin("label", id, "--label", "the publisher", "--org", "Founders")
+	rig.Contains(o.T, o.Admin("revoke", "--org", "founders", "--dry-run"), id, "the publisher")
+	rig.Contains(o.T, o.Admin("status"), `"Founders" holds`)
+	rig.Contains(o.T, o.Admin("invitations"), "used up", "anyone, by vote")
+	o.Fails(id, "authority", "configure", "--dir", o.Dir, "--private")
 }
 
 // A fixture comes from one machine, so its clocks agree.

@@ -32,8 +32,9 @@ func TestWire(t *testing.T) {
 		old := r.build(t)
 		half, oneNew := slices.Repeat([]rig.Build{old, tree}, size/2), slices.Repeat([]rig.Build{old}, size)
 		oneNew[1] = tree
-		t.Run("half and half under a new authority", func(t *testing.T) {
+		t.Run("half and half in a private network", func(t *testing.T) {
 			n, _ := foundMixed(t, tree, half)
+			n.goPrivate()
 			n.exchange()
 			n.listed()
 			n.revoke()
@@ -131,6 +132,29 @@ func (n *mixed) exchange() {
 		reader := n.anonymousClient(to.Build)
 		rig.Equal(t, what("the file, read anonymously"), reader.Raw("cat", "/ipns/"+from.ID()) == data, true)
 	}
+}
+
+// goPrivate has to be forced, for the released members and only for them.
+func (n *mixed) goPrivate() {
+	_, complaint, err := n.Try("authority", "configure", "--dir", n.Dir, "--private")
+	rig.Equal(n.T, "it refuses", err != nil, true)
+	for _, p := range n.nodes {
+		rig.Equal(n.T, "it names a member", strings.Contains(complaint, p.ID()), p.Build.Dir != tree.Dir)
+	}
+	rig.Contains(n.T, n.Admin("configure"), "private: false")
+	n.Admin("configure", "--private", "--force")
+	rig.Contains(n.T, n.Admin("status"), "not known to enforce privacy", "unreported (4)")
+	for _, p := range n.nodes {
+		p.Await("the new members obey", func(s rig.Status) bool { return s.Private || p.Build.Dir != tree.Dir })
+	}
+
+	// A client has no way to know one that is released, but to look it up.
+	giver, reader := tree.NewRepo(n.T), n.nodes[0].Build.NewRepo(n.T)
+	for _, p := range []rig.Program{giver, reader} {
+		p.Run("skipstone", "join", n.Admin("invite", "--client"))
+		defer p.ReadyDaemon()(os.Interrupt)
+	}
+	rig.Equal(n.T, "what a released client reads", reader.Run("cat", giver.Given("private").Run("add", "-Q", "--fast-provide-wait")), "private")
 }
 
 func (n *mixed) anonymousClient(b rig.Build) rig.Program {

@@ -90,7 +90,9 @@ func status(req *cmds.Request, m *member) (*statusOutput, error) {
 	if health.Err != nil {
 		problem("%v", health.Err)
 	}
-	out.Problems = append(out.Problems, m.leaks()...)
+	if out.Private {
+		out.Problems = append(out.Problems, m.router.leaks(m.bornPrivate)...)
+	}
 	if signed := len(self.AddrInfo().Addrs); signed == 0 && !self.Client {
 		problem("this member announces no address, so that others cannot dial it: check Addresses.Swarm, and Addresses.NoAnnounce, which the `server` profile fills")
 	} else if chosen := len(announced(m.router.config)); signed < min(chosen, len(m.node.Host().Addrs())) {

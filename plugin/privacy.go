@@ -40,11 +40,7 @@ func (r *router) fetchable(provider peer.AddrInfo) peer.AddrInfo {
 }
 
 // leaks returns a problem for each of the node's own settings that privacy does not cover.
-func (m *member) leaks() (problems []string) {
-	r := m.router
-	if !m.node.Private() {
-		return nil
-	}
+func (r *router) leaks(bornPrivate bool) (problems []string) {
 	listens := func(key, gives string, addrs ...string) {
 		if i := slices.IndexFunc(addrs, beyondLoopback); i >= 0 {
 			problems = append(problems, fmt.Sprintf("this network is private, but %s is %s, which gives %s to whoever can reach it: "+
@@ -61,7 +57,7 @@ func (m *member) leaks() (problems []string) {
 	if r.settings.public != nil {
 		problems = append(problems, "this network is private, so "+settingsPath+".PublicRouters are not asked: remove them")
 	}
-	if r.config.HTTPRetrieval.Enabled.WithDefault(config.DefaultHTTPRetrievalEnabled) && !m.bornPrivate {
+	if r.config.HTTPRetrieval.Enabled.WithDefault(config.DefaultHTTPRetrievalEnabled) && !bornPrivate {
 		problems = append(problems, "this network has become private, and HTTPRetrieval may still be asking the web servers that it used before: restart the daemon")
 	}
 	return problems

@@ -21,6 +21,7 @@ import (
 	"github.com/ipfs/go-datastore"
 	dssync "github.com/ipfs/go-datastore/sync"
 	ipld "github.com/ipfs/go-ipld-format"
+	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/skipstone-net/skipstone/anon"
@@ -296,4 +297,35 @@ func TestABlockMayBeAsLargeAsWithBitswap(t *testing.T) {
 			t.Errorf("for a larger one: %v", err)
 		}
 	})
+}
+
+func TestARevokedReaderLosesItsCircuit(t *testing.T) {
+	for name, private := range map[string]bool{"private": true, "public": false} {
+		t.Run(name, func(t *testing.T) {
+			cfg := config()
+			cfg.Wrap = testnet.Fenced
+			testnet.Run(t, cfg, func(t *testing.T, n *testnet.Net) {
+				n.Must(n.Authority.SetPrivate(private))
+				n.Grow(5, 0, "")
+				_, cids, stop := provide(t, n, 2, 10)
+				defer stop()
+				// It has no fence of its own to stop it.
+				key, _, err := crypto.GenerateEd25519Key(nil)
+				n.Must(err)
+				h := n.HostWith(key)
+				reader := n.Start(h, n.Enrol(h, authority.Terms{Client: true}), light.Options{})
+				session := blocks.NewExchange(reader.Anon).NewSession(t.Context())
+				_, err = session.GetBlock(t.Context(), cids[0])
+				n.Must(err)
+
+				n.Must(n.Authority.Revoke(h.ID()))
+				time.Sleep(10 * time.Second) // a circuit is soon closed if it is idle
+				ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
+				defer cancel()
+				if _, err = session.GetBlock(ctx, cids[1]); (err != nil) != private {
+					t.Errorf("the second block: %v", err)
+				}
+			})
+		})
+	}
 }

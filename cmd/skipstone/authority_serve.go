@@ -39,11 +39,11 @@ func (d *authorityDir) serve() *cobra.Command {
 			defer web.Close()
 		}
 		if metricsAddr != "" {
-			l, _, err := listenAt(metricsAddr)
+			web, err := serveMetrics(metricsAddr)
 			if err != nil {
 				return fmt.Errorf("--metrics: %w", err)
 			}
-			defer serveHTTP(l, promhttp.Handler()).Close()
+			defer web.Close()
 		}
 		h, err := a.NewHost()
 		if err != nil {
@@ -66,17 +66,29 @@ func (d *authorityDir) serve() *cobra.Command {
 	return c
 }
 
-// listenAt takes a port alone to be on loopback, and :PORT to be on every interface.
-func listenAt(address string) (l net.Listener, host string, err error) {
-	e, err := paste.ParseEndpoint(address)
+// webAddress takes a port alone to be on loopback, and :PORT to be on every interface.
+func webAddress(text string) (addr *net.TCPAddr, host string, err error) {
+	e, err := paste.ParseEndpoint(text)
 	if err != nil || !e.HasPort {
-		return nil, "", fmt.Errorf("%q is not HOST:PORT, such as 127.0.0.1:8080", address)
+		return nil, "", fmt.Errorf("%q is not HOST:PORT, such as 127.0.0.1:8080", text)
 	}
-	if !strings.Contains(address, ":") {
+	if !strings.Contains(text, ":") {
 		e.Host = cmp.Or(e.Host, "127.0.0.1")
 	}
-	l, err = net.Listen("tcp", e.String())
-	return l, e.Host, err
+	addr, err = net.ResolveTCPAddr("tcp", e.String())
+	return addr, e.Host, err
+}
+
+func serveMetrics(address string) (io.Closer, error) {
+	addr, _, err := webAddress(address)
+	if err != nil {
+		return nil, err
+	}
+	l, err := net.ListenTCP("tcp", addr)
+	if err != nil {
+		return nil, err
+	}
+	return serveHTTP(l, promhttp.Handler()), nil
 }
 
 func serveHTTP(l net.Listener, h http.Handler) io.Closer {
@@ -90,15 +102,19 @@ func (f consoleFlags) serve(a *authority.Authority, progress io.Writer) (io.Clos
 	if err != nil {
 		return nil, err
 	}
-	l, host, err := listenAt(f.address)
+	addr, host, err := webAddress(f.address)
 	if err != nil {
 		return nil, err
 	}
-	if !l.Addr().(*net.TCPAddr).IP.IsLoopback() {
+	if !addr.IP.IsLoopback() {
 		if password == "" {
-			return nil, errors.Join(errors.New("beyond loopback the console needs a password: give --console-password-file, or listen on 127.0.0.1"), l.Close())
+			return nil, errors.New("beyond loopback the console needs a password: give --console-password-file, or listen on 127.0.0.1")
 		}
 		fmt.Fprintln(progress, "Warning: the console speaks plain HTTP, so its password and contents can be read on the way. Put TLS or a tunnel in front of it.")
+	}
+	l, err := net.ListenTCP("tcp", addr)
+	if err != nil {
+		return nil, err
 	}
 	fmt.Fprintf(progress, "The console is at http://%s/\n", l.Addr())
 	return serveHTTP(l, console.New(a, console.Access{Hosts: append(f.hosts, host), Password: password})), nil

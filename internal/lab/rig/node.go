@@ -44,7 +44,7 @@ func (p Program) ID() string { return Must(p.node().Peer()).String() }
 
 // Status is the part of `ipfs skipstone status` that tests wait on.
 type Status struct {
-	Ready                        bool
+	Ready, Private               bool
 	Problems                     []string
 	Key                          string
 	Neighbours, Backlog, Records int
