@@ -41,7 +41,7 @@ type Member struct {
 	Version string
 	// Unfenced says that it is not known to keep strangers out of a private network.
 	Unfenced bool
-	// Informed says that it has been given the current policy.
+	// Informed says that it has shown the current policy.
 	Informed bool
 	// Duplicates are the addresses from which two nodes call with this identity.
 	Duplicates []ma.Multiaddr

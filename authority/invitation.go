@@ -122,7 +122,8 @@ func candidates(text string) iter.Seq[[]byte] {
 		}
 	}
 	return func(yield func([]byte) bool) {
-		for rest, found := letters, true; ; {
+		for rest := letters; ; {
+			var found bool
 			if _, rest, found = bytes.Cut(rest, []byte(invitationPrefix)); !found {
 				return
 			}

@@ -109,7 +109,7 @@ func (i InvitationInfo) Usable(now time.Time) bool {
 // Cancel voids an invitation. Those who have joined with it stay members.
 func (a *Authority) Cancel(id InvitationID) error {
 	return a.store.Update(func(tx store.Tx) error {
-		if !cancelAll(tx, func(p Profile) bool { return p.Invitation == id }) {
+		if !cancelAll(tx, func(i InvitationInfo) bool { return i.Invitation == id }) {
 			return fmt.Errorf("%w: none has the ID %.40q; see `skipstone authority invitations`", ErrInvitation, id)
 		}
 		return nil
@@ -117,18 +117,17 @@ func (a *Authority) Cancel(id InvitationID) error {
 }
 
 // cancelAll reports whether any invitation matches.
-func cancelAll(tx store.Tx, match func(Profile) bool) (found bool) {
+func cancelAll(tx store.Tx, match func(InvitationInfo) bool) (found bool) {
 	for _, key := range slices.Collect(tx.Around(invitationsBucket, "")) {
 		var inv pb.InvitationState
 		tx.Get(invitationsBucket, key, &inv)
-		p := invitationProfile(key, &inv)
-		if !match(profileOf(p)) {
+		if !match(infoOf(key, &inv)) {
 			continue
 		}
 		if found = true; !inv.Cancelled {
 			inv.Cancelled, inv.UsesLeft, inv.Expires = true, 0, min(inv.Expires, time.Now().UnixMilli())
 			tx.Put(invitationsBucket, key, &inv)
-			note(tx, Cancelled, "", p)
+			note(tx, Cancelled, "", invitationProfile(key, &inv))
 		}
 	}
 	return found
@@ -136,6 +135,13 @@ func cancelAll(tx store.Tx, match func(Profile) bool) (found bool) {
 
 func invitationProfile(key string, inv *pb.InvitationState) *pb.Profile {
 	return &pb.Profile{Label: inv.Label, Org: inv.Org, Invitation: string(idOf(key))}
+}
+
+func infoOf(key string, inv *pb.InvitationState) InvitationInfo {
+	return InvitationInfo{
+		Profile: profileOf(invitationProfile(key, inv)), Created: timeOf(inv.Created), Expires: time.UnixMilli(inv.Expires),
+		UsesLeft: int(inv.UsesLeft), Client: inv.Client, Public: inv.Public, Cancelled: inv.Cancelled,
+	}
 }
 
 func storedInvitation(tx store.Tx, secret []byte) *pb.InvitationState {
@@ -148,10 +154,7 @@ func invitations(tx store.Tx) (all []InvitationInfo) {
 	for key := range tx.Around(invitationsBucket, "") {
 		var inv pb.InvitationState
 		tx.Get(invitationsBucket, key, &inv)
-		all = append(all, InvitationInfo{
-			Profile: profileOf(invitationProfile(key, &inv)), Created: timeOf(inv.Created), Expires: time.UnixMilli(inv.Expires),
-			UsesLeft: int(inv.UsesLeft), Client: inv.Client, Public: inv.Public, Cancelled: inv.Cancelled,
-		})
+		all = append(all, infoOf(key, &inv))
 	}
 	slices.SortStableFunc(all, func(a, b InvitationInfo) int { return a.Created.Compare(b.Created) })
 	return all

@@ -25,7 +25,7 @@ const adminPoll = 2 * time.Second
 // until one is told. They pass it on from there.
 func (s *server) spreadNews() {
 	var spreadList *cert.Revocations
-	var spreadPolicy []byte
+	var spreadPolicy, toldPolicy []byte
 	for ok := true; ok; ok = clock.Sleep(s.ctx, adminPoll) {
 		var list *cert.Revocations
 		var policy []byte
@@ -41,7 +41,7 @@ func (s *server) spreadNews() {
 				for _, id := range list.Peers {
 					if m, _ := s.member(tx, id); m != nil && !spreadList.Has(id) {
 						s.ring.touch(tx, m.Key)
-						s.tellRevoked(id)
+						s.tellIfConnected(id) // so that it can tell its user why all hang up on it
 					}
 				}
 			}
@@ -49,14 +49,22 @@ func (s *server) spreadNews() {
 		})
 		if err != nil {
 			log.Errorw("cannot read the revocations and the policy", "err", err)
-		} else if news() && s.notify(contacts, wire.NoticeProtocol) {
+			continue
+		}
+		if !bytes.Equal(policy, toldPolicy) { // those who are drawn may be of the first release, and not pass it on
+			toldPolicy = policy
+			for _, id := range s.host.Network().Peers() {
+				s.tellIfConnected(id)
+			}
+		}
+		if news() && s.notify(contacts, wire.NoticeProtocol) {
 			spreadList, spreadPolicy = list, policy
 		}
 	}
 }
 
-// tellRevoked has a peer check in, if it is connected, so that it can tell its user why all hang up on it.
-func (s *server) tellRevoked(id peer.ID) {
+// tellIfConnected has a peer check in.
+func (s *server) tellIfConnected(id peer.ID) {
 	if len(s.host.Network().ConnsToPeer(id)) > 0 {
 		s.work.Go(func() { s.ping(s.ctx, peer.AddrInfo{ID: id}, wire.NoticeProtocol) })
 	}

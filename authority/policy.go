@@ -48,16 +48,15 @@ func keepPolicy(tx store.Tx, policy *cert.Policy) {
 	}
 }
 
-// recallPolicy returns our policy, after taking back a newer one that a member shows and
-// that a restore has lost.
+// recallPolicy returns the policy that a member shows, and takes it back if a restore has lost it.
 func (a *Authority) recallPolicy(tx store.Tx, shown []byte) (*cert.Policy, error) {
 	ours, err := a.charter.OpenPolicy(signedPolicy(tx))
 	if err != nil || bytes.Equal(shown, ours.Bytes()) {
 		return ours, err
 	}
-	if theirs, _ := a.charter.OpenPolicy(shown); theirs.Newer(ours) {
+	theirs, _ := a.charter.OpenPolicy(shown) // a forged one is as good as none
+	if theirs.Newer(ours) {
 		keepPolicy(tx, theirs)
-		return theirs, nil
 	}
-	return ours, nil
+	return theirs, nil
 }

@@ -39,25 +39,32 @@ func (a *Authority) Revoke(id peer.ID) error {
 	})
 }
 
-// RevokeAll revokes the members and clients whose profile matches, and returns them. In the
-// same transaction it cancels the invitations that match, or their holders could come
-// straight back under new identities.
-func (a *Authority) RevokeAll(match func(Profile) bool) (revoked []peer.ID, err error) {
+// RevokeAll revokes the peers whose profile matches, also those that have left, and returns
+// those that had not. So that none comes straight back under a new identity, the same
+// transaction cancels the invitations that match, and any but a public one that they came by.
+func (a *Authority) RevokeAll(match func(Profile) bool) (members []peer.ID, err error) {
 	err = a.store.Update(func(tx store.Tx) error {
-		cancelAll(tx, match)
-		revoked = nil
+		var revoked []peer.ID
+		held := map[InvitationID]bool{}
 		for _, id := range slices.Collect(tx.Around(profilesBucket, "")) {
-			if !match(profileOf(storedProfile(tx, peer.ID(id)))) {
+			p := profileOf(storedProfile(tx, peer.ID(id)))
+			if !match(p) {
 				continue
 			}
 			m, err := a.member(tx, peer.ID(id))
 			if err != nil {
 				return err
+			} else if m == nil || m.state.Revoked {
+				continue
 			} else if m.active() {
-				a.dismiss(tx, m, Revoked)
-				revoked = append(revoked, m.Peer)
+				members = append(members, m.Peer)
 			}
+			revoked, held[p.Invitation] = append(revoked, m.Peer), true
+			a.dismiss(tx, m, Revoked)
 		}
+		cancelAll(tx, func(i InvitationInfo) bool {
+			return match(i.Profile) || held[i.Invitation] && i.Usable(time.Now()) && !i.Public
+		})
 		if len(revoked) == 0 {
 			return nil
 		}
@@ -66,7 +73,7 @@ func (a *Authority) RevokeAll(match func(Profile) bool) (revoked []peer.ID, err 
 	if err != nil {
 		return nil, err
 	}
-	return revoked, nil
+	return members, nil
 }
 
 // revocations returns nil if there have been none.

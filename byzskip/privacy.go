@@ -1,6 +1,7 @@
 package byzskip
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"math/rand/v2"
@@ -23,7 +24,7 @@ const (
 	// first release saves without the policy.
 	policyFile    = "policy.json"
 	policyVersion = 1
-	// catchUpTimeout is how long a fence holds streams at the start, if the authority is silent.
+	// catchUpTimeout is how long a fence holds streams at the start, at most.
 	catchUpTimeout = 3 * time.Second
 	// reportSpacing, times the members, spreads the check-ins that follow a new policy.
 	reportSpacing = 20 * time.Millisecond
@@ -55,17 +56,18 @@ func (n *Node) postSentry() {
 	}}).Keep)
 }
 
-// catchUp follows the first check-in. If that has failed, the neighbours bring the news.
-func (n *Node) catchUp(answered bool) {
-	n.work.Go(func() {
-		if !answered {
-			clock.SleepOr(n.ctx, catchUpTimeout, n.joined)
-		}
-		close(n.caughtUp)
-	})
+// catchUp follows the first check-in. It hears the neighbours out too, since the authority may
+// be down, or have been restored.
+func (n *Node) catchUp() {
+	defer close(n.caughtUp)
+	ctx, cancel := context.WithTimeout(n.ctx, catchUpTimeout)
+	defer cancel()
+	clock.SleepOr(ctx, catchUpTimeout, n.joined)
+	for n.driver.Behind() && clock.Sleep(ctx, 10*time.Millisecond) {
+	}
 }
 
-// followPolicy saves a policy that a neighbour has brought, and lets the authority know.
+// followPolicy saves a new policy, and lets the authority know.
 func (n *Node) followPolicy() {
 	for {
 		select {

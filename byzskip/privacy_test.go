@@ -289,17 +289,15 @@ func TestAnotherPeersCertificateOpensNothing(t *testing.T) {
 	})
 }
 
-// restart stops a member, and starts it from its file while a stranger keeps trying.
-func restart(n *testnet.Net, m *light.Member, path string, meanwhile func()) (again *light.Member, leaked bool) {
-	n.Stop(m)
-	meanwhile()
+// startWhileTried starts a stopped member from its file, with a new fence, while a peer keeps trying to read.
+func startWhileTried(n *testnet.Net, bare host.Host, path string, by host.Host) (again *light.Member, leaked bool) {
 	credential, err := authority.LoadCredential(path)
 	n.Must(err)
-	h, stranger := echoing(testnet.Fenced(m.Host)), unfenced(n)
+	h := echoing(testnet.Fenced(bare))
 	var trying sync.WaitGroup
 	trying.Go(func() {
 		for end := time.Now().Add(10 * time.Second); time.Now().Before(end); time.Sleep(10 * time.Millisecond) {
-			leaked = reads(stranger, h) || leaked
+			leaked = reads(by, h) || leaked
 		}
 	})
 	time.Sleep(time.Second) // a daemon listens before it has a node
@@ -320,8 +318,9 @@ func TestPrivacyHoldsFromTheFirstMomentAndCannotBeRolledBack(t *testing.T) {
 		step := func(what string, want bool, meanwhile func()) {
 			t.Helper()
 			var leaked bool
-			victim.Host = h // without its last fence
-			if victim, leaked = restart(n, victim, path, meanwhile); leaked != want {
+			n.Stop(victim)
+			meanwhile()
+			if victim, leaked = startWhileTried(n, h, path, unfenced(n)); leaked != want {
 				t.Errorf("%s: the stranger reads: %v", what, leaked)
 			}
 		}

@@ -1,6 +1,7 @@
 package byzskip
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"math/rand/v2"
@@ -100,7 +101,7 @@ func (n *Node) keepCheckingIn(attempted func()) {
 			log.Debugw("cannot fetch the roster", "err", err)
 		}
 		if first {
-			n.catchUp(err == nil)
+			n.work.Go(n.catchUp)
 		}
 		wait := min(authority.CheckInInterval-rand.N(authority.CheckInInterval/4), n.Self().HalfLife().Sub(n.Now()))
 		if table, _ := n.Table(); err != nil || len(table.Neighbours()) == 0 || n.Credential().Duplicate != nil {
@@ -123,6 +124,8 @@ func (n *Node) checkIn() error {
 		return err
 	}
 	old := n.Credential()
+	unshown, shown := n.driver.Unshown()
+	old.Revocations = cmp.Or(unshown, old.Revocations)
 	fresh, err := old.CheckIn(n.ctx, n.Host(), n.Self().Addresses)
 	n.mu.Lock()
 	first := n.standing.checkedIn.IsZero()
@@ -143,7 +146,11 @@ func (n *Node) checkIn() error {
 		return err
 	}
 
+	shown()
 	defer n.saveOrLog()
+	if fresh.Policy.Newer(old.Policy) {
+		defer clock.Nudge(n.policyChanged)
+	}
 	if old.Duplicate != nil && fresh.Duplicate == nil { // others may know us by its addresses
 		n.driver.Outdate()
 		n.readdress()

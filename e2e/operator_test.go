@@ -98,6 +98,42 @@ func TestWhoIsWho(t *testing.T) {
 	rig.Equal(t, "the log", fmt.Sprint(kinds), "map[admitted:4 cancelled:4 invited:4 labelled:2 revoked:4]")
 }
 
+func TestARevokedOrganisationHasNoWayBack(t *testing.T) {
+	t.Parallel()
+	o := tree.Found(t)
+	o.Serve()
+	unlabelled := o.Admin("invite", "--uses", "3")
+	o.Admin("label", rig.Must(joinAs(t, unlabelled)), "--label", "11") // which libp2p takes for a peer ID
+	o.Admin("label", "11", "--org", "Museum")
+	h := rig.Must(light.NewHost(light.Loopback))
+	defer func() { _ = light.CloseHost(h) }()
+	join := func(flags ...string) (*authority.Credential, error) {
+		return authority.Join(t.Context(), h, rig.Must(authority.ParseInvitation(o.Admin(append([]string{"invite"}, flags...)...))))
+	}
+	rig.Check(t, rig.Must(join("--org", "Museum")).Leave(t.Context(), h))
+
+	rig.Contains(t, o.Admin("revoke", "--org", "museum"), "also cancels", "Revoked 1.")
+	_, err := joinAs(t, unlabelled)
+	rig.Contains(t, fmt.Sprint(err), "cancelled")
+	_, err = join()
+	rig.Contains(t, fmt.Sprint(err), "revoked")
+}
+
+func TestTheConsolesPasswordAndNames(t *testing.T) {
+	t.Parallel()
+	o, file, address := tree.Found(t), filepath.Join(t.TempDir(), "password"), "127.0.0.1:"+devnet.FreePort()
+	refuses(o, "needs a password", "serve", "--console", ":"+devnet.FreePort()) // before anything listens
+	refuses(o, "give only the name", "serve", "--console", address, "--console-host", "https://proxy.example.org/")
+	rig.Write(t, file, "éééééé")
+	refuses(o, "12 characters", "serve", "--console", address, "--console-password-file", file)
+	rig.Write(t, file, "\ufefftwelve-letters\r\n")
+	o.Serve("--console", address, "--console-password-file", file)
+	for user, want := range map[string]int{"": 401, "me:wrong@": 401, "me:twelve-letters@": 200} {
+		status, _ := httpGet(t, "http://"+user+address)
+		rig.Equal(t, "the status for "+user, status, want)
+	}
+}
+
 func TestValuesAsPeopleTypeThem(t *testing.T) {
 	t.Parallel()
 	o := rig.Operator{Program: tree.Skipstone(t), Dir: t.TempDir()}
@@ -113,7 +149,6 @@ func TestValuesAsPeopleTypeThem(t *testing.T) {
 	}
 	rig.Equal(t, "30% is 0.3, and matters", simulate("30%") == simulate("0.3") && simulate("30%") != simulate("0"), true)
 
-	refuses(o, "needs a password", "serve", "--console", ":"+devnet.FreePort())
 	p := tree.NewRepo(t)
 	p.Fails("no such file", "skipstone", "join", "invitation.txt")
 	p.Fails("holds several", "skipstone", "join", "Use "+o.Admin("invite")+", or else "+o.Admin("invite"))

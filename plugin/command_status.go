@@ -91,7 +91,7 @@ func status(req *cmds.Request, m *member) (*statusOutput, error) {
 		problem("%v", health.Err)
 	}
 	if out.Private {
-		out.Problems = append(out.Problems, m.router.leaks(m.bornPrivate)...)
+		out.Problems = append(out.Problems, m.router.leaks()...)
 	}
 	if signed := len(self.AddrInfo().Addrs); signed == 0 && !self.Client {
 		problem("this member announces no address, so that others cannot dial it: check Addresses.Swarm, and Addresses.NoAnnounce, which the `server` profile fills")

@@ -37,8 +37,6 @@ type member struct {
 	anon      *anon.Node
 	ports     *ports.Manager
 	anonymous bool
-	// bornPrivate says that the network has been private since the daemon started.
-	bornPrivate bool
 
 	parts []io.Closer // in the order in which they started
 }
@@ -56,7 +54,7 @@ func (r *router) start(credential *authority.Credential) (m *member, err error) 
 	m.multipath = multipath.New(m.node)
 	m.parts = append(m.parts, m.node, m.multipath)
 	go m.agreed.collect(m.multipath)
-	if m.bornPrivate = m.node.Private(); m.bornPrivate && fence.Of(r.args.Host) == nil {
+	if m.node.Private() && fence.Of(r.args.Host) == nil {
 		return m, errors.New("this network is private, and another plugin has replaced the resource manager that keeps strangers out: build without it")
 	}
 

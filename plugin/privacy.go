@@ -33,14 +33,17 @@ func (r *router) publicRouters() *delegated.Routers {
 // fetchable returns a provider without the addresses at which Bitswap would ask a web
 // server, if the network is private. A server shows no certificate of ours.
 func (r *router) fetchable(provider peer.AddrInfo) peer.AddrInfo {
+	web, rest := bitswapnet.SplitHTTPAddrs(provider)
 	if r.private() {
-		_, provider = bitswapnet.SplitHTTPAddrs(provider)
+		return rest
+	} else if len(web.Addrs) > 0 {
+		r.usedWeb.Store(true)
 	}
 	return provider
 }
 
 // leaks returns a problem for each of the node's own settings that privacy does not cover.
-func (r *router) leaks(bornPrivate bool) (problems []string) {
+func (r *router) leaks() (problems []string) {
 	listens := func(key, gives string, addrs ...string) {
 		if i := slices.IndexFunc(addrs, beyondLoopback); i >= 0 {
 			problems = append(problems, fmt.Sprintf("this network is private, but %s is %s, which gives %s to whoever can reach it: "+
@@ -57,7 +60,8 @@ func (r *router) leaks(bornPrivate bool) (problems []string) {
 	if r.settings.public != nil {
 		problems = append(problems, "this network is private, so "+settingsPath+".PublicRouters are not asked: remove them")
 	}
-	if r.config.HTTPRetrieval.Enabled.WithDefault(config.DefaultHTTPRetrievalEnabled) && !bornPrivate {
+	// Kubo keeps the one object that could hang up on them.
+	if r.config.HTTPRetrieval.Enabled.WithDefault(config.DefaultHTTPRetrievalEnabled) && r.usedWeb.Load() {
 		problems = append(problems, "this network has become private, and HTTPRetrieval may still be asking the web servers that it used before: restart the daemon")
 	}
 	return problems

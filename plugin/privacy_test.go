@@ -16,7 +16,7 @@ func TestListenersBeyondLoopbackAreNamed(t *testing.T) {
 	} {
 		r := &router{config: new(config.Config), settings: settings{routingAPI: ma.StringCast(address)}}
 		r.config.Addresses.Gateway, r.config.Addresses.API = []string{"/ip4/127.0.0.1/tcp/1", address}, []string{address}
-		problems := strings.Join(r.leaks(true), "\n")
+		problems := strings.Join(r.leaks(), "\n")
 		for _, key := range []string{"Addresses.Gateway", "Addresses.API", "RoutingAPI"} {
 			if strings.Contains(problems, key+" is "+address) != open {
 				t.Errorf("%s at %s: %q", key, address, problems)

@@ -125,7 +125,7 @@ func (d bitswapDiscovery) FindProvidersAsync(ctx context.Context, c cid.Cid, cou
 		}
 		defer d.publicSearches.Release(1)
 		if d.lacksAfter(ctx, c, patience) && !d.private() {
-			_ = public.FindProviders(ctx, c, send) // it has logged the error
+			_ = public.FindProviders(ctx, c, func(provider peer.AddrInfo) { send(d.fetchable(provider)) }) // it has logged the error
 		}
 	})
 }

@@ -51,6 +51,8 @@ type router struct {
 	files *mfs.Root
 	// pubsub is nil unless names also go by it.
 	pubsub routing.ValueStore
+	// usedWeb says that Bitswap has been given a provider's HTTP address.
+	usedWeb atomic.Bool
 
 	ctx     context.Context
 	cancel  context.CancelFunc

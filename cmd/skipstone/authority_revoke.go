@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"slices"
 	"strings"
 
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -55,8 +54,8 @@ func (d *authorityDir) revoke() *cobra.Command {
 
 func (f revokeFlags) one(c *cobra.Command, a *authority.Authority, census *authority.Census, arg string) error {
 	// A whole ID may be that of a peer that has left, or that a restore has lost.
-	id, err := peer.Decode(strings.TrimSpace(arg))
-	if err != nil || f.dryRun {
+	id, whole := wholeID(arg)
+	if !whole || f.dryRun {
 		m, err := findMember(census, arg)
 		if err == nil {
 			err = showMembers(c.OutOrStdout(), census, []authority.Member{m})
@@ -90,8 +89,12 @@ func (f revokeFlags) all(c *cobra.Command, a *authority.Authority, census *autho
 	} else if err := showMembers(out, census, shown); err != nil {
 		return err
 	}
+	held, seen := map[authority.InvitationID]bool{}, map[peer.ID]bool{}
+	for _, m := range shown {
+		held[m.Invitation], seen[m.Peer] = true, true
+	}
 	for _, i := range census.Invitations {
-		if match(i.Profile) && i.Usable(census.Taken) {
+		if (match(i.Profile) || held[i.Invitation] && !i.Public) && i.Usable(census.Taken) {
 			fmt.Fprintf(out, "This also cancels %s.\n", describeInvitation(i))
 		}
 	}
@@ -103,7 +106,7 @@ func (f revokeFlags) all(c *cobra.Command, a *authority.Authority, census *autho
 		return err
 	}
 	for _, id := range revoked {
-		if !slices.ContainsFunc(shown, func(m authority.Member) bool { return m.Peer == id }) {
+		if !seen[id] {
 			fmt.Fprintf(out, "%s had joined meanwhile, and is revoked too.\n", id)
 		}
 	}

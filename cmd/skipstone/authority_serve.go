@@ -10,6 +10,7 @@ import (
 	"os"
 	"strings"
 	"time"
+	"unicode/utf8"
 
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 	"github.com/spf13/cobra"
@@ -102,6 +103,11 @@ func (f consoleFlags) serve(a *authority.Authority, progress io.Writer) (io.Clos
 	if err != nil {
 		return nil, err
 	}
+	for _, name := range f.hosts {
+		if e, err := paste.ParseEndpoint(name); err != nil || e.Host == "" {
+			return nil, fmt.Errorf("--console-host is %q: give only the name, such as console.example.org", name)
+		}
+	}
 	addr, host, err := webAddress(f.address)
 	if err != nil {
 		return nil, err
@@ -116,7 +122,11 @@ func (f consoleFlags) serve(a *authority.Authority, progress io.Writer) (io.Clos
 	if err != nil {
 		return nil, err
 	}
-	fmt.Fprintf(progress, "The console is at http://%s/\n", l.Addr())
+	at := *l.Addr().(*net.TCPAddr)
+	if at.IP.IsUnspecified() {
+		at.IP = net.IPv4(127, 0, 0, 1)
+	}
+	fmt.Fprintf(progress, "The console is at http://%s/\n", &at)
 	return serveHTTP(l, console.New(a, console.Access{Hosts: append(f.hosts, host), Password: password})), nil
 }
 
@@ -129,7 +139,7 @@ func (f consoleFlags) password() (string, error) {
 		return "", err
 	}
 	password := strings.TrimSpace(paste.Text(raw))
-	if len(password) < minPassword || strings.Contains(password, "\n") {
+	if utf8.RuneCountInString(password) < minPassword || strings.Contains(password, "\n") {
 		return "", fmt.Errorf("%s must hold one line, with a password of at least %d characters", f.passwordFile, minPassword)
 	}
 	return password, nil

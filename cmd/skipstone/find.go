@@ -1,6 +1,7 @@
 package main
 
 import (
+	"crypto/sha256"
 	"fmt"
 	"io"
 	"slices"
@@ -19,13 +20,19 @@ const (
 	maxCandidates = 20
 )
 
+// wholeID refuses what libp2p would take for the ID of no key, as it does "11".
+func wholeID(text string) (peer.ID, bool) {
+	id, err := peer.Decode(strings.TrimSpace(text))
+	return id, err == nil && len(id) > sha256.Size
+}
+
 func findMember(census *authority.Census, text string) (authority.Member, error) {
 	text = strings.TrimSpace(text)
 	label, prefix := paste.Fold(text), strings.TrimRight(text, ".…")
 	means := func(m authority.Member) bool {
 		return label != "" && paste.Fold(m.Label) == label || prefix != "" && strings.HasPrefix(m.Peer.String(), prefix)
 	}
-	if id, err := peer.Decode(text); err == nil { // which no label can stand in for
+	if id, whole := wholeID(text); whole { // which no label can stand in for
 		means = func(m authority.Member) bool { return m.Peer == id }
 	}
 	return unique(census.Members, means, describeMember, fmt.Sprintf("%.80q", text), "member", "members")

@@ -52,11 +52,11 @@ groups:
           summary: "{{ $labels.instance }} fails to build most of its circuits"
           description: Relays are down or refuse. Anonymous reads and hidden services suffer.
       - alert: SkipstoneServiceFlooded
-        expr: rate(skipstone_introductions_total{outcome="limited"}[5m]) > 0 or rate(skipstone_onions_total{outcome="limited"}[5m]) > 0
+        expr: rate(skipstone_introductions_total{outcome="limited"}[5m]) > 0
         for: 10m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.instance }} is turning requests to hidden services away"
+          summary: "{{ $labels.instance }} is turning requests to its hidden services away"
           description: Someone floods them. Visitors without a pass may not get through.
       - alert: SkipstoneStrangersCrowd
         expr: rate(skipstone_private_lookups_total{outcome="limited"}[5m]) > 0

@@ -700,7 +700,7 @@ type Presence struct {
 	Seen    int64  `protobuf:"varint,1,opt,name=seen,proto3" json:"seen,omitempty"`
 	Version string `protobuf:"bytes,2,opt,name=version,proto3" json:"version,omitempty"`
 	Fenced  bool   `protobuf:"varint,3,opt,name=fenced,proto3" json:"fenced,omitempty"`
-	// The number of the policy that it was then given.
+	// The number of the policy that it showed.
 	Policy        uint64 `protobuf:"varint,4,opt,name=policy,proto3" json:"policy,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache

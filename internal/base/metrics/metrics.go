@@ -54,7 +54,7 @@ var (
 	CircuitBuilds   = seconds("circuit_build_seconds", "Time of attempts to build a circuit, by outcome.", "outcome", "built", "failed")
 	CircuitSteps    = seconds("circuit_step_seconds", "Time of the steps of extending a circuit, at whichever member takes them.", "step")
 	CircuitsRelayed = gauge("circuits_relayed", "Others' circuits through this member.")
-	Onions          = counters("onions_total", "Onions received, by outcome.", "outcome", "limited")
+	Onions          = counters("onions_total", "Onions received, by outcome.", "outcome")
 	Introductions   = counters("introductions_total", "Requests received by own hidden services, by outcome.", "outcome", "opened", "limited")
 
 	AuthorityRequests = promauto.NewCounterVec(prometheus.CounterOpts{

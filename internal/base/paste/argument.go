@@ -25,9 +25,11 @@ func Argument(arg string, stdin io.Reader) (string, error) {
 		if errors.Is(err, fs.ErrNotExist) {
 			f, err = os.Open(strings.Trim(arg, "\"' \t\r\n")) // as "Copy as path" gives it
 		}
-		if err != nil && (errors.Is(err, fs.ErrPermission) || fileName.MatchString(arg)) {
-			return "", err
-		} else if err != nil {
+		if err != nil {
+			// In a folder that may not be searched, every name is refused, and the error quotes it.
+			if _, absent := os.Lstat(arg); absent == nil || fileName.MatchString(arg) {
+				return "", err
+			}
 			return arg, nil
 		}
 		defer f.Close()

@@ -25,7 +25,7 @@ var (
 		"h": time.Hour, "hr": time.Hour, "hour": time.Hour,
 		"d": day, "day": day, "w": 7 * day, "week": 7 * day,
 	}
-	capitalM = regexp.MustCompile(`\d *M\b`)
+	capitalM = regexp.MustCompile(`\d *M([^a-zA-Z]|$)`)
 )
 
 // Duration reads what [time.ParseDuration] does, and days, weeks and spelt-out units, as
@@ -35,7 +35,7 @@ func Duration(text string) (time.Duration, error) {
 	if d, err := time.ParseDuration(text); err == nil {
 		return d, nil
 	} else if capitalM.MatchString(text) {
-		return 0, errors.New("M may mean minutes or months: write m for minutes, or give the days, as in 30d")
+		return 0, errors.New("a capital M may mean minutes or months: write m for minutes, or give the days, as in 30d")
 	}
 	var sum float64
 	for rest := strings.ToLower(text); ; {

@@ -20,7 +20,7 @@ func TestDurations(t *testing.T) {
 			t.Errorf("%q: %v, %v", text, got, err)
 		}
 	}
-	for _, text := range []string{"", "30", "d", "1M", "1mo", "1 month", "1y", "1,5d", "7d ago", "-7d", "1e3d", "200000d", "7ds"} {
+	for _, text := range []string{"", "30", "d", "1M", "1M15d", "1mo", "1 month", "1y", "1,5d", "7d ago", "-7d", "1e3d", "200000d", "7ds"} {
 		if got, err := paste.Duration(text); err == nil {
 			t.Errorf("%q is taken for %v", text, got)
 		}

@@ -42,19 +42,25 @@ func (s *Sentry) public(u use) bool {
 		u.peer == s.book.Charter.Network && strings.HasPrefix(string(u.protocol), "/skipstone/")
 }
 
-// checkedElsewhere reports whether a stream is one of our own. An inbound one begins with the
-// peer's certificate, and an outbound one goes to a peer that the authority has named. They
-// cannot wait for a lookup, as lookups run on them.
-func (s *Sentry) checkedElsewhere(u use) bool {
-	if u.dir == network.DirInbound {
-		return s.book.Guards(u.protocol)
-	}
+// routing reports whether a stream is one that lookups run on, and so cannot wait for one. An
+// inbound one begins with the peer's certificate, and an outbound one goes to a peer that the
+// authority has named.
+func (u use) routing() bool {
 	switch u.protocol {
 	case wire.OverlayProtocol, wire.CertificateProtocol, wire.RosterProtocol, wire.RecordsProtocol, wire.PlacesProtocol:
-		return !s.book.Revoked(u.peer)
+		return true
 	}
 	return false
 }
+
+// calling reports whether a stream is of our own routing. That goes on when our certificate
+// has ended, so that we can hand records over.
+func (s *Sentry) calling(u use) bool {
+	return u.dir == network.DirOutbound && u.routing() && !s.book.Revoked(u.peer)
+}
+
+// guarded reports whether a stream's handler demands the peer's certificate.
+func (s *Sentry) guarded(u use) bool { return u.dir == network.DirInbound && s.book.Guards(u.protocol) }
 
 // inquiry reports whether a stream is for showing certificates.
 func (u use) inquiry() bool { return u.protocol == wire.CertificateProtocol }

@@ -92,14 +92,16 @@ func (s *Sentry) network() network.Network { return s.book.Host.Network() }
 func (s *Sentry) hangUp(id peer.ID) { _ = s.network().ClosePeer(id) }
 
 func (s *Sentry) admits(u use) bool {
-	if s.public(u) || s.checkedElsewhere(u) {
+	if s.public(u) || s.calling(u) {
 		return true
 	}
-	select {
-	case <-s.caughtUp:
-	case <-s.ctx.Done():
+	if !u.routing() { // which is what brings the news
+		select {
+		case <-s.caughtUp:
+		case <-s.ctx.Done():
+		}
 	}
-	if !s.book.Policy().Private() {
+	if !s.book.Policy().Private() || s.guarded(u) && s.serving() {
 		return true
 	}
 	if s.serving() && !s.member(u.peer) {

@@ -36,7 +36,7 @@ func (s *Sentry) Keep() {
 func (s *Sentry) sweep(id peer.ID) {
 	switch {
 	case !s.serving():
-		s.reset(id, s.checkedElsewhere)
+		s.reset(id, s.calling)
 	case id == s.book.Charter.Network:
 		s.reset(id, func(use) bool { return false })
 	case s.member(id):

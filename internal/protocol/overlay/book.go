@@ -46,21 +46,24 @@ type Book struct {
 	Host    host.Host
 	Charter *cert.Charter
 
-	key       crypto.PrivKey
-	chosen    []ma.Multiaddr
-	verifier  *cert.Verifier
-	self      atomic.Pointer[cert.Contact]
-	clock     atomic.Pointer[reading]
-	roster    *roster.Copy
-	revoked   atomic.Pointer[cert.Revocations]
-	policy    atomic.Pointer[cert.Policy]
-	finder    atomic.Pointer[Finder]
-	authority atomic.Pointer[[]ma.Multiaddr]
+	key      crypto.PrivKey
+	chosen   []ma.Multiaddr
+	verifier *cert.Verifier
+	self     atomic.Pointer[cert.Contact]
+	clock    atomic.Pointer[reading]
+	roster   *roster.Copy
+	revoked  atomic.Pointer[cert.Revocations]
+	// overlooked is an earlier list with a peer that the newest lacks; see [Book.Unshown].
+	overlooked atomic.Pointer[cert.Revocations]
+	policy     atomic.Pointer[cert.Policy]
+	finder     atomic.Pointer[Finder]
+	authority  atomic.Pointer[[]ma.Multiaddr]
 
 	mu        sync.Mutex // orders changes to self and addresses
 	addresses *lru.Cache[peer.ID, listing]
 	signed    []ma.Multiaddr
 	conflicts []core.Conflict
+	unshown   *cert.Revocations
 	guarded   map[protocol.ID]bool
 }
 
@@ -111,46 +114,6 @@ func (b *Book) Adopt(c *Credential) {
 	if self := b.Self(); self.Certificate == nil || c.Certificate.Issued.After(self.Issued) {
 		b.self.Store(&cert.Contact{Certificate: c.Certificate, Addresses: self.Addresses})
 	}
-}
-
-// Revocations returns the newest list that we have seen, or nil.
-func (b *Book) Revocations() *cert.Revocations { return b.revoked.Load() }
-
-// Policy returns the newest that we have seen, or nil.
-func (b *Book) Policy() *cert.Policy { return b.policy.Load() }
-
-// Obey takes a policy if it is news, and reports whether.
-func (b *Book) Obey(p *cert.Policy) bool {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	news := p.Newer(b.Policy())
-	if news {
-		b.policy.Store(p)
-	}
-	return news
-}
-
-// Roster returns the newest roster that we have, which may be empty.
-func (b *Book) Roster() *roster.Roster { return b.roster.Roster() }
-
-// Revoked reports whether the authority has revoked a peer.
-func (b *Book) Revoked(id peer.ID) bool { return b.Revocations().Has(id) || b.Roster().Revoked(id) }
-
-// Ended reports whether a certificate's holder has since left or been revoked.
-func (b *Book) Ended(c *cert.Certificate) bool {
-	_, ended := b.Roster().Ended(c)
-	return ended || b.Revocations().Has(c.Peer)
-}
-
-// revoke reports whether the list is news.
-func (b *Book) revoke(list *cert.Revocations) bool {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	news := list.Newer(b.Revocations())
-	if news {
-		b.revoked.Store(list)
-	}
-	return news
 }
 
 // Readdress signs the host's addresses if they have changed, and says whether.

@@ -20,6 +20,7 @@ import (
 	"github.com/skipstone-net/skipstone/byzskip/core"
 	"github.com/skipstone-net/skipstone/internal/base/clock"
 	"github.com/skipstone-net/skipstone/internal/base/metrics"
+	"github.com/skipstone-net/skipstone/internal/protocol/roster"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 )
 
@@ -83,6 +84,7 @@ type Driver struct {
 	links     map[peer.ID]*link
 	requests  map[uint64]*request
 	times     map[peer.ID]*reading // by the senders of open streams
+	claimed   roster.Mark          // the furthest, by anyone
 	timer     *time.Timer
 	deadline  time.Time
 }

@@ -109,6 +109,13 @@ func (d *Driver) follow(ctx context.Context, from peer.ID, claim roster.Mark) {
 	}
 }
 
+// Behind reports whether we still lack some of the roster that a peer has claimed to have.
+func (d *Driver) Behind() bool {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.claimed.After(d.Roster().Mark())
+}
+
 // A follower runs [Driver.follow] for one stream, on the latest of its claims.
 type follower struct {
 	claims chan roster.Mark
@@ -118,6 +125,11 @@ func (f *follower) claim(ctx context.Context, d *Driver, from peer.ID, claim ros
 	if !claim.After(d.Roster().Mark()) {
 		return
 	}
+	d.mu.Lock()
+	if claim.After(d.claimed) {
+		d.claimed = claim
+	}
+	d.mu.Unlock()
 	if f.claims == nil {
 		f.claims = make(chan roster.Mark, 1)
 		go func() {
