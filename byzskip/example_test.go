@@ -7,6 +7,9 @@ import (
 	"os"
 
 	"github.com/libp2p/go-libp2p"
+	"github.com/libp2p/go-libp2p/core/host"
+	rcmgr "github.com/libp2p/go-libp2p/p2p/host/resource-manager"
+	"github.com/libp2p/go-libp2p/p2p/protocol/ping"
 	ma "github.com/multiformats/go-multiaddr"
 
 	"github.com/skipstone-net/skipstone/authority"
@@ -57,4 +60,36 @@ func Example() {
 	// Output:
 	// sensor/osaka/17 got "recalibrate" from office
 	// sensor/osaka/4 got "recalibrate" from office
+}
+
+// In a private network, a fence closes every protocol of a member's host to strangers.
+func ExampleFence() {
+	ctx, loopback := context.Background(), libp2p.ListenAddrStrings("/ip4/127.0.0.1/tcp/0")
+	dir := must(os.MkdirTemp("", "authority"))
+	defer os.RemoveAll(dir)
+	a := must(authority.Init(dir, cert.DefaultParams(), authority.Settings{Listen: []ma.Multiaddr{ma.StringCast("/ip4/127.0.0.1/tcp/0")}}))
+	check(a.SetPrivate(true))
+	server := must(a.NewHost())
+	defer server.Close()
+	defer must(a.Serve(server)).Close()
+
+	limits := must(rcmgr.NewResourceManager(rcmgr.NewFixedLimiter(rcmgr.DefaultLimits.AutoScale())))
+	h := must(libp2p.New(loopback, libp2p.ResourceManager(byzskip.Fence(limits))))
+	defer h.Close()
+	defer must(byzskip.New(h, must(authority.Join(ctx, h, must(a.Invite(authority.Terms{})))))).Close()
+
+	for _, invited := range []bool{true, false} {
+		other := must(libp2p.New(loopback))
+		defer other.Close()
+		if invited {
+			defer must(byzskip.New(other, must(authority.Join(ctx, other, must(a.Invite(authority.Terms{})))))).Close()
+		}
+		check(other.Connect(ctx, *host.InfoFromHost(h)))
+		pinging, cancel := context.WithCancel(ctx)
+		fmt.Println("invited:", invited, "answered:", (<-ping.Ping(pinging, other, h.ID())).Error == nil)
+		cancel()
+	}
+	// Output:
+	// invited: true answered: true
+	// invited: false answered: false
 }

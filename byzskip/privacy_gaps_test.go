@@ -5,10 +5,19 @@ import (
 	"context"
 	"io"
 	"path/filepath"
+	"sync"
 	"testing"
 	"time"
 
+	"github.com/ipfs/boxo/bitswap"
+	bsclient "github.com/ipfs/boxo/bitswap/client"
+	"github.com/ipfs/boxo/bitswap/network/bsnet"
+	"github.com/ipfs/boxo/blockstore"
+	blocks "github.com/ipfs/go-block-format"
+	"github.com/ipfs/go-datastore"
+	dssync "github.com/ipfs/go-datastore/sync"
 	"github.com/libp2p/go-libp2p"
+	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -206,4 +215,64 @@ func TestClientsMeetThroughARealRelay(t *testing.T) {
 	}
 	check(a.Revoke(reader.ID()))
 	rig.Eventually(t, "the revoked client reads no more", func() bool { return !works(s) })
+}
+
+func TestAPeerThatWasRefusedIsAskedForBlocksOnceItHasJoined(t *testing.T) {
+	testnet.Run(t, fenced(), func(t *testing.T, n *testnet.Net) {
+		n.Must(n.Authority.SetPrivate(true))
+		n.Grow(3, 0, "")
+		exchange := func(h host.Host, held ...blocks.Block) *bitswap.Bitswap {
+			store := blockstore.NewBlockstore(dssync.MutexWrap(datastore.NewMapDatastore()))
+			n.Must(store.PutMany(t.Context(), held))
+			return bitswap.New(t.Context(), bsnet.NewFromIpfsHost(h), nil, store, bitswap.WithClientOption(bsclient.BroadcastControlEnable(false)))
+		}
+		block, h := blocks.NewBlock([]byte("a newcomer's")), unfenced(n)
+		reader, giver := exchange(n.Members[0].Host), exchange(h, block)
+		defer reader.Close()
+		defer giver.Close()
+		gets := func() bool {
+			ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
+			defer cancel()
+			_, err := reader.GetBlock(ctx, block.Cid())
+			return err == nil
+		}
+		n.Must(frame.Dial(t.Context(), h, *host.InfoFromHost(n.Members[0].Host)))
+		if gets() {
+			t.Fatal("a stranger was asked")
+		}
+		n.Start(h, n.Enrol(h, authority.Terms{}), light.Options{})
+		if !gets() {
+			t.Error("the new member is not asked")
+		}
+	})
+}
+
+func TestStrangersCannotUseUpTheLookupOfAListedMember(t *testing.T) {
+	testnet.Run(t, fenced(), func(t *testing.T, n *testnet.Net) {
+		n.Must(n.Authority.SetPrivate(true))
+		n.Grow(3, 0, "")
+		atOneAddress := func() host.Host {
+			key, _, err := crypto.GenerateEd25519Key(nil)
+			n.Must(err)
+			return n.HostAt(key, "127.9.9.9")
+		}
+		// It runs no node, and comes between two check-ins, or the server would come by its certificate.
+		time.Sleep(2 * time.Minute)
+		server, listed := n.Members[0].Host, atOneAddress()
+		_, err := n.Enrol(listed, authority.Terms{}).CheckIn(t.Context(), listed, must(cert.SignAddresses(listed.Peerstore().PrivKey(listed.ID()), listed.Addrs())))
+		n.Must(err)
+		time.Sleep(time.Minute)
+		var flood sync.WaitGroup
+		defer flood.Wait()
+		limited := lookups("limited")
+		for range 20 {
+			h := atOneAddress()
+			flood.Go(func() { reads(h, server) })
+		}
+		time.Sleep(200 * time.Millisecond)
+		made := lookups("made")
+		if reads(listed, server); lookups("limited") == limited || lookups("made") != made+1 {
+			t.Errorf("%d strangers were not looked up, and the member was %d times", lookups("limited")-limited, lookups("made")-made)
+		}
+	})
 }

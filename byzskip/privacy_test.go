@@ -88,6 +88,10 @@ func wantReads(t *testing.T, who string, from, to host.Host, want bool) {
 	}
 }
 
+func lookups(outcome string) int {
+	return int(testutil.ToFloat64(metrics.StrangerLookups.WithLabelValues(outcome)))
+}
+
 func allPrivate(n *testnet.Net, private bool) {
 	n.T.Helper()
 	n.Must(n.Authority.SetPrivate(private))
@@ -225,14 +229,11 @@ func TestReleasedPeersAreLookedUpAtABoundedRate(t *testing.T) {
 			return m.Host
 		}
 		client, member := released(authority.Terms{Client: true}), released(authority.Terms{})
-		count := func(outcome string) int {
-			return int(testutil.ToFloat64(metrics.StrangerLookups.WithLabelValues(outcome)))
-		}
 
-		before := count("made")
+		before := lookups("made")
 		wantReads(t, "a released client", client, server, true)
-		if count("made") != before+1 {
-			t.Errorf("it took %d lookups", count("made")-before)
+		if lookups("made") != before+1 {
+			t.Errorf("it took %d lookups", lookups("made")-before)
 		}
 
 		const strangers = 130
@@ -240,7 +241,7 @@ func TestReleasedPeersAreLookedUpAtABoundedRate(t *testing.T) {
 		for range strangers {
 			hosts = append(hosts, unfenced(n))
 		}
-		before, limited, began := count("made"), count("limited"), time.Now()
+		before, limited, began := lookups("made"), lookups("limited"), time.Now()
 		var flood sync.WaitGroup
 		for _, h := range hosts {
 			flood.Go(func() {
@@ -252,7 +253,7 @@ func TestReleasedPeersAreLookedUpAtABoundedRate(t *testing.T) {
 		time.Sleep(100 * time.Millisecond)
 		wantReads(t, "a released member, during the flood,", member, server, true)
 		flood.Wait()
-		if made := count("made") - before; made > 102+int(10*time.Since(began).Seconds()) || count("limited") == limited {
+		if made := lookups("made") - before; made > 102+int(10*time.Since(began).Seconds()) || lookups("limited") == limited {
 			t.Errorf("%d strangers caused %d lookups in %v", strangers, made, time.Since(began))
 		}
 	})
