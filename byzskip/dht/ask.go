@@ -5,6 +5,9 @@ import (
 	"errors"
 	"fmt"
 	"sync"
+	"time"
+
+	"google.golang.org/protobuf/proto"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip"
@@ -14,6 +17,9 @@ import (
 )
 
 // This file is the gets and puts that ride on lookups.
+
+// ownClockStep is more than a check-in moves a clock that was right.
+const ownClockStep = 5 * time.Second
 
 // run carries an errand out, and fails only if ctx ends: the errand knows the rest.
 // It calls progress, which may be nil, after each step and one call at a time.
@@ -64,12 +70,17 @@ func (d *DHT) publish(ctx context.Context, draft *pb.Record) error {
 	if err := d.node.Wait(ctx); err != nil { // so as to sign by the right clock
 		return err
 	}
-	signed, err := d.codec.Sign([]*pb.Record{draft}, d.lifetime)
+	began, signedAt := time.Now(), d.node.Now()
+	signed, err := d.codec.Sign([]*pb.Record{proto.CloneOf(draft)}, d.lifetime)
 	if err != nil {
 		return err
 	}
 	if err = d.put(ctx, signed[0]); err != nil && draft.Kind == pb.RecordKind_PROVIDER {
 		d.retract(signed[0].Record)
+	}
+	// Neighbours may let a node in before the authority has set its clock.
+	if step := d.node.Now().Sub(signedAt) - time.Since(began); err != nil && ctx.Err() == nil && step.Abs() > ownClockStep {
+		return d.publish(ctx, draft)
 	}
 	return err
 }
