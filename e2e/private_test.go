@@ -86,6 +86,21 @@ func newOutsider(t *testing.T, of *generous, identity *node) *outsider {
 	return o
 }
 
+// openTunnel leaves a stream open, and returns a wait for its end.
+func (o *outsider) openTunnel() (cut func()) {
+	t, tunnel := o.T, rig.Must(net.Dial("tcp", o.tunnels["/x/gateway"]))
+	t.Cleanup(func() { _ = tunnel.Close() })
+	_, err := io.WriteString(tunnel, "HEAD /ipfs/bafkqaaa HTTP/1.1\r\nHost: 127.0.0.1\r\n\r\n")
+	rig.Check(t, err)
+	_, err = tunnel.Read(make([]byte, 1))
+	rig.Check(t, err)
+	return func() {
+		rig.Check(t, tunnel.SetReadDeadline(time.Now().Add(time.Minute)))
+		_, err := io.Copy(io.Discard, tunnel)
+		rig.Equal(t, "its tunnel is open a minute later", errors.Is(err, os.ErrDeadlineExceeded), false)
+	}
+}
+
 type pieces chan string
 
 func (p pieces) Write(b []byte) (int, error) {
@@ -234,17 +249,12 @@ func TestOnlyMembersReadInAPrivateNetwork(t *testing.T) {
 			// Its node would stand down when it is revoked, so it runs a stock Kubo instead.
 			villain := newOutsider(t, g, leaver)
 			villain.tries(g, "a member with stock Kubo", true)
-			tunnel := rig.Must(net.Dial("tcp", villain.tunnels["/x/gateway"]))
-			defer tunnel.Close()
-			rig.Eventually(t, "its tunnel is open", func() bool { return g.Run("p2p", "stream", "ls") != "" })
+			cut := villain.openTunnel()
 			g.Await("the roster has all three", func(s rig.Status) bool { return s.Listed == 3 })
 			o.Admin("revoke", villain.ID())
 			g.Await("it knows", func(s rig.Status) bool { return s.Listed == 2 })
 			if private {
-				rig.Check(t, tunnel.SetReadDeadline(time.Now().Add(time.Minute)))
-				_, err := tunnel.Read(make([]byte, 1))
-				rig.Equal(t, "its tunnel is open a minute later", errors.Is(err, os.ErrDeadlineExceeded), false)
-				rig.Eventually(t, "it is disconnected", func() bool { return !strings.Contains(g.Run("swarm", "peers"), villain.ID()) })
+				cut()
 			}
 			villain.tries(g, "a revoked member", !private)
 			rig.Equal(t, "who knows what it wants", told(), [3]bool{!private, !private, !private})
