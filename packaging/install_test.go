@@ -68,12 +68,13 @@ func TestTheArchive(t *testing.T) {
 }
 
 func TestTheDeb(t *testing.T) {
-	needs(t, "dpkg-deb", "bash")
+	needs(t, "dpkg-deb", "bash", "diff")
 	deb, root := artifact(t, "_"+runtime.GOARCH+".deb"), t.TempDir()
 	rig.Tool(t, root, "dpkg-deb", "--raw-extract", deb, ".")
 	version := works(t, filepath.Join(root, "usr/bin"))
 	rig.Contains(t, rig.Read(t, filepath.Join(root, "DEBIAN/control")), "Version: "+debVersion(version)+"\n", "Conflicts: kubo")
 
+	rig.Tool(t, "..", "diff", "--recursive", "docs", filepath.Join(root, "usr/share/doc/skipstone/docs"))
 	for _, name := range []string{"ipfs", "skipstone"} {
 		rig.Contains(t, rig.Tool(t, root, "bash", "-c", `. "usr/share/bash-completion/completions/$0" && complete -p "$0"`, name), "-F")
 		rig.Contains(t, rig.Read(t, filepath.Join(root, "usr/share/fish/vendor_completions.d", name+".fish")), "complete -c "+name, "skipstone")

@@ -27,6 +27,7 @@ contents:
   - {src: "${STAGE}/completions/skipstone.fish", dst: /usr/share/fish/vendor_completions.d/skipstone.fish, expand: true, file_info: {mode: 0o644}}
   - {src: "${STAGE}/completions/skipstone.zsh", dst: /usr/share/zsh/vendor-completions/_skipstone, expand: true, file_info: {mode: 0o644}}
   - {src: "${STAGE}/systemd/*", dst: /usr/lib/systemd/system/, expand: true, file_info: {mode: 0o644}}
-  - {src: "${STAGE}/docs/*", dst: /usr/share/doc/skipstone/docs/, expand: true, file_info: {mode: 0o644}}
+  - {src: "${STAGE}/docs/*.{md,svg,png}", dst: /usr/share/doc/skipstone/docs/, expand: true, file_info: {mode: 0o644}}
+  - {src: "${STAGE}/docs/monitoring/*", dst: /usr/share/doc/skipstone/docs/monitoring/, expand: true, file_info: {mode: 0o644}}
   - {src: "${STAGE}/*.md", dst: /usr/share/doc/skipstone/, expand: true, file_info: {mode: 0o644}}
   - {src: "${STAGE}/LICENSE", dst: /usr/share/doc/skipstone/copyright, expand: true, file_info: {mode: 0o644}}
