@@ -81,7 +81,9 @@ func playDaemon(t *testing.T) {
 	shell := func(script string, args ...string) {
 		rig.Tool(t, "", "sh", append([]string{"-ec", script, "sh"}, args...)...)
 	}
-	shell(`ip link set lo up; ip link add data up type bridge; ip addr add $1/16 dev data`, gateway)
+	// A bridge with no address of its own takes a port's, and changes it when that instance
+	// ends. The others could then not reach the gateway to report.
+	shell(`ip link set lo up; ip link add data address 02:00:00:00:00:01 up type bridge; ip addr add $1/16 dev data`, gateway)
 	service := &http.Server{Handler: testground.NewSyncService(), ReadHeaderTimeout: time.Minute}
 	listener := rig.Must(net.Listen("tcp", gateway+":5050"))
 	go func() { _ = service.Serve(listener) }()
