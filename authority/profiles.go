@@ -44,7 +44,7 @@ func (a *Authority) Label(id peer.ID, label, org string) error {
 	}
 	return a.store.Update(func(tx store.Tx) error {
 		if !tx.Get(membersBucket, string(id), new(pb.MemberState)) {
-			return fmt.Errorf("%w: %s has never joined; see `skipstone authority members`", ErrNotMember, id)
+			return neverJoined(id)
 		}
 		p := storedProfile(tx, id)
 		p.Label, p.Org = strings.TrimSpace(label), strings.TrimSpace(org)

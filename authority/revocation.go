@@ -30,13 +30,17 @@ func (a *Authority) Revoke(id peer.ID) error {
 		if err != nil {
 			return err
 		} else if m == nil && !a.recovering(tx) { // or else it may have joined after the backup
-			return fmt.Errorf("%w: %s has never joined; see `skipstone authority members`", ErrNotMember, id)
+			return neverJoined(id)
 		}
 		if a.dismiss(tx, m, Revoked); m == nil {
 			noteMember(tx, Revoked, id)
 		}
 		return a.relist(tx, id)
 	})
+}
+
+func neverJoined(id peer.ID) error {
+	return fmt.Errorf("%w: %s has never joined; see `skipstone authority members`", ErrNotMember, id)
 }
 
 // RevokeAll revokes the peers whose profile matches, also those that have left, and returns

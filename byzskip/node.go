@@ -64,7 +64,7 @@ type Node struct {
 	work     sync.WaitGroup
 	joined   chan struct{} // closed when the first join has ended, well or not
 	checkNow chan struct{}
-	caughtUp chan struct{} // closed when the news from before the start is in, or cannot be had
+	asked    chan struct{} // closed when the first check-in and its fetch of the roster have ended
 	// These wake keepRosterSaved and followPolicy.
 	rosterChanged, policyChanged chan struct{}
 	queries                      limit.Quota
@@ -103,7 +103,7 @@ func New(h host.Host, credential *authority.Credential, opts ...Option) (*Node, 
 	n := &Node{
 		joined:        make(chan struct{}),
 		checkNow:      make(chan struct{}, 1),
-		caughtUp:      make(chan struct{}),
+		asked:         make(chan struct{}),
 		rosterChanged: make(chan struct{}, 1),
 		policyChanged: make(chan struct{}, 1),
 		queries:       limit.Quota{PerPeer: queriesPerOrigin, Total: maxQueries, Crowded: queriesWhenCrowded},

@@ -47,7 +47,7 @@ func (n *Node) postSentry() {
 	caughtUp := make(chan struct{})
 	n.work.Go(func() {
 		defer close(caughtUp)
-		clock.SleepOr(n.ctx, catchUpTimeout, n.caughtUp)
+		n.catchUp()
 	})
 	n.work.Go(f.Post(n.ctx, fence.Node{Book: n.driver.Book, CaughtUp: caughtUp, Dismissed: func() bool {
 		n.mu.Lock()
@@ -56,12 +56,12 @@ func (n *Node) postSentry() {
 	}}).Keep)
 }
 
-// catchUp follows the first check-in. It hears the neighbours out too, since the authority may
-// be down, or have been restored.
+// catchUp waits for the first check-in. It hears the neighbours out too, since the authority
+// may be down, or have been restored.
 func (n *Node) catchUp() {
-	defer close(n.caughtUp)
 	ctx, cancel := context.WithTimeout(n.ctx, catchUpTimeout)
 	defer cancel()
+	clock.SleepOr(ctx, catchUpTimeout, n.asked)
 	clock.SleepOr(ctx, catchUpTimeout, n.joined)
 	for n.driver.Behind() && clock.Sleep(ctx, 10*time.Millisecond) {
 	}

@@ -101,7 +101,7 @@ func (n *Node) keepCheckingIn(attempted func()) {
 			log.Debugw("cannot fetch the roster", "err", err)
 		}
 		if first {
-			n.work.Go(n.catchUp)
+			close(n.asked)
 		}
 		wait := min(authority.CheckInInterval-rand.N(authority.CheckInInterval/4), n.Self().HalfLife().Sub(n.Now()))
 		if table, _ := n.Table(); err != nil || len(table.Neighbours()) == 0 || n.Credential().Duplicate != nil {

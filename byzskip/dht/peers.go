@@ -53,8 +53,9 @@ func (d *DHT) FindPeer(ctx context.Context, id peer.ID) (peer.AddrInfo, error) {
 func (d *DHT) findCertificate(ctx context.Context, id peer.ID) {
 	ctx, found := context.WithCancel(ctx)
 	defer found()
+	book := overlay.BookOf(d.node)
 	_ = d.run(ctx, d.codec.NewRead(pb.RecordKind_PEER, records.KeyOf([]byte(id))), func() {
-		if c := overlay.BookOf(d.node).Certificate(id); c != nil && !c.Expired(d.node.Now()) && !d.node.Ended(c) {
+		if book.Live(book.Certificate(id)) {
 			found()
 		}
 	})

@@ -116,11 +116,7 @@ func (s *Sentry) admits(u use) bool {
 
 // serving reports whether we are a member ourselves. One that is not hears of no revocations.
 func (s *Sentry) serving() bool {
-	return s.ctx.Err() == nil && s.live(s.book.Self().Certificate) && !s.dismissed()
-}
-
-func (s *Sentry) live(c *cert.Certificate) bool {
-	return c != nil && !c.Expired(s.book.Now()) && !s.book.Ended(c)
+	return s.ctx.Err() == nil && s.book.Live(s.book.Self().Certificate) && !s.dismissed()
 }
 
 func (s *Sentry) with(id peer.ID, change func(*visitor)) {
@@ -137,10 +133,10 @@ func (s *Sentry) with(id peer.ID, change func(*visitor)) {
 // member reports whether we hold a live certificate of a peer. It counts clients too.
 func (s *Sentry) member(id peer.ID) (live bool) {
 	s.with(id, func(v *visitor) {
-		if newest := s.book.Certificate(id); s.live(newest) {
+		if newest := s.book.Certificate(id); s.book.Live(newest) {
 			v.certificate = newest
 		}
-		if live = s.live(v.certificate); live {
+		if live = s.book.Live(v.certificate); live {
 			v.pause, v.retry, v.since = 0, time.Time{}, time.Time{}
 		}
 	})

@@ -42,6 +42,9 @@ func (b *Book) Ended(c *cert.Certificate) bool {
 	return ended || b.listed(c.Peer)
 }
 
+// Live reports whether a certificate, which may be nil, has neither expired nor ended.
+func (b *Book) Live(c *cert.Certificate) bool { return c != nil && !c.Expired(b.Now()) && !b.Ended(c) }
+
 // revoke reports whether the list is news.
 func (b *Book) revoke(list *cert.Revocations) bool {
 	b.mu.Lock()
