@@ -52,7 +52,7 @@ func holder(slot cert.Key, owners []*cert.Certificate) (peer.ID, error) {
 // Open implements [circuit.Gate].
 func (g gate) Open(ctx context.Context, slot cert.Key, guard peer.ID) (cell.Link, error) {
 	book := overlay.BookOf(g.overlay)
-	if book.Roster().Revoked(guard) || book.Revocations().Has(guard) {
+	if book.Roster().Revoked(guard) || book.Revocations().Has(guard) || book.Charter().Revoked(guard) {
 		return nil, pathing.ErrLeft
 	}
 	link, err := g.dial(ctx, guard)

@@ -24,6 +24,7 @@ import (
 	"github.com/skipstone-net/skipstone/anon/internal/mux"
 	"github.com/skipstone-net/skipstone/anon/internal/relay"
 	"github.com/skipstone-net/skipstone/anon/internal/service"
+	"github.com/skipstone-net/skipstone/anon/internal/task"
 	"github.com/skipstone-net/skipstone/anon/internal/view"
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip"
@@ -32,6 +33,7 @@ import (
 
 // A Node is one member's part in the anonymity layer. It is safe for concurrent use.
 type Node struct {
+	work *task.Group
 	view *view.View
 	gate gate
 	// The relay acts in the node's own name, and the other two never do.
@@ -74,10 +76,14 @@ func New(overlay *byzskip.Node, opts ...Option) (n *Node, err error) {
 	if n.view, err = view.New(overlay, cfg.stateFile); err != nil {
 		return nil, err
 	}
+	amended := n.view.Amended()
+	n.rekey()
 	n.relay = relay.New(overlay, n.view)
 	n.gate = gate{overlay, n.relay}
 	n.circuits = circuit.New(n.view, n.gate, cfg.hops)
 	n.services = service.New(n.view, n.circuits, home{n.gate})
+	n.work = task.NewGroup()
+	n.work.Go(func() { n.followAmendments(amended) })
 	return n, nil
 }
 
@@ -88,6 +94,7 @@ func (n *Node) Wait(ctx context.Context) error { return n.gate.Wait(ctx) }
 // Close ends the node's circuits and services, and those that it relays. It does
 // not close the overlay node.
 func (n *Node) Close() error {
+	n.work.Close()
 	n.circuits.Close() // first, so that no guard is blamed for what we close
 	n.services.Close()
 	n.relay.Close()

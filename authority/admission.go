@@ -6,7 +6,6 @@ import (
 	"crypto/sha256"
 	"fmt"
 	"iter"
-	"maps"
 	"slices"
 	"sync"
 	"time"
@@ -15,9 +14,9 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/authority/internal/pb"
-	"github.com/skipstone-net/skipstone/authority/internal/store"
 	"github.com/skipstone-net/skipstone/internal/base/frame"
 	"github.com/skipstone-net/skipstone/internal/protocol/admission"
+	"github.com/skipstone-net/skipstone/internal/protocol/store"
 	"github.com/skipstone-net/skipstone/internal/protocol/vote"
 	wirepb "github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
@@ -47,8 +46,8 @@ func (s *server) apply(c caller) (g *pb.Grant, err error) {
 	if !ok {
 		return nil, refusal(pb.Refusal_UNSUPPORTED)
 	}
-	err = s.store.View(func(tx store.Tx) error {
-		ticket := s.desk.out(address)
+	err = s.view(func(tx *txn) error {
+		ticket, _ := s.desk.out(address)
 		if ticket == nil {
 			if ticket, err = s.ticket(tx, c, address); err != nil {
 				return err
@@ -65,34 +64,34 @@ func (s *server) apply(c caller) (g *pb.Grant, err error) {
 	return g, err
 }
 
-func (s *server) ticket(tx store.Tx, c caller, address admission.Address) (*admission.Ticket, error) {
+func (s *server) ticket(tx *txn, c caller, address admission.Address) (*admission.Ticket, error) {
 	voters := 0
 	for range tx.Around(contactsBucket, "") {
-		if voters++; voters == s.charter.Registrars {
+		if voters++; voters == tx.charter.Registrars {
 			break
 		}
 	}
-	if voters < s.charter.Registrars {
+	if voters < tx.charter.Registrars {
 		return nil, refusal(pb.Refusal_TOO_FEW_VOTERS)
 	}
 	state, _, err := s.roomAt(tx, address, c.id)
 	if err != nil {
 		return nil, err
 	}
-	jury := hmac.New(sha256.New, s.secret("juries"))
+	jury := hmac.New(sha256.New, tx.secret("juries"))
 	fmt.Fprint(jury, address, " ", state.Admitted, " ", time.Now().UnixMilli()/juryTerm.Milliseconds())
-	return s.desk.issue(s.key, admission.Ticket{Peer: c.id, Address: address, Jury: cert.Key(jury.Sum(nil))})
+	return s.desk.issue(tx.term, state.Admitted, admission.Ticket{Peer: c.id, Address: address, Jury: cert.Key(jury.Sum(nil))})
 }
 
 // conclude spends the ticket of a caller who has been to its registrars.
 func (s *server) conclude(ctx context.Context, c caller, secret []byte) (g *pb.Grant, err error) {
 	address, _ := admission.AddressOf(c.addr)
-	ticket := s.desk.out(address)
+	ticket, admitted := s.desk.out(address)
 	if ticket == nil || ticket.Peer != c.id {
 		return nil, refusal(pb.Refusal_VOTED_DOWN)
 	}
 	var before, after []cert.Contact
-	err = s.store.View(func(tx store.Tx) error {
+	err = s.view(func(tx *txn) error {
 		before, after = s.nearby(tx, tx.Before(keysBucket, string(ticket.Jury))), s.nearby(tx, tx.Around(keysBucket, string(ticket.Jury)))
 		return nil
 	})
@@ -100,24 +99,39 @@ func (s *server) conclude(ctx context.Context, c caller, secret []byte) (g *pb.G
 		return nil, err
 	}
 	v := s.collect(ctx, ticket, s.jurors(ctx, before, after))
-	err = s.store.Update(func(tx store.Tx) error {
-		if !s.desk.spend(ticket) || !s.carried(tx, address, v) {
+	if !s.desk.spend(ticket) {
+		return nil, refusal(pb.Refusal_VOTED_DOWN)
+	}
+	var weights vote.Evaluations[peer.ID]
+	err = s.update(func(tx *txn) error {
+		weights = s.desk.unstored()
+		var state pb.AddressState
+		// Another server's vote for this address may have overlapped ours.
+		if tx.Get(addressesBucket, string(address), &state); state.Admitted != admitted || !s.carried(tx, address, v, weights) {
 			return refusal(pb.Refusal_VOTED_DOWN)
 		}
 		if storedInvitation(tx, secret).GetCancelled() { // during the vote
 			return refusal(pb.Refusal_CANCELLED)
 		}
 		m, err := s.admitAt(tx, c, address)
-		if err == nil {
-			enrol(tx, c, secret)
-			g, err = s.grant(tx, m.Certificate)
+		if err != nil {
+			return err
 		}
+		for id, weight := range weights {
+			tx.Put(evaluationsBucket, string(id), &pb.Evaluation{Weight: weight})
+		}
+		enrol(tx, c.id, profileBy(tx, c.id, secret), c.presence())
+		g, err = s.grant(tx, m.Certificate)
 		return err
 	})
+	if err == nil {
+		weights = nil
+	}
+	s.desk.keepUnstored(weights)
 	return g, err
 }
 
-func (s *server) admitAt(tx store.Tx, c caller, address admission.Address) (*member, error) {
+func (s *server) admitAt(tx *txn, c caller, address admission.Address) (*member, error) {
 	state, lapsed, err := s.roomAt(tx, address, c.id) // again, as the vote has taken time
 	if err != nil {
 		return nil, err
@@ -128,27 +142,24 @@ func (s *server) admitAt(tx store.Tx, c caller, address admission.Address) (*mem
 	state.Members, state.Admitted, state.Ticket = append(state.Members, []byte(c.id)), state.Admitted+1, nil
 	tx.Put(addressesBucket, string(address), state)
 	s.noteAdmission(tx, c.id, address)
-	for id, weight := range s.desk.takeWeights() {
-		tx.Put(evaluationsBucket, string(id), &pb.Evaluation{Weight: weight})
-	}
 	former, err := s.member(tx, c.id)
 	if err != nil {
 		return nil, err
 	}
 	// The slot is drawn only now. Were jurors to judge their own neighbours, a stretch of
 	// liars would let in only liars, and grow.
-	return s.admit(tx, c, s.slotFor(tx, former))
+	return s.admit(tx, c, s.slotFor(tx, c.id, former))
 }
 
 // roomAt refuses a newcomer that cannot have a place at the address now. It returns the
 // address's state with only those who hold one, and those who have lost theirs by
 // letting their certificates run out.
-func (a *Authority) roomAt(tx store.Tx, address admission.Address, newcomer peer.ID) (state *pb.AddressState, lapsed []*member, err error) {
+func (a *Authority) roomAt(tx *txn, address admission.Address, newcomer peer.ID) (state *pb.AddressState, lapsed []*member, err error) {
 	ending := func(m *member) bool { return m != nil && time.Since(time.UnixMilli(m.state.Ended)) < endingSpreads }
 	switch former, err := a.member(tx, newcomer); {
 	case err != nil:
 		return nil, nil, err
-	case former != nil && former.state.Revoked:
+	case former != nil && former.state.Revoked, tx.charter.Revoked(newcomer):
 		return nil, nil, refusal(pb.Refusal_REVOKED)
 	case former.active() && !former.Client, ending(former): // if a call alongside has admitted it, the next says so
 		return nil, nil, refusal(pb.Refusal_ADDRESS_BUSY)
@@ -167,7 +178,7 @@ func (a *Authority) roomAt(tx store.Tx, address admission.Address, newcomer peer
 		}
 		return true
 	})
-	switch held, limit := len(state.Members), a.charter.PerAddress; {
+	switch held, limit := len(state.Members), tx.charter.PerAddress; {
 	case held-leaving >= limit && !storedSettings(tx).NoAddressCap:
 		return nil, nil, refusal(pb.Refusal_ADDRESS_FULL)
 	case held >= limit && leaving > 0: // even with no cap, as registrars no longer count those
@@ -177,17 +188,17 @@ func (a *Authority) roomAt(tx store.Tx, address admission.Address, newcomer peer
 }
 
 // nearby returns the first members along keys that have ever been running.
-func (a *Authority) nearby(tx store.Tx, keys iter.Seq[string]) (contacts []cert.Contact) {
+func (a *Authority) nearby(tx *txn, keys iter.Seq[string]) (contacts []cert.Contact) {
 	for key := range keys {
 		var state pb.ContactState
 		m, _ := a.member(tx, holder(tx, cert.Key(key)))
 		if !m.active() || m.Key != cert.Key(key) || !tx.Get(contactsBucket, contactKey(m.Certificate), &state) {
 			continue
 		}
-		if contact, err := a.verifier.Contact(state.Contact); err == nil {
+		if contact, err := tx.verifier.Contact(state.Contact); err == nil {
 			contacts = append(contacts, contact)
 		}
-		if len(contacts) == 2*a.charter.K {
+		if len(contacts) == 2*tx.charter.K {
 			break
 		}
 	}
@@ -210,7 +221,7 @@ func (s *server) jurors(ctx context.Context, before, after []cert.Contact) (juro
 		}
 		for j, c := range side {
 			seated := slices.ContainsFunc(jurors, func(other cert.Contact) bool { return other.Peer == c.Peer })
-			if len(jurors) < s.charter.K/(2-i) && !seated && dials[j]() {
+			if len(jurors) < s.founding.K/(2-i) && !seated && dials[j]() {
 				jurors = append(jurors, c)
 			}
 		}
@@ -236,7 +247,7 @@ func (s *server) collect(ctx context.Context, t *admission.Ticket, jurors []cert
 	for _, juror := range jurors {
 		v.jurors = append(v.jurors, juror.Peer)
 		asking.Go(func() {
-			aye, voted, shown := admission.Verdict(ctx, s.host, s.charter, t, juror)
+			aye, voted, shown := admission.Verdict(ctx, s.host, s.latest.Load().charter, t, juror)
 			mu.Lock()
 			defer mu.Unlock()
 			if voted {
@@ -251,42 +262,46 @@ func (s *server) collect(ctx context.Context, t *admission.Ticket, jurors []cert
 	return v
 }
 
-// carried weighs the verdicts as a member would, by evaluations of our own.
-func (s *server) carried(tx store.Tx, address admission.Address, v verdicts) bool {
-	maps.DeleteFunc(v.shown, func(id peer.ID, _ bool) bool { return !s.registered(tx, id, address) })
-	evaluations := vote.Evaluations[peer.ID]{}
-	for _, id := range v.jurors {
-		if e := new(pb.Evaluation); tx.Get(evaluationsBucket, string(id), e) {
-			evaluations[id] = e.Weight
+// carried weighs the verdicts as a member would, by evaluations of our own. It adds the
+// jurors' stored ones to those that it is given, and brings them up to date.
+func (s *server) carried(tx *txn, address admission.Address, v verdicts, evaluations vote.Evaluations[peer.ID]) bool {
+	registered := 0
+	for id := range v.shown {
+		if s.registered(tx, id, address) {
+			registered++
 		}
 	}
-	return s.desk.weigh(evaluations, func() bool {
-		return evaluations.Decide(s.charter.Network, v.jurors, v.votes, len(v.shown) >= s.charter.PerAddress)
-	})
+	for _, id := range v.jurors {
+		var stored pb.Evaluation
+		if _, newer := evaluations[id]; !newer && tx.Get(evaluationsBucket, string(id), &stored) {
+			evaluations[id] = stored.Weight
+		}
+	}
+	return evaluations.Decide(tx.charter.Network, v.jurors, v.votes, registered >= tx.charter.PerAddress)
 }
 
-func (a *Authority) noteAdmission(tx store.Tx, id peer.ID, address admission.Address) {
-	if a.charter.OpenAdmission {
+func (a *Authority) noteAdmission(tx *txn, id peer.ID, address admission.Address) {
+	if tx.charter.OpenAdmission {
 		tx.Put(admissionsBucket, string(id), &wirepb.Ticket{Address: string(address)})
 	}
 }
 
 // admittedAt takes a ticket's word for a peer that the first release admitted, or that a
 // restored authority has taken back.
-func admittedAt(tx store.Tx, id peer.ID, address admission.Address) bool {
+func admittedAt(tx *txn, id peer.ID, address admission.Address) bool {
 	var used wirepb.Ticket
 	return !tx.Get(admissionsBucket, string(id), &used) || used.Address == string(address)
 }
 
 // registered reports whether a peer with a ticket for an address counts against it.
-func (a *Authority) registered(tx store.Tx, id peer.ID, address admission.Address) bool {
+func (a *Authority) registered(tx *txn, id peer.ID, address admission.Address) bool {
 	return a.stands(tx, id) && admittedAt(tx, id, address)
 }
 
 // confirm tells a member which tickets are registrations.
 func (s *server) confirm(_ context.Context, c caller, query *wirepb.RegistrationQuery) *wirepb.RegistrationReply {
 	reply := new(wirepb.RegistrationReply)
-	err := s.store.View(func(tx store.Tx) error {
+	err := s.view(func(tx *txn) error {
 		if _, err := s.activeMember(tx, c.id); err != nil || len(query.Claims) > maxStanding {
 			return err
 		}
@@ -303,7 +318,7 @@ func (s *server) confirm(_ context.Context, c caller, query *wirepb.Registration
 }
 
 // stands reports whether a peer is a member that has not lapsed.
-func (a *Authority) stands(tx store.Tx, id peer.ID) bool {
+func (a *Authority) stands(tx *txn, id peer.ID) bool {
 	m, _ := a.member(tx, id)
 	return m.active() && time.Now().Before(m.vacantFrom())
 }
@@ -312,7 +327,7 @@ func (s *server) standing(c caller, peers [][]byte) (standing []bool, err error)
 	if len(peers) > maxStanding {
 		return nil, refusal(pb.Refusal_UNSUPPORTED)
 	}
-	err = s.store.View(func(tx store.Tx) error {
+	err = s.view(func(tx *txn) error {
 		if _, err := s.activeMember(tx, c.id); err != nil {
 			return err
 		}

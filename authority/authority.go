@@ -6,27 +6,26 @@
 //
 // The authority is never on the path of a lookup. While it is down, members
 // route, repair and restart until their certificates expire.
+//
+// It need be neither one machine nor one party: [Replicate] lets several servers
+// share its state, and [Authority.Propose] puts it under a quorum of stewards.
 package authority
 
 import (
-	"cmp"
-	"crypto/hkdf"
-	"crypto/sha256"
 	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
+	"sync/atomic"
 	"time"
 
 	logging "github.com/ipfs/go-log/v2"
 	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/peer"
-	ma "github.com/multiformats/go-multiaddr"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/authority/internal/pb"
-	"github.com/skipstone-net/skipstone/authority/internal/store"
-	"github.com/skipstone-net/skipstone/internal/protocol/ncert"
+	"github.com/skipstone-net/skipstone/internal/protocol/store"
 )
 
 var log = logging.Logger("skipstone/authority")
@@ -52,6 +51,12 @@ const (
 	profilesBucket    store.Bucket = "profiles"
 	presencesBucket   store.Bucket = "presences"
 	eventsBucket      store.Bucket = "events"
+	amendmentsBucket  store.Bucket = "amendments"
+	applicantsBucket  store.Bucket = "applicants"
+	// These are what servers on etcd tell each other.
+	serversBucket store.Bucket = "servers"
+	touchedBucket store.Bucket = "touched"
+	rosterBucket  store.Bucket = "roster"
 
 	settingsKey    = "settings"
 	recoveryKey    = "recovery"
@@ -61,39 +66,29 @@ const (
 	ringKey        = "ring"
 	rosterKey      = "roster"
 	slotsKey       = "slots"
+	headKey        = "head"
+	draftKey       = "draft"
+	forkKey        = "fork"
+	replicaKey     = "replica"
 )
 
-// Settings are what an operator may change after [Init].
-type Settings struct {
-	// Listen is where [Authority.NewHost] listens. Port 0 stands for a free
-	// port, which is chosen once and kept, since invitations carry it.
-	Listen []ma.Multiaddr
-	// Announce is where members are told to dial, if not at Listen.
-	Announce []ma.Multiaddr
-	// CertificateLifetime is how long members can do without the authority.
-	// Zero means 7 days. They renew when half of it has passed.
-	CertificateLifetime time.Duration
-	// Neighbourhood is how many relays on each side an nCert lists, up to 8. Zero
-	// means 4.
-	Neighbourhood int
-	// DeliveryInterval is how often relays deliver their nCerts, and so how long a
-	// newcomer can be hidden. Zero means 30 seconds.
-	DeliveryInterval time.Duration
-	// NoAddressCap leaves the limit for an address to the members' vote alone.
-	NoAddressCap bool
+// An Authority is the state of one network's authority: in a folder or, after
+// [Replicate], in etcd. Any number of goroutines and processes may use one folder
+// at once. Only one on etcd needs to be closed.
+type Authority struct {
+	dir string
+	// founding has no amendments, so it is good only for the network's ID and parameters.
+	founding *cert.Charter
+	backing  atomic.Pointer[backing]
+	latest   atomic.Pointer[term]
+	counted  counted
+	// wall is the clock that servers compare.
+	wall interface{ Now() time.Time }
 }
 
-// An Authority is the state of one network's authority, in a folder. Any number
-// of goroutines and processes may use one folder at once, and there is nothing
-// to close.
-type Authority struct {
-	dir      string
-	store    store.Store
-	key      crypto.PrivKey
-	charter  *cert.Charter
-	verifier *cert.Verifier
-	counted  *counted
-}
+type machineClock struct{}
+
+func (machineClock) Now() time.Time { return time.Now() }
 
 // Init founds a network, whose authority keeps its state in dir. It refuses a
 // folder that already has one, with an error that wraps [os.ErrExist].
@@ -113,119 +108,71 @@ func Init(dir string, params cert.Params, s Settings) (*Authority, error) {
 	if err := s.write(state); err != nil {
 		return nil, err
 	}
-	if err := os.MkdirAll(dir, 0o700); err != nil {
-		return nil, err
-	}
-	_, err = store.Create(filepath.Join(dir, stateFile), func(tx store.Tx) error {
+	err = create(dir, store.Whole, func(tx store.Tx) error {
 		tx.Put(metaBucket, settingsKey, state)
 		return nil
 	})
-	if errors.Is(err, os.ErrExist) {
-		return nil, fmt.Errorf("%s already holds an authority (%w): serve that one, or choose another folder", dir, os.ErrExist)
-	} else if err != nil {
+	if err != nil {
 		return nil, err
 	}
 	return Open(dir)
 }
 
+func create(dir string, format store.Format, fill func(store.Tx) error) error {
+	if err := os.MkdirAll(dir, 0o700); err != nil {
+		return err
+	}
+	_, err := store.Create(filepath.Join(dir, stateFile), format, fill)
+	if errors.Is(err, os.ErrExist) {
+		return fmt.Errorf("%s already holds an authority (%w): serve that one, or choose another folder", dir, os.ErrExist)
+	}
+	return err
+}
+
 // Open returns the authority in dir. If there is none, the error wraps
 // [os.ErrNotExist].
 func Open(dir string) (*Authority, error) {
-	a := &Authority{dir: dir, counted: new(counted), store: store.Open(filepath.Join(dir, stateFile))}
-	var state *pb.Settings
-	err := a.store.View(func(tx store.Tx) error {
-		state = storedSettings(tx)
-		return nil
-	})
-	if errors.Is(err, os.ErrNotExist) {
+	b, own, err := openBacking(dir)
+	if errors.Is(err, os.ErrNotExist) && b == nil {
 		return nil, fmt.Errorf("%s holds no authority (%w): check the folder, or make one with `skipstone authority init`", dir, os.ErrNotExist)
 	} else if err != nil {
 		return nil, err
 	}
-	if a.key, err = crypto.UnmarshalPrivateKey(state.PrivateKey); err != nil {
-		return nil, fmt.Errorf("the authority's key in %s is damaged: restore a backup", dir)
-	}
-	network, err := peer.IDFromPrivateKey(a.key)
+	a := &Authority{dir: dir, wall: machineClock{}}
+	a.backing.Store(b)
+	key, err := crypto.UnmarshalPrivateKey(own.PrivateKey)
 	if err != nil {
-		return nil, err
+		return nil, errors.Join(fmt.Errorf("the authority's key in %s is damaged: restore a backup", dir), a.Close())
 	}
-	if a.charter, err = cert.OpenCharter(network, state.Charter); err != nil {
-		return nil, err
+	network := peer.ID(own.Network)
+	if network == "" {
+		network, err = peer.IDFromPrivateKey(key)
 	}
-	a.verifier = cert.NewVerifier(a.charter)
+	if err == nil {
+		a.founding, err = cert.OpenCharter(network, own.Charter)
+	}
+	if err != nil {
+		return nil, errors.Join(err, a.Close())
+	}
+	a.latest.Store(newTerm(a.founding, own))
 	return a, nil
 }
 
-// Charter returns the network's identity and parameters.
-func (a *Authority) Charter() *cert.Charter { return a.charter }
-
-// Settings returns the current settings.
-func (a *Authority) Settings() (s Settings, err error) {
-	err = a.store.View(func(tx store.Tx) error {
-		s, err = readSettings(tx)
-		return err
-	})
-	return s, err
-}
-
-// Configure replaces the settings. Listen takes effect in the next host, and the
-// rest at once: members learn new addresses when they next check in.
-func (a *Authority) Configure(s Settings) error {
-	return a.store.Update(func(tx store.Tx) error {
-		state := storedSettings(tx)
-		err := s.write(state)
-		tx.Put(metaBucket, settingsKey, state)
-		return err
-	})
-}
-
-func storedSettings(tx store.Tx) *pb.Settings {
-	var state pb.Settings
-	tx.Get(metaBucket, settingsKey, &state)
-	return &state
-}
-
-func lifetime(tx store.Tx) time.Duration {
-	return time.Duration(storedSettings(tx).CertificateLifetime) * time.Millisecond
-}
-
-// secret derives the key of one role from the authority's own.
-func (a *Authority) secret(role string) []byte {
-	raw, _ := a.key.Raw() // an Ed25519 key always has one
-	secret, _ := hkdf.Key(sha256.New, raw, nil, "skipstone/authority/1 "+role, 32)
-	return secret
-}
-
-func readSettings(tx store.Tx) (Settings, error) {
-	state := storedSettings(tx)
-	listen, err1 := decodeAddrs(state.Listen)
-	announce, err2 := decodeAddrs(state.Announce)
-	return Settings{
-		Listen: listen, Announce: announce,
-		CertificateLifetime: time.Duration(state.CertificateLifetime) * time.Millisecond,
-		Neighbourhood:       int(state.Neighbourhood),
-		DeliveryInterval:    time.Duration(state.DeliveryInterval) * time.Millisecond,
-		NoAddressCap:        state.NoAddressCap,
-	}, errors.Join(err1, err2)
-}
-
-func (s Settings) write(state *pb.Settings) error {
-	lifetime := cmp.Or(s.CertificateLifetime, defaultLifetime)
-	if lifetime < minLifetime {
-		return fmt.Errorf("a certificate lifetime of %v leaves no time to renew: the least is %v", lifetime, minLifetime)
+// Close lets go of etcd.
+func (a *Authority) Close() error {
+	if shared := a.backing.Load().shared; shared != nil {
+		return shared.Close()
 	}
-	side, interval := cmp.Or(s.Neighbourhood, 4), cmp.Or(s.DeliveryInterval, 30*time.Second)
-	if side < 1 || side > ncert.MaxSide || interval < time.Second {
-		return fmt.Errorf("an nCert lists 1 to %d relays on each side, and is delivered at most once a second", ncert.MaxSide)
-	}
-	state.Neighbourhood, state.DeliveryInterval, state.NoAddressCap = uint32(side), interval.Milliseconds(), s.NoAddressCap
-	if len(s.Listen) == 0 {
-		return errors.New("the authority needs an address to listen on, such as /ip4/0.0.0.0/tcp/4100")
-	}
-	listen, err := pinPorts(s.Listen)
-	if err != nil {
-		return err
-	}
-	state.Listen, state.Announce, state.CertificateLifetime = encodeAddrs(listen), encodeAddrs(s.Announce), lifetime.Milliseconds()
 	return nil
 }
+
+// Network returns the network's ID.
+func (a *Authority) Network() peer.ID { return a.founding.Network }
+
+// Charter returns the network's identity, parameters and amendments. If the state cannot be
+// read, it returns what was read last.
+func (a *Authority) Charter() *cert.Charter { return a.refreshed().charter }
+
+// Identity returns the authority's key, for a program that makes its own host. It is nil if a
+// rotation has named a key that the folder lacks.
+func (a *Authority) Identity() crypto.PrivKey { return a.refreshed().key }

@@ -13,36 +13,61 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/authority/internal/pb"
-	"github.com/skipstone-net/skipstone/authority/internal/store"
 	"github.com/skipstone-net/skipstone/internal/base/atomicfile"
+	"github.com/skipstone-net/skipstone/internal/protocol/store"
 )
 
 // Backup writes a consistent copy of the state, also while the authority serves.
 // The copy holds the authority's private key.
 func (a *Authority) Backup(w io.Writer) error {
 	made := &pb.BackupState{Time: time.Now().UnixMilli()}
-	err := withCopy(a.dir, a.store.Snapshot, func(path string) error {
-		// The mark is in the copy itself, so that it holds however the copy is restored.
-		err := store.Open(path).Update(func(tx store.Tx) error {
-			tx.Put(metaBucket, recoveryKey, &pb.Recovery{})
-			tx.Put(metaBucket, backupKey, made)
-			return nil
+	err := withScratch(a.dir, func(path string) error {
+		_, err := store.Create(path, store.Whole, func(backup store.Tx) error {
+			return a.view(func(tx *txn) error {
+				err := export(backup, tx)
+				// The mark is in the copy itself, so that it holds however the copy is restored.
+				backup.Put(metaBucket, recoveryKey, &pb.Recovery{})
+				backup.Put(metaBucket, backupKey, made)
+				return err
+			})
 		})
 		if err != nil {
 			return err
 		}
-		return store.Open(path).Snapshot(w)
+		f, err := os.Open(path)
+		if err != nil {
+			return err
+		}
+		defer f.Close()
+		_, err = io.Copy(w, f)
+		return err
 	})
 	if err != nil {
 		return err
 	}
-	err = a.store.Update(func(tx store.Tx) error {
+	err = a.update(func(tx *txn) error {
 		tx.Put(metaBucket, backupKey, made)
 		return nil
 	})
 	if err != nil { // a failing disk is no reason to throw the copy away
 		log.Errorw("the backup is whole, but its time cannot be noted", "err", err)
 	}
+	return nil
+}
+
+// export copies the state as one folder holds it, whichever way it is kept.
+func export(to store.Tx, tx *txn) error {
+	store.Copy(to, tx)
+	for _, b := range []store.Bucket{serversBucket, touchedBucket, rosterBucket} {
+		empty(to, b)
+	}
+	own, err := tx.own()
+	if err != nil {
+		return err
+	}
+	whole := storedSettings(tx)
+	whole.PrivateKey, whole.NextKeys, whole.Listen, whole.Announce = own.PrivateKey, own.NextKeys, own.Listen, own.Announce
+	to.Put(metaBucket, settingsKey, whole)
 	return nil
 }
 
@@ -58,11 +83,19 @@ func Restore(dir string, backup io.Reader, complete bool) (*Authority, error) {
 		_, err := io.Copy(w, backup)
 		return err
 	}
-	err := withCopy(dir, fill, func(path string) error {
-		if _, err := Open(filepath.Dir(path)); err != nil {
+	err := withScratch(dir, func(path string) error {
+		if err := atomicfile.Stream(path, fill); err != nil {
+			return err
+		}
+		restored, err := Open(filepath.Dir(path))
+		if err != nil {
 			return fmt.Errorf("that is not a whole backup of an authority: %w", err)
 		}
-		err := store.Open(path).Update(func(tx store.Tx) error {
+		defer restored.Close()
+		if restored.backing.Load().shared != nil {
+			return errors.New("that is the file of a server on etcd, and holds no state: make a backup with `skipstone authority backup`")
+		}
+		err = restored.update(func(tx *txn) error {
 			if tx.Put(metaBucket, recoveryKey, &pb.Recovery{}); complete {
 				tx.Delete(metaBucket, recoveryKey)
 			}
@@ -82,8 +115,8 @@ func Restore(dir string, backup io.Reader, complete bool) (*Authority, error) {
 	return Open(dir)
 }
 
-// withCopy gives use a state file that fill has written, in a scratch folder in dir.
-func withCopy(dir string, fill func(io.Writer) error, use func(path string) error) error {
+// withScratch gives use the path for a state file, in a scratch folder in dir.
+func withScratch(dir string, use func(path string) error) error {
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return err
 	}
@@ -92,37 +125,33 @@ func withCopy(dir string, fill func(io.Writer) error, use func(path string) erro
 		return err
 	}
 	defer os.RemoveAll(scratch)
-	path := filepath.Join(scratch, stateFile)
-	if err := atomicfile.Stream(path, fill); err != nil {
-		return err
-	}
-	return use(path)
+	return use(filepath.Join(scratch, stateFile))
 }
 
 // recovering reports whether certificates may be about that the state knows
 // nothing of. The first call after a restore starts the clock.
-func (a *Authority) recovering(tx store.Tx) bool {
+func recovering(tx *txn) bool {
 	var recovery pb.Recovery
 	if !tx.Get(metaBucket, recoveryKey, &recovery) {
 		return false
 	}
 	if recovery.Until == 0 {
-		recovery.Until = time.Now().Add(lifetime(tx) + a.charter.Epoch + reuseMargin).UnixMilli()
+		recovery.Until = time.Now().Add(lifetime(tx) + tx.charter.Epoch + reuseMargin).UnixMilli()
 		tx.Put(metaBucket, recoveryKey, &recovery)
 	}
 	return time.Now().UnixMilli() < recovery.Until
 }
 
 // recall takes back what a member shows that we signed after our backup.
-func (a *Authority) recall(tx store.Tx, shown *cert.Certificate, rawRevocations []byte) error {
-	if !a.recovering(tx) {
+func (a *Authority) recall(tx *txn, shown *cert.Certificate, rawRevocations []byte) error {
+	if !recovering(tx) {
 		return nil
 	}
 	revoked, err := a.revocations(tx)
 	if err != nil {
 		return err
 	}
-	if theirs, err := a.charter.OpenRevocations(rawRevocations); err == nil && slices.ContainsFunc(theirs.Peers, func(id peer.ID) bool { return !revoked.Has(id) }) {
+	if theirs, err := tx.charter.OpenRevocations(rawRevocations); err == nil && slices.ContainsFunc(theirs.Peers, func(id peer.ID) bool { return !revoked.Has(id) }) {
 		for _, id := range theirs.Peers {
 			m, err := a.member(tx, id)
 			if err != nil {
@@ -139,8 +168,10 @@ func (a *Authority) recall(tx store.Tx, shown *cert.Certificate, rawRevocations 
 	switch {
 	case err != nil:
 		return err
-	case revoked.Has(shown.Peer):
+	case revoked.Has(shown.Peer) || tx.charter.Revoked(shown.Peer):
 		return refusal(pb.Refusal_REVOKED)
+	case !tx.charter.Honours(shown), known != nil && !tx.charter.Trusts(shown.Issuer()):
+		return nil
 	case known != nil && (known.state.Revoked || !shown.Issued.After(known.Issued) || shown.Issued.UnixMilli() <= known.ended()):
 		return nil
 	}
@@ -153,6 +184,10 @@ func (a *Authority) recall(tx store.Tx, shown *cert.Certificate, rawRevocations 
 	if !known.active() {
 		noteMember(tx, Recalled, shown.Peer)
 	}
-	_, err = a.record(tx, shown)
+	if tx.charter.Trusts(shown.Issuer()) {
+		_, err = a.record(tx, shown)
+	} else { // its times are a thief's to choose
+		_, err = a.certify(tx, *shown)
+	}
 	return err
 }

@@ -14,7 +14,7 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/authority/internal/pb"
-	"github.com/skipstone-net/skipstone/authority/internal/store"
+	"github.com/skipstone-net/skipstone/internal/protocol/amendments"
 )
 
 // A Census is all that the authority knows of its network at one moment.
@@ -28,6 +28,12 @@ type Census struct {
 	Members []Member
 	// Invitations are all that were ever made, the oldest first.
 	Invitations []InvitationInfo
+	// Servers is empty for an authority in one folder.
+	Servers []Server
+	// Pending is how many requests await the stewards.
+	Pending int
+	// Fork is the first that a member has shown, or nil.
+	Fork *cert.Fork
 }
 
 // A Member is a member or a client, as its operator sees it.
@@ -43,6 +49,8 @@ type Member struct {
 	Unfenced bool
 	// Informed says that it has shown the current policy.
 	Informed bool
+	// Follows says that its program follows amendments, and Amended that it has shown the latest.
+	Follows, Amended bool
 	// Duplicates are the addresses from which two nodes call with this identity.
 	Duplicates []ma.Multiaddr
 }
@@ -52,11 +60,16 @@ type counted = atomic.Pointer[map[peer.ID]*cert.Certificate]
 
 // Census reads the state in one transaction.
 func (a *Authority) Census() (*Census, error) {
-	c := &Census{Taken: time.Now(), Charter: a.charter}
+	c := &Census{Taken: time.Now()}
 	var signed []signedCertificate
 	contacted := map[peer.ID]int64{}
-	err := a.store.View(func(tx store.Tx) error {
-		policy, err := a.charter.OpenPolicy(signedPolicy(tx))
+	var verifier *cert.Verifier
+	err := a.view(func(tx *txn) error {
+		c.Charter, c.Servers, c.Fork, verifier = tx.charter, servers(tx), seenFork(tx), tx.verifier
+		if c.Pending = len(applicants(tx)); tx.Get(metaBucket, draftKey, new(pb.DraftState)) {
+			c.Pending++
+		}
+		policy, err := tx.charter.OpenPolicy(signedPolicy(tx))
 		if err != nil {
 			return err
 		}
@@ -84,7 +97,7 @@ func (a *Authority) Census() (*Census, error) {
 	if err != nil {
 		return nil, err
 	}
-	certs, err := a.openAll(signed) // with the store free again
+	certs, err := a.openAll(verifier, signed) // with the store free again
 	if err != nil {
 		return nil, err
 	}
@@ -99,7 +112,7 @@ func (a *Authority) Census() (*Census, error) {
 }
 
 // describe fills all but the certificate.
-func describe(tx store.Tx, id peer.ID, policy *cert.Policy) (m Member, err error) {
+func describe(tx *txn, id peer.ID, policy *cert.Policy) (m Member, err error) {
 	var p pb.Presence
 	tx.Get(presencesBucket, string(id), &p)
 	m = Member{
@@ -107,6 +120,7 @@ func describe(tx store.Tx, id peer.ID, policy *cert.Policy) (m Member, err error
 		// One that has only joined so far, with a release that has fences, is taken to have one.
 		Unfenced: !p.Fenced && (p.Seen != 0 || p.Version == ""),
 		Informed: policy == nil || p.Policy == policy.Number,
+		Follows:  p.Head != nil, Amended: bytes.Equal(p.Head, amendments.Head(tx.charter)),
 	}
 	m.Duplicates, err = duplicatesOf(tx, id)
 	return m, err
@@ -117,7 +131,7 @@ type signedCertificate struct {
 	raw    []byte
 }
 
-func (a *Authority) openAll(signed []signedCertificate) ([]*cert.Certificate, error) {
+func (a *Authority) openAll(verifier *cert.Verifier, signed []signedCertificate) ([]*cert.Certificate, error) {
 	known := *cmp.Or(a.counted.Load(), new(map[peer.ID]*cert.Certificate))
 	certs := make([]*cert.Certificate, len(signed))
 	var verifying errgroup.Group
@@ -125,7 +139,7 @@ func (a *Authority) openAll(signed []signedCertificate) ([]*cert.Certificate, er
 	for i, s := range signed {
 		if certs[i] = known[s.holder]; certs[i] == nil || !bytes.Equal(certs[i].Bytes(), s.raw) {
 			verifying.Go(func() (err error) {
-				certs[i], err = a.verifier.Certificate(s.raw)
+				certs[i], err = verifier.Certificate(s.raw)
 				return err
 			})
 		}

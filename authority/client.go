@@ -1,6 +1,7 @@
 package authority
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -9,14 +10,14 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/sec"
 	ma "github.com/multiformats/go-multiaddr"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/authority/internal/pb"
 	"github.com/skipstone-net/skipstone/internal/base/clock"
-	"github.com/skipstone-net/skipstone/internal/base/frame"
-	"github.com/skipstone-net/skipstone/internal/base/version"
 	"github.com/skipstone-net/skipstone/internal/protocol/admission"
+	"github.com/skipstone-net/skipstone/internal/protocol/amendments"
 	"github.com/skipstone-net/skipstone/internal/protocol/fence"
 )
 
@@ -28,12 +29,11 @@ var (
 	ErrUnreachable = errors.New("cannot reach the authority")
 	// ErrNotMember means that the authority does not count the peer as a member.
 	ErrNotMember = errors.New("this peer is not a member")
-	// ErrRefused means that a network with open admission has not admitted the peer.
+	// ErrRefused means that a network with open admission, or a locked one, will not admit the peer.
 	ErrRefused = errors.New("the network has refused to admit this peer")
+	// ErrAwaiting means that a locked network's stewards have not approved the peer yet.
+	ErrAwaiting = errors.New("this network is locked, and the peer awaits its stewards' approval")
 )
-
-// clockNoise is the offset below which a clock is taken to be right.
-const clockNoise = 500 * time.Millisecond
 
 // busyPause is the wait while someone else at our address is being voted on.
 const busyPause = 500 * time.Millisecond
@@ -58,16 +58,45 @@ func Join(ctx context.Context, h host.Host, inv Invitation) (*Credential, error)
 	} else if err != nil {
 		return nil, err
 	}
-	return r.credential(h.ID(), inv.authority)
+	charter, err := inv.charter(ctx, h, r.Grant)
+	if err != nil {
+		return nil, err
+	}
+	return r.credential(h.ID(), charter, inv.authority)
+}
+
+// charter returns that of a grant, with amendments that include the invitation's.
+func (inv Invitation) charter(ctx context.Context, h host.Host, g *pb.Grant) (*cert.Charter, error) {
+	charter, err := cert.OpenCharter(inv.network, g.GetCharter())
+	if err == nil {
+		charter, err = catchUp(ctx, h, inv.authority, charter, g)
+	}
+	switch {
+	case err != nil:
+		return nil, fmt.Errorf("the authority's answer: %w", err)
+	case inv.head != cert.Digest{} && !slices.ContainsFunc(charter.Amendments(), func(a *cert.Amendment) bool { return a.Digest() == inv.head }):
+		return nil, errors.New("the authority lacks an amendment that the invitation names, so it has been restored or is an impostor: tell the network's operator")
+	case charter.Authority() != inv.authority.ID:
+		return nil, fmt.Errorf("%w: it is from an authority that the stewards have replaced; ask the network's operator for a new one", ErrInvitation)
+	}
+	return charter, nil
+}
+
+// catchUp exchanges amendments with the authority, if its grant shows other ones than ours.
+func catchUp(ctx context.Context, h host.Host, authority peer.AddrInfo, ours *cert.Charter, g *pb.Grant) (*cert.Charter, error) {
+	if bytes.Equal(g.GetHead(), amendments.Head(ours)) {
+		return ours, nil
+	}
+	return amendments.Caller{Charter: ours}.Call(ctx, h, authority)
 }
 
 func (inv Invitation) present(ctx context.Context, h host.Host, stood bool) (*reply, error) {
-	return call(ctx, h, inv.authority, &pb.Request{Body: &pb.Request_Join{Join: &pb.Join{Secret: inv.secret[:], Stood: stood}}})
+	return call(ctx, h, inv.authority, &pb.Request{Body: &pb.Request_Join{Join: &pb.Join{Secret: inv.secret[:], Stood: stood}}, Head: []byte{}})
 }
 
 // stand takes a ticket to its registrars, and then asks the authority for the outcome.
 func (inv Invitation) stand(ctx context.Context, h host.Host, g *pb.Grant) (*reply, error) {
-	charter, err := cert.OpenCharter(inv.Network(), g.Charter)
+	charter, err := inv.charter(ctx, h, g)
 	if err != nil {
 		return nil, err
 	}
@@ -98,19 +127,41 @@ func (c *Credential) Standing(ctx context.Context, h host.Host, peers []peer.ID)
 // CheckIn tells the authority where the member listens, if addrs is not nil, and
 // returns a new credential: with fresh introducers, the clock's offset, and a new
 // certificate if the old one is past half its life or has expired.
-// Package byzskip calls it when it is due.
+// It brings new amendments too. If the authority's have forked from ours, the error wraps a
+// [*cert.Fork]. Package byzskip calls it when it is due.
 func (c *Credential) CheckIn(ctx context.Context, h host.Host, addrs *cert.Addresses) (*Credential, error) {
 	contact := cert.Contact{Certificate: c.Certificate, Addresses: addrs}
 	request := &pb.CheckIn{Contact: contact.Bytes(), Revocations: c.Revocations.Bytes(), Policy: c.Policy.Bytes(), Fenced: fence.Of(h) != nil}
-	r, err := call(ctx, h, c.authority(), &pb.Request{Body: &pb.Request_CheckIn{CheckIn: request}})
+	r, err := call(ctx, h, c.authority(), &pb.Request{Body: &pb.Request_CheckIn{CheckIn: request}, Head: append([]byte{}, amendments.Head(c.Charter)...)})
+	if other, ok := errors.AsType[sec.ErrPeerIDMismatch](err); ok && len(c.Charter.Amendments()) > 0 {
+		// The next authority may be where the last was. Only amendments can show that.
+		asking := amendments.Caller{Charter: c.Charter, Reticent: true}
+		if later, _ := asking.Call(ctx, h, peer.AddrInfo{ID: other.Actual, Addrs: c.AuthorityAddrs}); later.Authority() != c.Charter.Authority() {
+			return c.checkInUnder(ctx, h, addrs, later)
+		}
+	}
 	if err != nil {
 		return nil, err
 	}
-	fresh, err := r.credential(h.ID(), c.authority())
+	charter, err := catchUp(ctx, h, c.authority(), c.Charter, r.Grant)
+	if charter.Authority() != c.Charter.Authority() {
+		return c.checkInUnder(ctx, h, addrs, charter)
+	} else if err != nil && len(r.Grant.GetHead()) > 0 { // an authority of the first release has none, and takes none
+		return nil, fmt.Errorf("the authority's amendments: %w", err)
+	}
+	fresh, err := r.credential(h.ID(), charter, c.authority())
 	if err == nil && c.Policy.Newer(fresh.Policy) { // an authority of the first release sends none
 		fresh.Policy = c.Policy
 	}
 	return fresh, err
+}
+
+func (c *Credential) checkInUnder(ctx context.Context, h host.Host, addrs *cert.Addresses, later *cert.Charter) (*Credential, error) {
+	moved, err := c.Under(later)
+	if err != nil {
+		return nil, err
+	}
+	return moved.CheckIn(ctx, h, addrs)
 }
 
 // Leave gives up the membership. Joining again takes a new invitation.
@@ -120,72 +171,15 @@ func (c *Credential) Leave(ctx context.Context, h host.Host) error {
 }
 
 func (c *Credential) authority() peer.AddrInfo {
-	return peer.AddrInfo{ID: c.Charter.Network, Addrs: c.AuthorityAddrs}
+	return peer.AddrInfo{ID: c.Charter.Authority(), Addrs: c.AuthorityAddrs}
 }
 
-// A reply is a response, and what its timing says of our clock.
-type reply struct {
-	*pb.Response
-	offset time.Duration
-}
-
-// call returns a reply as well as an error if the authority refused.
-func call(ctx context.Context, h host.Host, authority peer.AddrInfo, request *pb.Request) (*reply, error) {
-	ctx, cancel := context.WithTimeout(ctx, callTimeout)
-	defer cancel()
-	request.Version = version.String()
-	r := &reply{Response: new(pb.Response)}
-	s, err := frame.Open(ctx, h, authority, protocolID)
-	sent := clock.Of(h)
-	if err == nil {
-		err = frame.Call(ctx, s, request, r.Response, maxResponse)
-	}
-	if err != nil {
-		return nil, fmt.Errorf("%w at %v: check that `skipstone authority serve` is running there, that no firewall is in the way, "+
-			"and that both sides have the same swarm.key or none (%w)", ErrUnreachable, authority.Addrs, err)
-	}
-	took := clock.Of(h).Sub(sent)
-	if r.offset = time.UnixMilli(r.Time).Sub(sent.Add(took / 2)); r.offset.Abs() <= clockNoise+took/2 {
-		r.offset = 0
-	}
-	return r, explain(r.Refusal)
-}
-
-func explain(r pb.Refusal) error {
-	const ask = "ask the network's operator for a new one"
-	switch r {
-	case pb.Refusal_NONE:
-		return nil
-	case pb.Refusal_UNKNOWN_INVITATION:
-		return fmt.Errorf("%w: the authority does not know it; %s", ErrInvitation, ask)
-	case pb.Refusal_USED_UP:
-		return fmt.Errorf("%w: it is used up; %s", ErrInvitation, ask)
-	case pb.Refusal_EXPIRED:
-		return fmt.Errorf("%w: it has expired; %s", ErrInvitation, ask)
-	case pb.Refusal_CANCELLED:
-		return fmt.Errorf("%w: it has been cancelled; %s", ErrInvitation, ask)
-	case pb.Refusal_KEY_TAKEN:
-		return fmt.Errorf("%w: another member has taken its key; %s", ErrInvitation, ask)
-	case pb.Refusal_NOT_MEMBER:
-		return fmt.Errorf("%w: it has left, or the authority has no record of it; join with a new invitation", ErrNotMember)
-	case pb.Refusal_REVOKED:
-		return fmt.Errorf("%w: the network's operator has revoked it for good; ask them why", ErrNotMember)
-	case pb.Refusal_TOO_FEW_VOTERS:
-		return fmt.Errorf("%w: it has too few members to vote yet; ask its operator for a founder's invitation", ErrRefused)
-	case pb.Refusal_ADDRESS_FULL:
-		return fmt.Errorf("%w: the authority finds that this address has all the members that it may; have one of them leave", ErrRefused)
-	case pb.Refusal_ADDRESS_BUSY:
-		return fmt.Errorf("%w: another peer at this address is being voted on; try again in a minute", ErrRefused)
-	case pb.Refusal_UNSUPPORTED:
-		return errors.New("the authority is too old for this request: ask the network's operator to upgrade it")
-	default:
-		return fmt.Errorf("the authority could not serve the request (%v): try again, or ask the network's operator to read its log", r)
-	}
-}
-
-func (r *reply) credential(self peer.ID, authority peer.AddrInfo) (*Credential, error) {
+func (r *reply) credential(self peer.ID, charter *cert.Charter, authority peer.AddrInfo) (*Credential, error) {
 	g := r.GetGrant()
-	c, err := openCredential(authority.ID, g.GetCharter(), g.GetCertificate(), g.GetRevocations(), g.GetPolicy(), g.GetIntroducers())
+	c, err := openCredential(charter, g.GetCertificate(), g.GetRevocations(), g.GetPolicy(), g.GetIntroducers())
+	if err == nil && !charter.Honours(c.Certificate) {
+		err = fmt.Errorf("the certificate is %w", cert.ErrVoid)
+	}
 	if err != nil {
 		return nil, fmt.Errorf("the authority's answer: %w", err)
 	}

@@ -11,6 +11,7 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/base/atomicfile"
+	"github.com/skipstone-net/skipstone/internal/protocol/amendments"
 )
 
 const credentialVersion = 1
@@ -43,8 +44,9 @@ type credentialFile struct {
 	AuthorityAddrs []string
 	ClockOffsetMs  int64
 	Contacts       [][]byte
-	Revocations    []byte `json:",omitempty"`
-	Policy         []byte `json:",omitempty"`
+	Revocations    []byte   `json:",omitempty"`
+	Policy         []byte   `json:",omitempty"`
+	Amendments     [][]byte `json:",omitempty"`
 }
 
 // Save writes the credential to path, atomically and at mode 0600.
@@ -57,6 +59,7 @@ func (c *Credential) Save(path string) error {
 		ClockOffsetMs: c.ClockOffset.Milliseconds(),
 		Revocations:   c.Revocations.Bytes(),
 		Policy:        c.Policy.Bytes(),
+		Amendments:    amendments.Encode(c.Charter),
 	}
 	for _, addr := range c.AuthorityAddrs {
 		f.AuthorityAddrs = append(f.AuthorityAddrs, addr.String())
@@ -87,7 +90,14 @@ func LoadCredential(path string) (*Credential, error) {
 }
 
 func (f credentialFile) open() (*Credential, error) {
-	c, err := openCredential(f.Network, f.Charter, f.Certificate, f.Revocations, f.Policy, f.Contacts)
+	charter, err := cert.OpenCharter(f.Network, f.Charter)
+	if err == nil {
+		charter, err = charter.Amend(f.Amendments...)
+	}
+	if err != nil {
+		return nil, err
+	}
+	c, err := openCredential(charter, f.Certificate, f.Revocations, f.Policy, f.Contacts)
 	if err != nil {
 		return nil, err
 	}
@@ -102,14 +112,42 @@ func (f credentialFile) open() (*Credential, error) {
 	return c, nil
 }
 
-func openCredential(network peer.ID, rawCharter, rawCertificate, rawRevocations, rawPolicy []byte, rawContacts [][]byte) (*Credential, error) {
-	charter, err := cert.OpenCharter(network, rawCharter)
+// Under returns the credential as it stands under a charter with more amendments: without what
+// they void, and with the addresses of the authority that they name. Its certificate stays even
+// if it is void, until a check-in replaces it.
+func (c *Credential) Under(later *cert.Charter) (*Credential, error) {
+	if later.Head() == c.Charter.Head() {
+		return c, nil
+	}
+	next, err := openCredential(later, c.Certificate.Bytes(), nil, nil, nil)
 	if err != nil {
 		return nil, err
 	}
+	next.AuthorityAddrs, next.ClockOffset, next.Duplicate = c.AuthorityAddrs, c.ClockOffset, c.Duplicate
+	for _, a := range later.Amendments() {
+		if a.Rotation != nil && later.Authority() != c.Charter.Authority() {
+			next.AuthorityAddrs = a.Rotation.Authority.Addrs
+		}
+	}
+	next.Revocations, _ = later.OpenRevocations(c.Revocations.Bytes())
+	if policy, err := later.OpenPolicy(c.Policy.Bytes()); err == nil {
+		next.Policy = policy
+	}
+	for _, contact := range c.Contacts {
+		if later.Honours(contact.Certificate) {
+			next.Contacts = append(next.Contacts, contact)
+		}
+	}
+	return next, nil
+}
+
+func openCredential(charter *cert.Charter, rawCertificate, rawRevocations, rawPolicy []byte, rawContacts [][]byte) (c *Credential, err error) {
 	verifier := cert.NewVerifier(charter)
-	c := &Credential{Charter: charter}
-	if c.Certificate, err = verifier.Certificate(rawCertificate); err != nil {
+	c = &Credential{Charter: charter}
+	if c.Certificate, err = verifier.Certificate(rawCertificate); errors.Is(err, cert.ErrVoid) {
+		c.Certificate, err = cert.NewLenientVerifier(charter).Certificate(rawCertificate)
+	}
+	if err != nil {
 		return nil, err
 	}
 	if len(rawRevocations) > 0 {
@@ -122,7 +160,9 @@ func openCredential(network peer.ID, rawCharter, rawCertificate, rawRevocations,
 	}
 	for _, raw := range rawContacts {
 		contact, err := verifier.Contact(raw)
-		if err != nil {
+		if errors.Is(err, cert.ErrVoid) {
+			continue
+		} else if err != nil {
 			return nil, err
 		}
 		c.Contacts = append(c.Contacts, contact)

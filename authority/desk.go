@@ -5,7 +5,6 @@ import (
 	"sync"
 	"time"
 
-	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/skipstone-net/skipstone/internal/protocol/admission"
@@ -16,40 +15,49 @@ import (
 // The strangers' budget bounds it. After a restart, a newcomer has to apply again.
 type desk struct {
 	mu      sync.Mutex
-	tickets map[admission.Address]*admission.Ticket
+	tickets map[admission.Address]issued
 	latest  int64                     // the last expiry given, in Unix milliseconds
 	weights vote.Evaluations[peer.ID] // of jurors, not yet stored
 }
 
+// An issued ticket is good only while its address has had so many admissions.
+type issued struct {
+	*admission.Ticket
+	admitted uint64
+}
+
 // out returns the ticket that an address has out, if any.
-func (d *desk) out(address admission.Address) *admission.Ticket {
+func (d *desk) out(address admission.Address) (t *admission.Ticket, admitted uint64) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if t := d.tickets[address]; t != nil && time.Now().Before(t.Expires) {
-		return t
+	if t := d.tickets[address]; t.Ticket != nil && time.Now().Before(t.Expires) {
+		return t.Ticket, t.admitted
 	}
-	return nil
+	return nil, 0
 }
 
 // issue voids the peer's earlier ticket. So a peer is admitted on its latest, which is the
 // only one that a voter of the first release keeps.
-func (d *desk) issue(key crypto.PrivKey, t admission.Ticket) (*admission.Ticket, error) {
+func (d *desk) issue(by *term, admitted uint64, t admission.Ticket) (*admission.Ticket, error) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	now := time.Now()
-	maps.DeleteFunc(d.tickets, func(_ admission.Address, old *admission.Ticket) bool {
+	maps.DeleteFunc(d.tickets, func(_ admission.Address, old issued) bool {
 		return old.Peer == t.Peer || !now.Before(old.Expires)
 	})
 	d.latest = max(now.Add(ticketLifetime).UnixMilli(), d.latest+1)
 	t.Expires = time.UnixMilli(d.latest)
-	signed, err := admission.SignTicket(key, t)
+	signed, err := admission.SignTicket(by.key, t)
+	if err == nil {
+		signed, err = admission.OpenTicket(by.charter, signed.Bytes())
+	}
 	if err != nil {
 		return nil, err
 	}
 	if d.tickets == nil {
-		d.tickets = map[admission.Address]*admission.Ticket{}
+		d.tickets = map[admission.Address]issued{}
 	}
-	d.tickets[t.Address] = signed
+	d.tickets[t.Address] = issued{signed, admitted}
 	return signed, nil
 }
 
@@ -57,25 +65,24 @@ func (d *desk) issue(key crypto.PrivKey, t admission.Ticket) (*admission.Ticket,
 func (d *desk) spend(t *admission.Ticket) bool {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if d.tickets[t.Address] != t {
+	if d.tickets[t.Address].Ticket != t {
 		return false
 	}
 	delete(d.tickets, t.Address)
 	return time.Now().Before(t.Expires)
 }
 
-// weigh brings stored evaluations up to date for decide, and keeps what that makes of them.
-func (d *desk) weigh(stored vote.Evaluations[peer.ID], decide func() bool) bool {
+// unstored returns a copy of the evaluations that votes have changed since the last admission.
+func (d *desk) unstored() vote.Evaluations[peer.ID] {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	maps.Copy(stored, d.weights)
-	d.weights = stored
-	return decide()
+	weights := vote.Evaluations[peer.ID]{}
+	maps.Copy(weights, d.weights)
+	return weights
 }
 
-func (d *desk) takeWeights() (weights vote.Evaluations[peer.ID]) {
+func (d *desk) keepUnstored(weights vote.Evaluations[peer.ID]) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	weights, d.weights = d.weights, nil
-	return weights
+	d.weights = weights
 }

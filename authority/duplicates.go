@@ -15,8 +15,8 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/authority/internal/pb"
-	"github.com/skipstone-net/skipstone/authority/internal/store"
 	"github.com/skipstone-net/skipstone/internal/base/frame"
+	"github.com/skipstone-net/skipstone/internal/protocol/store"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 )
 
@@ -81,10 +81,9 @@ func (l *lookout) note(contact cert.Contact, conn network.Conn) (twin *run, ask 
 	return twin, ask
 }
 
-// lookForTwin returns the contact of another node that runs with the caller's identity,
-// or nil, and keeps the finding for the operator.
-func (s *server) lookForTwin(tx store.Tx, c caller, rawContact []byte) []byte {
-	contact, err := s.verifier.Contact(rawContact)
+// lookForTwin returns another node that runs with the caller's identity, or nil.
+func (s *server) lookForTwin(c caller, rawContact []byte) *run {
+	contact, err := s.latest.Load().verifier.Contact(rawContact)
 	if err != nil || contact.Addresses == nil {
 		return nil
 	}
@@ -92,6 +91,11 @@ func (s *server) lookForTwin(tx store.Tx, c caller, rawContact []byte) []byte {
 	for _, conn := range ask {
 		go s.summon(conn)
 	}
+	return twin
+}
+
+// noteTwin keeps the finding for the operator, and returns the twin's contact.
+func noteTwin(tx *txn, c caller, twin *run) []byte {
 	known := tx.Get(duplicatesBucket, string(c.id), new(pb.DuplicateState))
 	if twin == nil {
 		if known {
@@ -101,7 +105,9 @@ func (s *server) lookForTwin(tx store.Tx, c caller, rawContact []byte) []byte {
 	}
 	from := []ma.Multiaddr{c.addr, twin.conn.RemoteMultiaddr()}
 	if slices.SortFunc(from, ma.Multiaddr.Compare); !known {
-		log.Errorw("two nodes run with one identity, as when a repo is copied", "peer", c.id, "from", from)
+		tx.after(func() {
+			log.Errorw("two nodes run with one identity, as when a repo is copied", "peer", c.id, "from", from)
+		})
 	}
 	tx.Put(duplicatesBucket, string(c.id), &pb.DuplicateState{From: encodeAddrs(from), Seen: time.Now().UnixMilli()})
 	return twin.contact.Bytes()
@@ -126,7 +132,7 @@ func (s *server) summon(conn network.Conn) {
 // Duplicates returns the members whose identity two nodes are running with, and the
 // addresses from which those call.
 func (a *Authority) Duplicates() (duplicates []peer.AddrInfo, err error) {
-	err = a.store.View(func(tx store.Tx) error {
+	err = a.view(func(tx *txn) error {
 		for id := range tx.Around(duplicatesBucket, "") {
 			from, err := duplicatesOf(tx, peer.ID(id))
 			if err != nil {
@@ -140,7 +146,7 @@ func (a *Authority) Duplicates() (duplicates []peer.AddrInfo, err error) {
 	return duplicates, err
 }
 
-func duplicatesOf(tx store.Tx, id peer.ID) ([]ma.Multiaddr, error) {
+func duplicatesOf(tx *txn, id peer.ID) ([]ma.Multiaddr, error) {
 	var state pb.DuplicateState
 	if tx.Get(duplicatesBucket, string(id), &state); time.Since(time.UnixMilli(state.Seen)) > runAbsence {
 		return nil, nil

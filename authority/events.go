@@ -8,7 +8,6 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/skipstone-net/skipstone/authority/internal/pb"
-	"github.com/skipstone-net/skipstone/authority/internal/store"
 )
 
 // An EventKind says what has happened. Later releases may add kinds.
@@ -30,6 +29,12 @@ const (
 	Recalled    EventKind = "recalled"
 	MadePrivate EventKind = "made private"
 	MadePublic  EventKind = "made public"
+	// Nominated is for a newcomer that awaits the stewards' approval, and Declined for the end of that.
+	Nominated EventKind = "nominated"
+	Declined  EventKind = "declined"
+	Amended   EventKind = "amended"
+	// Omitted is for a member that an amendment's register lacks.
+	Omitted EventKind = "omitted"
 )
 
 // An Event is a line of the authority's log. It is written in the transaction that it
@@ -45,7 +50,7 @@ type Event struct {
 
 // Events returns the last so many events, or with zero all of them, the oldest first.
 func (a *Authority) Events(last int) (events []Event, err error) {
-	err = a.store.View(func(tx store.Tx) error {
+	err = a.view(func(tx *txn) error {
 		for key := range tx.Before(eventsBucket, "") {
 			var e pb.Event
 			tx.Get(eventsBucket, key, &e)
@@ -59,7 +64,7 @@ func (a *Authority) Events(last int) (events []Event, err error) {
 	return events, err
 }
 
-func note(tx store.Tx, kind EventKind, id peer.ID, p *pb.Profile) {
+func note(tx *txn, kind EventKind, id peer.ID, p *pb.Profile) {
 	var number uint64
 	for last := range tx.Before(eventsBucket, "") {
 		number = binary.BigEndian.Uint64([]byte(last)) + 1
@@ -68,4 +73,4 @@ func note(tx store.Tx, kind EventKind, id peer.ID, p *pb.Profile) {
 	tx.Put(eventsBucket, string(binary.BigEndian.AppendUint64(nil, number)), &pb.Event{Time: time.Now().UnixMilli(), Kind: string(kind), Peer: []byte(id), Profile: p})
 }
 
-func noteMember(tx store.Tx, kind EventKind, id peer.ID) { note(tx, kind, id, storedProfile(tx, id)) }
+func noteMember(tx *txn, kind EventKind, id peer.ID) { note(tx, kind, id, storedProfile(tx, id)) }

@@ -11,7 +11,6 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/skipstone-net/skipstone/authority/internal/pb"
-	"github.com/skipstone-net/skipstone/authority/internal/store"
 	"github.com/skipstone-net/skipstone/internal/base/limit"
 	"github.com/skipstone-net/skipstone/internal/protocol/admission"
 	wirepb "github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
@@ -52,7 +51,7 @@ type gate struct {
 
 // A question is about the store, and takes next to no time to answer.
 type question struct {
-	holds  func(store.Tx) bool
+	holds  func(*txn) bool
 	answer chan bool
 }
 
@@ -138,7 +137,7 @@ func (g *gate) keep(ctx context.Context) {
 			}
 		}
 		answers := make([]bool, len(batch))
-		_ = g.store.View(func(tx store.Tx) error { // the calls themselves report a failing store
+		_ = g.view(func(tx *txn) error { // the calls themselves report a failing store
 			for i, q := range batch {
 				answers[i] = q.holds(tx)
 			}
@@ -150,7 +149,7 @@ func (g *gate) keep(ctx context.Context) {
 	}
 }
 
-func (g *gate) ask(ctx context.Context, holds func(store.Tx) bool) bool {
+func (g *gate) ask(ctx context.Context, holds func(*txn) bool) bool {
 	q := question{holds, make(chan bool, 1)}
 	select {
 	case g.questions <- q:
@@ -162,7 +161,7 @@ func (g *gate) ask(ctx context.Context, holds func(store.Tx) bool) bool {
 
 // isMember counts clients too.
 func (g *gate) isMember(ctx context.Context, id peer.ID) bool {
-	return g.ask(ctx, func(tx store.Tx) bool {
+	return g.ask(ctx, func(tx *txn) bool {
 		var state pb.MemberState
 		return tx.Get(membersBucket, string(id), &state) && !state.Left
 	})
@@ -170,7 +169,7 @@ func (g *gate) isMember(ctx context.Context, id peer.ID) bool {
 
 // invites reports whether a join with the invitation would use it up, if only in part.
 func (g *gate) invites(ctx context.Context, invitation string) bool {
-	return g.ask(ctx, func(tx store.Tx) bool {
+	return g.ask(ctx, func(tx *txn) bool {
 		var inv pb.InvitationState
 		return tx.Get(invitationsBucket, invitation, &inv) && !inv.Public && inv.UsesLeft > 0 && time.Now().UnixMilli() < inv.Expires
 	})
@@ -179,7 +178,7 @@ func (g *gate) invites(ctx context.Context, invitation string) bool {
 // forgot reports whether the caller shows a certificate that a restore may have lost.
 func (g *gate) forgot(ctx context.Context, c caller, rawContact []byte) bool {
 	var known pb.MemberState
-	restored := g.ask(ctx, func(tx store.Tx) bool {
+	restored := g.ask(ctx, func(tx *txn) bool {
 		var recovery pb.Recovery
 		tx.Get(membersBucket, string(c.id), &known)
 		return tx.Get(metaBucket, recoveryKey, &recovery) && (recovery.Until == 0 || time.Now().UnixMilli() < recovery.Until)
@@ -187,7 +186,7 @@ func (g *gate) forgot(ctx context.Context, c caller, rawContact []byte) bool {
 	if !restored || known.Revoked {
 		return false
 	}
-	contact, err := g.verifier.Contact(rawContact)
+	contact, err := g.latest.Load().verifier.Contact(rawContact)
 	return err == nil && contact.Peer == c.id && contact.Issued.UnixMilli() > known.Ended
 }
 

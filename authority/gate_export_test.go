@@ -6,7 +6,7 @@ import (
 
 	"go.etcd.io/bbolt"
 
-	"github.com/skipstone-net/skipstone/authority/internal/store"
+	"github.com/skipstone-net/skipstone/internal/protocol/store"
 )
 
 const (
@@ -23,9 +23,12 @@ type Meter struct {
 
 // Metered returns another handle on a's state, whose transactions are counted.
 func Metered(a *Authority) (*Authority, *Meter) {
-	metered, m := *a, &Meter{Store: a.store, path: filepath.Join(a.dir, stateFile)}
-	metered.store = m
-	return &metered, m
+	b := *a.backing.Load()
+	metered, m := &Authority{dir: a.dir, founding: a.founding, wall: a.wall}, &Meter{Store: b.Store, path: filepath.Join(a.dir, stateFile)}
+	b.Store = m
+	metered.backing.Store(&b)
+	metered.latest.Store(a.latest.Load())
+	return metered, m
 }
 
 func (m *Meter) View(fn func(store.Tx) error) error {
@@ -41,8 +44,11 @@ func (m *Meter) Update(fn func(store.Tx) error) error {
 // Transactions counts those of both kinds.
 func (m *Meter) Transactions() int { return int(m.transactions.Load()) }
 
-// Commits is bbolt's own count of what it has synced to disk.
+// Commits is bbolt's own count of what it has synced to disk, or etcd's.
 func (m *Meter) Commits() (commits int, err error) {
+	if counted, ok := m.Store.(interface{ Commits() int }); ok {
+		return counted.Commits(), nil
+	}
 	err = m.Store.View(func(store.Tx) error { // keeps writers out
 		db, err := bbolt.Open(m.path, 0, &bbolt.Options{ReadOnly: true})
 		if err != nil {

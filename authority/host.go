@@ -9,7 +9,6 @@ import (
 	"slices"
 
 	"github.com/libp2p/go-libp2p"
-	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/pnet"
 	rcmgr "github.com/libp2p/go-libp2p/p2p/host/resource-manager"
@@ -40,9 +39,6 @@ const (
 	streamWindow = 256 << 10
 )
 
-// Identity returns the authority's key, for a program that makes its own host.
-func (a *Authority) Identity() crypto.PrivKey { return a.key }
-
 // NewHost returns a host with the authority's identity that listens, by TCP or
 // QUIC, where the settings say. If the authority's folder has a swarm.key, the
 // host is in that private network, where there is no QUIC.
@@ -50,6 +46,10 @@ func (a *Authority) NewHost() (host.Host, error) {
 	s, err := a.Settings()
 	if err != nil {
 		return nil, err
+	}
+	key := a.latest.Load().key
+	if key == nil {
+		return nil, errNoKey
 	}
 	transports, err := a.transports()
 	if err != nil {
@@ -75,7 +75,7 @@ func (a *Authority) NewHost() (host.Host, error) {
 	if err != nil {
 		return nil, errors.Join(err, trimmer.Close())
 	}
-	h, err := libp2p.New(libp2p.Identity(a.key), libp2p.UserAgent(version.Agent()), libp2p.NoListenAddrs,
+	h, err := libp2p.New(libp2p.Identity(key), libp2p.UserAgent(version.Agent()), libp2p.NoListenAddrs,
 		libp2p.ResourceManager(resources), libp2p.ConnectionManager(trimmer), transports)
 	if err != nil {
 		return nil, errors.Join(err, resources.Close(), trimmer.Close())

@@ -1,25 +1,35 @@
 package authority
 
 import (
+	"bytes"
 	"slices"
 	"time"
 
+	"google.golang.org/protobuf/proto"
+
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/authority/internal/pb"
-	"github.com/skipstone-net/skipstone/authority/internal/store"
 )
 
 // CheckInInterval is how often a running member checks in. Those that have not
 // for three intervals are the last to be named as introducers.
 const CheckInInterval = 10 * time.Minute
 
+// seenSlack is how old the time of a member's last check-in may be in etcd, so that only every
+// second one that brings no news is a write.
+const seenSlack = 14 * time.Minute
+
+func worthNoting(tx *txn, seen int64) bool {
+	return !tx.replicated() || time.Since(time.UnixMilli(seen)) > seenSlack
+}
+
 // contactKey orders contacts by vector. That is random and ours, so no member
 // can raise its chance of being drawn.
 func contactKey(c *cert.Certificate) string { return string(c.Vector) + string(c.Peer) }
 
 // checkIn renews the caller, and notes what it runs and where it listens.
-func (a *Authority) checkIn(tx store.Tx, c caller, request *pb.CheckIn) (*member, error) {
-	contact, err := a.verifier.Contact(request.GetContact())
+func (a *Authority) checkIn(tx *txn, c caller, request *pb.CheckIn) (*member, error) {
+	contact, err := tx.verifier.Contact(request.GetContact())
 	if err != nil || contact.Peer != c.id {
 		return nil, refusal(pb.Refusal_NOT_MEMBER)
 	}
@@ -37,22 +47,29 @@ func (a *Authority) checkIn(tx store.Tx, c caller, request *pb.CheckIn) (*member
 	if err != nil {
 		return nil, err
 	}
-	presence := &pb.Presence{Seen: time.Now().UnixMilli(), Version: c.version, Fenced: request.GetFenced()}
-	if policy != nil {
+	presence, old := c.presence(), new(pb.Presence)
+	if presence.Fenced = request.GetFenced(); policy != nil {
 		presence.Policy = policy.Number
 	}
-	tx.Put(presencesBucket, string(c.id), presence)
+	tx.Get(presencesBucket, string(c.id), old)
+	if presence.Seen = old.Seen; worthNoting(tx, old.Seen) || !proto.Equal(presence, old) {
+		presence.Seen = time.Now().UnixMilli()
+		tx.Put(presencesBucket, string(c.id), presence)
+	}
 	if contact.Addresses != nil && !m.Client {
 		contact.Certificate = m.Certificate
-		tx.Put(contactsBucket, contactKey(m.Certificate), &pb.ContactState{Contact: contact.Bytes(), Seen: time.Now().UnixMilli()})
+		var old pb.ContactState
+		if tx.Get(contactsBucket, contactKey(m.Certificate), &old); worthNoting(tx, old.Seen) || !bytes.Equal(old.Contact, contact.Bytes()) {
+			tx.Put(contactsBucket, contactKey(m.Certificate), &pb.ContactState{Contact: contact.Bytes(), Seen: time.Now().UnixMilli()})
+		}
 	}
 	return m, nil
 }
 
 // introducers draws 3k members other than self, which may be nil, at random, so that all of them are
 // faulty only with probability f^3k.
-func (a *Authority) introducers(tx store.Tx, self *cert.Certificate) [][]byte {
-	want := 3 * a.charter.K
+func (a *Authority) introducers(tx *txn, self *cert.Certificate) [][]byte {
+	want := 3 * tx.charter.K
 	drawn := []string{""}
 	if self != nil {
 		drawn[0] = contactKey(self)

@@ -1,14 +1,9 @@
 package authority
 
 import (
-	"bytes"
 	"crypto/sha256"
-	"encoding/base32"
-	"encoding/binary"
 	"encoding/hex"
 	"fmt"
-	"hash/crc32"
-	"iter"
 	"slices"
 	"strings"
 	"time"
@@ -16,28 +11,29 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 	"google.golang.org/protobuf/proto"
 
+	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/authority/internal/pb"
 	"github.com/skipstone-net/skipstone/internal/base/paste"
 )
 
 const (
-	invitationPrefix = "skip1" // the digit is the format's version
-	secretSize       = 16
-	idSize           = 6
-	maxTextSize      = 1 << 20
-	maxNamed         = 8 // in the error for a text with several
-)
+	invitationArmour paste.Armour = "skip1"
 
-// Base 32 has one letter case and no character that a shell or a chat treats
-// specially.
-var invitationEncoding = base32.NewEncoding("abcdefghijklmnopqrstuvwxyz234567").WithPadding(base32.NoPadding)
+	secretSize  = 16
+	idSize      = 6
+	maxTextSize = 1 << 20
+	maxNamed    = 8 // in the error for a text with several
+)
 
 // An Invitation lets its holder join one network. It holds a secret, which only
 // [Invitation.Encode] reveals: printing or logging one does not.
 type Invitation struct {
+	network   peer.ID
 	authority peer.AddrInfo
-	expires   time.Time
-	secret    *[secretSize]byte
+	// head is the digest of the latest amendment when it was made, or zero.
+	head    cert.Digest
+	expires time.Time
+	secret  *[secretSize]byte
 }
 
 // An InvitationID names an invitation, and gives nothing of its secret away.
@@ -60,20 +56,22 @@ func (inv Invitation) ID() InvitationID {
 }
 
 // Network returns the network that the invitation is for.
-func (inv Invitation) Network() peer.ID { return inv.authority.ID }
+func (inv Invitation) Network() peer.ID { return inv.network }
 
 // String describes the invitation without its secret.
-func (inv Invitation) String() string { return "invitation to " + inv.authority.ID.String() }
+func (inv Invitation) String() string { return "invitation to " + inv.network.String() }
 
 // Encode returns the text to hand to the invited.
 func (inv Invitation) Encode() string {
-	raw, _ := proto.Marshal(&pb.Invitation{ // byte and number fields always marshal
-		Network: []byte(inv.authority.ID),
-		Addrs:   encodeAddrs(inv.authority.Addrs),
-		Secret:  inv.secret[:],
-		Expires: inv.expires.UnixMilli(),
-	})
-	return invitationPrefix + invitationEncoding.EncodeToString(binary.BigEndian.AppendUint32(raw, crc32.ChecksumIEEE(raw)))
+	msg := &pb.Invitation{Network: []byte(inv.network), Addrs: encodeAddrs(inv.authority.Addrs), Secret: inv.secret[:], Expires: inv.expires.UnixMilli()}
+	if inv.head != (cert.Digest{}) {
+		msg.Head = inv.head[:]
+	}
+	if inv.authority.ID != inv.network {
+		msg.Authority = []byte(inv.authority.ID)
+	}
+	raw, _ := proto.Marshal(msg) // byte and number fields always marshal
+	return invitationArmour.Encode(raw)
 }
 
 // ParseInvitation finds what [Invitation.Encode] returned in a text, such as an e-mail: in any
@@ -88,8 +86,8 @@ func ParseInvitation(text string) (Invitation, error) {
 	}
 	var found []Invitation
 	var names []string
-	why := "there is nothing that begins with " + invitationPrefix
-	for raw := range candidates(paste.Text([]byte(text))) {
+	why := "there is nothing that begins with " + string(invitationArmour)
+	for raw := range invitationArmour.Find(text) {
 		inv, ok := decodeInvitation(raw)
 		switch {
 		case raw == nil:
@@ -109,52 +107,6 @@ func ParseInvitation(text string) (Invitation, error) {
 	return Invitation{}, fmt.Errorf("%w: the text holds several, with the IDs %s, in that order; give only one", ErrInvitation, strings.Join(names, ", "))
 }
 
-// candidates yields, for each prefix in a text, the bytes behind it up to a checksum that
-// is right and ends a word, or nil.
-func candidates(text string) iter.Seq[[]byte] {
-	var letters []byte
-	var endsWord []bool
-	for _, r := range strings.ToLower(text) {
-		if 'a' <= r && r <= 'z' || '0' <= r && r <= '9' {
-			letters, endsWord = append(letters, byte(r)), append(endsWord, false)
-		} else if len(letters) > 0 {
-			endsWord[len(letters)-1] = true
-		}
-	}
-	return func(yield func([]byte) bool) {
-		for rest := letters; ; {
-			var found bool
-			if _, rest, found = bytes.Cut(rest, []byte(invitationPrefix)); !found {
-				return
-			}
-			start := len(letters) - len(rest)
-			if !yield(upToChecksum(rest, func(n int) bool { return n == len(rest) || endsWord[start+n-1] })) {
-				return
-			}
-		}
-	}
-}
-
-func upToChecksum(letters []byte, mayEnd func(count int) bool) []byte {
-	// The next prefix has such a digit, so no letter is decoded twice.
-	if i := bytes.IndexAny(letters, "0189"); i >= 0 {
-		letters = letters[:i]
-	}
-	const group = 8 // letters that make whole bytes
-	raw, _ := invitationEncoding.AppendDecode(nil, slices.Concat(letters, bytes.Repeat([]byte("a"), group-len(letters)%group)))
-	for end, sum := 1, uint32(0); end+crc32.Size <= len(raw); end++ {
-		if sum = crc32.Update(sum, crc32.IEEETable, raw[end-1:end]); sum != binary.BigEndian.Uint32(raw[end:]) {
-			continue
-		}
-		// Decoding ignores spare bits, so encode again to compare.
-		if again := invitationEncoding.AppendEncode(nil, raw[:end+crc32.Size]); bytes.HasPrefix(letters, again) && mayEnd(len(again)) {
-			return raw[:end]
-		}
-		return nil // or a text could be made to have a checksum at every fifth byte
-	}
-	return nil
-}
-
 func decodeInvitation(raw []byte) (inv Invitation, ok bool) {
 	var msg pb.Invitation
 	if proto.Unmarshal(raw, &msg) != nil {
@@ -165,5 +117,9 @@ func decodeInvitation(raw []byte) (inv Invitation, ok bool) {
 	if err1 != nil || err2 != nil || len(msg.Secret) != secretSize {
 		return inv, false
 	}
-	return Invitation{peer.AddrInfo{ID: network, Addrs: addrs}, time.UnixMilli(msg.Expires), (*[secretSize]byte)(msg.Secret)}, true
+	inv = Invitation{network: network, authority: peer.AddrInfo{ID: network, Addrs: addrs}, expires: time.UnixMilli(msg.Expires), secret: (*[secretSize]byte)(msg.Secret)}
+	if copy(inv.head[:], msg.Head); len(msg.Authority) > 0 {
+		inv.authority.ID, err1 = peer.IDFromBytes(msg.Authority)
+	}
+	return inv, err1 == nil
 }

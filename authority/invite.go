@@ -14,7 +14,7 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/authority/internal/pb"
-	"github.com/skipstone-net/skipstone/authority/internal/store"
+	"github.com/skipstone-net/skipstone/internal/protocol/amendments"
 )
 
 // This file makes, lists and cancels invitations.
@@ -42,16 +42,16 @@ type Terms struct {
 // Invite returns a new invitation. The authority keeps only a hash of it.
 func (a *Authority) Invite(t Terms) (Invitation, error) {
 	t.Uses, t.Validity = cmp.Or(t.Uses, 1), cmp.Or(t.Validity, defaultValidity)
-	if err := t.check(a.charter.Params); err != nil {
+	if err := t.check(a.founding.Params); err != nil {
 		return Invitation{}, err
 	}
 	inv := Invitation{
-		authority: peer.AddrInfo{ID: a.charter.Network},
-		expires:   time.Now().Add(t.Validity).Truncate(time.Millisecond),
-		secret:    new([secretSize]byte),
+		network: a.founding.Network,
+		expires: time.Now().Add(t.Validity).Truncate(time.Millisecond),
+		secret:  new([secretSize]byte),
 	}
 	rand.Read(inv.secret[:])
-	err := a.store.Update(func(tx store.Tx) error {
+	err := a.update(func(tx *txn) (err error) {
 		if t.Key != "" && a.keyTaken(tx, t.Key, "") {
 			return fmt.Errorf("the key %q belongs to a member, or did until too lately: choose another", string(t.Key))
 		}
@@ -61,10 +61,9 @@ func (a *Authority) Invite(t Terms) (Invitation, error) {
 		}
 		tx.Put(invitationsBucket, key, state)
 		note(tx, Invited, "", invitationProfile(key, state))
-		s, err := readSettings(tx)
-		if err == nil {
-			inv.authority.Addrs, err = s.dialAddrs()
-		}
+		copy(inv.head[:], amendments.Head(tx.charter))
+		inv.authority.ID = tx.charter.Authority()
+		inv.authority.Addrs, err = dialAddrs(tx)
 		return err
 	})
 	return inv, err
@@ -106,9 +105,10 @@ func (i InvitationInfo) Usable(now time.Time) bool {
 	return !i.Cancelled && now.Before(i.Expires) && i.UsesLeft > 0
 }
 
-// Cancel voids an invitation. Those who have joined with it stay members.
+// Cancel voids an invitation. Those who have joined with it stay members, and those who
+// await approval are declined.
 func (a *Authority) Cancel(id InvitationID) error {
-	return a.store.Update(func(tx store.Tx) error {
+	return a.update(func(tx *txn) error {
 		if !cancelAll(tx, func(i InvitationInfo) bool { return i.Invitation == id }) {
 			return fmt.Errorf("%w: none has the ID %.40q; see `skipstone authority invitations`", ErrInvitation, id)
 		}
@@ -117,7 +117,7 @@ func (a *Authority) Cancel(id InvitationID) error {
 }
 
 // cancelAll reports whether any invitation matches.
-func cancelAll(tx store.Tx, match func(InvitationInfo) bool) (found bool) {
+func cancelAll(tx *txn, match func(InvitationInfo) bool) (found bool) {
 	for _, key := range slices.Collect(tx.Around(invitationsBucket, "")) {
 		var inv pb.InvitationState
 		tx.Get(invitationsBucket, key, &inv)
@@ -125,6 +125,7 @@ func cancelAll(tx store.Tx, match func(InvitationInfo) bool) (found bool) {
 			continue
 		}
 		if found = true; !inv.Cancelled {
+			declineAll(tx, func(_ peer.ID, p Profile) bool { return p.Invitation == idOf(key) })
 			inv.Cancelled, inv.UsesLeft, inv.Expires = true, 0, min(inv.Expires, time.Now().UnixMilli())
 			tx.Put(invitationsBucket, key, &inv)
 			note(tx, Cancelled, "", invitationProfile(key, &inv))
@@ -144,13 +145,13 @@ func infoOf(key string, inv *pb.InvitationState) InvitationInfo {
 	}
 }
 
-func storedInvitation(tx store.Tx, secret []byte) *pb.InvitationState {
+func storedInvitation(tx *txn, secret []byte) *pb.InvitationState {
 	inv := new(pb.InvitationState)
 	tx.Get(invitationsBucket, invitationKey(secret), inv)
 	return inv
 }
 
-func invitations(tx store.Tx) (all []InvitationInfo) {
+func invitations(tx *txn) (all []InvitationInfo) {
 	for key := range tx.Around(invitationsBucket, "") {
 		var inv pb.InvitationState
 		tx.Get(invitationsBucket, key, &inv)

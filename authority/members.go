@@ -11,7 +11,6 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/authority/internal/pb"
-	"github.com/skipstone-net/skipstone/authority/internal/store"
 	"github.com/skipstone-net/skipstone/internal/protocol/pathing"
 )
 
@@ -32,17 +31,17 @@ func (m *member) ended() int64 {
 }
 
 // member returns nil for a stranger.
-func (a *Authority) member(tx store.Tx, id peer.ID) (*member, error) {
+func (a *Authority) member(tx *txn, id peer.ID) (*member, error) {
 	var state pb.MemberState
 	if !tx.Get(membersBucket, string(id), &state) {
 		return nil, nil
 	}
-	crt, err := a.verifier.Certificate(state.Certificate)
+	crt, err := tx.verifier.Certificate(state.Certificate)
 	return &member{crt, &state}, err
 }
 
 // activeMember refuses whoever is not one.
-func (a *Authority) activeMember(tx store.Tx, id peer.ID) (*member, error) {
+func (a *Authority) activeMember(tx *txn, id peer.ID) (*member, error) {
 	switch m, err := a.member(tx, id); {
 	case err != nil || m.active():
 		return m, err
@@ -68,8 +67,8 @@ func (a *Authority) Members() (certs []*cert.Certificate, err error) {
 // join admits the caller. For a member it changes nothing and uses nothing up,
 // so that a caller who never saw the answer can simply ask again. A client with a
 // member's invitation is a newcomer. For the public invitation it returns a newcomer
-// neither a member nor an error.
-func (a *Authority) join(tx store.Tx, c caller, secret []byte) (*member, error) {
+// neither a member nor an error, and so it does for one who awaits the stewards' approval.
+func (a *Authority) join(tx *txn, c caller, secret []byte) (*member, error) {
 	var inv pb.InvitationState
 	if !tx.Get(invitationsBucket, invitationKey(secret), &inv) {
 		return nil, refusal(pb.Refusal_UNKNOWN_INVITATION)
@@ -78,10 +77,14 @@ func (a *Authority) join(tx store.Tx, c caller, secret []byte) (*member, error) 
 	switch {
 	case err != nil:
 		return nil, err
-	case m != nil && m.state.Revoked:
+	case m != nil && m.state.Revoked, tx.charter.Revoked(c.id):
 		return nil, refusal(pb.Refusal_REVOKED)
 	case m.active() && (!m.Client || inv.Client):
 		return a.renew(tx, m)
+	case tx.charter.Locked() && c.head == nil:
+		return nil, refusal(pb.Refusal_CANNOT_FOLLOW)
+	case awaits(tx, c.id, inv.Client):
+		return nil, nil
 	case inv.Cancelled:
 		return nil, refusal(pb.Refusal_CANCELLED)
 	case !time.Now().Before(time.UnixMilli(inv.Expires)):
@@ -102,14 +105,21 @@ func (a *Authority) join(tx store.Tx, c caller, secret []byte) (*member, error) 
 			return nil, refusal(pb.Refusal_KEY_TAKEN)
 		}
 	default:
-		key = a.slotFor(tx, m)
+		key = a.slotFor(tx, c.id, m)
 	}
-	enrol(tx, c, secret)
+	profile := profileBy(tx, c.id, secret)
+	if tx.charter.Locked() && !(approved(tx, m) && m.Key == key) {
+		return nil, nominate(tx, c, m, key, profile)
+	}
+	enrol(tx, c.id, profile, c.presence())
 	return a.admit(tx, c, key)
 }
 
 // slotFor gives a former member, which may be nil, its slot back if it is still its.
-func (a *Authority) slotFor(tx store.Tx, former *member) cert.Key {
+func (a *Authority) slotFor(tx *txn, id peer.ID, former *member) cert.Key {
+	if held := storedApplicant(tx, id).GetKey(); len(held) > 0 {
+		return cert.Key(held)
+	}
 	if former != nil && former.Key != "" && holder(tx, former.Key) == former.Peer {
 		return former.Key
 	}
@@ -117,12 +127,12 @@ func (a *Authority) slotFor(tx store.Tx, former *member) cert.Key {
 }
 
 // admit certifies the caller with a key or, if that is empty, as a client.
-func (a *Authority) admit(tx store.Tx, c caller, key cert.Key) (*member, error) {
+func (a *Authority) admit(tx *txn, c caller, key cert.Key) (*member, error) {
 	place := cert.Certificate{PublicKey: c.key, Key: key, Client: key == "", Vector: a.randomVector()}
 	if former, err := a.member(tx, c.id); err != nil {
 		return nil, err
 	} else if former != nil {
-		place.Vector = former.Vector
+		place.Vector, place.Approval = former.Vector, former.Approval
 	}
 	if err := a.assign(tx, key, c.id); err != nil {
 		return nil, err
@@ -130,15 +140,16 @@ func (a *Authority) admit(tx store.Tx, c caller, key cert.Key) (*member, error) 
 	return a.certify(tx, place)
 }
 
-// renew certifies m again if half of its certificate's life has passed.
-func (a *Authority) renew(tx store.Tx, m *member) (*member, error) {
-	if time.Now().Before(m.HalfLife()) {
+// renew certifies m again if half of its certificate's life has passed, or an earlier
+// authority has signed it.
+func (a *Authority) renew(tx *txn, m *member) (*member, error) {
+	if time.Now().Before(m.HalfLife()) && m.Issuer() == tx.charter.Authority() {
 		return m, nil
 	}
 	return a.certify(tx, *m.Certificate)
 }
 
-func (a *Authority) certify(tx store.Tx, place cert.Certificate) (*member, error) {
+func (a *Authority) certify(tx *txn, place cert.Certificate) (*member, error) {
 	var former pb.MemberState
 	if id, err := peer.IDFromPublicKey(place.PublicKey); err == nil {
 		tx.Get(membersBucket, string(id), &former)
@@ -146,7 +157,13 @@ func (a *Authority) certify(tx store.Tx, place cert.Certificate) (*member, error
 	// One that comes straight back must not get a certificate that its leaving has ended.
 	place.Issued = time.UnixMilli(max(time.Now().UnixMilli(), former.Ended+1))
 	place.Expires = place.Issued.Add(lifetime(tx))
-	crt, err := cert.SignCertificate(a.key, place)
+	if tx.key == nil {
+		return nil, errNoKey
+	}
+	crt, err := cert.SignCertificate(tx.key, place)
+	if err == nil && len(tx.charter.Amendments()) > 0 {
+		crt, err = tx.verifier.Certificate(crt.Bytes())
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -154,12 +171,12 @@ func (a *Authority) certify(tx store.Tx, place cert.Certificate) (*member, error
 }
 
 // record makes crt the certificate of an active member.
-func (a *Authority) record(tx store.Tx, crt *cert.Certificate) (*member, error) {
+func (a *Authority) record(tx *txn, crt *cert.Certificate) (*member, error) {
 	old, err := a.member(tx, crt.Peer)
 	if err != nil {
 		return nil, err
 	}
-	m := &member{crt, &pb.MemberState{Certificate: crt.Bytes(), KeysExpire: a.lastEpoch(crt.Expires).End(a.charter.Epoch).UnixMilli()}}
+	m := &member{crt, &pb.MemberState{Certificate: crt.Bytes(), KeysExpire: a.lastEpoch(crt.Expires).End(tx.charter.Epoch).UnixMilli()}}
 	if old != nil {
 		m.state.KeysExpire, m.state.Ended = max(m.state.KeysExpire, old.state.KeysExpire), old.ended()
 	}
@@ -168,18 +185,18 @@ func (a *Authority) record(tx store.Tx, crt *cert.Certificate) (*member, error) 
 }
 
 // save stores m, and keeps the index of vacancies in step. Old may be nil.
-func (a *Authority) save(tx store.Tx, old, m *member) {
+func (a *Authority) save(tx *txn, old, m *member) {
 	if old != nil {
 		tx.Delete(vacanciesBucket, old.vacancy())
 	}
-	if pathing.Group(m.Key) >= 0 && !a.charter.NamedKeys && holder(tx, m.Key) == m.Peer {
+	if pathing.Group(m.Key) >= 0 && !tx.charter.NamedKeys && holder(tx, m.Key) == m.Peer {
 		tx.Put(vacanciesBucket, m.vacancy(), &pb.Vacancy{})
 	}
 	tx.Put(membersBucket, string(m.Peer), m.state)
 }
 
 // dismiss ends a membership, if there is one, and takes it off every list.
-func (a *Authority) dismiss(tx store.Tx, old *member, why EventKind) {
+func (a *Authority) dismiss(tx *txn, old *member, why EventKind) {
 	if old == nil {
 		return
 	}
@@ -199,7 +216,7 @@ func (a *Authority) dismiss(tx store.Tx, old *member, why EventKind) {
 func (a *Authority) randomVector() cert.Vector {
 	digits := make([]byte, cert.VectorSize)
 	for i := range digits {
-		digits[i] = '0' + byte(randomBelow(uint64(a.charter.Alphabet)))
+		digits[i] = '0' + byte(randomBelow(uint64(a.founding.Alphabet)))
 	}
 	return cert.Vector(digits)
 }
@@ -212,7 +229,11 @@ type caller struct {
 	conn network.Conn
 	// version is that of its program, by its own word, or empty.
 	version string
+	// head is that of its amendments, or nil if it cannot follow any.
+	head []byte
 }
+
+func (c caller) presence() *pb.Presence { return &pb.Presence{Version: c.version, Head: c.head} }
 
 func callerOf(s network.Stream) caller {
 	return caller{id: s.Conn().RemotePeer(), key: s.Conn().RemotePublicKey(), addr: s.Conn().RemoteMultiaddr(), conn: s.Conn()}

@@ -6,12 +6,12 @@ import (
 	"encoding/binary"
 	"errors"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/skipstone-net/skipstone/authority/internal/pb"
-	"github.com/skipstone-net/skipstone/authority/internal/store"
 	"github.com/skipstone-net/skipstone/internal/protocol/ibe"
 	"github.com/skipstone-net/skipstone/internal/protocol/sealed"
 	"github.com/skipstone-net/skipstone/internal/protocol/token"
@@ -33,7 +33,7 @@ const (
 var errPoolEmpty = errors.New("the names for members of the first release are used up: upgrade this member")
 
 // leased returns nil for a name that nobody has.
-func leased(tx store.Tx, name string) *pb.NameState {
+func leased(tx *txn, name string) *pb.NameState {
 	state := new(pb.NameState)
 	if name == "" || !tx.Get(namesBucket, name, state) || state.LeaseEnds <= time.Now().UnixMilli() {
 		return nil
@@ -56,8 +56,14 @@ func (r *ring) register(relay peer.ID, request *wirepb.Registration, c sealed.Co
 	}
 	shown := issuer.Verify(request.Token, c.Binding)
 
+	// A transaction that runs again must not draw on these again.
+	first := sync.OnceValue(func() bool { return r.repeats.For(string(c.Binding)).Allow() })
+	mayRenew := sync.OnceValue(func() bool { return r.renewing.For(request.Name).Allow() })
+	mayName := sync.OnceValue(func() bool { return r.naming.For(relay).Allow() })
+
 	var until time.Time
-	err = r.store.Update(func(tx store.Tx) error {
+	err = r.update(func(tx *txn) error {
+		until, reply.TokenSpent, reply.TokenNeeded = time.Time{}, false, nil
 		current := leased(tx, request.Name)
 		if reply.Taken = current != nil && !bytes.Equal(current.OwnerKey, request.OwnerKey); reply.Taken {
 			return nil
@@ -78,17 +84,17 @@ func (r *ring) register(relay peer.ID, request *wirepb.Registration, c sealed.Co
 			next.Pooled = true
 		}
 		// The relay that carried a request could use the name's renewals up by repeating it.
-		if !r.repeats.For(string(c.Binding)).Allow() {
+		if !first() {
 			return errors.New("the request has come before")
 		}
 		// Renewals count by name, or one owner could use up what all relays may bring.
-		if current != nil && !r.renewing.For(request.Name).Allow() || current == nil && next.Pooled && !r.naming.For(relay).Allow() {
+		if current != nil && !mayRenew() || current == nil && next.Pooled && !mayName() {
 			return errors.New("too many registrations have come for this name, or through one relay: try again")
 		} else if next.Pooled && !current.GetPooled() && !r.poolHasRoom(tx) {
 			return errPoolEmpty
 		}
 		until = time.Now().Add(lifetime(tx))
-		next.LeaseEnds = r.lastEpoch(until).End(r.charter.Epoch).Add(leaseLifetimes*lifetime(tx) + reuseMargin).UnixMilli()
+		next.LeaseEnds = r.lastEpoch(until).End(tx.charter.Epoch).Add(leaseLifetimes*lifetime(tx) + reuseMargin).UnixMilli()
 		tx.Put(namesBucket, request.Name, next)
 		return nil
 	})
@@ -99,7 +105,7 @@ func (r *ring) register(relay peer.ID, request *wirepb.Registration, c sealed.Co
 }
 
 // spend reports false if a token has paid for another name. It forgets those of past terms.
-func spend(tx store.Tx, t *wirepb.Token, name string) bool {
+func spend(tx *txn, t *wirepb.Token, name string) bool {
 	prefix, state := string(binary.BigEndian.AppendUint64(nil, t.Term)), new(pb.SpentState)
 	if tx.Get(spentBucket, prefix+string(t.Key), state) {
 		return state.Name == name
@@ -120,7 +126,7 @@ func spend(tx store.Tx, t *wirepb.Token, name string) bool {
 
 // poolHasRoom is for the first release, which knows no tokens. The members that have
 // fetched none have their allowances in common.
-func (r *ring) poolHasRoom(tx store.Tx) bool {
+func (r *ring) poolHasRoom(tx *txn) bool {
 	room := 0
 	for name := range tx.Around(namesBucket, "") {
 		if leased(tx, name).GetPooled() {

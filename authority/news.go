@@ -10,7 +10,6 @@ import (
 	"google.golang.org/protobuf/types/known/emptypb"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
-	"github.com/skipstone-net/skipstone/authority/internal/store"
 	"github.com/skipstone-net/skipstone/internal/base/clock"
 	"github.com/skipstone-net/skipstone/internal/base/frame"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
@@ -18,41 +17,52 @@ import (
 
 // This file tells members of what the operator has done.
 
-// adminPoll is how soon the server acts on a revocation or a policy from another process.
-const adminPoll = 2 * time.Second
+const (
+	// adminPoll is how soon a lone server acts on what another process has changed.
+	adminPoll = 2 * time.Second
+	// followPause lets etcd's commits bunch.
+	followPause = 50 * time.Millisecond
+)
 
 // spreadNews has some members check in whenever the revocations or the policy are new,
 // until one is told. They pass it on from there.
 func (s *server) spreadNews() {
-	var spreadList *cert.Revocations
+	var spreadList, seenList *cert.Revocations
 	var spreadPolicy, toldPolicy []byte
-	for ok := true; ok; ok = clock.Sleep(s.ctx, adminPoll) {
+	toldHead := s.began.charter.Head()
+	s.follow(s.ctx, func() (done bool) {
 		var list *cert.Revocations
 		var policy []byte
 		var contacts [][]byte
+		var head cert.Digest
 		news := func() bool { return list.Newer(spreadList) || !bytes.Equal(policy, spreadPolicy) }
-		err := s.store.View(func(tx store.Tx) (err error) {
-			policy = signedPolicy(tx)
+		err := s.view(func(tx *txn) (err error) {
+			policy, head = signedPolicy(tx), tx.charter.Head()
 			if list, err = s.revocations(tx); err != nil || !news() {
 				return err
 			}
-			if contacts = s.introducers(tx, nil); list.Newer(spreadList) {
+			if contacts = s.introducers(tx, nil); list.Newer(seenList) {
 				s.clerk.review()
 				for _, id := range list.Peers {
-					if m, _ := s.member(tx, id); m != nil && !spreadList.Has(id) {
-						s.ring.touch(tx, m.Key)
+					if m, _ := s.member(tx, id); m != nil && !seenList.Has(id) {
+						s.ring.owe(around(tx, m.Key))
 						s.tellIfConnected(id) // so that it can tell its user why all hang up on it
 					}
 				}
+				seenList = list
 			}
 			return nil
 		})
 		if err != nil {
-			log.Errorw("cannot read the revocations and the policy", "err", err)
-			continue
+			s.complain("cannot read the revocations and the policy", err)
+			return false
 		}
-		if !bytes.Equal(policy, toldPolicy) { // those who are drawn may be of the first release, and not pass it on
-			toldPolicy = policy
+		if head != toldHead {
+			s.clerk.review()
+			clock.Nudge(s.amended)
+		}
+		if !bytes.Equal(policy, toldPolicy) || head != toldHead { // those who are drawn may be of the first release, and not pass it on
+			toldPolicy, toldHead = policy, head
 			for _, id := range s.host.Network().Peers() {
 				s.tellIfConnected(id)
 			}
@@ -60,6 +70,24 @@ func (s *server) spreadNews() {
 		if news() && s.notify(contacts, wire.NoticeProtocol) {
 			spreadList, spreadPolicy = list, policy
 		}
+		return !news()
+	})
+}
+
+// follow calls look at once, whenever another process may have changed the store, and again
+// soon if it is not done.
+func (s *server) follow(ctx context.Context, look func() (done bool)) {
+	for ok := true; ok; {
+		if s.shared == nil {
+			look()
+			ok = clock.Sleep(ctx, adminPoll)
+			continue
+		}
+		changed, wait := s.shared.Changed(), adminPoll
+		if look() {
+			wait = time.Hour
+		}
+		ok = clock.Sleep(ctx, followPause) && clock.SleepOr(ctx, wait, changed)
 	}
 }
 
@@ -75,7 +103,7 @@ func (s *server) notify(contacts [][]byte, notice protocol.ID) bool {
 	reached := make(chan bool)
 	for _, raw := range contacts {
 		go func() {
-			contact, err := s.verifier.Contact(raw)
+			contact, err := s.latest.Load().verifier.Contact(raw)
 			reached <- err == nil && s.ping(s.ctx, contact.AddrInfo(), notice)
 		}()
 	}

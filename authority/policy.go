@@ -6,7 +6,6 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/authority/internal/pb"
-	"github.com/skipstone-net/skipstone/authority/internal/store"
 )
 
 // SetPrivate decides whether nodes give anything to a peer without a live certificate. A
@@ -15,17 +14,13 @@ import (
 //
 // It is not among the [Settings], which a program that knows nothing of it would reset.
 func (a *Authority) SetPrivate(private bool) error {
-	return a.store.Update(func(tx store.Tx) error {
-		old, err := a.charter.OpenPolicy(signedPolicy(tx))
+	return a.update(func(tx *txn) error {
+		old, err := tx.charter.OpenPolicy(signedPolicy(tx))
 		// After a restore, members may hold a later policy than we know of.
-		if err != nil || old.Private() == private && !a.recovering(tx) {
+		if err != nil || old.Private() == private && !recovering(tx) {
 			return err
 		}
-		number := uint64(time.Now().UnixMilli()) // so that it still rises after a restore
-		if old != nil {
-			number = max(number, old.Number+1)
-		}
-		policy, err := cert.SignPolicy(a.key, number, private)
+		policy, err := signPolicy(tx, old, private)
 		if err == nil {
 			keepPolicy(tx, policy)
 		}
@@ -33,13 +28,24 @@ func (a *Authority) SetPrivate(private bool) error {
 	})
 }
 
-func signedPolicy(tx store.Tx) []byte {
+func signPolicy(tx *txn, old *cert.Policy, private bool) (*cert.Policy, error) {
+	if tx.key == nil {
+		return nil, errNoKey
+	}
+	number := uint64(time.Now().UnixMilli()) // so that it still rises after a restore
+	if old != nil {
+		number = max(number, old.Number+1)
+	}
+	return cert.SignPolicy(tx.key, number, private)
+}
+
+func signedPolicy(tx *txn) []byte {
 	var state pb.PolicyState
 	tx.Get(metaBucket, policyKey, &state)
 	return state.Signed
 }
 
-func keepPolicy(tx store.Tx, policy *cert.Policy) {
+func keepPolicy(tx *txn, policy *cert.Policy) {
 	tx.Put(metaBucket, policyKey, &pb.PolicyState{Signed: policy.Bytes()})
 	if policy.Private() {
 		note(tx, MadePrivate, "", nil)
@@ -49,13 +55,13 @@ func keepPolicy(tx store.Tx, policy *cert.Policy) {
 }
 
 // recallPolicy returns the policy that a member shows, and takes it back if a restore has lost it.
-func (a *Authority) recallPolicy(tx store.Tx, shown []byte) (*cert.Policy, error) {
-	ours, err := a.charter.OpenPolicy(signedPolicy(tx))
+func (a *Authority) recallPolicy(tx *txn, shown []byte) (*cert.Policy, error) {
+	ours, err := tx.charter.OpenPolicy(signedPolicy(tx))
 	if err != nil || bytes.Equal(shown, ours.Bytes()) {
 		return ours, err
 	}
-	theirs, _ := a.charter.OpenPolicy(shown) // a forged one is as good as none
-	if theirs.Newer(ours) {
+	theirs, _ := tx.charter.OpenPolicy(shown) // a forged one is as good as none
+	if theirs.Newer(ours) && theirs.Bytes() != nil {
 		keepPolicy(tx, theirs)
 	}
 	return theirs, nil

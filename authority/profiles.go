@@ -10,7 +10,6 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/skipstone-net/skipstone/authority/internal/pb"
-	"github.com/skipstone-net/skipstone/authority/internal/store"
 )
 
 const (
@@ -31,7 +30,7 @@ func profileOf(p *pb.Profile) Profile {
 	return Profile{p.GetLabel(), p.GetOrg(), InvitationID(p.GetInvitation())}
 }
 
-func storedProfile(tx store.Tx, id peer.ID) *pb.Profile {
+func storedProfile(tx *txn, id peer.ID) *pb.Profile {
 	p := new(pb.Profile)
 	tx.Get(profilesBucket, string(id), p)
 	return p
@@ -42,7 +41,7 @@ func (a *Authority) Label(id peer.ID, label, org string) error {
 	if err := checkLabels(label, org); err != nil {
 		return err
 	}
-	return a.store.Update(func(tx store.Tx) error {
+	return a.update(func(tx *txn) error {
 		if !tx.Get(membersBucket, string(id), new(pb.MemberState)) {
 			return neverJoined(id)
 		}
@@ -65,16 +64,20 @@ func checkLabels(texts ...string) error {
 	return nil
 }
 
-// enrol notes that a caller is being admitted by an invitation. One that comes back keeps
+// profileBy returns that of a peer who comes by an invitation. One that comes back keeps
 // what the invitation does not say, so that an unlabelled one is no way out of an organisation.
-func enrol(tx store.Tx, c caller, secret []byte) {
-	old, inv := storedProfile(tx, c.id), storedInvitation(tx, secret)
-	p := &pb.Profile{Label: cmp.Or(inv.Label, old.Label), Org: cmp.Or(inv.Org, old.Org), Invitation: string(idOf(invitationKey(secret)))}
-	tx.Put(profilesBucket, string(c.id), p)
-	if !tx.Get(presencesBucket, string(c.id), new(pb.Presence)) {
-		tx.Put(presencesBucket, string(c.id), &pb.Presence{Version: c.version})
+func profileBy(tx *txn, id peer.ID, secret []byte) *pb.Profile {
+	old, inv := storedProfile(tx, id), storedInvitation(tx, secret)
+	return &pb.Profile{Label: cmp.Or(inv.Label, old.Label), Org: cmp.Or(inv.Org, old.Org), Invitation: string(idOf(invitationKey(secret)))}
+}
+
+// enrol notes that a peer is being admitted.
+func enrol(tx *txn, id peer.ID, p *pb.Profile, first *pb.Presence) {
+	tx.Put(profilesBucket, string(id), p)
+	if !tx.Get(presencesBucket, string(id), new(pb.Presence)) {
+		tx.Put(presencesBucket, string(id), first)
 	}
-	note(tx, Admitted, c.id, p)
+	note(tx, Admitted, id, p)
 }
 
 // tidyVersion keeps of a caller's word only what a version can have.

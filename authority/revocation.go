@@ -11,7 +11,6 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/authority/internal/pb"
-	"github.com/skipstone-net/skipstone/authority/internal/store"
 )
 
 // revocationTail keeps a peer on the list for as long as the records that it
@@ -25,11 +24,14 @@ const maxRevoked = 3000
 // Revoke ends a peer's membership for good. A running server tells some members
 // within seconds, and they tell the rest.
 func (a *Authority) Revoke(id peer.ID) error {
-	return a.store.Update(func(tx store.Tx) error {
+	return a.update(func(tx *txn) error {
 		m, err := a.member(tx, id)
 		if err != nil {
 			return err
-		} else if m == nil && !a.recovering(tx) { // or else it may have joined after the backup
+		}
+		if declined := declineAll(tx, func(other peer.ID, _ Profile) bool { return other == id }); m == nil && declined {
+			return nil
+		} else if m == nil && !recovering(tx) { // or else it may have joined after the backup
 			return neverJoined(id)
 		}
 		if a.dismiss(tx, m, Revoked); m == nil {
@@ -47,7 +49,8 @@ func neverJoined(id peer.ID) error {
 // those that had not. So that none comes straight back under a new identity, the same
 // transaction cancels the invitations that match, and any but a public one that they came by.
 func (a *Authority) RevokeAll(match func(Profile) bool) (members []peer.ID, err error) {
-	err = a.store.Update(func(tx store.Tx) error {
+	err = a.update(func(tx *txn) error {
+		members = nil
 		var revoked []peer.ID
 		held := map[InvitationID]bool{}
 		for _, id := range slices.Collect(tx.Around(profilesBucket, "")) {
@@ -66,6 +69,7 @@ func (a *Authority) RevokeAll(match func(Profile) bool) (members []peer.ID, err 
 			revoked, held[p.Invitation] = append(revoked, m.Peer), true
 			a.dismiss(tx, m, Revoked)
 		}
+		declineAll(tx, func(_ peer.ID, p Profile) bool { return match(p) })
 		cancelAll(tx, func(i InvitationInfo) bool {
 			return match(i.Profile) || held[i.Invitation] && i.Usable(time.Now()) && !i.Public
 		})
@@ -81,16 +85,16 @@ func (a *Authority) RevokeAll(match func(Profile) bool) (members []peer.ID, err 
 }
 
 // revocations returns nil if there have been none.
-func (a *Authority) revocations(tx store.Tx) (*cert.Revocations, error) {
+func (a *Authority) revocations(tx *txn) (*cert.Revocations, error) {
 	var state pb.RevocationState
 	if !tx.Get(metaBucket, revocationsKey, &state) {
 		return nil, nil
 	}
-	return a.charter.OpenRevocations(state.Signed)
+	return tx.charter.OpenRevocations(state.Signed)
 }
 
 // relist signs a new list, with more peers and without those that are harmless by now.
-func (a *Authority) relist(tx store.Tx, more ...peer.ID) error {
+func (a *Authority) relist(tx *txn, more ...peer.ID) error {
 	// The number follows the clock, so that it still rises after a restore.
 	number, peers := uint64(time.Now().UnixMilli()), more
 	old, err := a.revocations(tx)
@@ -103,12 +107,15 @@ func (a *Authority) relist(tx store.Tx, more ...peer.ID) error {
 	for _, id := range peers {
 		if m, err := a.member(tx, id); err != nil || m == nil {
 			expires[id] = time.Now()
-		} else if time.Since(m.Expires) <= revocationTail || a.recovering(tx) {
+		} else if time.Since(m.Expires) <= revocationTail || recovering(tx) {
 			expires[id] = m.Expires
 		}
 	}
 	peers = slices.SortedFunc(maps.Keys(expires), func(a, b peer.ID) int { return cmp.Or(expires[b].Compare(expires[a]), cmp.Compare(a, b)) })
-	list, err := cert.SignRevocations(a.key, number, peers[:min(len(peers), maxRevoked)])
+	if tx.key == nil {
+		return errNoKey
+	}
+	list, err := cert.SignRevocations(tx.key, number, peers[:min(len(peers), maxRevoked)])
 	if err == nil {
 		tx.Put(metaBucket, revocationsKey, &pb.RevocationState{Signed: list.Bytes()})
 	}

@@ -8,7 +8,6 @@ import (
 	ma "github.com/multiformats/go-multiaddr"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
-	"github.com/skipstone-net/skipstone/authority/internal/store"
 )
 
 func TestRevokingGoesOnWhenTheReleasedListIsFull(t *testing.T) {
@@ -18,7 +17,7 @@ func TestRevokingGoesOnWhenTheReleasedListIsFull(t *testing.T) {
 		t.Fatal(err)
 	}
 	var ids []peer.ID
-	err = a.store.Update(func(tx store.Tx) error {
+	err = a.update(func(tx *txn) error {
 		for i := range count {
 			_, key, _ := crypto.GenerateEd25519Key(nil)
 			id, _ := peer.IDFromPublicKey(key)
@@ -34,7 +33,7 @@ func TestRevokingGoesOnWhenTheReleasedListIsFull(t *testing.T) {
 	if err != nil || a.Revoke(ids[0]) != nil {
 		t.Fatal("cannot revoke", err)
 	}
-	_ = a.store.View(func(tx store.Tx) error {
+	_ = a.view(func(tx *txn) error {
 		list, err1 := a.revocations(tx)
 		endings, err2 := a.endings(tx)
 		if err1 != nil || err2 != nil || len(list.Peers) != maxRevoked || len(endings) != count || !endings[ids[0]].Revoked {

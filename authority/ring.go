@@ -4,21 +4,17 @@ import (
 	"context"
 	"errors"
 	"iter"
-	"maps"
 	"slices"
 	"sync"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 	ma "github.com/multiformats/go-multiaddr"
-	"golang.org/x/sync/errgroup"
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/emptypb"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/authority/internal/pb"
-	"github.com/skipstone-net/skipstone/authority/internal/store"
-	"github.com/skipstone-net/skipstone/internal/base/clock"
 	"github.com/skipstone-net/skipstone/internal/base/frame"
 	"github.com/skipstone-net/skipstone/internal/base/limit"
 	"github.com/skipstone-net/skipstone/internal/base/metrics"
@@ -31,7 +27,6 @@ import (
 
 const (
 	probeTimeout = 5 * time.Second
-	maxPushes    = 256 // at once
 	// maxAddrBytes is how much of a member's addresses goes into the roster and into nCerts.
 	maxAddrBytes = 256
 	// offsetNoise is the change in a clock's offset that is not worth new nCerts.
@@ -60,24 +55,24 @@ type ring struct {
 func newRing(s *server) (r *ring, err error) {
 	r = &ring{
 		server:   s,
-		master:   ibe.NewMasterKey(s.secret("identity keys")),
+		master:   ibe.NewMasterKey(s.began.secret("identity keys")),
 		probes:   limit.NewRates[cert.Key](1, 1),
 		naming:   limit.NewRates[peer.ID](namesPerSecond, nameBurst),
 		renewing: limit.NewRates[string](namesPerSecond, nameBurst),
 		repeats:  limit.NewRates[string](0, 1),
-		mint:     newMint(s.Authority),
+		mint:     newMint(s),
 		touched:  map[cert.Key]bool{},
 		wake:     make(chan struct{}, 1),
 	}
 	r.public = r.master.Public()
-	r.sealing, err = sealed.NewKey(s.secret("sealed requests"))
+	r.sealing, err = sealed.NewKey(s.began.secret("sealed requests"))
 	return r, err
 }
 
 func (r *ring) respond(ctx context.Context, c caller, request *wirepb.NeighbourhoodRequest) *wirepb.NeighbourhoodReply {
 	reply, kind := new(wirepb.NeighbourhoodReply), "unknown"
 	var m *member
-	err := r.store.View(func(tx store.Tx) (err error) {
+	err := r.view(func(tx *txn) (err error) {
 		m, err = r.activeMember(tx, c.id)
 		return err
 	})
@@ -107,11 +102,11 @@ func (r *ring) respond(ctx context.Context, c caller, request *wirepb.Neighbourh
 
 // change runs a transaction that returns the key around which the ring has
 // changed, if it has.
-func (r *ring) change(fn func(store.Tx) (cert.Key, error)) error {
-	return r.store.Update(func(tx store.Tx) error {
+func (r *ring) change(fn func(*txn) (cert.Key, error)) error {
+	return r.update(func(tx *txn) error {
 		key, err := fn(tx)
 		if err == nil && key != "" {
-			r.touch(tx, key) // the reissuing reads the store after this commits
+			r.touch(tx, key)
 		}
 		return err
 	})
@@ -132,15 +127,16 @@ func (r *ring) enlist(m *member, from ma.Multiaddr, request *wirepb.Enlist, repl
 	if reply.TokenKeys, err = r.mint.keys(); err != nil || m.Client {
 		return err
 	}
-	contact, err := r.verifier.Contact(request.GetContact())
-	if err != nil || contact.Peer != m.Peer || r.charter.NamedKeys {
+	contact, err := r.latest.Load().verifier.Contact(request.GetContact())
+	if err != nil || contact.Peer != m.Peer || r.founding.NamedKeys {
 		return errors.New("only a member with an assigned key and its own addresses can relay")
 	}
-	entry := &pb.RelayState{Peer: []byte(m.Peer), Addrs: entryOf(contact).Addrs, ClockOffset: time.Now().UnixMilli() - request.Time}
-	err = r.change(func(tx store.Tx) (changed cert.Key, err error) {
-		if m, err = r.activeMember(tx, m.Peer); err != nil {
+	offset := time.Now().UnixMilli() - request.Time
+	err = r.change(func(tx *txn) (changed cert.Key, err error) {
+		if m, err = r.activeMember(tx, contact.Peer); err != nil {
 			return "", err
 		}
+		entry := &pb.RelayState{Peer: []byte(m.Peer), Addrs: entryOf(contact).Addrs, ClockOffset: offset}
 		var old pb.RelayState
 		if tx.Get(relaysBucket, string(m.Key), &old) && (time.Duration(entry.ClockOffset-old.ClockOffset)*time.Millisecond).Abs() < offsetNoise {
 			entry.ClockOffset = old.ClockOffset
@@ -178,7 +174,7 @@ func entryOf(c cert.Contact) *wirepb.Neighbour {
 func (r *ring) departed(ctx context.Context, reporter *member, id peer.ID) error {
 	var signed *wirepb.Signed
 	var relay ncert.Neighbour
-	err := r.store.View(func(tx store.Tx) (err error) {
+	err := r.view(func(tx *txn) (err error) {
 		before, after := neighbours(tx, reporter.Key, ncert.MaxSide)
 		for _, n := range slices.Concat(before, after) {
 			if peer.ID(n.Peer) == id && r.probes.For(cert.Key(n.Key)).Allow() {
@@ -190,13 +186,13 @@ func (r *ring) departed(ctx context.Context, reporter *member, id peer.ID) error
 	if err != nil || signed == nil || r.push(ctx, relay, signed) || ctx.Err() != nil {
 		return err
 	}
-	return r.change(func(tx store.Tx) (cert.Key, error) {
+	return r.change(func(tx *txn) (cert.Key, error) {
 		removeRelay(tx, relay.Key, id)
 		return relay.Key, nil
 	})
 }
 
-func removeRelay(tx store.Tx, key cert.Key, id peer.ID) {
+func removeRelay(tx *txn, key cert.Key, id peer.ID) {
 	if entry := new(pb.RelayState); key != "" && tx.Get(relaysBucket, string(key), entry) && peer.ID(entry.Peer) == id {
 		tx.Delete(relaysBucket, string(key))
 		advanceSerial(tx)
@@ -204,20 +200,20 @@ func removeRelay(tx store.Tx, key cert.Key, id peer.ID) {
 }
 
 // advanceSerial follows the clock, so that the serial still rises after a restore.
-func advanceSerial(tx store.Tx) {
+func advanceSerial(tx *txn) {
 	var state pb.RingState
 	tx.Get(metaBucket, ringKey, &state)
 	tx.Put(metaBucket, ringKey, &pb.RingState{Serial: max(state.Serial+1, uint64(time.Now().UnixMilli()))})
 }
 
-func relayAt(tx store.Tx, key string) (*wirepb.Neighbour, *pb.RelayState) {
+func relayAt(tx *txn, key string) (*wirepb.Neighbour, *pb.RelayState) {
 	entry := new(pb.RelayState)
 	tx.Get(relaysBucket, key, entry)
 	return &wirepb.Neighbour{Key: []byte(key), Peer: entry.Peer, Addrs: entry.Addrs}, entry
 }
 
 // neighbours returns up to side relays on each side of key, nearest first.
-func neighbours(tx store.Tx, key cert.Key, side int) (before, after []*wirepb.Neighbour) {
+func neighbours(tx *txn, key cert.Key, side int) (before, after []*wirepb.Neighbour) {
 	take := func(keys iter.Seq[string]) (list []*wirepb.Neighbour) {
 		for other := range keys {
 			if len(list) == side {
@@ -234,7 +230,7 @@ func neighbours(tx store.Tx, key cert.Key, side int) (before, after []*wirepb.Ne
 
 // issue signs the nCert of the relay at key, if there is one. It is the i-th of n
 // whose deliveries are to be spread over the interval.
-func (r *ring) issue(tx store.Tx, key cert.Key, i, n int) (*wirepb.Signed, ncert.Neighbour, error) {
+func (r *ring) issue(tx *txn, key cert.Key, i, n int) (*wirepb.Signed, ncert.Neighbour, error) {
 	self, entry := relayAt(tx, string(key))
 	var holder pb.MemberState
 	if len(entry.Peer) == 0 || !tx.Get(membersBucket, string(entry.Peer), &holder) {
@@ -251,56 +247,9 @@ func (r *ring) issue(tx store.Tx, key cert.Key, i, n int) (*wirepb.Signed, ncert
 		body.Observed = &wirepb.Subnet{Address: entry.Observed}
 	}
 	body.Predecessors, body.Successors = neighbours(tx, key, int(settings.Neighbourhood))
-	signed, err := ncert.Sign(r.key, r.charter.Network, body)
-	metrics.NCertsIssued.Inc()
+	signed, err := ncert.Sign(tx.key, tx.charter.Network, body)
+	tx.after(metrics.NCertsIssued.Inc)
 	return signed, ncert.Neighbours([]*wirepb.Neighbour{self})[0], err
-}
-
-// touch has the nCerts of the relays around key reissued.
-func (r *ring) touch(tx store.Tx, key cert.Key) {
-	before, after := neighbours(tx, key, int(storedSettings(tx).Neighbourhood))
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	for _, n := range slices.Concat(before, after) {
-		r.touched[cert.Key(n.Key)] = true
-	}
-	clock.Nudge(r.wake)
-}
-
-func (r *ring) keepReissuing() {
-	var pushes errgroup.Group
-	pushes.SetLimit(maxPushes)
-	defer func() { _ = pushes.Wait() }()
-	for clock.SleepOr(r.ctx, time.Hour, r.wake) {
-		r.mu.Lock()
-		keys := slices.Sorted(maps.Keys(r.touched))
-		clear(r.touched)
-		r.mu.Unlock()
-		// In ring order, so that the deliveries of neighbours are spread evenly.
-		for batch := range slices.Chunk(keys, 2*ncert.MaxSide) {
-			var sends []func() error
-			err := r.store.View(func(tx store.Tx) error {
-				for i, key := range batch {
-					signed, relay, err := r.issue(tx, key, i, len(batch)+1)
-					if err != nil {
-						return err
-					} else if signed != nil {
-						sends = append(sends, func() error {
-							r.push(r.ctx, relay, signed) // one that misses it asks when it next enlists
-							return nil
-						})
-					}
-				}
-				return nil
-			})
-			if err != nil {
-				log.Errorw("cannot reissue nCerts", "err", err)
-			}
-			for _, send := range sends {
-				pushes.Go(send)
-			}
-		}
-	}
 }
 
 // push reports whether the relay has taken its nCert.

@@ -11,7 +11,6 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/skipstone-net/skipstone/authority/internal/pb"
-	"github.com/skipstone-net/skipstone/authority/internal/store"
 	"github.com/skipstone-net/skipstone/internal/base/clock"
 	"github.com/skipstone-net/skipstone/internal/base/frame"
 	"github.com/skipstone-net/skipstone/internal/base/limit"
@@ -33,8 +32,8 @@ const (
 	rosterStreams = 4 // from one peer
 )
 
-// A clerk keeps the roster. That follows from the store and is not itself stored:
-// each run of the server begins an edition.
+// A clerk keeps the roster. That follows from the store, so a lone server does not store it, and
+// begins an edition in each run. Servers on etcd must give out the same pages, so theirs is stored.
 type clerk struct {
 	*server
 	current atomic.Pointer[roster.Roster]
@@ -70,65 +69,69 @@ func (c *clerk) review() { clock.Nudge(c.wake) }
 
 // seen reviews the roster if it does not list a member as it has just checked in.
 func (c *clerk) seen(rawContact []byte) {
-	contact, err := c.verifier.Contact(rawContact)
+	contact, err := c.latest.Load().verifier.Contact(rawContact)
 	if err == nil && !contact.Client && contact.Addresses != nil && !proto.Equal(entryOf(contact), c.current.Load().Entry(contact.Peer)) {
 		c.review()
 	}
 }
 
-func (c *clerk) keep() {
-	for {
-		old, wait := c.current.Load(), CheckInInterval
-		if err := c.publish(); err != nil {
-			log.Errorw("cannot sign the roster", "err", err)
+// keep is the leader's work.
+func (c *clerk) keep(ctx context.Context) {
+	for c.reachedSince = (time.Time{}); ; {
+		wait := CheckInInterval
+		if old, next, err := c.publish(); err != nil {
+			c.complain("cannot sign the roster", err)
 			wait = adminPoll
-		} else if next := c.current.Load(); next != old {
+		} else if next != old {
 			c.work.Go(func() { c.tell(next, next.EndsMore(old)) })
 		}
-		if !clock.Sleep(c.ctx, rosterPause) || !clock.SleepOr(c.ctx, wait, c.wake) {
+		if !clock.Sleep(ctx, rosterPause) || !clock.SleepOr(ctx, wait, c.wake) {
 			return
 		}
 	}
 }
 
-func (c *clerk) publish() (err error) {
+// publish returns the roster before and after.
+func (c *clerk) publish() (old, next *roster.Roster, err error) {
 	var contents roster.Contents
-	err = c.store.View(func(tx store.Tx) (err error) {
+	err = c.view(func(tx *txn) (err error) {
 		contents.Listed = c.listed(tx)
 		contents.Endings, err = c.endings(tx)
 		return err
 	})
 	if err != nil {
+		return nil, nil, err
+	}
+	err = c.update(func(tx *txn) (err error) {
+		if old, err = c.stored(tx); err != nil {
+			return err
+		} else if old.Worn() {
+			next, err = roster.Sign(tx.key, nextEdition(tx), contents)
+		} else {
+			next, err = old.Amend(tx.key, contents)
+		}
+		if err == nil && tx.replicated() {
+			keepPages(tx, old, next)
+		}
 		return err
-	}
-	r := c.current.Load()
-	if !r.Worn() {
-		r, err = r.Amend(c.key, contents)
-	} else if edition, editionErr := c.nextEdition(); editionErr != nil {
-		return editionErr
-	} else {
-		r, err = roster.Sign(c.key, edition, contents)
-	}
+	})
 	if err == nil {
-		c.current.Store(r)
+		c.adopt(next)
 	}
-	return err
+	return old, next, err
 }
 
 // nextEdition follows the clock, so that editions still rise after a restore.
-func (c *clerk) nextEdition() (uint64, error) {
+func nextEdition(tx *txn) uint64 {
 	var state pb.RosterState
-	err := c.store.Update(func(tx store.Tx) error {
-		tx.Get(metaBucket, rosterKey, &state)
-		state.Edition = max(state.Edition+1, uint64(time.Now().UnixMilli()))
-		tx.Put(metaBucket, rosterKey, &state)
-		return nil
-	})
-	return state.Edition, err
+	tx.Get(metaBucket, rosterKey, &state)
+	state.Edition = max(state.Edition+1, uint64(time.Now().UnixMilli()))
+	tx.Put(metaBucket, rosterKey, &state)
+	return state.Edition
 }
 
 // listed returns the members that have lately been running.
-func (c *clerk) listed(tx store.Tx) map[peer.ID]*wirepb.Neighbour {
+func (c *clerk) listed(tx *txn) map[peer.ID]*wirepb.Neighbour {
 	var states []*pb.ContactState
 	var lastSeen int64
 	for key := range tx.Around(contactsBucket, "") {
@@ -139,7 +142,7 @@ func (c *clerk) listed(tx store.Tx) map[peer.ID]*wirepb.Neighbour {
 	switch now, last := time.Now(), time.UnixMilli(lastSeen); {
 	case c.reachedSince.IsZero():
 		c.cutoff, c.reachedSince = last.Add(-absence), now
-	case now.Sub(last) > CheckInInterval:
+	case now.Sub(last) > CheckInInterval && (!tx.replicated() || now.Sub(last) > CheckInInterval+seenSlack):
 		c.reachedSince = now
 	case now.Sub(c.reachedSince) > absence:
 		c.cutoff = now.Add(-absence)
@@ -153,7 +156,7 @@ func (c *clerk) listed(tx store.Tx) map[peer.ID]*wirepb.Neighbour {
 		}
 		o, ok := known[string(state.Contact)]
 		if !ok {
-			contact, err := c.verifier.Contact(state.Contact)
+			contact, err := tx.verifier.Contact(state.Contact)
 			if err != nil {
 				continue
 			}
@@ -172,7 +175,7 @@ func (c *clerk) listed(tx store.Tx) map[peer.ID]*wirepb.Neighbour {
 }
 
 // endings returns those that a certificate or a record could still outlive.
-func (a *Authority) endings(tx store.Tx) (map[peer.ID]*wirepb.Ending, error) {
+func (a *Authority) endings(tx *txn) (map[peer.ID]*wirepb.Ending, error) {
 	endings := map[peer.ID]*wirepb.Ending{}
 	for id := range tx.Around(membersBucket, "") {
 		var state pb.MemberState
@@ -197,12 +200,12 @@ func (a *Authority) endings(tx store.Tx) (map[peer.ID]*wirepb.Ending, error) {
 func (c *clerk) tell(r *roster.Roster, urgent bool) {
 	for range maxTellings {
 		var contacts [][]byte
-		_ = c.store.View(func(tx store.Tx) error { // members also fetch it when they check in
+		_ = c.view(func(tx *txn) error { // members also fetch it when they check in
 			contacts = c.introducers(tx, nil)
 			return nil
 		})
 		if !urgent {
-			contacts = contacts[:min(len(contacts), c.charter.K)]
+			contacts = contacts[:min(len(contacts), c.founding.K)]
 		}
 		if c.notify(contacts, wire.RosterNoticeProtocol) || !clock.Sleep(c.ctx, adminPoll) || !urgent && c.current.Load() != r {
 			return
@@ -220,10 +223,10 @@ func (c *clerk) serve(s network.Stream) {
 	defer c.streams.Release(id)
 	err := frame.Serve(c.ctx, s, roster.Timeout, func(ctx context.Context) error {
 		var hello wirepb.Hello
-		if err := frame.Read(s, wire.MaxHello, &hello); err != nil {
+		if err := errors.Join(frame.Read(s, wire.MaxHello, &hello), c.catchUp()); err != nil {
 			return err
 		}
-		contact, err := c.verifier.Contact(hello.Contact)
+		contact, err := c.latest.Load().strict.Contact(hello.Contact)
 		if err != nil {
 			return err
 		}

@@ -9,7 +9,6 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/authority/internal/pb"
-	"github.com/skipstone-net/skipstone/authority/internal/store"
 	"github.com/skipstone-net/skipstone/byzskip/core"
 	"github.com/skipstone-net/skipstone/internal/protocol/ibe"
 	wirepb "github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
@@ -33,12 +32,12 @@ func (r *ring) unseal(relay peer.ID, box []byte) ([]byte, error) {
 	reply := new(wirepb.SealedReply)
 	switch body := request.Body.(type) {
 	case *wirepb.SealedRequest_Sector:
-		err = r.store.View(func(tx store.Tx) error {
+		err = r.view(func(tx *txn) error {
 			reply.Sector = sector(tx, cert.Key(body.Sector))
 			return nil
 		})
 	case *wirepb.SealedRequest_Exists:
-		err = r.store.View(func(tx store.Tx) error {
+		err = r.view(func(tx *txn) error {
 			reply.Taken = leased(tx, body.Exists) != nil
 			return nil
 		})
@@ -53,7 +52,7 @@ func (r *ring) unseal(relay peer.ID, box []byte) ([]byte, error) {
 	return c.SealReply(reply)
 }
 
-func sector(tx store.Tx, key cert.Key) *wirepb.Sector {
+func sector(tx *txn, key cert.Key) *wirepb.Sector {
 	var slots pb.Slots
 	tx.Get(metaBucket, slotsKey, &slots)
 	within := ^uint64(0) >> max(0, len(slots.Assigned)-1-sectorGroup)
@@ -83,13 +82,13 @@ func sector(tx store.Tx, key cert.Key) *wirepb.Sector {
 // lastEpoch is the last for which keys are given to someone entitled until then.
 // It is one ahead, so that the next key is always there before it is needed.
 func (a *Authority) lastEpoch(until time.Time) ibe.Epoch {
-	return ibe.EpochAt(until, a.charter.Epoch) + 1
+	return ibe.EpochAt(until, a.founding.Epoch) + 1
 }
 
 // epochKeys returns an identity's keys from an epoch on, but none of the past.
 func (r *ring) epochKeys(kind ibe.Kind, name string, from ibe.Epoch, until time.Time) (keys []*wirepb.EpochKey) {
-	for e := max(from, ibe.EpochAt(time.Now(), r.charter.Epoch)); e <= r.lastEpoch(until) && len(keys) < maxEpochs; e++ {
-		keys = append(keys, &wirepb.EpochKey{Epoch: uint64(e), Key: r.master.Extract(ibe.Identity{Network: r.charter.Network, Kind: kind, Name: name, Epoch: e})})
+	for e := max(from, ibe.EpochAt(time.Now(), r.founding.Epoch)); e <= r.lastEpoch(until) && len(keys) < maxEpochs; e++ {
+		keys = append(keys, &wirepb.EpochKey{Epoch: uint64(e), Key: r.master.Extract(ibe.Identity{Network: r.founding.Network, Kind: kind, Name: name, Epoch: e})})
 	}
 	return keys
 }

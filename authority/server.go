@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/host"
@@ -14,13 +15,12 @@ import (
 	"github.com/libp2p/go-libp2p/core/protocol"
 	"google.golang.org/protobuf/proto"
 
-	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/authority/internal/pb"
-	"github.com/skipstone-net/skipstone/authority/internal/store"
 	"github.com/skipstone-net/skipstone/internal/base/frame"
 	"github.com/skipstone-net/skipstone/internal/base/limit"
 	"github.com/skipstone-net/skipstone/internal/base/metrics"
 	"github.com/skipstone-net/skipstone/internal/protocol/admission"
+	"github.com/skipstone-net/skipstone/internal/protocol/store"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 )
 
@@ -43,15 +43,21 @@ type refusal pb.Refusal
 
 func (r refusal) Error() string { return pb.Refusal(r).String() }
 
-// A server is an authority on a host.
+// A server is an authority on a host. It serves under one key, and from one store.
 type server struct {
 	*Authority
+	began   *term
+	shared  store.Shared // nil for a lone server
 	host    host.Host
 	ring    *ring
 	clerk   *clerk
 	desk    desk
 	gate    *gate
 	lookout *lookout
+	amended chan struct{}
+	leading atomic.Bool
+	// ready is closed once members may be given this server's time.
+	ready chan struct{}
 
 	ctx    context.Context
 	cancel context.CancelFunc
@@ -59,13 +65,29 @@ type server struct {
 }
 
 // Serve answers members on h, which must have the authority's identity, until the
-// result is closed.
+// result is closed. After a rotation it answers no more; [Authority.Run] follows one.
 func (a *Authority) Serve(h host.Host) (io.Closer, error) {
-	if h.ID() != a.charter.Network {
-		return nil, fmt.Errorf("the host is %s, and the authority is %s: make the host with the authority's identity", h.ID(), a.charter.Network)
+	s, err := a.serve(h)
+	if err != nil {
+		return nil, err
 	}
-	s := &server{Authority: a, host: h, gate: newGate(a), lookout: newLookout()}
-	var err error
+	close(s.ready)
+	return s, nil
+}
+
+func (a *Authority) serve(h host.Host) (*server, error) {
+	s := &server{Authority: a, host: h, gate: newGate(a), lookout: newLookout(), amended: make(chan struct{}, 1), ready: make(chan struct{})}
+	err := a.update(func(tx *txn) error {
+		if s.began, s.shared = tx.term, tx.backing.shared; h.ID() != tx.charter.Authority() {
+			return fmt.Errorf("the host is %s, and the authority is %s: make the host with the authority's identity", h.ID(), tx.charter.Authority())
+		} else if tx.key == nil {
+			return errNoKey
+		}
+		return a.settle(tx)
+	})
+	if err != nil {
+		return nil, err
+	}
 	if s.ring, err = newRing(s); err != nil {
 		return nil, err
 	}
@@ -83,13 +105,76 @@ func (a *Authority) Serve(h host.Host) (io.Closer, error) {
 		}
 		return err
 	})
-	s.work.Go(s.clerk.keep)
+	s.listen(wire.AmendmentsProtocol, s.serveAmendments)
 	handle(s, protocolID, s.respond)
 	handle(s, wire.NeighbourhoodProtocol, s.ring.respond)
 	handle(s, admission.RegistrationProtocol, s.confirm)
-	s.work.Go(s.ring.keepReissuing)
-	s.work.Go(s.spreadNews)
+	s.work.Go(func() {
+		if s.awaitReady(s.ctx) {
+			s.spreadNews()
+		}
+	})
+	if s.shared == nil {
+		s.work.Go(func() { s.lead(s.ctx) })
+	} else {
+		s.work.Go(func() { s.shared.Lead(s.ctx, s.lead) })
+	}
 	return s, nil
+}
+
+// lead does the work that needs only one server.
+func (s *server) lead(ctx context.Context) {
+	s.leading.Store(true)
+	defer s.leading.Store(false)
+	var duties sync.WaitGroup
+	duties.Go(func() { s.clerk.keep(ctx) })
+	duties.Go(func() { s.ring.keepReissuing(ctx) })
+	duties.Go(func() { s.spreadAmendments(ctx) })
+	if s.shared != nil {
+		duties.Go(func() { s.follow(ctx, s.doChores) })
+	}
+	duties.Wait()
+}
+
+// doChores takes up what the other servers have left to the leader.
+func (s *server) doChores() (done bool) {
+	s.clerk.review()
+	err := s.update(func(tx *txn) error {
+		s.tellTime(tx)
+		s.ring.collect(tx)
+		return nil
+	})
+	return err == nil
+}
+
+func (s *server) awaitReady(ctx context.Context) bool {
+	select {
+	case <-s.ready:
+		return true
+	case <-ctx.Done():
+		return false
+	}
+}
+
+var errRetired = errors.New("the authority has a new key, or its state has moved to etcd")
+
+func (s *server) view(fn func(*txn) error) error   { return s.Authority.view(s.whileInOffice(fn)) }
+func (s *server) update(fn func(*txn) error) error { return s.Authority.update(s.whileInOffice(fn)) }
+
+func (s *server) whileInOffice(fn func(*txn) error) func(*txn) error {
+	return func(tx *txn) error {
+		if tx.charter.Authority() != s.host.ID() || tx.backing.shared != s.shared {
+			return errRetired
+		}
+		return fn(tx)
+	}
+}
+
+// complain logs a failure, unless it only follows from the server's end.
+func (s *server) complain(what string, err error) {
+	if s.ctx.Err() == nil && !errors.Is(err, errRetired) {
+		log.Errorw(what, "err", err)
+	}
 }
 
 // Close implements [io.Closer].
@@ -134,6 +219,9 @@ func (s *server) listen(id protocol.ID, serve func(context.Context, *incoming) e
 		ctx, end := context.WithCancel(s.ctx)
 		defer end()
 		err := frame.Serve(ctx, stream, callTimeout, func(ctx context.Context) error {
+			if !s.awaitReady(ctx) {
+				return ctx.Err()
+			}
 			call, err := s.gate.open(ctx, stream, pace, end)
 			if err != nil {
 				return err
@@ -145,93 +233,4 @@ func (s *server) listen(id protocol.ID, serve func(context.Context, *incoming) e
 			log.Debugw("call failed", "peer", c.id, "err", err)
 		}
 	})
-}
-
-// respond returns only once all that the response says is durable.
-func (s *server) respond(ctx context.Context, c caller, request *pb.Request) *pb.Response {
-	response, kind := new(pb.Response), "unknown"
-	c.version = tidyVersion(request.Version)
-	grant := func(change func(store.Tx) (*member, error)) error {
-		return s.store.Update(func(tx store.Tx) error {
-			m, err := change(tx)
-			if err == nil && m != nil {
-				response.Grant, err = s.grant(tx, m.Certificate)
-			}
-			return err
-		})
-	}
-	var err error
-	switch body := request.Body.(type) {
-	case *pb.Request_Join:
-		kind, err = "join", grant(func(tx store.Tx) (*member, error) {
-			former, _ := s.member(tx, c.id) // join reports the error
-			m, err := s.join(tx, c, body.Join.GetSecret())
-			if m != nil && (!former.active() || former.Client && !m.Client) {
-				s.noteAdmission(tx, c.id, "")
-			}
-			return m, err
-		})
-		if err != nil || response.Grant != nil {
-			break
-		}
-		if kind = "apply"; body.Join.GetStood() {
-			response.Grant, err = s.conclude(ctx, c, body.Join.GetSecret())
-		} else {
-			response.Grant, err = s.apply(c)
-		}
-	case *pb.Request_CheckIn:
-		kind, err = "check-in", grant(func(tx store.Tx) (*member, error) {
-			m, err := s.checkIn(tx, c, body.CheckIn)
-			if err == nil {
-				response.Twin = s.lookForTwin(tx, c, body.CheckIn.GetContact())
-			}
-			return m, err
-		})
-		if err == nil {
-			s.clerk.seen(body.CheckIn.GetContact())
-		}
-	case *pb.Request_Leave:
-		kind, err = "leave", s.ring.change(func(tx store.Tx) (cert.Key, error) {
-			m, err := s.member(tx, c.id)
-			if err != nil || !m.active() {
-				return "", err
-			}
-			s.dismiss(tx, m, Left)
-			s.clerk.review() // which reads the store after this commits
-			return m.Key, nil
-		})
-	case *pb.Request_Standing:
-		kind = "standing"
-		response.Standing, err = s.standing(c, body.Standing.GetPeers())
-	default:
-		err = refusal(pb.Refusal_UNSUPPORTED)
-	}
-	if r, ok := errors.AsType[refusal](err); ok {
-		log.Infow("refused", "peer", c.id, "reason", r)
-		if pb.Refusal(r) == pb.Refusal_CANCELLED && c.version == "" {
-			r = refusal(pb.Refusal_UNKNOWN_INVITATION)
-		}
-		response = &pb.Response{Refusal: pb.Refusal(r)}
-	} else if err != nil {
-		log.Errorw("cannot serve a request", "peer", c.id, "err", err)
-		response = &pb.Response{Refusal: pb.Refusal_FAILED}
-	}
-	metrics.AuthorityRequests.WithLabelValues(kind, response.Refusal.String()).Inc()
-	response.Time = time.Now().UnixMilli()
-	return response
-}
-
-// grant returns all that a member needs. Without a certificate, it is for a newcomer.
-func (a *Authority) grant(tx store.Tx, crt *cert.Certificate) (*pb.Grant, error) {
-	s, err1 := readSettings(tx)
-	addrs, err2 := s.dialAddrs()
-	revoked, err3 := a.revocations(tx)
-	g := &pb.Grant{
-		Charter: a.charter.Bytes(), AuthorityAddrs: encodeAddrs(addrs), Introducers: a.introducers(tx, crt),
-		Revocations: revoked.Bytes(), Policy: signedPolicy(tx),
-	}
-	if crt != nil {
-		g.Certificate = crt.Bytes()
-	}
-	return g, errors.Join(err1, err2, err3)
 }

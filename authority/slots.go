@@ -9,7 +9,6 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/authority/internal/pb"
-	"github.com/skipstone-net/skipstone/authority/internal/store"
 	"github.com/skipstone-net/skipstone/internal/protocol/pathing"
 )
 
@@ -32,7 +31,7 @@ func (m *member) vacancy() string {
 }
 
 // holder returns who was last given key, if anyone.
-func holder(tx store.Tx, key cert.Key) peer.ID {
+func holder(tx *txn, key cert.Key) peer.ID {
 	var state pb.KeyState
 	tx.Get(keysBucket, string(key), &state)
 	return peer.ID(state.Peer)
@@ -40,13 +39,16 @@ func holder(tx store.Tx, key cert.Key) peer.ID {
 
 // keyTaken reports whether a peer other than except holds key, or has left and
 // could still show a certificate or an identity key for it.
-func (a *Authority) keyTaken(tx store.Tx, key cert.Key, except peer.ID) bool {
+func (a *Authority) keyTaken(tx *txn, key cert.Key, except peer.ID) bool {
+	if applicant, held := heldKeys(tx)[key]; held && applicant != except {
+		return true
+	}
 	id := holder(tx, key)
 	if id == "" || id == except {
 		return false
 	}
 	m, err := a.member(tx, id)
-	return err != nil || m != nil && (m.active() && m.Key == key && a.charter.NamedKeys || time.Now().Before(m.vacantFrom()))
+	return err != nil || m != nil && (m.active() && m.Key == key && tx.charter.NamedKeys || time.Now().Before(m.vacantFrom()) || approved(tx, m))
 }
 
 // freeSlot returns a key that may be given out: a vacated one if there is one,
@@ -55,32 +57,41 @@ func (a *Authority) keyTaken(tx store.Tx, key cert.Key, except peer.ID) bool {
 // Join group i holds the numbers from 2^(i-1) to 2^i-1. Groups fill in order, so
 // that the ring is even to within a factor of two, and each at random, so that
 // nobody can time a join to land beside a victim.
-func (a *Authority) freeSlot(tx store.Tx) cert.Key {
-	if a.recovering(tx) {
+func (a *Authority) freeSlot(tx *txn) cert.Key {
+	if recovering(tx) && !tx.charter.Locked() { // where the stewards' logs know what the backup does not
 		// Any slot may have been given out since the backup, but none so far out.
 		return cert.SlotKey(1<<63 | randomBelow(1<<63))
 	}
+	held := heldKeys(tx)
 	for vacancy := range tx.Around(vacanciesBucket, "") {
-		if from := int64(binary.BigEndian.Uint64([]byte(vacancy))); from <= time.Now().UnixMilli() {
-			return cert.Key(vacancy[8:])
+		if from := int64(binary.BigEndian.Uint64([]byte(vacancy))); from > time.Now().UnixMilli() {
+			break
 		}
-		break
+		key := cert.Key(vacancy[8:])
+		if last, _ := a.member(tx, holder(tx, key)); held[key] == "" && !approved(tx, last) {
+			return key
+		}
 	}
 	var slots pb.Slots
 	tx.Get(metaBucket, slotsKey, &slots)
+	for key := range held {
+		if holder(tx, key) == "" {
+			countSlot(&slots, key)
+		}
+	}
 	group, size := 0, func(group int) uint64 { return max(1, uint64(1)<<group>>1) }
 	for group < len(slots.Assigned) && slots.Assigned[group] >= size(group) {
 		group++
 	}
 	for {
-		if key := cert.SlotKey(uint64(1)<<group>>1 + randomBelow(size(group))); holder(tx, key) == "" {
+		if key := cert.SlotKey(uint64(1)<<group>>1 + randomBelow(size(group))); holder(tx, key) == "" && held[key] == "" {
 			return key
 		}
 	}
 }
 
 // assign makes id the holder of key, if that is not empty, in place of any other.
-func (a *Authority) assign(tx store.Tx, key cert.Key, id peer.ID) error {
+func (a *Authority) assign(tx *txn, key cert.Key, id peer.ID) error {
 	previous := holder(tx, key)
 	if key == "" || previous == id {
 		return nil
@@ -93,14 +104,20 @@ func (a *Authority) assign(tx store.Tx, key cert.Key, id peer.ID) error {
 		}
 		return err
 	}
-	if group := pathing.Group(key); group >= 0 && !a.charter.NamedKeys {
+	if pathing.Group(key) >= 0 && !tx.charter.NamedKeys {
 		var slots pb.Slots
 		tx.Get(metaBucket, slotsKey, &slots)
-		slots.Assigned = append(slots.Assigned, make([]uint64, max(0, group+1-len(slots.Assigned)))...)
-		slots.Assigned[group]++
+		countSlot(&slots, key)
 		tx.Put(metaBucket, slotsKey, &slots)
 	}
 	return nil
+}
+
+// countSlot needs the key of a slot.
+func countSlot(slots *pb.Slots, key cert.Key) {
+	group := pathing.Group(key)
+	slots.Assigned = append(slots.Assigned, make([]uint64, max(0, group+1-len(slots.Assigned)))...)
+	slots.Assigned[group]++
 }
 
 // randomBelow has a bias of n in 2^64.

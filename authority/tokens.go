@@ -15,7 +15,6 @@ import (
 	"golang.org/x/sync/semaphore"
 
 	"github.com/skipstone-net/skipstone/authority/internal/pb"
-	"github.com/skipstone-net/skipstone/authority/internal/store"
 	"github.com/skipstone-net/skipstone/internal/base/limit"
 	"github.com/skipstone-net/skipstone/internal/protocol/token"
 	wirepb "github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
@@ -32,7 +31,7 @@ const (
 // A mint gives each member its tokens. Its keys follow from the authority's own, and are
 // not stored.
 type mint struct {
-	*Authority
+	*server
 	orders  *limit.Rates[peer.ID]
 	waiting limit.Quota
 	signing *semaphore.Weighted
@@ -49,9 +48,9 @@ type series struct {
 
 func (s series) past() bool { return s.term+1 < s.kind.TermAt(time.Now()) }
 
-func newMint(a *Authority) *mint {
+func newMint(s *server) *mint {
 	return &mint{
-		Authority: a, orders: limit.NewRates[peer.ID](ordersPerSecond, orderBurst), waiting: limit.Quota{PerPeer: 1, Total: maxOrders},
+		server: s, orders: limit.NewRates[peer.ID](ordersPerSecond, orderBurst), waiting: limit.Quota{PerPeer: 1, Total: maxOrders},
 		signing: semaphore.NewWeighted(1), issuers: map[series]func() (*token.Issuer, error){},
 	}
 }
@@ -63,7 +62,7 @@ func (m *mint) issuer(s series) (*token.Issuer, error) {
 	derive := m.issuers[s]
 	if derive == nil {
 		derive = sync.OnceValues(func() (*token.Issuer, error) {
-			return token.NewIssuer(s.kind, s.term, m.secret(fmt.Sprint("tokens ", s.kind, " ", s.term)))
+			return token.NewIssuer(s.kind, s.term, m.began.secret(fmt.Sprint("tokens ", s.kind, " ", s.term)))
 		})
 		m.issuers[s] = derive
 	}
@@ -73,7 +72,7 @@ func (m *mint) issuer(s series) (*token.Issuer, error) {
 
 // keys returns the public keys of the tokens that are being issued.
 func (m *mint) keys() (keys []*wirepb.TokenKey, err error) {
-	if m.charter.NamedKeys {
+	if m.founding.NamedKeys {
 		return nil, nil
 	}
 	for _, kind := range token.Kinds {
@@ -106,7 +105,7 @@ func (m *mint) issue(ctx context.Context, id peer.ID, order *wirepb.Tokens) (*wi
 	}
 	defer m.signing.Release(1)
 	digest := sha256.Sum256(slices.Concat(order.Blinded...))
-	if err := m.store.Update(func(tx store.Tx) error { return noteOrder(tx, id, s, digest[:]) }); err != nil {
+	if err := m.update(func(tx *txn) error { return noteOrder(tx, id, s, digest[:]) }); err != nil {
 		return nil, err
 	}
 	issuer, err := m.issuer(s)
@@ -126,7 +125,7 @@ func seriesOf(b *pb.AllowanceState_Batch) series {
 	return series{token.Kind(b.Kind), token.Term(b.Term)}
 }
 
-func noteOrder(tx store.Tx, id peer.ID, s series, digest []byte) error {
+func noteOrder(tx *txn, id peer.ID, s series, digest []byte) error {
 	var state pb.AllowanceState
 	tx.Get(allowancesBucket, string(id), &state)
 	for _, b := range state.Batches {
@@ -143,7 +142,7 @@ func noteOrder(tx store.Tx, id peer.ID, s series, digest []byte) error {
 }
 
 // hasNameTokens reports whether a member has fetched any in this term or the last.
-func hasNameTokens(tx store.Tx, id peer.ID) bool {
+func hasNameTokens(tx *txn, id peer.ID) bool {
 	var state pb.AllowanceState
 	tx.Get(allowancesBucket, string(id), &state)
 	return slices.ContainsFunc(state.Batches, func(b *pb.AllowanceState_Batch) bool {

@@ -65,11 +65,12 @@ type Node struct {
 	joined   chan struct{} // closed when the first join has ended, well or not
 	checkNow chan struct{}
 	asked    chan struct{} // closed when the first check-in and its fetch of the roster have ended
-	// These wake keepRosterSaved and followPolicy.
-	rosterChanged, policyChanged chan struct{}
-	queries                      limit.Quota
-	saving                       sync.Mutex   // of the credential file; taken before mu
-	savedPolicy                  *cert.Policy // guarded by saving
+	// These wake keepRosterSaved and followPolicy; and followAmendments and keepAsking.
+	rosterChanged, policyChanged, amended, askNow chan struct{}
+	queries                                       limit.Quota
+	saving                                        sync.Mutex      // of the credential file; taken before mu
+	savedPolicy                                   *cert.Policy    // guarded by saving
+	savedAmendments                               savedAmendments // likewise
 
 	mu            sync.Mutex
 	standing      standing
@@ -83,7 +84,7 @@ type Option func(*Node)
 // WithCredentialFile has the node save its credential at path whenever it is
 // renewed or the neighbours change, so that it can start again from
 // [authority.LoadCredential] with the authority down. [Node.Leave] removes the file.
-// The node keeps roster.json and policy.json beside it and, in an open network, admission.json.
+// The node keeps roster.json, policy.json and amendments.json beside it and, in an open network, admission.json.
 func WithCredentialFile(path string) Option { return func(n *Node) { n.credentialFile = path } }
 
 // WithoutDetours has the node make one attempt at each request, as in the paper. It
@@ -106,6 +107,8 @@ func New(h host.Host, credential *authority.Credential, opts ...Option) (*Node, 
 		asked:         make(chan struct{}),
 		rosterChanged: make(chan struct{}, 1),
 		policyChanged: make(chan struct{}, 1),
+		amended:       make(chan struct{}, 1),
+		askNow:        make(chan struct{}, 1),
 		queries:       limit.Quota{PerPeer: queriesPerOrigin, Total: maxQueries, Crowded: queriesWhenCrowded},
 		handlers:      map[string]QueryHandler{},
 		subscriptions: map[string][]*Subscription{},
@@ -113,7 +116,10 @@ func New(h host.Host, credential *authority.Credential, opts ...Option) (*Node, 
 	for _, opt := range opts {
 		opt(n)
 	}
-	var err error
+	credential, fork, err := n.withSavedAmendments(credential)
+	if err != nil {
+		return nil, err
+	}
 	if n.standing.credential, err = n.withSavedPolicy(*credential); err != nil {
 		return nil, err
 	}
@@ -126,13 +132,14 @@ func New(h host.Host, credential *authority.Credential, opts ...Option) (*Node, 
 	if err != nil {
 		return nil, errors.Join(err, readdressed.Close())
 	}
-	h.ConnManager().Protect(book.Charter.Network, authorityTag)
+	book.NoteFork(fork)
 	n.ctx, n.cancel = context.WithCancel(context.Background())
 
 	n.mu.Lock() // a delivery must not find n.driver unset
 	n.driver = overlay.NewDriver(book, overlay.Hooks{
 		Deliver: n.deliver, NoDetours: n.noDetours, OutOfStep: n.checkInSoon,
 		RosterChanged: func() { clock.Nudge(n.rosterChanged) }, PolicyChanged: func() { clock.Nudge(n.policyChanged) },
+		Amended: func() { clock.Nudge(n.amended) },
 	})
 	n.mu.Unlock()
 	if n.credentialFile != "" {
@@ -142,6 +149,8 @@ func New(h host.Host, credential *authority.Credential, opts ...Option) (*Node, 
 	}
 	n.postSentry()
 	n.work.Go(n.followPolicy)
+	n.work.Go(n.followAmendments)
+	n.work.Go(n.keepAsking)
 	h.SetStreamHandler(wire.NoticeProtocol, n.serveNotice)
 	if err := n.startVoting(); err != nil {
 		return nil, errors.Join(err, readdressed.Close(), n.Close())
@@ -156,8 +165,8 @@ func New(h host.Host, credential *authority.Credential, opts ...Option) (*Node, 
 // Host returns the node's host.
 func (n *Node) Host() host.Host { return n.driver.Host }
 
-// Charter returns the network's identity and parameters.
-func (n *Node) Charter() *cert.Charter { return n.driver.Charter }
+// Charter returns the network's identity, parameters and latest amendments.
+func (n *Node) Charter() *cert.Charter { return n.driver.Charter() }
 
 // Self returns the node's current certificate and signed addresses.
 func (n *Node) Self() cert.Contact { return n.driver.Self() }
@@ -186,11 +195,11 @@ func (n *Node) Private() bool { return n.driver.Policy().Private() }
 // Report adds a conflict that another layer has found to the node's [Status].
 func (n *Node) Report(c core.Conflict) { n.driver.Report(c) }
 
-// Revoked reports whether the authority has revoked a peer's certificate.
+// Revoked reports whether the authority or the stewards have revoked a peer's certificate.
 func (n *Node) Revoked(id peer.ID) bool { return n.driver.Revoked(id) }
 
 // Ended reports whether a certificate has ended early: its holder has since left,
-// or has been revoked.
+// or has been revoked, or an amendment has voided it.
 func (n *Node) Ended(c *cert.Certificate) bool { return n.driver.Ended(c) }
 
 // NewStream opens a stream to a handler that a member has set with
@@ -226,6 +235,5 @@ func (n *Node) Close() error {
 	n.mu.Unlock()
 	n.driver.Close()
 	n.work.Wait()
-	n.Host().ConnManager().Unprotect(n.Charter().Network, authorityTag)
 	return n.save()
 }

@@ -32,12 +32,14 @@ type Status struct {
 	// Duplicate is where another node that runs with this identity listens, or nil. Others
 	// then reach only one of the two. It is the authority that finds this out.
 	Duplicate *cert.Addresses
+	// Fork is the first that has been seen in the amendments, or nil. The node stays on its own side.
+	Fork *cert.Fork
 }
 
 // Status returns the node's health.
 func (n *Node) Status() Status {
 	view := n.driver.View()
-	s := Status{Joining: view.Rejoining, Conflicts: n.driver.Conflicts(), ClockErr: n.clockErr(), Listed: n.driver.Roster().Len()}
+	s := Status{Joining: view.Rejoining, Conflicts: n.driver.Conflicts(), ClockErr: n.clockErr(), Listed: n.driver.Roster().Len(), Fork: n.driver.Fork()}
 	select {
 	case <-n.joined:
 	default:

@@ -1,6 +1,7 @@
 package byzskip
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"errors"
@@ -45,8 +46,9 @@ type standing struct {
 func (n *Node) Credential() *authority.Credential {
 	n.mu.Lock()
 	defer n.mu.Unlock()
+	n.standing.credential.Revocations, n.standing.credential.Policy = n.driver.Revocations(), n.driver.Policy()
+	n.keepUp() // second, so that the two fit the charter
 	credential := n.standing.credential
-	credential.Revocations, credential.Policy = n.driver.Revocations(), n.driver.Policy()
 	if offset := n.driver.ClockOffset(); (offset - credential.ClockOffset).Abs() > time.Second { // the machine's clock has been set
 		credential.ClockOffset = offset
 	}
@@ -57,12 +59,16 @@ func (n *Node) Credential() *authority.Credential {
 // the node runs, such as one with the authority's new address. It fails if the credential
 // is for another place or the node has left: close the node, and start one from it.
 func (n *Node) Rejoined(c *authority.Credential) error {
+	n.driver.Amend(c.Charter)
 	n.mu.Lock()
-	if n.standing.left || !n.samePlace(c.Certificate) {
+	if n.keepUp(); n.standing.left || !n.samePlace(c.Certificate) {
 		n.mu.Unlock()
 		return errMoved
 	}
-	n.standing.credential.AuthorityAddrs = c.AuthorityAddrs
+	if c.Charter.Authority() == n.standing.credential.Charter.Authority() {
+		n.standing.credential.AuthorityAddrs = c.AuthorityAddrs
+		n.standing.credential.Contacts = mergeContacts(c.Contacts, n.standing.credential.Contacts)
+	}
 	n.mu.Unlock()
 	n.driver.Obey(c.Policy)
 	n.checkInSoon() // which brings the rest
@@ -84,7 +90,7 @@ func (n *Node) checkInSoon() { clock.Nudge(n.checkNow) }
 // serveNotice takes the authority's word that it has news.
 func (n *Node) serveNotice(s network.Stream) {
 	_ = frame.Serve(n.ctx, s, maxRetry, func(ctx context.Context) error {
-		if s.Conn().RemotePeer() != n.Charter().Network || ctx.Err() != nil {
+		if s.Conn().RemotePeer() != n.Charter().Authority() || ctx.Err() != nil {
 			return ErrClosed
 		}
 		n.checkInSoon()
@@ -97,10 +103,10 @@ func (n *Node) keepCheckingIn(attempted func()) {
 		err := n.checkIn()
 		if attempted(); err != nil {
 			n.followNeighbours()
-		} else if err := n.driver.FetchRoster(n.ctx, n.Charter().Network); err != nil {
+		} else if err := n.driver.FetchRoster(n.ctx, n.Charter().Authority()); err != nil {
 			log.Debugw("cannot fetch the roster", "err", err)
 		}
-		if first {
+		if clock.Nudge(n.askNow); first {
 			close(n.asked)
 		}
 		wait := min(authority.CheckInInterval-rand.N(authority.CheckInInterval/4), n.Self().HalfLife().Sub(n.Now()))
@@ -127,7 +133,18 @@ func (n *Node) checkIn() error {
 	unshown, shown := n.driver.Unshown()
 	old.Revocations = cmp.Or(unshown, old.Revocations)
 	fresh, err := old.CheckIn(n.ctx, n.Host(), n.Self().Addresses)
+	asked := old.Charter.Authority()
+	if fork, ok := errors.AsType[*cert.Fork](err); ok {
+		n.driver.Forked(fork)
+	} else if err == nil {
+		n.driver.Amend(fresh.Charter)
+		asked = fresh.Charter.Authority()
+	}
 	n.mu.Lock()
+	if n.keepUp(); asked != n.standing.credential.Charter.Authority() { // it has been replaced during the call
+		n.mu.Unlock()
+		return authority.ErrUnreachable
+	}
 	first := n.standing.checkedIn.IsZero()
 	n.standing.refused = errors.Is(err, authority.ErrNotMember) || n.standing.refused && err != nil
 	if n.standing.checkInErr = err; err == nil {
@@ -159,7 +176,7 @@ func (n *Node) checkIn() error {
 		n.driver.Restart((*overlay.Credential)(fresh))
 		return nil
 	}
-	news := fresh.Certificate.Issued.After(old.Certificate.Issued) || fresh.Revocations.Newer(n.driver.Revocations()) || fresh.Policy.Newer(n.driver.Policy())
+	news := !bytes.Equal(fresh.Certificate.Bytes(), old.Certificate.Bytes()) || fresh.Revocations.Newer(n.driver.Revocations()) || fresh.Policy.Newer(n.driver.Policy())
 	if n.driver.Adopt((*overlay.Credential)(fresh)); news {
 		n.driver.Refresh()
 	}
@@ -253,9 +270,9 @@ func (n *Node) save() error {
 	left := n.standing.left
 	n.mu.Unlock()
 	if n.credentialFile == "" || left {
-		return n.savePolicy()
+		return errors.Join(n.saveAmendments(), n.savePolicy())
 	}
-	return errors.Join(n.savePolicy(), n.Credential().Save(n.credentialFile))
+	return errors.Join(n.saveAmendments(), n.savePolicy(), n.Credential().Save(n.credentialFile))
 }
 
 func (n *Node) saveOrLog() {

@@ -49,7 +49,8 @@ Asks the network's authority for a certificate, and keeps it in the repo. Give t
 invitation, a text that has it, such as an e-mail, or the name of a file that
 does. A file, or '-' for standard input, keeps it out of your shell's history.
 Joining again is harmless, and gives the same key; a client with a member's
-invitation becomes a member. A running daemon follows at once.
+invitation becomes a member. A running daemon follows at once. In a locked
+network, the command fails until the stewards have approved: then run it again.
 `,
 	},
 	// Variadic, for an invitation that was pasted with spaces in it.
@@ -102,7 +103,8 @@ func join(ctx context.Context, repo, text string) (*joinOutput, error) {
 	if err != nil {
 		return nil, err
 	}
-	if old, err := loadCredential(repo); err == nil && old.Charter.Network != invitation.Network() {
+	old, _ := loadCredential(repo) // joining again is the remedy for a damaged one
+	if old != nil && old.Charter.Network != invitation.Network() {
 		return nil, fmt.Errorf("this node is a member of another network, %s: run `ipfs skipstone leave` first or, if that network is gone, remove %s",
 			old.Charter.Network, credentialPath(repo))
 	}
@@ -112,6 +114,9 @@ func join(ctx context.Context, repo, text string) (*joinOutput, error) {
 	}
 	credential, err := authority.Join(ctx, h, invitation)
 	_ = h.Close() // at once, as it has the daemon's identity
+	if err == nil && old != nil {
+		credential, err = noEarlier(credential, old.Charter)
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -119,6 +124,18 @@ func join(ctx context.Context, repo, text string) (*joinOutput, error) {
 	out := &joinOutput{Network: c.Network, Peer: c.Peer, Key: c.Key, Client: c.Client, Private: credential.Policy.Private(), Warnings: obstacles(repo, cfg, credential)}
 	out.Running, err = handOver(ctx, repo, credential)
 	return out, err
+}
+
+// noEarlier keeps an invitation from taking the node back behind the amendments that it knows.
+func noEarlier(joined *authority.Credential, known *cert.Charter) (*authority.Credential, error) {
+	later, err := known.Follow(joined.Charter)
+	if err != nil {
+		return nil, fmt.Errorf("nothing has changed, as the invitation's authority contradicts what this node knows: %w", err)
+	} else if later.Authority() != joined.Charter.Authority() || !later.Honours(joined.Certificate) {
+		return nil, fmt.Errorf("nothing has changed, as the invitation's authority knows only %d of the stewards' %d amendments, and may be a thief's: "+
+			"ask the network's operator for a new one", len(joined.Charter.Amendments()), len(later.Amendments()))
+	}
+	return joined.Under(later)
 }
 
 // dialOnlyHost has the repo's identity and swarm key. It does not take the

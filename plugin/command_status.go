@@ -13,7 +13,15 @@ import (
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip"
 	"github.com/skipstone-net/skipstone/internal/base/version"
+	"github.com/skipstone-net/skipstone/internal/protocol/amendments"
 )
+
+type stewardsOutput struct {
+	cert.Council
+	Amendments int
+	Locked     bool
+	Authority  peer.ID
+}
 
 type statusOutput struct {
 	// Ready says that lookups and announcements can succeed.
@@ -46,6 +54,9 @@ type statusOutput struct {
 	Circuits  int
 	// Conflicts are pairs of signed certificates for one key, in base64.
 	Conflicts [][2][]byte `json:",omitempty"`
+	// Stewards is there if the network has any. Fork is two signed amendments with one number, ours first.
+	Stewards *stewardsOutput `json:",omitempty"`
+	Fork     [][]byte        `json:",omitempty"`
 }
 
 var statusCommand = daemonCommand(cmds.Command{
@@ -74,6 +85,9 @@ func status(req *cmds.Request, m *member) (*statusOutput, error) {
 		Listed:      health.Listed,
 		CheckedIn:   health.CheckedIn,
 		ClockOffset: m.node.Credential().ClockOffset,
+	}
+	if charter := m.node.Charter(); len(charter.Amendments()) > 0 {
+		out.Stewards = &stewardsOutput{charter.Council(), len(charter.Amendments()), charter.Locked(), charter.Authority()}
 	}
 	out.Records, out.RecordBytes = m.dht.Held()
 	var err error
@@ -122,6 +136,10 @@ func status(req *cmds.Request, m *member) (*statusOutput, error) {
 			}
 		}
 	}
+	if f := health.Fork; f != nil {
+		out.Fork = [][]byte{f.Ours.Bytes(), f.Theirs.Bytes()}
+		problem("%v: tell the network's operator and stewards; `ipfs skipstone status --enc=json` has the two as proof", f)
+	}
 	for _, c := range health.Conflicts {
 		out.Conflicts = append(out.Conflicts, [2][]byte{c.Incumbent.Bytes(), c.Rival.Bytes()})
 		problem("the authority has certified both %s and %s for the key %s: it may be compromised; show the network's operator and members "+
@@ -158,6 +176,9 @@ func showStatus(w io.Writer, s *statusOutput) {
 	fmt.Fprintf(w, "Membership:   %s of network %s (k=%d)\n", role, s.Network, s.K)
 	if s.Private {
 		fmt.Fprintln(w, "Private:      serves and asks only peers with a live certificate")
+	}
+	if by := s.Stewards; by != nil {
+		fmt.Fprintf(w, "Stewards:     %s\n", amendments.Describe(by.Council, by.Amendments, by.Locked))
 	}
 	fmt.Fprintf(w, "Certificate:  valid until %s; renews by itself\n", s.Expires.Format(time.RFC3339))
 	fmt.Fprintf(w, "Table:        neighbours: %d, levels: %d\n", s.Neighbours, s.Levels)

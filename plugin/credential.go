@@ -67,7 +67,8 @@ func takeJoined(repo string) error {
 	} else if err != nil {
 		return err
 	}
-	if saved, err := loadCredential(repo); err == nil && saved.Certificate.Issued.After(joined.Certificate.Issued) {
+	if saved, err := loadCredential(repo); err == nil && saved.Certificate.Issued.After(joined.Certificate.Issued) &&
+		len(saved.Charter.Amendments()) >= len(joined.Charter.Amendments()) {
 		// A daemon of the first release has run on, and has renewed.
 		if saved.Charter.Network == joined.Charter.Network {
 			saved.AuthorityAddrs = slices.Concat(joined.AuthorityAddrs, saved.AuthorityAddrs)

@@ -74,7 +74,8 @@ func (r *router) start(credential *authority.Credential) (m *member, err error) 
 			}
 		}
 		m.queue.Start(m.dht, r.settings.reprovideInterval(r.config), func() string {
-			return fmt.Sprint(m.node.Charter().Network, strategy(r.config), r.settings.recordLifetime, m.node.Self().AddrInfo())
+			// With the authority, as a thief of its key may have had our records dropped.
+			return fmt.Sprint(m.node.Charter().Authority(), strategy(r.config), r.settings.recordLifetime, m.node.Self().AddrInfo())
 		})
 		m.parts = append(m.parts, m.queue)
 	}

@@ -11,8 +11,8 @@ import (
 	"github.com/skipstone-net/skipstone/authority/cert/internal/pb"
 )
 
-// maxCertificateSize leaves room for an 8192-bit RSA identity.
-const maxCertificateSize = 2 << 10
+// maxCertificateSize leaves room for an 8192-bit RSA identity, and all stewards' signatures.
+const maxCertificateSize = 3 << 10
 
 // A Certificate binds a peer to its place in a network, for a time.
 type Certificate struct {
@@ -27,12 +27,18 @@ type Certificate struct {
 	Client bool
 	// Issued and Expires are on the authority's clock.
 	Issued, Expires time.Time
+	// Approval is the stewards' consent to the place, in a locked network.
+	Approval Approval
 
-	raw []byte
+	raw    []byte
+	issuer peer.ID
+	// approvedUnder is the register under which Approval has been found good, or nil.
+	approvedUnder *Amendment
 }
 
 // SignCertificate returns c as signed by the authority. Network and Peer are
-// derived from the two keys, and times are cut to milliseconds.
+// derived from the two keys, and times are cut to milliseconds. If the key is not the
+// network's first, open the result with a [Verifier] before using it.
 func SignCertificate(authority crypto.PrivKey, c Certificate) (*Certificate, error) {
 	network, err := peer.IDFromPrivateKey(authority)
 	if err != nil {
@@ -49,30 +55,58 @@ func SignCertificate(authority crypto.PrivKey, c Certificate) (*Certificate, err
 		Client:    c.Client,
 		Issued:    c.Issued.UnixMilli(),
 		Expires:   c.Expires.UnixMilli(),
+		Approval:  c.Approval,
 	}
 	raw, err := seal(document{certificateDomain, body}, authority)
 	if err != nil {
 		return nil, err
 	}
-	return newCertificate(network, body, raw)
+	return newCertificate(network, network, body, raw)
 }
 
+// openCertificate cuts the times of one that an earlier authority signed, as that can write any.
 func (c *Charter) openCertificate(raw []byte) (*Certificate, error) {
-	var body pb.Certificate
-	if err := openFrom(c.Network, raw, maxCertificateSize, document{certificateDomain, &body}); err != nil {
-		return nil, fmt.Errorf("certificate: %w", err)
-	}
-	crt, err := newCertificate(c.Network, &body, raw)
-	if err == nil {
-		err = c.checkPlace(crt)
-	}
+	crt, err := c.openIssued(raw)
 	if err != nil {
-		return nil, fmt.Errorf("certificate: %w: %w", ErrForged, err)
+		return nil, err
+	} else if !c.Honours(crt) {
+		return nil, fmt.Errorf("certificate: %w", ErrVoid)
+	}
+	for _, a := range c.rotations[c.succession(crt.issuer):] {
+		if crt.Expires.After(a.Rotation.Until) {
+			crt.Expires = a.Rotation.Until
+		}
+		if a.Rotation.Stolen && crt.Issued.After(a.Time) {
+			crt.Issued = a.Time
+		}
 	}
 	return crt, nil
 }
 
-func newCertificate(network peer.ID, body *pb.Certificate, raw []byte) (*Certificate, error) {
+// openIssued takes what any of the network's authorities has signed.
+func (c *Charter) openIssued(raw []byte) (*Certificate, error) {
+	var body pb.Certificate
+	issuer, err := open(raw, maxCertificateSize, document{certificateDomain, &body})
+	if err == nil && c.succession(issuer) < 0 {
+		err = ErrForeign
+	}
+	if err != nil {
+		return nil, fmt.Errorf("certificate: %w", err)
+	}
+	crt, err := newCertificate(c.Network, issuer, &body, raw)
+	if err == nil {
+		err = c.checkPlace(crt.Place())
+	}
+	if err != nil {
+		return nil, fmt.Errorf("certificate: %w: %w", ErrForged, err)
+	}
+	if c.Approves(crt.Place(), crt.Approval) {
+		crt.approvedUnder = c.register
+	}
+	return crt, nil
+}
+
+func newCertificate(network, issuer peer.ID, body *pb.Certificate, raw []byte) (*Certificate, error) {
 	publicKey, err := crypto.UnmarshalPublicKey(body.PublicKey)
 	if err != nil {
 		return nil, err
@@ -90,12 +124,14 @@ func newCertificate(network peer.ID, body *pb.Certificate, raw []byte) (*Certifi
 		Client:    body.Client,
 		Issued:    time.UnixMilli(body.Issued),
 		Expires:   time.UnixMilli(body.Expires),
+		Approval:  body.Approval,
 		raw:       raw,
+		issuer:    issuer,
 	}, nil
 }
 
 // checkPlace lets tables index by digit without fear, whatever was signed.
-func (c *Charter) checkPlace(crt *Certificate) error {
+func (c *Charter) checkPlace(crt Place) error {
 	if len(crt.Key) > MaxKeySize || (crt.Key == "" && !crt.Client) {
 		return errors.New("its key is empty or too long")
 	}
@@ -112,6 +148,12 @@ func (c *Charter) checkPlace(crt *Certificate) error {
 
 // Bytes returns the signed certificate. The caller must not change it.
 func (c *Certificate) Bytes() []byte { return c.raw }
+
+// Issuer returns the authority that signed the certificate.
+func (c *Certificate) Issuer() peer.ID { return c.issuer }
+
+// Place returns what the certificate says that renewing it does not change.
+func (c *Certificate) Place() Place { return Place{c.Peer, c.Key, c.Vector, c.Client} }
 
 // Expired reports whether the certificate has run out at now, a time on the
 // authority's clock.

@@ -80,13 +80,15 @@ func (p Params) Validate() error {
 	return nil
 }
 
-// A Charter is a network's parameters, signed by its authority.
+// A Charter is a network's parameters, signed by its first authority, and the amendments that
+// have followed. [Charter.Amend] returns another charter, and leaves this one as it is.
 type Charter struct {
-	// Network is the authority's peer ID.
+	// Network is the first authority's peer ID. See [Charter.Authority].
 	Network peer.ID
 	Params
 
 	raw []byte
+	amended
 }
 
 // SignCharter founds the network of the given authority.
@@ -114,7 +116,7 @@ func SignCharter(authority crypto.PrivKey, p Params) (*Charter, error) {
 // OpenCharter verifies that raw is the charter of the given network.
 func OpenCharter(network peer.ID, raw []byte) (*Charter, error) {
 	var body pb.Charter
-	if err := openFrom(network, raw, maxCharterSize, document{charterDomain, &body}); err != nil {
+	if _, err := (&Charter{Network: network}).openTrusted(raw, maxCharterSize, document{charterDomain, &body}); err != nil {
 		return nil, fmt.Errorf("charter: %w", err)
 	}
 	p := Params{
@@ -128,5 +130,5 @@ func OpenCharter(network peer.ID, raw []byte) (*Charter, error) {
 	return &Charter{Network: network, Params: p, raw: raw}, nil
 }
 
-// Bytes returns the signed charter. The caller must not change it.
+// Bytes returns the signed charter, without its amendments. The caller must not change it.
 func (c *Charter) Bytes() []byte { return c.raw }

@@ -14,8 +14,12 @@ import (
 var (
 	// ErrForged means that a document is malformed or its signature is wrong.
 	ErrForged = errors.New("forged or damaged")
-	// ErrForeign means that a document was signed by another authority.
+	// ErrForeign means that a document was signed by another authority, or by a key that
+	// was stolen.
 	ErrForeign = errors.New("signed by the authority of another network")
+	// ErrVoid means that an authority of this network signed a certificate, and that by the
+	// amendments it does not count.
+	ErrVoid = errors.New("void by the stewards' amendments")
 )
 
 // A domain separates the signatures of one kind and version of document from
@@ -27,6 +31,9 @@ const (
 	revocationsDomain domain = "skipstone/revocations/1"
 	certificateDomain domain = "skipstone/certificate/1"
 	policyDomain      domain = "skipstone/policy/1"
+	amendmentDomain   domain = "skipstone/amendment/1"
+	approvalDomain    domain = "skipstone/approval/1"
+	vectorDomain      domain = "skipstone/vector/1"
 )
 
 // document adapts a protobuf message to libp2p's signed envelopes.
@@ -64,11 +71,12 @@ func open(raw []byte, limit int, rec record.Record) (peer.ID, error) {
 	return signer, nil
 }
 
-// openFrom is open for a document that only the given authority may sign.
-func openFrom(authority peer.ID, raw []byte, limit int, rec record.Record) error {
+// openTrusted is open for a document that only the authority may sign. It returns how many
+// authorities came before the signer.
+func (c *Charter) openTrusted(raw []byte, limit int, rec record.Record) (succession int, err error) {
 	signer, err := open(raw, limit, rec)
-	if err == nil && signer != authority {
-		return ErrForeign
+	if err == nil && !c.Trusts(signer) {
+		return 0, ErrForeign
 	}
-	return err
+	return c.succession(signer), err
 }

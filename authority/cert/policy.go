@@ -1,6 +1,7 @@
 package cert
 
 import (
+	"cmp"
 	"fmt"
 
 	"github.com/libp2p/go-libp2p/core/crypto"
@@ -16,8 +17,9 @@ type Policy struct {
 	// Number orders a network's policies: the highest replaces all others.
 	Number uint64
 
-	private bool
-	raw     []byte
+	private    bool
+	raw        []byte
+	succession int
 }
 
 // SignPolicy returns a policy as signed by the authority.
@@ -26,19 +28,23 @@ func SignPolicy(authority crypto.PrivKey, number uint64, private bool) (*Policy,
 	if err != nil {
 		return nil, err
 	}
-	return &Policy{number, private, raw}, nil
+	return &Policy{number, private, raw, 0}, nil
 }
 
-// OpenPolicy verifies that the charter's authority signed raw. No bytes are the nil policy.
+// OpenPolicy verifies that the charter's authority signed raw. No bytes are the nil policy
+// or, after a theft, the one that the stewards have stated.
 func (c *Charter) OpenPolicy(raw []byte) (*Policy, error) {
-	if len(raw) == 0 {
+	if len(raw) == 0 && c.theft != nil {
+		return &Policy{private: c.theft.Rotation.Private, succession: c.succession(c.theft.Rotation.Authority.ID)}, nil
+	} else if len(raw) == 0 {
 		return nil, nil
 	}
 	var body pb.Policy
-	if err := openFrom(c.Network, raw, maxPolicySize, document{policyDomain, &body}); err != nil {
+	succession, err := c.openTrusted(raw, maxPolicySize, document{policyDomain, &body})
+	if err != nil {
 		return nil, fmt.Errorf("policy: %w", err)
 	}
-	return &Policy{body.Number, body.Private, raw}, nil
+	return &Policy{body.Number, body.Private, raw, succession}, nil
 }
 
 // Private reports whether nodes are to give nothing to a peer without a live certificate.
@@ -52,7 +58,7 @@ func (p *Policy) Bytes() []byte {
 	return p.raw
 }
 
-// Newer reports whether p replaces other.
+// Newer reports whether p replaces other. A later authority's always does.
 func (p *Policy) Newer(other *Policy) bool {
-	return p != nil && (other == nil || p.Number > other.Number)
+	return p != nil && (other == nil || cmp.Or(p.succession-other.succession, cmp.Compare(p.Number, other.Number)) > 0)
 }

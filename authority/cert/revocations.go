@@ -1,6 +1,7 @@
 package cert
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 
@@ -16,12 +17,13 @@ const maxRevocationsSize = 128 << 10
 // Revocations lists the peers whose certificates are void before their time.
 // Members pass the list on. A nil *Revocations is an empty list.
 type Revocations struct {
-	// Number orders a network's lists: the highest replaces all others.
+	// Number orders an authority's lists: the highest replaces all others.
 	Number uint64
 	// Peers is sorted.
 	Peers []peer.ID
 
-	raw []byte
+	raw        []byte
+	succession int
 }
 
 // SignRevocations returns a list as signed by the authority.
@@ -40,10 +42,11 @@ func SignRevocations(authority crypto.PrivKey, number uint64, peers []peer.ID) (
 // OpenRevocations verifies that the charter's authority signed raw.
 func (c *Charter) OpenRevocations(raw []byte) (*Revocations, error) {
 	var body pb.Revocations
-	if err := openFrom(c.Network, raw, maxRevocationsSize, document{revocationsDomain, &body}); err != nil {
+	succession, err := c.openTrusted(raw, maxRevocationsSize, document{revocationsDomain, &body})
+	if err != nil {
 		return nil, fmt.Errorf("revocations: %w", err)
 	}
-	r := &Revocations{Number: body.Number, raw: raw}
+	r := &Revocations{Number: body.Number, raw: raw, succession: succession}
 	for _, id := range body.Peers {
 		r.Peers = append(r.Peers, peer.ID(id))
 	}
@@ -68,7 +71,7 @@ func (r *Revocations) Has(id peer.ID) bool {
 	return found
 }
 
-// Newer reports whether r replaces other.
+// Newer reports whether r replaces other. A later authority's always does.
 func (r *Revocations) Newer(other *Revocations) bool {
-	return r != nil && (other == nil || r.Number > other.Number)
+	return r != nil && (other == nil || cmp.Or(r.succession-other.succession, cmp.Compare(r.Number, other.Number)) > 0)
 }

@@ -25,6 +25,12 @@ func NewVerifier(c *Charter) *Verifier {
 	return &Verifier{certificates: newOpener(c.openCertificate), addresses: newOpener(openAddresses)}
 }
 
+// NewLenientVerifier returns a verifier that also opens void certificates, with the times that
+// they state. That shows whose a certificate once was, and not that it counts.
+func NewLenientVerifier(c *Charter) *Verifier {
+	return &Verifier{certificates: newOpener(c.openIssued), addresses: newOpener(openAddresses)}
+}
+
 // Certificate verifies what [Certificate.Bytes] returned. It does not look at
 // the time: see [Certificate.Expired].
 func (v *Verifier) Certificate(raw []byte) (*Certificate, error) { return v.certificates.get(raw) }

@@ -13,7 +13,8 @@ func authorityCommand() *cobra.Command {
 	d := new(authorityDir)
 	return dirFlag(group("authority", "Found a network, and admit its members",
 		d.init(), d.configure(), d.serve(), d.invite(), d.invitations(), d.cancel(), d.members(), d.label(), d.revoke(),
-		d.status(), d.log(), d.backup(), d.restore()), &d.path, "the authority's folder")
+		d.status(), d.log(), d.backup(), d.restore(), d.replicate(), d.addServer(), d.removeServer(),
+		d.amend(), d.rotate(), d.pending(), d.apply(), d.decline()), &d.path, "the authority's folder")
 }
 
 // command returns a subcommand that works on the opened authority.
@@ -23,6 +24,7 @@ func (d *authorityDir) command(use, short string, nargs int, run func(*cobra.Com
 		if err != nil {
 			return err
 		}
+		defer a.Close()
 		return run(c, a, args)
 	}}
 }

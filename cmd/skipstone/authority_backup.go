@@ -40,7 +40,7 @@ func (d *authorityDir) restore() *cobra.Command {
 		}
 		a, err := authority.Restore(d.path, backup, complete)
 		if err == nil {
-			fmt.Fprintf(c.OutOrStdout(), "Restored the authority of network %s. Serve it at its old address, and make sure that the old one never runs again.\n", a.Charter().Network)
+			fmt.Fprintf(c.OutOrStdout(), "Restored the authority of network %s. Serve it at its old address, and make sure that the old one never runs again.\n", a.Network())
 		}
 		return err
 	}

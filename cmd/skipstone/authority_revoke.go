@@ -1,11 +1,9 @@
 package main
 
 import (
-	"bufio"
 	"errors"
 	"fmt"
 	"os"
-	"strings"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/spf13/cobra"
@@ -72,6 +70,7 @@ func (f revokeFlags) one(c *cobra.Command, a *authority.Authority, census *autho
 		return err
 	}
 	fmt.Fprintf(c.OutOrStdout(), "Revoked %s. "+dropNotice, id, "it")
+	remindOfStewards(c, census)
 	if m, err := findMember(census, id.String()); err == nil {
 		for _, i := range census.Invitations {
 			if i.Invitation == m.Invitation && i.Usable(census.Taken) && !i.Public {
@@ -111,6 +110,7 @@ func (f revokeFlags) all(c *cobra.Command, a *authority.Authority, census *autho
 		}
 	}
 	fmt.Fprintf(out, "Revoked %d. "+dropNotice, len(revoked), "them")
+	remindOfStewards(c, census)
 	return nil
 }
 
@@ -122,18 +122,16 @@ func (f revokeFlags) confirm(c *cobra.Command) (agreed bool, err error) {
 	} else if f.yes || !term.IsTerminal(int(os.Stdin.Fd())) {
 		return true, nil
 	}
-	fmt.Fprint(c.ErrOrStderr(), "Revoke for good? [y/N] ")
-	answers := make(chan string, 1)
-	go func() {
-		line, _ := bufio.NewReader(os.Stdin).ReadString('\n')
-		answers <- strings.ToLower(strings.TrimSpace(line))
-	}()
-	select {
-	case answer := <-answers:
-		if answer == "y" || answer == "yes" {
-			return true, nil
-		}
-	case <-c.Context().Done(): // main has taken Ctrl-C over
+	if !ask(c, "Revoke for good?") {
+		return false, errors.New("nobody has been revoked")
 	}
-	return false, errors.New("nobody has been revoked")
+	return true, nil
+}
+
+// remindOfStewards says what a revocation by the authority alone leaves undone.
+func remindOfStewards(c *cobra.Command, census *authority.Census) {
+	if census.Charter.Locked() {
+		fmt.Fprintln(c.ErrOrStderr(), "The stewards' approval lasts until an amendment ends it, so a thief of the authority's key could undo this, and the slot stays taken: "+
+			"see `skipstone authority amend --help`.")
+	}
 }

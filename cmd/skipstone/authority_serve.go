@@ -12,6 +12,7 @@ import (
 	"time"
 	"unicode/utf8"
 
+	ma "github.com/multiformats/go-multiaddr"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 	"github.com/spf13/cobra"
 
@@ -46,19 +47,13 @@ func (d *authorityDir) serve() *cobra.Command {
 			}
 			defer web.Close()
 		}
-		h, err := a.NewHost()
-		if err != nil {
-			return err
-		}
-		defer h.Close()
-		server, err := a.Serve(h)
-		if err != nil {
-			return err
-		}
-		defer server.Close()
-		fmt.Fprintf(c.ErrOrStderr(), "The authority of network %s is listening on %v.\n", h.ID(), h.Addrs())
-		<-c.Context().Done()
-		return nil
+		return a.Run(c.Context(), func(listening []ma.Multiaddr, stopped error) {
+			if stopped != nil {
+				fmt.Fprintf(c.ErrOrStderr(), "Not serving for now, since %v.\n", stopped)
+			} else {
+				fmt.Fprintf(c.ErrOrStderr(), "The authority of network %s is listening on %v.\n", a.Network(), listening)
+			}
+		})
 	})
 	c.Flags().StringVar(&metricsAddr, "metrics", "", "serve Prometheus metrics at this `HOST:PORT`")
 	c.Flags().StringVar(&page.address, "console", "", "serve a read-only page of the network's state at this `HOST:PORT`")

@@ -32,13 +32,17 @@ type settingsFlags struct {
 }
 
 func (f *settingsFlags) add(flags *pflag.FlagSet) {
-	flags.StringArrayVar(&f.listen, "listen", nil, "where to listen, as `HOST:PORT` or a multiaddr; may be repeated (at first "+defaultListen+")")
-	flags.StringArrayVar(&f.announce, "announce", nil, "where members should dial, if not there: `HOST[:PORT]` or a multiaddr; may be repeated")
+	f.addAddresses(flags, " (at first "+defaultListen+")")
 	durationFlag(flags, &f.CertificateLifetime, "lifetime", 7*24*time.Hour, "how long a certificate lasts")
 	flags.IntVar(&f.Neighbourhood, "neighbourhood", 4, "relays on each side in an nCert")
 	durationFlag(flags, &f.DeliveryInterval, "delivery-interval", 30*time.Second, "how often relays deliver their nCerts")
 	flags.BoolVar(&f.NoAddressCap, "no-address-cap", false, "leave the limit for an address to the members' vote alone")
 	flags.BoolVar(&f.private, "private", false, "have nodes give nothing to a peer without a live certificate; --private=false ends that")
+}
+
+func (f *settingsFlags) addAddresses(flags *pflag.FlagSet, byDefault string) {
+	flags.StringArrayVar(&f.listen, "listen", nil, "where to listen, as `HOST:PORT` or a multiaddr; may be repeated"+byDefault)
+	flags.StringArrayVar(&f.announce, "announce", nil, "where members should dial, if not there: `HOST[:PORT]` or a multiaddr; may be repeated")
 }
 
 // over returns s with the flags that were given.
@@ -113,7 +117,15 @@ func announced(e paste.Endpoint, listen []ma.Multiaddr) (ma.Multiaddr, error) {
 func (d *authorityDir) init() *cobra.Command {
 	var params cert.Params
 	var given settingsFlags
-	c := &cobra.Command{Use: "init", Short: "Found a network", Args: cobra.NoArgs, RunE: func(c *cobra.Command, _ []string) error {
+	var stewards councilFlags
+	var locked bool
+	c := &cobra.Command{Use: "init", Short: "Found a network", Args: stewards.moreKeys, RunE: func(c *cobra.Command, _ []string) error {
+		council, err := stewards.over(cert.Council{})
+		if err != nil {
+			return err
+		} else if locked && (council == nil || params.OpenAdmission) {
+			return errors.New("--locked needs stewards, named by --steward, and excludes open admission")
+		}
 		if strings.TrimSpace(strings.Join(given.listen, "")) == "" {
 			_ = c.Flags().Set("listen", defaultListen) // any text is a value
 		}
@@ -128,7 +140,13 @@ func (d *authorityDir) init() *cobra.Command {
 		if err := a.SetPrivate(given.private); err != nil {
 			return fmt.Errorf("the network is founded, but is not private: %w; run `skipstone authority configure --private`", err)
 		}
-		fmt.Fprintf(c.OutOrStdout(), "Founded network %s with k=%d.\n", a.Charter().Network, params.K)
+		if council != nil {
+			if err := a.Propose(authority.Proposal{Council: council, Lock: locked}); err != nil {
+				return fmt.Errorf("the network is founded, but has no stewards: %w; run `skipstone authority amend`", err)
+			}
+		}
+		fmt.Fprintf(c.OutOrStdout(), "Founded network %s with k=%d.\n", a.Network(), params.K)
+		showCouncil(c.OutOrStdout(), a.Charter())
 		if given.private {
 			fmt.Fprintln(c.OutOrStdout(), "It is private: its nodes serve only its members and clients.")
 			warnIfOpen(c, a)
@@ -138,6 +156,8 @@ func (d *authorityDir) init() *cobra.Command {
 	}}
 	paramsFlags(c.Flags(), &params)
 	given.add(c.Flags())
+	stewards.add(c.Flags())
+	c.Flags().BoolVar(&locked, "locked", false, "have every newcomer need the approval of a quorum of the stewards")
 	return c
 }
 
@@ -171,7 +191,7 @@ func (d *authorityDir) configure() *cobra.Command {
 			return err
 		}
 		fmt.Fprintf(c.OutOrStdout(), "network: %s\nlisten: %v\nannounce: %v\nlifetime: %v\nneighbourhood: %d\ndelivery-interval: %v\nno-address-cap: %v\nprivate: %v\n",
-			a.Charter().Network, s.Listen, s.Announce, s.CertificateLifetime, s.Neighbourhood, s.DeliveryInterval, s.NoAddressCap, census.Private)
+			a.Network(), s.Listen, s.Announce, s.CertificateLifetime, s.Neighbourhood, s.DeliveryInterval, s.NoAddressCap, census.Private)
 		if given.private {
 			fmt.Fprintln(c.ErrOrStderr(), "While the authority serves, running nodes obey within a minute. `skipstone authority status` names those that have not said so.")
 			warnIfOpen(c, a)

@@ -24,7 +24,7 @@ func (d *authorityDir) status() *cobra.Command {
 			return err
 		}
 		report := health.Examine(census, version.String())
-		if stopped(c.Context(), s) {
+		if len(census.Servers) <= 1 && stopped(c.Context(), s) { // or else the servers' own word says it
 			report.Unserved(s.Listen)
 		}
 		if *asJSON {

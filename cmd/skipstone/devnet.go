@@ -18,11 +18,11 @@ func devnetCommand() *cobra.Command {
 	down := d.command("down", "Stop every process, and keep the files", 0, func(_ *cobra.Command, n *devnet.Devnet, _ []string) error {
 		return n.Down()
 	})
-	start := d.command("start NAME", "Start the authority or a node, such as node-3, again", 1, func(c *cobra.Command, n *devnet.Devnet, args []string) error {
+	start := d.command("start NAME", "Start a process, such as authority, etcd-1 or node-3, again", 1, func(c *cobra.Command, n *devnet.Devnet, args []string) error {
 		return n.Start(c.Context(), args[0])
 	})
 	var kill bool
-	stop := d.command("stop NAME", "Stop the authority or a node", 1, func(_ *cobra.Command, n *devnet.Devnet, args []string) error {
+	stop := d.command("stop NAME", "Stop one process", 1, func(_ *cobra.Command, n *devnet.Devnet, args []string) error {
 		return n.Stop(args[0], kill)
 	})
 	stop.Flags().BoolVar(&kill, "kill", false, "send SIGKILL")
@@ -64,6 +64,7 @@ func (d *devnetDir) up() *cobra.Command {
 	c.Flags().Var(&cfg.Attack, "attack", "what those do: "+adversary.Names)
 	c.Flags().IntSliceVar(&cfg.Anonymous, "anonymous", nil, "the number of a node that reads anonymously; may be repeated")
 	c.Flags().BoolVar(&cfg.NoBroadcast, "no-broadcast", false, "turn Bitswap's broadcast off, so that only routing finds a file")
+	c.Flags().IntVar(&cfg.Servers, "servers", 0, "replicate the authority to so many servers, on as many members of etcd, which must be installed")
 	paramsFlags(c.Flags(), &cfg.Params)
 	return c
 }

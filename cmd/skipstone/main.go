@@ -12,13 +12,14 @@ import (
 
 	"github.com/skipstone-net/skipstone/internal/base/version"
 	"github.com/skipstone-net/skipstone/internal/lab/demo"
+	_ "github.com/skipstone-net/skipstone/internal/protocol/store/etcd" // which no other program links
 )
 
 func main() {
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP)
 	signal.Ignore(syscall.SIGPIPE) // so that `skipstone demo | head` still cleans up
 	root := group("skipstone", "IPFS routing that keeps working when members lie",
-		demoCommand(), authorityCommand(), devnetCommand(), simCommand(), planCommand())
+		demoCommand(), authorityCommand(), stewardCommand(), devnetCommand(), simCommand(), planCommand())
 	root.Version, root.SilenceUsage = version.String(), true
 	root.SetFlagErrorFunc(func(c *cobra.Command, err error) error {
 		return fmt.Errorf("%w; see `%s --help`", err, c.CommandPath())

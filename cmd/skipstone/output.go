@@ -1,6 +1,7 @@
 package main
 
 import (
+	"bufio"
 	"cmp"
 	"encoding/json"
 	"fmt"
@@ -54,4 +55,20 @@ func printJSON[T any](c *cobra.Command, value T) error {
 	}
 	_, err = fmt.Fprintln(c.OutOrStdout(), &text)
 	return err
+}
+
+// ask reports whether the answer on standard input is yes.
+func ask(c *cobra.Command, question string) bool {
+	fmt.Fprint(c.ErrOrStderr(), question+" [y/N] ")
+	answers := make(chan string, 1)
+	go func() {
+		line, _ := bufio.NewReader(c.InOrStdin()).ReadString('\n')
+		answers <- strings.ToLower(strings.TrimSpace(line))
+	}()
+	select {
+	case answer := <-answers:
+		return answer == "y" || answer == "yes"
+	case <-c.Context().Done(): // main has taken Ctrl-C over
+		return false
+	}
 }

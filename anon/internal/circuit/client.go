@@ -97,6 +97,14 @@ func (c *Client) Close() {
 // Memory returns the guards and vanguards as they are now.
 func (c *Client) Memory() pathing.Memory { return c.chooser.Memory() }
 
+// StartOver ends all circuits, and forgets the guards and vanguards.
+func (c *Client) StartOver() {
+	c.chooser.Forget()
+	for _, open := range c.Circuits() {
+		_ = open.Close()
+	}
+}
+
 // keepMemory saves new relays at once, and their accounts now and then.
 func (c *Client) keepMemory() {
 	for clock.SleepOr(c.work, time.Minute, c.chooser.Changed()) {

@@ -58,7 +58,7 @@ func (c *Client) fetchProof(key cert.Key, fetch Fetch) (ncert.Proof, error) {
 		return ncert.Proof{}, err
 	}
 	defer metrics.CircuitStep("verify set")()
-	proof, err := c.view.Verifier.Set(set, key, nonce, asked, c.view.Now())
+	proof, err := c.view.Verifier().Set(set, key, nonce, asked, c.view.Now())
 	if err == nil && c.view.Ended(proof.Accused.Holder) {
 		err = errors.New("the nCertSet's maker has left or been revoked")
 	}

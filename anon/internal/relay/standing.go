@@ -1,6 +1,7 @@
 package relay
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -96,9 +97,24 @@ func (s *Standing) Wait(ctx context.Context) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.view.State.Read().MasterKey == nil {
-		return s.err
+		return cmp.Or(s.err, errors.New("the new authority has not answered yet"))
 	}
 	return nil
+}
+
+// Review drops the nCerts that an amendment has voided, for which we would be blamed, and enlists again.
+func (s *Standing) Review() {
+	void := func(c *ncert.NCert) bool {
+		_, err := s.view.Verifier().NCert(c.Signed)
+		return err != nil
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.own != nil && void(s.own) {
+		s.own = nil
+	}
+	maps.DeleteFunc(s.deliveries, func(_ peer.ID, d *ncert.Delivery) bool { return void(d.NCert) })
+	clock.Nudge(s.enlist)
 }
 
 // NCert returns our own, or nil.
@@ -112,7 +128,8 @@ func (s *Standing) NCert() *ncert.NCert {
 func (m member) callAuthority(ctx context.Context, request *pb.NeighbourhoodRequest) (*pb.NeighbourhoodReply, error) {
 	ctx, cancel := context.WithTimeout(ctx, callTimeout)
 	defer cancel()
-	reply, to := new(pb.NeighbourhoodReply), peer.AddrInfo{ID: m.view.Charter.Network, Addrs: m.overlay.Credential().AuthorityAddrs}
+	credential := m.overlay.Credential()
+	reply, to := new(pb.NeighbourhoodReply), peer.AddrInfo{ID: credential.Charter.Authority(), Addrs: credential.AuthorityAddrs}
 	s, err := frame.Open(ctx, m.overlay.Host(), to, wire.NeighbourhoodProtocol)
 	if err == nil {
 		err = frame.Call(ctx, s, request, reply, wire.MaxFrame)
@@ -154,6 +171,7 @@ func (s *Standing) keepEnlisted() {
 }
 
 func (s *Standing) enlistOnce(self cert.Contact) error {
+	asked := s.view.State.Read().Authority
 	keys := s.view.SlotKeys()
 	request := &pb.Enlist{Contact: self.Bytes(), Time: clock.Of(s.overlay.Host()).UnixMilli(), FromEpoch: uint64(keys.Next())}
 	reply, err := s.callAuthority(s.work, &pb.NeighbourhoodRequest{Body: &pb.NeighbourhoodRequest_Enlist{Enlist: request}})
@@ -161,6 +179,9 @@ func (s *Standing) enlistOnce(self cert.Contact) error {
 		return err
 	}
 	s.view.State.UpdateOrLog(func(v *state.Saved) {
+		if v.Authority != asked { // a rotation has overtaken the call, and has us enlist again
+			return
+		}
 		v.SealingKey, v.MasterKey, v.Enlisted, v.Wallets = reply.SealingKey, reply.MasterKey, s.view.Now(), s.withKeys(*v, reply.TokenKeys)
 		v.Slot, v.SlotKeys = self.Key, keys.With(reply.Keys, s.view.Epoch(0))
 	})
@@ -171,7 +192,7 @@ func (s *Standing) enlistOnce(self cert.Contact) error {
 }
 
 func (s *Standing) adopt(signed *pb.Signed) error {
-	c, err := s.view.Verifier.NCert(signed)
+	c, err := s.view.Verifier().NCert(signed)
 	if err != nil {
 		return err
 	} else if self := s.overlay.Self(); c.Holder.Peer != self.Peer || c.Holder.Key != self.Key {
@@ -179,7 +200,7 @@ func (s *Standing) adopt(signed *pb.Signed) error {
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.own == nil || c.Serial >= s.own.Serial {
+	if s.own == nil || c.Serial >= s.own.Serial || c.Signer != s.own.Signer && c.Signer == s.view.Charter().Authority() {
 		s.own = c
 		clock.Nudge(s.deliver)
 	}
@@ -189,7 +210,7 @@ func (s *Standing) adopt(signed *pb.Signed) error {
 func (s *Standing) serveNCert(stream network.Stream) {
 	_ = frame.Serve(s.work, stream, callTimeout, func(ctx context.Context) error {
 		var signed pb.Signed
-		if stream.Conn().RemotePeer() != s.overlay.Charter().Network || ctx.Err() != nil {
+		if stream.Conn().RemotePeer() != s.overlay.Charter().Authority() || ctx.Err() != nil {
 			return errors.New("not the authority, or we have stopped")
 		}
 		if err := frame.Read(stream, ncert.MaxSize, &signed); err != nil {
@@ -205,7 +226,7 @@ func (s *Standing) serveDelivery(from *cert.Certificate, stream network.Stream) 
 		if err := errors.Join(ctx.Err(), frame.Read(stream, ncert.MaxSize, &signed)); err != nil {
 			return err
 		}
-		d, err := s.view.Verifier.Delivery(&signed)
+		d, err := s.view.Verifier().Delivery(&signed)
 		if err != nil || d.Holder.Peer != from.Peer {
 			return errors.Join(errors.New("not its own nCertDlv"), err)
 		}

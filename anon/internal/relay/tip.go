@@ -88,7 +88,7 @@ func (t *tip) prove(ctx context.Context, step *pb.Step) (reply *pb.StepReply, er
 			reply, err = t.ask(ctx, step)
 		}
 		if err == nil {
-			c, err = t.view.Verifier.Peek(reply.Set)
+			c, err = t.view.Verifier().Peek(reply.Set)
 		}
 		if err != nil {
 			if t.locator.located.Remove(key); len(asked) == 1 && len(candidates) == 0 {

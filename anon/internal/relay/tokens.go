@@ -58,8 +58,10 @@ func (s *Standing) fetch(key token.Key) error {
 	tokens, err := order.Finish(reply.Tokens)
 	if err == nil {
 		s.view.State.UpdateOrLog(func(v *state.Saved) {
-			v.Wallets = slices.Clone(v.Wallets) // only this goroutine adds or removes any
-			v.Wallets[v.Wallet(key.Kind, key.Term)] = state.Wallet{Key: key, Fetched: true, Tokens: tokens}
+			if i := v.Wallet(key.Kind, key.Term); i >= 0 { // or else a rotation has taken it
+				v.Wallets = slices.Clone(v.Wallets)
+				v.Wallets[i] = state.Wallet{Key: key, Fetched: true, Tokens: tokens}
+			}
 		})
 	}
 	return err

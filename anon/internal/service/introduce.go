@@ -103,7 +103,7 @@ func (in *introduction) await() (*pb.Invitation, cell.Hop, error) {
 			if unpad(reply, inv) != nil || len(inv.Cookie) != wire.CookieSize || inv.Group > 32 || len(inv.OwnerKey) != ed25519.PublicKeySize || len(inv.Revealed) > cert.MaxKeySize {
 				continue
 			}
-			hop, transcript, err := in.offer.Finish(inv.Ciphertext, serviceContext(in.view.Charter.Network, in.name, inv))
+			hop, transcript, err := in.offer.Finish(inv.Ciphertext, serviceContext(in.view.Charter().Network, in.name, inv))
 			if err == nil && ed25519.Verify(inv.OwnerKey, transcript, inv.Signature) {
 				return inv, hop, nil
 			}

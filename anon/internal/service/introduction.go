@@ -102,14 +102,14 @@ func cookieFor(slot cert.Key) (cookie []byte, group uint32) {
 // groups, so that many services share each. Members that know of different groups still
 // agree on most of them.
 func Points(v *view.View, name string) []cert.Key {
-	slots, rank := make([]cert.Key, 1<<max(0, min(v.Charter.IntroductionGroups, v.NewestGroup()-1))), map[cert.Key]string{}
+	slots, rank := make([]cert.Key, 1<<max(0, min(v.Charter().IntroductionGroups, v.NewestGroup()-1))), map[cert.Key]string{}
 	for i := range slots {
 		slots[i] = cert.SlotKey(uint64(i))
-		sum := sha256.Sum256(fmt.Append([]byte(slots[i]), "skipstone/introduction/1 ", v.Charter.Network, " ", name))
+		sum := sha256.Sum256(fmt.Append([]byte(slots[i]), "skipstone/introduction/1 ", v.Charter().Network, " ", name))
 		rank[slots[i]] = string(sum[:])
 	}
 	slices.SortFunc(slots, func(a, b cert.Key) int { return strings.Compare(rank[a], rank[b]) })
-	return slots[:min(len(slots), v.Charter.K)]
+	return slots[:min(len(slots), v.Charter().K)]
 }
 
 func serviceContext(network peer.ID, name string, inv *pb.Invitation) string {

@@ -112,7 +112,7 @@ func (l *Listener) meet(m *meeting, intro *pb.Introduction) error {
 	var hop cell.Hop
 	if err == nil {
 		var transcript []byte
-		if hop, inv.Ciphertext, transcript, err = cell.Accept(intro.Offer, serviceContext(l.view.Charter.Network, l.name, inv)); err == nil {
+		if hop, inv.Ciphertext, transcript, err = cell.Accept(intro.Offer, serviceContext(l.view.Charter().Network, l.name, inv)); err == nil {
 			inv.Signature = ed25519.Sign(l.owner, transcript)
 			m.invitation, err = pad(inv, onion.MessageSize)
 		}

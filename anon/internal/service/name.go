@@ -48,23 +48,28 @@ func (l *Listener) claim(ctx context.Context) error {
 		return err
 	}
 	l.owner = ed25519.NewKeyFromSeed(l.saved().OwnerSeed)
-	registered := len(l.nameKeys()) == 0
+	registered, rekeyed := len(l.nameKeys()) == 0, l.view.State.Rekeyed()
 	if registered { // with a key in hand, we need not wait for the authority
 		if err := l.register(ctx); err != nil {
 			return err
 		}
 	}
-	l.work.Go(func() { l.keepRegistered(registered) })
+	l.work.Go(func() { l.keepRegistered(registered, rekeyed) })
 	return nil
 }
 
-func (l *Listener) keepRegistered(registered bool) {
-	interval := l.view.Charter.Epoch / 2
+func (l *Listener) keepRegistered(registered bool, rekeyed <-chan struct{}) {
+	interval := l.view.Charter().Epoch / 2
 	wait, retry := interval, minRetry
 	if !registered {
 		wait = 0
 	}
-	for clock.Sleep(l.life, wait) {
+	for clock.SleepOr(l.life, wait, rekeyed) {
+		select {
+		case <-rekeyed: // which all services hear at once, so it says nothing of where this one is
+			retry, rekeyed = minRetry, l.view.State.Rekeyed()
+		default:
+		}
 		err := l.register(l.life)
 		l.mu.Lock()
 		l.renewal = err

@@ -2,6 +2,7 @@
 package state
 
 import (
+	"bytes"
 	"crypto/ed25519"
 	"maps"
 	"slices"
@@ -34,6 +35,9 @@ type file struct {
 type Saved struct {
 	pathing.Memory
 
+	// Authority has given all the keys and tokens here. It is empty for the network's first.
+	Authority peer.ID `json:",omitempty"`
+
 	SealingKey, MasterKey []byte
 	// Enlisted is when the authority last answered, on its own scale.
 	Enlisted time.Time `json:",omitzero"`
@@ -47,6 +51,15 @@ type Saved struct {
 	Services map[string]Service `json:",omitempty"`
 	// Pins are the owner keys that others' services first showed.
 	Pins map[string]ed25519.PublicKey `json:",omitempty"`
+}
+
+// Rekey drops all that an earlier authority has given. Owner keys and pins stay.
+func (s *Saved) Rekey(authority peer.ID) {
+	s.Authority, s.SealingKey, s.MasterKey, s.Enlisted, s.SlotKeys, s.Wallets = authority, nil, nil, time.Time{}, nil, nil
+	s.Services = maps.Clone(s.Services)
+	for name, service := range s.Services {
+		s.Services[name] = Service{OwnerSeed: service.OwnerSeed}
+	}
 }
 
 // A Service is what we have of one of our names.
@@ -107,8 +120,9 @@ func (k Keyring) Next() ibe.Epoch {
 type Store struct {
 	path, network string
 
-	mu   sync.Mutex
-	file file
+	mu      sync.Mutex
+	file    file
+	rekeyed chan struct{}
 }
 
 // Open reads the file at path. With no path, nothing is saved.
@@ -117,7 +131,7 @@ func Open(path string, network peer.ID) (*Store, error) {
 	if f.Version = version; f.Networks == nil {
 		f.Networks = map[string]Saved{}
 	}
-	return &Store{path: path, network: network.String(), file: f}, err
+	return &Store{path: path, network: network.String(), file: f, rekeyed: make(chan struct{})}, err
 }
 
 // Read returns the state as it is.
@@ -127,12 +141,23 @@ func (s *Store) Read() Saved {
 	return s.file.Networks[s.network]
 }
 
+// Rekeyed returns a channel that is closed when there is a new master key.
+func (s *Store) Rekeyed() <-chan struct{} {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.rekeyed
+}
+
 // Update changes the state in memory even if it cannot be saved.
 func (s *Store) Update(change func(*Saved)) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	current := s.file.Networks[s.network]
-	change(&current)
+	master := current.MasterKey
+	if change(&current); current.MasterKey != nil && !bytes.Equal(current.MasterKey, master) {
+		close(s.rekeyed)
+		s.rekeyed = make(chan struct{})
+	}
 	s.file.Networks[s.network] = current
 	if s.path == "" {
 		return nil

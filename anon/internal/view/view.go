@@ -3,6 +3,7 @@
 package view
 
 import (
+	"bytes"
 	"fmt"
 	"sync/atomic"
 	"time"
@@ -23,25 +24,45 @@ import (
 
 // A View is safe for concurrent use. It has no lock of its own.
 type View struct {
-	Charter  *cert.Charter
-	Verifier *ncert.Verifier
-	State    *state.Store
+	State *state.Store
 
-	node   overlay.Node
-	book   *overlay.Book
-	keys   *lru.Cache[string, ibe.Key]
-	master atomic.Pointer[ibe.PublicKey]
+	node     overlay.Node
+	book     *overlay.Book
+	keys     *lru.Cache[string, ibe.Key]
+	master   atomic.Pointer[master]
+	verifier atomic.Pointer[ncert.Verifier]
+}
+
+type master struct {
+	raw []byte
+	key *ibe.PublicKey
 }
 
 // New returns the view from a byzskip.Node, with the state that is kept at a path.
 func New(node overlay.Node, statePath string) (v *View, err error) {
 	v = &View{node: node, book: overlay.BookOf(node)}
-	v.Charter = v.book.Charter
 	v.keys, _ = lru.New[string, ibe.Key](256) // fails only for a size below 1
-	if v.Verifier, err = ncert.NewVerifier(v.Charter); err == nil {
-		v.State, err = state.Open(statePath, v.Charter.Network)
+	verifier, err := ncert.NewVerifier(v.Charter())
+	if v.verifier.Store(verifier); err == nil {
+		v.State, err = state.Open(statePath, v.Charter().Network)
 	}
 	return v, err
+}
+
+// Charter returns it with the latest amendments.
+func (v *View) Charter() *cert.Charter { return v.book.Charter() }
+
+// Amended returns a channel that is closed at the next amendment.
+func (v *View) Amended() <-chan struct{} { return v.book.Amended() }
+
+// Verifier returns the one for the latest amendments.
+func (v *View) Verifier() *ncert.Verifier {
+	verifier := v.verifier.Load()
+	if charter := v.Charter(); verifier.Charter() != charter {
+		verifier, _ = ncert.NewVerifier(charter) // an amendment names only a key that can be read
+		v.verifier.Store(verifier)
+	}
+	return verifier
 }
 
 // Now returns the authority's time.
@@ -70,12 +91,12 @@ func (v *View) NewestGroup() int {
 
 // Epoch returns the epoch at some time from now.
 func (v *View) Epoch(from time.Duration) ibe.Epoch {
-	return ibe.EpochAt(v.Now().Add(from), v.Charter.Epoch)
+	return ibe.EpochAt(v.Now().Add(from), v.Charter().Epoch)
 }
 
 // Identity returns what to encrypt to now, for a slot or a name.
 func (v *View) Identity(kind ibe.Kind, name string) ibe.Identity {
-	return ibe.Identity{Network: v.Charter.Network, Kind: kind, Name: name, Epoch: v.Epoch(0)}
+	return ibe.Identity{Network: v.Charter().Network, Kind: kind, Name: name, Epoch: v.Epoch(0)}
 }
 
 // Layer returns the layer of an onion that a slot's holder can open.
@@ -116,15 +137,16 @@ func (v *View) CurrentKeys(ring state.Keyring) (keys []ibe.Key) {
 
 // MasterKey returns the authority's key, with which to encrypt to any identity.
 func (v *View) MasterKey() (*ibe.PublicKey, error) {
-	if master := v.master.Load(); master != nil {
-		return master, nil
+	raw := v.State.Read().MasterKey
+	if known := v.master.Load(); known != nil && bytes.Equal(known.raw, raw) {
+		return known.key, nil
 	}
-	master, err := ibe.ParsePublicKey(v.State.Read().MasterKey)
+	key, err := ibe.ParsePublicKey(raw)
 	if err != nil {
 		return nil, fmt.Errorf("the authority's master key: %w", err)
 	}
-	v.master.Store(master)
-	return master, nil
+	v.master.Store(&master{raw, key})
+	return key, nil
 }
 
 // A PassID tells passes apart. It is empty for no pass.

@@ -43,6 +43,10 @@ const (
 	Refusal_VOTED_DOWN     Refusal = 12
 	// Only for a caller that has sent a version. Others are told UNKNOWN_INVITATION.
 	Refusal_CANCELLED Refusal = 13
+	// A locked network.
+	Refusal_AWAITING_APPROVAL Refusal = 14
+	Refusal_CANNOT_FOLLOW     Refusal = 15
+	Refusal_PLACE_GONE        Refusal = 16
 )
 
 // Enum value maps for Refusal.
@@ -62,6 +66,9 @@ var (
 		11: "ADDRESS_BUSY",
 		12: "VOTED_DOWN",
 		13: "CANCELLED",
+		14: "AWAITING_APPROVAL",
+		15: "CANNOT_FOLLOW",
+		16: "PLACE_GONE",
 	}
 	Refusal_value = map[string]int32{
 		"NONE":               0,
@@ -78,6 +85,9 @@ var (
 		"ADDRESS_BUSY":       11,
 		"VOTED_DOWN":         12,
 		"CANCELLED":          13,
+		"AWAITING_APPROVAL":  14,
+		"CANNOT_FOLLOW":      15,
+		"PLACE_GONE":         16,
 	}
 )
 
@@ -118,7 +128,10 @@ type Request struct {
 	//	*Request_Standing
 	Body isRequest_Body `protobuf_oneof:"body"`
 	// Of the caller's program, by its own word. The first release sends none.
-	Version       string `protobuf:"bytes,5,opt,name=version,proto3" json:"version,omitempty"`
+	Version string `protobuf:"bytes,5,opt,name=version,proto3" json:"version,omitempty"`
+	// The digest of the caller's latest amendment, or empty. One that cannot follow
+	// amendments leaves it unset.
+	Head          []byte `protobuf:"bytes,6,opt,name=head,proto3,oneof" json:"head,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -201,6 +214,13 @@ func (x *Request) GetVersion() string {
 		return x.Version
 	}
 	return ""
+}
+
+func (x *Request) GetHead() []byte {
+	if x != nil {
+		return x.Head
+	}
+	return nil
 }
 
 type isRequest_Body interface {
@@ -444,7 +464,8 @@ type Response struct {
 	Grant    *Grant                 `protobuf:"bytes,3,opt,name=grant,proto3" json:"grant,omitempty"`
 	Standing []bool                 `protobuf:"varint,4,rep,packed,name=standing,proto3" json:"standing,omitempty"`
 	// For a check-in: the contact of another node that runs with the caller's identity.
-	Twin          []byte `protobuf:"bytes,5,opt,name=twin,proto3" json:"twin,omitempty"`
+	Twin          []byte   `protobuf:"bytes,5,opt,name=twin,proto3" json:"twin,omitempty"`
+	Awaited       *Awaited `protobuf:"bytes,6,opt,name=awaited,proto3" json:"awaited,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -514,6 +535,67 @@ func (x *Response) GetTwin() []byte {
 	return nil
 }
 
+func (x *Response) GetAwaited() *Awaited {
+	if x != nil {
+		return x.Awaited
+	}
+	return nil
+}
+
+// Whose approval a newcomer lacks.
+type Awaited struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// So many of these.
+	Needed        uint32             `protobuf:"varint,1,opt,name=needed,proto3" json:"needed,omitempty"`
+	Stewards      []*Awaited_Steward `protobuf:"bytes,2,rep,name=stewards,proto3" json:"stewards,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Awaited) Reset() {
+	*x = Awaited{}
+	mi := &file_authority_internal_pb_authority_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Awaited) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Awaited) ProtoMessage() {}
+
+func (x *Awaited) ProtoReflect() protoreflect.Message {
+	mi := &file_authority_internal_pb_authority_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Awaited.ProtoReflect.Descriptor instead.
+func (*Awaited) Descriptor() ([]byte, []int) {
+	return file_authority_internal_pb_authority_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *Awaited) GetNeeded() uint32 {
+	if x != nil {
+		return x.Needed
+	}
+	return 0
+}
+
+func (x *Awaited) GetStewards() []*Awaited_Steward {
+	if x != nil {
+		return x.Stewards
+	}
+	return nil
+}
+
 type Grant struct {
 	state          protoimpl.MessageState `protogen:"open.v1"`
 	Charter        []byte                 `protobuf:"bytes,1,opt,name=charter,proto3" json:"charter,omitempty"`
@@ -522,15 +604,17 @@ type Grant struct {
 	Introducers    [][]byte               `protobuf:"bytes,4,rep,name=introducers,proto3" json:"introducers,omitempty"`
 	Revocations    []byte                 `protobuf:"bytes,5,opt,name=revocations,proto3" json:"revocations,omitempty"`
 	// In place of a certificate, for a newcomer on whom the members are to vote.
-	Ticket        []byte `protobuf:"bytes,6,opt,name=ticket,proto3" json:"ticket,omitempty"`
-	Policy        []byte `protobuf:"bytes,7,opt,name=policy,proto3" json:"policy,omitempty"`
+	Ticket []byte `protobuf:"bytes,6,opt,name=ticket,proto3" json:"ticket,omitempty"`
+	Policy []byte `protobuf:"bytes,7,opt,name=policy,proto3" json:"policy,omitempty"`
+	// The digest of the latest amendment, if there is one. They are fetched apart.
+	Head          []byte `protobuf:"bytes,8,opt,name=head,proto3" json:"head,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Grant) Reset() {
 	*x = Grant{}
-	mi := &file_authority_internal_pb_authority_proto_msgTypes[6]
+	mi := &file_authority_internal_pb_authority_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -542,7 +626,7 @@ func (x *Grant) String() string {
 func (*Grant) ProtoMessage() {}
 
 func (x *Grant) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_authority_proto_msgTypes[6]
+	mi := &file_authority_internal_pb_authority_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -555,7 +639,7 @@ func (x *Grant) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Grant.ProtoReflect.Descriptor instead.
 func (*Grant) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_authority_proto_rawDescGZIP(), []int{6}
+	return file_authority_internal_pb_authority_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Grant) GetCharter() []byte {
@@ -607,20 +691,31 @@ func (x *Grant) GetPolicy() []byte {
 	return nil
 }
 
+func (x *Grant) GetHead() []byte {
+	if x != nil {
+		return x.Head
+	}
+	return nil
+}
+
 // The contents of an invitation of version 1.
 type Invitation struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Network       []byte                 `protobuf:"bytes,1,opt,name=network,proto3" json:"network,omitempty"`
-	Addrs         [][]byte               `protobuf:"bytes,2,rep,name=addrs,proto3" json:"addrs,omitempty"`
-	Secret        []byte                 `protobuf:"bytes,3,opt,name=secret,proto3" json:"secret,omitempty"`
-	Expires       int64                  `protobuf:"varint,4,opt,name=expires,proto3" json:"expires,omitempty"`
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Network []byte                 `protobuf:"bytes,1,opt,name=network,proto3" json:"network,omitempty"`
+	Addrs   [][]byte               `protobuf:"bytes,2,rep,name=addrs,proto3" json:"addrs,omitempty"`
+	Secret  []byte                 `protobuf:"bytes,3,opt,name=secret,proto3" json:"secret,omitempty"`
+	Expires int64                  `protobuf:"varint,4,opt,name=expires,proto3" json:"expires,omitempty"`
+	// The digest of the latest amendment, if there is one.
+	Head []byte `protobuf:"bytes,5,opt,name=head,proto3" json:"head,omitempty"`
+	// The peer to dial, if that is not the network.
+	Authority     []byte `protobuf:"bytes,6,opt,name=authority,proto3" json:"authority,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Invitation) Reset() {
 	*x = Invitation{}
-	mi := &file_authority_internal_pb_authority_proto_msgTypes[7]
+	mi := &file_authority_internal_pb_authority_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -632,7 +727,7 @@ func (x *Invitation) String() string {
 func (*Invitation) ProtoMessage() {}
 
 func (x *Invitation) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_authority_proto_msgTypes[7]
+	mi := &file_authority_internal_pb_authority_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -645,7 +740,7 @@ func (x *Invitation) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Invitation.ProtoReflect.Descriptor instead.
 func (*Invitation) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_authority_proto_rawDescGZIP(), []int{7}
+	return file_authority_internal_pb_authority_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *Invitation) GetNetwork() []byte {
@@ -676,18 +771,86 @@ func (x *Invitation) GetExpires() int64 {
 	return 0
 }
 
+func (x *Invitation) GetHead() []byte {
+	if x != nil {
+		return x.Head
+	}
+	return nil
+}
+
+func (x *Invitation) GetAuthority() []byte {
+	if x != nil {
+		return x.Authority
+	}
+	return nil
+}
+
+type Awaited_Steward struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Key           []byte                 `protobuf:"bytes,1,opt,name=key,proto3" json:"key,omitempty"`
+	Name          string                 `protobuf:"bytes,2,opt,name=name,proto3" json:"name,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Awaited_Steward) Reset() {
+	*x = Awaited_Steward{}
+	mi := &file_authority_internal_pb_authority_proto_msgTypes[9]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Awaited_Steward) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Awaited_Steward) ProtoMessage() {}
+
+func (x *Awaited_Steward) ProtoReflect() protoreflect.Message {
+	mi := &file_authority_internal_pb_authority_proto_msgTypes[9]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Awaited_Steward.ProtoReflect.Descriptor instead.
+func (*Awaited_Steward) Descriptor() ([]byte, []int) {
+	return file_authority_internal_pb_authority_proto_rawDescGZIP(), []int{6, 0}
+}
+
+func (x *Awaited_Steward) GetKey() []byte {
+	if x != nil {
+		return x.Key
+	}
+	return nil
+}
+
+func (x *Awaited_Steward) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
 var File_authority_internal_pb_authority_proto protoreflect.FileDescriptor
 
 const file_authority_internal_pb_authority_proto_rawDesc = "" +
 	"\n" +
-	"%authority/internal/pb/authority.proto\x12\x16skipstone.authority.v1\"\x94\x02\n" +
+	"%authority/internal/pb/authority.proto\x12\x16skipstone.authority.v1\"\xb6\x02\n" +
 	"\aRequest\x122\n" +
 	"\x04join\x18\x01 \x01(\v2\x1c.skipstone.authority.v1.JoinH\x00R\x04join\x12<\n" +
 	"\bcheck_in\x18\x02 \x01(\v2\x1f.skipstone.authority.v1.CheckInH\x00R\acheckIn\x125\n" +
 	"\x05leave\x18\x03 \x01(\v2\x1d.skipstone.authority.v1.LeaveH\x00R\x05leave\x12>\n" +
 	"\bstanding\x18\x04 \x01(\v2 .skipstone.authority.v1.StandingH\x00R\bstanding\x12\x18\n" +
-	"\aversion\x18\x05 \x01(\tR\aversionB\x06\n" +
-	"\x04body\"4\n" +
+	"\aversion\x18\x05 \x01(\tR\aversion\x12\x17\n" +
+	"\x04head\x18\x06 \x01(\fH\x01R\x04head\x88\x01\x01B\x06\n" +
+	"\x04bodyB\a\n" +
+	"\x05_head\"4\n" +
 	"\x04Join\x12\x16\n" +
 	"\x06secret\x18\x01 \x01(\fR\x06secret\x12\x14\n" +
 	"\x05stood\x18\x02 \x01(\bR\x05stood\"u\n" +
@@ -698,13 +861,20 @@ const file_authority_internal_pb_authority_proto_rawDesc = "" +
 	"\x06fenced\x18\x04 \x01(\bR\x06fenced\"\a\n" +
 	"\x05Leave\" \n" +
 	"\bStanding\x12\x14\n" +
-	"\x05peers\x18\x01 \x03(\fR\x05peers\"\xbe\x01\n" +
+	"\x05peers\x18\x01 \x03(\fR\x05peers\"\xf9\x01\n" +
 	"\bResponse\x129\n" +
 	"\arefusal\x18\x01 \x01(\x0e2\x1f.skipstone.authority.v1.RefusalR\arefusal\x12\x12\n" +
 	"\x04time\x18\x02 \x01(\x03R\x04time\x123\n" +
 	"\x05grant\x18\x03 \x01(\v2\x1d.skipstone.authority.v1.GrantR\x05grant\x12\x1a\n" +
 	"\bstanding\x18\x04 \x03(\bR\bstanding\x12\x12\n" +
-	"\x04twin\x18\x05 \x01(\fR\x04twin\"\xe0\x01\n" +
+	"\x04twin\x18\x05 \x01(\fR\x04twin\x129\n" +
+	"\aawaited\x18\x06 \x01(\v2\x1f.skipstone.authority.v1.AwaitedR\aawaited\"\x97\x01\n" +
+	"\aAwaited\x12\x16\n" +
+	"\x06needed\x18\x01 \x01(\rR\x06needed\x12C\n" +
+	"\bstewards\x18\x02 \x03(\v2'.skipstone.authority.v1.Awaited.StewardR\bstewards\x1a/\n" +
+	"\aSteward\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\fR\x03key\x12\x12\n" +
+	"\x04name\x18\x02 \x01(\tR\x04name\"\xf4\x01\n" +
 	"\x05Grant\x12\x18\n" +
 	"\acharter\x18\x01 \x01(\fR\acharter\x12 \n" +
 	"\vcertificate\x18\x02 \x01(\fR\vcertificate\x12'\n" +
@@ -712,13 +882,16 @@ const file_authority_internal_pb_authority_proto_rawDesc = "" +
 	"\vintroducers\x18\x04 \x03(\fR\vintroducers\x12 \n" +
 	"\vrevocations\x18\x05 \x01(\fR\vrevocations\x12\x16\n" +
 	"\x06ticket\x18\x06 \x01(\fR\x06ticket\x12\x16\n" +
-	"\x06policy\x18\a \x01(\fR\x06policy\"n\n" +
+	"\x06policy\x18\a \x01(\fR\x06policy\x12\x12\n" +
+	"\x04head\x18\b \x01(\fR\x04head\"\xa0\x01\n" +
 	"\n" +
 	"Invitation\x12\x18\n" +
 	"\anetwork\x18\x01 \x01(\fR\anetwork\x12\x14\n" +
 	"\x05addrs\x18\x02 \x03(\fR\x05addrs\x12\x16\n" +
 	"\x06secret\x18\x03 \x01(\fR\x06secret\x12\x18\n" +
-	"\aexpires\x18\x04 \x01(\x03R\aexpires*\xe5\x01\n" +
+	"\aexpires\x18\x04 \x01(\x03R\aexpires\x12\x12\n" +
+	"\x04head\x18\x05 \x01(\fR\x04head\x12\x1c\n" +
+	"\tauthority\x18\x06 \x01(\fR\tauthority*\x9f\x02\n" +
 	"\aRefusal\x12\b\n" +
 	"\x04NONE\x10\x00\x12\n" +
 	"\n" +
@@ -737,7 +910,11 @@ const file_authority_internal_pb_authority_proto_rawDesc = "" +
 	"\fADDRESS_BUSY\x10\v\x12\x0e\n" +
 	"\n" +
 	"VOTED_DOWN\x10\f\x12\r\n" +
-	"\tCANCELLED\x10\rB:Z8github.com/skipstone-net/skipstone/authority/internal/pbb\x06proto3"
+	"\tCANCELLED\x10\r\x12\x15\n" +
+	"\x11AWAITING_APPROVAL\x10\x0e\x12\x11\n" +
+	"\rCANNOT_FOLLOW\x10\x0f\x12\x0e\n" +
+	"\n" +
+	"PLACE_GONE\x10\x10B:Z8github.com/skipstone-net/skipstone/authority/internal/pbb\x06proto3"
 
 var (
 	file_authority_internal_pb_authority_proto_rawDescOnce sync.Once
@@ -752,30 +929,34 @@ func file_authority_internal_pb_authority_proto_rawDescGZIP() []byte {
 }
 
 var file_authority_internal_pb_authority_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_authority_internal_pb_authority_proto_msgTypes = make([]protoimpl.MessageInfo, 8)
+var file_authority_internal_pb_authority_proto_msgTypes = make([]protoimpl.MessageInfo, 10)
 var file_authority_internal_pb_authority_proto_goTypes = []any{
-	(Refusal)(0),       // 0: skipstone.authority.v1.Refusal
-	(*Request)(nil),    // 1: skipstone.authority.v1.Request
-	(*Join)(nil),       // 2: skipstone.authority.v1.Join
-	(*CheckIn)(nil),    // 3: skipstone.authority.v1.CheckIn
-	(*Leave)(nil),      // 4: skipstone.authority.v1.Leave
-	(*Standing)(nil),   // 5: skipstone.authority.v1.Standing
-	(*Response)(nil),   // 6: skipstone.authority.v1.Response
-	(*Grant)(nil),      // 7: skipstone.authority.v1.Grant
-	(*Invitation)(nil), // 8: skipstone.authority.v1.Invitation
+	(Refusal)(0),            // 0: skipstone.authority.v1.Refusal
+	(*Request)(nil),         // 1: skipstone.authority.v1.Request
+	(*Join)(nil),            // 2: skipstone.authority.v1.Join
+	(*CheckIn)(nil),         // 3: skipstone.authority.v1.CheckIn
+	(*Leave)(nil),           // 4: skipstone.authority.v1.Leave
+	(*Standing)(nil),        // 5: skipstone.authority.v1.Standing
+	(*Response)(nil),        // 6: skipstone.authority.v1.Response
+	(*Awaited)(nil),         // 7: skipstone.authority.v1.Awaited
+	(*Grant)(nil),           // 8: skipstone.authority.v1.Grant
+	(*Invitation)(nil),      // 9: skipstone.authority.v1.Invitation
+	(*Awaited_Steward)(nil), // 10: skipstone.authority.v1.Awaited.Steward
 }
 var file_authority_internal_pb_authority_proto_depIdxs = []int32{
-	2, // 0: skipstone.authority.v1.Request.join:type_name -> skipstone.authority.v1.Join
-	3, // 1: skipstone.authority.v1.Request.check_in:type_name -> skipstone.authority.v1.CheckIn
-	4, // 2: skipstone.authority.v1.Request.leave:type_name -> skipstone.authority.v1.Leave
-	5, // 3: skipstone.authority.v1.Request.standing:type_name -> skipstone.authority.v1.Standing
-	0, // 4: skipstone.authority.v1.Response.refusal:type_name -> skipstone.authority.v1.Refusal
-	7, // 5: skipstone.authority.v1.Response.grant:type_name -> skipstone.authority.v1.Grant
-	6, // [6:6] is the sub-list for method output_type
-	6, // [6:6] is the sub-list for method input_type
-	6, // [6:6] is the sub-list for extension type_name
-	6, // [6:6] is the sub-list for extension extendee
-	0, // [0:6] is the sub-list for field type_name
+	2,  // 0: skipstone.authority.v1.Request.join:type_name -> skipstone.authority.v1.Join
+	3,  // 1: skipstone.authority.v1.Request.check_in:type_name -> skipstone.authority.v1.CheckIn
+	4,  // 2: skipstone.authority.v1.Request.leave:type_name -> skipstone.authority.v1.Leave
+	5,  // 3: skipstone.authority.v1.Request.standing:type_name -> skipstone.authority.v1.Standing
+	0,  // 4: skipstone.authority.v1.Response.refusal:type_name -> skipstone.authority.v1.Refusal
+	8,  // 5: skipstone.authority.v1.Response.grant:type_name -> skipstone.authority.v1.Grant
+	7,  // 6: skipstone.authority.v1.Response.awaited:type_name -> skipstone.authority.v1.Awaited
+	10, // 7: skipstone.authority.v1.Awaited.stewards:type_name -> skipstone.authority.v1.Awaited.Steward
+	8,  // [8:8] is the sub-list for method output_type
+	8,  // [8:8] is the sub-list for method input_type
+	8,  // [8:8] is the sub-list for extension type_name
+	8,  // [8:8] is the sub-list for extension extendee
+	0,  // [0:8] is the sub-list for field type_name
 }
 
 func init() { file_authority_internal_pb_authority_proto_init() }
@@ -795,7 +976,7 @@ func file_authority_internal_pb_authority_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_authority_internal_pb_authority_proto_rawDesc), len(file_authority_internal_pb_authority_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   8,
+			NumMessages:   10,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -23,7 +23,8 @@ const (
 	_ = protoimpl.EnforceVersion(protoimpl.MaxVersion - 20)
 )
 
-// Bucket "meta", key "settings".
+// Bucket "meta", key "settings". With servers on etcd, each has the keys and addresses
+// in its own folder, and etcd has the rest.
 type Settings struct {
 	state               protoimpl.MessageState `protogen:"open.v1"`
 	PrivateKey          []byte                 `protobuf:"bytes,1,opt,name=private_key,json=privateKey,proto3" json:"private_key,omitempty"`
@@ -34,8 +35,12 @@ type Settings struct {
 	Neighbourhood       uint32                 `protobuf:"varint,6,opt,name=neighbourhood,proto3" json:"neighbourhood,omitempty"`
 	DeliveryInterval    int64                  `protobuf:"varint,7,opt,name=delivery_interval,json=deliveryInterval,proto3" json:"delivery_interval,omitempty"`
 	NoAddressCap        bool                   `protobuf:"varint,8,opt,name=no_address_cap,json=noAddressCap,proto3" json:"no_address_cap,omitempty"`
-	unknownFields       protoimpl.UnknownFields
-	sizeCache           protoimpl.SizeCache
+	// The keys of rotations that have been drafted.
+	NextKeys [][]byte `protobuf:"bytes,9,rep,name=next_keys,json=nextKeys,proto3" json:"next_keys,omitempty"`
+	// It may be empty while private_key is the first authority's.
+	Network       []byte `protobuf:"bytes,10,opt,name=network,proto3" json:"network,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Settings) Reset() {
@@ -124,6 +129,587 @@ func (x *Settings) GetNoAddressCap() bool {
 	return false
 }
 
+func (x *Settings) GetNextKeys() [][]byte {
+	if x != nil {
+		return x.NextKeys
+	}
+	return nil
+}
+
+func (x *Settings) GetNetwork() []byte {
+	if x != nil {
+		return x.Network
+	}
+	return nil
+}
+
+// Bucket "meta", key "replica", in the folder of a server on etcd.
+type Replica struct {
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	Endpoints []string               `protobuf:"bytes,1,rep,name=endpoints,proto3" json:"endpoints,omitempty"`
+	Prefix    string                 `protobuf:"bytes,2,opt,name=prefix,proto3" json:"prefix,omitempty"`
+	// Paths.
+	Ca   string `protobuf:"bytes,3,opt,name=ca,proto3" json:"ca,omitempty"`
+	Cert string `protobuf:"bytes,4,opt,name=cert,proto3" json:"cert,omitempty"`
+	Key  string `protobuf:"bytes,5,opt,name=key,proto3" json:"key,omitempty"`
+	// Its key in bucket "servers".
+	Server        string `protobuf:"bytes,6,opt,name=server,proto3" json:"server,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Replica) Reset() {
+	*x = Replica{}
+	mi := &file_authority_internal_pb_state_proto_msgTypes[1]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Replica) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Replica) ProtoMessage() {}
+
+func (x *Replica) ProtoReflect() protoreflect.Message {
+	mi := &file_authority_internal_pb_state_proto_msgTypes[1]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Replica.ProtoReflect.Descriptor instead.
+func (*Replica) Descriptor() ([]byte, []int) {
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{1}
+}
+
+func (x *Replica) GetEndpoints() []string {
+	if x != nil {
+		return x.Endpoints
+	}
+	return nil
+}
+
+func (x *Replica) GetPrefix() string {
+	if x != nil {
+		return x.Prefix
+	}
+	return ""
+}
+
+func (x *Replica) GetCa() string {
+	if x != nil {
+		return x.Ca
+	}
+	return ""
+}
+
+func (x *Replica) GetCert() string {
+	if x != nil {
+		return x.Cert
+	}
+	return ""
+}
+
+func (x *Replica) GetKey() string {
+	if x != nil {
+		return x.Key
+	}
+	return ""
+}
+
+func (x *Replica) GetServer() string {
+	if x != nil {
+		return x.Server
+	}
+	return ""
+}
+
+// Bucket "servers", only in etcd.
+type ServerState struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Where members dial it.
+	Addrs [][]byte `protobuf:"bytes,1,rep,name=addrs,proto3" json:"addrs,omitempty"`
+	// It sets asked to have the leader write its time in told.
+	Asked int64 `protobuf:"varint,2,opt,name=asked,proto3" json:"asked,omitempty"`
+	Told  int64 `protobuf:"varint,3,opt,name=told,proto3" json:"told,omitempty"`
+	// When it last compared its clock, and how far ahead of the leader's that was.
+	Seen          int64 `protobuf:"varint,4,opt,name=seen,proto3" json:"seen,omitempty"`
+	Skew          int64 `protobuf:"zigzag64,5,opt,name=skew,proto3" json:"skew,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ServerState) Reset() {
+	*x = ServerState{}
+	mi := &file_authority_internal_pb_state_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ServerState) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ServerState) ProtoMessage() {}
+
+func (x *ServerState) ProtoReflect() protoreflect.Message {
+	mi := &file_authority_internal_pb_state_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ServerState.ProtoReflect.Descriptor instead.
+func (*ServerState) Descriptor() ([]byte, []int) {
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *ServerState) GetAddrs() [][]byte {
+	if x != nil {
+		return x.Addrs
+	}
+	return nil
+}
+
+func (x *ServerState) GetAsked() int64 {
+	if x != nil {
+		return x.Asked
+	}
+	return 0
+}
+
+func (x *ServerState) GetTold() int64 {
+	if x != nil {
+		return x.Told
+	}
+	return 0
+}
+
+func (x *ServerState) GetSeen() int64 {
+	if x != nil {
+		return x.Seen
+	}
+	return 0
+}
+
+func (x *ServerState) GetSkew() int64 {
+	if x != nil {
+		return x.Skew
+	}
+	return 0
+}
+
+// Bucket "touched", only in etcd, by the key of a relay that is owed an nCert.
+type Touched struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Touched) Reset() {
+	*x = Touched{}
+	mi := &file_authority_internal_pb_state_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Touched) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Touched) ProtoMessage() {}
+
+func (x *Touched) ProtoReflect() protoreflect.Message {
+	mi := &file_authority_internal_pb_state_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Touched.ProtoReflect.Descriptor instead.
+func (*Touched) Descriptor() ([]byte, []int) {
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{3}
+}
+
+// Bucket "roster", only in etcd, by number, as four big-endian bytes.
+type RosterPageState struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Payload       []byte                 `protobuf:"bytes,1,opt,name=payload,proto3" json:"payload,omitempty"`
+	Signature     []byte                 `protobuf:"bytes,2,opt,name=signature,proto3" json:"signature,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *RosterPageState) Reset() {
+	*x = RosterPageState{}
+	mi := &file_authority_internal_pb_state_proto_msgTypes[4]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *RosterPageState) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*RosterPageState) ProtoMessage() {}
+
+func (x *RosterPageState) ProtoReflect() protoreflect.Message {
+	mi := &file_authority_internal_pb_state_proto_msgTypes[4]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use RosterPageState.ProtoReflect.Descriptor instead.
+func (*RosterPageState) Descriptor() ([]byte, []int) {
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{4}
+}
+
+func (x *RosterPageState) GetPayload() []byte {
+	if x != nil {
+		return x.Payload
+	}
+	return nil
+}
+
+func (x *RosterPageState) GetSignature() []byte {
+	if x != nil {
+		return x.Signature
+	}
+	return nil
+}
+
+// Bucket "amendments", by number, as four big-endian bytes. Also bucket "meta",
+// key "fork", for the other side of the first fork that has been seen.
+type AmendmentState struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Signed        []byte                 `protobuf:"bytes,1,opt,name=signed,proto3" json:"signed,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *AmendmentState) Reset() {
+	*x = AmendmentState{}
+	mi := &file_authority_internal_pb_state_proto_msgTypes[5]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *AmendmentState) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*AmendmentState) ProtoMessage() {}
+
+func (x *AmendmentState) ProtoReflect() protoreflect.Message {
+	mi := &file_authority_internal_pb_state_proto_msgTypes[5]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use AmendmentState.ProtoReflect.Descriptor instead.
+func (*AmendmentState) Descriptor() ([]byte, []int) {
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{5}
+}
+
+func (x *AmendmentState) GetSigned() []byte {
+	if x != nil {
+		return x.Signed
+	}
+	return nil
+}
+
+// Bucket "meta", key "head".
+type HeadState struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Of the latest amendment.
+	Digest []byte `protobuf:"bytes,1,opt,name=digest,proto3" json:"digest,omitempty"`
+	// The authority whose key has signed the policy and the revocations, after a rotation.
+	Settled       []byte `protobuf:"bytes,2,opt,name=settled,proto3" json:"settled,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *HeadState) Reset() {
+	*x = HeadState{}
+	mi := &file_authority_internal_pb_state_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *HeadState) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*HeadState) ProtoMessage() {}
+
+func (x *HeadState) ProtoReflect() protoreflect.Message {
+	mi := &file_authority_internal_pb_state_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use HeadState.ProtoReflect.Descriptor instead.
+func (*HeadState) Descriptor() ([]byte, []int) {
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *HeadState) GetDigest() []byte {
+	if x != nil {
+		return x.Digest
+	}
+	return nil
+}
+
+func (x *HeadState) GetSettled() []byte {
+	if x != nil {
+		return x.Settled
+	}
+	return nil
+}
+
+type StewardSignatureState struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Steward       []byte                 `protobuf:"bytes,1,opt,name=steward,proto3" json:"steward,omitempty"`
+	Signature     []byte                 `protobuf:"bytes,2,opt,name=signature,proto3" json:"signature,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *StewardSignatureState) Reset() {
+	*x = StewardSignatureState{}
+	mi := &file_authority_internal_pb_state_proto_msgTypes[7]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *StewardSignatureState) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*StewardSignatureState) ProtoMessage() {}
+
+func (x *StewardSignatureState) ProtoReflect() protoreflect.Message {
+	mi := &file_authority_internal_pb_state_proto_msgTypes[7]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use StewardSignatureState.ProtoReflect.Descriptor instead.
+func (*StewardSignatureState) Descriptor() ([]byte, []int) {
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{7}
+}
+
+func (x *StewardSignatureState) GetSteward() []byte {
+	if x != nil {
+		return x.Steward
+	}
+	return nil
+}
+
+func (x *StewardSignatureState) GetSignature() []byte {
+	if x != nil {
+		return x.Signature
+	}
+	return nil
+}
+
+// Bucket "meta", key "draft": the amendment that awaits signatures.
+type DraftState struct {
+	state      protoimpl.MessageState   `protogen:"open.v1"`
+	Amendment  []byte                   `protobuf:"bytes,1,opt,name=amendment,proto3" json:"amendment,omitempty"`
+	Signatures []*StewardSignatureState `protobuf:"bytes,2,rep,name=signatures,proto3" json:"signatures,omitempty"`
+	// The operator has accepted that some members cannot follow it.
+	Forced        bool `protobuf:"varint,3,opt,name=forced,proto3" json:"forced,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *DraftState) Reset() {
+	*x = DraftState{}
+	mi := &file_authority_internal_pb_state_proto_msgTypes[8]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *DraftState) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*DraftState) ProtoMessage() {}
+
+func (x *DraftState) ProtoReflect() protoreflect.Message {
+	mi := &file_authority_internal_pb_state_proto_msgTypes[8]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use DraftState.ProtoReflect.Descriptor instead.
+func (*DraftState) Descriptor() ([]byte, []int) {
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{8}
+}
+
+func (x *DraftState) GetAmendment() []byte {
+	if x != nil {
+		return x.Amendment
+	}
+	return nil
+}
+
+func (x *DraftState) GetSignatures() []*StewardSignatureState {
+	if x != nil {
+		return x.Signatures
+	}
+	return nil
+}
+
+func (x *DraftState) GetForced() bool {
+	if x != nil {
+		return x.Forced
+	}
+	return false
+}
+
+// Bucket "applicants", by peer ID: those who await the stewards' approval.
+type ApplicantState struct {
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	PublicKey []byte                 `protobuf:"bytes,1,opt,name=public_key,json=publicKey,proto3" json:"public_key,omitempty"`
+	// Empty for a client. It is held for the applicant.
+	Key        []byte                   `protobuf:"bytes,2,opt,name=key,proto3" json:"key,omitempty"`
+	Since      int64                    `protobuf:"varint,3,opt,name=since,proto3" json:"since,omitempty"`
+	Profile    *Profile                 `protobuf:"bytes,4,opt,name=profile,proto3" json:"profile,omitempty"`
+	Presence   *Presence                `protobuf:"bytes,5,opt,name=presence,proto3" json:"presence,omitempty"`
+	Signatures []*StewardSignatureState `protobuf:"bytes,6,rep,name=signatures,proto3" json:"signatures,omitempty"`
+	// The key is held all the same until the next register, as a steward may have signed.
+	Declined      bool `protobuf:"varint,7,opt,name=declined,proto3" json:"declined,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *ApplicantState) Reset() {
+	*x = ApplicantState{}
+	mi := &file_authority_internal_pb_state_proto_msgTypes[9]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *ApplicantState) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*ApplicantState) ProtoMessage() {}
+
+func (x *ApplicantState) ProtoReflect() protoreflect.Message {
+	mi := &file_authority_internal_pb_state_proto_msgTypes[9]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use ApplicantState.ProtoReflect.Descriptor instead.
+func (*ApplicantState) Descriptor() ([]byte, []int) {
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{9}
+}
+
+func (x *ApplicantState) GetPublicKey() []byte {
+	if x != nil {
+		return x.PublicKey
+	}
+	return nil
+}
+
+func (x *ApplicantState) GetKey() []byte {
+	if x != nil {
+		return x.Key
+	}
+	return nil
+}
+
+func (x *ApplicantState) GetSince() int64 {
+	if x != nil {
+		return x.Since
+	}
+	return 0
+}
+
+func (x *ApplicantState) GetProfile() *Profile {
+	if x != nil {
+		return x.Profile
+	}
+	return nil
+}
+
+func (x *ApplicantState) GetPresence() *Presence {
+	if x != nil {
+		return x.Presence
+	}
+	return nil
+}
+
+func (x *ApplicantState) GetSignatures() []*StewardSignatureState {
+	if x != nil {
+		return x.Signatures
+	}
+	return nil
+}
+
+func (x *ApplicantState) GetDeclined() bool {
+	if x != nil {
+		return x.Declined
+	}
+	return false
+}
+
 // Bucket "meta", key "slots".
 type Slots struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -135,7 +721,7 @@ type Slots struct {
 
 func (x *Slots) Reset() {
 	*x = Slots{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[1]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -147,7 +733,7 @@ func (x *Slots) String() string {
 func (*Slots) ProtoMessage() {}
 
 func (x *Slots) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[1]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -160,7 +746,7 @@ func (x *Slots) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Slots.ProtoReflect.Descriptor instead.
 func (*Slots) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{1}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Slots) GetAssigned() []uint64 {
@@ -172,15 +758,17 @@ func (x *Slots) GetAssigned() []uint64 {
 
 // Bucket "meta", key "recovery". A backup has it, with no end yet.
 type Recovery struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Until         int64                  `protobuf:"varint,1,opt,name=until,proto3" json:"until,omitempty"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Until int64                  `protobuf:"varint,1,opt,name=until,proto3" json:"until,omitempty"`
+	// A rotation after a theft has been drafted since, whose register will end it.
+	Superseded    bool `protobuf:"varint,2,opt,name=superseded,proto3" json:"superseded,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Recovery) Reset() {
 	*x = Recovery{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[2]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -192,7 +780,7 @@ func (x *Recovery) String() string {
 func (*Recovery) ProtoMessage() {}
 
 func (x *Recovery) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[2]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -205,7 +793,7 @@ func (x *Recovery) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Recovery.ProtoReflect.Descriptor instead.
 func (*Recovery) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{2}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Recovery) GetUntil() int64 {
@@ -213,6 +801,13 @@ func (x *Recovery) GetUntil() int64 {
 		return x.Until
 	}
 	return 0
+}
+
+func (x *Recovery) GetSuperseded() bool {
+	if x != nil {
+		return x.Superseded
+	}
+	return false
 }
 
 // Bucket "meta", key "revocations".
@@ -225,7 +820,7 @@ type RevocationState struct {
 
 func (x *RevocationState) Reset() {
 	*x = RevocationState{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[3]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -237,7 +832,7 @@ func (x *RevocationState) String() string {
 func (*RevocationState) ProtoMessage() {}
 
 func (x *RevocationState) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[3]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -250,7 +845,7 @@ func (x *RevocationState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RevocationState.ProtoReflect.Descriptor instead.
 func (*RevocationState) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{3}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *RevocationState) GetSigned() []byte {
@@ -270,7 +865,7 @@ type PolicyState struct {
 
 func (x *PolicyState) Reset() {
 	*x = PolicyState{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[4]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -282,7 +877,7 @@ func (x *PolicyState) String() string {
 func (*PolicyState) ProtoMessage() {}
 
 func (x *PolicyState) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[4]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -295,7 +890,7 @@ func (x *PolicyState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PolicyState.ProtoReflect.Descriptor instead.
 func (*PolicyState) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{4}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *PolicyState) GetSigned() []byte {
@@ -315,7 +910,7 @@ type BackupState struct {
 
 func (x *BackupState) Reset() {
 	*x = BackupState{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[5]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -327,7 +922,7 @@ func (x *BackupState) String() string {
 func (*BackupState) ProtoMessage() {}
 
 func (x *BackupState) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[5]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -340,7 +935,7 @@ func (x *BackupState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BackupState.ProtoReflect.Descriptor instead.
 func (*BackupState) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{5}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *BackupState) GetTime() int64 {
@@ -360,7 +955,7 @@ type RingState struct {
 
 func (x *RingState) Reset() {
 	*x = RingState{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[6]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -372,7 +967,7 @@ func (x *RingState) String() string {
 func (*RingState) ProtoMessage() {}
 
 func (x *RingState) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[6]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -385,7 +980,7 @@ func (x *RingState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RingState.ProtoReflect.Descriptor instead.
 func (*RingState) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{6}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *RingState) GetSerial() uint64 {
@@ -405,7 +1000,7 @@ type RosterState struct {
 
 func (x *RosterState) Reset() {
 	*x = RosterState{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[7]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -417,7 +1012,7 @@ func (x *RosterState) String() string {
 func (*RosterState) ProtoMessage() {}
 
 func (x *RosterState) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[7]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -430,7 +1025,7 @@ func (x *RosterState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RosterState.ProtoReflect.Descriptor instead.
 func (*RosterState) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{7}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *RosterState) GetEdition() uint64 {
@@ -459,7 +1054,7 @@ type InvitationState struct {
 
 func (x *InvitationState) Reset() {
 	*x = InvitationState{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[8]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -471,7 +1066,7 @@ func (x *InvitationState) String() string {
 func (*InvitationState) ProtoMessage() {}
 
 func (x *InvitationState) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[8]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -484,7 +1079,7 @@ func (x *InvitationState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use InvitationState.ProtoReflect.Descriptor instead.
 func (*InvitationState) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{8}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *InvitationState) GetUsesLeft() uint32 {
@@ -567,7 +1162,7 @@ type MemberState struct {
 
 func (x *MemberState) Reset() {
 	*x = MemberState{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[9]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -579,7 +1174,7 @@ func (x *MemberState) String() string {
 func (*MemberState) ProtoMessage() {}
 
 func (x *MemberState) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[9]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -592,7 +1187,7 @@ func (x *MemberState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use MemberState.ProtoReflect.Descriptor instead.
 func (*MemberState) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{9}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *MemberState) GetCertificate() []byte {
@@ -644,7 +1239,7 @@ type Profile struct {
 
 func (x *Profile) Reset() {
 	*x = Profile{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[10]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -656,7 +1251,7 @@ func (x *Profile) String() string {
 func (*Profile) ProtoMessage() {}
 
 func (x *Profile) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[10]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -669,7 +1264,7 @@ func (x *Profile) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Profile.ProtoReflect.Descriptor instead.
 func (*Profile) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{10}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *Profile) GetLabel() string {
@@ -701,14 +1296,16 @@ type Presence struct {
 	Version string `protobuf:"bytes,2,opt,name=version,proto3" json:"version,omitempty"`
 	Fenced  bool   `protobuf:"varint,3,opt,name=fenced,proto3" json:"fenced,omitempty"`
 	// The number of the policy that it showed.
-	Policy        uint64 `protobuf:"varint,4,opt,name=policy,proto3" json:"policy,omitempty"`
+	Policy uint64 `protobuf:"varint,4,opt,name=policy,proto3" json:"policy,omitempty"`
+	// As in its request.
+	Head          []byte `protobuf:"bytes,5,opt,name=head,proto3,oneof" json:"head,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Presence) Reset() {
 	*x = Presence{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[11]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -720,7 +1317,7 @@ func (x *Presence) String() string {
 func (*Presence) ProtoMessage() {}
 
 func (x *Presence) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[11]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -733,7 +1330,7 @@ func (x *Presence) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Presence.ProtoReflect.Descriptor instead.
 func (*Presence) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{11}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *Presence) GetSeen() int64 {
@@ -764,6 +1361,13 @@ func (x *Presence) GetPolicy() uint64 {
 	return 0
 }
 
+func (x *Presence) GetHead() []byte {
+	if x != nil {
+		return x.Head
+	}
+	return nil
+}
+
 // Bucket "events", by a number that counts up, as eight big-endian bytes. Nothing
 // here is ever changed or removed.
 type Event struct {
@@ -779,7 +1383,7 @@ type Event struct {
 
 func (x *Event) Reset() {
 	*x = Event{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[12]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -791,7 +1395,7 @@ func (x *Event) String() string {
 func (*Event) ProtoMessage() {}
 
 func (x *Event) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[12]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -804,7 +1408,7 @@ func (x *Event) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Event.ProtoReflect.Descriptor instead.
 func (*Event) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{12}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *Event) GetTime() int64 {
@@ -846,7 +1450,7 @@ type ContactState struct {
 
 func (x *ContactState) Reset() {
 	*x = ContactState{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[13]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -858,7 +1462,7 @@ func (x *ContactState) String() string {
 func (*ContactState) ProtoMessage() {}
 
 func (x *ContactState) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[13]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -871,7 +1475,7 @@ func (x *ContactState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ContactState.ProtoReflect.Descriptor instead.
 func (*ContactState) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{13}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *ContactState) GetContact() []byte {
@@ -898,7 +1502,7 @@ type KeyState struct {
 
 func (x *KeyState) Reset() {
 	*x = KeyState{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[14]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -910,7 +1514,7 @@ func (x *KeyState) String() string {
 func (*KeyState) ProtoMessage() {}
 
 func (x *KeyState) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[14]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -923,7 +1527,7 @@ func (x *KeyState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use KeyState.ProtoReflect.Descriptor instead.
 func (*KeyState) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{14}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *KeyState) GetPeer() []byte {
@@ -943,7 +1547,7 @@ type Vacancy struct {
 
 func (x *Vacancy) Reset() {
 	*x = Vacancy{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[15]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -955,7 +1559,7 @@ func (x *Vacancy) String() string {
 func (*Vacancy) ProtoMessage() {}
 
 func (x *Vacancy) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[15]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -968,7 +1572,7 @@ func (x *Vacancy) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Vacancy.ProtoReflect.Descriptor instead.
 func (*Vacancy) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{15}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{24}
 }
 
 // Bucket "relays", by key: the ring that nCerts describe.
@@ -985,7 +1589,7 @@ type RelayState struct {
 
 func (x *RelayState) Reset() {
 	*x = RelayState{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[16]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -997,7 +1601,7 @@ func (x *RelayState) String() string {
 func (*RelayState) ProtoMessage() {}
 
 func (x *RelayState) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[16]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1010,7 +1614,7 @@ func (x *RelayState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RelayState.ProtoReflect.Descriptor instead.
 func (*RelayState) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{16}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{25}
 }
 
 func (x *RelayState) GetPeer() []byte {
@@ -1057,7 +1661,7 @@ type NameState struct {
 
 func (x *NameState) Reset() {
 	*x = NameState{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[17]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1069,7 +1673,7 @@ func (x *NameState) String() string {
 func (*NameState) ProtoMessage() {}
 
 func (x *NameState) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[17]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1082,7 +1686,7 @@ func (x *NameState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use NameState.ProtoReflect.Descriptor instead.
 func (*NameState) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{17}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *NameState) GetOwnerKey() []byte {
@@ -1123,7 +1727,7 @@ type AllowanceState struct {
 
 func (x *AllowanceState) Reset() {
 	*x = AllowanceState{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[18]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1135,7 +1739,7 @@ func (x *AllowanceState) String() string {
 func (*AllowanceState) ProtoMessage() {}
 
 func (x *AllowanceState) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[18]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1148,7 +1752,7 @@ func (x *AllowanceState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AllowanceState.ProtoReflect.Descriptor instead.
 func (*AllowanceState) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{18}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{27}
 }
 
 func (x *AllowanceState) GetBatches() []*AllowanceState_Batch {
@@ -1168,7 +1772,7 @@ type SpentState struct {
 
 func (x *SpentState) Reset() {
 	*x = SpentState{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[19]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[28]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1180,7 +1784,7 @@ func (x *SpentState) String() string {
 func (*SpentState) ProtoMessage() {}
 
 func (x *SpentState) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[19]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[28]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1193,7 +1797,7 @@ func (x *SpentState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SpentState.ProtoReflect.Descriptor instead.
 func (*SpentState) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{19}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{28}
 }
 
 func (x *SpentState) GetName() string {
@@ -1217,7 +1821,7 @@ type AddressState struct {
 
 func (x *AddressState) Reset() {
 	*x = AddressState{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[20]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[29]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1229,7 +1833,7 @@ func (x *AddressState) String() string {
 func (*AddressState) ProtoMessage() {}
 
 func (x *AddressState) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[20]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[29]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1242,7 +1846,7 @@ func (x *AddressState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AddressState.ProtoReflect.Descriptor instead.
 func (*AddressState) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{20}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{29}
 }
 
 func (x *AddressState) GetMembers() [][]byte {
@@ -1276,7 +1880,7 @@ type Evaluation struct {
 
 func (x *Evaluation) Reset() {
 	*x = Evaluation{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[21]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[30]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1288,7 +1892,7 @@ func (x *Evaluation) String() string {
 func (*Evaluation) ProtoMessage() {}
 
 func (x *Evaluation) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[21]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[30]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1301,7 +1905,7 @@ func (x *Evaluation) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Evaluation.ProtoReflect.Descriptor instead.
 func (*Evaluation) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{21}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{30}
 }
 
 func (x *Evaluation) GetWeight() float64 {
@@ -1322,7 +1926,7 @@ type DuplicateState struct {
 
 func (x *DuplicateState) Reset() {
 	*x = DuplicateState{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[22]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[31]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1334,7 +1938,7 @@ func (x *DuplicateState) String() string {
 func (*DuplicateState) ProtoMessage() {}
 
 func (x *DuplicateState) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[22]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[31]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1347,7 +1951,7 @@ func (x *DuplicateState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DuplicateState.ProtoReflect.Descriptor instead.
 func (*DuplicateState) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{22}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{31}
 }
 
 func (x *DuplicateState) GetFrom() [][]byte {
@@ -1376,7 +1980,7 @@ type AllowanceState_Batch struct {
 
 func (x *AllowanceState_Batch) Reset() {
 	*x = AllowanceState_Batch{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[23]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[32]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1388,7 +1992,7 @@ func (x *AllowanceState_Batch) String() string {
 func (*AllowanceState_Batch) ProtoMessage() {}
 
 func (x *AllowanceState_Batch) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[23]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[32]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1401,7 +2005,7 @@ func (x *AllowanceState_Batch) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AllowanceState_Batch.ProtoReflect.Descriptor instead.
 func (*AllowanceState_Batch) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{18, 0}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{27, 0}
 }
 
 func (x *AllowanceState_Batch) GetKind() uint32 {
@@ -1429,7 +2033,7 @@ var File_authority_internal_pb_state_proto protoreflect.FileDescriptor
 
 const file_authority_internal_pb_state_proto_rawDesc = "" +
 	"\n" +
-	"!authority/internal/pb/state.proto\x12\x16skipstone.authority.v1\"\xa5\x02\n" +
+	"!authority/internal/pb/state.proto\x12\x16skipstone.authority.v1\"\xdc\x02\n" +
 	"\bSettings\x12\x1f\n" +
 	"\vprivate_key\x18\x01 \x01(\fR\n" +
 	"privateKey\x12\x18\n" +
@@ -1439,11 +2043,60 @@ const file_authority_internal_pb_state_proto_rawDesc = "" +
 	"\x14certificate_lifetime\x18\x05 \x01(\x03R\x13certificateLifetime\x12$\n" +
 	"\rneighbourhood\x18\x06 \x01(\rR\rneighbourhood\x12+\n" +
 	"\x11delivery_interval\x18\a \x01(\x03R\x10deliveryInterval\x12$\n" +
-	"\x0eno_address_cap\x18\b \x01(\bR\fnoAddressCap\"#\n" +
+	"\x0eno_address_cap\x18\b \x01(\bR\fnoAddressCap\x12\x1b\n" +
+	"\tnext_keys\x18\t \x03(\fR\bnextKeys\x12\x18\n" +
+	"\anetwork\x18\n" +
+	" \x01(\fR\anetwork\"\x8d\x01\n" +
+	"\aReplica\x12\x1c\n" +
+	"\tendpoints\x18\x01 \x03(\tR\tendpoints\x12\x16\n" +
+	"\x06prefix\x18\x02 \x01(\tR\x06prefix\x12\x0e\n" +
+	"\x02ca\x18\x03 \x01(\tR\x02ca\x12\x12\n" +
+	"\x04cert\x18\x04 \x01(\tR\x04cert\x12\x10\n" +
+	"\x03key\x18\x05 \x01(\tR\x03key\x12\x16\n" +
+	"\x06server\x18\x06 \x01(\tR\x06server\"u\n" +
+	"\vServerState\x12\x14\n" +
+	"\x05addrs\x18\x01 \x03(\fR\x05addrs\x12\x14\n" +
+	"\x05asked\x18\x02 \x01(\x03R\x05asked\x12\x12\n" +
+	"\x04told\x18\x03 \x01(\x03R\x04told\x12\x12\n" +
+	"\x04seen\x18\x04 \x01(\x03R\x04seen\x12\x12\n" +
+	"\x04skew\x18\x05 \x01(\x12R\x04skew\"\t\n" +
+	"\aTouched\"I\n" +
+	"\x0fRosterPageState\x12\x18\n" +
+	"\apayload\x18\x01 \x01(\fR\apayload\x12\x1c\n" +
+	"\tsignature\x18\x02 \x01(\fR\tsignature\"(\n" +
+	"\x0eAmendmentState\x12\x16\n" +
+	"\x06signed\x18\x01 \x01(\fR\x06signed\"=\n" +
+	"\tHeadState\x12\x16\n" +
+	"\x06digest\x18\x01 \x01(\fR\x06digest\x12\x18\n" +
+	"\asettled\x18\x02 \x01(\fR\asettled\"O\n" +
+	"\x15StewardSignatureState\x12\x18\n" +
+	"\asteward\x18\x01 \x01(\fR\asteward\x12\x1c\n" +
+	"\tsignature\x18\x02 \x01(\fR\tsignature\"\x91\x01\n" +
+	"\n" +
+	"DraftState\x12\x1c\n" +
+	"\tamendment\x18\x01 \x01(\fR\tamendment\x12M\n" +
+	"\n" +
+	"signatures\x18\x02 \x03(\v2-.skipstone.authority.v1.StewardSignatureStateR\n" +
+	"signatures\x12\x16\n" +
+	"\x06forced\x18\x03 \x01(\bR\x06forced\"\xbb\x02\n" +
+	"\x0eApplicantState\x12\x1d\n" +
+	"\n" +
+	"public_key\x18\x01 \x01(\fR\tpublicKey\x12\x10\n" +
+	"\x03key\x18\x02 \x01(\fR\x03key\x12\x14\n" +
+	"\x05since\x18\x03 \x01(\x03R\x05since\x129\n" +
+	"\aprofile\x18\x04 \x01(\v2\x1f.skipstone.authority.v1.ProfileR\aprofile\x12<\n" +
+	"\bpresence\x18\x05 \x01(\v2 .skipstone.authority.v1.PresenceR\bpresence\x12M\n" +
+	"\n" +
+	"signatures\x18\x06 \x03(\v2-.skipstone.authority.v1.StewardSignatureStateR\n" +
+	"signatures\x12\x1a\n" +
+	"\bdeclined\x18\a \x01(\bR\bdeclined\"#\n" +
 	"\x05Slots\x12\x1a\n" +
-	"\bassigned\x18\x01 \x03(\x04R\bassigned\" \n" +
+	"\bassigned\x18\x01 \x03(\x04R\bassigned\"@\n" +
 	"\bRecovery\x12\x14\n" +
-	"\x05until\x18\x01 \x01(\x03R\x05until\")\n" +
+	"\x05until\x18\x01 \x01(\x03R\x05until\x12\x1e\n" +
+	"\n" +
+	"superseded\x18\x02 \x01(\bR\n" +
+	"superseded\")\n" +
 	"\x0fRevocationState\x12\x16\n" +
 	"\x06signed\x18\x01 \x01(\fR\x06signed\"%\n" +
 	"\vPolicyState\x12\x16\n" +
@@ -1476,12 +2129,14 @@ const file_authority_internal_pb_state_proto_rawDesc = "" +
 	"\x03org\x18\x02 \x01(\tR\x03org\x12\x1e\n" +
 	"\n" +
 	"invitation\x18\x03 \x01(\tR\n" +
-	"invitation\"h\n" +
+	"invitation\"\x8a\x01\n" +
 	"\bPresence\x12\x12\n" +
 	"\x04seen\x18\x01 \x01(\x03R\x04seen\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\tR\aversion\x12\x16\n" +
 	"\x06fenced\x18\x03 \x01(\bR\x06fenced\x12\x16\n" +
-	"\x06policy\x18\x04 \x01(\x04R\x06policy\"~\n" +
+	"\x06policy\x18\x04 \x01(\x04R\x06policy\x12\x17\n" +
+	"\x04head\x18\x05 \x01(\fH\x00R\x04head\x88\x01\x01B\a\n" +
+	"\x05_head\"~\n" +
 	"\x05Event\x12\x12\n" +
 	"\x04time\x18\x01 \x01(\x03R\x04time\x12\x12\n" +
 	"\x04kind\x18\x02 \x01(\tR\x04kind\x12\x12\n" +
@@ -1538,41 +2193,54 @@ func file_authority_internal_pb_state_proto_rawDescGZIP() []byte {
 	return file_authority_internal_pb_state_proto_rawDescData
 }
 
-var file_authority_internal_pb_state_proto_msgTypes = make([]protoimpl.MessageInfo, 24)
+var file_authority_internal_pb_state_proto_msgTypes = make([]protoimpl.MessageInfo, 33)
 var file_authority_internal_pb_state_proto_goTypes = []any{
-	(*Settings)(nil),             // 0: skipstone.authority.v1.Settings
-	(*Slots)(nil),                // 1: skipstone.authority.v1.Slots
-	(*Recovery)(nil),             // 2: skipstone.authority.v1.Recovery
-	(*RevocationState)(nil),      // 3: skipstone.authority.v1.RevocationState
-	(*PolicyState)(nil),          // 4: skipstone.authority.v1.PolicyState
-	(*BackupState)(nil),          // 5: skipstone.authority.v1.BackupState
-	(*RingState)(nil),            // 6: skipstone.authority.v1.RingState
-	(*RosterState)(nil),          // 7: skipstone.authority.v1.RosterState
-	(*InvitationState)(nil),      // 8: skipstone.authority.v1.InvitationState
-	(*MemberState)(nil),          // 9: skipstone.authority.v1.MemberState
-	(*Profile)(nil),              // 10: skipstone.authority.v1.Profile
-	(*Presence)(nil),             // 11: skipstone.authority.v1.Presence
-	(*Event)(nil),                // 12: skipstone.authority.v1.Event
-	(*ContactState)(nil),         // 13: skipstone.authority.v1.ContactState
-	(*KeyState)(nil),             // 14: skipstone.authority.v1.KeyState
-	(*Vacancy)(nil),              // 15: skipstone.authority.v1.Vacancy
-	(*RelayState)(nil),           // 16: skipstone.authority.v1.RelayState
-	(*NameState)(nil),            // 17: skipstone.authority.v1.NameState
-	(*AllowanceState)(nil),       // 18: skipstone.authority.v1.AllowanceState
-	(*SpentState)(nil),           // 19: skipstone.authority.v1.SpentState
-	(*AddressState)(nil),         // 20: skipstone.authority.v1.AddressState
-	(*Evaluation)(nil),           // 21: skipstone.authority.v1.Evaluation
-	(*DuplicateState)(nil),       // 22: skipstone.authority.v1.DuplicateState
-	(*AllowanceState_Batch)(nil), // 23: skipstone.authority.v1.AllowanceState.Batch
+	(*Settings)(nil),              // 0: skipstone.authority.v1.Settings
+	(*Replica)(nil),               // 1: skipstone.authority.v1.Replica
+	(*ServerState)(nil),           // 2: skipstone.authority.v1.ServerState
+	(*Touched)(nil),               // 3: skipstone.authority.v1.Touched
+	(*RosterPageState)(nil),       // 4: skipstone.authority.v1.RosterPageState
+	(*AmendmentState)(nil),        // 5: skipstone.authority.v1.AmendmentState
+	(*HeadState)(nil),             // 6: skipstone.authority.v1.HeadState
+	(*StewardSignatureState)(nil), // 7: skipstone.authority.v1.StewardSignatureState
+	(*DraftState)(nil),            // 8: skipstone.authority.v1.DraftState
+	(*ApplicantState)(nil),        // 9: skipstone.authority.v1.ApplicantState
+	(*Slots)(nil),                 // 10: skipstone.authority.v1.Slots
+	(*Recovery)(nil),              // 11: skipstone.authority.v1.Recovery
+	(*RevocationState)(nil),       // 12: skipstone.authority.v1.RevocationState
+	(*PolicyState)(nil),           // 13: skipstone.authority.v1.PolicyState
+	(*BackupState)(nil),           // 14: skipstone.authority.v1.BackupState
+	(*RingState)(nil),             // 15: skipstone.authority.v1.RingState
+	(*RosterState)(nil),           // 16: skipstone.authority.v1.RosterState
+	(*InvitationState)(nil),       // 17: skipstone.authority.v1.InvitationState
+	(*MemberState)(nil),           // 18: skipstone.authority.v1.MemberState
+	(*Profile)(nil),               // 19: skipstone.authority.v1.Profile
+	(*Presence)(nil),              // 20: skipstone.authority.v1.Presence
+	(*Event)(nil),                 // 21: skipstone.authority.v1.Event
+	(*ContactState)(nil),          // 22: skipstone.authority.v1.ContactState
+	(*KeyState)(nil),              // 23: skipstone.authority.v1.KeyState
+	(*Vacancy)(nil),               // 24: skipstone.authority.v1.Vacancy
+	(*RelayState)(nil),            // 25: skipstone.authority.v1.RelayState
+	(*NameState)(nil),             // 26: skipstone.authority.v1.NameState
+	(*AllowanceState)(nil),        // 27: skipstone.authority.v1.AllowanceState
+	(*SpentState)(nil),            // 28: skipstone.authority.v1.SpentState
+	(*AddressState)(nil),          // 29: skipstone.authority.v1.AddressState
+	(*Evaluation)(nil),            // 30: skipstone.authority.v1.Evaluation
+	(*DuplicateState)(nil),        // 31: skipstone.authority.v1.DuplicateState
+	(*AllowanceState_Batch)(nil),  // 32: skipstone.authority.v1.AllowanceState.Batch
 }
 var file_authority_internal_pb_state_proto_depIdxs = []int32{
-	10, // 0: skipstone.authority.v1.Event.profile:type_name -> skipstone.authority.v1.Profile
-	23, // 1: skipstone.authority.v1.AllowanceState.batches:type_name -> skipstone.authority.v1.AllowanceState.Batch
-	2,  // [2:2] is the sub-list for method output_type
-	2,  // [2:2] is the sub-list for method input_type
-	2,  // [2:2] is the sub-list for extension type_name
-	2,  // [2:2] is the sub-list for extension extendee
-	0,  // [0:2] is the sub-list for field type_name
+	7,  // 0: skipstone.authority.v1.DraftState.signatures:type_name -> skipstone.authority.v1.StewardSignatureState
+	19, // 1: skipstone.authority.v1.ApplicantState.profile:type_name -> skipstone.authority.v1.Profile
+	20, // 2: skipstone.authority.v1.ApplicantState.presence:type_name -> skipstone.authority.v1.Presence
+	7,  // 3: skipstone.authority.v1.ApplicantState.signatures:type_name -> skipstone.authority.v1.StewardSignatureState
+	19, // 4: skipstone.authority.v1.Event.profile:type_name -> skipstone.authority.v1.Profile
+	32, // 5: skipstone.authority.v1.AllowanceState.batches:type_name -> skipstone.authority.v1.AllowanceState.Batch
+	6,  // [6:6] is the sub-list for method output_type
+	6,  // [6:6] is the sub-list for method input_type
+	6,  // [6:6] is the sub-list for extension type_name
+	6,  // [6:6] is the sub-list for extension extendee
+	0,  // [0:6] is the sub-list for field type_name
 }
 
 func init() { file_authority_internal_pb_state_proto_init() }
@@ -1580,14 +2248,15 @@ func file_authority_internal_pb_state_proto_init() {
 	if File_authority_internal_pb_state_proto != nil {
 		return
 	}
-	file_authority_internal_pb_state_proto_msgTypes[16].OneofWrappers = []any{}
+	file_authority_internal_pb_state_proto_msgTypes[20].OneofWrappers = []any{}
+	file_authority_internal_pb_state_proto_msgTypes[25].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_authority_internal_pb_state_proto_rawDesc), len(file_authority_internal_pb_state_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   24,
+			NumMessages:   33,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

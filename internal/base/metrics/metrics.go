@@ -60,7 +60,8 @@ var (
 	AuthorityRequests = promauto.NewCounterVec(prometheus.CounterOpts{
 		Name: prefix + "authority_requests_total", Help: "Requests to the authority, by kind and refusal.",
 	}, []string{"kind", "refusal"})
-	NCertsIssued = counter("authority_ncerts_issued_total", "nCerts signed.")
+	NCertsIssued     = counter("authority_ncerts_issued_total", "nCerts signed.")
+	AuthorityServing = gauge("authority_serving", "1 while this process answers members as the authority.")
 )
 
 // CircuitStep times a step of extending a circuit, until done is called.

@@ -19,7 +19,10 @@ var fileName = regexp.MustCompile(`^(\S{0,60}[/\\]\S{0,40}|[\w-]{1,40}\.[a-zA-Z]
 
 // Argument returns standard input for "-", the contents of a file for its name, and any
 // other argument as it is.
-func Argument(arg string, stdin io.Reader) (string, error) {
+func Argument(arg string, stdin io.Reader) (string, error) { return LongArgument(arg, stdin, maxFile) }
+
+// LongArgument is [Argument] for a file of up to so many bytes.
+func LongArgument(arg string, stdin io.Reader, limit int) (string, error) {
 	if arg != "-" {
 		f, err := os.Open(arg)
 		if errors.Is(err, fs.ErrNotExist) {
@@ -35,9 +38,9 @@ func Argument(arg string, stdin io.Reader) (string, error) {
 		defer f.Close()
 		stdin = f
 	}
-	raw, err := io.ReadAll(io.LimitReader(stdin, maxFile+1))
-	if len(raw) > maxFile {
-		return "", fmt.Errorf("the file has more than %d bytes: give only the part that matters", maxFile)
+	raw, err := io.ReadAll(io.LimitReader(stdin, int64(limit)+1))
+	if len(raw) > limit {
+		return "", fmt.Errorf("the file has more than %d bytes: give only the part that matters", limit)
 	}
 	return Text(raw), err
 }

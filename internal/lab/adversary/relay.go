@@ -26,7 +26,7 @@ import (
 // A colluder swallows onions, and shows its own set full of holes and then refuses
 // the circuit. A liar shows the first nCert that it ever had, for any key.
 func (m *Member) Enlist(ctx context.Context, credential *authority.Credential) error {
-	verifier, err := ncert.NewVerifier(m.Charter)
+	verifier, err := ncert.NewVerifier(m.Charter())
 	if err != nil {
 		return err
 	}
@@ -64,7 +64,7 @@ func (m *Member) Enlist(ctx context.Context, credential *authority.Credential) e
 		})
 	})
 
-	s, err := frame.Open(ctx, m.Host, peer.AddrInfo{ID: m.Charter.Network, Addrs: credential.AuthorityAddrs}, wire.NeighbourhoodProtocol)
+	s, err := frame.Open(ctx, m.Host, peer.AddrInfo{ID: m.Charter().Authority(), Addrs: credential.AuthorityAddrs}, wire.NeighbourhoodProtocol)
 	if err != nil {
 		return err
 	}

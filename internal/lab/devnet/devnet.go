@@ -3,7 +3,7 @@
 // the light members.
 //
 // A devnet's folder holds devnet.json, the authority's folder, a repo for each
-// node, and for each process NAME.log and NAME.pid.
+// node, the folders of any further servers and of etcd's members, and for each process NAME.log and NAME.pid.
 package devnet
 
 import (
@@ -27,6 +27,7 @@ const (
 	layoutFile    = "devnet.json"
 	layoutVersion = 1
 	maxMembers    = 1000
+	maxServers    = 7
 
 	authorityName = "authority"
 	lightName     = "members"
@@ -44,6 +45,8 @@ type Config struct {
 	Anonymous []int
 	// NoBroadcast turns Bitswap's broadcast off, so that a fetch shows that routing works.
 	NoBroadcast bool
+	// Servers, if not zero, is how many servers the authority has, on as many members of etcd.
+	Servers int `json:",omitempty"`
 }
 
 func (c Config) validate() error {
@@ -54,6 +57,8 @@ func (c Config) validate() error {
 		return fmt.Errorf("--anonymous is the number of a node, from 0 to %d", c.Nodes-1)
 	case len(c.Anonymous) > 0 && c.Params.NamedKeys:
 		return errors.New("--anonymous needs assigned keys")
+	case c.Servers < 0 || c.Servers > maxServers:
+		return fmt.Errorf("--servers is a count, up to %d", maxServers)
 	case total == 0:
 		return errors.New("a devnet needs someone in it: give --nodes or --members")
 	case total > maxMembers:
@@ -70,6 +75,8 @@ type layout struct {
 	IPFS string
 	// LightAddr is where the light members' process reports on them.
 	LightAddr string
+	// Etcd is the cluster of a replicated authority.
+	Etcd Cluster `json:",omitzero"`
 }
 
 // A Devnet is a devnet's folder. Its processes may or may not be running.
@@ -107,7 +114,7 @@ func (d *Devnet) say(format string, args ...any) {
 	}
 }
 
-// Authority opens the devnet's authority, whether or not it is serving.
+// Authority opens the devnet's authority, whether or not it is serving. The caller closes it.
 func (d *Devnet) Authority() (*authority.Authority, error) {
 	return authority.Open(d.path(authorityName))
 }
@@ -119,7 +126,10 @@ func nodeName(i int) string { return "node-" + strconv.Itoa(i) }
 
 // names lists the processes, in the order in which they start.
 func (d *Devnet) names() []string {
-	names := []string{authorityName}
+	names := append(d.Etcd.Names(), authorityName)
+	for i := 1; i < d.Servers; i++ {
+		names = append(names, serverName(i))
+	}
 	if d.Members+d.Faulty > 0 {
 		names = append(names, lightName)
 	}
@@ -138,7 +148,7 @@ func (d *Devnet) checkName(name string) error {
 	return nil
 }
 
-// Start starts the authority or a node, unless it is running, and returns once
+// Start starts a server, a member of etcd or a node, unless it is running, and returns once
 // it serves.
 func (d *Devnet) Start(ctx context.Context, name string) error {
 	if err := d.checkName(name); err != nil {
@@ -147,7 +157,7 @@ func (d *Devnet) Start(ctx context.Context, name string) error {
 	return d.start(ctx, name)
 }
 
-// Stop ends the authority or a node, by SIGKILL if kill is set.
+// Stop ends one of those, by SIGKILL if kill is set.
 func (d *Devnet) Stop(name string, kill bool) error {
 	if err := d.checkName(name); err != nil {
 		return err
@@ -159,7 +169,8 @@ func (d *Devnet) Stop(name string, kill bool) error {
 func (d *Devnet) Down() error {
 	errs := make(chan error)
 	for _, name := range d.names() {
-		go func() { errs <- d.process(name).stop(false) }()
+		// Etcd's leader would wait for a successor, and its log survives a kill.
+		go func() { errs <- d.process(name).stop(slices.Contains(d.Etcd.Names(), name)) }()
 	}
 	var err error
 	for range d.names() {

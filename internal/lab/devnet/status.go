@@ -3,6 +3,7 @@ package devnet
 import (
 	"context"
 	"slices"
+	"strings"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
@@ -21,7 +22,7 @@ type Status struct {
 	Members []Member
 }
 
-// A Process is the authority, a node or the light members.
+// A Process is a server of the authority, a member of etcd, a node or the light members.
 type Process struct {
 	Name    string
 	Running bool
@@ -46,7 +47,7 @@ func (d *Devnet) Status(ctx context.Context) (*Status, error) {
 		pid, running := d.process(name).pid()
 		s.Processes = append(s.Processes, Process{name, running, pid})
 		switch {
-		case !running || name == authorityName:
+		case !running || strings.HasPrefix(name, authorityName) || slices.Contains(d.Etcd.Names(), name):
 		case name == lightName:
 			reports, err := d.lightMembers(ctx)
 			if err != nil {
@@ -68,6 +69,7 @@ func (d *Devnet) Status(ctx context.Context) (*Status, error) {
 	if err != nil {
 		return nil, err
 	}
+	defer a.Close()
 	certs, err := a.Members()
 	if err != nil {
 		return nil, err

@@ -11,10 +11,9 @@ import (
 	"os/exec"
 	"path/filepath"
 	"slices"
+	"strings"
 	"time"
 
-	ma "github.com/multiformats/go-multiaddr"
-	manet "github.com/multiformats/go-multiaddr/net"
 	"golang.org/x/sync/errgroup"
 
 	"github.com/skipstone-net/skipstone/authority"
@@ -61,6 +60,13 @@ func create(dir string, cfg Config) (d *Devnet, err error) {
 			return nil, err
 		}
 	}
+	if cfg.Servers > 0 {
+		binary, err := findEtcd()
+		if err != nil {
+			return nil, err
+		}
+		d.Etcd = NewCluster(binary, cfg.Servers)
+	}
 	d.LightAddr = net.JoinHostPort("127.0.0.1", FreePort())
 	raw, err := json.MarshalIndent(d.layout, "", "  ")
 	if err != nil {
@@ -70,13 +76,12 @@ func create(dir string, cfg Config) (d *Devnet, err error) {
 }
 
 func (d *Devnet) up(ctx context.Context) error {
-	listen := ma.StringCast("/ip4/127.0.0.1/tcp/" + FreePort())
-	a, err := authority.Init(d.path(authorityName), d.Params, authority.Settings{Listen: []ma.Multiaddr{listen}})
+	a, err := authority.Init(d.path(authorityName), d.Params, onLoopback())
 	if err != nil {
 		return err
 	}
-	d.say("Starting the authority.")
-	if err := d.start(ctx, authorityName); err != nil {
+	defer a.Close()
+	if err := d.startAuthority(ctx, a); err != nil {
 		return err
 	}
 
@@ -140,10 +145,12 @@ func (d *Devnet) start(ctx context.Context, name string) error {
 	}
 	var cmd *exec.Cmd
 	var serving func() error
-	switch name {
-	case authorityName:
-		cmd, serving = exec.Command(self, "authority", "serve", "--dir", d.path(name)), d.authorityServing
-	case lightName:
+	switch member := slices.Index(d.Etcd.Names(), name); {
+	case member >= 0:
+		cmd, serving = d.Etcd.Command(member, d.path(name)), func() error { return d.Etcd.Listening(member) }
+	case strings.HasPrefix(name, authorityName):
+		cmd, serving = exec.Command(self, "authority", "serve", "--dir", d.path(name)), func() error { return d.serving(name) }
+	case name == lightName:
 		cmd = exec.Command(self, "devnet", "light", "--dir", d.dir)
 		serving = func() error {
 			_, err := d.lightMembers(ctx)
@@ -166,22 +173,6 @@ func (d *Devnet) start(ctx context.Context, name string) error {
 		return serving()
 	})
 	return errors.Join(exited, err)
-}
-
-func (d *Devnet) authorityServing() error {
-	a, err := d.Authority()
-	if err != nil {
-		return err
-	}
-	s, err := a.Settings()
-	if err != nil {
-		return err
-	}
-	conn, err := manet.Dial(s.Listen[0])
-	if err != nil {
-		return err
-	}
-	return conn.Close()
 }
 
 // poll returns nil once check does, and otherwise its last error.

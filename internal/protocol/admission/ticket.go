@@ -62,17 +62,18 @@ type Ticket struct {
 	raw     []byte
 }
 
-func ticketBytes(network peer.ID, payload []byte) []byte {
-	return slices.Concat([]byte("skipstone/ticket/1"), []byte(network), payload)
+func ticketBytes(signer peer.ID, payload []byte) []byte {
+	return slices.Concat([]byte("skipstone/ticket/1"), []byte(signer), payload)
 }
 
-// SignTicket returns t as signed by the authority.
+// SignTicket returns t as signed by the authority. If that is not the network's first, open the
+// result before using it.
 func SignTicket(authority crypto.PrivKey, t Ticket) (*Ticket, error) {
 	payload, err1 := proto.Marshal(&pb.Ticket{Peer: []byte(t.Peer), Address: string(t.Address), Jury: []byte(t.Jury), Expires: t.Expires.UnixMilli()})
-	network, err2 := peer.IDFromPrivateKey(authority)
-	signature, err3 := authority.Sign(ticketBytes(network, payload))
+	signer, err2 := peer.IDFromPrivateKey(authority)
+	signature, err3 := authority.Sign(ticketBytes(signer, payload))
 	raw, err4 := proto.Marshal(&pb.Signed{Payload: payload, Signature: signature})
-	t.network, t.raw = network, raw
+	t.network, t.raw = signer, raw
 	return &t, errors.Join(err1, err2, err3, err4)
 }
 
@@ -80,16 +81,19 @@ func SignTicket(authority crypto.PrivKey, t Ticket) (*Ticket, error) {
 func OpenTicket(c *cert.Charter, raw []byte) (*Ticket, error) {
 	var signed pb.Signed
 	var body pb.Ticket
-	key, err := c.Network.ExtractPublicKey()
-	if err != nil || len(raw) > maxTicket || proto.Unmarshal(raw, &signed) != nil || proto.Unmarshal(signed.Payload, &body) != nil {
+	if len(raw) > maxTicket || proto.Unmarshal(raw, &signed) != nil || proto.Unmarshal(signed.Payload, &body) != nil {
 		return nil, fmt.Errorf("the ticket is %w", cert.ErrForged)
 	}
 	// One ticket has one encoding, or each would start a vote of its own.
 	canonical, err := proto.Marshal(&pb.Signed{Payload: signed.Payload, Signature: signed.Signature})
-	if ok, _ := key.Verify(ticketBytes(c.Network, signed.Payload), signed.Signature); !ok || err != nil {
-		return nil, fmt.Errorf("the ticket is %w", cert.ErrForged)
+	for _, signer := range c.Trusted() { // a registration outlasts a planned rotation
+		if key, _ := signer.ExtractPublicKey(); key != nil && err == nil {
+			if ok, _ := key.Verify(ticketBytes(signer, signed.Payload), signed.Signature); ok {
+				return &Ticket{peer.ID(body.Peer), Address(body.Address), cert.Key(body.Jury), time.UnixMilli(body.Expires), c.Network, canonical}, nil
+			}
+		}
 	}
-	return &Ticket{peer.ID(body.Peer), Address(body.Address), cert.Key(body.Jury), time.UnixMilli(body.Expires), c.Network, canonical}, nil
+	return nil, fmt.Errorf("the ticket is %w", cert.ErrForged)
 }
 
 // Bytes returns the signed ticket. The caller must not change it.

@@ -28,6 +28,8 @@ func (u use) free() bool {
 	switch u.protocol {
 	case identify.ID, identify.IDPush:
 		return true
+	case wire.AmendmentsProtocol: // which takes them from anyone, and gives none without a certificate
+		return true
 	case wire.AuthorityProtocol, wire.AdmissionProtocol:
 		return u.dir == network.DirOutbound
 	case autonatv2.DialBackProtocol: // a member calls back under another identity, and gets only "OK"
@@ -38,8 +40,8 @@ func (u use) free() bool {
 
 // public reports whether a stream is one that a peer needs no certificate for.
 func (s *Sentry) public(u use) bool {
-	return u.free() || u.protocol == wire.AdmissionProtocol && s.book.Charter.OpenAdmission ||
-		u.peer == s.book.Charter.Network && strings.HasPrefix(string(u.protocol), "/skipstone/")
+	return u.free() || u.protocol == wire.AdmissionProtocol && s.book.Charter().OpenAdmission ||
+		u.peer == s.book.Charter().Authority() && strings.HasPrefix(string(u.protocol), "/skipstone/")
 }
 
 // routing reports whether a stream is one that lookups run on, and so cannot wait for one. An

@@ -37,7 +37,7 @@ func (s *Sentry) sweep(id peer.ID) {
 	switch {
 	case !s.serving():
 		s.reset(id, s.calling)
-	case id == s.book.Charter.Network:
+	case id == s.book.Charter().Authority():
 		s.reset(id, func(use) bool { return false })
 	case s.member(id):
 		s.startAfresh(id)

@@ -85,6 +85,8 @@ func decodeAddrs(raw [][]byte) (addrs []ma.Multiaddr) {
 
 // An NCert has been verified. It is immutable.
 type NCert struct {
+	// Signer is the authority, or the one before a planned rotation.
+	Signer peer.ID
 	Holder *cert.Certificate
 	Addrs  []ma.Multiaddr
 	// Subnet is where the holder is; see [Subnet].
@@ -149,7 +151,7 @@ func (c *NCert) Prove(key crypto.PrivKey, local time.Time, nonce []byte, deliver
 // deliveries, each of which turns up in many sets. It is safe for concurrent use.
 type Verifier struct {
 	network    peer.ID
-	authority  crypto.PubKey
+	charter    *cert.Charter
 	members    *cert.Verifier
 	nCerts     *memo.Cache[NCert]
 	deliveries *memo.Cache[Delivery]
@@ -157,8 +159,8 @@ type Verifier struct {
 
 // NewVerifier returns a verifier for the charter's network.
 func NewVerifier(c *cert.Charter) (*Verifier, error) {
-	authority, err := c.Network.ExtractPublicKey()
-	v := &Verifier{network: c.Network, authority: authority, members: cert.NewVerifier(c)}
+	_, err := c.Authority().ExtractPublicKey()
+	v := &Verifier{network: c.Network, charter: c, members: cert.NewVerifier(c)}
 	v.nCerts, v.deliveries = memo.New[NCert](256), memo.New[Delivery](256)
 	return v, err
 }
@@ -168,6 +170,21 @@ func digest(s *pb.Signed) [sha256.Size]byte {
 	return sha256.Sum256(append(payload[:], s.GetSignature()...))
 }
 
+// signer returns the trusted authority that has signed an nCert, if any.
+func (v *Verifier) signer(s *pb.Signed) peer.ID {
+	for _, id := range v.charter.Trusted() {
+		if key, err := id.ExtractPublicKey(); err == nil {
+			if ok, _ := key.Verify(nCertDomain.signedBytes(v.network, s.GetPayload()), s.GetSignature()); ok {
+				return id
+			}
+		}
+	}
+	return ""
+}
+
+// Charter returns the one by which it verifies.
+func (v *Verifier) Charter() *cert.Charter { return v.charter }
+
 // NCert verifies an nCert.
 func (v *Verifier) NCert(s *pb.Signed) (*NCert, error) {
 	sum := digest(s)
@@ -175,18 +192,22 @@ func (v *Verifier) NCert(s *pb.Signed) (*NCert, error) {
 		return c, nil
 	}
 	var body pb.NCert
-	ok, err := v.authority.Verify(nCertDomain.signedBytes(v.network, s.GetPayload()), s.GetSignature())
-	if !ok || err != nil || proto.Unmarshal(s.Payload, &body) != nil {
+	signer := v.signer(s)
+	if signer == "" || proto.Unmarshal(s.Payload, &body) != nil {
 		return nil, fmt.Errorf("an nCert is %w", cert.ErrForged)
 	}
 	holder, err := v.members.Certificate(body.Certificate)
 	if err != nil {
 		return nil, err
 	}
+	if signer != v.charter.Authority() && signer != holder.Issuer() { // so that an old key's end with its certificates
+		return nil, fmt.Errorf("an nCert is %w", cert.ErrVoid)
+	}
 	if body.Interval <= 0 || len(body.Predecessors) != len(body.Successors) || len(body.Successors) > MaxSide {
 		return nil, errors.New("an nCert has no interval, or lists of the wrong length")
 	}
 	c := &NCert{
+		Signer:        signer,
 		Holder:        holder,
 		Addrs:         decodeAddrs(body.Addrs),
 		Subnet:        Subnet(body.Observed, decodeAddrs(body.Addrs)),

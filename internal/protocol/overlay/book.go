@@ -43,16 +43,18 @@ type Credential struct {
 // A Book is who we are, what time it is, and where other members listen. It is
 // safe for concurrent use.
 type Book struct {
-	Host    host.Host
-	Charter *cert.Charter
+	Host host.Host
 
-	key      crypto.PrivKey
-	chosen   []ma.Multiaddr
-	verifier *cert.Verifier
-	self     atomic.Pointer[cert.Contact]
-	clock    atomic.Pointer[reading]
-	roster   *roster.Copy
-	revoked  atomic.Pointer[cert.Revocations]
+	key    crypto.PrivKey
+	chosen []ma.Multiaddr
+	rule   atomic.Pointer[rule]
+	fork   atomic.Pointer[cert.Fork]
+	// doubt is told of a peer that may have other amendments than ours.
+	doubt   atomic.Pointer[func(peer.ID)]
+	self    atomic.Pointer[cert.Contact]
+	clock   atomic.Pointer[reading]
+	roster  *roster.Copy
+	revoked atomic.Pointer[cert.Revocations]
 	// overlooked is an earlier list with a peer that the newest lacks; see [Book.Unshown].
 	overlooked atomic.Pointer[cert.Revocations]
 	policy     atomic.Pointer[cert.Policy]
@@ -81,12 +83,13 @@ func NewBook(h host.Host, c *Credential, chosen ...ma.Multiaddr) (*Book, error) 
 	if c.Certificate.Peer != h.ID() {
 		return nil, fmt.Errorf("the credential is for peer %s, and this is %s: join again with this identity", c.Certificate.Peer, h.ID())
 	}
-	b := &Book{Host: h, Charter: c.Charter, chosen: chosen, key: h.Peerstore().PrivKey(h.ID()), verifier: cert.NewVerifier(c.Charter)}
+	b := &Book{Host: h, chosen: chosen, key: h.Peerstore().PrivKey(h.ID())}
+	b.rule.Store(newRule(c.Charter))
 	if b.key == nil {
 		return nil, errors.New("the host's peerstore lacks its private key")
 	}
 	var err error
-	if b.roster, err = roster.NewCopy(c.Charter.Network); err != nil {
+	if b.roster, err = roster.NewCopy(c.Charter.Authority()); err != nil {
 		return nil, err
 	}
 	b.addresses, _ = lru.New[peer.ID, listing](bookSize) // fails only for a size below 1
@@ -100,20 +103,45 @@ func NewBook(h host.Host, c *Credential, chosen ...ma.Multiaddr) (*Book, error) 
 // Self returns our current certificate and addresses.
 func (b *Book) Self() cert.Contact { return *b.self.Load() }
 
-// Adopt takes over a credential's clock and contacts, and what else is newer in it.
+// Adopt takes over a credential's clock and contacts, and what else is newer in it. It passes
+// over one from an authority that has since been replaced.
 func (b *Book) Adopt(c *Credential) {
-	b.clock.Store(read(clock.Of(b.Host).Add(c.ClockOffset)))
-	b.authority.Store(new(c.AuthorityAddrs))
+	if !b.adoptSelf(c) {
+		return
+	}
 	for _, contact := range c.Contacts {
 		b.learn(contact, false)
 	}
 	b.revoke(c.Revocations)
 	b.Obey(c.Policy)
+}
+
+func (b *Book) adoptSelf(c *Credential) bool {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	if self := b.Self(); self.Certificate == nil || c.Certificate.Issued.After(self.Issued) {
+	if c.Charter.Authority() != b.Charter().Authority() {
+		return false
+	}
+	b.clock.Store(read(clock.Of(b.Host).Add(c.ClockOffset)))
+	b.authority.Store(new(c.AuthorityAddrs))
+	if self := b.Self(); b.supersedes(c.Certificate, self.Certificate) {
 		b.self.Store(&cert.Contact{Certificate: c.Certificate, Addresses: self.Addresses})
 	}
+	return true
+}
+
+// supersedes compares a peer's certificates, of which old may be nil. An earlier authority's
+// times say nothing, as a thief may have written them.
+func (b *Book) supersedes(c, old *cert.Certificate) bool {
+	switch charter := b.Charter(); {
+	case old == nil:
+		return true
+	case charter.Honours(c) != charter.Honours(old):
+		return charter.Honours(c)
+	case c.Issuer() != old.Issuer():
+		return c.Issuer() == charter.Authority()
+	}
+	return c.Issued.After(old.Issued)
 }
 
 // Readdress signs the host's addresses if they have changed, and says whether.
@@ -150,7 +178,7 @@ func (b *Book) readdress(corrected bool) (bool, error) {
 
 // Open verifies a contact, except for its expiry, and notes its addresses.
 func (b *Book) Open(raw []byte) (cert.Contact, error) {
-	contact, err := b.verifier.Contact(raw)
+	contact, err := b.Verifier().Contact(raw)
 	if err == nil {
 		b.learn(contact, false)
 	}
@@ -160,8 +188,9 @@ func (b *Book) Open(raw []byte) (cert.Contact, error) {
 // openSender verifies the contact that a peer gives as its own. It is still taken for
 // a time of grace after the peer has left.
 func (b *Book) openSender(from peer.ID, raw []byte, grace time.Duration) (*cert.Certificate, error) {
-	contact, err := b.verifier.Contact(raw)
+	contact, err := b.Verifier().Contact(raw)
 	if err != nil {
+		b.suspect(from, err)
 		return nil, err
 	}
 	switch left, ended := b.Roster().Ended(contact.Certificate); {
@@ -188,7 +217,7 @@ func (b *Book) learn(c cert.Contact, firstHand bool) {
 	if c.Addresses != nil && (firstHand || c.Addresses.Newer(l.addresses)) {
 		l.addresses = c.Addresses
 	}
-	if l.certificate == nil || c.Issued.After(l.certificate.Issued) {
+	if b.supersedes(c.Certificate, l.certificate) {
 		l.certificate = c.Certificate
 	}
 	if c.Expires.After(l.expires) {

@@ -52,6 +52,8 @@ type Hooks struct {
 	// These must not block. PolicyChanged is called when a neighbour brings a newer one,
 	// and OutOfStep when most neighbours are found to agree on another time than ours.
 	RosterChanged, PolicyChanged, OutOfStep func()
+	// Amended is called when there is another amendment, or the first fork. It must not block.
+	Amended func()
 	// NoDetours makes one attempt at each request, as in the paper.
 	NoDetours bool
 }
@@ -77,6 +79,8 @@ type Driver struct {
 	closing chan struct{} // asks links to finish
 	writers sync.WaitGroup
 	turn    chan struct{} // is held while fetching the roster from a member
+	// Inquiries about amendments: after a member's word, and after anyone's certificate that did not open.
+	hearsay, doubts inquiries
 
 	mu        sync.Mutex
 	node      *core.Node // nil once closed
@@ -112,9 +116,11 @@ func NewDriver(b *Book, hooks Hooks) *Driver {
 			n.Tick(now)
 		})
 	})
+	d.hearsay, d.doubts = newInquiries(), newInquiries()
 	b.SetStreamHandler(wire.OverlayProtocol, inboundPerPeer, d.read)
 	b.SetStreamHandler(wire.CertificateProtocol, certificateStreams, d.serveCertificate)
 	d.serveRoster()
+	d.serveAmendments()
 	return d
 }
 
@@ -122,7 +128,7 @@ func (d *Driver) newCore() *core.Node {
 	var seed [32]byte
 	crand.Read(seed[:])
 	return core.New(d.Now(), core.Config{
-		Params:    d.Charter.Params,
+		Params:    d.Charter().Params,
 		Self:      d.Self().Certificate,
 		Signer:    d.Book,
 		NoDetours: d.hooks.NoDetours,

@@ -15,6 +15,7 @@ import (
 	"github.com/skipstone-net/skipstone/byzskip/core"
 	"github.com/skipstone-net/skipstone/internal/base/frame"
 	"github.com/skipstone-net/skipstone/internal/base/metrics"
+	"github.com/skipstone-net/skipstone/internal/protocol/amendments"
 	"github.com/skipstone-net/skipstone/internal/protocol/roster"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
@@ -51,6 +52,9 @@ func (d *Driver) read(from *cert.Certificate, s network.Stream) {
 		if err := errors.Join(pace.Wait(d.ctx), frame.Read(reader, wire.MaxFrame, &f)); err != nil {
 			return nil, err
 		}
+		if len(f.Head) > 0 && !bytes.Equal(f.Head, amendments.Head(d.Charter())) {
+			d.inquire(&d.hearsay, from.Peer)
+		}
 		if len(f.Sender) > 0 {
 			renewed, err := d.openSender(from.Peer, f.Sender, 0)
 			if err != nil {
@@ -74,6 +78,7 @@ func (d *Driver) read(from *cert.Certificate, s network.Stream) {
 			_ = s.Close()
 			return
 		case err != nil:
+			d.suspect(from.Peer, err)
 			log.Debugw("inbound link ended", "peer", from.Peer, "err", err)
 			_ = s.Reset()
 			d.Do(func(now time.Time, n *core.Node) { n.Unreachable(now, from) })
@@ -92,7 +97,7 @@ func (d *Driver) read(from *cert.Certificate, s network.Stream) {
 // takeNews adopts and passes on what the authority has signed, if a frame has any.
 func (d *Driver) takeNews(f *pb.Frame) error {
 	if len(f.Revocations) > 0 && !bytes.Equal(f.Revocations, d.Revocations().Bytes()) {
-		list, err := d.Charter.OpenRevocations(f.Revocations)
+		list, err := d.Charter().OpenRevocations(f.Revocations)
 		if err != nil {
 			return err
 		} else if d.revoke(list) {
@@ -100,7 +105,7 @@ func (d *Driver) takeNews(f *pb.Frame) error {
 		}
 	}
 	if len(f.Policy) > 0 && !bytes.Equal(f.Policy, d.Policy().Bytes()) {
-		policy, err := d.Charter.OpenPolicy(f.Policy)
+		policy, err := d.Charter().OpenPolicy(f.Policy)
 		if err != nil || !d.Obey(policy) {
 			return err
 		}

@@ -21,25 +21,30 @@ func (b *Book) Policy() *cert.Policy { return b.policy.Load() }
 func (b *Book) Obey(p *cert.Policy) bool {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	news := p.Newer(b.Policy())
-	if news {
-		b.policy.Store(p)
+	if !p.Newer(b.Policy()) {
+		return false
+	} else if _, err := b.Charter().OpenPolicy(p.Bytes()); err != nil { // a theft has been declared since it was opened
+		return false
 	}
-	return news
+	b.policy.Store(p)
+	return true
 }
 
 // Roster returns the newest roster that we have, which may be empty.
 func (b *Book) Roster() *roster.Roster { return b.roster.Roster() }
 
-// Revoked reports whether the authority has revoked a peer.
+// Revoked reports whether the authority or the stewards have revoked a peer.
 func (b *Book) Revoked(id peer.ID) bool { return b.listed(id) || b.Roster().Revoked(id) }
 
-func (b *Book) listed(id peer.ID) bool { return b.Revocations().Has(id) || b.overlooked.Load().Has(id) }
+func (b *Book) listed(id peer.ID) bool {
+	return b.Revocations().Has(id) || b.overlooked.Load().Has(id) || b.Charter().Revoked(id)
+}
 
-// Ended reports whether a certificate's holder has since left or been revoked.
+// Ended reports whether a certificate's holder has since left or been revoked, or an amendment
+// has voided it.
 func (b *Book) Ended(c *cert.Certificate) bool {
 	_, ended := b.Roster().Ended(c)
-	return ended || b.listed(c.Peer)
+	return ended || b.listed(c.Peer) || !b.Charter().Honours(c)
 }
 
 // Live reports whether a certificate, which may be nil, has neither expired nor ended.
@@ -51,6 +56,8 @@ func (b *Book) revoke(list *cert.Revocations) bool {
 	defer b.mu.Unlock()
 	old := b.Revocations()
 	if !list.Newer(old) {
+		return false
+	} else if _, err := b.Charter().OpenRevocations(list.Bytes()); err != nil { // as in Obey
 		return false
 	}
 	if old != nil && b.unshown == nil && slices.ContainsFunc(old.Peers, func(id peer.ID) bool { return !list.Has(id) }) {

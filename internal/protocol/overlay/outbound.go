@@ -11,6 +11,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/base/clock"
 	"github.com/skipstone-net/skipstone/internal/base/frame"
 	"github.com/skipstone-net/skipstone/internal/base/metrics"
+	"github.com/skipstone-net/skipstone/internal/protocol/amendments"
 	"github.com/skipstone-net/skipstone/internal/protocol/roster"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
@@ -46,6 +47,7 @@ type link struct {
 type told struct {
 	revoked *cert.Revocations
 	policy  *cert.Policy
+	charter *cert.Charter
 	roster  roster.Mark
 	clock   *reading
 	time    time.Time
@@ -53,6 +55,9 @@ type told struct {
 
 // tell adds to a frame what is new to its stream.
 func (d *Driver) tell(t *told, f *pb.Frame) {
+	if charter := d.Charter(); charter != t.charter {
+		t.charter, f.Head = charter, amendments.Head(charter)
+	}
 	if list := d.Revocations(); list != t.revoked {
 		t.revoked, f.Revocations = list, list.Bytes()
 	}

@@ -36,10 +36,10 @@ func (d *Driver) serveRoster() {
 	d.SetStreamHandler(wire.RosterProtocol, rosterStreams, func(_ *cert.Certificate, s network.Stream) { _ = server.Serve(d.ctx, s) })
 	d.Host.SetStreamHandler(wire.RosterNoticeProtocol, func(s network.Stream) {
 		_ = frame.Serve(d.ctx, s, roster.Timeout, func(ctx context.Context) error {
-			if s.Conn().RemotePeer() != d.Charter.Network || ctx.Err() != nil {
+			if s.Conn().RemotePeer() != d.Charter().Authority() || ctx.Err() != nil {
 				return ErrClosed
 			}
-			return errors.Join(frame.Read(s, 1, &emptypb.Empty{}), d.FetchRoster(ctx, d.Charter.Network), frame.Write(s, &emptypb.Empty{}))
+			return errors.Join(frame.Read(s, 1, &emptypb.Empty{}), d.FetchRoster(ctx, s.Conn().RemotePeer()), frame.Write(s, &emptypb.Empty{}))
 		})
 	})
 }

@@ -96,6 +96,14 @@ func (c *Chooser) Memory() Memory {
 	return c.memory.clone()
 }
 
+// Forget starts afresh.
+func (c *Chooser) Forget() {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.memory, c.misses = Memory{Vanguards: make([]Vanguard, len(c.memory.Vanguards))}, 0 // builds under way index the seats
+	c.note()
+}
+
 // Changed signals when the memory has other relays, and not just other accounts.
 func (c *Chooser) Changed() <-chan struct{} { return c.changed }
 

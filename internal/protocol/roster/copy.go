@@ -16,29 +16,50 @@ import (
 
 const domain = "skipstone/roster/1"
 
-func signedBytes(network peer.ID, payload []byte) []byte {
-	return slices.Concat([]byte(domain), []byte(network), payload)
+func signedBytes(authority peer.ID, payload []byte) []byte {
+	return slices.Concat([]byte(domain), []byte(authority), payload)
 }
 
 // A Copy is a member's roster, put together from pages that anyone may bring. It is
 // safe for concurrent use.
 type Copy struct {
-	network peer.ID
-	key     crypto.PubKey
 	current atomic.Pointer[Roster]
 
-	mu sync.Mutex
+	mu        sync.Mutex
+	authority peer.ID
+	key       crypto.PubKey
 	// latest is current, or a newer edition that still lacks some of its base. Half
 	// a list would pass for evidence that the other half does not exist.
 	latest *Roster
 }
 
-// NewCopy returns an empty copy of a network's roster.
-func NewCopy(network peer.ID) (*Copy, error) {
-	key, err := network.ExtractPublicKey()
-	c := &Copy{network: network, key: key, latest: new(Roster)}
-	c.current.Store(c.latest)
-	return c, err
+// NewCopy returns an empty copy of an authority's roster.
+func NewCopy(authority peer.ID) (*Copy, error) {
+	c := new(Copy)
+	return c, c.Follow(authority, false)
+}
+
+// Follow has the copy take only another authority's pages. With keep, the roster that it has
+// serves until theirs is whole.
+func (c *Copy) Follow(authority peer.ID, keep bool) (err error) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.authority, c.latest = authority, new(Roster); !keep {
+		c.current.Store(c.latest)
+	}
+	c.key, err = authority.ExtractPublicKey()
+	return err
+}
+
+// With returns the roster with the authority's next pages.
+func (r *Roster) With(authority peer.ID, pages []*pb.Signed) (*Roster, error) {
+	c, err := NewCopy(authority)
+	if err != nil {
+		return nil, err
+	}
+	c.latest = r
+	err = c.Add(pages)
+	return c.latest, err
 }
 
 // Roster returns the newest roster that is whole.
@@ -64,7 +85,7 @@ func (c *Copy) Add(signed []*pb.Signed) error {
 		if proto.Unmarshal(s.GetPayload(), p.RosterPage) == nil && at.After(Mark{p.Edition, p.Number}) {
 			continue
 		}
-		if ok, _ := c.key.Verify(signedBytes(c.network, s.GetPayload()), s.GetSignature()); !ok {
+		if ok, _ := c.key.Verify(signedBytes(c.authority, s.GetPayload()), s.GetSignature()); !ok {
 			err = fmt.Errorf("a page of the roster is %w", cert.ErrForged)
 			break
 		}

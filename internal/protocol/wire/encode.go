@@ -23,6 +23,8 @@ const (
 	RosterNoticeProtocol = "/skipstone/roster-notice/1.0.0"
 	// CertificateProtocol has two peers show each other their certificates, and nothing more.
 	CertificateProtocol = "/skipstone/certificate/1.0.0"
+	// AmendmentsProtocol leaves two peers with the longer of their chains of amendments.
+	AmendmentsProtocol = "/skipstone/amendments/1.0.0"
 	// AuthorityProtocol is for joining, checking in and leaving.
 	AuthorityProtocol = "/skipstone/authority/1.0.0"
 

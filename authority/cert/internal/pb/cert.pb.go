@@ -128,13 +128,17 @@ func (x *Charter) GetPerAddress() uint32 {
 
 // Domain "skipstone/certificate/1", signed by the authority.
 type Certificate struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	PublicKey     []byte                 `protobuf:"bytes,1,opt,name=public_key,json=publicKey,proto3" json:"public_key,omitempty"`
-	Key           []byte                 `protobuf:"bytes,2,opt,name=key,proto3" json:"key,omitempty"`
-	Vector        string                 `protobuf:"bytes,3,opt,name=vector,proto3" json:"vector,omitempty"`
-	Client        bool                   `protobuf:"varint,4,opt,name=client,proto3" json:"client,omitempty"`
-	Issued        int64                  `protobuf:"varint,5,opt,name=issued,proto3" json:"issued,omitempty"`
-	Expires       int64                  `protobuf:"varint,6,opt,name=expires,proto3" json:"expires,omitempty"`
+	state     protoimpl.MessageState `protogen:"open.v1"`
+	PublicKey []byte                 `protobuf:"bytes,1,opt,name=public_key,json=publicKey,proto3" json:"public_key,omitempty"`
+	Key       []byte                 `protobuf:"bytes,2,opt,name=key,proto3" json:"key,omitempty"`
+	Vector    string                 `protobuf:"bytes,3,opt,name=vector,proto3" json:"vector,omitempty"`
+	Client    bool                   `protobuf:"varint,4,opt,name=client,proto3" json:"client,omitempty"`
+	Issued    int64                  `protobuf:"varint,5,opt,name=issued,proto3" json:"issued,omitempty"`
+	Expires   int64                  `protobuf:"varint,6,opt,name=expires,proto3" json:"expires,omitempty"`
+	// In a locked network: stewards' signatures, as in SignedAmendment, over
+	// "skipstone/approval/1", the digest of the latest amendment that has a
+	// register, and the Place.
+	Approval      []byte `protobuf:"bytes,7,opt,name=approval,proto3" json:"approval,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -209,6 +213,13 @@ func (x *Certificate) GetExpires() int64 {
 		return x.Expires
 	}
 	return 0
+}
+
+func (x *Certificate) GetApproval() []byte {
+	if x != nil {
+		return x.Approval
+	}
+	return nil
 }
 
 // Not itself signed: both of its parts are.
@@ -370,6 +381,482 @@ func (x *Policy) GetPrivate() bool {
 	return false
 }
 
+// Not in an envelope. What is signed is "skipstone/amendment/1" and the SHA-256
+// of the body, which is the amendment's digest.
+type SignedAmendment struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// As in the body, which is read only once it is known to be signed.
+	Number uint32 `protobuf:"varint,1,opt,name=number,proto3" json:"number,omitempty"`
+	Body   []byte `protobuf:"bytes,2,opt,name=body,proto3" json:"body,omitempty"`
+	// For each signer, in order: one byte with its index among the stewards, and its
+	// Ed25519 signature. The first amendment has only the authority's signature.
+	Signatures    []byte `protobuf:"bytes,3,opt,name=signatures,proto3" json:"signatures,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *SignedAmendment) Reset() {
+	*x = SignedAmendment{}
+	mi := &file_authority_cert_internal_pb_cert_proto_msgTypes[5]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *SignedAmendment) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*SignedAmendment) ProtoMessage() {}
+
+func (x *SignedAmendment) ProtoReflect() protoreflect.Message {
+	mi := &file_authority_cert_internal_pb_cert_proto_msgTypes[5]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use SignedAmendment.ProtoReflect.Descriptor instead.
+func (*SignedAmendment) Descriptor() ([]byte, []int) {
+	return file_authority_cert_internal_pb_cert_proto_rawDescGZIP(), []int{5}
+}
+
+func (x *SignedAmendment) GetNumber() uint32 {
+	if x != nil {
+		return x.Number
+	}
+	return 0
+}
+
+func (x *SignedAmendment) GetBody() []byte {
+	if x != nil {
+		return x.Body
+	}
+	return nil
+}
+
+func (x *SignedAmendment) GetSignatures() []byte {
+	if x != nil {
+		return x.Signatures
+	}
+	return nil
+}
+
+// It has one encoding. A reader refuses fields that it does not know.
+type Amendment struct {
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Network []byte                 `protobuf:"bytes,1,opt,name=network,proto3" json:"network,omitempty"`
+	// From 1.
+	Number uint32 `protobuf:"varint,2,opt,name=number,proto3" json:"number,omitempty"`
+	// The digest of the amendment before, or the SHA-256 of the signed charter.
+	Previous      []byte    `protobuf:"bytes,3,opt,name=previous,proto3" json:"previous,omitempty"`
+	Time          int64     `protobuf:"varint,4,opt,name=time,proto3" json:"time,omitempty"`
+	Council       *Council  `protobuf:"bytes,5,opt,name=council,proto3" json:"council,omitempty"`
+	Rotation      *Rotation `protobuf:"bytes,6,opt,name=rotation,proto3" json:"rotation,omitempty"`
+	Lock          bool      `protobuf:"varint,7,opt,name=lock,proto3" json:"lock,omitempty"`
+	Revoked       [][]byte  `protobuf:"bytes,8,rep,name=revoked,proto3" json:"revoked,omitempty"`
+	Register      *Register `protobuf:"bytes,9,opt,name=register,proto3" json:"register,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Amendment) Reset() {
+	*x = Amendment{}
+	mi := &file_authority_cert_internal_pb_cert_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Amendment) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Amendment) ProtoMessage() {}
+
+func (x *Amendment) ProtoReflect() protoreflect.Message {
+	mi := &file_authority_cert_internal_pb_cert_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Amendment.ProtoReflect.Descriptor instead.
+func (*Amendment) Descriptor() ([]byte, []int) {
+	return file_authority_cert_internal_pb_cert_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *Amendment) GetNetwork() []byte {
+	if x != nil {
+		return x.Network
+	}
+	return nil
+}
+
+func (x *Amendment) GetNumber() uint32 {
+	if x != nil {
+		return x.Number
+	}
+	return 0
+}
+
+func (x *Amendment) GetPrevious() []byte {
+	if x != nil {
+		return x.Previous
+	}
+	return nil
+}
+
+func (x *Amendment) GetTime() int64 {
+	if x != nil {
+		return x.Time
+	}
+	return 0
+}
+
+func (x *Amendment) GetCouncil() *Council {
+	if x != nil {
+		return x.Council
+	}
+	return nil
+}
+
+func (x *Amendment) GetRotation() *Rotation {
+	if x != nil {
+		return x.Rotation
+	}
+	return nil
+}
+
+func (x *Amendment) GetLock() bool {
+	if x != nil {
+		return x.Lock
+	}
+	return false
+}
+
+func (x *Amendment) GetRevoked() [][]byte {
+	if x != nil {
+		return x.Revoked
+	}
+	return nil
+}
+
+func (x *Amendment) GetRegister() *Register {
+	if x != nil {
+		return x.Register
+	}
+	return nil
+}
+
+type Council struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Stewards      []*Council_Steward     `protobuf:"bytes,1,rep,name=stewards,proto3" json:"stewards,omitempty"`
+	Quorum        uint32                 `protobuf:"varint,2,opt,name=quorum,proto3" json:"quorum,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Council) Reset() {
+	*x = Council{}
+	mi := &file_authority_cert_internal_pb_cert_proto_msgTypes[7]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Council) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Council) ProtoMessage() {}
+
+func (x *Council) ProtoReflect() protoreflect.Message {
+	mi := &file_authority_cert_internal_pb_cert_proto_msgTypes[7]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Council.ProtoReflect.Descriptor instead.
+func (*Council) Descriptor() ([]byte, []int) {
+	return file_authority_cert_internal_pb_cert_proto_rawDescGZIP(), []int{7}
+}
+
+func (x *Council) GetStewards() []*Council_Steward {
+	if x != nil {
+		return x.Stewards
+	}
+	return nil
+}
+
+func (x *Council) GetQuorum() uint32 {
+	if x != nil {
+		return x.Quorum
+	}
+	return 0
+}
+
+type Rotation struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Authority     []byte                 `protobuf:"bytes,1,opt,name=authority,proto3" json:"authority,omitempty"`
+	Addrs         [][]byte               `protobuf:"bytes,2,rep,name=addrs,proto3" json:"addrs,omitempty"`
+	Until         int64                  `protobuf:"varint,3,opt,name=until,proto3" json:"until,omitempty"`
+	Stolen        bool                   `protobuf:"varint,4,opt,name=stolen,proto3" json:"stolen,omitempty"`
+	Private       bool                   `protobuf:"varint,5,opt,name=private,proto3" json:"private,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Rotation) Reset() {
+	*x = Rotation{}
+	mi := &file_authority_cert_internal_pb_cert_proto_msgTypes[8]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Rotation) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Rotation) ProtoMessage() {}
+
+func (x *Rotation) ProtoReflect() protoreflect.Message {
+	mi := &file_authority_cert_internal_pb_cert_proto_msgTypes[8]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Rotation.ProtoReflect.Descriptor instead.
+func (*Rotation) Descriptor() ([]byte, []int) {
+	return file_authority_cert_internal_pb_cert_proto_rawDescGZIP(), []int{8}
+}
+
+func (x *Rotation) GetAuthority() []byte {
+	if x != nil {
+		return x.Authority
+	}
+	return nil
+}
+
+func (x *Rotation) GetAddrs() [][]byte {
+	if x != nil {
+		return x.Addrs
+	}
+	return nil
+}
+
+func (x *Rotation) GetUntil() int64 {
+	if x != nil {
+		return x.Until
+	}
+	return 0
+}
+
+func (x *Rotation) GetStolen() bool {
+	if x != nil {
+		return x.Stolen
+	}
+	return false
+}
+
+func (x *Rotation) GetPrivate() bool {
+	if x != nil {
+		return x.Private
+	}
+	return false
+}
+
+type Register struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Places        []*Place               `protobuf:"bytes,1,rep,name=places,proto3" json:"places,omitempty"`
+	Slots         uint64                 `protobuf:"varint,2,opt,name=slots,proto3" json:"slots,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Register) Reset() {
+	*x = Register{}
+	mi := &file_authority_cert_internal_pb_cert_proto_msgTypes[9]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Register) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Register) ProtoMessage() {}
+
+func (x *Register) ProtoReflect() protoreflect.Message {
+	mi := &file_authority_cert_internal_pb_cert_proto_msgTypes[9]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Register.ProtoReflect.Descriptor instead.
+func (*Register) Descriptor() ([]byte, []int) {
+	return file_authority_cert_internal_pb_cert_proto_rawDescGZIP(), []int{9}
+}
+
+func (x *Register) GetPlaces() []*Place {
+	if x != nil {
+		return x.Places
+	}
+	return nil
+}
+
+func (x *Register) GetSlots() uint64 {
+	if x != nil {
+		return x.Slots
+	}
+	return 0
+}
+
+type Place struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Peer          []byte                 `protobuf:"bytes,1,opt,name=peer,proto3" json:"peer,omitempty"`
+	Key           []byte                 `protobuf:"bytes,2,opt,name=key,proto3" json:"key,omitempty"`
+	Vector        string                 `protobuf:"bytes,3,opt,name=vector,proto3" json:"vector,omitempty"`
+	Client        bool                   `protobuf:"varint,4,opt,name=client,proto3" json:"client,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Place) Reset() {
+	*x = Place{}
+	mi := &file_authority_cert_internal_pb_cert_proto_msgTypes[10]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Place) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Place) ProtoMessage() {}
+
+func (x *Place) ProtoReflect() protoreflect.Message {
+	mi := &file_authority_cert_internal_pb_cert_proto_msgTypes[10]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Place.ProtoReflect.Descriptor instead.
+func (*Place) Descriptor() ([]byte, []int) {
+	return file_authority_cert_internal_pb_cert_proto_rawDescGZIP(), []int{10}
+}
+
+func (x *Place) GetPeer() []byte {
+	if x != nil {
+		return x.Peer
+	}
+	return nil
+}
+
+func (x *Place) GetKey() []byte {
+	if x != nil {
+		return x.Key
+	}
+	return nil
+}
+
+func (x *Place) GetVector() string {
+	if x != nil {
+		return x.Vector
+	}
+	return ""
+}
+
+func (x *Place) GetClient() bool {
+	if x != nil {
+		return x.Client
+	}
+	return false
+}
+
+type Council_Steward struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Key           []byte                 `protobuf:"bytes,1,opt,name=key,proto3" json:"key,omitempty"`
+	Name          string                 `protobuf:"bytes,2,opt,name=name,proto3" json:"name,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Council_Steward) Reset() {
+	*x = Council_Steward{}
+	mi := &file_authority_cert_internal_pb_cert_proto_msgTypes[11]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Council_Steward) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Council_Steward) ProtoMessage() {}
+
+func (x *Council_Steward) ProtoReflect() protoreflect.Message {
+	mi := &file_authority_cert_internal_pb_cert_proto_msgTypes[11]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Council_Steward.ProtoReflect.Descriptor instead.
+func (*Council_Steward) Descriptor() ([]byte, []int) {
+	return file_authority_cert_internal_pb_cert_proto_rawDescGZIP(), []int{7, 0}
+}
+
+func (x *Council_Steward) GetKey() []byte {
+	if x != nil {
+		return x.Key
+	}
+	return nil
+}
+
+func (x *Council_Steward) GetName() string {
+	if x != nil {
+		return x.Name
+	}
+	return ""
+}
+
 var File_authority_cert_internal_pb_cert_proto protoreflect.FileDescriptor
 
 const file_authority_cert_internal_pb_cert_proto_rawDesc = "" +
@@ -387,7 +874,7 @@ const file_authority_cert_internal_pb_cert_proto_rawDesc = "" +
 	"registrars\x18\a \x01(\rR\n" +
 	"registrars\x12\x1f\n" +
 	"\vper_address\x18\b \x01(\rR\n" +
-	"perAddress\"\xa0\x01\n" +
+	"perAddress\"\xbc\x01\n" +
 	"\vCertificate\x12\x1d\n" +
 	"\n" +
 	"public_key\x18\x01 \x01(\fR\tpublicKey\x12\x10\n" +
@@ -395,7 +882,8 @@ const file_authority_cert_internal_pb_cert_proto_rawDesc = "" +
 	"\x06vector\x18\x03 \x01(\tR\x06vector\x12\x16\n" +
 	"\x06client\x18\x04 \x01(\bR\x06client\x12\x16\n" +
 	"\x06issued\x18\x05 \x01(\x03R\x06issued\x12\x18\n" +
-	"\aexpires\x18\x06 \x01(\x03R\aexpires\"L\n" +
+	"\aexpires\x18\x06 \x01(\x03R\aexpires\x12\x1a\n" +
+	"\bapproval\x18\a \x01(\fR\bapproval\"L\n" +
 	"\aContact\x12 \n" +
 	"\vcertificate\x18\x01 \x01(\fR\vcertificate\x12\x1f\n" +
 	"\vpeer_record\x18\x02 \x01(\fR\n" +
@@ -405,7 +893,43 @@ const file_authority_cert_internal_pb_cert_proto_rawDesc = "" +
 	"\x05peers\x18\x02 \x03(\fR\x05peers\":\n" +
 	"\x06Policy\x12\x16\n" +
 	"\x06number\x18\x01 \x01(\x04R\x06number\x12\x18\n" +
-	"\aprivate\x18\x02 \x01(\bR\aprivateB?Z=github.com/skipstone-net/skipstone/authority/cert/internal/pbb\x06proto3"
+	"\aprivate\x18\x02 \x01(\bR\aprivate\"]\n" +
+	"\x0fSignedAmendment\x12\x16\n" +
+	"\x06number\x18\x01 \x01(\rR\x06number\x12\x12\n" +
+	"\x04body\x18\x02 \x01(\fR\x04body\x12\x1e\n" +
+	"\n" +
+	"signatures\x18\x03 \x01(\fR\n" +
+	"signatures\"\xc3\x02\n" +
+	"\tAmendment\x12\x18\n" +
+	"\anetwork\x18\x01 \x01(\fR\anetwork\x12\x16\n" +
+	"\x06number\x18\x02 \x01(\rR\x06number\x12\x1a\n" +
+	"\bprevious\x18\x03 \x01(\fR\bprevious\x12\x12\n" +
+	"\x04time\x18\x04 \x01(\x03R\x04time\x124\n" +
+	"\acouncil\x18\x05 \x01(\v2\x1a.skipstone.cert.v1.CouncilR\acouncil\x127\n" +
+	"\brotation\x18\x06 \x01(\v2\x1b.skipstone.cert.v1.RotationR\brotation\x12\x12\n" +
+	"\x04lock\x18\a \x01(\bR\x04lock\x12\x18\n" +
+	"\arevoked\x18\b \x03(\fR\arevoked\x127\n" +
+	"\bregister\x18\t \x01(\v2\x1b.skipstone.cert.v1.RegisterR\bregister\"\x92\x01\n" +
+	"\aCouncil\x12>\n" +
+	"\bstewards\x18\x01 \x03(\v2\".skipstone.cert.v1.Council.StewardR\bstewards\x12\x16\n" +
+	"\x06quorum\x18\x02 \x01(\rR\x06quorum\x1a/\n" +
+	"\aSteward\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\fR\x03key\x12\x12\n" +
+	"\x04name\x18\x02 \x01(\tR\x04name\"\x86\x01\n" +
+	"\bRotation\x12\x1c\n" +
+	"\tauthority\x18\x01 \x01(\fR\tauthority\x12\x14\n" +
+	"\x05addrs\x18\x02 \x03(\fR\x05addrs\x12\x14\n" +
+	"\x05until\x18\x03 \x01(\x03R\x05until\x12\x16\n" +
+	"\x06stolen\x18\x04 \x01(\bR\x06stolen\x12\x18\n" +
+	"\aprivate\x18\x05 \x01(\bR\aprivate\"R\n" +
+	"\bRegister\x120\n" +
+	"\x06places\x18\x01 \x03(\v2\x18.skipstone.cert.v1.PlaceR\x06places\x12\x14\n" +
+	"\x05slots\x18\x02 \x01(\x04R\x05slots\"]\n" +
+	"\x05Place\x12\x12\n" +
+	"\x04peer\x18\x01 \x01(\fR\x04peer\x12\x10\n" +
+	"\x03key\x18\x02 \x01(\fR\x03key\x12\x16\n" +
+	"\x06vector\x18\x03 \x01(\tR\x06vector\x12\x16\n" +
+	"\x06client\x18\x04 \x01(\bR\x06clientB?Z=github.com/skipstone-net/skipstone/authority/cert/internal/pbb\x06proto3"
 
 var (
 	file_authority_cert_internal_pb_cert_proto_rawDescOnce sync.Once
@@ -419,20 +943,32 @@ func file_authority_cert_internal_pb_cert_proto_rawDescGZIP() []byte {
 	return file_authority_cert_internal_pb_cert_proto_rawDescData
 }
 
-var file_authority_cert_internal_pb_cert_proto_msgTypes = make([]protoimpl.MessageInfo, 5)
+var file_authority_cert_internal_pb_cert_proto_msgTypes = make([]protoimpl.MessageInfo, 12)
 var file_authority_cert_internal_pb_cert_proto_goTypes = []any{
-	(*Charter)(nil),     // 0: skipstone.cert.v1.Charter
-	(*Certificate)(nil), // 1: skipstone.cert.v1.Certificate
-	(*Contact)(nil),     // 2: skipstone.cert.v1.Contact
-	(*Revocations)(nil), // 3: skipstone.cert.v1.Revocations
-	(*Policy)(nil),      // 4: skipstone.cert.v1.Policy
+	(*Charter)(nil),         // 0: skipstone.cert.v1.Charter
+	(*Certificate)(nil),     // 1: skipstone.cert.v1.Certificate
+	(*Contact)(nil),         // 2: skipstone.cert.v1.Contact
+	(*Revocations)(nil),     // 3: skipstone.cert.v1.Revocations
+	(*Policy)(nil),          // 4: skipstone.cert.v1.Policy
+	(*SignedAmendment)(nil), // 5: skipstone.cert.v1.SignedAmendment
+	(*Amendment)(nil),       // 6: skipstone.cert.v1.Amendment
+	(*Council)(nil),         // 7: skipstone.cert.v1.Council
+	(*Rotation)(nil),        // 8: skipstone.cert.v1.Rotation
+	(*Register)(nil),        // 9: skipstone.cert.v1.Register
+	(*Place)(nil),           // 10: skipstone.cert.v1.Place
+	(*Council_Steward)(nil), // 11: skipstone.cert.v1.Council.Steward
 }
 var file_authority_cert_internal_pb_cert_proto_depIdxs = []int32{
-	0, // [0:0] is the sub-list for method output_type
-	0, // [0:0] is the sub-list for method input_type
-	0, // [0:0] is the sub-list for extension type_name
-	0, // [0:0] is the sub-list for extension extendee
-	0, // [0:0] is the sub-list for field type_name
+	7,  // 0: skipstone.cert.v1.Amendment.council:type_name -> skipstone.cert.v1.Council
+	8,  // 1: skipstone.cert.v1.Amendment.rotation:type_name -> skipstone.cert.v1.Rotation
+	9,  // 2: skipstone.cert.v1.Amendment.register:type_name -> skipstone.cert.v1.Register
+	11, // 3: skipstone.cert.v1.Council.stewards:type_name -> skipstone.cert.v1.Council.Steward
+	10, // 4: skipstone.cert.v1.Register.places:type_name -> skipstone.cert.v1.Place
+	5,  // [5:5] is the sub-list for method output_type
+	5,  // [5:5] is the sub-list for method input_type
+	5,  // [5:5] is the sub-list for extension type_name
+	5,  // [5:5] is the sub-list for extension extendee
+	0,  // [0:5] is the sub-list for field type_name
 }
 
 func init() { file_authority_cert_internal_pb_cert_proto_init() }
@@ -446,7 +982,7 @@ func file_authority_cert_internal_pb_cert_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_authority_cert_internal_pb_cert_proto_rawDesc), len(file_authority_cert_internal_pb_cert_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   5,
+			NumMessages:   12,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -92,6 +92,10 @@ type Report struct {
 	// NoOrg counts the members that are in none, and so count against none.
 	NoOrg int
 
+	// Servers is empty for an authority in one folder, and Stewards null in a network without any.
+	Servers  []Server
+	Stewards *Stewards
+
 	now time.Time
 }
 
@@ -120,6 +124,8 @@ func Examine(c *authority.Census, version string) *Report {
 		r.count(m, version)
 	}
 	r.Orgs, r.NoOrg = orgs(c)
+	r.examineStewards(c)
+	r.examineServers(c)
 	r.judge(version)
 	r.Well = len(r.Problems) == 0
 	return r

@@ -41,7 +41,7 @@ func (r *Report) Facts() []Fact {
 			largest += fmt.Sprintf(" (members in no organisation: %d)", r.NoOrg)
 		}
 	}
-	return []Fact{
+	return append([]Fact{
 		{"Status", verdict},
 		{"Network", r.Network.String()},
 		{"Access", access},
@@ -51,7 +51,7 @@ func (r *Report) Facts() []Fact {
 		{"Duplicates", strconv.Itoa(len(r.Duplicates))},
 		{"Last backup", backup},
 		{"Largest org", largest},
-	}
+	}, r.authorityFacts()...)
 }
 
 // versions names only the commonest, as each member can claim one of its own.

@@ -136,6 +136,8 @@ type Frame struct {
 	Time int64 `protobuf:"varint,9,opt,name=time,proto3" json:"time,omitempty"`
 	// The signed policy, if it is new to this stream.
 	Policy []byte `protobuf:"bytes,10,opt,name=policy,proto3" json:"policy,omitempty"`
+	// The digest of the sender's latest amendment, if that is new to this stream.
+	Head []byte `protobuf:"bytes,11,opt,name=head,proto3" json:"head,omitempty"`
 	// Types that are valid to be assigned to Body:
 	//
 	//	*Frame_Ask
@@ -209,6 +211,13 @@ func (x *Frame) GetTime() int64 {
 func (x *Frame) GetPolicy() []byte {
 	if x != nil {
 		return x.Policy
+	}
+	return nil
+}
+
+func (x *Frame) GetHead() []byte {
+	if x != nil {
+		return x.Head
 	}
 	return nil
 }
@@ -707,14 +716,15 @@ const file_internal_protocol_wire_pb_overlay_proto_rawDesc = "" +
 	"\acontact\x18\x01 \x01(\fR\acontact\"3\n" +
 	"\x03Ref\x12\x12\n" +
 	"\x04slot\x18\x01 \x01(\rR\x04slot\x12\x18\n" +
-	"\acontact\x18\x02 \x01(\fR\acontact\"\xb2\x03\n" +
+	"\acontact\x18\x02 \x01(\fR\acontact\"\xc6\x03\n" +
 	"\x05Frame\x12\x16\n" +
 	"\x06sender\x18\x01 \x01(\fR\x06sender\x12 \n" +
 	"\vrevocations\x18\a \x01(\fR\vrevocations\x128\n" +
 	"\x06roster\x18\b \x01(\v2 .skipstone.overlay.v1.RosterMarkR\x06roster\x12\x12\n" +
 	"\x04time\x18\t \x01(\x03R\x04time\x12\x16\n" +
 	"\x06policy\x18\n" +
-	" \x01(\fR\x06policy\x12-\n" +
+	" \x01(\fR\x06policy\x12\x12\n" +
+	"\x04head\x18\v \x01(\fR\x04head\x12-\n" +
 	"\x03ask\x18\x02 \x01(\v2\x19.skipstone.overlay.v1.AskH\x00R\x03ask\x120\n" +
 	"\x04tell\x18\x03 \x01(\v2\x1a.skipstone.overlay.v1.TellH\x00R\x04tell\x12-\n" +
 	"\x03bye\x18\x04 \x01(\v2\x19.skipstone.overlay.v1.ByeH\x00R\x03bye\x129\n" +

@@ -121,7 +121,7 @@ func (x *RosterPages) GetPages() []*Signed {
 	return nil
 }
 
-// Signed by the authority, over "skipstone/roster/1", the network and the payload.
+// Signed by the authority, over "skipstone/roster/1", its peer ID and the payload.
 type RosterPage struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// A higher edition replaces all pages of a lower one.

@@ -3,7 +3,6 @@ package store
 import (
 	"errors"
 	"fmt"
-	"io"
 	"iter"
 	"os"
 	"sync"
@@ -16,9 +15,22 @@ import (
 const (
 	formatBucket = "format"
 	versionKey   = "version"
-	version      = "1"
 	lockTimeout  = 30 * time.Second
 )
+
+// A Format says what a file holds.
+type Format string
+
+const (
+	// Whole is all of an authority's state.
+	Whole Format = "1"
+	// Replica is only what one server keeps for itself, beside a [Shared] store. The first
+	// release refuses it.
+	Replica Format = "2"
+)
+
+// ErrMoved means that a file which was opened as [Whole] is a [Replica].
+var ErrMoved = errors.New("the state has moved to etcd")
 
 // A File is a [Store] in one bbolt file.
 //
@@ -26,13 +38,14 @@ const (
 // transaction. Admin commands thus work the same whether or not the server
 // runs, with no admin socket to protect.
 type File struct {
-	path string
-	mu   sync.Mutex // spares our own goroutines from polling the file lock
+	path   string
+	format Format
+	mu     sync.Mutex // spares our own goroutines from polling the file lock
 }
 
 // Create makes a store whose first transaction is fill. The file appears whole
 // or not at all, and the error wraps [os.ErrExist] if there already is one.
-func Create(path string, fill func(Tx) error) (*File, error) {
+func Create(path string, format Format, fill func(Tx) error) (*File, error) {
 	draft := fmt.Sprintf("%s.%d.new", path, os.Getpid())
 	defer os.Remove(draft)
 	db, err := bbolt.Open(draft, 0o600, &bbolt.Options{Timeout: lockTimeout})
@@ -44,17 +57,17 @@ func Create(path string, fill func(Tx) error) (*File, error) {
 		if err != nil {
 			return err
 		}
-		return errors.Join(b.Put([]byte(versionKey), []byte(version)), (&boltTx{tx: tx}).run(fill))
+		return errors.Join(b.Put([]byte(versionKey), []byte(format)), (&boltTx{tx: tx}).run(fill))
 	})
 	if err := errors.Join(err, db.Close()); err != nil {
 		return nil, err
 	}
-	return Open(path), os.Link(draft, path) // unlike a rename, it replaces nothing
+	return Open(path, format), os.Link(draft, path) // unlike a rename, it replaces nothing
 }
 
 // Open returns the store at path. If there is none, transactions fail with an
 // error that wraps [os.ErrNotExist].
-func Open(path string) *File { return &File{path: path} }
+func Open(path string, format Format) *File { return &File{path: path, format: format} }
 
 // View implements [Store].
 func (f *File) View(fn func(Tx) error) error {
@@ -79,11 +92,19 @@ func (f *File) Update(fn func(Tx) error) error {
 // errUnchanged rolls a transaction back, as bbolt would sync the disk even for an empty one.
 var errUnchanged = errors.New("nothing has changed")
 
-// Snapshot implements [Store].
-func (f *File) Snapshot(w io.Writer) error {
-	return f.transact(false, func(tx *bbolt.Tx) error {
-		_, err := tx.WriteTo(w)
-		return err
+// Move makes the file a [Replica], in one transaction that keeps all others out: it calls
+// export, empties the file, and calls fill.
+func (f *File) Move(export, fill func(Tx) error) error {
+	return f.transact(true, func(tx *bbolt.Tx) error {
+		t := &boltTx{tx: tx}
+		if err := t.run(export); err != nil {
+			return err
+		}
+		for _, b := range t.Buckets() {
+			t.ok(tx.DeleteBucket([]byte(b)))
+		}
+		t.ok(tx.Bucket([]byte(formatBucket)).Put([]byte(versionKey), []byte(Replica)))
+		return t.run(fill)
 	})
 }
 
@@ -106,10 +127,14 @@ func (f *File) transact(write bool, fn func(*bbolt.Tx) error) error {
 		if b == nil {
 			return fmt.Errorf("%s is not an authority's state", f.path)
 		}
-		if v := b.Get([]byte(versionKey)); string(v) != version {
-			return fmt.Errorf("%s has format %q, and this program reads format %s: upgrade it", f.path, v, version)
+		switch found := Format(b.Get([]byte(versionKey))); found {
+		case f.format:
+			return fn(tx)
+		case Replica:
+			return ErrMoved
+		default:
+			return fmt.Errorf("%s has format %q, and this program expects format %s: upgrade it", f.path, found, f.format)
 		}
-		return fn(tx)
 	}
 	if write {
 		return db.Update(checked)
@@ -161,6 +186,16 @@ func (t *boltTx) Delete(b Bucket, key string) {
 	if bucket := t.tx.Bucket([]byte(b)); bucket != nil {
 		t.changed = t.ok(bucket.Delete([]byte(key)))
 	}
+}
+
+func (t *boltTx) Buckets() (buckets []Bucket) {
+	t.ok(t.tx.ForEach(func(name []byte, _ *bbolt.Bucket) error {
+		if string(name) != formatBucket {
+			buckets = append(buckets, Bucket(name))
+		}
+		return nil
+	}))
+	return buckets
 }
 
 func (t *boltTx) Around(b Bucket, from string) iter.Seq[string] { return t.walk(b, from, false) }

@@ -1,0 +1,41 @@
+package anon
+
+import (
+	"cmp"
+
+	"github.com/skipstone-net/skipstone/anon/internal/state"
+	"github.com/skipstone-net/skipstone/internal/protocol/pathing"
+)
+
+// This file follows the authority to a new key.
+
+// rekey drops the keys and tokens of an earlier authority, and reports whether its key was
+// stolen. The thief could then open onions, and choose our guards by revoking the others.
+func (n *Node) rekey() (stolen bool) {
+	charter := n.view.Charter()
+	last := cmp.Or(n.view.State.Read().Authority, charter.Network)
+	if last == charter.Authority() {
+		return false
+	}
+	stolen = !charter.Trusts(last)
+	n.view.State.UpdateOrLog(func(v *state.Saved) {
+		if v.Rekey(charter.Authority()); stolen {
+			v.Memory = pathing.Memory{}
+		}
+	})
+	return stolen
+}
+
+func (n *Node) followAmendments(amended <-chan struct{}) {
+	for {
+		select {
+		case <-amended:
+		case <-n.work.Done():
+			return
+		}
+		if amended = n.view.Amended(); n.rekey() {
+			n.circuits.StartOver()
+		}
+		n.relay.Standing.Review()
+	}
+}

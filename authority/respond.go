@@ -1,0 +1,106 @@
+package authority
+
+import (
+	"context"
+	"errors"
+	"sync"
+
+	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/authority/internal/pb"
+	"github.com/skipstone-net/skipstone/internal/base/metrics"
+	"github.com/skipstone-net/skipstone/internal/protocol/amendments"
+)
+
+// This file answers the authority's own protocol.
+
+// respond returns only once all that the response says is durable.
+func (s *server) respond(ctx context.Context, c caller, request *pb.Request) *pb.Response {
+	response, kind := new(pb.Response), "unknown"
+	c.version, c.head = tidyVersion(request.Version), request.Head[:min(len(request.Head), len(cert.Digest{}))]
+	grant := func(change func(*txn) (*member, error)) error {
+		return s.update(func(tx *txn) error {
+			response.Reset()
+			m, err := change(tx)
+			if err == nil && m != nil {
+				response.Grant, err = s.grant(tx, m.Certificate)
+			}
+			return err
+		})
+	}
+	var err error
+	switch body := request.Body.(type) {
+	case *pb.Request_Join:
+		kind, err = "join", grant(func(tx *txn) (*member, error) {
+			former, _ := s.member(tx, c.id) // join reports the error
+			m, err := s.join(tx, c, body.Join.GetSecret())
+			if m != nil && (!former.active() || former.Client && !m.Client) {
+				s.noteAdmission(tx, c.id, "")
+			} else if m == nil && tx.charter.Locked() {
+				response.Refusal, response.Awaited = pb.Refusal_AWAITING_APPROVAL, awaited(tx, c.id)
+			}
+			return m, err
+		})
+		if err != nil || response.Grant != nil || response.Awaited != nil {
+			break
+		}
+		if kind = "apply"; body.Join.GetStood() {
+			response.Grant, err = s.conclude(ctx, c, body.Join.GetSecret())
+		} else {
+			response.Grant, err = s.apply(c)
+		}
+	case *pb.Request_CheckIn:
+		twin := sync.OnceValue(func() *run { return s.lookForTwin(c, body.CheckIn.GetContact()) })
+		kind, err = "check-in", grant(func(tx *txn) (*member, error) {
+			m, err := s.checkIn(tx, c, body.CheckIn)
+			if err == nil {
+				response.Twin = noteTwin(tx, c, twin())
+			}
+			return m, err
+		})
+		if err == nil {
+			s.clerk.seen(body.CheckIn.GetContact())
+		}
+	case *pb.Request_Leave:
+		kind, err = "leave", s.ring.change(func(tx *txn) (cert.Key, error) {
+			m, err := s.member(tx, c.id)
+			if err != nil || !m.active() {
+				return "", err
+			}
+			s.dismiss(tx, m, Left)
+			tx.after(s.clerk.review)
+			return m.Key, nil
+		})
+	case *pb.Request_Standing:
+		kind = "standing"
+		response.Standing, err = s.standing(c, body.Standing.GetPeers())
+	default:
+		err = refusal(pb.Refusal_UNSUPPORTED)
+	}
+	if r, ok := errors.AsType[refusal](err); ok {
+		log.Infow("refused", "peer", c.id, "reason", r)
+		if pb.Refusal(r) == pb.Refusal_CANCELLED && c.version == "" {
+			r = refusal(pb.Refusal_UNKNOWN_INVITATION)
+		}
+		response = &pb.Response{Refusal: pb.Refusal(r)}
+	} else if err != nil {
+		log.Errorw("cannot serve a request", "peer", c.id, "err", err)
+		response = &pb.Response{Refusal: pb.Refusal_FAILED}
+	}
+	metrics.AuthorityRequests.WithLabelValues(kind, response.Refusal.String()).Inc()
+	response.Time = s.wall.Now().UnixMilli()
+	return response
+}
+
+// grant returns all that a member needs. Without a certificate, it is for a newcomer.
+func (a *Authority) grant(tx *txn, crt *cert.Certificate) (*pb.Grant, error) {
+	addrs, err1 := dialAddrs(tx)
+	revoked, err2 := a.revocations(tx)
+	g := &pb.Grant{
+		Charter: tx.charter.Bytes(), AuthorityAddrs: encodeAddrs(addrs), Introducers: a.introducers(tx, crt),
+		Revocations: revoked.Bytes(), Policy: signedPolicy(tx), Head: amendments.Head(tx.charter),
+	}
+	if crt != nil {
+		g.Certificate = crt.Bytes()
+	}
+	return g, errors.Join(err1, err2)
+}

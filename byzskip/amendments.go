@@ -1,0 +1,145 @@
+package byzskip
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"path/filepath"
+	"sync"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/skipstone-net/skipstone/authority"
+	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/internal/base/atomicfile"
+	"github.com/skipstone-net/skipstone/internal/protocol/amendments"
+)
+
+// This file has the node follow its network's amendments, and keep them.
+
+const (
+	// amendmentsFile outlasts the credential, as [policyFile] does.
+	amendmentsFile    = "amendments.json"
+	amendmentsVersion = 1
+	// asked is how many members are asked for amendments after each check-in.
+	asked = 2
+)
+
+// keepUp brings the credential into line with the driver's amendments. It needs n.mu held.
+func (n *Node) keepUp() {
+	old, charter := n.standing.credential, n.Charter()
+	if len(charter.Amendments()) <= len(old.Charter.Amendments()) {
+		return
+	}
+	next, err := old.Under(charter)
+	if err != nil { // which it cannot be, as the charter extends the credential's
+		log.Errorw("cannot follow an amendment", "err", err)
+		return
+	}
+	n.standing.credential = *next
+	if charter.Authority() != old.Charter.Authority() { // whatever the last has said of us
+		n.standing.checkInErr, n.standing.refused = nil, false
+	}
+}
+
+// followAmendments saves new ones, and lets the authority know.
+func (n *Node) followAmendments() {
+	manager, serving := n.Host().ConnManager(), n.Charter().Authority()
+	manager.Protect(serving, authorityTag)
+	defer func() { manager.Unprotect(serving, authorityTag) }()
+	for {
+		select {
+		case <-n.amended:
+		case <-n.ctx.Done():
+			return
+		}
+		n.saveOrLog()
+		wait := rand.N(time.Duration(1+n.driver.Roster().Len()) * reportSpacing)
+		if next := n.Charter().Authority(); next != serving {
+			manager.Unprotect(serving, authorityTag)
+			manager.Protect(next, authorityTag)
+			serving, wait = next, 0
+		}
+		time.AfterFunc(wait, n.checkInSoon)
+	}
+}
+
+// keepAsking is for a node whose links a thief of the authority's key has cut, so that no frame
+// brings it the amendment that ends the theft. Such a node checks in at least once a minute.
+func (n *Node) keepAsking() {
+	for {
+		select {
+		case <-n.askNow:
+		case <-n.ctx.Done():
+			return
+		}
+		credential := n.Credential()
+		if len(credential.Charter.Amendments()) == 0 {
+			continue
+		}
+		var asking sync.WaitGroup
+		for _, i := range rand.Perm(len(credential.Contacts))[:min(asked, len(credential.Contacts))] {
+			member := credential.Contacts[i]
+			member.Addresses = cmp.Or(n.Contact(member.Certificate).Addresses, member.Addresses)
+			asking.Go(func() { _ = n.driver.Consult(n.ctx, member.AddrInfo()) }) // others are asked next time
+		}
+		asking.Wait()
+	}
+}
+
+type savedAmendments struct {
+	Version    int
+	Network    peer.ID
+	Amendments [][]byte
+	// Fork is the other side of the first that has been seen.
+	Fork []byte `json:",omitempty"`
+}
+
+func (n *Node) amendmentsPath() string {
+	return filepath.Join(filepath.Dir(n.credentialFile), amendmentsFile)
+}
+
+// withSavedAmendments returns the credential under the saved ones too, and the fork that is known, if any.
+func (n *Node) withSavedAmendments(c *authority.Credential) (_ *authority.Credential, fork *cert.Fork, err error) {
+	if n.credentialFile == "" {
+		return c, nil, nil
+	}
+	saved, err := atomicfile.LoadJSON[savedAmendments](n.amendmentsPath(), amendmentsVersion)
+	if err == nil && saved.Network != c.Charter.Network {
+		return c, nil, nil
+	}
+	var later *cert.Charter
+	if err == nil {
+		later, err = c.Charter.Amend(saved.Amendments...)
+	}
+	if err == nil {
+		c, err = c.Under(later)
+	}
+	if err != nil {
+		return nil, nil, fmt.Errorf("the credential does not fit the amendments in %s: %w; join again with a new invitation and, only if the stewards "+
+			"say that this node is on the wrong side, remove that file first", n.amendmentsPath(), err)
+	}
+	_, err = later.Amend(saved.Fork)
+	fork, _ = errors.AsType[*cert.Fork](err)
+	n.savedAmendments = saved
+	return c, fork, nil
+}
+
+// saveAmendments needs n.saving held.
+func (n *Node) saveAmendments() error {
+	charter, fork := n.Charter(), n.driver.Fork()
+	if n.credentialFile == "" || len(charter.Amendments()) == len(n.savedAmendments.Amendments) && (fork == nil || n.savedAmendments.Fork != nil) {
+		return nil
+	}
+	saved := savedAmendments{Version: amendmentsVersion, Network: charter.Network, Amendments: amendments.Encode(charter)}
+	if fork != nil {
+		saved.Fork = fork.Theirs.Bytes()
+	}
+	err := atomicfile.SaveJSON(n.amendmentsPath(), saved)
+	if err == nil {
+		n.savedAmendments = saved
+	}
+	return err
+}

@@ -1,0 +1,194 @@
+// Package etcd keeps an authority's state in etcd, for any number of servers. Importing it
+// sets [store.Connect].
+//
+// Transactions use the clock, randomness and signing, so it is their writes that are
+// replicated. Each process has a copy of the whole state, and etcd has a log of commits:
+//
+//   - A read asks etcd, linearizably, for the commits that its copy lacks.
+//   - A write runs on the copy, and is appended only if the log still ends where the copy does.
+//     Otherwise the copy catches up, and the transaction runs again.
+//   - A commit is one key, whatever it changes. A large one is put in parts first, which count
+//     only once that key names them. So etcd's limits on a request bind no transaction.
+//   - A commit has a random ID, and can succeed only once. If its answer is lost it is sent
+//     again, and the log then shows whose commit took its place.
+//   - A watch only hastens a read. Nothing asks for an old revision, so neither compaction nor a
+//     broken watch loses anything.
+//   - The leader now and then writes the state as a new base, and deletes the log before the last.
+package etcd
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+	"sync"
+	"time"
+
+	logging "github.com/ipfs/go-log/v2"
+	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
+	"go.etcd.io/etcd/client/pkg/v3/transport"
+	clientv3 "go.etcd.io/etcd/client/v3"
+	"go.uber.org/zap"
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/backoff"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/status"
+
+	"github.com/skipstone-net/skipstone/internal/base/clock"
+	"github.com/skipstone-net/skipstone/internal/protocol/store"
+)
+
+var log = logging.Logger("skipstone/etcd")
+
+const (
+	// patience outlasts an election, which takes a second or two at etcd's defaults.
+	patience = 8 * time.Second
+	// firstAttempt is soon over, as a member that is paused, or has just lost its leader, says
+	// nothing. Later ones are longer, for a cluster that is only slow.
+	firstAttempt = 750 * time.Millisecond
+	retryPause   = 50 * time.Millisecond
+)
+
+func init() {
+	store.Connect = func(r store.Remote) (store.Shared, error) {
+		s, err := Open(r)
+		if err != nil {
+			return nil, err
+		}
+		return s, nil
+	}
+}
+
+// A Store is a [store.Shared]. It is safe for concurrent use.
+type Store struct {
+	remote store.Remote
+	client *clientv3.Client
+	// writing is held by the one transaction of this process that may commit.
+	writing chan struct{}
+	loading chan struct{}
+
+	mu      sync.Mutex // is never held across a request
+	copy    *state     // nil until it is loaded
+	changed chan struct{}
+}
+
+// Open returns at once. It is the transactions that wait for etcd.
+func Open(r store.Remote) (*Store, error) {
+	cfg := clientv3.Config{
+		Endpoints: r.Endpoints, Logger: zap.NewNop(), MaxUnaryRetries: 1, // we retry, and know when that is safe
+		DialKeepAliveTime: 10 * time.Second, DialKeepAliveTimeout: 3 * time.Second,
+		DialOptions: []grpc.DialOption{grpc.WithConnectParams(grpc.ConnectParams{ // gRPC would back off for two minutes
+			Backoff: backoff.Config{BaseDelay: 200 * time.Millisecond, Multiplier: 1.5, Jitter: 0.2, MaxDelay: time.Second}, MinConnectTimeout: 5 * time.Second,
+		})},
+	}
+	var err error
+	if r.CA+r.Cert+r.Key != "" {
+		if cfg.TLS, err = (transport.TLSInfo{TrustedCAFile: r.CA, CertFile: r.Cert, KeyFile: r.Key, Logger: cfg.Logger}).ClientConfig(); err != nil {
+			return nil, fmt.Errorf("the TLS files for etcd: %w", err)
+		}
+	}
+	s := &Store{remote: r, writing: make(chan struct{}, 1), loading: make(chan struct{}, 1), changed: make(chan struct{})}
+	if s.client, err = clientv3.New(cfg); err != nil {
+		return nil, err
+	}
+	return s, nil
+}
+
+// Close implements [store.Shared].
+func (s *Store) Close() error { return s.client.Close() }
+
+// Changed implements [store.Shared].
+func (s *Store) Changed() <-chan struct{} {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.changed
+}
+
+// Reach implements [store.Shared].
+func (s *Store) Reach(ctx context.Context) error {
+	_, err := s.latest(ctx)
+	return err
+}
+
+// View implements [store.Store].
+func (s *Store) View(fn func(store.Tx) error) error {
+	at, err := s.latest(s.client.Ctx())
+	if err != nil {
+		return err
+	}
+	return (&tx{items: at.items}).run(fn)
+}
+
+// Update implements [store.Store].
+func (s *Store) Update(fn func(store.Tx) error) error {
+	ctx, cancel := context.WithTimeout(s.client.Ctx(), time.Minute)
+	defer cancel()
+	select {
+	case s.writing <- struct{}{}:
+		defer func() { <-s.writing }()
+	case <-ctx.Done():
+		return s.unreachable(ctx.Err())
+	}
+	at, fresh, err := s.current(), false, error(nil)
+	if at == nil {
+		at, err = s.latest(ctx)
+	}
+	for ; err == nil; fresh = true {
+		t := &tx{items: at.items, writable: true}
+		refusal := t.run(fn)
+		if refusal == nil && len(t.writes) > 0 {
+			if committed, err := s.commit(ctx, at, t.writes); committed || err != nil {
+				return err
+			}
+			at = s.current()
+			continue
+		}
+		// One that writes nothing is a read, and must not have read what was already stale.
+		ran := at
+		if fresh {
+			return refusal
+		} else if at, err = s.latest(ctx); err == nil && at == ran {
+			return refusal
+		}
+	}
+	return err
+}
+
+// do sends a transaction until etcd answers it, so it must be harmless to repeat.
+func (s *Store) do(ctx context.Context, conditions []clientv3.Cmp, then, otherwise []clientv3.Op) (*clientv3.TxnResponse, error) {
+	ctx, cancel := context.WithTimeout(clientv3.WithRequireLeader(ctx), patience)
+	defer cancel()
+	var cause error
+	for timeout := firstAttempt; ; {
+		attempt, cancel := context.WithTimeout(ctx, timeout)
+		reply, err := s.client.Txn(attempt).If(conditions...).Then(then...).Else(otherwise...).Commit()
+		if attempt.Err() != nil {
+			timeout += timeout / 4
+		}
+		if cancel(); err == nil {
+			return reply, nil
+		} else if !passing(err) {
+			return nil, fmt.Errorf("etcd refuses: %w", err)
+		} else if cause == nil || !errors.Is(err, context.DeadlineExceeded) {
+			cause = err
+		}
+		if !clock.Sleep(ctx, retryPause) {
+			return nil, s.unreachable(cause)
+		}
+	}
+}
+
+// passing reports whether another attempt, or another member, may do better.
+func passing(err error) bool {
+	code := status.Code(err)
+	if known, ok := errors.AsType[rpctypes.EtcdError](err); ok {
+		code = known.Code()
+	}
+	// Unknown is also the code of a context's error, and of a proposal that Raft has dropped.
+	return code == codes.Unavailable || code == codes.DeadlineExceeded || code == codes.Canceled || code == codes.Unknown ||
+		code == codes.Internal || errors.Is(err, rpctypes.ErrTooManyRequests)
+}
+
+func (s *Store) unreachable(cause error) error {
+	return fmt.Errorf("%w at %s (%w): check that most of its members run, and its TLS settings", store.ErrUnreachable, strings.Join(s.remote.Endpoints, ","), cause)
+}
