@@ -15,7 +15,7 @@ ARITHMETIC := crypto/internal/fips140/edwards25519/... crypto/internal/fips140/n
 	crypto/internal/fips140/bigmod math/big github.com/cloudflare/circl/ecc/bls12381/...
 RACE := -race $(ARITHMETIC:%=-gcflags=%=-race=false)
 
-.PHONY: build demo check test race compat dist distcheck lint bench soak fuzz generate
+.PHONY: build demo check test race etcd compat dist distcheck lint bench soak fuzz generate
 
 build:
 	go build -buildvcs=auto -o bin/ ./cmd/...
@@ -24,20 +24,25 @@ demo: build
 	bin/skipstone demo
 
 # The loop before a commit: all but the race detector and the tests of built binaries.
-check: lint
+check: lint etcd
 	go test -vet=off $$(go list ./... | grep -vE '/e2e$$|/compat$$')
 
 # The tests of built binaries mostly wait, so more of them run at once than there are cores.
+# The authority's tests run a second time, with its state in etcd.
 test: race
 	go test -count=1 -timeout 20m -parallel 4 $$(go list ./... | grep -E '$(PLAIN)')
+	go test ./authority -etcd
+
+etcd:
+	cd tools && go build -o ../bin/tools/etcd ./etcd
 
 # PACKAGES and ARGS narrow it: make race PACKAGES=./anon ARGS='-run Guard -testnet.seed 7'
 PACKAGES = $$(go list ./... | grep -vE '$(PLAIN)|/compat$$')
-race:
+race: etcd
 	go test $(RACE) -timeout 20m $(PACKAGES) $(ARGS)
 
 # It is verbose so that a part that is skipped says so. RECORD=1 records a new release.
-compat: $(APIDIFF)
+compat: $(APIDIFF) etcd
 	go test -count=1 -v -timeout 30m -parallel 3 ./compat -apidiff "$(CURDIR)/$(APIDIFF)" $(if $(filter 1,$(RECORD)),-record) $(ARGS)
 
 # PLATFORMS is a list such as "linux/arm64 windows/amd64", or all.
@@ -49,7 +54,7 @@ distcheck: dist
 
 # QUICK=1 measures only latencies. MEMBERS sets the size of their networks, and
 # TRIM=1 gives their hosts Kubo's connection manager.
-bench:
+bench: etcd
 	@go test -c -o bin/bench ./bench
 	@bin/bench -measure $(if $(MEMBERS),-members $(MEMBERS)) $(if $(filter 1,$(QUICK)),-quick) $(if $(filter 1,$(TRIM)),-trim)
 

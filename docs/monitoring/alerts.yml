@@ -74,12 +74,19 @@ groups:
         annotations:
           summary: "No authority is being scraped"
           description: Nobody can join, renew or be revoked. Remove this rule if you watch only nodes.
+      - alert: SkipstoneAuthorityWithdrawn
+        expr: skipstone_authority_serving == 0 and on (instance) skipstone_authority_requests_total
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "The authority's server {{ $labels.instance }} does not serve"
+          description: It cannot reach etcd, or its clock disagrees with the other servers'. Its log says which.
       - alert: SkipstoneAuthorityUnvisited
-        expr: increase(skipstone_authority_requests_total{kind="check-in", refusal="NONE"}[30m]) == 0
+        expr: sum without (instance) (increase(skipstone_authority_requests_total{kind="check-in", refusal="NONE"}[30m])) == 0
         for: 10m
         labels: {severity: critical}
         annotations:
-          summary: "{{ $labels.instance }} has had no check-in for half an hour"
+          summary: "No server of {{ $labels.job }} has had a check-in for half an hour"
           description: Members cannot reach it, and their certificates will expire.
       - alert: SkipstoneAuthorityFails
         expr: increase(skipstone_authority_requests_total{kind=~"join|check-in|leave", refusal="FAILED"}[15m]) > 0

@@ -36,8 +36,28 @@ func (o Operator) Admin(args ...string) string {
 // Serve starts the authority, and returns once it listens.
 func (o Operator) Serve(flags ...string) Stop {
 	o.T.Helper()
-	stop, _ := o.serve(func(output string) bool { return strings.Contains(output, "is listening") }, append([]string{"authority", "serve", "--dir", o.Dir}, flags...)...)
-	return stop
+	return o.Server(flags...).Stop
+}
+
+// A Server is a running `skipstone authority serve`.
+type Server struct {
+	Stop   Stop
+	Output *Transcript
+}
+
+// Server is [Operator.Serve] for a test that also reads or pauses the process.
+func (o Operator) Server(flags ...string) Server {
+	o.T.Helper()
+	stop, output := o.serve(func(output string) bool { return strings.Contains(output, "is listening") }, append([]string{"authority", "serve", "--dir", o.Dir}, flags...)...)
+	return Server{stop, output}
+}
+
+// AddServer makes one more server of a replicated authority, and does not serve it yet.
+func (o Operator) AddServer() Operator {
+	o.T.Helper()
+	next := Operator{o.Program, filepath.Join(o.T.TempDir(), "server"), devnet.FreePort()}
+	o.Admin("add-server", "--listen", next.Addr(), "--out", next.Dir)
+	return next
 }
 
 // NewNode invites a new repo of the operator's own build, and starts its daemon.

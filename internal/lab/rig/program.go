@@ -133,32 +133,36 @@ type Stop func(os.Signal)
 // Background starts a command, which ends with the test or when it is stopped.
 func (p Program) Background(stdout io.Writer, args ...string) Stop {
 	p.T.Helper()
-	stop, _ := p.start(stdout, new(transcript), args)
+	stop, _ := p.start(stdout, new(Transcript), args)
 	return stop
 }
 
-// A transcript is a process's output so far.
-type transcript struct {
+// A Transcript is a process's output so far.
+type Transcript struct {
 	mu   sync.Mutex
 	text bytes.Buffer
+	// Process is set once it has started.
+	Process *os.Process
 }
 
-func (t *transcript) Write(p []byte) (int, error) {
+// Write implements [io.Writer].
+func (t *Transcript) Write(p []byte) (int, error) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	return t.text.Write(p)
 }
 
-func (t *transcript) String() string {
+// String returns all of it.
+func (t *Transcript) String() string {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	return t.text.String()
 }
 
 // serve starts a server in the background, and waits until its output says that it is ready.
-func (p Program) serve(ready func(output string) bool, args ...string) (Stop, *transcript) {
+func (p Program) serve(ready func(output string) bool, args ...string) (Stop, *Transcript) {
 	p.T.Helper()
-	output := new(transcript)
+	output := new(Transcript)
 	stop, ended := p.start(output, output, args)
 	Eventually(p.T, fmt.Sprint(args, " serves"), func() bool {
 		select {
@@ -171,11 +175,12 @@ func (p Program) serve(ready func(output string) bool, args ...string) (Stop, *t
 	return stop, output
 }
 
-func (p Program) start(stdout io.Writer, log *transcript, args []string) (Stop, <-chan struct{}) {
+func (p Program) start(stdout io.Writer, log *Transcript, args []string) (Stop, <-chan struct{}) {
 	p.T.Helper()
 	cmd := p.command(context.Background(), args...)
 	cmd.Stdout, cmd.Stderr = stdout, log
 	Check(p.T, cmd.Start())
+	log.Process = cmd.Process
 	p.observe(args, "")
 	ended := make(chan struct{})
 	go func() {

@@ -38,6 +38,9 @@ var seed = flag.Uint64("testnet.seed", 1, "the seed of keys, slots, vectors and 
 // AuthorityAddrs are what the authority's settings say. Nothing listens there.
 var AuthorityAddrs = []ma.Multiaddr{ma.StringCast("/ip4/127.0.0.1/tcp/4100")}
 
+// Found makes a network's authority. A package's TestMain may replace it, to keep the state elsewhere.
+var Found = authority.Init
+
 // Config describes a network. The zero value gives the defaults.
 type Config struct {
 	Params   cert.Params
@@ -91,7 +94,7 @@ func Run(t *testing.T, cfg Config, test func(*testing.T, *Net)) {
 		if n.Authority = cfg.Authority; n.Authority == nil {
 			var err error
 			cfg.Settings.Listen = AuthorityAddrs
-			n.Authority, err = authority.Init(t.TempDir(), cfg.Params, cfg.Settings)
+			n.Authority, err = Found(t.TempDir(), cfg.Params, cfg.Settings)
 			n.Must(err)
 		}
 		n.AuthorityHost = n.HostWith(n.Authority.Identity())

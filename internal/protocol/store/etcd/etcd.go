@@ -17,6 +17,7 @@
 package etcd
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -77,7 +78,7 @@ func Open(r store.Remote) (*Store, error) {
 	cfg := clientv3.Config{
 		Endpoints: r.Endpoints, Logger: zap.NewNop(), MaxUnaryRetries: 1, // we retry, and know when that is safe
 		DialKeepAliveTime: 10 * time.Second, DialKeepAliveTimeout: 3 * time.Second,
-		DialOptions: []grpc.DialOption{grpc.WithConnectParams(grpc.ConnectParams{ // gRPC would back off for two minutes
+		DialOptions: []grpc.DialOption{grpc.WithChainUnaryInterceptor(noteCause), grpc.WithConnectParams(grpc.ConnectParams{ // gRPC would back off for two minutes
 			Backoff: backoff.Config{BaseDelay: 200 * time.Millisecond, Multiplier: 1.5, Jitter: 0.2, MaxDelay: time.Second}, MinConnectTimeout: 5 * time.Second,
 		})},
 	}
@@ -155,27 +156,42 @@ func (s *Store) Update(fn func(store.Tx) error) error {
 }
 
 // do sends a transaction until etcd answers it, so it must be harmless to repeat.
-func (s *Store) do(ctx context.Context, conditions []clientv3.Cmp, then, otherwise []clientv3.Op) (*clientv3.TxnResponse, error) {
-	ctx, cancel := context.WithTimeout(clientv3.WithRequireLeader(ctx), patience)
-	defer cancel()
+func (s *Store) do(ctx context.Context, conditions []clientv3.Cmp, then, otherwise []clientv3.Op) (*answer, error) {
 	var cause error
-	for timeout := firstAttempt; ; {
+	ctx, cancel := context.WithTimeout(context.WithValue(clientv3.WithRequireLeader(ctx), causeKey{}, &cause), patience)
+	defer cancel()
+	for timeout, repeated := firstAttempt, false; ; repeated = true {
 		attempt, cancel := context.WithTimeout(ctx, timeout)
 		reply, err := s.client.Txn(attempt).If(conditions...).Then(then...).Else(otherwise...).Commit()
 		if attempt.Err() != nil {
 			timeout += timeout / 4
 		}
 		if cancel(); err == nil {
-			return reply, nil
+			return &answer{reply, repeated}, nil
 		} else if !passing(err) {
 			return nil, fmt.Errorf("etcd refuses: %w", err)
-		} else if cause == nil || !errors.Is(err, context.DeadlineExceeded) {
-			cause = err
-		}
-		if !clock.Sleep(ctx, retryPause) {
-			return nil, s.unreachable(cause)
+		} else if !clock.Sleep(ctx, retryPause) {
+			return nil, s.unreachable(cmp.Or(cause, err))
 		}
 	}
+}
+
+type answer struct {
+	*clientv3.TxnResponse
+	// repeated says that an earlier attempt may have been applied too.
+	repeated bool
+}
+
+type causeKey struct{}
+
+// noteCause keeps gRPC's words, such as why a handshake fails. Etcd's client replaces them with
+// the context's error.
+func noteCause(ctx context.Context, method string, request, reply any, conn *grpc.ClientConn, invoke grpc.UnaryInvoker, opts ...grpc.CallOption) error {
+	err := invoke(ctx, method, request, reply, conn, opts...)
+	if cause, ok := ctx.Value(causeKey{}).(*error); ok && err != nil {
+		*cause = errors.New(status.Convert(err).Message())
+	}
+	return err
 }
 
 // passing reports whether another attempt, or another member, may do better.

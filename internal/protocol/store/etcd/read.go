@@ -89,7 +89,7 @@ func (s *Store) since(at *state) []clientv3.Op {
 }
 
 // values returns what the i-th operation of a transaction has read.
-func values(reply *clientv3.TxnResponse, i int) (values [][]byte) {
+func values(reply *answer, i int) (values [][]byte) {
 	for _, kv := range reply.Responses[i].GetResponseRange().GetKvs() {
 		values = append(values, kv.Value)
 	}
@@ -101,7 +101,7 @@ func (s *Store) lost(how string) error {
 }
 
 // catchUp goes as far as the head in a reply to [Store.since].
-func (s *Store) catchUp(ctx context.Context, at *state, reply *clientv3.TxnResponse) (*state, error) {
+func (s *Store) catchUp(ctx context.Context, at *state, reply *answer) (*state, error) {
 	var head pb.Mark
 	if proto.Unmarshal(slices.Concat(values(reply, 0)...), &head) != nil || head.Id == "" {
 		return nil, s.lost("there is nothing")

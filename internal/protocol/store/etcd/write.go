@@ -61,7 +61,7 @@ func (s *Store) commit(ctx context.Context, at *state, writes []*pb.Writes_Write
 	} else if err != nil {
 		return false, err
 	}
-	if committed = reply.Succeeded; !committed {
+	if committed = reply.Succeeded; !committed && reply.repeated {
 		// The commit that took the place may be this one, from an attempt that got no answer.
 		var rival pb.Entry
 		if later := values(reply, 1); len(later) > 0 && proto.Unmarshal(later[0], &rival) == nil && rival.Mark.GetNumber() == e.Mark.Number {
