@@ -5,6 +5,7 @@ go 1.26.5
 require (
 	filippo.io/keygen v1.0.0
 	github.com/BurntSushi/toml v1.6.0
+	github.com/anishathalye/porcupine v1.3.1
 	github.com/cloudflare/circl v1.6.5
 	github.com/dustin/go-humanize v1.0.1
 	github.com/gorilla/websocket v1.5.4-0.20250319132907-e064f32e3674

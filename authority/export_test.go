@@ -3,6 +3,7 @@ package authority
 import (
 	"context"
 	"io"
+	"time"
 
 	"google.golang.org/protobuf/proto"
 
@@ -16,6 +17,9 @@ func WithOtherSecret(inv Invitation) Invitation {
 	inv.secret = new([secretSize]byte)
 	return inv
 }
+
+// SetClock gives the authority's servers another machine's clock.
+func SetClock(a *Authority, c interface{ Now() time.Time }) { a.wall = c }
 
 // Respond gives raw to a served authority as each kind of request, from a member.
 func Respond(ctx context.Context, served io.Closer, from *Credential, raw []byte) {

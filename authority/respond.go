@@ -3,6 +3,7 @@ package authority
 import (
 	"context"
 	"errors"
+	"fmt"
 	"sync"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
@@ -83,7 +84,7 @@ func (s *server) respond(ctx context.Context, c caller, request *pb.Request) *pb
 		}
 		response = &pb.Response{Refusal: pb.Refusal(r)}
 	} else if err != nil {
-		log.Errorw("cannot serve a request", "peer", c.id, "err", err)
+		s.complain("cannot serve a request", fmt.Errorf("of %s: %w", c.id, err))
 		response = &pb.Response{Refusal: pb.Refusal_FAILED}
 	}
 	metrics.AuthorityRequests.WithLabelValues(kind, response.Refusal.String()).Inc()

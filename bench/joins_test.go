@@ -23,9 +23,9 @@ import (
 // joinRate returns how many newcomers a second get what the paper's do: a
 // certificate, an nCert, and new nCerts for their neighbours. They share the
 // authority's cores, so they only take what they are sent, and run no member.
-func joinRate(t *testing.T, firstKey uint64) float64 {
+func joinRate(t *testing.T, a *authority.Authority, firstKey uint64) float64 {
 	const joins = 300
-	ctx, a := t.Context(), testnet.LoopbackAuthority(t, cert.DefaultParams(), authority.Settings{})
+	ctx := t.Context()
 	settings := must(a.Settings())
 	settings.Neighbourhood = 8
 	check(a.Configure(settings))
@@ -55,8 +55,13 @@ func joinRate(t *testing.T, firstKey uint64) float64 {
 
 func TestJoins(t *testing.T) {
 	measuring(t, false)
-	var bare, keyed float64
-	t.Run("as in the paper", func(t *testing.T) { bare = joinRate(t, math.MaxUint64) })
-	t.Run("with identity keys", func(t *testing.T) { keyed = joinRate(t, 0) })
+	var bare, keyed, replicated float64
+	alone := func(t *testing.T) *authority.Authority {
+		return testnet.LoopbackAuthority(t, cert.DefaultParams(), authority.Settings{})
+	}
+	t.Run("as in the paper", func(t *testing.T) { bare = joinRate(t, alone(t), math.MaxUint64) })
+	t.Run("with identity keys", func(t *testing.T) { keyed = joinRate(t, alone(t), 0) })
+	t.Run("on etcd", func(t *testing.T) { replicated = joinRate(t, newFarm(t).admin, math.MaxUint64) })
 	note("The authority takes %.0f joins a second at l=8, and %.0f if each also gets its identity keys.", bare, keyed)
+	note("Three servers on three members of etcd take %.0f joins a second, beside bbolt's %.0f.", replicated, bare)
 }

@@ -1,12 +1,10 @@
 package byzskip
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"math/rand/v2"
 	"path/filepath"
-	"sync"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -23,8 +21,6 @@ const (
 	// amendmentsFile outlasts the credential, as [policyFile] does.
 	amendmentsFile    = "amendments.json"
 	amendmentsVersion = 1
-	// asked is how many members are asked for amendments after each check-in.
-	asked = 2
 )
 
 // keepUp brings the credential into line with the driver's amendments. It needs n.mu held.
@@ -55,6 +51,7 @@ func (n *Node) followAmendments() {
 		case <-n.ctx.Done():
 			return
 		}
+		n.meet()
 		n.saveOrLog()
 		wait := rand.N(time.Duration(1+n.driver.Roster().Len()) * reportSpacing)
 		if next := n.Charter().Authority(); next != serving {
@@ -66,35 +63,13 @@ func (n *Node) followAmendments() {
 	}
 }
 
-// keepAsking is for a node whose links a thief of the authority's key has cut, so that no frame
-// brings it the amendment that ends the theft. Such a node checks in at least once a minute.
-func (n *Node) keepAsking() {
-	for {
-		select {
-		case <-n.askNow:
-		case <-n.ctx.Done():
-			return
-		}
-		credential := n.Credential()
-		if len(credential.Charter.Amendments()) == 0 {
-			continue
-		}
-		var asking sync.WaitGroup
-		for _, i := range rand.Perm(len(credential.Contacts))[:min(asked, len(credential.Contacts))] {
-			member := credential.Contacts[i]
-			member.Addresses = cmp.Or(n.Contact(member.Certificate).Addresses, member.Addresses)
-			asking.Go(func() { _ = n.driver.Consult(n.ctx, member.AddrInfo()) }) // others are asked next time
-		}
-		asking.Wait()
-	}
-}
-
 type savedAmendments struct {
 	Version    int
 	Network    peer.ID
 	Amendments [][]byte
 	// Fork is the other side of the first that has been seen.
 	Fork []byte `json:",omitempty"`
+	acquaintances
 }
 
 func (n *Node) amendmentsPath() string {
@@ -123,17 +98,20 @@ func (n *Node) withSavedAmendments(c *authority.Credential) (_ *authority.Creden
 	}
 	_, err = later.Amend(saved.Fork)
 	fork, _ = errors.AsType[*cert.Fork](err)
-	n.savedAmendments = saved
+	n.savedAmendments, n.standing.acquaintances = saved, saved.acquaintances
 	return c, fork, nil
 }
 
 // saveAmendments needs n.saving held.
 func (n *Node) saveAmendments() error {
 	charter, fork := n.Charter(), n.driver.Fork()
-	if n.credentialFile == "" || len(charter.Amendments()) == len(n.savedAmendments.Amendments) && (fork == nil || n.savedAmendments.Fork != nil) {
+	n.mu.Lock()
+	known, old := n.standing.acquaintances, n.savedAmendments
+	n.mu.Unlock()
+	if n.credentialFile == "" || len(charter.Amendments()) == len(old.Amendments) && (fork == nil || old.Fork != nil) && known.Changes == old.Changes {
 		return nil
 	}
-	saved := savedAmendments{Version: amendmentsVersion, Network: charter.Network, Amendments: amendments.Encode(charter)}
+	saved := savedAmendments{Version: amendmentsVersion, Network: charter.Network, Amendments: amendments.Encode(charter), acquaintances: known}
 	if fork != nil {
 		saved.Fork = fork.Theirs.Bytes()
 	}

@@ -150,6 +150,7 @@ func New(h host.Host, credential *authority.Credential, opts ...Option) (*Node, 
 	n.postSentry()
 	n.work.Go(n.followPolicy)
 	n.work.Go(n.followAmendments)
+	n.meet()
 	n.work.Go(n.keepAsking)
 	h.SetStreamHandler(wire.NoticeProtocol, n.serveNotice)
 	if err := n.startVoting(); err != nil {

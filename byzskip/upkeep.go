@@ -35,11 +35,12 @@ const (
 var errMoved = errors.New("this peer has joined again and has another place now: restart it")
 
 type standing struct {
-	credential authority.Credential
-	checkedIn  time.Time
-	checkInErr error
-	left       bool
-	refused    bool // as no member, the last time that the authority answered
+	credential    authority.Credential
+	checkedIn     time.Time
+	checkInErr    error
+	left          bool
+	refused       bool // as no member, the last time that the authority answered
+	acquaintances acquaintances
 }
 
 // Credential returns what the node would start again from.
@@ -164,6 +165,7 @@ func (n *Node) checkIn() error {
 	}
 
 	shown()
+	n.meet()
 	defer n.saveOrLog()
 	if fresh.Policy.Newer(old.Policy) {
 		defer clock.Nudge(n.policyChanged)
@@ -220,6 +222,7 @@ func (n *Node) watch(checkedIn <-chan struct{}, readdressed event.Subscription) 
 			checkedIn = nil
 		case <-saveDue:
 			saveDue = nil
+			n.meet()
 			n.saveOrLog()
 		case <-readdressed.Out():
 			n.readdress()

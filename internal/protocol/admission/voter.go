@@ -112,7 +112,7 @@ func (v *Voter) serveNewcomer(s network.Stream) {
 		}
 		reply := new(pb.AdmissionReply)
 		switch seen, _ := AddressOf(s.Conn().RemoteMultiaddr()); {
-		case from == p.network:
+		case from == v.member.Charter().Authority():
 			reply = p.tally()
 		case from != p.Peer:
 			return errors.New("the ticket is another's")

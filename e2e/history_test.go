@@ -1,0 +1,171 @@
+package e2e
+
+import (
+	"fmt"
+	"maps"
+	"math"
+	"slices"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/anishathalye/porcupine"
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/internal/lab/rig"
+)
+
+// This file is what one authority would do, for porcupine to hold the servers' history against.
+
+// uses is how many of a round's peers its invitation admits.
+const uses = 3
+
+type verb string
+
+const (
+	joins     verb = "join"
+	renews    verb = "renew"
+	revokes   verb = "revoke"
+	registers verb = "register"
+)
+
+// A request touches one round's invitation, peers and name, and so rounds are checked apart.
+type request struct {
+	round int
+	verb  verb
+	// who is a peer, or for a name its owner.
+	who peer.ID
+}
+
+// An outcome is a member's slot, or one of these.
+type outcome string
+
+const (
+	unknown  outcome = "unknown" // it may take effect at any later time, or never
+	done     outcome = "done"
+	usedUp   outcome = "used up"
+	revoked  outcome = "revoked"
+	stranger outcome = "stranger"
+	taken    outcome = "taken"
+)
+
+func slot(key cert.Key) outcome { return outcome("slot " + key.String()) }
+
+type ledger struct {
+	// peers has each one's slot, or unknown if nobody has been told it yet, or revoked.
+	peers map[peer.ID]outcome
+	owner peer.ID
+}
+
+func (l ledger) step(r request, got outcome) (bool, ledger) {
+	l.peers = maps.Clone(l.peers)
+	want, known := l.peers[r.who]
+	switch {
+	case r.verb == registers && (l.owner == "" || l.owner == r.who):
+		l.owner, want = r.who, done
+	case r.verb == registers:
+		want = taken
+	case r.verb == revokes && known:
+		l.peers[r.who], want = revoked, done
+	case r.verb == joins && !known && len(l.peers) == uses:
+		want = usedUp
+	case r.verb != joins && !known:
+		want = stranger
+	case !known || want == unknown:
+		if slices.Contains([]outcome{done, usedUp, revoked, stranger, taken}, got) {
+			return false, l
+		}
+		l.peers[r.who], want = got, got
+	}
+	return got == want || got == unknown, l
+}
+
+var oneAuthority = porcupine.Model{
+	Partition: func(history []porcupine.Operation) [][]porcupine.Operation {
+		rounds := map[int][]porcupine.Operation{}
+		for _, op := range history {
+			rounds[op.Input.(request).round] = append(rounds[op.Input.(request).round], op)
+		}
+		return slices.Collect(maps.Values(rounds))
+	},
+	Init: func() any { return ledger{peers: map[peer.ID]outcome{}} },
+	Step: func(state, in, out any) (bool, any) { return state.(ledger).step(in.(request), out.(outcome)) },
+	Equal: func(a, b any) bool {
+		return a.(ledger).owner == b.(ledger).owner && maps.Equal(a.(ledger).peers, b.(ledger).peers)
+	},
+}
+
+// A history is safe for concurrent use.
+type history struct {
+	began time.Time
+
+	mu       sync.Mutex
+	ops      []porcupine.Operation
+	outcomes map[outcome]int
+}
+
+func (h *history) record(r request, do func() outcome) outcome {
+	op := porcupine.Operation{Input: r, Call: int64(time.Since(h.began))}
+	got := do()
+	op.Output, op.Return = got, int64(time.Since(h.began))
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	if got == unknown {
+		op.Return = math.MaxInt64
+	} else if r.verb == joins && got == revoked {
+		// Join asks another server if one hangs up, and the first may have admitted the peer.
+		h.ops = append(h.ops, porcupine.Operation{Input: r, Output: unknown, Call: op.Call, Return: math.MaxInt64})
+	}
+	h.ops, h.outcomes[got] = append(h.ops, op), h.outcomes[got]+1
+	return got
+}
+
+func (h *history) count(of outcome) int {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	return h.outcomes[of]
+}
+
+// flaw says what one authority would not have done, if anything.
+func flaw(ops []porcupine.Operation) string {
+	holders := map[outcome]peer.ID{}
+	for _, op := range ops {
+		if got, who := op.Output.(outcome), op.Input.(request).who; len(got) == len(slot(cert.SlotKey(0))) {
+			if other, ok := holders[got]; ok && other != who {
+				return fmt.Sprintf("%s has gone to %s and to %s", got, other, who)
+			}
+			holders[got] = who
+		}
+	}
+	for _, round := range oneAuthority.Partition(ops) {
+		if verdict := porcupine.CheckOperationsTimeout(oneAuthority, round, rig.Patience); verdict != porcupine.Ok {
+			return fmt.Sprintf("%s: %+v", verdict, round)
+		}
+	}
+	return ""
+}
+
+func TestTheCheckerFindsWhatServersMustNotDo(t *testing.T) {
+	type said struct {
+		verb verb
+		who  peer.ID
+		got  outcome
+	}
+	at := func(i uint64) outcome { return slot(cert.SlotKey(i)) }
+	for name, steps := range map[string][]said{
+		"":                  {{joins, "a", unknown}, {renews, "a", stranger}, {renews, "a", at(1)}, {revokes, "a", done}, {joins, "a", revoked}},
+		"a slot twice":      {{joins, "a", at(1)}, {joins, "b", at(1)}},
+		"a name twice":      {{registers, "a", done}, {registers, "b", done}},
+		"a use twice":       {{joins, "a", at(1)}, {joins, "b", at(2)}, {joins, "c", at(3)}, {joins, "d", at(4)}},
+		"a lost use":        {{joins, "a", at(1)}, {joins, "b", usedUp}},
+		"a lost join":       {{joins, "a", at(1)}, {renews, "a", stranger}},
+		"a lost revocation": {{joins, "a", at(1)}, {revokes, "a", done}, {renews, "a", at(1)}},
+	} {
+		h := &history{began: time.Now(), outcomes: map[outcome]int{}}
+		for _, s := range steps {
+			h.record(request{verb: s.verb, who: s.who}, func() outcome { return s.got })
+		}
+		rig.Equal(t, "it finds "+name, flaw(h.ops) != "", name != "")
+	}
+}
