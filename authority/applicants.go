@@ -1,6 +1,7 @@
 package authority
 
 import (
+	"cmp"
 	"errors"
 	"maps"
 	"slices"
@@ -60,14 +61,23 @@ func awaits(tx *txn, id peer.ID, client bool) bool {
 	return state != nil && !state.Declined && (client || len(state.Key) > 0)
 }
 
+// seatOf returns the key that a peer has had, or has been put forward for, if any. Former may be nil.
+func seatOf(tx *txn, id peer.ID, former *member) cert.Key {
+	if former != nil && former.Key != "" {
+		return former.Key
+	}
+	var seat pb.SeatState
+	tx.Get(seatsBucket, string(id), &seat)
+	return cert.Key(seat.Key)
+}
+
 // nominate makes the caller an applicant. Former may be nil.
 func nominate(tx *txn, c caller, former *member, key cert.Key, profile *pb.Profile) error {
-	had := cert.Key(storedApplicant(tx, c.id).GetKey())
-	if former != nil && former.Key != "" {
-		had = former.Key
-	}
-	if had != "" && had != key && (key != "" || storedApplicant(tx, c.id) != nil) { // no steward would sign it
+	seat := seatOf(tx, c.id, former)
+	if seat != "" && key != "" && key != seat { // no steward would sign it
 		return refusal(pb.Refusal_PLACE_GONE)
+	} else if seat = cmp.Or(seat, key); seat != "" {
+		tx.Put(seatsBucket, string(c.id), &pb.SeatState{Key: []byte(seat)})
 	}
 	publicKey, err := crypto.MarshalPublicKey(c.key)
 	tx.Put(applicantsBucket, string(c.id), &pb.ApplicantState{

@@ -53,6 +53,7 @@ const (
 	eventsBucket      store.Bucket = "events"
 	amendmentsBucket  store.Bucket = "amendments"
 	applicantsBucket  store.Bucket = "applicants"
+	seatsBucket       store.Bucket = "seats"
 	// These are what servers on etcd tell each other.
 	serversBucket store.Bucket = "servers"
 	touchedBucket store.Bucket = "touched"

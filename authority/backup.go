@@ -57,6 +57,9 @@ func (a *Authority) Backup(w io.Writer) error {
 
 // export copies the state as one folder holds it, whichever way it is kept.
 func export(to store.Tx, tx *txn) error {
+	if tx.key == nil && tx.replicated() {
+		return errNoKey
+	}
 	store.Copy(to, tx)
 	for _, b := range []store.Bucket{serversBucket, touchedBucket, rosterBucket} {
 		empty(to, b)
@@ -142,6 +145,12 @@ func recovering(tx *txn) bool {
 	return time.Now().UnixMilli() < recovery.Until
 }
 
+// stillGood reports whether members would take a certificate now.
+func stillGood(tx *txn, c *cert.Certificate) bool {
+	cut, err := tx.strict.Certificate(c.Bytes())
+	return err == nil && !cut.Expired(time.Now())
+}
+
 // recall takes back what a member shows that we signed after our backup.
 func (a *Authority) recall(tx *txn, shown *cert.Certificate, rawRevocations []byte) error {
 	if !recovering(tx) {
@@ -151,7 +160,8 @@ func (a *Authority) recall(tx *txn, shown *cert.Certificate, rawRevocations []by
 	if err != nil {
 		return err
 	}
-	if theirs, err := tx.charter.OpenRevocations(rawRevocations); err == nil && slices.ContainsFunc(theirs.Peers, func(id peer.ID) bool { return !revoked.Has(id) }) {
+	if theirs, err := tx.charter.OpenRevocations(rawRevocations); err == nil && theirs.Issuer() == tx.charter.Authority() &&
+		slices.ContainsFunc(theirs.Peers, func(id peer.ID) bool { return !revoked.Has(id) }) {
 		for _, id := range theirs.Peers {
 			m, err := a.member(tx, id)
 			if err != nil {
@@ -170,7 +180,8 @@ func (a *Authority) recall(tx *txn, shown *cert.Certificate, rawRevocations []by
 		return err
 	case revoked.Has(shown.Peer) || tx.charter.Revoked(shown.Peer):
 		return refusal(pb.Refusal_REVOKED)
-	case !tx.charter.Honours(shown), known != nil && !tx.charter.Trusts(shown.Issuer()):
+	case !tx.charter.Honours(shown), shown.Issuer() != tx.charter.Authority() && !stillGood(tx, shown),
+		known != nil && !tx.charter.Trusts(shown.Issuer()):
 		return nil
 	case known != nil && (known.state.Revoked || !shown.Issued.After(known.Issued) || shown.Issued.UnixMilli() <= known.ended()):
 		return nil
@@ -184,9 +195,9 @@ func (a *Authority) recall(tx *txn, shown *cert.Certificate, rawRevocations []by
 	if !known.active() {
 		noteMember(tx, Recalled, shown.Peer)
 	}
-	if tx.charter.Trusts(shown.Issuer()) {
+	if shown.Issuer() == tx.charter.Authority() {
 		_, err = a.record(tx, shown)
-	} else { // its times are a thief's to choose
+	} else { // an earlier key can write any times
 		_, err = a.certify(tx, *shown)
 	}
 	return err

@@ -75,7 +75,10 @@ func (a *Authority) Census() (*Census, error) {
 		}
 		var backup pb.BackupState
 		tx.Get(metaBucket, backupKey, &backup)
-		c.Private, c.BackedUp, c.Invitations = policy.Private(), timeOf(backup.Time), invitations(tx)
+		if c.Private, err = isPrivate(tx); err != nil {
+			return err
+		}
+		c.BackedUp, c.Invitations = timeOf(backup.Time), invitations(tx)
 		for id := range tx.Around(membersBucket, "") {
 			var state pb.MemberState
 			if tx.Get(membersBucket, id, &state); state.Left {

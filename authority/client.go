@@ -132,7 +132,16 @@ func (c *Credential) Standing(ctx context.Context, h host.Host, peers []peer.ID)
 func (c *Credential) CheckIn(ctx context.Context, h host.Host, addrs *cert.Addresses) (*Credential, error) {
 	contact := cert.Contact{Certificate: c.Certificate, Addresses: addrs}
 	request := &pb.CheckIn{Contact: contact.Bytes(), Revocations: c.Revocations.Bytes(), Policy: c.Policy.Bytes(), Fenced: fence.Of(h) != nil}
-	r, err := call(ctx, h, c.authority(), &pb.Request{Body: &pb.Request_CheckIn{CheckIn: request}, Head: append([]byte{}, amendments.Head(c.Charter)...)})
+	ask := func() (*reply, error) {
+		return call(ctx, h, c.authority(), &pb.Request{Body: &pb.Request_CheckIn{CheckIn: request}, Head: append([]byte{}, amendments.Head(c.Charter)...)})
+	}
+	r, err := ask()
+	if r != nil && r.Refusal == pb.Refusal_NOT_MEMBER && len(c.Charter.Amendments()) > 0 && !bytes.Equal(r.Head, amendments.Head(c.Charter)) {
+		// A restored authority may lack the amendment under which we were approved.
+		if _, failed := (amendments.Caller{Charter: c.Charter}).Call(ctx, h, c.authority()); failed == nil {
+			r, err = ask()
+		}
+	}
 	if other, ok := errors.AsType[sec.ErrPeerIDMismatch](err); ok && len(c.Charter.Amendments()) > 0 {
 		// The next authority may be where the last was. Only amendments can show that.
 		asking := amendments.Caller{Charter: c.Charter, Reticent: true}

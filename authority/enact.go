@@ -7,6 +7,7 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/peer"
+	"google.golang.org/protobuf/proto"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/authority/internal/pb"
@@ -17,8 +18,9 @@ import (
 
 // enact needs a charter that extends the transaction's.
 func (a *Authority) enact(tx *txn, amended *cert.Charter) error {
-	own, err := tx.own()
-	if err != nil {
+	own, err1 := tx.own()
+	private, err2 := isPrivate(tx)
+	if err := errors.Join(err1, err2); err != nil {
 		return err
 	}
 	news := amended.Amendments()[len(tx.charter.Amendments()):]
@@ -34,7 +36,7 @@ func (a *Authority) enact(tx *txn, amended *cert.Charter) error {
 		tx.Put(amendmentsBucket, numbered(amendment.Number), &pb.AmendmentState{Signed: amendment.Bytes()})
 		note(tx, Amended, "", nil)
 		if amendment.Rotation != nil {
-			retire(tx, amendment.Rotation)
+			retire(tx, amendment.Rotation, private)
 		}
 		for id, state := range allApplicants(tx) {
 			if state.Declined && amendment.Register != nil || amended.Revoked(id) {
@@ -52,6 +54,10 @@ func (a *Authority) enact(tx *txn, amended *cert.Charter) error {
 			a.dismiss(tx, m, Revoked)
 		} else if m.active() && !amended.Honours(m.Certificate) {
 			a.dismiss(tx, m, Omitted)
+		} else if until := stolenUntil(tx).UnixMilli(); m.active() && m.state.KeysExpire < until { // so that its slot and its ending last as long
+			longer := &member{m.Certificate, proto.CloneOf(m.state)}
+			longer.state.KeysExpire = until
+			a.save(tx, m, longer)
 		}
 	}
 	if tx.key == nil { // a server that has it settles when it starts
@@ -62,13 +68,23 @@ func (a *Authority) enact(tx *txn, amended *cert.Charter) error {
 	return a.relist(tx, out...) // for members that do not follow amendments
 }
 
+// stolenUntil returns how long a thief can still certify the places that outlasted its theft, or zero.
+func stolenUntil(tx *txn) (until time.Time) {
+	for _, a := range tx.charter.Amendments() {
+		if a.Rotation != nil && a.Rotation.Stolen && a.Rotation.Until.After(until) {
+			until = a.Rotation.Until
+		}
+	}
+	return until
+}
+
 // retire drops what was good only under the last key.
-func retire(tx *txn, r *cert.Rotation) {
+func retire(tx *txn, r *cert.Rotation, private bool) {
 	empty(tx, allowancesBucket)
 	empty(tx, spentBucket)
 	empty(tx, rosterBucket)
 	if r.Stolen {
-		tx.Delete(metaBucket, policyKey)
+		tx.Put(metaBucket, policyKey, &pb.PolicyState{Wanted: new(private || r.Private)}) // it may have been made private since the draft
 		tx.Delete(metaBucket, revocationsKey)
 		declineAll(tx, func(peer.ID, Profile) bool { return true })
 	}
@@ -102,9 +118,17 @@ func (a *Authority) settle(tx *txn) error {
 	head.Settled = []byte(authority)
 	tx.Put(metaBucket, headKey, &head)
 	old, err1 := tx.charter.OpenPolicy(signedPolicy(tx))
-	policy, err2 := signPolicy(tx, old, old.Private())
+	private, err2 := isPrivate(tx)
+	policy, err3 := signPolicy(tx, old, private)
 	tx.Put(metaBucket, policyKey, &pb.PolicyState{Signed: policy.Bytes()})
-	return errors.Join(err1, err2, a.relist(tx))
+	members, err4 := a.everyone(tx)
+	var revoked []peer.ID
+	for _, m := range members {
+		if m.state.Revoked {
+			revoked = append(revoked, m.Peer)
+		}
+	}
+	return errors.Join(err1, err2, err3, err4, a.relist(tx, revoked...))
 }
 
 // seenFork returns nil if no member has shown one.

@@ -35,13 +35,14 @@ const (
 	maxChecked      = 1024
 
 	maxInvitations = 4096 // in use at once
+	lobbySize      = 256
 )
 
 // A gate has calls wait their turn. It is safe for concurrent use.
 type gate struct {
 	*Authority
 	questions chan question
-	lobby     lobby
+	lobby     limit.Lobby[admission.Address]
 
 	writes      *limit.Rates[peer.ID]
 	invitations *lru.Cache[string, chan struct{}] // whose turn it is, by invitation
@@ -58,7 +59,7 @@ type question struct {
 func newGate(a *Authority) *gate {
 	invitations, _ := lru.New[string, chan struct{}](maxInvitations) // fails only for a size below 1
 	return &gate{
-		Authority: a, questions: make(chan question), invitations: invitations,
+		Authority: a, questions: make(chan question), invitations: invitations, lobby: limit.Lobby[admission.Address]{Size: lobbySize},
 		writes:    limit.NewRates[peer.ID](writesPerSecond, writeBurst),
 		strangers: rate.NewLimiter(strangersPerSecond, strangerBurst),
 		addresses: limit.NewRates[admission.Address](addressPerSecond, addressBurst),
@@ -84,7 +85,7 @@ func (g *gate) open(ctx context.Context, s network.Stream, pace *limit.Rates[pee
 		return nil, err
 	}
 	call.address, _ = admission.AddressOf(call.addr) // those who come through relays share the empty one
-	call.leaveLobby = g.lobby.enter(call.address, end)
+	call.leaveLobby = g.lobby.Enter(call.address, end)
 	return call, nil
 }
 

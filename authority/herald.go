@@ -23,7 +23,7 @@ func (s *server) serveAmendments(ctx context.Context, call *incoming) error {
 		return err
 	}
 	ours := s.latest.Load() // which the gate has just read
-	later, err := amendments.Serve(call.stream, ours.charter, func([]byte) bool {
+	later, err := s.exchanges.Serve(call.stream, ours.charter, func([]byte) bool {
 		return call.member || ours.charter.OpenAdmission // where a newcomer needs them for its ticket
 	})
 	return errors.Join(s.learn(ours.charter, later, err), err)

@@ -112,6 +112,7 @@ func (a *Authority) Cancel(id InvitationID) error {
 		if !cancelAll(tx, func(i InvitationInfo) bool { return i.Invitation == id }) {
 			return fmt.Errorf("%w: none has the ID %.40q; see `skipstone authority invitations`", ErrInvitation, id)
 		}
+		declineAll(tx, func(_ peer.ID, p Profile) bool { return p.Invitation == id })
 		return nil
 	})
 }
@@ -125,7 +126,6 @@ func cancelAll(tx *txn, match func(InvitationInfo) bool) (found bool) {
 			continue
 		}
 		if found = true; !inv.Cancelled {
-			declineAll(tx, func(_ peer.ID, p Profile) bool { return p.Invitation == idOf(key) })
 			inv.Cancelled, inv.UsesLeft, inv.Expires = true, 0, min(inv.Expires, time.Now().UnixMilli())
 			tx.Put(invitationsBucket, key, &inv)
 			note(tx, Cancelled, "", invitationProfile(key, &inv))

@@ -52,6 +52,13 @@ func apply(n *testnet.Net, h host.Host, terms authority.Terms) func() (*authorit
 	return join
 }
 
+func admit(n *testnet.Net, stewards *testnet.Stewards, h host.Host, terms authority.Terms) *authority.Credential {
+	n.T.Helper()
+	join := apply(n, h, terms)
+	stewards.Approve(n.Authority)
+	return must(join())
+}
+
 // getsIn runs a node with a certificate that the authority's key has signed, and reports whether any member takes it.
 func getsIn(n *testnet.Net, h host.Host, p cert.Place, approval cert.Approval) bool {
 	crt := n.Certify(h, cert.Certificate{Key: p.Key, Vector: p.Vector, Issued: time.Now(), Expires: time.Now().Add(time.Hour), Approval: approval})
@@ -125,11 +132,6 @@ func TestTheLifeOfALockedNetwork(t *testing.T) {
 	cfg.Params.Epoch = time.Minute
 	testnet.Run(t, cfg, func(t *testing.T, n *testnet.Net) {
 		stewards, a := lock(n, 1, 2, 3), n.Authority
-		admit := func(h host.Host, terms authority.Terms) *authority.Credential {
-			join := apply(n, h, terms)
-			stewards.Approve(a)
-			return must(join())
-		}
 
 		// More wait than a steward allows for, and are signed for at once.
 		var joins []func() (*authority.Credential, error)
@@ -145,8 +147,8 @@ func TestTheLifeOfALockedNetwork(t *testing.T) {
 		must(a.RevokeAll(func(p authority.Profile) bool { return p.Org == "crowd" }))
 
 		h := n.Host()
-		rig.Equal(t, "a client", admit(h, authority.Terms{Client: true}).Certificate.Client, true)
-		member := n.Start(h, admit(h, authority.Terms{}), light.Options{})
+		rig.Equal(t, "a client", admit(n, stewards, h, authority.Terms{Client: true}).Certificate.Client, true)
+		member := n.Start(h, admit(n, stewards, h, authority.Terms{}), light.Options{})
 		first := member.Certificate()
 
 		declined := n.Host()
@@ -165,7 +167,7 @@ func TestTheLifeOfALockedNetwork(t *testing.T) {
 		n.Stop(member)
 		rig.Equal(t, "it comes back on the approval that it has", n.Enrol(h, authority.Terms{}).Certificate.Place(), first.Place())
 
-		rig.Equal(t, "a revoked member's slot is given out while its approval lasts", keys[admit(n.Host(), authority.Terms{}).Certificate.Key], false)
+		rig.Equal(t, "a revoked member's slot is given out while its approval lasts", keys[admit(n, stewards, n.Host(), authority.Terms{}).Certificate.Key], false)
 		n.Must(a.Propose(authority.Proposal{Lock: true}))
 		signatures = stewards.Sign(a)
 		late := n.Host()
@@ -179,8 +181,8 @@ func TestTheLifeOfALockedNetwork(t *testing.T) {
 		_, err = a.Apply(signatures, false)
 		wantError(t, err, authority.ErrShutsOut, late.ID().String())
 		must(a.Apply(signatures, true))
-		admit(late, authority.Terms{})
-		rig.Equal(t, "it is given out after the next register", keys[admit(n.Host(), authority.Terms{}).Certificate.Key], true)
+		admit(n, stewards, late, authority.Terms{})
+		rig.Equal(t, "it is given out after the next register", keys[admit(n, stewards, n.Host(), authority.Terms{}).Certificate.Key], true)
 	})
 }
 

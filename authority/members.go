@@ -117,8 +117,8 @@ func (a *Authority) join(tx *txn, c caller, secret []byte) (*member, error) {
 
 // slotFor gives a former member, which may be nil, its slot back if it is still its.
 func (a *Authority) slotFor(tx *txn, id peer.ID, former *member) cert.Key {
-	if held := storedApplicant(tx, id).GetKey(); len(held) > 0 {
-		return cert.Key(held)
+	if seat := seatOf(tx, id, former); tx.charter.Locked() && seat != "" && !a.keyTaken(tx, seat, id) {
+		return seat
 	}
 	if former != nil && former.Key != "" && holder(tx, former.Key) == former.Peer {
 		return former.Key
@@ -205,7 +205,9 @@ func (a *Authority) dismiss(tx *txn, old *member, why EventKind) {
 	if old.active() || m.state.Revoked != old.state.Revoked {
 		noteMember(tx, why, m.Peer)
 	}
-	if old.active() {
+	if old.active() && why == Omitted && recovering(tx) { // the register may have a later certificate than we do
+		m.state.Ended = old.Issued.UnixMilli()
+	} else if old.active() {
 		m.state.Ended = max(time.Now().UnixMilli(), old.Issued.UnixMilli())
 	}
 	a.save(tx, old, m)

@@ -34,7 +34,8 @@ type Request struct {
 	// Needed is how many more signatures it needs, from among the Missing. With none it is in force.
 	Needed  int
 	Missing []cert.Steward
-	// Text is for `skipstone steward sign`. Only [Authority.Pending] gives it.
+	// Text is for `skipstone steward sign`. Only [Authority.Pending] gives it, and only in a
+	// folder that has the key.
 	Text string
 }
 
@@ -109,11 +110,11 @@ func (a *Authority) Pending() (pending []Request, err error) {
 			if m.Approved = approvals; m.Draft != nil {
 				m.Who = concerned(m.Draft, who)
 			}
-			r, key := m.report(tx), keyOf(own, m.Signer())
-			if key == nil {
-				return fmt.Errorf("request %s needs a key that this folder lacks: ask in the folder where `rotate` was run, or decline it", r.ID)
-			} else if r.Text, err = m.Encode(key); err != nil {
-				return err
+			r := m.report(tx)
+			if key := keyOf(own, m.Signer()); key != nil {
+				if r.Text, err = m.Encode(key); err != nil {
+					return err
+				}
 			}
 			pending = append(pending, r)
 		}

@@ -15,6 +15,10 @@ import (
 // It is not among the [Settings], which a program that knows nothing of it would reset.
 func (a *Authority) SetPrivate(private bool) error {
 	return a.update(func(tx *txn) error {
+		if tx.key == nil && !tx.replicated() { // nothing serves from here until a rotation
+			tx.Put(metaBucket, policyKey, &pb.PolicyState{Signed: signedPolicy(tx), Wanted: &private})
+			return nil
+		}
 		old, err := tx.charter.OpenPolicy(signedPolicy(tx))
 		// After a restore, members may hold a later policy than we know of.
 		if err != nil || old.Private() == private && !recovering(tx) {
@@ -37,6 +41,16 @@ func signPolicy(tx *txn, old *cert.Policy, private bool) (*cert.Policy, error) {
 		number = max(number, old.Number+1)
 	}
 	return cert.SignPolicy(tx.key, number, private)
+}
+
+// isPrivate returns what the operator has last chosen.
+func isPrivate(tx *txn) (bool, error) {
+	var state pb.PolicyState
+	if tx.Get(metaBucket, policyKey, &state); state.Wanted != nil {
+		return *state.Wanted, nil
+	}
+	policy, err := tx.charter.OpenPolicy(state.Signed)
+	return policy.Private(), err
 }
 
 func signedPolicy(tx *txn) []byte {

@@ -114,7 +114,7 @@ func (a *Authority) draft(tx *txn, p Proposal, next crypto.PrivKey) (*cert.Amend
 		}
 	}
 	if next != nil {
-		policy, err1 := tx.charter.OpenPolicy(signedPolicy(tx))
+		private, err1 := isPrivate(tx)
 		id, err2 := peer.IDFromPrivateKey(next)
 		addrs, err3 := dialAddrs(tx)
 		if err := errors.Join(err1, err2, err3); err != nil {
@@ -125,7 +125,7 @@ func (a *Authority) draft(tx *txn, p Proposal, next crypto.PrivKey) (*cert.Amend
 			longest = max(longest, time.Until(m.Expires))
 		}
 		draft.Rotation = &cert.Rotation{
-			Authority: peer.AddrInfo{ID: id, Addrs: addrs}, Until: draft.Time.Add(signingTime + longest), Stolen: p.Stolen, Private: p.Stolen && policy.Private(),
+			Authority: peer.AddrInfo{ID: id, Addrs: addrs}, Until: draft.Time.Add(signingTime + longest), Stolen: p.Stolen, Private: p.Stolen && private,
 		}
 	}
 	return tx.charter.Draft(draft)

@@ -82,7 +82,7 @@ func (s *server) respond(ctx context.Context, c caller, request *pb.Request) *pb
 		if pb.Refusal(r) == pb.Refusal_CANCELLED && c.version == "" {
 			r = refusal(pb.Refusal_UNKNOWN_INVITATION)
 		}
-		response = &pb.Response{Refusal: pb.Refusal(r)}
+		response = &pb.Response{Refusal: pb.Refusal(r), Head: amendments.Head(s.latest.Load().charter)}
 	} else if err != nil {
 		s.complain("cannot serve a request", fmt.Errorf("of %s: %w", c.id, err))
 		response = &pb.Response{Refusal: pb.Refusal_FAILED}

@@ -69,7 +69,7 @@ func (a *Authority) RevokeAll(match func(Profile) bool) (members []peer.ID, err 
 			revoked, held[p.Invitation] = append(revoked, m.Peer), true
 			a.dismiss(tx, m, Revoked)
 		}
-		declineAll(tx, func(_ peer.ID, p Profile) bool { return match(p) })
+		declineAll(tx, func(_ peer.ID, p Profile) bool { return match(p) || held[p.Invitation] })
 		cancelAll(tx, func(i InvitationInfo) bool {
 			return match(i.Profile) || held[i.Invitation] && i.Usable(time.Now()) && !i.Public
 		})
@@ -107,13 +107,15 @@ func (a *Authority) relist(tx *txn, more ...peer.ID) error {
 	for _, id := range peers {
 		if m, err := a.member(tx, id); err != nil || m == nil {
 			expires[id] = time.Now()
-		} else if time.Since(m.Expires) <= revocationTail || recovering(tx) {
-			expires[id] = m.Expires
+		} else if last := slices.MaxFunc([]time.Time{m.Expires, stolenUntil(tx)}, time.Time.Compare); time.Since(last) <= revocationTail || recovering(tx) {
+			expires[id] = last
 		}
 	}
 	peers = slices.SortedFunc(maps.Keys(expires), func(a, b peer.ID) int { return cmp.Or(expires[b].Compare(expires[a]), cmp.Compare(a, b)) })
-	if tx.key == nil {
+	if tx.key == nil && tx.replicated() {
 		return errNoKey
+	} else if tx.key == nil { // nothing serves from here until a rotation, which lists all who are revoked
+		return nil
 	}
 	list, err := cert.SignRevocations(tx.key, number, peers[:min(len(peers), maxRevoked)])
 	if err == nil {

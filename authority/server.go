@@ -20,6 +20,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/base/limit"
 	"github.com/skipstone-net/skipstone/internal/base/metrics"
 	"github.com/skipstone-net/skipstone/internal/protocol/admission"
+	"github.com/skipstone-net/skipstone/internal/protocol/amendments"
 	"github.com/skipstone-net/skipstone/internal/protocol/store"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 )
@@ -46,16 +47,17 @@ func (r refusal) Error() string { return pb.Refusal(r).String() }
 // A server is an authority on a host. It serves under one key, and from one store.
 type server struct {
 	*Authority
-	began   *term
-	shared  store.Shared // nil for a lone server
-	host    host.Host
-	ring    *ring
-	clerk   *clerk
-	desk    desk
-	gate    *gate
-	lookout *lookout
-	amended chan struct{}
-	leading atomic.Bool
+	began     *term
+	shared    store.Shared // nil for a lone server
+	host      host.Host
+	ring      *ring
+	clerk     *clerk
+	desk      desk
+	gate      *gate
+	lookout   *lookout
+	exchanges *amendments.Server
+	amended   chan struct{}
+	leading   atomic.Bool
 	// ready is closed once members may be given this server's time.
 	ready chan struct{}
 
@@ -76,7 +78,7 @@ func (a *Authority) Serve(h host.Host) (io.Closer, error) {
 }
 
 func (a *Authority) serve(h host.Host) (*server, error) {
-	s := &server{Authority: a, host: h, gate: newGate(a), lookout: newLookout(), amended: make(chan struct{}, 1), ready: make(chan struct{})}
+	s := &server{Authority: a, host: h, gate: newGate(a), lookout: newLookout(), exchanges: amendments.NewServer(), amended: make(chan struct{}, 1), ready: make(chan struct{})}
 	err := a.update(func(tx *txn) error {
 		if s.began, s.shared = tx.term, tx.backing.shared; h.ID() != tx.charter.Authority() {
 			return fmt.Errorf("the host is %s, and the authority is %s: make the host with the authority's identity", h.ID(), tx.charter.Authority())

@@ -3,6 +3,7 @@ package authority_test
 import (
 	"context"
 	"errors"
+	"io"
 	"math"
 	"path/filepath"
 	"slices"
@@ -175,6 +176,7 @@ func TestServersShareTheRosterAndTheRingAndNoKey(t *testing.T) {
 	leader.run().await("")
 	stewards.Enact(follower.Authority, authority.Proposal{Rotate: true})
 	leader.await("this folder lacks")
+	wantError(t, leader.Backup(io.Discard), nil, "this folder lacks")
 	rig.Eventually(t, "a member that nobody has told follows", func() bool {
 		next, err := c.CheckIn(t.Context(), h, addrs)
 		return err == nil && next.Certificate.Issuer() != c.Charter.Network

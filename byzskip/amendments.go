@@ -1,6 +1,7 @@
 package byzskip
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"math/rand/v2"
@@ -108,7 +109,7 @@ func (n *Node) saveAmendments() error {
 	n.mu.Lock()
 	known, old := n.standing.acquaintances, n.savedAmendments
 	n.mu.Unlock()
-	if n.credentialFile == "" || len(charter.Amendments()) == len(old.Amendments) && (fork == nil || old.Fork != nil) && known.Changes == old.Changes {
+	if n.credentialFile == "" || len(charter.Amendments()) == len(old.Amendments) && (fork == nil || bytes.Equal(old.Fork, fork.Theirs.Bytes())) && known.Changes == old.Changes {
 		return nil
 	}
 	saved := savedAmendments{Version: amendmentsVersion, Network: charter.Network, Amendments: amendments.Encode(charter), acquaintances: known}

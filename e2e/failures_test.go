@@ -288,7 +288,9 @@ func TestServersActAsOneThroughFailures(t *testing.T) {
 		}
 	}
 	t.Logf("%d calls in %d rounds, of which %d have no known outcome; replay with -failures.seed %d", len(f.ops), f.finished.Load(), f.count(unknown), *failureSeed)
-	rig.Equal(t, "the flaw", flaw(f.ops), "")
+	if found := flaw(f.ops); found != "" {
+		t.Error(found)
+	}
 	for _, o := range []outcome{unknown, done, usedUp, revoked, taken} {
 		rig.Equal(t, "some calls ended with "+string(o), f.count(o) > 0, true)
 	}

@@ -28,9 +28,12 @@ const (
 	renews    verb = "renew"
 	revokes   verb = "revoke"
 	registers verb = "register"
+	// ends follows all that has an outcome. A call without one that has no effect comes after it,
+	// or the checker would try each such call at every point.
+	ends verb = "end"
 )
 
-// A request touches one round's invitation, peers and name, and so rounds are checked apart.
+// A request touches one round's invitation and peers, or its name, and so those are checked apart.
 type request struct {
 	round int
 	verb  verb
@@ -56,9 +59,18 @@ type ledger struct {
 	// peers has each one's slot, or unknown if nobody has been told it yet, or revoked.
 	peers map[peer.ID]outcome
 	owner peer.ID
+	ended bool
+}
+
+func (l ledger) equal(other ledger) bool {
+	return l.owner == other.owner && l.ended == other.ended && maps.Equal(l.peers, other.peers)
 }
 
 func (l ledger) step(r request, got outcome) (bool, ledger) {
+	before := l
+	if l.ended = r.verb == ends || l.ended; l.ended {
+		return true, l
+	}
 	l.peers = maps.Clone(l.peers)
 	want, known := l.peers[r.who]
 	switch {
@@ -78,22 +90,28 @@ func (l ledger) step(r request, got outcome) (bool, ledger) {
 		}
 		l.peers[r.who], want = got, got
 	}
-	return got == want || got == unknown, l
+	return got == unknown && !l.equal(before) || got != unknown && got == want, l
 }
 
 var oneAuthority = porcupine.Model{
-	Partition: func(history []porcupine.Operation) [][]porcupine.Operation {
-		rounds := map[int][]porcupine.Operation{}
-		for _, op := range history {
-			rounds[op.Input.(request).round] = append(rounds[op.Input.(request).round], op)
+	Init:  func() any { return ledger{peers: map[peer.ID]outcome{}} },
+	Step:  func(state, in, out any) (bool, any) { return state.(ledger).step(in.(request), out.(outcome)) },
+	Equal: func(a, b any) bool { return a.(ledger).equal(b.(ledger)) },
+}
+
+func apart(ops []porcupine.Operation) [][]porcupine.Operation {
+	parts := map[request][]porcupine.Operation{}
+	for _, op := range ops {
+		part := request{round: op.Input.(request).round}
+		if op.Input.(request).verb == registers {
+			part.verb = registers
 		}
-		return slices.Collect(maps.Values(rounds))
-	},
-	Init: func() any { return ledger{peers: map[peer.ID]outcome{}} },
-	Step: func(state, in, out any) (bool, any) { return state.(ledger).step(in.(request), out.(outcome)) },
-	Equal: func(a, b any) bool {
-		return a.(ledger).owner == b.(ledger).owner && maps.Equal(a.(ledger).peers, b.(ledger).peers)
-	},
+		if parts[part] == nil {
+			parts[part] = []porcupine.Operation{{Input: request{verb: ends}, Output: done, Call: math.MaxInt64 - 2, Return: math.MaxInt64 - 1}}
+		}
+		parts[part] = append(parts[part], op)
+	}
+	return slices.Collect(maps.Values(parts))
 }
 
 // A history is safe for concurrent use.
@@ -138,9 +156,14 @@ func flaw(ops []porcupine.Operation) string {
 			holders[got] = who
 		}
 	}
-	for _, round := range oneAuthority.Partition(ops) {
+	for _, round := range apart(ops) {
 		if verdict := porcupine.CheckOperationsTimeout(oneAuthority, round, rig.Patience); verdict != porcupine.Ok {
-			return fmt.Sprintf("%s: %+v", verdict, round)
+			text := string(verdict)
+			for _, op := range round {
+				r := op.Input.(request)
+				text += fmt.Sprintf("\n%v to %v: %s %s: %s", time.Duration(op.Call), time.Duration(op.Return), r.verb, r.who, op.Output)
+			}
+			return text
 		}
 	}
 	return ""

@@ -84,6 +84,8 @@ func (c *Charter) Amend(amendments ...[]byte) (*Charter, error) {
 		before := int(signed.Number) - 1
 		if before < len(c.chain) && bytes.Equal(c.chain[before].body, signed.Body) {
 			continue
+		} else if before == 0 && len(c.chain) > 1 { // a quorum has vouched for ours, and one key can sign any number of others
+			return c, fmt.Errorf("amendment 1: %w", ErrForeign)
 		}
 		a, err := c.upTo(before).openSigned(&signed)
 		if err != nil {
@@ -163,8 +165,12 @@ func (c *Charter) openNext(body []byte) (*Amendment, error) {
 func (c *Charter) check(a *Amendment) error {
 	const signatures = 2 << 10
 	needsRegister := a.Lock || a.Rotation != nil && a.Rotation.Stolen || c.locked && a.Council != nil
+	count, size := MaxAmendments, maxChainSize
+	if a.Rotation == nil { // so that there is room to end a theft
+		count, size = count*3/4, size*3/4
+	}
 	switch {
-	case a.Number > MaxAmendments || len(a.body)+signatures > MaxAmendmentSize || c.size+len(a.body) > maxChainSize:
+	case a.Number > count || len(a.body)+signatures > MaxAmendmentSize || c.size+len(a.body) > size:
 		return errors.New("the amendment is too large, or one too many")
 	case a.Council == nil && a.Rotation == nil && !a.Lock && len(a.Revoked) == 0:
 		return errors.New("the amendment changes nothing")

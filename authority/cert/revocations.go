@@ -24,6 +24,7 @@ type Revocations struct {
 
 	raw        []byte
 	succession int
+	issuer     peer.ID
 }
 
 // SignRevocations returns a list as signed by the authority.
@@ -46,7 +47,10 @@ func (c *Charter) OpenRevocations(raw []byte) (*Revocations, error) {
 	if err != nil {
 		return nil, fmt.Errorf("revocations: %w", err)
 	}
-	r := &Revocations{Number: body.Number, raw: raw, succession: succession}
+	r := &Revocations{Number: body.Number, raw: raw, succession: succession, issuer: c.Network}
+	if succession > 0 {
+		r.issuer = c.rotations[succession-1].Rotation.Authority.ID
+	}
 	for _, id := range body.Peers {
 		r.Peers = append(r.Peers, peer.ID(id))
 	}
@@ -61,6 +65,9 @@ func (r *Revocations) Bytes() []byte {
 	}
 	return r.raw
 }
+
+// Issuer returns the authority that signed a list which has been opened.
+func (r *Revocations) Issuer() peer.ID { return r.issuer }
 
 // Has reports whether a peer is revoked.
 func (r *Revocations) Has(id peer.ID) bool {

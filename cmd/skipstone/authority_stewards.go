@@ -155,7 +155,11 @@ func propose(c *cobra.Command, a *authority.Authority, p authority.Proposal) err
 func showRequests(c *cobra.Command, pending []authority.Request) {
 	for _, r := range pending {
 		fmt.Fprintf(c.ErrOrStderr(), "Request %s needs %d more signatures: %s.\n", r.ID, r.Needed, r.Summary)
-		fmt.Fprintln(c.OutOrStdout(), r.Text)
+		if r.Text == "" {
+			fmt.Fprintln(c.ErrOrStderr(), "Its text needs a key that this folder lacks: ask in the one where `rotate` was run.")
+		} else {
+			fmt.Fprintln(c.OutOrStdout(), r.Text)
+		}
 	}
 	if len(pending) == 0 {
 		fmt.Fprintln(c.ErrOrStderr(), "Nothing awaits the stewards.")

@@ -464,8 +464,10 @@ type Response struct {
 	Grant    *Grant                 `protobuf:"bytes,3,opt,name=grant,proto3" json:"grant,omitempty"`
 	Standing []bool                 `protobuf:"varint,4,rep,packed,name=standing,proto3" json:"standing,omitempty"`
 	// For a check-in: the contact of another node that runs with the caller's identity.
-	Twin          []byte   `protobuf:"bytes,5,opt,name=twin,proto3" json:"twin,omitempty"`
-	Awaited       *Awaited `protobuf:"bytes,6,opt,name=awaited,proto3" json:"awaited,omitempty"`
+	Twin    []byte   `protobuf:"bytes,5,opt,name=twin,proto3" json:"twin,omitempty"`
+	Awaited *Awaited `protobuf:"bytes,6,opt,name=awaited,proto3" json:"awaited,omitempty"`
+	// With a refusal, as in a Grant.
+	Head          []byte `protobuf:"bytes,7,opt,name=head,proto3" json:"head,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -538,6 +540,13 @@ func (x *Response) GetTwin() []byte {
 func (x *Response) GetAwaited() *Awaited {
 	if x != nil {
 		return x.Awaited
+	}
+	return nil
+}
+
+func (x *Response) GetHead() []byte {
+	if x != nil {
+		return x.Head
 	}
 	return nil
 }
@@ -861,14 +870,15 @@ const file_authority_internal_pb_authority_proto_rawDesc = "" +
 	"\x06fenced\x18\x04 \x01(\bR\x06fenced\"\a\n" +
 	"\x05Leave\" \n" +
 	"\bStanding\x12\x14\n" +
-	"\x05peers\x18\x01 \x03(\fR\x05peers\"\xf9\x01\n" +
+	"\x05peers\x18\x01 \x03(\fR\x05peers\"\x8d\x02\n" +
 	"\bResponse\x129\n" +
 	"\arefusal\x18\x01 \x01(\x0e2\x1f.skipstone.authority.v1.RefusalR\arefusal\x12\x12\n" +
 	"\x04time\x18\x02 \x01(\x03R\x04time\x123\n" +
 	"\x05grant\x18\x03 \x01(\v2\x1d.skipstone.authority.v1.GrantR\x05grant\x12\x1a\n" +
 	"\bstanding\x18\x04 \x03(\bR\bstanding\x12\x12\n" +
 	"\x04twin\x18\x05 \x01(\fR\x04twin\x129\n" +
-	"\aawaited\x18\x06 \x01(\v2\x1f.skipstone.authority.v1.AwaitedR\aawaited\"\x97\x01\n" +
+	"\aawaited\x18\x06 \x01(\v2\x1f.skipstone.authority.v1.AwaitedR\aawaited\x12\x12\n" +
+	"\x04head\x18\a \x01(\fR\x04head\"\x97\x01\n" +
 	"\aAwaited\x12\x16\n" +
 	"\x06needed\x18\x01 \x01(\rR\x06needed\x12C\n" +
 	"\bstewards\x18\x02 \x03(\v2'.skipstone.authority.v1.Awaited.StewardR\bstewards\x1a/\n" +

@@ -615,6 +615,51 @@ func (x *DraftState) GetForced() bool {
 	return false
 }
 
+// Bucket "seats", by peer ID: the one key that stewards may have signed for.
+type SeatState struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Key           []byte                 `protobuf:"bytes,1,opt,name=key,proto3" json:"key,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *SeatState) Reset() {
+	*x = SeatState{}
+	mi := &file_authority_internal_pb_state_proto_msgTypes[9]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *SeatState) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*SeatState) ProtoMessage() {}
+
+func (x *SeatState) ProtoReflect() protoreflect.Message {
+	mi := &file_authority_internal_pb_state_proto_msgTypes[9]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use SeatState.ProtoReflect.Descriptor instead.
+func (*SeatState) Descriptor() ([]byte, []int) {
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{9}
+}
+
+func (x *SeatState) GetKey() []byte {
+	if x != nil {
+		return x.Key
+	}
+	return nil
+}
+
 // Bucket "applicants", by peer ID: those who await the stewards' approval.
 type ApplicantState struct {
 	state     protoimpl.MessageState `protogen:"open.v1"`
@@ -633,7 +678,7 @@ type ApplicantState struct {
 
 func (x *ApplicantState) Reset() {
 	*x = ApplicantState{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[9]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -645,7 +690,7 @@ func (x *ApplicantState) String() string {
 func (*ApplicantState) ProtoMessage() {}
 
 func (x *ApplicantState) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[9]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -658,7 +703,7 @@ func (x *ApplicantState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ApplicantState.ProtoReflect.Descriptor instead.
 func (*ApplicantState) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{9}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *ApplicantState) GetPublicKey() []byte {
@@ -721,7 +766,7 @@ type Slots struct {
 
 func (x *Slots) Reset() {
 	*x = Slots{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[10]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -733,7 +778,7 @@ func (x *Slots) String() string {
 func (*Slots) ProtoMessage() {}
 
 func (x *Slots) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[10]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -746,7 +791,7 @@ func (x *Slots) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Slots.ProtoReflect.Descriptor instead.
 func (*Slots) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{10}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Slots) GetAssigned() []uint64 {
@@ -768,7 +813,7 @@ type Recovery struct {
 
 func (x *Recovery) Reset() {
 	*x = Recovery{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[11]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -780,7 +825,7 @@ func (x *Recovery) String() string {
 func (*Recovery) ProtoMessage() {}
 
 func (x *Recovery) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[11]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -793,7 +838,7 @@ func (x *Recovery) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Recovery.ProtoReflect.Descriptor instead.
 func (*Recovery) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{11}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Recovery) GetUntil() int64 {
@@ -820,7 +865,7 @@ type RevocationState struct {
 
 func (x *RevocationState) Reset() {
 	*x = RevocationState{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[12]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -832,7 +877,7 @@ func (x *RevocationState) String() string {
 func (*RevocationState) ProtoMessage() {}
 
 func (x *RevocationState) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[12]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -845,7 +890,7 @@ func (x *RevocationState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RevocationState.ProtoReflect.Descriptor instead.
 func (*RevocationState) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{12}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *RevocationState) GetSigned() []byte {
@@ -857,15 +902,17 @@ func (x *RevocationState) GetSigned() []byte {
 
 // Bucket "meta", key "policy".
 type PolicyState struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Signed        []byte                 `protobuf:"bytes,1,opt,name=signed,proto3" json:"signed,omitempty"`
+	state  protoimpl.MessageState `protogen:"open.v1"`
+	Signed []byte                 `protobuf:"bytes,1,opt,name=signed,proto3" json:"signed,omitempty"`
+	// What the next key is to sign in its place.
+	Wanted        *bool `protobuf:"varint,2,opt,name=wanted,proto3,oneof" json:"wanted,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *PolicyState) Reset() {
 	*x = PolicyState{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[13]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -877,7 +924,7 @@ func (x *PolicyState) String() string {
 func (*PolicyState) ProtoMessage() {}
 
 func (x *PolicyState) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[13]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -890,7 +937,7 @@ func (x *PolicyState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use PolicyState.ProtoReflect.Descriptor instead.
 func (*PolicyState) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{13}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *PolicyState) GetSigned() []byte {
@@ -898,6 +945,13 @@ func (x *PolicyState) GetSigned() []byte {
 		return x.Signed
 	}
 	return nil
+}
+
+func (x *PolicyState) GetWanted() bool {
+	if x != nil && x.Wanted != nil {
+		return *x.Wanted
+	}
+	return false
 }
 
 // Bucket "meta", key "backup": when the last one was made.
@@ -910,7 +964,7 @@ type BackupState struct {
 
 func (x *BackupState) Reset() {
 	*x = BackupState{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[14]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -922,7 +976,7 @@ func (x *BackupState) String() string {
 func (*BackupState) ProtoMessage() {}
 
 func (x *BackupState) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[14]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -935,7 +989,7 @@ func (x *BackupState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use BackupState.ProtoReflect.Descriptor instead.
 func (*BackupState) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{14}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *BackupState) GetTime() int64 {
@@ -955,7 +1009,7 @@ type RingState struct {
 
 func (x *RingState) Reset() {
 	*x = RingState{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[15]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -967,7 +1021,7 @@ func (x *RingState) String() string {
 func (*RingState) ProtoMessage() {}
 
 func (x *RingState) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[15]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -980,7 +1034,7 @@ func (x *RingState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RingState.ProtoReflect.Descriptor instead.
 func (*RingState) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{15}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *RingState) GetSerial() uint64 {
@@ -1000,7 +1054,7 @@ type RosterState struct {
 
 func (x *RosterState) Reset() {
 	*x = RosterState{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[16]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[17]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1012,7 +1066,7 @@ func (x *RosterState) String() string {
 func (*RosterState) ProtoMessage() {}
 
 func (x *RosterState) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[16]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[17]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1025,7 +1079,7 @@ func (x *RosterState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RosterState.ProtoReflect.Descriptor instead.
 func (*RosterState) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{16}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{17}
 }
 
 func (x *RosterState) GetEdition() uint64 {
@@ -1054,7 +1108,7 @@ type InvitationState struct {
 
 func (x *InvitationState) Reset() {
 	*x = InvitationState{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[17]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[18]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1066,7 +1120,7 @@ func (x *InvitationState) String() string {
 func (*InvitationState) ProtoMessage() {}
 
 func (x *InvitationState) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[17]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[18]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1079,7 +1133,7 @@ func (x *InvitationState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use InvitationState.ProtoReflect.Descriptor instead.
 func (*InvitationState) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{17}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{18}
 }
 
 func (x *InvitationState) GetUsesLeft() uint32 {
@@ -1162,7 +1216,7 @@ type MemberState struct {
 
 func (x *MemberState) Reset() {
 	*x = MemberState{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[18]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[19]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1174,7 +1228,7 @@ func (x *MemberState) String() string {
 func (*MemberState) ProtoMessage() {}
 
 func (x *MemberState) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[18]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[19]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1187,7 +1241,7 @@ func (x *MemberState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use MemberState.ProtoReflect.Descriptor instead.
 func (*MemberState) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{18}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{19}
 }
 
 func (x *MemberState) GetCertificate() []byte {
@@ -1239,7 +1293,7 @@ type Profile struct {
 
 func (x *Profile) Reset() {
 	*x = Profile{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[19]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[20]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1251,7 +1305,7 @@ func (x *Profile) String() string {
 func (*Profile) ProtoMessage() {}
 
 func (x *Profile) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[19]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[20]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1264,7 +1318,7 @@ func (x *Profile) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Profile.ProtoReflect.Descriptor instead.
 func (*Profile) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{19}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{20}
 }
 
 func (x *Profile) GetLabel() string {
@@ -1305,7 +1359,7 @@ type Presence struct {
 
 func (x *Presence) Reset() {
 	*x = Presence{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[20]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[21]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1317,7 +1371,7 @@ func (x *Presence) String() string {
 func (*Presence) ProtoMessage() {}
 
 func (x *Presence) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[20]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[21]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1330,7 +1384,7 @@ func (x *Presence) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Presence.ProtoReflect.Descriptor instead.
 func (*Presence) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{20}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{21}
 }
 
 func (x *Presence) GetSeen() int64 {
@@ -1383,7 +1437,7 @@ type Event struct {
 
 func (x *Event) Reset() {
 	*x = Event{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[21]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[22]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1395,7 +1449,7 @@ func (x *Event) String() string {
 func (*Event) ProtoMessage() {}
 
 func (x *Event) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[21]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[22]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1408,7 +1462,7 @@ func (x *Event) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Event.ProtoReflect.Descriptor instead.
 func (*Event) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{21}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{22}
 }
 
 func (x *Event) GetTime() int64 {
@@ -1450,7 +1504,7 @@ type ContactState struct {
 
 func (x *ContactState) Reset() {
 	*x = ContactState{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[22]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[23]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1462,7 +1516,7 @@ func (x *ContactState) String() string {
 func (*ContactState) ProtoMessage() {}
 
 func (x *ContactState) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[22]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[23]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1475,7 +1529,7 @@ func (x *ContactState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use ContactState.ProtoReflect.Descriptor instead.
 func (*ContactState) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{22}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{23}
 }
 
 func (x *ContactState) GetContact() []byte {
@@ -1502,7 +1556,7 @@ type KeyState struct {
 
 func (x *KeyState) Reset() {
 	*x = KeyState{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[23]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[24]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1514,7 +1568,7 @@ func (x *KeyState) String() string {
 func (*KeyState) ProtoMessage() {}
 
 func (x *KeyState) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[23]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[24]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1527,7 +1581,7 @@ func (x *KeyState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use KeyState.ProtoReflect.Descriptor instead.
 func (*KeyState) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{23}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{24}
 }
 
 func (x *KeyState) GetPeer() []byte {
@@ -1547,7 +1601,7 @@ type Vacancy struct {
 
 func (x *Vacancy) Reset() {
 	*x = Vacancy{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[24]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[25]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1559,7 +1613,7 @@ func (x *Vacancy) String() string {
 func (*Vacancy) ProtoMessage() {}
 
 func (x *Vacancy) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[24]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[25]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1572,7 +1626,7 @@ func (x *Vacancy) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Vacancy.ProtoReflect.Descriptor instead.
 func (*Vacancy) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{24}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{25}
 }
 
 // Bucket "relays", by key: the ring that nCerts describe.
@@ -1589,7 +1643,7 @@ type RelayState struct {
 
 func (x *RelayState) Reset() {
 	*x = RelayState{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[25]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[26]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1601,7 +1655,7 @@ func (x *RelayState) String() string {
 func (*RelayState) ProtoMessage() {}
 
 func (x *RelayState) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[25]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[26]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1614,7 +1668,7 @@ func (x *RelayState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use RelayState.ProtoReflect.Descriptor instead.
 func (*RelayState) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{25}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{26}
 }
 
 func (x *RelayState) GetPeer() []byte {
@@ -1661,7 +1715,7 @@ type NameState struct {
 
 func (x *NameState) Reset() {
 	*x = NameState{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[26]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[27]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1673,7 +1727,7 @@ func (x *NameState) String() string {
 func (*NameState) ProtoMessage() {}
 
 func (x *NameState) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[26]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[27]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1686,7 +1740,7 @@ func (x *NameState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use NameState.ProtoReflect.Descriptor instead.
 func (*NameState) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{26}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{27}
 }
 
 func (x *NameState) GetOwnerKey() []byte {
@@ -1727,7 +1781,7 @@ type AllowanceState struct {
 
 func (x *AllowanceState) Reset() {
 	*x = AllowanceState{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[27]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[28]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1739,7 +1793,7 @@ func (x *AllowanceState) String() string {
 func (*AllowanceState) ProtoMessage() {}
 
 func (x *AllowanceState) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[27]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[28]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1752,7 +1806,7 @@ func (x *AllowanceState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AllowanceState.ProtoReflect.Descriptor instead.
 func (*AllowanceState) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{27}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{28}
 }
 
 func (x *AllowanceState) GetBatches() []*AllowanceState_Batch {
@@ -1772,7 +1826,7 @@ type SpentState struct {
 
 func (x *SpentState) Reset() {
 	*x = SpentState{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[28]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[29]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1784,7 +1838,7 @@ func (x *SpentState) String() string {
 func (*SpentState) ProtoMessage() {}
 
 func (x *SpentState) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[28]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[29]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1797,7 +1851,7 @@ func (x *SpentState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SpentState.ProtoReflect.Descriptor instead.
 func (*SpentState) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{28}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{29}
 }
 
 func (x *SpentState) GetName() string {
@@ -1821,7 +1875,7 @@ type AddressState struct {
 
 func (x *AddressState) Reset() {
 	*x = AddressState{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[29]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[30]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1833,7 +1887,7 @@ func (x *AddressState) String() string {
 func (*AddressState) ProtoMessage() {}
 
 func (x *AddressState) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[29]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[30]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1846,7 +1900,7 @@ func (x *AddressState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AddressState.ProtoReflect.Descriptor instead.
 func (*AddressState) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{29}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{30}
 }
 
 func (x *AddressState) GetMembers() [][]byte {
@@ -1880,7 +1934,7 @@ type Evaluation struct {
 
 func (x *Evaluation) Reset() {
 	*x = Evaluation{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[30]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[31]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1892,7 +1946,7 @@ func (x *Evaluation) String() string {
 func (*Evaluation) ProtoMessage() {}
 
 func (x *Evaluation) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[30]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[31]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1905,7 +1959,7 @@ func (x *Evaluation) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Evaluation.ProtoReflect.Descriptor instead.
 func (*Evaluation) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{30}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{31}
 }
 
 func (x *Evaluation) GetWeight() float64 {
@@ -1926,7 +1980,7 @@ type DuplicateState struct {
 
 func (x *DuplicateState) Reset() {
 	*x = DuplicateState{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[31]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[32]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1938,7 +1992,7 @@ func (x *DuplicateState) String() string {
 func (*DuplicateState) ProtoMessage() {}
 
 func (x *DuplicateState) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[31]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[32]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1951,7 +2005,7 @@ func (x *DuplicateState) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use DuplicateState.ProtoReflect.Descriptor instead.
 func (*DuplicateState) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{31}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{32}
 }
 
 func (x *DuplicateState) GetFrom() [][]byte {
@@ -1980,7 +2034,7 @@ type AllowanceState_Batch struct {
 
 func (x *AllowanceState_Batch) Reset() {
 	*x = AllowanceState_Batch{}
-	mi := &file_authority_internal_pb_state_proto_msgTypes[32]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[33]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1992,7 +2046,7 @@ func (x *AllowanceState_Batch) String() string {
 func (*AllowanceState_Batch) ProtoMessage() {}
 
 func (x *AllowanceState_Batch) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_state_proto_msgTypes[32]
+	mi := &file_authority_internal_pb_state_proto_msgTypes[33]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -2005,7 +2059,7 @@ func (x *AllowanceState_Batch) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use AllowanceState_Batch.ProtoReflect.Descriptor instead.
 func (*AllowanceState_Batch) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{27, 0}
+	return file_authority_internal_pb_state_proto_rawDescGZIP(), []int{28, 0}
 }
 
 func (x *AllowanceState_Batch) GetKind() uint32 {
@@ -2078,7 +2132,9 @@ const file_authority_internal_pb_state_proto_rawDesc = "" +
 	"\n" +
 	"signatures\x18\x02 \x03(\v2-.skipstone.authority.v1.StewardSignatureStateR\n" +
 	"signatures\x12\x16\n" +
-	"\x06forced\x18\x03 \x01(\bR\x06forced\"\xbb\x02\n" +
+	"\x06forced\x18\x03 \x01(\bR\x06forced\"\x1d\n" +
+	"\tSeatState\x12\x10\n" +
+	"\x03key\x18\x01 \x01(\fR\x03key\"\xbb\x02\n" +
 	"\x0eApplicantState\x12\x1d\n" +
 	"\n" +
 	"public_key\x18\x01 \x01(\fR\tpublicKey\x12\x10\n" +
@@ -2098,9 +2154,11 @@ const file_authority_internal_pb_state_proto_rawDesc = "" +
 	"superseded\x18\x02 \x01(\bR\n" +
 	"superseded\")\n" +
 	"\x0fRevocationState\x12\x16\n" +
-	"\x06signed\x18\x01 \x01(\fR\x06signed\"%\n" +
+	"\x06signed\x18\x01 \x01(\fR\x06signed\"M\n" +
 	"\vPolicyState\x12\x16\n" +
-	"\x06signed\x18\x01 \x01(\fR\x06signed\"!\n" +
+	"\x06signed\x18\x01 \x01(\fR\x06signed\x12\x1b\n" +
+	"\x06wanted\x18\x02 \x01(\bH\x00R\x06wanted\x88\x01\x01B\t\n" +
+	"\a_wanted\"!\n" +
 	"\vBackupState\x12\x12\n" +
 	"\x04time\x18\x01 \x01(\x03R\x04time\"#\n" +
 	"\tRingState\x12\x16\n" +
@@ -2193,7 +2251,7 @@ func file_authority_internal_pb_state_proto_rawDescGZIP() []byte {
 	return file_authority_internal_pb_state_proto_rawDescData
 }
 
-var file_authority_internal_pb_state_proto_msgTypes = make([]protoimpl.MessageInfo, 33)
+var file_authority_internal_pb_state_proto_msgTypes = make([]protoimpl.MessageInfo, 34)
 var file_authority_internal_pb_state_proto_goTypes = []any{
 	(*Settings)(nil),              // 0: skipstone.authority.v1.Settings
 	(*Replica)(nil),               // 1: skipstone.authority.v1.Replica
@@ -2204,38 +2262,39 @@ var file_authority_internal_pb_state_proto_goTypes = []any{
 	(*HeadState)(nil),             // 6: skipstone.authority.v1.HeadState
 	(*StewardSignatureState)(nil), // 7: skipstone.authority.v1.StewardSignatureState
 	(*DraftState)(nil),            // 8: skipstone.authority.v1.DraftState
-	(*ApplicantState)(nil),        // 9: skipstone.authority.v1.ApplicantState
-	(*Slots)(nil),                 // 10: skipstone.authority.v1.Slots
-	(*Recovery)(nil),              // 11: skipstone.authority.v1.Recovery
-	(*RevocationState)(nil),       // 12: skipstone.authority.v1.RevocationState
-	(*PolicyState)(nil),           // 13: skipstone.authority.v1.PolicyState
-	(*BackupState)(nil),           // 14: skipstone.authority.v1.BackupState
-	(*RingState)(nil),             // 15: skipstone.authority.v1.RingState
-	(*RosterState)(nil),           // 16: skipstone.authority.v1.RosterState
-	(*InvitationState)(nil),       // 17: skipstone.authority.v1.InvitationState
-	(*MemberState)(nil),           // 18: skipstone.authority.v1.MemberState
-	(*Profile)(nil),               // 19: skipstone.authority.v1.Profile
-	(*Presence)(nil),              // 20: skipstone.authority.v1.Presence
-	(*Event)(nil),                 // 21: skipstone.authority.v1.Event
-	(*ContactState)(nil),          // 22: skipstone.authority.v1.ContactState
-	(*KeyState)(nil),              // 23: skipstone.authority.v1.KeyState
-	(*Vacancy)(nil),               // 24: skipstone.authority.v1.Vacancy
-	(*RelayState)(nil),            // 25: skipstone.authority.v1.RelayState
-	(*NameState)(nil),             // 26: skipstone.authority.v1.NameState
-	(*AllowanceState)(nil),        // 27: skipstone.authority.v1.AllowanceState
-	(*SpentState)(nil),            // 28: skipstone.authority.v1.SpentState
-	(*AddressState)(nil),          // 29: skipstone.authority.v1.AddressState
-	(*Evaluation)(nil),            // 30: skipstone.authority.v1.Evaluation
-	(*DuplicateState)(nil),        // 31: skipstone.authority.v1.DuplicateState
-	(*AllowanceState_Batch)(nil),  // 32: skipstone.authority.v1.AllowanceState.Batch
+	(*SeatState)(nil),             // 9: skipstone.authority.v1.SeatState
+	(*ApplicantState)(nil),        // 10: skipstone.authority.v1.ApplicantState
+	(*Slots)(nil),                 // 11: skipstone.authority.v1.Slots
+	(*Recovery)(nil),              // 12: skipstone.authority.v1.Recovery
+	(*RevocationState)(nil),       // 13: skipstone.authority.v1.RevocationState
+	(*PolicyState)(nil),           // 14: skipstone.authority.v1.PolicyState
+	(*BackupState)(nil),           // 15: skipstone.authority.v1.BackupState
+	(*RingState)(nil),             // 16: skipstone.authority.v1.RingState
+	(*RosterState)(nil),           // 17: skipstone.authority.v1.RosterState
+	(*InvitationState)(nil),       // 18: skipstone.authority.v1.InvitationState
+	(*MemberState)(nil),           // 19: skipstone.authority.v1.MemberState
+	(*Profile)(nil),               // 20: skipstone.authority.v1.Profile
+	(*Presence)(nil),              // 21: skipstone.authority.v1.Presence
+	(*Event)(nil),                 // 22: skipstone.authority.v1.Event
+	(*ContactState)(nil),          // 23: skipstone.authority.v1.ContactState
+	(*KeyState)(nil),              // 24: skipstone.authority.v1.KeyState
+	(*Vacancy)(nil),               // 25: skipstone.authority.v1.Vacancy
+	(*RelayState)(nil),            // 26: skipstone.authority.v1.RelayState
+	(*NameState)(nil),             // 27: skipstone.authority.v1.NameState
+	(*AllowanceState)(nil),        // 28: skipstone.authority.v1.AllowanceState
+	(*SpentState)(nil),            // 29: skipstone.authority.v1.SpentState
+	(*AddressState)(nil),          // 30: skipstone.authority.v1.AddressState
+	(*Evaluation)(nil),            // 31: skipstone.authority.v1.Evaluation
+	(*DuplicateState)(nil),        // 32: skipstone.authority.v1.DuplicateState
+	(*AllowanceState_Batch)(nil),  // 33: skipstone.authority.v1.AllowanceState.Batch
 }
 var file_authority_internal_pb_state_proto_depIdxs = []int32{
 	7,  // 0: skipstone.authority.v1.DraftState.signatures:type_name -> skipstone.authority.v1.StewardSignatureState
-	19, // 1: skipstone.authority.v1.ApplicantState.profile:type_name -> skipstone.authority.v1.Profile
-	20, // 2: skipstone.authority.v1.ApplicantState.presence:type_name -> skipstone.authority.v1.Presence
+	20, // 1: skipstone.authority.v1.ApplicantState.profile:type_name -> skipstone.authority.v1.Profile
+	21, // 2: skipstone.authority.v1.ApplicantState.presence:type_name -> skipstone.authority.v1.Presence
 	7,  // 3: skipstone.authority.v1.ApplicantState.signatures:type_name -> skipstone.authority.v1.StewardSignatureState
-	19, // 4: skipstone.authority.v1.Event.profile:type_name -> skipstone.authority.v1.Profile
-	32, // 5: skipstone.authority.v1.AllowanceState.batches:type_name -> skipstone.authority.v1.AllowanceState.Batch
+	20, // 4: skipstone.authority.v1.Event.profile:type_name -> skipstone.authority.v1.Profile
+	33, // 5: skipstone.authority.v1.AllowanceState.batches:type_name -> skipstone.authority.v1.AllowanceState.Batch
 	6,  // [6:6] is the sub-list for method output_type
 	6,  // [6:6] is the sub-list for method input_type
 	6,  // [6:6] is the sub-list for extension type_name
@@ -2248,15 +2307,16 @@ func file_authority_internal_pb_state_proto_init() {
 	if File_authority_internal_pb_state_proto != nil {
 		return
 	}
-	file_authority_internal_pb_state_proto_msgTypes[20].OneofWrappers = []any{}
-	file_authority_internal_pb_state_proto_msgTypes[25].OneofWrappers = []any{}
+	file_authority_internal_pb_state_proto_msgTypes[14].OneofWrappers = []any{}
+	file_authority_internal_pb_state_proto_msgTypes[21].OneofWrappers = []any{}
+	file_authority_internal_pb_state_proto_msgTypes[26].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_authority_internal_pb_state_proto_rawDesc), len(file_authority_internal_pb_state_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   33,
+			NumMessages:   34,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

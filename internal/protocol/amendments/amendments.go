@@ -6,6 +6,7 @@ package amendments
 import (
 	"bytes"
 	"context"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"io"
@@ -17,6 +18,8 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/base/frame"
+	"github.com/skipstone-net/skipstone/internal/base/limit"
+	"github.com/skipstone-net/skipstone/internal/protocol/admission"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
@@ -28,6 +31,9 @@ const (
 	maxChain = cert.MaxAmendments*(len(cert.Digest{})+2) + wire.MaxHello
 	maxReply = 32
 	maxLink  = cert.MaxAmendmentSize + 16
+	// smallLink has room for a register of 700, and maxLarge is how many larger ones are read at once.
+	smallLink = 64 << 10
+	maxLarge  = 16
 )
 
 // Head returns what frames and check-ins say of a charter's amendments: nothing, if it has none.
@@ -86,7 +92,7 @@ func (c Caller) Call(ctx context.Context, h host.Host, to peer.AddrInfo) (later 
 			return err
 		}
 		// The other side of a fork is shown ours all the same, so that both report it.
-		if later, refusal = receive(s, later, reply.Following); refusal != nil && !errors.As(refusal, new(*cert.Fork)) {
+		if later, refusal = receive(s, later, reply.Following, nil); refusal != nil && !errors.As(refusal, new(*cert.Fork)) {
 			return refusal
 		}
 		if !c.Reticent {
@@ -107,9 +113,17 @@ func (c Caller) Call(ctx context.Context, h host.Host, to peer.AddrInfo) (later 
 	return later, err
 }
 
+// A Server bounds the memory of those who bring amendments. It is safe for concurrent use.
+type Server struct {
+	large limit.Lobby[admission.Address]
+}
+
+// NewServer returns one for a host.
+func NewServer() *Server { return &Server{limit.Lobby[admission.Address]{Size: maxLarge}} }
+
 // Serve answers [Caller.Call], and returns the like. It gives amendments only if entitled agrees
 // to the caller's certificate. Keep the result, and then close the stream.
-func Serve(s network.Stream, ours *cert.Charter, entitled func(certificate []byte) bool) (*cert.Charter, error) {
+func (srv *Server) Serve(s network.Stream, ours *cert.Charter, entitled func(certificate []byte) bool) (*cert.Charter, error) {
 	var chain pb.Chain
 	if err := frame.Read(s, maxChain, &chain); err != nil {
 		return ours, err
@@ -129,7 +143,7 @@ func Serve(s network.Stream, ours *cert.Charter, entitled func(certificate []byt
 	if err := errors.Join(frame.Write(s, reply), send(s, given)); err != nil {
 		return ours, err
 	}
-	later, err := receive(s, ours, more)
+	later, err := receive(s, ours, more, &srv.large)
 	if errors.Is(err, io.EOF) { // it is reticent
 		err = nil
 	}
@@ -155,10 +169,10 @@ func send(s network.Stream, list []*cert.Amendment) error {
 }
 
 // receive verifies each before it reads the next, and each must be news.
-func receive(s network.Stream, c *cert.Charter, count uint32) (*cert.Charter, error) {
+func receive(s network.Stream, c *cert.Charter, count uint32, large *limit.Lobby[admission.Address]) (*cert.Charter, error) {
 	for range count {
 		var link pb.Link
-		if err := frame.Read(s, maxLink, &link); err != nil {
+		if err := readLink(s, &link, large); err != nil {
 			return c, err
 		}
 		later, err := c.Amend(link.Amendment)
@@ -170,4 +184,24 @@ func receive(s network.Stream, c *cert.Charter, count uint32) (*cert.Charter, er
 		c = later
 	}
 	return c, nil
+}
+
+// readLink has a large one take a place in the lobby, if there is one.
+func readLink(s network.Stream, link *pb.Link, large *limit.Lobby[admission.Address]) error {
+	size, err := binary.ReadUvarint(byteReader{s})
+	if err != nil {
+		return err
+	} else if large != nil && size > smallLink {
+		address, _ := admission.AddressOf(s.Conn().RemoteMultiaddr())
+		defer large.Enter(address, func() { go func() { _ = s.Reset() }() })()
+	}
+	return frame.Read(io.MultiReader(bytes.NewReader(binary.AppendUvarint(nil, size)), s), maxLink, link)
+}
+
+type byteReader struct{ io.Reader }
+
+func (r byteReader) ReadByte() (byte, error) {
+	var b [1]byte
+	_, err := io.ReadFull(r, b[:])
+	return b[0], err
 }

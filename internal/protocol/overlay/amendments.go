@@ -12,6 +12,7 @@ import (
 	"github.com/skipstone-net/skipstone/byzskip/core"
 	"github.com/skipstone-net/skipstone/internal/base/frame"
 	"github.com/skipstone-net/skipstone/internal/base/limit"
+	"github.com/skipstone-net/skipstone/internal/protocol/admission"
 	"github.com/skipstone-net/skipstone/internal/protocol/amendments"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 )
@@ -21,7 +22,8 @@ import (
 // so a certificate that does not open is also a reason to ask.
 
 const (
-	exchanges          = 16 // at once, for each of three kinds
+	maxCallers         = 256
+	exchanges          = 16 // of our own at once, for each of two kinds
 	exchangesPerSecond = 0.2
 	exchangeBurst      = 4 // with one peer
 )
@@ -47,11 +49,24 @@ func (b *Book) Verifier() *cert.Verifier { return b.rule.Load().verifier }
 // Amended returns a channel that is closed at the next amendment.
 func (b *Book) Amended() <-chan struct{} { return b.rule.Load().over }
 
-// Fork returns the first that we have seen, or nil.
-func (b *Book) Fork() *cert.Fork { return b.fork.Load() }
+// Fork returns the first that we have seen and that still counts, or nil.
+func (b *Book) Fork() *cert.Fork {
+	if f := b.fork.Load(); b.counts(f) {
+		return f
+	}
+	return nil
+}
+
+// counts goes by the rule of [cert.Charter.Amend].
+func (b *Book) counts(f *cert.Fork) bool {
+	return f != nil && (f.Ours.Number > 1 || len(b.Charter().Amendments()) == 1)
+}
 
 // NoteFork keeps a fork, which may be nil, if it is the first, and reports whether.
-func (b *Book) NoteFork(f *cert.Fork) bool { return f != nil && b.fork.CompareAndSwap(nil, f) }
+func (b *Book) NoteFork(f *cert.Fork) bool {
+	old := b.fork.Load()
+	return b.counts(f) && !b.counts(old) && b.fork.CompareAndSwap(old, f)
+}
 
 // amend takes a charter if it has more amendments, and drops what they void.
 func (b *Book) amend(other *cert.Charter) (changed bool, err error) {
@@ -121,7 +136,8 @@ func (d *Driver) Consult(ctx context.Context, with peer.AddrInfo) error {
 
 func (d *Driver) serveAmendments() {
 	d.doubt.Store(new(func(id peer.ID) { d.inquire(&d.doubts, id) }))
-	callers := newInquiries()
+	server, lobby, callers := amendments.NewServer(), &limit.Lobby[admission.Address]{Size: maxCallers}, newInquiries()
+	callers.running.Total = 0 // or idle strangers could keep out the one who brings a rotation
 	d.Host.SetStreamHandler(wire.AmendmentsProtocol, func(s network.Stream) {
 		from := s.Conn().RemotePeer()
 		if d.ctx.Err() != nil || !callers.take(from) {
@@ -129,9 +145,13 @@ func (d *Driver) serveAmendments() {
 			return
 		}
 		defer callers.running.Release(from)
-		_ = frame.Serve(d.ctx, s, amendments.Timeout, func(context.Context) error {
+		ctx, end := context.WithCancel(d.ctx)
+		defer end()
+		address, _ := admission.AddressOf(s.Conn().RemoteMultiaddr())
+		defer lobby.Enter(address, end)()
+		_ = frame.Serve(ctx, s, amendments.Timeout, func(context.Context) error {
 			ours := d.rule.Load()
-			err := d.conclude(amendments.Serve(s, ours.charter, func(certificate []byte) bool {
+			err := d.conclude(server.Serve(s, ours.charter, func(certificate []byte) bool {
 				c, err := ours.lenient.Certificate(certificate)
 				return err == nil && c.Peer == from || from == ours.charter.Authority()
 			}))

@@ -35,6 +35,8 @@ func (s *Session) judge(h *history, r *Request) error {
 	switch {
 	case !r.Charter.Council().Has(s.key.Public()):
 		return fail(ErrForeign, "it is for network %s, of which %s is no steward", r.Charter.Network, s.key)
+	case r.Draft == nil && !s.Twice && slices.ContainsFunc(h.Signed, func(e entry) bool { return e.Stolen && e.Amendment > len(r.Charter.Amendments()) }):
+		return fail(ErrStale, "it is signed with a key that this steward has declared stolen; if that rotation was given up, give --twice")
 	case r.Draft == nil:
 		return judgePlace(h, r)
 	}
@@ -76,17 +78,21 @@ func judgePlace(h *history, r *Request) error {
 	case p.Client: // which is no place on the ring
 		return nil
 	}
-	live, ended := r.proven(), []cert.Place{}
+	// A theft's register comes from a backup, and whoever it lacks starts afresh.
+	live, ended, since := r.proven(), []cert.Place{}, 0
+	for _, a := range c.Amendments() {
+		if endsTheft(a) {
+			ended, since = nil, a.Number
+		}
+		if a.Register != nil {
+			ended = append(ended, a.Register.Places...)
+		}
+	}
 	for _, e := range h.Signed {
 		if e.Place != nil && e.ID == idOf(c.ApprovalMessage(*e.Place)) { // it may have a quorum that we are not shown
 			live[*e.Place] = true
-		} else if e.Place != nil {
+		} else if e.Place != nil && e.Under >= since {
 			ended = append(ended, *e.Place)
-		}
-	}
-	for _, a := range c.Amendments() {
-		if a.Register != nil {
-			ended = append(ended, a.Register.Places...)
 		}
 	}
 	for _, other := range slices.AppendSeq(ended, maps.Keys(live)) {
@@ -104,6 +110,8 @@ func judgePlace(h *history, r *Request) error {
 	}
 	return nil
 }
+
+func endsTheft(a *cert.Amendment) bool { return a.Rotation != nil && a.Rotation.Stolen }
 
 // register returns the latest.
 func (r *Request) register() *cert.Register {

@@ -35,15 +35,18 @@ type entry struct {
 	Time    time.Time
 	ID      string
 	Summary string
+	// Under is how many amendments there were.
+	Under int
 	// It has a place, or an amendment's number and the signature, to be sent again.
 	Place     *cert.Place `json:",omitempty"`
 	Amendment int         `json:",omitempty"`
 	Signature string      `json:",omitempty"`
+	Stolen    bool        `json:",omitempty"`
 }
 
 // A Session has a steward's key and log to itself, until it is closed.
 type Session struct {
-	// Twice allows a second amendment with a number for which one has been signed.
+	// Twice goes on as if an amendment that has been signed, and is not in force, had not been.
 	Twice bool
 
 	key        Key
@@ -88,9 +91,9 @@ func (s *Session) Consider(r *Request) (words string, err error) {
 	if err := s.judge(h, r); err != nil {
 		return "", fmt.Errorf("request %s is %w", r.ID(), err)
 	}
-	signature, e := s.key.Sign(r).Encode(), entry{Time: time.Now().UTC().Truncate(time.Second), ID: r.ID(), Summary: r.Summary()}
+	signature, e := s.key.Sign(r).Encode(), entry{Time: time.Now().UTC().Truncate(time.Second), ID: r.ID(), Summary: r.Summary(), Under: len(r.Charter.Amendments())}
 	if r.Draft != nil {
-		e.Amendment, e.Signature = r.Draft.Number, signature
+		e.Amendment, e.Signature, e.Stolen = r.Draft.Number, signature, endsTheft(r.Draft)
 	} else {
 		e.Place = &r.Place
 	}

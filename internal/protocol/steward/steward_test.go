@@ -183,6 +183,8 @@ func TestAStewardIsToldAllAndOnlyInText(t *testing.T) {
 	rig.Check(t, err)
 	rig.Contains(t, words, r.ID(), "stolen", id.String(), testnet.AuthorityAddrs[0].String(), "1970-01-02", "public", out.String(), "never signed",
 		"Becomes a steward: "+successor.Keys[0].String(), "Is one no longer:  "+th.Keys[2].String(), "Loses slot 0000000000000000: "+th.founder.Peer.String())
+	_, _, err = th.ask(0, th.seat(newPeer(), 1))
+	rig.Equal(t, "the thief's requests are stale from now on", errors.Is(err, steward.ErrStale), true)
 	rig.Equal(t, "a label does something", strings.ContainsAny(words, "\x1b\u202e") || strings.Contains(words, "\n  Stays"), false)
 }
 

@@ -31,7 +31,7 @@ func (r *Request) Summary() string {
 		return "admit " + r.who(r.Place.Peer) + " as a member, at " + r.slot(r.Place)
 	}
 	var parts []string
-	if a.Rotation != nil && a.Rotation.Stolen {
+	if endsTheft(a) {
 		parts = append(parts, "replace the authority's stolen key")
 	} else if a.Rotation != nil {
 		parts = append(parts, "replace the authority's key")

@@ -71,6 +71,7 @@ type Store struct {
 	mu      sync.Mutex // is never held across a request
 	copy    *state     // nil until it is loaded
 	changed chan struct{}
+	undone  error
 }
 
 // Open returns at once. It is the transactions that wait for etcd.
@@ -157,6 +158,11 @@ func (s *Store) Update(fn func(store.Tx) error) error {
 
 // do sends a transaction until etcd answers it, so it must be harmless to repeat.
 func (s *Store) do(ctx context.Context, conditions []clientv3.Cmp, then, otherwise []clientv3.Op) (*answer, error) {
+	s.mu.Lock()
+	undone := s.undone
+	if s.mu.Unlock(); undone != nil {
+		return nil, undone
+	}
 	var cause error
 	ctx, cancel := context.WithTimeout(context.WithValue(clientv3.WithRequireLeader(ctx), causeKey{}, &cause), patience)
 	defer cancel()

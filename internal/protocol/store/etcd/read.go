@@ -100,13 +100,21 @@ func (s *Store) lost(how string) error {
 	return fmt.Errorf("%w: %s under %s; stop all servers, restore the latest backup to a new folder, and replicate that", store.ErrLost, how, s.remote.Prefix)
 }
 
+// giveUp is for good: once the log has been trimmed, nothing would show that it is another.
+func (s *Store) giveUp() error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.undone = s.lost("commits have been undone")
+	return s.undone
+}
+
 // catchUp goes as far as the head in a reply to [Store.since].
 func (s *Store) catchUp(ctx context.Context, at *state, reply *answer) (*state, error) {
 	var head pb.Mark
 	if proto.Unmarshal(slices.Concat(values(reply, 0)...), &head) != nil || head.Id == "" {
 		return nil, s.lost("there is nothing")
 	} else if head.Number <= at.mark.Number && head.Id != at.mark.Id {
-		return nil, s.lost("commits have been undone")
+		return nil, s.giveUp()
 	}
 	for at.mark.Number < head.Number {
 		next, err := s.replay(ctx, at, values(reply, 1))
@@ -138,7 +146,7 @@ func (s *Store) replay(ctx context.Context, at *state, entries [][]byte) (*state
 		case e.Mark.Number != next.mark.Number+1:
 			return nil, errTrimmed
 		case e.Previous != next.mark.Id:
-			return nil, s.lost("commits have been replaced")
+			return nil, s.giveUp()
 		}
 		if err := s.play(ctx, next, e); err != nil {
 			return nil, err

@@ -1,0 +1,54 @@
+package limit
+
+import (
+	"context"
+	"slices"
+	"sync"
+)
+
+// A Lobby bounds the calls in progress of those who have not shown who they are. It makes
+// room and does not refuse, or silent callers could keep all others out.
+type Lobby[Address comparable] struct {
+	Size int
+
+	mu      sync.Mutex
+	callers []*visitor[Address] // oldest first
+	from    map[Address]int
+}
+
+type visitor[Address comparable] struct {
+	address Address
+	end     context.CancelFunc
+}
+
+// Enter returns what to call on leaving, which may be more than once. If the lobby is
+// full, it ends the oldest call from the address that has the most.
+func (l *Lobby[Address]) Enter(address Address, end context.CancelFunc) (leave func()) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.from == nil {
+		l.from = map[Address]int{}
+	}
+	if len(l.callers) == l.Size {
+		out := slices.MaxFunc(l.callers, func(a, b *visitor[Address]) int { return l.from[a.address] - l.from[b.address] })
+		out.end()
+		l.remove(out)
+	}
+	v := &visitor[Address]{address, end}
+	l.callers = append(l.callers, v)
+	l.from[address]++
+	return func() {
+		l.mu.Lock()
+		defer l.mu.Unlock()
+		l.remove(v)
+	}
+}
+
+func (l *Lobby[Address]) remove(v *visitor[Address]) {
+	if i := slices.Index(l.callers, v); i >= 0 {
+		l.callers = slices.Delete(l.callers, i, i+1)
+		if l.from[v.address]--; l.from[v.address] == 0 {
+			delete(l.from, v.address)
+		}
+	}
+}
