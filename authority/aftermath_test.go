@@ -85,14 +85,14 @@ func TestIdleStrangersDoNotKeepARotationFromMembers(t *testing.T) {
 					for _, m := range n.Members {
 						go idle(ctx, h, m.Host)
 					}
-					time.Sleep(10 * time.Second / time.Duration(strangers))
+					time.Sleep(time.Second / time.Duration(strangers))
 				}
 				stewards.Enact(safe, authority.Proposal{Stolen: true})
 				defer must(safe.Serve(n.HostWith(safe.Identity()))).Close() // the thief's server is left alone
-				time.Sleep(10 * time.Second)
+				time.Sleep(3 * time.Second)
 				behind := slices.DeleteFunc(slices.Clone(n.Members), func(m *light.Member) bool { return m.Node.Charter().Authority() == safe.Charter().Authority() })
 				if len(behind) > 0 {
-					t.Errorf("ten seconds after the rotation, %d of %d members still obey the stolen key", len(behind), len(n.Members))
+					t.Errorf("three seconds after the rotation, %d of %d members still obey the stolen key", len(behind), len(n.Members))
 				}
 			})
 		})
@@ -149,6 +149,7 @@ func TestTheFirstKeyAloneCannotFork(t *testing.T) {
 	testnet.Run(t, testnet.Config{}, func(t *testing.T, n *testnet.Net) {
 		founding, stolen := n.Authority.Charter(), n.Authority.Identity()
 		stewards := govern(t, n.Authority, false)
+		n.Authority = restored(n, n.Authority)
 		stewards.Enact(n.Authority, authority.Proposal{Stolen: true})
 		replace(n, n.Authority)
 		member, stranger := n.Add(authority.Terms{}), n.Host()

@@ -250,7 +250,11 @@ func TestOneMemberCannotSpendTheWritesOfOthers(t *testing.T) {
 			_, err := other.Node.Credential().CheckIn(t.Context(), other.Host, other.Node.Self().Addresses)
 			return err
 		})
-		if f.stop(); commits < 20 || commits > 20+seconds {
+		least := 20
+		if *onEtcd { // where a check-in without news writes nothing
+			least = 10
+		}
+		if f.stop(); commits < least || commits > 20+seconds {
 			t.Errorf("one member has had %d writes", commits)
 		}
 	})

@@ -108,7 +108,7 @@ func (a *Authority) join(tx *txn, c caller, secret []byte) (*member, error) {
 		key = a.slotFor(tx, c.id, m)
 	}
 	profile := profileBy(tx, c.id, secret)
-	if tx.charter.Locked() && !(approved(tx, m) && m.Key == key) {
+	if tx.charter.Locked() && (!approved(tx, m) || m.Key != key) {
 		return nil, nominate(tx, c, m, key, profile)
 	}
 	enrol(tx, c.id, profile, c.presence())

@@ -40,7 +40,7 @@ func (a *Authority) Run(ctx context.Context, report func(listening []ma.Multiadd
 		kind := kindOf(err)
 		switch {
 		case ctx.Err() != nil:
-			return nil
+			return nil //nolint:nilerr // the end of ctx is no failure
 		case errors.Is(err, errNoKey) || errors.Is(err, errRemoved) || kind == nil && !served:
 			return err
 		case kind == nil:

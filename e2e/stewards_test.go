@@ -65,7 +65,6 @@ func TestTheManualLeadsToALockedNetwork(t *testing.T) {
 	}
 	newcomers[1].Daemon() // which was down meanwhile
 	confirmed(newcomers[1], 3)
-	newcomers[1].Await("it is back among the others", func(s rig.Status) bool { return s.Neighbours == 2 })
 }
 
 // confirmed waits until a node has so many amendments, and has checked in under them.

@@ -64,12 +64,12 @@ func (s *Stewards) Sign(a *authority.Authority) (signatures string) {
 	s.tb.Helper()
 	pending, err := a.Pending()
 	s.must(err)
-	var text string
+	var texts []string
 	for _, r := range pending {
-		text += r.Text + "\n"
+		texts = append(texts, r.Text)
 	}
 	for i := range s.Quorum {
-		_, signed, err := s.Ask(i, text)
+		_, signed, err := s.Ask(i, strings.Join(texts, "\n"))
 		s.must(err)
 		signatures += signed + "\n"
 	}

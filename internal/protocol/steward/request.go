@@ -27,9 +27,10 @@ const (
 	// MaxText bounds a text of requests or signatures, in bytes.
 	MaxText = 256 << 20
 
-	requestArmour paste.Armour = "skiprequest1"
-	requestDomain              = "skipstone/steward-request/1"
+	requestDomain = "skipstone/steward-request/1"
 )
+
+const requestArmour paste.Armour = "skiprequest1"
 
 // Errors about a request or a signature wrap one of these.
 var (

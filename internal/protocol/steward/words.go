@@ -71,11 +71,12 @@ func (r *Request) slot(p cert.Place) string {
 }
 
 func (s *Session) firstTime(c *cert.Charter) string {
-	text := fmt.Sprintf("This key has never signed for network %s, unless its log %s has been lost. Its stewards are:\n", c.Network, s.path)
+	w := new(strings.Builder)
+	fmt.Fprintf(w, "This key has never signed for network %s, unless its log %s has been lost. Its stewards are:\n", c.Network, s.path)
 	for _, steward := range c.Council().Stewards {
-		text += fmt.Sprintf("    %s\n", steward)
+		fmt.Fprintf(w, "    %s\n", steward)
 	}
-	return text + "\n"
+	return w.String() + "\n"
 }
 
 func (r *Request) describe() string {
