@@ -118,6 +118,7 @@ linters:
           deny:
             - {pkg: github.com/skipstone-net/skipstone/internal/lab, desc: "only the programs link the lab"}
             - {pkg: github.com/skipstone-net/skipstone/testplans, desc: "only the programs link the lab"}
+            - {pkg: github.com/skipstone-net/skipstone/internal/protocol/store/etcd$, desc: "only skipstone links etcd's client"}
         # Kubo is slow to build, so this holds for tests too.
         kubo:
           list-mode: lax

@@ -28,10 +28,11 @@ check: lint etcd
 	go test -vet=off $$(go list ./... | grep -vE '/e2e$$|/compat$$')
 
 # The tests of built binaries mostly wait, so more of them run at once than there are cores.
-# The authority's tests run a second time, with its state in etcd.
+# Beside them the authority's tests run a second time, with its state in etcd.
 test: race
-	go test -count=1 -timeout 20m -parallel 4 $$(go list ./... | grep -E '$(PLAIN)')
-	go test ./authority -etcd
+	go test -vet=off ./authority -etcd & second=$$!; \
+	go test -vet=off -count=1 -timeout 20m -parallel 4 $$(go list ./... | grep -E '$(PLAIN)'); first=$$?; \
+	wait $$second && exit $$first
 
 etcd:
 	cd tools && go build -o ../bin/tools/etcd ./etcd
@@ -39,7 +40,7 @@ etcd:
 # PACKAGES and ARGS narrow it: make race PACKAGES=./anon ARGS='-run Guard -testnet.seed 7'
 PACKAGES = $$(go list ./... | grep -vE '$(PLAIN)|/compat$$')
 race: etcd
-	go test $(RACE) -timeout 20m $(PACKAGES) $(ARGS)
+	go test -vet=off $(RACE) -timeout 20m $(PACKAGES) $(ARGS)
 
 # It is verbose so that a part that is skipped says so. RECORD=1 records a new release.
 compat: $(APIDIFF) etcd

@@ -43,11 +43,28 @@ const (
 // QUIC, where the settings say. If the authority's folder has a swarm.key, the
 // host is in that private network, where there is no QUIC.
 func (a *Authority) NewHost() (host.Host, error) {
-	s, err := a.Settings()
+	h, err := a.newDeafHost()
 	if err != nil {
 		return nil, err
+	} else if err := a.startListening(h); err != nil {
+		_ = h.Close()
+		return nil, err
 	}
-	key := a.latest.Load().key
+	return h, nil
+}
+
+func (a *Authority) startListening(h host.Host) error {
+	s, err := a.Settings()
+	for _, addr := range s.Listen { // one by one, as libp2p is content if any works
+		if err := h.Network().Listen(addr); err != nil {
+			return fmt.Errorf("cannot listen on %s (is the authority running already?): %w", addr, err)
+		}
+	}
+	return err
+}
+
+func (a *Authority) newDeafHost() (host.Host, error) {
+	key := a.refreshed().key
 	if key == nil {
 		return nil, errNoKey
 	}
@@ -79,12 +96,6 @@ func (a *Authority) NewHost() (host.Host, error) {
 		libp2p.ResourceManager(resources), libp2p.ConnectionManager(trimmer), transports)
 	if err != nil {
 		return nil, errors.Join(err, resources.Close(), trimmer.Close())
-	}
-	for _, addr := range s.Listen { // one by one, as libp2p is content if any works
-		if err := h.Network().Listen(addr); err != nil {
-			_ = h.Close()
-			return nil, fmt.Errorf("cannot listen on %s (is the authority running already?): %w", addr, err)
-		}
 	}
 	return h, nil
 }

@@ -79,6 +79,9 @@ func (s *server) respond(ctx context.Context, c caller, request *pb.Request) *pb
 	}
 	if r, ok := errors.AsType[refusal](err); ok {
 		log.Infow("refused", "peer", c.id, "reason", r)
+		if pb.Refusal(r) == pb.Refusal_CANNOT_FOLLOW { // which the newcomer cannot read, so it is told to ask
+			log.Errorw("a newcomer is too old for a locked network, and must upgrade", "peer", c.id)
+		}
 		if pb.Refusal(r) == pb.Refusal_CANCELLED && c.version == "" {
 			r = refusal(pb.Refusal_UNKNOWN_INVITATION)
 		}

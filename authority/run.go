@@ -83,7 +83,12 @@ func (a *Authority) runOnce(ctx context.Context, step *step, listening func([]ma
 	if err != nil {
 		return err
 	}
-	h, err := a.NewHost()
+	// One of several listens only once it can answer, or it would keep callers from the others.
+	newHost, listens := a.NewHost, a.backing.Load().shared == nil
+	if !listens {
+		newHost = a.newDeafHost
+	}
+	h, err := newHost()
 	if err != nil {
 		return err
 	}
@@ -96,6 +101,12 @@ func (a *Authority) runOnce(ctx context.Context, step *step, listening func([]ma
 	watching.Go(func() { stop(s.keepFit(ctx, step)) })
 	watching.Go(func() {
 		stop(step.keep(ctx, s, sync.OnceFunc(func() {
+			if !listens {
+				if err := a.startListening(h); err != nil {
+					stop(err)
+					return
+				}
+			}
 			close(s.ready)
 			metrics.AuthorityServing.Set(1)
 			listening(h.Addrs())

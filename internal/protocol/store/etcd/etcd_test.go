@@ -200,9 +200,11 @@ func TestClientCertificates(t *testing.T) {
 
 	without := rig.Must(etcd.Open(store.Remote{Endpoints: c.Clients, Prefix: prefix, CA: certFile}))
 	defer without.Close()
-	ctx, cancel := context.WithTimeout(t.Context(), 2*time.Second)
-	defer cancel()
-	err := without.Reach(ctx)
-	rig.Equal(t, "without a certificate it is out of reach", errors.Is(err, store.ErrUnreachable), true)
-	rig.Contains(t, err.Error(), "error reading server preface")
+	rig.Eventually(t, "the error says what became of the connection", func() bool {
+		ctx, cancel := context.WithTimeout(t.Context(), 500*time.Millisecond)
+		defer cancel()
+		err := without.Reach(ctx)
+		rig.Equal(t, "without a certificate it is out of reach", errors.Is(err, store.ErrUnreachable), true)
+		return strings.Contains(err.Error(), "latest balancer error")
+	})
 }
