@@ -3,8 +3,10 @@ package authority_test
 import (
 	"bytes"
 	"context"
+	"encoding/json"
 	"errors"
 	"io"
+	"maps"
 	"math"
 	"path/filepath"
 	"slices"
@@ -17,6 +19,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/multiformats/go-multihash"
 
+	"github.com/skipstone-net/skipstone/anon"
 	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/authority/internal/pb"
@@ -60,6 +63,15 @@ func finds(m *light.Member, block cid.Cid, at *light.Member) bool {
 func saving(t *testing.T) (path string, o light.Options) {
 	path = filepath.Join(t.TempDir(), "credential.json")
 	return path, light.Options{Node: []byzskip.Option{byzskip.WithCredentialFile(path)}}
+}
+
+// onionKeys returns those of its slot that a relay has saved.
+func onionKeys(n *testnet.Net, stateFile string) []string {
+	var saved struct {
+		Networks map[string]struct{ SlotKeys map[string]string }
+	}
+	n.Must(json.Unmarshal([]byte(rig.Read(n.T, stateFile)), &saved))
+	return slices.Collect(maps.Values(saved.Networks[n.Authority.Charter().Network.String()].SlotKeys))
 }
 
 // renewed waits until all have a certificate of the present authority, and nothing is wrong with them.
@@ -120,7 +132,9 @@ func TestAQuorumEndsATheft(t *testing.T) {
 func theft(t *testing.T, n *testnet.Net, shift time.Duration) {
 	stewards, stolen := testnet.NewStewards(t, 2, 3), n.Authority
 	n.Must(errors.Join(stolen.SetPrivate(true), stolen.Propose(authority.Proposal{Council: &stewards.Council})))
-	n.Grow(7, 0, "")
+	n.Grow(6, 0, "")
+	keeper, state := n.Host(), filepath.Join(t.TempDir(), "anon.json")
+	n.Start(keeper, n.Enrol(keeper, authority.Terms{}), light.Options{Anon: []anon.Option{anon.WithStateFile(state)}})
 	host, reader, client, h := n.Members[0], n.Members[1], n.Add(authority.Terms{Client: true}), n.Host()
 	path, options := saving(t)
 	away := n.Start(h, n.Enrol(h, authority.Terms{}), options)
@@ -136,7 +150,8 @@ func theft(t *testing.T, n *testnet.Net, shift time.Duration) {
 		}
 	}()
 	n.Stop(away)
-	safe := restored(n, stolen)
+	safe, known := restored(n, stolen), onionKeys(n, state)
+	rig.Equal(t, "a relay has onion keys that the thief can derive", len(known) > 0, true)
 
 	members := slices.Clone(n.Members)
 	n.Grow(2, 0, "")
@@ -175,6 +190,10 @@ func theft(t *testing.T, n *testnet.Net, shift time.Duration) {
 			_, err = conn.Read(make([]byte, 1))
 		}
 		return err == nil
+	})
+	n.Eventually("the relay has new onion keys, and no others", time.Minute, func(context.Context) bool {
+		keys := onionKeys(n, state)
+		return len(keys) > 0 && !slices.ContainsFunc(keys, func(k string) bool { return slices.Contains(known, k) })
 	})
 	_, err := n.Members[2].Anon.Listen(t.Context(), "minutes")
 	rig.Contains(t, err.Error(), "taken")
