@@ -4,6 +4,7 @@ import (
 	"cmp"
 
 	"github.com/skipstone-net/skipstone/anon/internal/state"
+	"github.com/skipstone-net/skipstone/internal/base/clock"
 	"github.com/skipstone-net/skipstone/internal/protocol/pathing"
 )
 
@@ -27,12 +28,7 @@ func (n *Node) rekey() (stolen bool) {
 }
 
 func (n *Node) followAmendments(amended <-chan struct{}) {
-	for {
-		select {
-		case <-amended:
-		case <-n.work.Done():
-			return
-		}
+	for clock.Await(n.work, amended) {
 		if amended = n.view.Amended(); n.rekey() {
 			n.circuits.StartOver()
 		}

@@ -49,8 +49,8 @@ type Member struct {
 	Unfenced bool
 	// Informed says that it has shown the current policy.
 	Informed bool
-	// Follows says that its program follows amendments, and Amended that it has shown the latest.
-	Follows, Amended bool
+	// Amended says that it has shown the latest amendment.
+	Amended bool
 	// Duplicates are the addresses from which two nodes call with this identity.
 	Duplicates []ma.Multiaddr
 }
@@ -123,7 +123,7 @@ func describe(tx *txn, id peer.ID, policy *cert.Policy) (m Member, err error) {
 		// One that has only joined so far, with a release that has fences, is taken to have one.
 		Unfenced: !p.Fenced && (p.Seen != 0 || p.Version == ""),
 		Informed: policy == nil || p.Policy == policy.Number,
-		Follows:  p.Head != nil, Amended: bytes.Equal(p.Head, amendments.Head(tx.charter)),
+		Amended:  bytes.Equal(p.Head, amendments.Head(tx.charter)),
 	}
 	m.Duplicates, err = duplicatesOf(tx, id)
 	return m, err

@@ -223,18 +223,13 @@ func (a *Authority) matterOf(tx *txn, s steward.Signature) (m matter, done bool,
 		return m, false, bad(steward.ErrForeign, "it is for network %s, and this is %s", s.Network, tx.charter.Network)
 	}
 	if len(s.Draft) == 0 {
-		if !bytes.Equal(s.Message, tx.charter.ApprovalMessage(s.Place)) {
-			member, err := a.member(tx, s.Place.Peer)
-			if err != nil || member.active() && member.Place() == s.Place {
-				return m, true, err
-			}
-			return m, false, bad(steward.ErrStale, "an amendment has ended the approvals since; have the stewards sign what `skipstone authority pending` now prints")
-		}
-		state := storedApplicant(tx, s.Place.Peer)
-		if state != nil && !state.Declined && placeOf(tx, s.Place.Peer, state) == s.Place {
+		current, state := bytes.Equal(s.Message, tx.charter.ApprovalMessage(s.Place)), storedApplicant(tx, s.Place.Peer)
+		if current && state != nil && !state.Declined && placeOf(tx, s.Place.Peer, state) == s.Place {
 			return applicantsMatter(tx, s.Place.Peer, state), false, nil
 		} else if member, err := a.member(tx, s.Place.Peer); err != nil || member.active() && member.Place() == s.Place {
 			return m, true, err
+		} else if !current {
+			return m, false, bad(steward.ErrStale, "an amendment has ended the approvals since; have the stewards sign what `skipstone authority pending` now prints")
 		}
 		return m, false, bad(steward.ErrStale, "%s does not await that place: it has been declined, or has left since", s.Place.Peer)
 	}

@@ -16,6 +16,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/skipstone-net/skipstone/authority/internal/pb"
+	"github.com/skipstone-net/skipstone/internal/base/clock"
 	"github.com/skipstone-net/skipstone/internal/base/frame"
 	"github.com/skipstone-net/skipstone/internal/base/limit"
 	"github.com/skipstone-net/skipstone/internal/base/metrics"
@@ -112,7 +113,7 @@ func (a *Authority) serve(h host.Host) (*server, error) {
 	handle(s, wire.NeighbourhoodProtocol, s.ring.respond)
 	handle(s, admission.RegistrationProtocol, s.confirm)
 	s.work.Go(func() {
-		if s.awaitReady(s.ctx) {
+		if clock.Await(s.ctx, s.ready) {
 			s.spreadNews()
 		}
 	})
@@ -147,15 +148,6 @@ func (s *server) doChores() (done bool) {
 		return nil
 	})
 	return err == nil
-}
-
-func (s *server) awaitReady(ctx context.Context) bool {
-	select {
-	case <-s.ready:
-		return true
-	case <-ctx.Done():
-		return false
-	}
 }
 
 var errRetired = errors.New("the authority has a new key, or its state has moved to etcd")
@@ -221,7 +213,7 @@ func (s *server) listen(id protocol.ID, serve func(context.Context, *incoming) e
 		ctx, end := context.WithCancel(s.ctx)
 		defer end()
 		err := frame.Serve(ctx, stream, callTimeout, func(ctx context.Context) error {
-			if !s.awaitReady(ctx) {
+			if !clock.Await(ctx, s.ready) {
 				return ctx.Err()
 			}
 			call, err := s.gate.open(ctx, stream, pace, end)

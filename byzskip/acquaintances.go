@@ -10,6 +10,7 @@ import (
 	ma "github.com/multiformats/go-multiaddr"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/internal/base/clock"
 )
 
 // This file is for a node whose links a thief of the authority's key has cut, so that no frame
@@ -62,12 +63,7 @@ func (n *Node) meet() {
 }
 
 func (n *Node) keepAsking() {
-	for {
-		select {
-		case <-n.askNow:
-		case <-n.ctx.Done():
-			return
-		}
+	for clock.Await(n.ctx, n.askNow) {
 		n.mu.Lock()
 		known := n.standing.acquaintances.Peers
 		n.mu.Unlock()

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"errors"
 	"fmt"
-	"math/rand/v2"
 	"path/filepath"
 	"time"
 
@@ -13,6 +12,7 @@ import (
 	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/base/atomicfile"
+	"github.com/skipstone-net/skipstone/internal/base/clock"
 	"github.com/skipstone-net/skipstone/internal/protocol/amendments"
 )
 
@@ -46,15 +46,10 @@ func (n *Node) followAmendments() {
 	manager, serving := n.Host().ConnManager(), n.Charter().Authority()
 	manager.Protect(serving, authorityTag)
 	defer func() { manager.Unprotect(serving, authorityTag) }()
-	for {
-		select {
-		case <-n.amended:
-		case <-n.ctx.Done():
-			return
-		}
+	for clock.Await(n.ctx, n.amended) {
 		n.meet()
 		n.saveOrLog()
-		wait := rand.N(time.Duration(1+n.driver.Roster().Len()) * reportSpacing)
+		wait := n.reportDelay()
 		if next := n.Charter().Authority(); next != serving {
 			manager.Unprotect(serving, authorityTag)
 			manager.Protect(next, authorityTag)

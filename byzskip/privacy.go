@@ -26,7 +26,7 @@ const (
 	policyVersion = 1
 	// catchUpTimeout is how long a fence holds streams at the start, at most.
 	catchUpTimeout = 3 * time.Second
-	// reportSpacing, times the members, spreads the check-ins that follow a new policy.
+	// reportSpacing, times the members, is the longest [Node.reportDelay].
 	reportSpacing = 20 * time.Millisecond
 )
 
@@ -69,15 +69,15 @@ func (n *Node) catchUp() {
 
 // followPolicy saves a new policy, and lets the authority know.
 func (n *Node) followPolicy() {
-	for {
-		select {
-		case <-n.policyChanged:
-		case <-n.ctx.Done():
-			return
-		}
+	for clock.Await(n.ctx, n.policyChanged) {
 		n.saveOrLog()
-		time.AfterFunc(rand.N(time.Duration(1+n.driver.Roster().Len())*reportSpacing), n.checkInSoon)
+		time.AfterFunc(n.reportDelay(), n.checkInSoon)
 	}
+}
+
+// reportDelay spreads the check-ins of nodes that hear the same news at once.
+func (n *Node) reportDelay() time.Duration {
+	return rand.N(time.Duration(1+n.driver.Roster().Len()) * reportSpacing)
 }
 
 type savedPolicy struct {

@@ -135,9 +135,7 @@ func (n *Node) checkIn() error {
 	old.Revocations = cmp.Or(unshown, old.Revocations)
 	fresh, err := old.CheckIn(n.ctx, n.Host(), n.Self().Addresses)
 	asked := old.Charter.Authority()
-	if fork, ok := errors.AsType[*cert.Fork](err); ok {
-		n.driver.Forked(fork)
-	} else if err == nil {
+	if n.driver.ReportFork(err); err == nil {
 		n.driver.Amend(fresh.Charter)
 		asked = fresh.Charter.Authority()
 	}

@@ -41,6 +41,16 @@ func SleepOr(ctx context.Context, d time.Duration, wake <-chan struct{}) bool {
 	return ctx.Err() == nil
 }
 
+// Await waits for a signal from wake, and reports false if ctx ends first.
+func Await(ctx context.Context, wake <-chan struct{}) bool {
+	select {
+	case <-wake:
+		return true
+	case <-ctx.Done():
+		return false
+	}
+}
+
 // Nudge signals on a channel of capacity one, unless a signal is waiting there.
 func Nudge(wake chan<- struct{}) {
 	select {

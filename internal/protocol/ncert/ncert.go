@@ -150,7 +150,6 @@ func (c *NCert) Prove(key crypto.PrivKey, local time.Time, nonce []byte, deliver
 // A Verifier opens one network's documents. It remembers the latest nCerts and
 // deliveries, each of which turns up in many sets. It is safe for concurrent use.
 type Verifier struct {
-	network    peer.ID
 	charter    *cert.Charter
 	members    *cert.Verifier
 	nCerts     *memo.Cache[NCert]
@@ -160,7 +159,7 @@ type Verifier struct {
 // NewVerifier returns a verifier for the charter's network.
 func NewVerifier(c *cert.Charter) (*Verifier, error) {
 	_, err := c.Authority().ExtractPublicKey()
-	v := &Verifier{network: c.Network, charter: c, members: cert.NewVerifier(c)}
+	v := &Verifier{charter: c, members: cert.NewVerifier(c)}
 	v.nCerts, v.deliveries = memo.New[NCert](256), memo.New[Delivery](256)
 	return v, err
 }
@@ -174,7 +173,7 @@ func digest(s *pb.Signed) [sha256.Size]byte {
 func (v *Verifier) signer(s *pb.Signed) peer.ID {
 	for _, id := range v.charter.Trusted() {
 		if key, err := id.ExtractPublicKey(); err == nil {
-			if ok, _ := key.Verify(nCertDomain.signedBytes(v.network, s.GetPayload()), s.GetSignature()); ok {
+			if ok, _ := key.Verify(nCertDomain.signedBytes(v.charter.Network, s.GetPayload()), s.GetSignature()); ok {
 				return id
 			}
 		}
@@ -238,7 +237,7 @@ func (v *Verifier) Delivery(s *pb.Signed) (*Delivery, error) {
 	if err != nil {
 		return nil, err
 	}
-	if !c.Holder.Signed(deliveryDomain.signedBytes(v.network, s.Payload), s.Signature) {
+	if !c.Holder.Signed(deliveryDomain.signedBytes(v.charter.Network, s.Payload), s.Signature) {
 		return nil, fmt.Errorf("an nCertDlv is %w", cert.ErrForged)
 	}
 	d := &Delivery{c, time.UnixMilli(body.Time).Add(c.ClockOffset), &pb.Signed{Payload: s.Payload, Signature: s.Signature}}

@@ -58,7 +58,7 @@ func (v *Verifier) Set(s *pb.Signed, key cert.Key, nonce []byte, asked, now time
 	}
 	made := time.UnixMilli(body.Time).Add(accused.ClockOffset)
 	switch {
-	case !accused.Holder.Signed(setDomain.signedBytes(v.network, s.Payload), s.Signature):
+	case !accused.Holder.Signed(setDomain.signedBytes(v.charter.Network, s.Payload), s.Signature):
 		return Proof{}, fmt.Errorf("the nCertSet is %w", cert.ErrForged)
 	case !bytes.Equal(body.Nonce, nonce):
 		return Proof{}, ErrReplayed

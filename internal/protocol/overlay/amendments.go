@@ -97,10 +97,7 @@ func (b *Book) amend(other *cert.Charter) (changed bool, err error) {
 // Amend takes a charter's further amendments, if it has any, and tells the neighbours.
 func (d *Driver) Amend(other *cert.Charter) {
 	changed, err := d.amend(other)
-	if fork, ok := errors.AsType[*cert.Fork](err); ok {
-		d.Forked(fork)
-	}
-	if !changed {
+	if d.ReportFork(err); !changed {
 		return
 	}
 	d.Do(func(now time.Time, n *core.Node) { n.Review(now) })
@@ -109,8 +106,9 @@ func (d *Driver) Amend(other *cert.Charter) {
 	}
 }
 
-// Forked reports a fork.
-func (d *Driver) Forked(f *cert.Fork) {
+// ReportFork reports the fork that an error wraps, if any.
+func (d *Driver) ReportFork(err error) {
+	f, _ := errors.AsType[*cert.Fork](err)
 	if !d.NoteFork(f) {
 		return
 	}
@@ -121,9 +119,7 @@ func (d *Driver) Forked(f *cert.Fork) {
 
 func (d *Driver) conclude(later *cert.Charter, err error) error {
 	d.Amend(later)
-	if fork, ok := errors.AsType[*cert.Fork](err); ok {
-		d.Forked(fork)
-	}
+	d.ReportFork(err)
 	return err
 }
 
