@@ -25,8 +25,12 @@ func TestAProfileStaysWithItsMemberAndWithTheOperator(t *testing.T) {
 		m := n.Add(authority.Terms{Label: "first", Org: org})
 		client := n.Add(authority.Terms{Client: true})
 		time.Sleep(time.Hour) // so that both renew
+		oldest := authority.CheckInInterval
+		if *onEtcd { // where a check-in without news is not always written
+			oldest += authority.SeenSlack
+		}
 		for _, listed := range must(n.Authority.Census()).Members {
-			if time.Since(listed.Seen) > authority.CheckInInterval || listed.Version == "" || !listed.Unfenced || (listed.Org == org) == listed.Client {
+			if time.Since(listed.Seen) > oldest || listed.Version == "" || !listed.Unfenced || (listed.Org == org) == listed.Client {
 				t.Errorf("%+v", listed)
 			}
 		}

@@ -12,6 +12,9 @@ import (
 	wirepb "github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
 
+// SeenSlack is how much older the time of a last check-in may be on etcd.
+const SeenSlack = seenSlack
+
 // WithOtherSecret returns a well-formed invitation that the authority never made.
 func WithOtherSecret(inv Invitation) Invitation {
 	inv.secret = new([secretSize]byte)
