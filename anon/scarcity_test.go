@@ -2,6 +2,7 @@ package anon_test
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"slices"
@@ -10,6 +11,11 @@ import (
 	"sync/atomic"
 	"testing"
 	"time"
+
+	"github.com/libp2p/go-libp2p/core/host"
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/protocol"
 
 	"github.com/skipstone-net/skipstone/anon"
 	"github.com/skipstone-net/skipstone/anon/internal/circuit"
@@ -181,6 +187,37 @@ func TestVisitsSucceedDuringAFlood(t *testing.T) {
 		t.Logf("within ten seconds: %d of 20 visits, and %d of 8 that had no pass", with.Load(), without.Load())
 		if with.Load() < 19 || without.Load() == 8 {
 			t.Error("the flood has kept visitors out, or was no flood")
+		}
+	})
+}
+
+// A spurnedHost loses some of its calls to the authority, after the one by which it enlists.
+type spurnedHost struct {
+	host.Host
+	calls *atomic.Int32
+	lost  int32
+}
+
+func (h spurnedHost) NewStream(ctx context.Context, to peer.ID, ids ...protocol.ID) (network.Stream, error) {
+	if slices.Contains(ids, wire.NeighbourhoodProtocol) {
+		if call := h.calls.Add(1); call > 1 && call <= 1+h.lost {
+			return nil, errors.New("spurned")
+		}
+	}
+	return h.Host.NewStream(ctx, to, ids...)
+}
+
+func TestANameWaitsForTokensThatAreLate(t *testing.T) {
+	testnet.Run(t, relays(), func(t *testing.T, n *testnet.Net) {
+		ring := grow(n, 5)
+		start := func(lost int32) *light.Member {
+			h := n.Host()
+			return n.Start(spurnedHost{h, new(atomic.Int32), lost}, n.Enrol(h, authority.Terms{Client: true}), light.Options{})
+		}
+		offer(t, start(4), "late")
+		check(visit(t, ring[0], "late"))
+		if _, err := start(1000).Anon.Listen(t.Context(), "never"); !strings.Contains(fmt.Sprint(err), "has not had its tokens") {
+			t.Errorf("with all orders lost: %v", err)
 		}
 	})
 }

@@ -32,6 +32,9 @@ const (
 	callTimeout = wire.AuthorityTimeout
 	minRetry    = time.Second
 	maxRetry    = time.Minute
+	// tokenPatience is the longest pause between orders that is still waited out. A busy authority
+	// refuses one, as does any that is still signing what we ordered before a restart.
+	tokenPatience = 8 * time.Second
 	// reportsPerSecond is for one neighbour, which may be withholding on purpose.
 	reportsPerSecond = 1.0 / 300
 )
@@ -41,7 +44,7 @@ const (
 type Standing struct {
 	member
 	key     crypto.PrivKey
-	stocked chan struct{} // closed once we have fetched tokens too, or failed to
+	stocked chan struct{} // closed once we have fetched tokens too, or failed to several times
 	tried   chan struct{} // closed once we have enlisted, or failed to
 	enlist  chan struct{}
 	deliver chan struct{}
@@ -77,7 +80,7 @@ func (s *Standing) start() {
 	}
 }
 
-// WaitForTokens returns once the node has fetched its tokens, or has failed to.
+// WaitForTokens returns once the node has fetched its tokens, or has failed to several times.
 func (s *Standing) WaitForTokens(ctx context.Context) error {
 	select {
 	case <-s.stocked:
@@ -158,7 +161,10 @@ func (s *Standing) keepEnlisted() {
 		if tried(); err == nil {
 			err = s.fetchTokens()
 		}
-		if stocked(); err != nil {
+		if len(s.unfetched()) == 0 || retry > tokenPatience {
+			stocked()
+		}
+		if err != nil {
 			log.Infow("cannot enlist as a relay", "err", err)
 			wait, retry = retry, min(2*retry, maxRetry)
 		} else {

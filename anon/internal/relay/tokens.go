@@ -32,12 +32,19 @@ func (s *Standing) withKeys(saved state.Saved, keys []*pb.TokenKey) []state.Wall
 	return saved.Wallets
 }
 
-// fetchTokens fills the wallets that have never been.
-func (s *Standing) fetchTokens() (err error) {
+// unfetched returns the keys of the wallets that have never been filled, and still can be.
+func (s *Standing) unfetched() (keys []token.Key) {
 	for _, w := range s.view.State.Read().Wallets {
 		if !w.Fetched && w.Term >= w.Kind.TermAt(s.view.Now()) {
-			err = errors.Join(err, s.fetch(w.Key))
+			keys = append(keys, w.Key)
 		}
+	}
+	return keys
+}
+
+func (s *Standing) fetchTokens() (err error) {
+	for _, key := range s.unfetched() {
+		err = errors.Join(err, s.fetch(key))
 	}
 	return err
 }
