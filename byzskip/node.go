@@ -57,6 +57,7 @@ type Node struct {
 	driver         *overlay.Driver
 	credentialFile string
 	noDetours      bool
+	noShortcuts    bool
 	announced      []ma.Multiaddr
 
 	ctx      context.Context
@@ -88,8 +89,13 @@ type Option func(*Node)
 func WithCredentialFile(path string) Option { return func(n *Node) { n.credentialFile = path } }
 
 // WithoutDetours has the node make one attempt at each request, as in the paper. It
-// is for measuring what detours are worth.
-func WithoutDetours() Option { return func(n *Node) { n.noDetours = true } }
+// is for measuring what detours are worth, and implies [WithoutShortcuts].
+func WithoutDetours() Option { return func(n *Node) { n.noDetours, n.noShortcuts = true, true } }
+
+// WithoutShortcuts has the node route every query, as plain ByzSkip does, and keep
+// connections only to its neighbours. Otherwise it asks the owners that the authority
+// lists directly, and connects to listed members while its host's connection manager has room.
+func WithoutShortcuts() Option { return func(n *Node) { n.noShortcuts = true } }
 
 // WithAnnounced names those of the host's addresses that its operator has chosen. They
 // are the last to be left out where there is no room for all.
@@ -137,7 +143,7 @@ func New(h host.Host, credential *authority.Credential, opts ...Option) (*Node, 
 
 	n.mu.Lock() // a delivery must not find n.driver unset
 	n.driver = overlay.NewDriver(book, overlay.Hooks{
-		Deliver: n.deliver, NoDetours: n.noDetours, OutOfStep: n.checkInSoon,
+		Deliver: n.deliver, NoDetours: n.noDetours, NoShortcuts: n.noShortcuts, OutOfStep: n.checkInSoon,
 		RosterChanged: func() { clock.Nudge(n.rosterChanged) }, PolicyChanged: func() { clock.Nudge(n.policyChanged) },
 		Amended: func() { clock.Nudge(n.amended) },
 	})
@@ -160,6 +166,9 @@ func New(h host.Host, credential *authority.Credential, opts ...Option) (*Node, 
 	checkedIn := make(chan struct{})
 	n.work.Go(func() { n.keepCheckingIn(sync.OnceFunc(func() { close(checkedIn) })) })
 	n.work.Go(func() { n.watch(checkedIn, readdressed) })
+	if !n.noShortcuts && !n.Self().Client {
+		n.work.Go(func() { book.KeepConnected(n.ctx) })
+	}
 	return n, nil
 }
 

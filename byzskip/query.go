@@ -76,8 +76,7 @@ func (n *Node) Lookup(ctx context.Context, key cert.Key) (Result, error) {
 // may come from a member that only poses as an owner, and any may be a lie: use
 // what can be verified. The query ends when all owners have answered, or a few
 // round trips after most have. No one member can end it, or hold it up for longer.
-// An owner whose answer routing does not bring is asked directly. Beyond 16 MiB of
-// queries and messages a minute, the error wraps [ErrLimit].
+// Beyond 16 MiB of queries and messages a minute, the error wraps [ErrLimit].
 func (n *Node) Query(ctx context.Context, key cert.Key, service string, data []byte, each func(Message)) (Result, error) {
 	// For records, the one slow owner may be the only honest one.
 	query := core.Request{Kind: core.Query, Target: key, Service: service, Payload: data, Patient: service == wire.RecordsService}

@@ -13,10 +13,14 @@ const maxAcquaintances = 64
 // because none of them is on the right side: a partition, or colluders who have
 // crowded every honest name out of a join. It goes back to old acquaintances,
 // asks them, and has them route an announcement to our key.
+//
+// That would be most of an idle member's traffic. So while the table stands still and
+// the authority's list bears it out, an audit asks one, and announces nothing.
 type audit struct {
 	// acquaintances are introducers and evicted neighbours, oldest first.
 	acquaintances []*cert.Certificate
 	due           time.Time
+	digest        uint64 // of the table at the last audit
 	// heralds will carry an announcement once the search has settled.
 	heralds []*cert.Certificate
 }
@@ -52,9 +56,24 @@ func (m *membership) runAudit(now time.Time) {
 	} else {
 		m.audit.acquaintances = slices.DeleteFunc(m.audit.acquaintances, func(c *cert.Certificate) bool { return m.n.void(now, c) })
 		strangers := m.shuffled(slices.DeleteFunc(slices.Clone(m.audit.acquaintances), m.n.table.has))
-		m.approach(now, strangers[:min(len(strangers), m.n.cfg.Params.K)], 1)
+		count, before := m.n.cfg.Params.K, m.audit.digest
+		if m.audit.digest = m.n.table.digest(); m.audit.digest == before && m.borneOut() {
+			count = 1
+		}
+		m.approach(now, strangers[:min(len(strangers), count)], 1)
 	}
 	m.audit.due = now.Add(m.jitter(m.auditInterval()))
+}
+
+// borneOut reports whether the authority lists us, between members that are all in the
+// table. Those are all whom an announcement could reach.
+func (m *membership) borneOut() bool {
+	n := m.n
+	if n.cfg.Listed == nil {
+		return false
+	}
+	listed := n.cfg.Listed(n.cfg.Self.Key, 2*n.cfg.Params.K)
+	return len(listed) > 1 && hasKey(listed, n.cfg.Self.Key) && !slices.ContainsFunc(listed, func(c *cert.Certificate) bool { return !n.table.has(c) })
 }
 
 // approach has the given members asked whether or not they fit in the table,
@@ -79,7 +98,7 @@ func (m *membership) announce(now time.Time) {
 	n := m.n
 	heralds := slices.DeleteFunc(m.audit.heralds, func(c *cert.Certificate) bool { return n.table.has(c) || m.hasFailed(c.Key) })
 	m.audit.heralds = nil
-	if len(heralds) == 0 {
+	if len(heralds) == 0 || m.borneOut() {
 		return
 	}
 	request := n.sign(Request{ID: n.cfg.Rand.Uint64(), Kind: Announce, Target: n.cfg.Self.Key, Expires: now.Add(lifetime)})

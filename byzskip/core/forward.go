@@ -23,6 +23,9 @@ func (n *Node) receiveForward(now time.Time, from *cert.Certificate, f *Forward)
 	if f.Level < 0 || f.Level > Entry || f.Hops < 1 || f.Hops > maxHops {
 		return fmt.Errorf("%w: impossible level or hop count", ErrProtocol)
 	}
+	if isShortcut(from, f) && !n.table.Owns(f.Target) { // the origin's list is behind
+		f = &Forward{Request: f.Request, Level: Entry, Hops: f.Hops}
+	}
 	rt := n.routes.byID[routeID{f.Origin.Peer, f.ID}]
 	if rt != nil && f.Level < int(rt.handled[f.Attempt]) {
 		return nil
@@ -80,6 +83,7 @@ func (n *Node) checkPlace(from *cert.Certificate, f *Forward) error {
 	switch {
 	case n.cfg.Self.Client:
 		return fmt.Errorf("%w: a client routes nothing", ErrProtocol)
+	case isShortcut(from, f):
 	case f.Level == Entry:
 		if from.Peer != f.Origin.Peer {
 			return fmt.Errorf("%w: only its origin may start a request", ErrProtocol)

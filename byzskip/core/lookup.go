@@ -73,11 +73,16 @@ type lookup struct {
 	table *Table
 
 	started  time.Time
-	hedge    time.Duration // the length of the first round
+	hedge    time.Duration // the length of a first round that is routed
+	opening  time.Duration // the length of the first round
 	earliest time.Time     // before this, honest answers may still be on their way
 	round    int
 	roundEnd time.Time
 	wake     time.Time
+
+	shortcut
+	// reachable are the silent owners that had a link when the first round ended.
+	reachable []*cert.Certificate
 
 	detours []*cert.Certificate // the neighbours tried
 	// confirmed says that enough detours have had a round to contradict the answers.
@@ -109,9 +114,11 @@ func (n *Node) Start(now time.Time, r Request) (uint64, error) {
 	if r.Kind.answered() {
 		n.lookups = append(n.lookups, l)
 	}
-	if n.cfg.Self.Client { // all its requests are detours
+	switch {
+	case n.cutShort(now, l):
+	case n.cfg.Self.Client: // all its routes are detours
 		n.detour(l, request, n.cfg.Params.K)
-	} else {
+	default:
 		n.route(now, rt, &Forward{Request: request, Level: Entry})
 	}
 	return r.ID, nil
@@ -148,7 +155,7 @@ func (n *Node) newLookup(now time.Time, r *Request) *lookup {
 	if !l.local {
 		l.earliest = now.Add(min(hops*fast, l.hedge))
 	}
-	l.roundEnd = now.Add(l.hedge)
+	l.opening, l.roundEnd = l.hedge, now.Add(l.hedge)
 	l.wake = l.roundEnd
 	return l
 }
@@ -176,6 +183,7 @@ func (n *Node) accept(now time.Time, l *lookup, a *Answer) {
 	delete(n.absent, a.Responder.Peer)
 	l.answers = append(l.answers, a)
 	n.out.Answers = append(n.out.Answers, a)
+	n.checkList(now, l, a)
 	if l.request.Kind != Survey {
 		k := n.cfg.Params.K
 		if len(l.answers) > k {
@@ -208,7 +216,7 @@ func (n *Node) review(now time.Time, l *lookup) {
 	timedOut := !now.Before(l.started.Add(lookupTimeout))
 	credible := t.plausible || l.confirmed || d.paid
 	complete := t.complete && credible
-	l.settled = l.settled || t.answered > 0 && roundOver && credible && l.enough(t)
+	l.settled = l.settled || t.answered > 0 && roundOver && (credible && l.enough(t) || n.spared(now, l, t, d))
 	due := n.awaitedUntil(now, l, d)
 	if !d.paid && !l.settled && due.Before(l.earliest) {
 		due = l.earliest

@@ -36,6 +36,10 @@ type Config struct {
 	// whom the authority lists, or none. Only their keys and peers are used, and the
 	// driver must be able to reach them.
 	Listed func(key cert.Key, count int) []*cert.Certificate
+	// Linked, if not nil, reports whether the driver has a connection to a peer. It turns
+	// shortcuts on: a [Query] goes straight to the listed owners, and is routed as well
+	// unless all of them are linked and answer as the list says.
+	Linked func(peer.ID) bool
 
 	// ProbeInterval is how often neighbours hear from each other (30 s).
 	ProbeInterval time.Duration
@@ -44,7 +48,7 @@ type Config struct {
 	AskTimeout time.Duration
 	// RoundTrip stands in for measured round trips until there are some (100 ms).
 	RoundTrip time.Duration
-	// NoDetours makes one attempt at each request, as in the paper.
+	// NoDetours makes one attempt at each request, as in the paper, and takes no shortcut.
 	NoDetours bool
 }
 
@@ -91,6 +95,7 @@ type Node struct {
 	lookups []*lookup
 	rtt     roundTrips
 	absent  absences
+	dials   meter // of shortcuts
 	left    bool
 	out     Output
 }

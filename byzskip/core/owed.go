@@ -99,7 +99,7 @@ func (n *Node) awaitedUntil(now time.Time, l *lookup, d debt) (until time.Time) 
 		switch a, listed := n.absent.of(now, m), hasKey(l.listed, m.Key); {
 		case a.excused:
 			continue
-		case l.request.Patient && listed && !a.unreachable && !n.table.has(m):
+		case l.request.Patient && listed && !a.unreachable && !n.table.has(m) && !hasKey(l.reachable, m.Key):
 			wait = dialPatience
 		case l.request.Patient:
 			wait = linkPatience
@@ -108,7 +108,7 @@ func (n *Node) awaitedUntil(now time.Time, l *lookup, d debt) (until time.Time) 
 		default:
 			continue
 		}
-		if end := l.started.Add(l.hedge + wait); end.After(until) { // it is asked after the first round
+		if end := l.started.Add(l.opening + wait); end.After(until) { // it is asked after the first round
 			until = end
 		}
 	}
@@ -131,6 +131,9 @@ func (n *Node) excuse(now time.Time, l *lookup, d debt) {
 // askDirectly hands a request to the silent themselves, past all who could swallow it.
 func (n *Node) askDirectly(l *lookup, request *Request, d debt) {
 	for _, m := range d.silent {
+		if l.round == 1 && n.linked(m) {
+			l.reachable = append(l.reachable, m)
+		}
 		if hasKey(l.listed, m.Key) && !n.table.has(m) || n.table.has(m) && !l.local {
 			n.send(m, &Forward{Request: request, Level: Entry, Hops: 1})
 		}

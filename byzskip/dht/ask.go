@@ -11,7 +11,6 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip"
-	"github.com/skipstone-net/skipstone/internal/base/clock"
 	"github.com/skipstone-net/skipstone/internal/protocol/records"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
@@ -38,19 +37,8 @@ func (d *DHT) run(ctx context.Context, e records.Errand, progress func()) error 
 			return nil
 		}
 		var round sync.WaitGroup
-		firstEnded := make(chan struct{})
-		for i, q := range queries {
+		for _, q := range queries {
 			round.Go(func() {
-				if i == 0 {
-					defer close(firstEnded)
-				}
-				needed := q.Needed == nil
-				if !needed && clock.SleepOr(ctx, records.HeadStart, firstEnded) {
-					step(func() { needed = q.Needed() })
-				}
-				if !needed {
-					return
-				}
 				result, err := d.via.Query(ctx, q.Key, service, q.Payload, func(m byzskip.Message) {
 					step(func() { e.Take(q.Place, m.From, m.Data) })
 				})

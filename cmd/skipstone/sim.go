@@ -125,8 +125,8 @@ func simLookup() *cobra.Command {
 	var overlay string
 	c := experiment("lookup", "Measure lookups of a correct member's key", &f.Seed, func(p sim.Progress) (r result, err error) {
 		if overlay != "byzskip" {
-			if f.Loss > 0 || f.Churn > 0 || f.tables == "joined" {
-				return r, errors.New("the baselines have perfect tables and links: leave out --loss, --churn and --tables")
+			if f.Loss > 0 || f.Churn > 0 || f.tables == "joined" || f.Shortcuts {
+				return r, errors.New("the baselines have perfect tables and links: leave out --loss, --churn, --tables and --shortcuts")
 			}
 			f.tables = "settled"
 		}
@@ -143,6 +143,12 @@ func simLookup() *cobra.Command {
 		return r, err
 	}, func(w io.Writer, r result) {
 		fmt.Fprintf(w, "Delivered:  %.4f\nAnswered:   %.4f\nHops:       %.2f\nMessages:   %.1f\nTable:      %.1f\n", r.Success, r.Answered, r.Hops, r.Messages, r.Table)
+		if r.Milliseconds > 0 {
+			fmt.Fprintf(w, "Time:       %.0f ms\n", r.Milliseconds)
+		}
+		if f.Shortcuts {
+			fmt.Fprintf(w, "Dials:      %.1f\n", r.Dials)
+		}
 		if r.Levels > 0 {
 			fmt.Fprintf(w, "Bound:      %.4f\n", math.Pow(1-math.Pow(f.Faulty, float64(f.Params.K)), r.Levels))
 		}
@@ -152,6 +158,7 @@ func simLookup() *cobra.Command {
 		fmt.Fprintln(w, r.method)
 	})
 	c.Flags().IntVar(&lookups, "lookups", 4000, "how many to make")
+	c.Flags().BoolVar(&f.Shortcuts, "shortcuts", false, "give members the roster, and have them ask its owners directly, as daemons do")
 	choiceFlag(c.Flags(), "overlay", "ours, or a baseline", func(w string) { overlay = w }, "byzskip", "skademlia", "skipgraph")
 	return f.add(c)
 }

@@ -74,6 +74,7 @@ func simRecords() *cobra.Command {
 			r.Found, r.Attack, r.Acknowledged, r.Lost, r.method)
 	})
 	c.Flags().IntVar(&count, "records", 2000, "how many to put and read: providers and IPNS names in turn")
+	c.Flags().BoolVar(&f.Shortcuts, "shortcuts", true, "ask the roster's owners directly; without it, only when routing has failed")
 	shareFlag(c.Flags(), &f.Old, "old", 0, "the share of members that are modelled as running the first release")
 	choiceFlag(c.Flags(), "readers", "who puts and reads", func(w string) { readers = w }, "members", "clients")
 	choiceFlag(c.Flags(), "overlay", "ours, or a baseline with 20 copies", func(w string) { overlay = w }, "byzskip", "skademlia")

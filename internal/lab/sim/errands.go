@@ -65,7 +65,7 @@ func (e *errands) round(j *job) {
 		j.done()
 	}
 	for _, q := range queries {
-		e.send(j, q) // none is held back, as whole lists are read
+		e.send(j, q)
 	}
 }
 

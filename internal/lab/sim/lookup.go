@@ -30,6 +30,10 @@ type LookupStats struct {
 
 	// Answered is the share of lookups that end with the member's answer in hand.
 	Answered float64
+	// Milliseconds is the time until a lookup ends, with all its owners' answers if they come.
+	Milliseconds float64 `json:",omitempty"`
+	// Dials counts the connections that shortcuts open.
+	Dials float64 `json:",omitempty"`
 	// Levels is the height h in the paper's bound, (1-f^k)^h.
 	Levels float64 `json:",omitempty"`
 	// JoinMessages is the cost of a join; see [JoinCost].
@@ -41,9 +45,11 @@ func (s Scenario) Lookups(count int) (LookupStats, error) {
 	type trial struct {
 		origin, target *Member
 		reached        bool
+		began          time.Duration
 	}
 	var sum LookupStats
 	trials, busy := map[uint64]*trial{}, map[*Member]int{}
+	s.Roster = s.Roster || s.Shortcuts
 	n := s.Build()
 	n.OnSend = func(from, _ *Member, msg core.Message) {
 		if f, ok := msg.(*core.Forward); ok && f.Kind == core.Query && !from.Faulty() {
@@ -62,6 +68,7 @@ func (s Scenario) Lookups(count int) (LookupStats, error) {
 		if t == nil {
 			return
 		}
+		sum.Milliseconds += (n.elapsed - t.began).Seconds() * 1000
 		busy[t.origin]--
 		busy[t.target]--
 		if slices.ContainsFunc(r.Answers, func(a *core.Answer) bool { return a.Responder == t.target.Certificate }) {
@@ -79,7 +86,7 @@ func (s Scenario) Lookups(count int) (LookupStats, error) {
 		case s.Churn > 0: // a program waits for its join before it looks anything up
 			correct = slices.DeleteFunc(n.Correct(), func(m *Member) bool { return m.core.Searching() && len(n.Table(m).Levels()) == 1 })
 		}
-		t := new(trial)
+		t := &trial{began: n.elapsed}
 		t.origin, t.target = pickPair(n, correct)
 		id, err := n.Start(t.origin, core.Request{Kind: core.Query, Target: t.target.Key, Service: "sim"})
 		if err != nil {
@@ -95,6 +102,7 @@ func (s Scenario) Lookups(count int) (LookupStats, error) {
 	}
 	n.Run(requestLimit)
 
+	sum.Dials = float64(n.dials)
 	stats := sum.mean(count)
 	if !s.Settled {
 		stats.JoinMessages = JoinCost(n, 10)
@@ -122,5 +130,8 @@ func (sum LookupStats) mean(count int) LookupStats {
 		Table:    sum.Table / all,
 		Answered: sum.Answered / all,
 		Levels:   sum.Levels / all,
+
+		Milliseconds: sum.Milliseconds / all,
+		Dials:        sum.Dials / all,
 	}
 }

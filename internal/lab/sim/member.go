@@ -33,6 +33,7 @@ type Member struct {
 	wake      time.Duration
 	checkedIn time.Duration
 	gone      bool
+	spares    []connection // beyond its table, the oldest first
 }
 
 // Faulty reports whether the member is Byzantine.
@@ -107,7 +108,9 @@ func (n *Network) config(m *Member) core.Config {
 		NoDetours: n.NoDetours,
 	}
 	if n.Roster && !m.Old {
-		cfg.Listed = n.around
+		if cfg.Listed = n.around; n.Shortcuts {
+			cfg.Linked = func(id peer.ID) bool { return n.linked(m, id) }
+		}
 	}
 	return cfg
 }

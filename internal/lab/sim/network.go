@@ -33,6 +33,8 @@ type Config struct {
 	NoDetours bool
 	// Roster gives members the authority's list. Without it, routing is on its own.
 	Roster bool
+	// Shortcuts has members ask the listed owners directly. It needs Roster.
+	Shortcuts bool
 	// Old is the share of members that run the first release, which has no roster.
 	Old float64
 }
@@ -60,6 +62,7 @@ type Network struct {
 	assigned  uint64
 	coalition *adversary.Coalition
 	faulty    int
+	dials     int
 	listed    []*cert.Certificate // all that have joined, even if they have crashed, in key order
 	fixed     *definition.Graph   // set when tables are given and not joined
 }
@@ -123,7 +126,7 @@ func (n *Network) Inject(from, to *Member, msg core.Message) {
 	if from.Side != to.Side || n.Lose != nil && n.Lose(from, to, msg) || n.Loss > 0 && n.Rand.Float64() < n.Loss {
 		return
 	}
-	n.events.push(event{at: n.elapsed + n.delay(from, to), to: to, from: from, msg: msg})
+	n.events.push(event{at: n.departure(from, to, msg) + n.delay(from, to), to: to, from: from, msg: msg})
 }
 
 // delay grows with distance on a unit square, where the mean distance is 0.52.

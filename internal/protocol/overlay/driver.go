@@ -56,6 +56,8 @@ type Hooks struct {
 	Amended func()
 	// NoDetours makes one attempt at each request, as in the paper.
 	NoDetours bool
+	// NoShortcuts routes every query, also to owners that the roster lists.
+	NoShortcuts bool
 }
 
 // A View is the core's table and whether it is still searching.
@@ -127,6 +129,10 @@ func NewDriver(b *Book, hooks Hooks) *Driver {
 func (d *Driver) newCore() *core.Node {
 	var seed [32]byte
 	crand.Read(seed[:])
+	linked := d.connected
+	if d.hooks.NoShortcuts {
+		linked = nil
+	}
 	return core.New(d.Now(), core.Config{
 		Params:    d.Charter().Params,
 		Self:      d.Self().Certificate,
@@ -134,6 +140,7 @@ func (d *Driver) newCore() *core.Node {
 		NoDetours: d.hooks.NoDetours,
 		Ended:     d.Ended,
 		Listed:    func(key cert.Key, count int) []*cert.Certificate { return d.Roster().Around(key, count) },
+		Linked:    linked,
 		Rand:      rand.New(rand.NewChaCha8(seed)),
 	})
 }

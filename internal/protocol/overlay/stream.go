@@ -26,20 +26,29 @@ const (
 // A StreamHandler serves a stream from a certified peer, and closes it.
 type StreamHandler func(from *cert.Certificate, s network.Stream)
 
-// NewStream opens a stream to a member, and says hello on it as self.
-func (b *Book) NewStream(ctx context.Context, self cert.Contact, to peer.ID, id protocol.ID) (network.Stream, error) {
-	info := peer.AddrInfo{ID: to}
-	if known := b.Addresses(to); known != nil {
+func (b *Book) connected(id peer.ID) bool {
+	return b.Host.Network().Connectedness(id) == network.Connected
+}
+
+// whereIs returns where to dial a member, if that is needed.
+func (b *Book) whereIs(id peer.ID) peer.AddrInfo {
+	info := peer.AddrInfo{ID: id}
+	if known := b.Addresses(id); known != nil {
 		info = known.AddrInfo
 	}
-	if b.Host.Network().Connectedness(to) != network.Connected {
-		info.Addrs = b.Dialable(slices.Concat(info.Addrs, b.Roster().Addrs(to))) // either may be the newer
+	if !b.connected(id) {
+		info.Addrs = b.Dialable(slices.Concat(info.Addrs, b.Roster().Addrs(id))) // either may be the newer
 	}
+	return info
+}
+
+// NewStream opens a stream to a member, and says hello on it as self.
+func (b *Book) NewStream(ctx context.Context, self cert.Contact, to peer.ID, id protocol.ID) (network.Stream, error) {
 	open := frame.Open
 	if id == wire.OverlayProtocol { // lookups wait for it, and survive a lost message
 		open = frame.OpenEager
 	}
-	s, err := open(ctx, b.Host, info, id)
+	s, err := open(ctx, b.Host, b.whereIs(to), id)
 	if err != nil {
 		return nil, err
 	}

@@ -2,7 +2,6 @@ package records
 
 import (
 	"slices"
-	"time"
 
 	"google.golang.org/protobuf/proto"
 
@@ -21,18 +20,11 @@ type Errand interface {
 	End(p Place, o Outcome)
 }
 
-// HeadStart is how long the first place has to name the one provider that is wanted,
-// before the others are asked too.
-const HeadStart = 250 * time.Millisecond
-
 // A Query is for the service of records at the owners of Key.
 type Query struct {
 	Place   Place
 	Key     cert.Key
 	Payload []byte
-	// Needed, if not nil, holds it back until the round's first query has ended or had
-	// its HeadStart, and then says whether to send it.
-	Needed func() bool
 }
 
 // An Outcome is the end of a query.

@@ -50,11 +50,7 @@ func (s *Search) Next() (queries []Query) {
 	s.merge()
 	for p := range Places {
 		if !s.Full() && (r.rounds == 0 || r.doubts(p) || r.rounds < maxPages && s.turnPage(p)) {
-			q := r.ask(p, &pb.RecordsRequest{Salt: uint64(s.salt), After: s.after[p]})
-			if s.count == 1 && r.rounds == 0 && p > 0 {
-				q.Needed = func() bool { return !s.Full() }
-			}
-			queries = append(queries, q)
+			queries = append(queries, r.ask(p, &pb.RecordsRequest{Salt: uint64(s.salt), After: s.after[p]}))
 		}
 	}
 	r.rounds++
