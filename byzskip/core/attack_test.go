@@ -25,13 +25,7 @@ type stage struct {
 
 func newStage(t *testing.T, attack adversary.Attack, detours bool) *stage {
 	t.Helper()
-	cfg := sim.Config{Params: cert.Params{K: 4, Alphabet: 2}, Seed: 1, Attack: attack, NoDetours: !detours}
-	s := &stage{Network: sim.Scenario{Config: cfg, Nodes: 1024, Settled: true}.Build()}
-	s.origin = s.Members[0]
-	s.query = core.Request{Kind: core.Query, Target: "\x80\x01", Service: "test"}
-	for _, owner := range s.Graph().Owners(s.query.Target) {
-		s.owners = append(s.owners, s.Members[slices.IndexFunc(s.Members, func(m *sim.Member) bool { return m.Certificate == owner })])
-	}
+	s := setStage(sim.Config{Attack: attack, NoDetours: !detours})
 	s.OnSend = func(from, to *sim.Member, msg core.Message) {
 		if f, ok := msg.(*core.Forward); ok && from == s.origin {
 			s.first, s.firstHop = f, append(s.firstHop, to)
@@ -41,6 +35,18 @@ func newStage(t *testing.T, attack adversary.Attack, detours bool) *stage {
 	s.OnSend = nil
 	if s.first.Level < 2 || slices.ContainsFunc(s.firstHop, func(m *sim.Member) bool { return slices.Contains(s.owners, m) }) {
 		t.Fatal("the query is too short for these tests")
+	}
+	return s
+}
+
+// setStage leaves out the query's run.
+func setStage(cfg sim.Config) *stage {
+	cfg.Params, cfg.Seed = cert.Params{K: 4, Alphabet: 2}, 1
+	s := &stage{Network: sim.Scenario{Config: cfg, Nodes: 1024, Settled: true}.Build()}
+	s.origin = s.Members[0]
+	s.query = core.Request{Kind: core.Query, Target: "\x80\x01", Service: "test"}
+	for _, owner := range s.Graph().Owners(s.query.Target) {
+		s.owners = append(s.owners, s.Members[slices.IndexFunc(s.Members, func(m *sim.Member) bool { return m.Certificate == owner })])
 	}
 	return s
 }

@@ -110,8 +110,9 @@ func (m *membership) told(now time.Time, from *cert.Certificate, tell *Tell) {
 		m.heard(now, from)
 		return
 	}
-	if e.misses == 0 {
-		m.n.rtt.add(now.Sub(e.asked))
+	if e.roundTrip = 0; e.misses == 0 {
+		e.roundTrip = now.Sub(e.asked)
+		m.n.rtt.add(e.roundTrip)
 	}
 	wasFull, changed := e.full, e.digest != 0 && e.digest != tell.Digest
 	e.asked, e.due = time.Time{}, m.nextProbe(now)

@@ -50,6 +50,8 @@ type entry struct {
 	again  bool // our table has lost a member since it went out
 	misses int
 	digest uint64 // of its table when it last told us all; zero to ask anew
+
+	roundTrip time.Duration // of the last ask; zero if that had to be repeated
 }
 
 type failure struct {

@@ -15,10 +15,21 @@ import (
 
 func joined(t *testing.T, nodes, k int, faulty float64) *sim.Network {
 	t.Helper()
-	cfg := sim.Config{Params: cert.Params{K: k, Alphabet: 2}, Seed: 1, Attack: adversary.Collude}
+	return joinedWith(t, nodes, k, faulty, false)
+}
+
+func joinedWith(t *testing.T, nodes, k int, faulty float64, roster bool) *sim.Network {
+	t.Helper()
+	cfg := sim.Config{Params: cert.Params{K: k, Alphabet: 2}, Seed: 1, Attack: adversary.Collude, Roster: roster}
 	n := sim.Scenario{Config: cfg, Nodes: nodes, Faulty: faulty}.Build()
 	settle(t, n, 0)
 	return n
+}
+
+// withAndWithoutRoster is for what audits mend, as they rest while the roster bears a table out.
+func withAndWithoutRoster(t *testing.T, name string, test func(t *testing.T, roster bool)) {
+	t.Run(name, func(t *testing.T) { test(t, false) })
+	t.Run(name+" with a roster", func(t *testing.T) { test(t, true) })
 }
 
 func settle(t *testing.T, n *sim.Network, limit time.Duration) {
@@ -89,8 +100,10 @@ func TestHearsayMakesOnlyACandidate(t *testing.T) {
 	}
 }
 
-func TestAnAnnouncementEndsAnEclipse(t *testing.T) {
-	n := joined(t, 600, 3, 0.4)
+func TestAnAnnouncementEndsAnEclipse(t *testing.T) { withAndWithoutRoster(t, "joining", endEclipse) }
+
+func endEclipse(t *testing.T, roster bool) {
+	n := joinedWith(t, 600, 3, 0.4, roster)
 	victim := n.Certify("")
 	var introducers []*cert.Certificate
 	for _, m := range n.Live() {
@@ -174,8 +187,8 @@ func TestTablesHealAfterAPartition(t *testing.T) {
 		"by key":     func(_ *sim.Network, m *sim.Member) bool { return m.Key < "\x80" },
 		"one member": func(n *sim.Network, m *sim.Member) bool { return m == n.Members[5] },
 	} {
-		t.Run(name, func(t *testing.T) {
-			n := joined(t, 100, 3, 0)
+		withAndWithoutRoster(t, name, func(t *testing.T, roster bool) {
+			n := joinedWith(t, 100, 3, 0, roster)
 			for _, m := range n.Members {
 				if side(n, m) {
 					m.Side = 1
@@ -208,5 +221,22 @@ func TestSettledNeighboursExchangeOnlyDigests(t *testing.T) {
 	}
 	if n.Run(time.Minute); probes == 0 {
 		t.Error("no probes")
+	}
+}
+
+func TestAuditsRestWhileTheRosterBearsATableOut(t *testing.T) {
+	beyondProbes := func(roster bool) (messages int) {
+		n := joinedWith(t, 100, 3, 0, roster)
+		n.Run(3 * time.Minute)
+		n.OnSend = func(from, to *sim.Member, msg core.Message) {
+			if _, routed := msg.(*core.Forward); routed || !lists(n, from, to) {
+				messages++
+			}
+		}
+		n.Run(5 * time.Minute)
+		return messages
+	}
+	if with, without := beyondProbes(true), beyondProbes(false); with == 0 || 4*with > without {
+		t.Errorf("audits send %d messages with a roster, and %d without", with, without)
 	}
 }

@@ -137,7 +137,7 @@ func (n *Node) Receive(now time.Time, from *cert.Certificate, msg Message) error
 	case n.void(now, from):
 		return fmt.Errorf("the sender's certificate has %w", ErrExpired)
 	}
-	delete(n.absent, from.Peer)
+	n.notePresent(now, from, msg)
 	switch msg := msg.(type) {
 	case *Bye:
 		n.noteAbsent(now, from, absence{unreachable: true, excused: true})

@@ -30,7 +30,10 @@ type absence struct {
 	unreachable bool
 	// excused says that it has been waited for in vain. It is still asked.
 	excused bool
-	until   time.Time
+	// stalls says that it is a neighbour that was excused, and has since spoken only in
+	// probes. It is waited for by the round trip of those.
+	stalls bool
+	until  time.Time
 }
 
 type absences map[peer.ID]absence
@@ -53,8 +56,31 @@ func (n *Node) noteAbsent(now time.Time, m *cert.Certificate, news absence) {
 		if old.until.IsZero() { // it is not put off, so that each is waited for again some time
 			old.until = now.Add(absenceMemory)
 		}
-		n.absent[m.Peer] = absence{old.unreachable || news.unreachable, old.excused || news.excused, old.until}
+		n.absent[m.Peer] = absence{old.unreachable || news.unreachable, old.excused || news.excused, old.stalls, old.until}
 	}
+}
+
+// notePresent clears the record of a member that has spoken. Probes alone do not quite:
+// one that answers nothing else would cost the whole wait again after each.
+func (n *Node) notePresent(now time.Time, m *cert.Certificate, msg Message) {
+	_, asks := msg.(*Ask)
+	_, tells := msg.(*Tell)
+	switch a := n.absent.of(now, m); {
+	case !asks && !tells, a.unreachable, !a.excused && !a.stalls:
+		delete(n.absent, m.Peer)
+	case n.table.has(m):
+		n.absent[m.Peer] = absence{stalls: true, until: a.until}
+	}
+}
+
+// stallerRoundTrip returns that of the last probe of a neighbour that stalls, and else zero.
+func (n *Node) stallerRoundTrip(now time.Time, m *cert.Certificate) time.Duration {
+	if n.members == nil || !n.absent.of(now, m).stalls {
+		return 0
+	} else if e := n.members.entryOf(m); e != nil {
+		return e.roundTrip
+	}
+	return 0
 }
 
 // A debt is what a query's answers lack by the authority's list and our own table.
@@ -99,6 +125,8 @@ func (n *Node) awaitedUntil(now time.Time, l *lookup, d debt) (until time.Time) 
 		switch a, listed := n.absent.of(now, m), hasKey(l.listed, m.Key); {
 		case a.excused:
 			continue
+		case l.request.Patient && n.stallerRoundTrip(now, m) > 0:
+			wait = min(linkPatience, 2*n.stallerRoundTrip(now, m))
 		case l.request.Patient && listed && !a.unreachable && !n.table.has(m) && !hasKey(l.reachable, m.Key):
 			wait = dialPatience
 		case l.request.Patient:

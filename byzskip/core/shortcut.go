@@ -81,7 +81,8 @@ func (n *Node) checkList(now time.Time, l *lookup, a *Answer) {
 // directly, and have been waited for in vain before. Routing could add nothing.
 func (n *Node) spared(now time.Time, l *lookup, t tally, d debt) bool {
 	return len(d.silent) > 0 && !l.stale && t.majority() && !slices.ContainsFunc(d.silent, func(m *cert.Certificate) bool {
-		return !hasKey(l.asked, m.Key) || !n.absent.of(now, m).excused
+		a := n.absent.of(now, m)
+		return !hasKey(l.asked, m.Key) || !a.excused && !a.stalls
 	})
 }
 

@@ -216,6 +216,7 @@ func simHeal() *cobra.Command {
 		fmt.Fprintf(w, "After %.0f s the tables %s.\n%v\n", r.Seconds, verdict, r.method)
 	})
 	choiceFlag(c.Flags(), "after", "what happens to some members", func(w string) { event = w }, "crash", "partition")
+	c.Flags().BoolVar(&f.Roster, "roster", false, "give members the roster, with which they check their tables less while those agree with it")
 	shareFlag(c.Flags(), &share, "share", 0.3, "the share of members to which it happens")
 	return f.add(c)
 }

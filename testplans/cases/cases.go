@@ -31,7 +31,9 @@ type Case struct {
 	run      func(context.Context, *member) error
 }
 
-var commonDefaults = testground.Params{"k": "6", "faulty": "0", "attack": "mixed", "detours": "true", "success": "1", "rounds": "3", "timeout": "5m"}
+var commonDefaults = testground.Params{
+	"k": "6", "faulty": "0", "attack": "mixed", "detours": "true", "shortcuts": "false", "success": "1", "rounds": "3", "timeout": "5m",
+}
 
 // Cases are the plan's cases, by name. manifest.toml lists the same.
 var Cases = map[string]Case{
@@ -57,6 +59,7 @@ type settings struct {
 	faulty, success float64
 	attack          adversary.Attack
 	detours         bool
+	shortcuts       bool
 	rounds          int
 	timeout         time.Duration
 }
@@ -87,6 +90,8 @@ func parse(name string, instances int, given testground.Params) (s settings, err
 			err = s.attack.Set(value)
 		case "detours":
 			s.detours, err = strconv.ParseBool(value)
+		case "shortcuts":
+			s.shortcuts, err = strconv.ParseBool(value)
 		case "timeout":
 			s.timeout, err = paste.Duration(value)
 		default:

@@ -141,6 +141,9 @@ func (m *member) join(ctx context.Context, c *adversary.Coalition, attack advers
 	if !m.detours {
 		o.Node = append(o.Node, byzskip.WithoutDetours())
 	}
+	if !m.shortcuts {
+		o.Node = append(o.Node, byzskip.WithoutShortcuts())
+	}
 	if m.Member, err = light.Start(h, credential, o); err == nil {
 		_ = m.Wait(ctx) // one that has found nobody yet keeps trying
 	}
