@@ -1,7 +1,6 @@
 package bench
 
 import (
-	"encoding/json"
 	"flag"
 	"fmt"
 	"math"
@@ -9,15 +8,14 @@ import (
 	"slices"
 	"sync"
 	"testing"
-	"text/tabwriter"
 	"time"
 )
 
 var (
 	enabled       = flag.Bool("measure", false, "run the benchmarks")
-	quick         = flag.Bool("quick", false, "measure only latencies")
-	simulatedSize = flag.Int("members", 0, "the size of the simulated networks, at least 40; by default 200, or 80 if quick")
-	trim          = flag.Bool("trim", false, "give the simulated hosts Kubo's connection manager")
+	quick         = flag.Bool("quick", false, "measure only the simulated networks, with fewer attempts")
+	simulatedSize = flag.Int("members", 0, "the size of the simulated networks, at least 60; by default 200, or 80 if quick")
+	trim          = flag.Bool("trim", false, "leave out the simulated networks that keep every connection")
 )
 
 func measuring(t *testing.T, inQuickRuns bool) {
@@ -27,69 +25,11 @@ func measuring(t *testing.T, inQuickRuns bool) {
 	fmt.Fprintln(os.Stderr, "Measuring", t.Name()[len("Test"):])
 }
 
-// A row compares one figure. Less is better, unless it is a rate.
-type row struct {
-	work, unit   string
-	theirs, ours float64
-	// untuned is ours with the default alphabet, or zero if ours is with it already.
-	untuned float64
-	// target is the least advantage that we aim for, or zero.
-	target float64
-	rate   bool
-	// key, if any, is its name in the JSON line.
-	key string
-}
-
-func (r row) advantage() float64 {
-	if r.rate {
-		return r.ours / r.theirs
-	}
-	return r.theirs / r.ours
-}
-
-// A contest has the results of the contestants, in their order.
-type contest[T any] [len(contestants)]T
-
-var contestants = [...]string{"Kademlia", "Skipstone", "Skipstone with the default alphabet"}
-
-// add completes a row with one figure of each result.
-func (c contest[T]) add(r row, figure func(T) float64) {
-	r.theirs, r.ours, r.untuned = figure(c[0]), figure(c[1]), figure(c[2])
-	rows = append(rows, r)
-}
-
-var (
-	rows  []row
-	notes []string
-)
-
-func note(format string, args ...any) { notes = append(notes, fmt.Sprintf(format, args...)) }
-
 func TestMain(m *testing.M) {
 	code := m.Run()
-	if !*enabled {
-		os.Exit(code)
+	if *enabled {
+		report(os.Stdout)
 	}
-	table, ratios := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0), map[string]float64{}
-	fmt.Fprintln(table, "\nWork\tPeer\tSkipstone\tAdvantage\tTarget\tWith the default alphabet")
-	for _, r := range rows {
-		target, untuned := "", ""
-		if r.target > 0 {
-			target = fmt.Sprintf("%.2g× %s", r.target, map[bool]string{true: "met", false: "MISSED"}[math.Round(r.advantage()*100) >= math.Round(r.target*100)])
-		}
-		if r.untuned > 0 {
-			untuned = fmt.Sprintf("%.5g %s, %.2f×", r.untuned, r.unit, r.theirs/r.untuned)
-		}
-		fmt.Fprintf(table, "%s\t%.5g %s\t%.5g %[3]s\t%.2[5]f×\t%s\t%s\n", r.work, r.theirs, r.unit, r.ours, r.advantage(), target, untuned)
-		if r.key != "" {
-			ratios[r.key] = math.Round(r.advantage()*100) / 100
-		}
-	}
-	_ = table.Flush()
-	for _, n := range notes {
-		fmt.Println(n)
-	}
-	_ = json.NewEncoder(os.Stdout).Encode(ratios)
 	os.Exit(code)
 }
 
@@ -115,6 +55,12 @@ func (s sample) quantile(q float64) float64 {
 }
 
 func (s sample) median() float64 { return s.quantile(0.5) }
+
+func (s sample) share() float64 { return float64(s.succeeded) / float64(len(s.times)) }
+
+func (s *sample) add(more sample) {
+	s.times, s.succeeded = append(s.times, more.times...), s.succeeded+more.succeeded
+}
 
 func since(began time.Time) float64 { return time.Since(began).Seconds() * 1000 }
 

@@ -8,15 +8,15 @@ import (
 )
 
 // Real hosts do not fit in memory by the ten thousand, so this is the simulator.
-// On equal links, a lookup's time is proportional to its hops.
 func TestScale(t *testing.T) {
 	measuring(t, false)
-	for i, params := range []cert.Params{tunedParams(), cert.DefaultParams()} {
-		var hops []float64
-		for _, size := range []int{100, 1000, 10_000} {
-			scenario := sim.Scenario{Config: sim.Config{Params: params, Seed: 1}, Nodes: size, Settled: true}
-			hops = append(hops, must(scenario.Lookups(2000)).Hops)
+	for _, size := range []int{1000, 10_000} {
+		lookups := func(shortcuts bool) sim.LookupStats {
+			cfg := sim.Config{Params: cert.DefaultParams(), Seed: 1, Shortcuts: shortcuts}
+			return must(sim.Scenario{Config: cfg, Nodes: size, Settled: true}.Lookups(2000))
 		}
-		note("%s takes %.2f hops among 100, 1,000 and 10,000 members.", contestants[1+i], hops)
+		short, routed := lookups(true), lookups(false)
+		note("Among %d members a lookup takes %.0f ms, %.0f requests and %.1f dials. Without shortcuts it takes %.0f ms and %.0f requests.",
+			size, short.Milliseconds, short.Messages, short.Dials, routed.Milliseconds, routed.Messages)
 	}
 }

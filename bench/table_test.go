@@ -1,0 +1,95 @@
+package bench
+
+import (
+	"encoding/json"
+	"fmt"
+	"io"
+	"math"
+	"slices"
+	"text/tabwriter"
+)
+
+// A row compares one figure. Less is better, unless it is a rate.
+type row struct {
+	work, unit   string
+	theirs, ours float64
+	// kademlias, if any, are the figures of which theirs is the best, in the order of the clients.
+	kademlias []float64
+	// target is the least advantage that we aim for, or zero.
+	target float64
+	rate   bool
+}
+
+// against completes a row with the best of Kademlia's clients.
+func (r row) against(kademlias []float64) row {
+	if r.kademlias, r.theirs = kademlias, slices.Min(kademlias); r.rate {
+		r.theirs = slices.Max(kademlias)
+	}
+	return r
+}
+
+// advantage has two decimals, as the figures of two runs agree no better.
+func (r row) advantage() float64 {
+	if r.rate {
+		return math.Round(100*r.ours/r.theirs) / 100
+	}
+	return math.Round(100*r.theirs/r.ours) / 100
+}
+
+// A summary is the last line of the output. Each figure is the worse of the networks with
+// and without a connection manager.
+type summary struct {
+	// These are advantages over the plain client, and Provide is timed until the call returns.
+	Provide, FirstProvider, AllProviders, StalledP99 worst
+	// These are advantages over the best client of each row, and last our share of records found.
+	AgainstBest struct{ Provide, FirstProvider, AllProviders, Name, StalledFirst, FoundAmongSybils worst }
+}
+
+// A worst is the least of the figures that it has been shown.
+type worst []float64
+
+func (w *worst) add(figure float64) { *w = append(*w, figure) }
+
+func (w worst) MarshalJSON() ([]byte, error) {
+	if len(w) == 0 {
+		return json.Marshal(nil)
+	}
+	return json.Marshal(slices.Min(w))
+}
+
+var (
+	rows     []row
+	notes    []string
+	lastLine summary
+)
+
+func note(format string, args ...any) { notes = append(notes, fmt.Sprintf(format, args...)) }
+
+// heading sets the rows that follow apart.
+func heading(text string) { rows = append(rows, row{work: text, theirs: math.NaN()}) }
+
+func report(w io.Writer) {
+	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
+	fmt.Fprintln(table, "\nWork\tPlain\tOptimistic\tAccelerated\tPeer, at its best\tSkipstone\tAdvantage\tTarget")
+	for _, r := range rows {
+		if math.IsNaN(r.theirs) {
+			fmt.Fprintf(table, "— %s —\t\t\t\t\t\t\t\n", r.work)
+			continue
+		}
+		var kademlias [ours]string
+		for i, figure := range r.kademlias {
+			kademlias[i] = fmt.Sprintf("%.5g", figure)
+		}
+		target := ""
+		if r.target > 0 {
+			target = fmt.Sprintf("%.2g× %s", r.target, map[bool]string{true: "met", false: "MISSED"}[r.advantage() >= math.Round(r.target*100)/100])
+		}
+		fmt.Fprintf(table, "%s\t%s\t%s\t%s\t%.5g %s\t%.5g %s\t%.2f×\t%s\n",
+			r.work, kademlias[plain], kademlias[optimistic], kademlias[accelerated], r.theirs, r.unit, r.ours, r.unit, r.advantage(), target)
+	}
+	_ = table.Flush()
+	for _, n := range notes {
+		fmt.Fprintln(w, n)
+	}
+	_ = json.NewEncoder(w).Encode(lastLine)
+}
