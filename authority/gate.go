@@ -35,7 +35,9 @@ const (
 	maxChecked      = 1024
 
 	maxInvitations = 4096 // in use at once
-	lobbySize      = 256
+	// maxInvitees of one invitation are served at once, and leave most of a batch to others.
+	maxInvitees = maxBatch / 4
+	lobbySize   = 256
 )
 
 // A gate has calls wait their turn. It is safe for concurrent use.
@@ -99,9 +101,11 @@ func (call *incoming) wait(ctx context.Context, request proto.Message) (done fun
 	case call.member, shown.GetCheckIn() != nil && g.forgot(ctx, call.caller, shown.GetCheckIn().GetContact()):
 		call.leaveLobby()
 		return done, g.writes.For(call.id).Wait(ctx)
-	case shown.GetJoin() != nil && g.invites(ctx, invitation):
-		call.leaveLobby()
-		return g.inviteesTurn(ctx, invitation)
+	case shown.GetJoin() != nil:
+		if uses := g.usesLeft(ctx, invitation); uses > 0 {
+			call.leaveLobby()
+			return g.inviteesTurn(ctx, invitation, uses)
+		}
 	}
 	return done, g.strangersTurn(ctx, call.address)
 }
@@ -122,20 +126,9 @@ func mayWrite(request proto.Message) bool {
 // can keep the store busy. Nothing is cached, as other processes invite and revoke.
 func (g *gate) keep(ctx context.Context) {
 	for pace := rate.NewLimiter(checksPerSecond, checksPerSecond); pace.Wait(ctx) == nil; {
-		var batch []question
-		select {
-		case q := <-g.questions:
-			batch = append(batch, q)
-		case <-ctx.Done():
+		batch := nextBatch(ctx, g.questions, maxChecked)
+		if batch == nil {
 			return
-		}
-		for more := true; more && len(batch) < maxChecked; {
-			select {
-			case q := <-g.questions:
-				batch = append(batch, q)
-			default:
-				more = false
-			}
 		}
 		answers := make([]bool, len(batch))
 		_ = g.view(func(tx *txn) error { // the calls themselves report a failing store
@@ -168,12 +161,15 @@ func (g *gate) isMember(ctx context.Context, id peer.ID) bool {
 	})
 }
 
-// invites reports whether a join with the invitation would use it up, if only in part.
-func (g *gate) invites(ctx context.Context, invitation string) bool {
-	return g.ask(ctx, func(tx *txn) bool {
-		var inv pb.InvitationState
-		return tx.Get(invitationsBucket, invitation, &inv) && !inv.Public && inv.UsesLeft > 0 && time.Now().UnixMilli() < inv.Expires
-	})
+// usesLeft returns how many more joins a private invitation is good for.
+func (g *gate) usesLeft(ctx context.Context, invitation string) uint32 {
+	var inv pb.InvitationState
+	if !g.ask(ctx, func(tx *txn) bool {
+		return tx.Get(invitationsBucket, invitation, &inv) && !inv.Public && time.Now().UnixMilli() < inv.Expires
+	}) {
+		return 0
+	}
+	return inv.UsesLeft
 }
 
 // forgot reports whether the caller shows a certificate that a restore may have lost.
@@ -191,10 +187,10 @@ func (g *gate) forgot(ctx context.Context, c caller, rawContact []byte) bool {
 	return err == nil && contact.Peer == c.id && contact.Issued.UnixMilli() > known.Ended
 }
 
-// inviteesTurn lets the holders of an invitation in one at a time. There is no rate, as
-// the operator has said how many writes they may have.
-func (g *gate) inviteesTurn(ctx context.Context, invitation string) (done func(), err error) {
-	turn := make(chan struct{}, 1)
+// inviteesTurn lets the holders of an invitation in a few at a time, and no more than it had
+// uses when the first came. There is no rate, as the operator has said how many writes they may have.
+func (g *gate) inviteesTurn(ctx context.Context, invitation string, uses uint32) (done func(), err error) {
+	turn := make(chan struct{}, min(uses, maxInvitees))
 	if first, ok, _ := g.invitations.PeekOrAdd(invitation, turn); ok {
 		turn = first
 	}

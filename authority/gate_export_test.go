@@ -10,8 +10,10 @@ import (
 )
 
 const (
-	ProtocolID = protocolID
-	LobbySize  = lobbySize
+	ProtocolID  = protocolID
+	LobbySize   = lobbySize
+	MaxInvitees = maxInvitees
+	MaxHold     = maxHold
 )
 
 // A Meter counts the transactions of an authority.
@@ -40,6 +42,20 @@ func (m *Meter) Update(fn func(store.Tx) error) error {
 	m.transactions.Add(1)
 	return m.Store.Update(fn)
 }
+
+// Through returns another handle on a's state, whose updates go through a function.
+func Through(a *Authority, update func(to store.Store, fn func(store.Tx) error) error) (*Authority, *Meter) {
+	metered, m := Metered(a)
+	metered.backing.Load().Store = diverted{m, update}
+	return metered, m
+}
+
+type diverted struct {
+	store.Store
+	update func(store.Store, func(store.Tx) error) error
+}
+
+func (d diverted) Update(fn func(store.Tx) error) error { return d.update(d.Store, fn) }
 
 // Transactions counts those of both kinds.
 func (m *Meter) Transactions() int { return int(m.transactions.Load()) }

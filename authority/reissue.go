@@ -17,7 +17,13 @@ import (
 // This file sends new nCerts to the relays that a change has touched. One that is missed, as when
 // the leader dies meanwhile, is made up for when its relay next enlists.
 
-const maxPushes = 256 // at once
+const (
+	maxPushes = 256 // at once
+	// A change after a quiet spell is sent at once. Those that follow it wait for a gap of reissueLull,
+	// or for maxHold, so that a relay gets one nCert for many.
+	reissueLull = 25 * time.Millisecond
+	maxHold     = 250 * time.Millisecond
+)
 
 // around returns the relays whose nCerts list a key.
 func around(tx *txn, key cert.Key) (keys []cert.Key) {
@@ -59,11 +65,23 @@ func (r *ring) owe(keys []cert.Key) {
 	}
 }
 
+// awaitChanges follows a round of reissuing, and reports false if ctx ends before the next is due.
+func (r *ring) awaitChanges(ctx context.Context) bool {
+	for held := time.Duration(0); held < maxHold && clock.Sleep(ctx, reissueLull); held += reissueLull {
+		select {
+		case <-r.wake:
+		default:
+			return held > 0 || clock.Await(ctx, r.wake)
+		}
+	}
+	return ctx.Err() == nil
+}
+
 func (r *ring) keepReissuing(ctx context.Context) {
 	var pushes errgroup.Group
 	pushes.SetLimit(maxPushes)
 	defer func() { _ = pushes.Wait() }()
-	for clock.SleepOr(ctx, time.Hour, r.wake) {
+	for r.awaitChanges(ctx) {
 		r.mu.Lock()
 		keys := slices.Sorted(maps.Keys(r.touched))
 		clear(r.touched)

@@ -19,7 +19,7 @@ func (s *server) respond(ctx context.Context, c caller, request *pb.Request) *pb
 	response, kind := new(pb.Response), "unknown"
 	c.version, c.head = tidyVersion(request.Version), request.Head[:min(len(request.Head), len(cert.Digest{}))]
 	grant := func(change func(*txn) (*member, error)) error {
-		return s.update(func(tx *txn) error {
+		return s.updateInBatch(func(tx *txn) error {
 			response.Reset()
 			m, err := change(tx)
 			if err == nil && m != nil {

@@ -103,7 +103,7 @@ func (r *ring) respond(ctx context.Context, c caller, request *wirepb.Neighbourh
 // change runs a transaction that returns the key around which the ring has
 // changed, if it has.
 func (r *ring) change(fn func(*txn) (cert.Key, error)) error {
-	return r.update(func(tx *txn) error {
+	return r.updateInBatch(func(tx *txn) error {
 		key, err := fn(tx)
 		if err == nil && key != "" {
 			r.touch(tx, key)

@@ -58,6 +58,7 @@ type server struct {
 	lookout   *lookout
 	exchanges *amendments.Server
 	amended   chan struct{}
+	parts     chan part
 	leading   atomic.Bool
 	// ready is closed once members may be given this server's time.
 	ready chan struct{}
@@ -79,7 +80,10 @@ func (a *Authority) Serve(h host.Host) (io.Closer, error) {
 }
 
 func (a *Authority) serve(h host.Host) (*server, error) {
-	s := &server{Authority: a, host: h, gate: newGate(a), lookout: newLookout(), exchanges: amendments.NewServer(), amended: make(chan struct{}, 1), ready: make(chan struct{})}
+	s := &server{
+		Authority: a, host: h, gate: newGate(a), lookout: newLookout(), exchanges: amendments.NewServer(),
+		amended: make(chan struct{}, 1), parts: make(chan part), ready: make(chan struct{}),
+	}
 	err := a.update(func(tx *txn) error {
 		if s.began, s.shared = tx.term, tx.backing.shared; h.ID() != tx.charter.Authority() {
 			return fmt.Errorf("the host is %s, and the authority is %s: make the host with the authority's identity", h.ID(), tx.charter.Authority())
@@ -101,6 +105,7 @@ func (a *Authority) serve(h host.Host) (*server, error) {
 	}
 	s.clerk = newClerk(s)
 	s.work.Go(func() { s.gate.keep(s.ctx) })
+	s.work.Go(s.keepCommitting)
 	s.listen(wire.RosterProtocol, func(ctx context.Context, call *incoming) error {
 		_, err := call.wait(ctx, nil)
 		if err == nil {

@@ -1,10 +1,12 @@
 package store
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"iter"
 	"os"
+	"slices"
 	"sync"
 	"time"
 
@@ -146,6 +148,8 @@ type boltTx struct {
 	tx      *bbolt.Tx
 	err     error
 	changed bool
+	// undo has what reverts each write of the part that is being tried. Outside one it is nil.
+	undo []func() error
 }
 
 func (t *boltTx) run(fn func(Tx) error) error {
@@ -154,6 +158,40 @@ func (t *boltTx) run(fn func(Tx) error) error {
 		return t.err // whatever fn concluded, it was misinformed
 	}
 	return err
+}
+
+func (t *boltTx) Try(part func() error) error {
+	before := *t
+	t.undo = []func() error{}
+	err := t.run(func(Tx) error { return part() })
+	undo := t.undo
+	if t.undo = nil; err != nil {
+		*t = before
+		for _, revert := range slices.Backward(undo) {
+			t.ok(revert())
+		}
+	}
+	return err
+}
+
+// remember comes before each write.
+func (t *boltTx) remember(bucket *bbolt.Bucket, key string) {
+	if t.undo == nil {
+		return
+	}
+	old, found := lookUp(bucket, key) // which stays valid until the transaction ends
+	t.undo = append(t.undo, func() error {
+		if found {
+			return bucket.Put([]byte(key), old)
+		}
+		return bucket.Delete([]byte(key))
+	})
+}
+
+// lookUp can tell an empty value from none, which bbolt's Get cannot.
+func lookUp(bucket *bbolt.Bucket, key string) (value []byte, found bool) {
+	next, value := bucket.Cursor().Seek([]byte(key))
+	return value, next != nil && string(next) == key
 }
 
 func (t *boltTx) ok(err error) bool {
@@ -168,8 +206,8 @@ func (t *boltTx) Get(b Bucket, key string, value proto.Message) bool {
 	if bucket == nil {
 		return false
 	}
-	found, raw := bucket.Cursor().Seek([]byte(key)) // Get cannot tell an empty value from none
-	return found != nil && string(found) == key && t.ok(proto.Unmarshal(raw, value))
+	raw, found := lookUp(bucket, key)
+	return found && t.ok(proto.Unmarshal(raw, value))
 }
 
 func (t *boltTx) Put(b Bucket, key string, value proto.Message) {
@@ -178,12 +216,14 @@ func (t *boltTx) Put(b Bucket, key string, value proto.Message) {
 		return
 	}
 	if bucket, err := t.tx.CreateBucketIfNotExists([]byte(b)); t.ok(err) {
+		t.remember(bucket, key)
 		t.changed = t.ok(bucket.Put([]byte(key), raw))
 	}
 }
 
 func (t *boltTx) Delete(b Bucket, key string) {
 	if bucket := t.tx.Bucket([]byte(b)); bucket != nil {
+		t.remember(bucket, key)
 		t.changed = t.ok(bucket.Delete([]byte(key)))
 	}
 }
@@ -208,22 +248,35 @@ func (t *boltTx) walk(b Bucket, from string, backwards bool) iter.Seq[string] {
 			return
 		}
 		c := bucket.Cursor()
-		next, wrap := c.Next, c.First
-		key, _ := c.Seek([]byte(from))
-		if backwards {
-			if next, wrap = c.Prev, c.Last; key != nil {
-				key, _ = next()
-			}
+		lowest, _ := c.First()
+		if lowest == nil { // Last would never return, if the transaction has emptied several pages
+			return
 		}
-		for first := ""; ; key, _ = next() {
-			if key == nil {
-				key, _ = wrap()
+		step := func([]byte) (key []byte) {
+			if key, _ = c.Next(); key == nil {
+				key, _ = c.First()
 			}
-			if key == nil || string(key) == first || !yield(string(key)) {
+			return key
+		}
+		first, _ := c.Seek([]byte(from))
+		if first == nil {
+			first, _ = c.First()
+		}
+		if backwards {
+			step = func(at []byte) (key []byte) {
+				if bytes.Equal(at, lowest) {
+					key, _ = c.Last()
+				}
+				for key == nil { // Prev stops at each page that the transaction has emptied
+					key, _ = c.Prev()
+				}
+				return key
+			}
+			first = step(first)
+		}
+		for key := first; yield(string(key)); {
+			if key = step(key); key == nil || bytes.Equal(key, first) {
 				return
-			}
-			if first == "" {
-				first = string(key)
 			}
 		}
 	}

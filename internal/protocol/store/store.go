@@ -39,6 +39,9 @@ type Tx interface {
 	Before(b Bucket, from string) iter.Seq[string]
 	// Buckets returns at least those that have a key.
 	Buckets() []Bucket
+	// Try runs a part of the transaction, and must not be called from one. If the part fails, or
+	// a step of it does, Try returns why, and the transaction goes on as if it had never run.
+	Try(part func() error) error
 }
 
 // Copy puts all that one transaction has into another, also what this version cannot read.

@@ -45,6 +45,7 @@ func TestBothStores(t *testing.T) {
 	for name, create := range stores {
 		for what, test := range map[string]func(*testing.T, handle){
 			"agrees with a map": agreesWithAMap, "loses no update": losesNoUpdate, "takes any size": takesAnySize, "keeps its first error": keepsItsFirstError,
+			"drops only the part that fails": dropsOnlyThePartThatFails, "walks past what it has deleted": walksPastWhatItHasDeleted,
 		} {
 			t.Run(name+" "+what, func(t *testing.T) { test(t, create(t)) })
 		}
@@ -80,20 +81,34 @@ func agreesWithAMap(t *testing.T, open handle) {
 			}
 		}
 	}
+	scribble := func(tx store.Tx, random *rand.Rand, model map[place]string) {
+		for range 3 {
+			at, value := place{buckets[random.IntN(len(buckets))], keys[random.IntN(len(keys))]}, values[random.IntN(len(values))]
+			if model[at] = value; random.IntN(2) == 0 {
+				tx.Put(at.bucket, at.key, wrapperspb.String(value))
+			} else {
+				tx.Delete(at.bucket, at.key)
+				delete(model, at)
+			}
+		}
+	}
 	for range 100 {
 		seed, drop := random.Uint64(), random.IntN(4) == 0
 		var next map[place]string
 		err := handles[random.IntN(2)].Update(func(tx store.Tx) error {
 			next = maps.Clone(kept)
 			for random, i := rand.New(rand.NewPCG(seed, 0)), 0; i < 3; i++ {
-				at, value := place{buckets[random.IntN(len(buckets))], keys[random.IntN(len(keys))]}, values[random.IntN(len(values))]
-				if next[at] = value; random.IntN(2) == 0 {
-					tx.Put(at.bucket, at.key, wrapperspb.String(value))
-				} else {
-					tx.Delete(at.bucket, at.key)
-					delete(next, at)
+				switch random.IntN(3) {
+				case 0:
+					scribble(tx, random, next)
+				case 1:
+					rig.Check(t, tx.Try(func() error { scribble(tx, random, next); return nil }))
+				default:
+					err := tx.Try(func() error { scribble(tx, random, maps.Clone(next)); return errDropped })
+					rig.Equal(t, "the part's error", errors.Is(err, errDropped), true)
 				}
 			}
+			agree(tx, next)
 			if drop {
 				return errDropped
 			}
@@ -166,6 +181,51 @@ func keepsItsFirstError(t *testing.T, open handle) {
 	rig.Equal(t, "an empty key, and a write in a view, fail", s.Update(write("", "k")) != nil && s.View(write("k")) != nil, true)
 	rig.Check(t, s.View(func(tx store.Tx) error {
 		rig.Equal(t, "the keys", len(slices.Collect(tx.Around("b", ""))), 0)
+		return nil
+	}))
+}
+
+func dropsOnlyThePartThatFails(t *testing.T, open handle) {
+	s := open()
+	rig.Check(t, s.Update(func(tx store.Tx) error {
+		for _, keys := range [][]string{{"before"}, {"dropped", ""}, {"later"}} {
+			err := tx.Try(func() error {
+				for _, key := range keys {
+					tx.Put("b", key, wrapperspb.String("x"))
+				}
+				return nil
+			})
+			rig.Equal(t, "a part with an empty key fails", err != nil, len(keys) == 2)
+		}
+		return nil
+	}))
+	rig.Check(t, open().View(func(tx store.Tx) error {
+		rig.Equal(t, "the keys", fmt.Sprint(slices.Collect(tx.Around("b", ""))), "[before later]")
+		return nil
+	}))
+}
+
+// Until a transaction ends, bbolt keeps the pages that it has emptied.
+func walksPastWhatItHasDeleted(t *testing.T, open handle) {
+	s, key := open(), func(i int) string { return fmt.Sprintf("%03d", i) }
+	rig.Check(t, s.Update(func(tx store.Tx) error {
+		for i := range 100 {
+			tx.Put("b", key(i), wrapperspb.String(strings.Repeat("x", 1000)))
+		}
+		return nil
+	}))
+	rig.Check(t, s.Update(func(tx store.Tx) error {
+		for i := range 100 {
+			if i%30 != 20 {
+				tx.Delete("b", key(i))
+			}
+		}
+		rig.Equal(t, "the keys around", fmt.Sprint(slices.Collect(tx.Around("b", key(60)))), "[080 020 050]")
+		rig.Equal(t, "the keys before", fmt.Sprint(slices.Collect(tx.Before("b", key(60)))), "[050 020 080]")
+		for _, i := range []int{20, 50, 80} {
+			tx.Delete("b", key(i))
+		}
+		rig.Equal(t, "the keys that are left", len(slices.Collect(tx.Before("b", ""))), 0)
 		return nil
 	}))
 }

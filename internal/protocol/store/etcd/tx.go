@@ -47,6 +47,18 @@ func (t *tx) run(fn func(store.Tx) error) error {
 	return cmp.Or(t.err, err) // whatever fn concluded, it was misinformed
 }
 
+func (t *tx) Try(part func() error) error {
+	before := *t
+	if len(t.writes) > 0 {
+		t.items = t.items.Copy()
+	}
+	err := t.run(func(store.Tx) error { return part() })
+	if err != nil {
+		*t = before
+	}
+	return err
+}
+
 func (t *tx) ok(err error) bool {
 	t.err = cmp.Or(t.err, err)
 	return err == nil
