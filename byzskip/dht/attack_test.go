@@ -89,6 +89,39 @@ func TestForgedRecordsAreNeitherStoredNorBelieved(t *testing.T) {
 	})
 }
 
+// An owner remembers the path and the signature of the record before.
+func TestAForgeryCannotFollowInAGenuineRecordsSteps(t *testing.T) {
+	testnet.Run(t, small, func(t *testing.T, n *testnet.Net) {
+		n.Grow(3, 0, "") // so all three own every key
+		forger, victim, owner := n.Members[0], n.Members[1], n.Members[2]
+		for what, forge := range map[string]func(*pb.Record){
+			"the control": nil,
+			"key":         func(r *pb.Record) { r.Key = []byte(keyOf(block(-1).Hash())) },
+			"leaf":        func(r *pb.Record) { r.Leaf ^= 2 },
+			"path":        func(r *pb.Record) { r.Path[len(r.Path)-1] ^= 1 },
+			"depth":       func(r *pb.Record) { r.Path = r.Path[:len(r.Path)/2] },
+			"life":        func(r *pb.Record) { r.Expires++ },
+			"publisher":   func(r *pb.Record) { r.Publisher = []byte(forger.Host.ID()) },
+			"signature":   func(r *pb.Record) { r.Signature = make([]byte, len(r.Signature)) },
+		} {
+			batch := make([]*pb.Record, 4)
+			for i := range batch {
+				batch[i] = &pb.Record{Kind: pb.RecordKind_PROVIDER, Key: []byte(keyOf(block(i).Hash()))}
+			}
+			check(wire.SignRecords(victim.Host.Peerstore().PrivKey(victim.Host.ID()), victim.Node.Self().Certificate, time.Now().Add(time.Hour), batch))
+			if forge != nil {
+				forge(batch[3])
+			}
+			put, reply := &pb.Records{Publishers: [][]byte{victim.Node.Self().Bytes(), forger.Node.Self().Bytes()}, Records: batch}, new(pb.RecordsReply)
+			s := must(forger.Node.NewStream(t.Context(), owner.Host.ID(), wire.RecordsProtocol))
+			check(frame.Call(t.Context(), s, &pb.RecordsRequest{Body: &pb.RecordsRequest_Put{Put: put}}, reply, 1<<10))
+			if !slices.Equal(reply.Held, []bool{true, true, true, forge == nil}) {
+				t.Errorf("%s: the owner holds %v", what, reply.Held)
+			}
+		}
+	})
+}
+
 // setLatency changes all of a member's links.
 func setLatency(n *testnet.Net, m *light.Member, latency time.Duration) {
 	for _, other := range n.Links.Peers() {

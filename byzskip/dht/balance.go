@@ -218,11 +218,15 @@ func (p *pass) move(ctx context.Context, chunk []*pb.Record) error {
 			if kept[i] && !wasOurs && !slices.Contains(ours, place) {
 				continue // its own owners see to it
 			}
+			var former []*cert.Certificate
+			if kept[i] && wasOurs {
+				former = p.before.Owners(key)
+			}
 			owners := slices.DeleteFunc(p.owners(key), func(m *cert.Certificate) bool {
 				if p.failed[m.Peer] {
 					skipped[i]++
 				}
-				served := kept[i] && wasOurs && !p.owed[m.Peer] && has(p.before.Owners(key), m.Peer)
+				served := has(former, m.Peer) && !p.owed[m.Peer]
 				return served || p.failed[m.Peer] || m.Peer == d.node.Host().ID()
 			})
 			t.route(place, i, i+1, owners, owners)

@@ -1,11 +1,12 @@
-// Package memstore is a datastore in memory whose prefix queries are quick. The map
-// of go-datastore looks at every key for one, and LevelDB in memory holds on to
+// Package memstore is a compact datastore in memory whose prefix queries are quick. The
+// map of go-datastore looks at every key for one, and LevelDB in memory holds on to
 // caches and to what has been deleted.
 package memstore
 
 import (
 	"context"
 	"slices"
+	"sort"
 	"strings"
 	"sync"
 
@@ -14,21 +15,38 @@ import (
 	"github.com/tidwall/btree"
 )
 
-// A Store is safe for concurrent use. The zero value is empty. It never changes a
-// value that it has returned, and neither may the caller.
+// A Store is safe for concurrent use. The zero value is empty.
 type Store struct {
-	mu     sync.RWMutex
-	values btree.Map[string, []byte]
+	mu    sync.RWMutex
+	pages btree.Map[string, *page] // by their last keys
 }
 
 var _ datastore.Batching = (*Store)(nil)
 
+// pageFrom returns the first page with a key that is not below from.
+func (s *Store) pageFrom(from string) (lastKey string, p *page, ok bool) {
+	s.pages.Ascend(from, func(key string, next *page) bool {
+		lastKey, p, ok = key, next, true
+		return false
+	})
+	return lastKey, p, ok
+}
+
+// seek moves c to the first key that is not below from, and returns that, or nil.
+func (s *Store) seek(c *cursor, from string) []byte {
+	s.mu.RLock()
+	_, p, ok := s.pageFrom(from)
+	if s.mu.RUnlock(); !ok {
+		return nil
+	}
+	return c.seek(p, from)
+}
+
 // Get implements [datastore.Read].
 func (s *Store) Get(_ context.Context, key datastore.Key) ([]byte, error) {
-	s.mu.RLock()
-	defer s.mu.RUnlock()
-	if value, ok := s.values.Get(key.String()); ok {
-		return value, nil
+	var c cursor
+	if found := s.seek(&c, key.String()); found != nil && string(found) == key.String() {
+		return c.value(), nil
 	}
 	return nil, datastore.ErrNotFound
 }
@@ -47,20 +65,16 @@ func (s *Store) GetSize(ctx context.Context, key datastore.Key) (int, error) {
 // results: it sees the writes that are made ahead of it.
 func (s *Store) Query(_ context.Context, q query.Query) (query.Results, error) {
 	prefix := strings.TrimSuffix(datastore.NewKey(q.Prefix).String(), "/") + "/"
-	from := prefix
+	from, c := prefix, new(cursor)
 	results := query.ResultsFromIterator(q, query.Iterator{Next: func() (r query.Result, ok bool) {
-		s.mu.RLock()
-		defer s.mu.RUnlock()
-		s.values.Ascend(from, func(key string, value []byte) bool {
-			if ok = strings.HasPrefix(key, prefix); ok {
-				r.Key, r.Size, from = key, len(value), key+"\x00"
-				if !q.KeysOnly {
-					r.Value = value
-				}
-			}
-			return false
-		})
-		return r, ok
+		if r.Key = string(s.seek(c, from)); !strings.HasPrefix(r.Key, prefix) {
+			c.page = nil // so that it may be asked again
+			return query.Result{}, false
+		}
+		if r.Size, from = len(c.value()), r.Key+"\x00"; !q.KeysOnly {
+			r.Value = slices.Clone(c.value())
+		}
+		return r, true
 	}})
 	q.Prefix = ""
 	return query.NaiveQueryApply(q, results), nil
@@ -68,23 +82,64 @@ func (s *Store) Query(_ context.Context, q query.Query) (query.Results, error) {
 
 // Put implements [datastore.Write].
 func (s *Store) Put(_ context.Context, key datastore.Key, value []byte) error {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.values.Set(key.String(), slices.Clone(value))
+	s.apply([]change{{key: key.String(), value: value}})
 	return nil
 }
 
 // Delete implements [datastore.Write].
 func (s *Store) Delete(_ context.Context, key datastore.Key) error {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.values.Delete(key.String())
+	s.apply([]change{{key: key.String(), deletes: true}})
 	return nil
 }
 
+type change struct {
+	key     string
+	value   []byte
+	deletes bool
+}
+
+// apply rewrites each page once, however many of the changes fall in it.
+func (s *Store) apply(changes []change) {
+	slices.SortStableFunc(changes, func(a, b change) int { return strings.Compare(a.key, b.key) })
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	b := binder{done: func(lastKey string, p *page) { s.pages.Set(lastKey, p) }}
+	for len(changes) > 0 {
+		lastKey, p, within := s.pageFrom(changes[0].key)
+		n := len(changes)
+		if within {
+			n = sort.Search(n, func(i int) bool { return changes[i].key > lastKey })
+		} else if lastKey, p, _ = s.pages.Max(); p == nil {
+			p = new(page)
+		}
+		s.pages.Delete(lastKey)
+		b.rewrite(p, changes[:n])
+		changes = changes[n:]
+	}
+}
+
 // Batch implements [datastore.Batching].
-func (s *Store) Batch(context.Context) (datastore.Batch, error) {
-	return datastore.NewBasicBatch(s), nil
+func (s *Store) Batch(context.Context) (datastore.Batch, error) { return &batch{store: s}, nil }
+
+type batch struct {
+	store   *Store
+	changes []change
+}
+
+func (b *batch) Put(_ context.Context, key datastore.Key, value []byte) error {
+	b.changes = append(b.changes, change{key: key.String(), value: value})
+	return nil
+}
+
+func (b *batch) Delete(_ context.Context, key datastore.Key) error {
+	b.changes = append(b.changes, change{key: key.String(), deletes: true})
+	return nil
+}
+
+func (b *batch) Commit(context.Context) error {
+	b.store.apply(b.changes)
+	b.changes = nil
+	return nil
 }
 
 // Sync has nothing to do.

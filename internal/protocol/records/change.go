@@ -17,20 +17,28 @@ import (
 // A change is a set of writes to a store. The accounts follow only once the
 // datastore has taken it, so that they never drift from what it holds.
 type change struct {
-	store    *Store
-	slots    map[datastore.Key]*pb.Record // nil deletes
+	store *Store
+	// writes stay in the order in which they came. That of a sweep is the datastore's own.
+	writes   []write
+	written  map[datastore.Key]int // indices in writes
 	accounts map[peer.ID]account
 	total    int64
 }
 
-func (s *Store) update(ctx context.Context, fill func(*change) error) error {
+type write struct {
+	slot   datastore.Key
+	record *pb.Record // nil deletes
+}
+
+// update makes a change of about so many records.
+func (s *Store) update(ctx context.Context, records int, fill func(*change) error) error {
 	s.writing.Lock()
 	defer s.writing.Unlock()
-	c := &change{s, map[datastore.Key]*pb.Record{}, map[peer.ID]account{}, s.total}
+	c := &change{s, make([]write, 0, records), make(map[datastore.Key]int, records), map[peer.ID]account{}, s.total}
 	if err := fill(c); err != nil {
 		return err
 	}
-	if len(c.slots) == 0 && len(c.accounts) == 0 {
+	if len(c.writes) == 0 && len(c.accounts) == 0 {
 		return nil
 	}
 	if err := c.commit(ctx); err != nil {
@@ -50,8 +58,8 @@ func (s *Store) update(ctx context.Context, fill func(*change) error) error {
 
 func (c *change) slot(ctx context.Context, r *pb.Record) (datastore.Key, *pb.Record, error) {
 	return c.store.slot(func(slot datastore.Key) (*pb.Record, error) {
-		if r, ok := c.slots[slot]; ok {
-			return r, nil
+		if i, ok := c.written[slot]; ok {
+			return c.writes[i].record, nil
 		}
 		return c.store.read(ctx, slot)
 	}, r.Kind, r.Key, r.Publisher)
@@ -69,28 +77,29 @@ func (c *change) put(ctx context.Context, r Record) (Record, error) {
 			return kept, nil
 		}
 	}
-	if !c.fits(r, old) {
+	size := sizeOf(r.Record)
+	if !c.fits(r.By, size-sizeOf(old)) {
 		clock.Nudge(c.store.Refused)
 		metrics.RecordsRefused.WithLabelValues("quota").Inc()
 		log.Debugw("no room for a record", "publisher", r.By.Peer)
 		return Record{}, nil
 	}
-	c.replace(slot, old, r.Record)
+	c.replace(slot, old, r.Record, size)
 	return r, nil
 }
 
-func (c *change) account(publisher []byte) account {
-	if a, ok := c.accounts[peer.ID(publisher)]; ok {
+func (c *change) account(publisher peer.ID) account {
+	if a, ok := c.accounts[publisher]; ok {
 		return a
 	}
 	c.store.mu.Lock()
 	defer c.store.mu.Unlock()
-	return c.store.accounts[peer.ID(publisher)]
+	return c.store.accounts[publisher]
 }
 
 // meet keeps the newest certificate and addresses of a publisher.
 func (c *change) meet(contact cert.Contact) {
-	a := c.account([]byte(contact.Peer))
+	a := c.account(contact.Peer)
 	known := a.contact
 	if known.Certificate == nil || contact.Issued.After(known.Issued) {
 		a.contact.Certificate = contact.Certificate
@@ -103,24 +112,30 @@ func (c *change) meet(contact cert.Contact) {
 	}
 }
 
-// fits reports whether there is room for r in the place of old, which may be nil.
-func (c *change) fits(r Record, old *pb.Record) bool {
-	room, more := c.store.room, int64(proto.Size(r.Record)-proto.Size(old))
-	own, total := c.account(r.Publisher).bytes+more, c.total+more
+// fits reports whether there is room for more bytes of a publisher's.
+func (c *change) fits(by cert.Contact, more int64) bool {
+	room := c.store.room
+	own, total := c.account(by.Peer).bytes+more, c.total+more
 	// Those who have left get no share, or joining and leaving would win any number.
-	inShare := total <= room.Total && own <= room.share() && !c.store.codec.member.Ended(r.By.Certificate)
+	inShare := total <= room.Total && own <= room.share() && !c.store.codec.member.Ended(by.Certificate)
 	return own <= room.Each && (more <= 0 || total <= room.Total/2 || inShare)
 }
 
-// replace puts r in the place of old. Either may be nil.
-func (c *change) replace(slot datastore.Key, old, r *pb.Record) {
-	c.slots[slot] = r
-	c.total += int64(proto.Size(r) - proto.Size(old))
-	if old != nil {
-		c.accounts[peer.ID(old.Publisher)] = c.account(old.Publisher).plus(old, -1)
+// replace puts r, of the given size, in the place of old. Either may be nil.
+func (c *change) replace(slot datastore.Key, old, r *pb.Record, size int64) {
+	if i, ok := c.written[slot]; ok {
+		c.writes[i].record = r
+	} else {
+		c.written[slot], c.writes = len(c.writes), append(c.writes, write{slot, r})
 	}
+	c.book(old, -1, -sizeOf(old))
+	c.book(r, 1, size)
+}
+
+func (c *change) book(r *pb.Record, records int, bytes int64) {
 	if r != nil {
-		c.accounts[peer.ID(r.Publisher)] = c.account(r.Publisher).plus(r, 1)
+		publisher := peer.ID(r.Publisher)
+		c.accounts[publisher], c.total = c.account(publisher).plus(records, bytes), c.total+bytes
 	}
 }
 
@@ -138,13 +153,13 @@ func (c *change) commit(ctx context.Context) error {
 			err = errors.Join(err, batch.Put(ctx, key, s.codec.member.SealContact(a.contact)))
 		}
 	}
-	for slot, r := range c.slots {
-		if r == nil {
-			err = errors.Join(err, batch.Delete(ctx, slot))
+	for _, w := range c.writes {
+		if w.record == nil {
+			err = errors.Join(err, batch.Delete(ctx, w.slot))
 			continue
 		}
-		raw, marshalErr := proto.Marshal(r)
-		err = errors.Join(err, marshalErr, batch.Put(ctx, slot, raw))
+		raw, marshalErr := proto.Marshal(w.record)
+		err = errors.Join(err, marshalErr, batch.Put(ctx, w.slot, raw))
 	}
 	if err == nil {
 		err = batch.Commit(ctx)

@@ -1,6 +1,7 @@
 package records
 
 import (
+	"bytes"
 	"crypto/sha256"
 	"errors"
 	"fmt"
@@ -86,9 +87,11 @@ func (c *Codec) unpack(packed *pb.Records, slack time.Duration) (records []Recor
 		}
 		publishers[contact.Peer] = contact
 	}
+	page := checker{Codec: c, now: c.member.Now(), slack: slack}
+	records, indices = slices.Grow(records, len(packed.GetRecords())), slices.Grow(indices, len(packed.GetRecords()))
 	for i, raw := range packed.GetRecords() {
 		r := Record{raw, publishers[peer.ID(raw.Publisher)]}
-		err := c.check(r, slack)
+		err := page.check(r)
 		if err == nil {
 			raw.ProtoReflect().SetUnknown(nil) // nobody signed those
 			records, indices = append(records, r), append(indices, i)
@@ -103,32 +106,53 @@ func (c *Codec) unpack(packed *pb.Records, slack time.Duration) (records []Recor
 	return records, indices
 }
 
-func (c *Codec) check(r Record, slack time.Duration) error {
-	now, expires := c.member.Now(), time.UnixMilli(r.Expires)
+// A checker verifies the records of one message, where those of a batch follow each other.
+type checker struct {
+	*Codec
+	now   time.Time
+	slack time.Duration
+	paths wire.Climber
+	// A claim is what was signed, by whom, and the signature. Proven is the last that has held.
+	claim, proven []byte
+}
+
+func (c *checker) check(r Record) error {
+	expires := time.UnixMilli(r.Expires)
 	switch {
 	case r.By.Certificate == nil:
 		return errors.New("its publisher has no valid certificate")
 	case c.ended(r):
 		return errors.New("its publisher has left or been revoked")
-	case expired(r.Record, now):
+	case expired(r.Record, c.now):
 		return errors.New("it has expired")
-	case expires.After(now.Add(MaxLifetime + slack)):
+	case expires.After(c.now.Add(MaxLifetime + c.slack)):
 		return errors.New("it would live too long, or a clock is wrong")
 	case expires.After(r.By.Expires.Add(MaxLifetime)):
 		return errors.New("it was made after its publisher's certificate expired")
 	}
-	signed := wire.RecordSignedBytes(r.By.Network, r.Record)
-	if signed == nil || !wellFormed(r.Record) || padded(r) {
+	if !wellFormed(r.Record) || padded(r) || !c.genuine(r) {
 		return cert.ErrForged
 	}
-	batch := sha256.Sum256(slices.Concat(signed, r.Publisher, r.Signature))
+	return c.Validate(r.Record)
+}
+
+func (c *checker) genuine(r Record) bool {
+	signed := c.paths.AppendSigned(c.claim[:0], r.By.Network, r.Record)
+	if signed == nil {
+		return false
+	}
+	if c.claim = append(append(signed, r.Publisher...), r.Signature...); bytes.Equal(c.claim, c.proven) {
+		return true
+	}
+	batch := sha256.Sum256(c.claim)
 	if _, ok := c.verified.Get(batch); !ok {
 		if !c.member.Verify(r.By.Certificate, signed, r.Signature) {
-			return cert.ErrForged
+			return false
 		}
 		c.verified.Add(batch, &struct{}{})
 	}
-	return c.Validate(r.Record)
+	c.claim, c.proven = c.proven, c.claim
+	return true
 }
 
 // ended spares values, which stand on the validator's word and not the publisher's.

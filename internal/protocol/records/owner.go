@@ -55,7 +55,7 @@ func (s *Store) Accept(ctx context.Context, table *core.Table, packed *pb.Record
 // accept also returns the values that we hold and that supersede those put.
 func (s *Store) accept(ctx context.Context, table *core.Table, packed *pb.Records) (reply *pb.RecordsReply, proofs []Record) {
 	verified, indices := s.codec.unpack(packed, ownerSlack)
-	var ours []Record
+	ours := verified[:0]
 	for i, r := range verified {
 		for p := range Places {
 			if table.Owns(r.At(p)) {

@@ -74,9 +74,10 @@ func OpenStore(ctx context.Context, ds datastore.Batching, c *Codec, room Room) 
 		return nil, err
 	}
 	return s, s.Scan(ctx, func(r *pb.Record) error {
-		s.accounts[peer.ID(r.Publisher)] = s.accounts[peer.ID(r.Publisher)].plus(r, 1)
-		s.total += int64(proto.Size(r))
-		measure(account{}, account{}.plus(r, 1))
+		size := sizeOf(r)
+		s.accounts[peer.ID(r.Publisher)] = s.accounts[peer.ID(r.Publisher)].plus(1, size)
+		s.total += size
+		measure(account{}, account{}.plus(1, size))
 		return nil
 	})
 }
@@ -86,26 +87,40 @@ func measure(before, after account) {
 	metrics.RecordBytes.Add(float64(after.bytes - before.bytes))
 }
 
-func (a account) plus(r *pb.Record, n int) account {
-	a.records += n
-	a.bytes += int64(n * proto.Size(r))
+func (a account) plus(records int, bytes int64) account {
+	a.records += records
+	a.bytes += bytes
 	return a
 }
 
+// sizeOf is zero for nil.
+func sizeOf(r *pb.Record) int64 {
+	if r == nil {
+		return 0
+	}
+	return int64(proto.Size(r))
+}
+
 func (s *Store) prefix(kind pb.RecordKind, key cert.Key) string {
-	return s.root + "/records/" + key.String() + "/" + strconv.Itoa(int(kind))
+	return string(s.appendPrefix(nil, kind, []byte(key)))
+}
+
+func (s *Store) appendPrefix(b []byte, kind pb.RecordKind, key []byte) []byte {
+	b = hex.AppendEncode(append(append(b, s.root...), "/records/"...), key)
+	return strconv.AppendInt(append(b, '/'), int64(kind), 10)
 }
 
 // slot returns where a publisher's record under a key is or would go, and what is there.
 func (s *Store) slot(read func(datastore.Key) (*pb.Record, error), kind pb.RecordKind, key, publisher []byte) (datastore.Key, *pb.Record, error) {
-	first := s.prefix(kind, cert.Key(key)) + "/-"
-	own := datastore.RawKey(first + hex.EncodeToString(publisher))
+	bare := append(s.appendPrefix(make([]byte, 0, 256), kind, key), "/-"...)
+	own := datastore.RawKey(string(hex.AppendEncode(bare, publisher)))
 	r, err := read(own)
 	if r != nil || err != nil || kind != pb.RecordKind_VALUE {
 		return own, r, err
 	}
-	if r, err = read(datastore.RawKey(first)); r == nil || bytes.Equal(r.Publisher, publisher) {
-		return datastore.RawKey(first), r, err
+	first := datastore.RawKey(string(bare))
+	if r, err = read(first); r == nil || bytes.Equal(r.Publisher, publisher) {
+		return first, r, err
 	}
 	return own, nil, nil
 }
@@ -202,7 +217,7 @@ func (s *Store) Has(ctx context.Context, summary *pb.Summary) bool {
 // needless, or nothing if there is no room.
 func (s *Store) put(ctx context.Context, records []Record) ([]Record, error) {
 	held := make([]Record, len(records))
-	return held, s.update(ctx, func(c *change) (err error) {
+	return held, s.update(ctx, len(records), func(c *change) (err error) {
 		best := map[cert.Key][]Record{}
 		for i, r := range records {
 			key := cert.Key(r.Key)
@@ -243,12 +258,12 @@ func (s *Store) Remove(ctx context.Context, records []*pb.Record) error {
 	if len(records) == 0 {
 		return nil
 	}
-	return s.update(ctx, func(c *change) error {
+	return s.update(ctx, len(records), func(c *change) error {
 		for _, r := range records {
 			if slot, old, err := c.slot(ctx, r); err != nil {
 				return err
 			} else if old != nil && slices.Equal(old.Signature, r.Signature) {
-				c.replace(slot, old, nil)
+				c.replace(slot, old, nil, 0)
 			}
 		}
 		return nil

@@ -31,7 +31,7 @@ type Signer interface {
 // SignRecords completes drafts that have their kind, key and contents.
 func SignRecords(key Signer, self *cert.Certificate, expires time.Time, drafts []*pb.Record) error {
 	for batch := range slices.Chunk(drafts, batchSize) {
-		signature, err := key.Sign(signedBytes(self.Network, expires.UnixMilli(), plant(batch)))
+		signature, err := key.Sign(appendSigned(nil, self.Network, expires.UnixMilli(), plant(batch)))
 		if err != nil {
 			return err
 		}
@@ -42,13 +42,22 @@ func SignRecords(key Signer, self *cert.Certificate, expires time.Time, drafts [
 	return nil
 }
 
-// RecordSignedBytes returns what the publisher of r has signed, if r is genuine.
-// It is the same for all records of a batch, and nil for a malformed record.
-func RecordSignedBytes(network peer.ID, r *pb.Record) []byte {
+// A Climber follows the paths of records to their roots. It remembers its last step at each
+// depth, so a batch in order takes two steps for a record, and not six. The zero value is ready.
+type Climber struct{ last [maxDepth]step }
+
+type step struct {
+	left, right, parent digest
+	taken               bool
+}
+
+// AppendSigned appends what the publisher of r has signed, if r is genuine. That is the
+// same for all records of a batch. It returns nil for a malformed record.
+func (c *Climber) AppendSigned(b []byte, network peer.ID, r *pb.Record) []byte {
 	if len(r.Key) != sha256.Size || len(r.Path)%sha256.Size != 0 || len(r.Path) > maxDepth*sha256.Size {
 		return nil
 	}
-	return signedBytes(network, r.Expires, rootOf(r))
+	return appendSigned(b, network, r.Expires, c.rootOf(r))
 }
 
 func leafOf(r *pb.Record) digest {
@@ -88,20 +97,23 @@ func plant(batch []*pb.Record) digest {
 }
 
 // rootOf follows the path of a well-formed record.
-func rootOf(r *pb.Record) digest {
-	node, place := leafOf(r), r.Leaf
-	for sibling := range slices.Chunk(r.Path, sha256.Size) {
-		if place&1 == 0 {
-			node = parentOf(node, digest(sibling))
-		} else {
-			node = parentOf(digest(sibling), node)
+func (c *Climber) rootOf(r *pb.Record) digest {
+	node := leafOf(r)
+	for depth := range len(r.Path) / sha256.Size {
+		left, right := node, digest(r.Path[depth*sha256.Size:])
+		if r.Leaf>>depth&1 == 1 {
+			left, right = right, left
 		}
-		place >>= 1
+		last := &c.last[depth]
+		if !last.taken || last.left != left || last.right != right {
+			*last = step{left, right, parentOf(left, right), true}
+		}
+		node = last.parent
 	}
 	return node
 }
 
-func signedBytes(network peer.ID, expires int64, root digest) []byte {
-	b := binary.BigEndian.AppendUint64([]byte("skipstone/records/1"), uint64(expires))
+func appendSigned(b []byte, network peer.ID, expires int64, root digest) []byte {
+	b = binary.BigEndian.AppendUint64(append(b, "skipstone/records/1"...), uint64(expires))
 	return append(append(b, root[:]...), network...)
 }
