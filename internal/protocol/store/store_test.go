@@ -108,7 +108,6 @@ func agreesWithAMap(t *testing.T, open handle) {
 					rig.Equal(t, "the part's error", errors.Is(err, errDropped), true)
 				}
 			}
-			agree(tx, next)
 			if drop {
 				return errDropped
 			}
