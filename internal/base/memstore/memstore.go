@@ -32,20 +32,19 @@ func (s *Store) pageFrom(from string) (lastKey string, p *page, ok bool) {
 	return lastKey, p, ok
 }
 
-// seek moves c to the first key that is not below from, and returns that, or nil.
-func (s *Store) seek(c *cursor, from string) []byte {
+// find is pageFrom for readers. It returns nil if there is no such page.
+func (s *Store) find(from string) *page {
 	s.mu.RLock()
-	_, p, ok := s.pageFrom(from)
-	if s.mu.RUnlock(); !ok {
-		return nil
-	}
-	return c.seek(p, from)
+	defer s.mu.RUnlock()
+	_, p, _ := s.pageFrom(from)
+	return p
 }
 
 // Get implements [datastore.Read].
 func (s *Store) Get(_ context.Context, key datastore.Key) ([]byte, error) {
 	var c cursor
-	if found := s.seek(&c, key.String()); found != nil && string(found) == key.String() {
+	// A sweep's new keys mostly fall between pages.
+	if p := s.find(key.String()); p != nil && string(p.firstKey()) <= key.String() && string(c.seek(p, key.String())) == key.String() {
 		return c.value(), nil
 	}
 	return nil, datastore.ErrNotFound
@@ -67,7 +66,10 @@ func (s *Store) Query(_ context.Context, q query.Query) (query.Results, error) {
 	prefix := strings.TrimSuffix(datastore.NewKey(q.Prefix).String(), "/") + "/"
 	from, c := prefix, new(cursor)
 	results := query.ResultsFromIterator(q, query.Iterator{Next: func() (r query.Result, ok bool) {
-		if r.Key = string(s.seek(c, from)); !strings.HasPrefix(r.Key, prefix) {
+		if p := s.find(from); p != nil {
+			r.Key = string(c.seek(p, from))
+		}
+		if !strings.HasPrefix(r.Key, prefix) {
 			c.page = nil // so that it may be asked again
 			return query.Result{}, false
 		}

@@ -65,6 +65,16 @@ func cutNumber(b []byte) (n int, rest []byte) {
 	return int(u), b[size:]
 }
 
+// firstKey needs no decoding, as it differs from nothing in one run.
+func (p *page) firstKey() []byte {
+	size, rest := cutNumber(p.keys)
+	if size > 0 {
+		_, rest = cutNumber(rest)
+		_, rest = cutNumber(rest)
+	}
+	return rest[:size]
+}
+
 // A cursor reads a page forwards.
 type cursor struct {
 	page         *page

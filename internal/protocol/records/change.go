@@ -117,8 +117,10 @@ func (c *change) fits(by cert.Contact, more int64) bool {
 	room := c.store.room
 	own, total := c.account(by.Peer).bytes+more, c.total+more
 	// Those who have left get no share, or joining and leaving would win any number.
-	inShare := total <= room.Total && own <= room.share() && !c.store.codec.member.Ended(by.Certificate)
-	return own <= room.Each && (more <= 0 || total <= room.Total/2 || inShare)
+	inShare := func() bool {
+		return total <= room.Total && own <= room.share() && !c.store.codec.member.Ended(by.Certificate)
+	}
+	return own <= room.Each && (more <= 0 || total <= room.Total/2 || inShare())
 }
 
 // replace puts r, of the given size, in the place of old. Either may be nil.
@@ -158,7 +160,7 @@ func (c *change) commit(ctx context.Context) error {
 			err = errors.Join(err, batch.Delete(ctx, w.slot))
 			continue
 		}
-		raw, marshalErr := proto.Marshal(w.record)
+		raw, marshalErr := proto.MarshalOptions{UseCachedSize: true}.Marshal(w.record) // put has sized it
 		err = errors.Join(err, marshalErr, batch.Put(ctx, w.slot, raw))
 	}
 	if err == nil {

@@ -56,12 +56,14 @@ func (s *Store) Accept(ctx context.Context, table *core.Table, packed *pb.Record
 func (s *Store) accept(ctx context.Context, table *core.Table, packed *pb.Records) (reply *pb.RecordsReply, proofs []Record) {
 	verified, indices := s.codec.unpack(packed, ownerSlack)
 	ours := verified[:0]
+	var p Place // where the last was ours, as a sweep's next will be
 	for i, r := range verified {
-		for p := range Places {
+		for range Places {
 			if table.Owns(r.At(p)) {
 				indices[len(ours)], ours = indices[i], append(ours, r)
 				break
 			}
+			p = (p + 1) % Places
 		}
 	}
 	stored, err := s.put(ctx, ours)
