@@ -5,24 +5,18 @@ import (
 	"testing"
 	"time"
 
-	"github.com/libp2p/go-libp2p"
 	kad "github.com/libp2p/go-libp2p-kad-dht"
 	"github.com/libp2p/go-libp2p-kad-dht/amino"
 	"github.com/libp2p/go-libp2p-kad-dht/provider"
-	"github.com/libp2p/go-libp2p/core/host"
 	ma "github.com/multiformats/go-multiaddr"
 	"github.com/multiformats/go-multihash"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip/dht"
-	"github.com/skipstone-net/skipstone/internal/lab/light"
 	"github.com/skipstone-net/skipstone/internal/protocol/records"
 )
 
-const (
-	sweptMembers = 60
-	sweptCIDs    = 100_000
-)
+const sweptCIDs = 100_000
 
 // A sweep is what it took to announce sweptCIDs.
 type sweep struct{ seconds, megabytes, copies float64 }
@@ -64,11 +58,7 @@ func announcer(t *testing.T, s side) (announce func([]multihash.Multihash) error
 }
 
 func timeSweep(t *testing.T, build builder) sweep {
-	s := build(t, sweptMembers, func(opts ...libp2p.Option) host.Host {
-		h := must(light.NewHost(light.Loopback, opts...))
-		t.Cleanup(func() { _ = light.CloseHost(h) })
-		return h
-	})
+	s := build(t, loopbackSize, loopbackHosts(t))
 	hashes := make([]multihash.Multihash, sweptCIDs)
 	for i := range hashes {
 		hashes[i] = block(i).Hash()
@@ -79,7 +69,7 @@ func timeSweep(t *testing.T, build builder) sweep {
 	pollUntil(t, "storing the copies", func() bool { return s.stored()-before >= copies })
 	result := sweep{time.Since(began).Seconds(), liveMegabytes() - empty, float64(s.stored()-before) / sweptCIDs}
 	runtime.KeepAlive(hashes)
-	measure(100, 1, func(i int) bool { return s.find(t.Context(), 1+i%(sweptMembers-1), i*sweptCIDs/100, 1) }).all("finding what was announced")
+	measure(100, 1, func(i int) bool { return s.find(t.Context(), 1+i%(loopbackSize-1), i*sweptCIDs/100, 1) }).all("finding what was announced")
 	return result
 }
 
@@ -87,7 +77,8 @@ func TestAnnouncing(t *testing.T) {
 	measuring(t, false)
 	var theirs, ours sweep
 	t.Run("Kademlia", func(t *testing.T) { theirs = timeSweep(t, kademlia) })
-	t.Run("Skipstone", func(t *testing.T) { ours = timeSweep(t, untuned) })
+	t.Run("Skipstone", func(t *testing.T) { ours = timeSweep(t, skipstone) })
+	heading("One of 60 members on loopback announces")
 	rows = append(rows,
 		row{work: "100,000 CIDs announced", unit: "s", theirs: theirs.seconds, ours: ours.seconds, target: 2},
 		row{work: "Network's heap for 100,000 CIDs", unit: "MB", theirs: theirs.megabytes, ours: ours.megabytes})

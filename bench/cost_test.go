@@ -8,12 +8,7 @@ import (
 	"time"
 
 	"github.com/libp2p/go-libp2p"
-	"github.com/libp2p/go-libp2p/core/host"
-
-	"github.com/skipstone-net/skipstone/internal/lab/light"
 )
-
-const loopbackSize = 60
 
 type costs struct{ provideBytes, bytes, cpu float64 }
 
@@ -21,14 +16,6 @@ func cpuTime() time.Duration {
 	var usage syscall.Rusage
 	check(syscall.Getrusage(syscall.RUSAGE_SELF, &usage))
 	return time.Duration(usage.Utime.Nano() + usage.Stime.Nano())
-}
-
-func loopbackHosts(t *testing.T, more ...libp2p.Option) hostMaker {
-	return func(opts ...libp2p.Option) host.Host {
-		h := must(light.NewHost(light.Loopback, append(opts, more...)...))
-		t.Cleanup(func() { _ = light.CloseHost(h) })
-		return h
-	}
 }
 
 func onLoopback(t *testing.T, name string, build builder) (c costs) {

@@ -22,6 +22,16 @@ import (
 // A hostMaker gives each side the same kind of host, which closes when the test ends.
 type hostMaker func(...libp2p.Option) host.Host
 
+const loopbackSize = 60
+
+func loopbackHosts(t *testing.T, more ...libp2p.Option) hostMaker {
+	return func(opts ...libp2p.Option) host.Host {
+		h := must(light.NewHost(light.Loopback, append(opts, more...)...))
+		t.Cleanup(func() { _ = light.CloseHost(h) })
+		return h
+	}
+}
+
 // A builder makes one side.
 type builder func(t *testing.T, size int, newHost hostMaker) side
 
