@@ -226,6 +226,7 @@ func FuzzRelay(f *testing.F) {
 	client, relay := members[0], members[1]
 	for _, msg := range []proto.Message{
 		&pb.Step{Body: &pb.Step_Prove{Prove: &pb.Prove{Key: []byte(key(relay)), Nonce: make([]byte, 16)}}},
+		&pb.Step{Body: &pb.Step_Prove{Prove: &pb.Prove{Key: []byte(key(relay)), Nonce: make([]byte, 16), Offer: make([]byte, 1216), Shake: true}}},
 		&pb.Step{Body: &pb.Step_Create{Create: make([]byte, 1216)}},
 		&pb.Meeting{Cookie: make([]byte, 32), Host: true},
 		&pb.Blob{Data: make([]byte, 32)},

@@ -19,7 +19,7 @@ import (
 )
 
 // A threeHops link breaks a circuit that goes on to a fourth relay. It only counts cells: the
-// fifth is answered by itself if it is a step, and has a sixth behind it if it opens the circuit.
+// third is answered by itself if it is a step, and has a fourth behind it if it opens the circuit.
 type threeHops struct {
 	network.Stream
 	read, cut *atomic.Int32
@@ -32,7 +32,7 @@ func (s threeHops) Read(p []byte) (int, error) {
 }
 
 func (s threeHops) Write(p []byte) (int, error) {
-	if s.read.Load()/cell.Size == 5 {
+	if s.read.Load()/cell.Size == 3 {
 		s.cut.Add(1)
 		return 0, errors.Join(errors.New("cut"), s.Reset())
 	}

@@ -117,6 +117,7 @@ func (n *mixed) exchange() {
 
 		key, topic := to.Status().Key, fmt.Sprint("--topic=", n.rounds)
 		rig.Contains(t, ask(from, "verify", key), to.ID())
+		// Among half of each version, it has hops of one step and of two, in any order.
 		// The last relays are drawn at random from ever fewer, which can take several tries.
 		rig.Eventually(t, what("a circuit through all others is built"), func() bool {
 			return from.Succeeds("skipstone", "circuit", "build", "--hops", fmt.Sprint(size-1))

@@ -104,7 +104,27 @@ func (c *Conn) Read(p []byte) (n int, err error) {
 	return 0, c.broken
 }
 
-func (c *Conn) next() error {
+// Onward waits for a cell. If that is not for this end, it returns all the cells that have
+// been read, opened for the next hop, and c is not to be read again.
+func (c *Conn) Onward() ([]byte, error) {
+	if len(c.data) > 0 || c.broken != nil {
+		return nil, c.broken
+	}
+	if c.broken = c.fill(); c.broken != nil {
+		return nil, c.broken
+	}
+	cells := c.cells
+	if c.broken = c.next(); c.broken == nil {
+		return nil, nil
+	}
+	for len(c.cells) > 0 {
+		c.unseal()
+	}
+	return cells, nil
+}
+
+// fill reads cells if none is left.
+func (c *Conn) fill() error {
 	if c.in == nil {
 		c.in = make([]byte, batch*Size)
 	}
@@ -115,11 +135,23 @@ func (c *Conn) next() error {
 		}
 		c.cells = cells
 	}
+	return nil
+}
+
+func (c *Conn) unseal() []byte {
 	cell := c.cells[:Size]
 	c.cells = c.cells[Size:]
 	for _, open := range c.open {
 		open(cell)
 	}
+	return cell
+}
+
+func (c *Conn) next() error {
+	if err := c.fill(); err != nil {
+		return err
+	}
+	cell := c.unseal()
 	n := int(binary.BigEndian.Uint16(cell[zeros:]))
 	if subtle.ConstantTimeCompare(cell[:zeros], make([]byte, zeros)) != 1 || n > maxData {
 		return ErrTampered

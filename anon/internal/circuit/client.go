@@ -4,7 +4,7 @@
 // package pathing has chosen, and the linter keeps it from importing any other way out.
 //
 // The client, its pool, its sectors and each circuit lock only their own fields, and hold
-// no lock while they wait. Only the pool calls another, a circuit, while it is locked.
+// no lock while they wait. Only the pool calls others, circuits and reserves, while it is locked.
 package circuit
 
 import (
@@ -70,6 +70,7 @@ type Client struct {
 	work    *task.Group
 	pool    *pool
 	sectors *sectors
+	offers  offers
 	probing atomic.Bool
 
 	mu    sync.Mutex
@@ -81,7 +82,7 @@ type Client struct {
 func New(v *view.View, gate Gate, hops int) *Client {
 	c := &Client{
 		view: v, gate: gate, hops: hops, chooser: pathing.NewChooser(pathing.Random, v.Now, v.State.Read().Memory),
-		work: task.NewGroup(), sectors: newSectors(), links: map[peer.ID]int{},
+		work: task.NewGroup(), sectors: newSectors(), offers: newOffers(), links: map[peer.ID]int{},
 	}
 	c.pool = newPool(c)
 	c.work.Go(c.keepMemory)

@@ -44,7 +44,15 @@ type Path struct {
 	link   cell.Link
 	conn   *cell.Conn // once the guard has joined
 	relays []Relay
-	proven *cert.Certificate
+	proven candidate
+}
+
+// A candidate is a relay that has proven its place, and has not joined yet.
+type candidate struct {
+	*cert.Certificate
+	offer *cell.Offer
+	// reply has its half of the handshake, unless it or the tip is of the first release.
+	reply *pb.StepReply
 }
 
 // NewPath returns a path with no relays, whose steps end with ctx.
@@ -105,7 +113,7 @@ func (p *Path) greet(guard Relay) (netip.Prefix, error) {
 	proof, err := p.prove(guard.Key)
 	if err != nil {
 		return netip.Prefix{}, err
-	} else if p.proven = proof.Accused.Holder; (Relay{p.proven.Key, p.proven.Peer}) != guard {
+	} else if holder := proof.Accused.Holder; (Relay{holder.Key, holder.Peer}) != guard {
 		return netip.Prefix{}, errors.New("the guard has shown another's nCertSet")
 	}
 	return proof.Accused.Subnet, nil
@@ -115,7 +123,6 @@ func (p *Path) greet(guard Relay) (netip.Prefix, error) {
 func (p *Path) Prove(slot cert.Key) (netip.Prefix, error) {
 	proof, err := p.prove(slot)
 	if err == nil && proof.Accused.Holder.Key == slot {
-		p.proven = proof.Accused.Holder // its certificate is enough, whatever its neighbours say
 		return proof.Accused.Subnet, nil
 	}
 	if err == nil && !p.lenient {
@@ -133,18 +140,15 @@ func (p *Path) Prove(slot cert.Key) (netip.Prefix, error) {
 // Join implements [pathing.Path].
 func (p *Path) Join() error { return p.at(p.proven.Key, p.join()) }
 
-func (p *Path) join() error {
-	done := metrics.CircuitStep("handshake")
-	offer, err := cell.NewOffer()
-	if done(); err != nil {
-		return err
-	}
-	reply, err := p.step(&pb.Step{Body: &pb.Step_Create{Create: offer.Public}})
-	if err != nil {
-		return err
+func (p *Path) join() (err error) {
+	offer, reply := p.proven.offer, p.proven.reply
+	if len(reply.Ciphertext) == 0 {
+		if reply, err = p.step(&pb.Step{Body: &pb.Step_Create{Create: offer.Public}}); err != nil {
+			return err
+		}
 	}
 	defer metrics.CircuitStep("handshake")()
-	hop, transcript, err := offer.Finish(reply.Ciphertext, cell.RelayContext(p.proven))
+	hop, transcript, err := offer.Finish(reply.Ciphertext, cell.RelayContext(p.proven.Certificate))
 	if err != nil || !p.proven.Signed(transcript, reply.Signature) {
 		return errors.New("the handshake was not answered by the relay that was proven")
 	}
@@ -156,11 +160,23 @@ func (p *Path) join() error {
 	return nil
 }
 
-func (p *Path) prove(key cert.Key) (ncert.Proof, error) {
-	return p.client.fetchProof(key, func(prove *pb.Prove) (*pb.Signed, error) {
-		reply, err := p.step(&pb.Step{Body: &pb.Step_Prove{Prove: prove}})
+// prove offers a handshake with its request, and leaves the answer to that for [Path.join].
+// Each offer is new, so that the relays that are asked have nothing to compare.
+func (p *Path) prove(slot cert.Key) (ncert.Proof, error) {
+	offer, err := p.client.offers.take()
+	if err != nil {
+		return ncert.Proof{}, err
+	}
+	var reply *pb.StepReply
+	proof, err := p.client.fetchProof(slot, func(prove *pb.Prove) (_ *pb.Signed, err error) {
+		prove.Offer, prove.Shake = offer.Public, p.conn == nil // further on, it is for the tip to say
+		reply, err = p.step(&pb.Step{Body: &pb.Step_Prove{Prove: prove}})
 		return reply.GetSet(), err
 	})
+	if err == nil && proof.Accused.Holder.Key == slot { // its certificate is enough, whatever its neighbours say
+		p.proven = candidate{proof.Accused.Holder, offer, reply}
+	}
+	return proof, err
 }
 
 // step is a word with the guard until that has joined, and then with the last relay.
@@ -174,6 +190,7 @@ func (p *Path) step(step *pb.Step) (*pb.StepReply, error) {
 	defer context.AfterFunc(ctx, func() { _ = link.Close() })()
 	err := frame.Write(to, step)
 	if err == nil {
+		p.client.work.Go(p.client.offers.prepare)
 		err = frame.Read(to, ncert.MaxSetSize, reply)
 	}
 	if err == nil && reply.Error != "" {

@@ -20,7 +20,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
 
-// A circuit reaches a relay as one libp2p stream. The relay proves its place,
+// A circuit reaches a relay as one libp2p stream. The relay proves its place and
 // shakes hands, and is then the circuit's last hop until the client has it extend
 // the circuit, after which it only passes cells through its layer, both ways.
 
@@ -115,29 +115,41 @@ func (c *Carrier) Greet(link io.Writer, next func() (*pb.Step, error)) (cell.Hop
 		if err != nil {
 			return cell.Hop{}, err
 		}
-		reply := new(pb.StepReply)
-		if prove := step.GetProve(); prove != nil && len(prove.Nonce) == wire.NonceSize {
+		reply, prove, offer := new(pb.StepReply), step.GetProve(), step.GetCreate()
+		if len(prove.GetNonce()) == wire.NonceSize {
+			makeSet, shakes := c.standing.Prove, prove.Shake && cert.Key(prove.Key) == c.view.Self().Key
+			if shakes {
+				makeSet, offer = c.standing.ProveOwnSlot, prove.Offer
+			}
 			done := metrics.CircuitStep("make set")
-			reply.Set, err = c.standing.Prove(prove.Nonce)
+			reply.Set, err = makeSet(prove.Nonce)
 			if done(); err != nil {
 				return cell.Hop{}, err
+			} else if !shakes {
+				if err := frame.Write(link, reply); err != nil {
+					return cell.Hop{}, err
+				}
+				continue
 			}
-			if err := frame.Write(link, reply); err != nil {
-				return cell.Hop{}, err
-			}
-			continue
 		}
-		done := metrics.CircuitStep("handshake")
-		hop, ciphertext, transcript, err := cell.Accept(step.GetCreate(), cell.RelayContext(c.view.Self()))
+		hop, err := c.shake(offer, reply)
 		if err != nil {
 			return cell.Hop{}, err
 		}
-		reply.Ciphertext = ciphertext
-		reply.Signature, err = c.standing.key.Sign(transcript)
-		done()
-		return hop, errors.Join(err, frame.Write(link, reply))
+		return hop, frame.Write(link, reply)
 	}
 	return cell.Hop{}, errors.New("no handshake after the proof")
+}
+
+// shake adds our half of a handshake to a reply.
+func (c *Carrier) shake(offer []byte, reply *pb.StepReply) (cell.Hop, error) {
+	defer metrics.CircuitStep("handshake")()
+	hop, ciphertext, transcript, err := cell.Accept(offer, cell.RelayContext(c.view.Self()))
+	if err == nil {
+		reply.Ciphertext = ciphertext
+		reply.Signature, err = c.standing.key.Sign(transcript)
+	}
+	return hop, err
 }
 
 // lead does as the client says while we are its last hop.
@@ -145,6 +157,13 @@ func (g *guest) lead(end *cell.Conn, hop cell.Hop) error {
 	tip := &tip{Carrier: g.Carrier, from: g.from, evict: g.end}
 	defer tip.drop()
 	for range maxProofs {
+		if tip.shaken { // the client goes on to that relay, or has a step for us after all
+			if cells, err := end.Onward(); err != nil {
+				return err
+			} else if cells != nil {
+				return g.forward(end.Link, tip, hop, cells)
+			}
+		}
 		step, err := g.next(end)
 		if err != nil {
 			return err
@@ -167,14 +186,16 @@ func (g *guest) lead(end *cell.Conn, hop cell.Hop) error {
 			if !end.Idle() {
 				return errors.New("the client did not wait for the handshake")
 			}
-			return g.forward(end.Link, tip.link, tip.seat, hop)
+			return g.forward(end.Link, tip, hop, nil)
 		}
 	}
 	return errors.New("too many proofs")
 }
 
-// forward returns when either link fails. The caller then resets both.
-func (g *guest) forward(nearer, farther cell.Link, onward *room.Seat, hop cell.Hop) error {
+// forward begins with cells that have been opened already, and returns when either link
+// fails. The caller then resets both.
+func (g *guest) forward(nearer cell.Link, tip *tip, hop cell.Hop, opened []byte) error {
+	farther, onward := tip.link, tip.seat
 	touch := func() {
 		g.seat.Touch()
 		onward.Touch()
@@ -185,7 +206,16 @@ func (g *guest) forward(nearer, farther cell.Link, onward *room.Seat, hop cell.H
 	}}
 	ended := make(chan error, 2)
 	go func() { ended <- cell.Relay(nearer, watched{farther, touch}, hop.Homeward.Wrap) }()
-	go func() { ended <- cell.Relay(farther, outward, hop.Outward.Unwrap) }()
+	go func() {
+		var err error
+		if len(opened) > 0 {
+			_, err = farther.Write(opened)
+		}
+		if err == nil {
+			err = cell.Relay(farther, outward, hop.Outward.Unwrap)
+		}
+		ended <- err
+	}()
 	select {
 	case err := <-ended:
 		return err

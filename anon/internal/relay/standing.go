@@ -39,6 +39,8 @@ const (
 	reportsPerSecond = 1.0 / 300
 )
 
+var errNoNCert = errors.New("not a relay yet")
+
 // Standing keeps a relay able to prove its place: it holds the relay's nCert,
 // delivers it to the neighbours, and collects theirs.
 type Standing struct {
@@ -350,7 +352,7 @@ func (s *Standing) Prove(nonce []byte) (*pb.Signed, error) {
 	own := s.own
 	if own == nil {
 		s.mu.Unlock()
-		return nil, errors.New("not a relay yet")
+		return nil, errNoNCert
 	}
 	local := s.localTime(own)
 	var deliveries []*pb.Signed
@@ -361,4 +363,14 @@ func (s *Standing) Prove(nonce []byte) (*pb.Signed, error) {
 	}
 	s.mu.Unlock()
 	return own.Prove(s.key, local, nonce, deliveries)
+}
+
+// ProveOwnSlot makes a set with no deliveries. Those show that nobody is between us and a
+// key, so they add nothing for a client that has asked for our very slot.
+func (s *Standing) ProveOwnSlot(nonce []byte) (*pb.Signed, error) {
+	own := s.NCert()
+	if own == nil {
+		return nil, errNoNCert
+	}
+	return own.Prove(s.key, s.localTime(own), nonce, nil)
 }

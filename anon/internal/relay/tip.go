@@ -30,6 +30,8 @@ type tip struct {
 	to   peer.ID
 	link network.Stream
 	seat *room.Seat
+	// shaken is whether it has answered the client's offer too, and now expects cells.
+	shaken bool
 }
 
 func (t *tip) drop() {
@@ -39,7 +41,7 @@ func (t *tip) drop() {
 	if t.seat != nil {
 		t.links.leave(t.to, t.seat)
 	}
-	t.link, t.seat = nil, nil
+	t.link, t.seat, t.shaken = nil, nil, false
 }
 
 // FetchSet fetches the nCertSet of the relay at or next to a key, in our own name.
@@ -54,9 +56,12 @@ func (c *Carrier) FetchSet(ctx context.Context, prove *pb.Prove) (*pb.Signed, er
 
 func (t *tip) step(ctx context.Context, step *pb.Step) (*pb.StepReply, error) {
 	if prove := step.GetProve(); prove != nil && len(prove.Key) <= cert.MaxKeySize {
-		return t.prove(ctx, step)
+		prove.Shake = len(prove.Offer) > 0
+		reply, err := t.prove(ctx, step)
+		t.shaken = prove.Shake && len(reply.GetCiphertext()) > 0
+		return reply, err
 	}
-	if t.link == nil || step.GetCreate() == nil {
+	if t.link == nil || t.shaken || step.GetCreate() == nil {
 		return nil, errors.New("a handshake with no relay chosen")
 	}
 	return t.ask(ctx, step)

@@ -29,6 +29,9 @@ const (
 // Inside the cells, the client sends the same two to the last hop, which passes
 // them to the next, and from then on relays cells. Or it sends open, and the rest
 // is a yamux session, each of whose streams begins with a Service.
+//
+// A prove that is answered with a handshake needs no create. The last hop then relays
+// from the first cell that is not for itself, and until then takes other steps.
 type Step struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Types that are valid to be assigned to Body:
@@ -129,9 +132,14 @@ func (*Step_Create) isStep_Body() {}
 func (*Step_Open) isStep_Body() {}
 
 type Prove struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Key           []byte                 `protobuf:"bytes,1,opt,name=key,proto3" json:"key,omitempty"`
-	Nonce         []byte                 `protobuf:"bytes,2,opt,name=nonce,proto3" json:"nonce,omitempty"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Key   []byte                 `protobuf:"bytes,1,opt,name=key,proto3" json:"key,omitempty"`
+	Nonce []byte                 `protobuf:"bytes,2,opt,name=nonce,proto3" json:"nonce,omitempty"`
+	// An X-Wing public key, for the relay that has the very key.
+	Offer []byte `protobuf:"bytes,3,opt,name=offer,proto3" json:"offer,omitempty"`
+	// The nearer end of this link can go on to cells without a create, so the offer may be
+	// taken up. A relay of the first release passes an offer on, and does not set this.
+	Shake         bool `protobuf:"varint,4,opt,name=shake,proto3" json:"shake,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -180,13 +188,27 @@ func (x *Prove) GetNonce() []byte {
 	return nil
 }
 
+func (x *Prove) GetOffer() []byte {
+	if x != nil {
+		return x.Offer
+	}
+	return nil
+}
+
+func (x *Prove) GetShake() bool {
+	if x != nil {
+		return x.Shake
+	}
+	return false
+}
+
 type StepReply struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Empty on success. It is a stranger's word, and is not shown to users.
 	Error string `protobuf:"bytes,1,opt,name=error,proto3" json:"error,omitempty"`
 	// For a prove.
 	Set *Signed `protobuf:"bytes,2,opt,name=set,proto3" json:"set,omitempty"`
-	// For a create.
+	// For a create, or for an offer that is taken up.
 	Ciphertext    []byte `protobuf:"bytes,3,opt,name=ciphertext,proto3" json:"ciphertext,omitempty"`
 	Signature     []byte `protobuf:"bytes,4,opt,name=signature,proto3" json:"signature,omitempty"`
 	unknownFields protoimpl.UnknownFields
@@ -948,10 +970,12 @@ const file_internal_protocol_wire_pb_circuit_proto_rawDesc = "" +
 	"\x05prove\x18\x01 \x01(\v2\x1b.skipstone.overlay.v1.ProveH\x00R\x05prove\x12\x18\n" +
 	"\x06create\x18\x02 \x01(\fH\x00R\x06create\x12\x14\n" +
 	"\x04open\x18\x03 \x01(\bH\x00R\x04openB\x06\n" +
-	"\x04body\"/\n" +
+	"\x04body\"[\n" +
 	"\x05Prove\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\fR\x03key\x12\x14\n" +
-	"\x05nonce\x18\x02 \x01(\fR\x05nonce\"\x8f\x01\n" +
+	"\x05nonce\x18\x02 \x01(\fR\x05nonce\x12\x14\n" +
+	"\x05offer\x18\x03 \x01(\fR\x05offer\x12\x14\n" +
+	"\x05shake\x18\x04 \x01(\bR\x05shake\"\x8f\x01\n" +
 	"\tStepReply\x12\x14\n" +
 	"\x05error\x18\x01 \x01(\tR\x05error\x12.\n" +
 	"\x03set\x18\x02 \x01(\v2\x1c.skipstone.overlay.v1.SignedR\x03set\x12\x1e\n" +
