@@ -5,6 +5,7 @@ import (
 	"time"
 
 	lru "github.com/hashicorp/golang-lru/v2"
+	"github.com/libp2p/go-libp2p/core/network"
 	"golang.org/x/time/rate"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
@@ -32,10 +33,23 @@ func newLocator(m member) *Locator {
 	return &Locator{m, located, rate.NewLimiter(50, 200)}
 }
 
-// Owners answers from the table or from earlier lookups if it can, and with nil if it cannot tell.
-func (l *Locator) Owners(ctx context.Context, key cert.Key) []*cert.Certificate {
+// known answers from the table, or with a listed holder whose connection shows that it runs.
+func (l *Locator) known(key cert.Key) []*cert.Certificate {
 	table, _ := l.overlay.Table()
 	if owners := pathing.Known(table, key); owners != nil {
+		return owners
+	}
+	for _, m := range l.view.Roster().Around(key, 2) {
+		if m.Key == key && l.overlay.Host().Network().Connectedness(m.Peer) == network.Connected {
+			return []*cert.Certificate{m}
+		}
+	}
+	return nil
+}
+
+// Owners makes a lookup only if it has to, and answers with nil if it cannot tell.
+func (l *Locator) Owners(ctx context.Context, key cert.Key) []*cert.Certificate {
+	if owners := l.known(key); owners != nil {
 		return owners
 	}
 	if known, ok := l.located.Get(key); ok && time.Since(known.at) < locatedFor {
@@ -57,7 +71,8 @@ func (l *Locator) LookUp(ctx context.Context, key cert.Key) []*cert.Certificate 
 	}
 	table, _ := l.overlay.Table()
 	found := make(chan []*cert.Certificate, 1)
-	for _, slot := range pathing.Cover(pathing.Random, table, key) {
+	known := func(slot cert.Key) bool { return l.known(slot) != nil }
+	for _, slot := range pathing.Cover(pathing.Random, pathing.NewestGroup(table.Neighbours()), key, known) {
 		l.work.Go(func() {
 			result, err := l.overlay.Lookup(l.work, slot)
 			if err == nil {

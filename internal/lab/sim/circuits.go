@@ -155,12 +155,13 @@ func (c Circuits) watch(n *Network, s *CircuitStats) {
 	for range c.Clients {
 		tip := pick(n, correct)
 		table := n.Table(tip)
-		slot := pathing.Draw(n.Rand, pathing.NewestGroup(table.Neighbours()))
-		if pathing.Known(table, slot) != nil {
+		group, known := pathing.NewestGroup(table.Neighbours()), func(k cert.Key) bool { return pathing.Known(table, k) != nil }
+		slot := pathing.Draw(n.Rand, group)
+		if known(slot) {
 			continue
 		}
 		clear(seen)
-		for _, key := range pathing.Cover(n.Rand, table, slot) {
+		for _, key := range pathing.Cover(n.Rand, group, slot, known) {
 			_, _ = n.Start(tip, core.Request{Kind: core.Query, Target: key}) // none is over a limit
 		}
 		n.Run(requestLimit)

@@ -25,11 +25,11 @@ func Known(t *core.Table, slot cert.Key) []*cert.Certificate {
 
 // Cover returns slot among others that are as likely to be wanted, in random
 // order. A lookup tells everyone on its way what its origin seeks.
-func Cover(random *rand.Rand, t *core.Table, slot cert.Key) []cert.Key {
-	slots, group := []cert.Key{slot}, NewestGroup(t.Neighbours())
+func Cover(random *rand.Rand, group int, slot cert.Key, known func(cert.Key) bool) []cert.Key {
+	slots := []cert.Key{slot}
 	for draws := 0; len(slots) <= covers && draws < maxDraws; draws++ {
-		// One that the table could answer would give itself away as cover.
-		if other := Draw(random, group); Known(t, other) == nil && !slices.Contains(slots, other) {
+		// One that needs no lookup would give itself away as cover.
+		if other := Draw(random, group); !known(other) && !slices.Contains(slots, other) {
 			slots = append(slots, other)
 		}
 	}
