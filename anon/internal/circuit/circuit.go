@@ -42,7 +42,7 @@ func (p *Path) Open(trial Trial) (*Circuit, error) {
 	// A failure here shows in the session, and counts as any other loss.
 	_ = frame.Write(p.conn, &pb.Step{Body: &pb.Step_Open{Open: true}})
 	var err error
-	if c.session, err = mux.Client(heeded{p.conn, c}); err != nil {
+	if c.session, err = mux.WideClient(heeded{p.conn, c}); err != nil {
 		return nil, err
 	}
 	p.client.mu.Lock()

@@ -17,7 +17,7 @@ import (
 
 const (
 	maxStreams = 256     // in one session
-	maxWindow  = 4 << 20 // bytes in flight on one stream, which starts with 256 KiB
+	maxWindow  = 4 << 20 // bytes in flight on one stream, which starts with 256 KiB unless it is wide
 	// patience is how long a stream may carry nothing before it yields to a new one.
 	patience = 15 * time.Second
 )
@@ -32,8 +32,19 @@ func config() *yamux.Config {
 }
 
 // Client starts the end that opens streams.
-func Client(conn net.Conn) (*yamux.Session, error) {
+func Client(conn net.Conn) (*yamux.Session, error) { return client(conn, config()) }
+
+// WideClient is [Client] with the largest window from the start, which fills 100 Mbit/s through
+// three relays 50 ms apart. One that has grown does not: go-yamux v5.1 loses half of its credit
+// at each doubling, and the sender then waits a round trip after each half. The price is that
+// on a slow link one busy stream holds up the others for longer.
+func WideClient(conn net.Conn) (*yamux.Session, error) {
 	c := config()
+	c.InitialStreamWindowSize = maxWindow
+	return client(conn, c)
+}
+
+func client(conn net.Conn, c *yamux.Config) (*yamux.Session, error) {
 	c.MaxIncomingStreams = 0
 	return yamux.Client(conn, c, nil)
 }
