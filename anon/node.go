@@ -45,6 +45,7 @@ type Node struct {
 type config struct {
 	stateFile string
 	hops      int
+	ready     bool
 }
 
 // An Option configures [New].
@@ -58,6 +59,11 @@ func WithStateFile(path string) Option { return func(c *config) { c.stateFile = 
 // WithHops sets the length of the circuits that the node builds for itself, from 2
 // to 8. The default is 3.
 func WithHops(hops int) Option { return func(c *config) { c.hops = hops } }
+
+// WithReadyCircuits keeps two circuits built while the node is idle, so that a first
+// [Node.Circuit] does not wait. Without it, circuits are built ahead only for ten minutes
+// after a use.
+func WithReadyCircuits() Option { return func(c *config) { c.ready = true } }
 
 // New adds the anonymity layer to an overlay node, in a network of assigned keys.
 // A member starts to relay; a client only builds circuits.
@@ -81,6 +87,9 @@ func New(overlay *byzskip.Node, opts ...Option) (n *Node, err error) {
 	n.relay = relay.New(overlay, n.view)
 	n.gate = gate{overlay, n.relay}
 	n.circuits = circuit.New(n.view, n.gate, cfg.hops)
+	if cfg.ready {
+		n.circuits.KeepReady()
+	}
 	n.services = service.New(n.view, n.circuits, home{n.gate})
 	n.work = task.NewGroup()
 	n.work.Go(func() { n.followAmendments(amended) })

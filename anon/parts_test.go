@@ -66,10 +66,10 @@ func guards(m *light.Member) (slots []cert.Key) {
 }
 
 // clientOf starts a client that has had a guard since before its last restart.
-func clientOf(n *testnet.Net, guard *light.Member) *light.Member {
+func clientOf(n *testnet.Net, guard *light.Member, opts ...anon.Option) *light.Member {
 	h, path := n.Host(), filepath.Join(n.T.TempDir(), "anon.json")
 	check(must(state.Open(path, n.AuthorityHost.ID())).Update(func(v *state.Saved) { v.Guards = []pathing.Guard{{Slot: key(guard)}} }))
-	m := n.Start(h, n.Enrol(h, authority.Terms{Client: true}), light.Options{Anon: []anon.Option{anon.WithStateFile(path)}})
+	m := n.Start(h, n.Enrol(h, authority.Terms{Client: true}), light.Options{Anon: append(opts, anon.WithStateFile(path))})
 	check(m.Anon.Relay().Standing.WaitForTokens(n.T.Context()))
 	return m
 }

@@ -105,7 +105,11 @@ func (t *task) Close() error {
 }
 
 func (m *member) startAnon(r *router) (err error) {
-	if m.anon, err = anon.New(m.node, append(slices.Clip(r.settings.anon), anon.WithStateFile(filepath.Join(r.repo, name, "anon.json")))...); err != nil {
+	opts := append(slices.Clip(r.settings.anon), anon.WithStateFile(filepath.Join(r.repo, name, "anon.json")))
+	if m.anonymous {
+		opts = append(opts, anon.WithReadyCircuits())
+	}
+	if m.anon, err = anon.New(m.node, opts...); err != nil {
 		return err
 	}
 	m.parts = append(m.parts, m.anon)

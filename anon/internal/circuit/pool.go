@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/skipstone-net/skipstone/internal/base/clock"
+	"github.com/skipstone-net/skipstone/internal/protocol/pathing"
 )
 
 const (
@@ -50,12 +51,17 @@ type pool struct {
 	// entries are in the order in which their building began, and are used in that order.
 	// Were the first to be ready taken, a guard could choose by delaying the others.
 	entries []*entry
+	// reserves are the entries that were made with no caller in sight, and are unclaimed. One
+	// stays here if it is lost.
+	reserves []*entry
+	shrunk   chan struct{}
 }
 
 type entry struct {
 	ready   chan struct{} // closed once circuit or err is set
 	circuit *Circuit
 	err     error
+	reserve *pathing.Reserve // nil for most
 
 	// These are under the pool's lock.
 	taken   bool
@@ -73,7 +79,7 @@ func (e *entry) built() *Circuit {
 	}
 }
 
-func newPool(c *Client) *pool { return &pool{client: c} }
+func newPool(c *Client) *pool { return &pool{client: c, shrunk: make(chan struct{}, 1)} }
 
 // Shared returns a circuit of the context's label, other than those to avoid and, if a few
 // tries find one, with another last relay. The client closes it once it is old and idle.
@@ -129,6 +135,7 @@ func (p *pool) pick(label Label, suits func(*Circuit) bool) (*entry, error) {
 	if len(p.entries) >= maxShared+Spares && !p.makeRoom() {
 		return nil, nil
 	}
+	p.claim()
 	var spares []*entry
 	for _, e := range p.entries {
 		if !e.taken {
@@ -136,16 +143,26 @@ func (p *pool) pick(label Label, suits func(*Circuit) bool) (*entry, error) {
 		}
 	}
 	for len(spares) <= Spares {
-		e := &entry{ready: make(chan struct{}), retired: make(chan struct{})}
-		if !p.client.work.Go(func() { p.keep(e) }) {
+		e := p.add(nil)
+		if e == nil {
 			return nil, net.ErrClosed
 		}
-		p.entries, spares = append(p.entries, e), append(spares, e)
+		spares = append(spares, e)
 	}
 	if spares[0].taken, spares[0].label = true, label; spares[0].built() != nil {
 		spares[0].circuit.touch()
 	}
 	return spares[0], nil
+}
+
+// add needs p.mu held, and returns nil once the client is closed.
+func (p *pool) add(reserve *pathing.Reserve) *entry {
+	e := &entry{ready: make(chan struct{}), retired: make(chan struct{}), reserve: reserve}
+	if !p.client.work.Go(func() { p.keep(e) }) {
+		return nil
+	}
+	p.entries = append(p.entries, e)
+	return e
 }
 
 // makeRoom needs p.mu held.
@@ -169,13 +186,31 @@ func (p *pool) retire(e *entry) {
 	if i := slices.Index(p.entries, e); i >= 0 {
 		p.entries = slices.Delete(p.entries, i, i+1)
 		close(e.retired)
+		clock.Nudge(p.shrunk)
 	}
+}
+
+// build gives a reserve one attempt, and more only if a caller has come to wait for it.
+func (p *pool) build(ctx context.Context, e *entry) (*Circuit, error) {
+	if e.reserve != nil {
+		c, err := p.client.build(ctx, pathing.Plan{Hops: p.client.hops, Reserve: e.reserve}, 1)
+		p.mu.Lock()
+		awaited := e.taken
+		if err != nil && !awaited {
+			p.retire(e) // before a caller can take it
+		}
+		p.mu.Unlock()
+		if err == nil || !awaited {
+			return c, err
+		}
+	}
+	return p.client.Build(ctx, 0)
 }
 
 // keep builds an entry's circuit, and sees it through to its end.
 func (p *pool) keep(e *entry) {
 	ctx := p.client.work
-	c, err := p.client.Build(ctx, 0)
+	c, err := p.build(ctx, e)
 	p.mu.Lock()
 	if e.circuit, e.err = c, err; err != nil {
 		p.retire(e)

@@ -45,13 +45,20 @@ type build struct {
 
 // Build makes one attempt at a path. The caller tells the trial what becomes of it.
 func (c *Chooser) Build(p Path, plan Plan) (*Trial, error) {
-	b := &build{Plan: plan, c: c, path: p, last: plan.Target, trial: Trial{c: c, closed: plan.Target != "" || plan.Lenient}}
+	b := &build{Plan: plan, c: c, path: p, last: plan.Target, trial: Trial{c: c, reserve: plan.Reserve, closed: plan.Target != "" || plan.Lenient}}
 	if plan.Sheltered {
 		b.seats = c.random.Perm(Seats)
 	}
+	enter := c.enter
+	if plan.Reserve != nil {
+		enter = c.enterAhead
+	}
 	for failures := 0; ; {
-		guard, err := c.enter(p, plan)
+		guard, err := enter(p, plan)
 		if err != nil {
+			if plan.Reserve != nil && b.trial.guard != "" { // it has seen the path, and gone
+				b.trial.Lost(false)
+			}
 			return nil, err
 		}
 		b.hops, b.trial.guard, b.unfit = []hop{guard}, guard.slot, map[cert.Key]proof{}

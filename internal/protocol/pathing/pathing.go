@@ -100,4 +100,6 @@ type Plan struct {
 	// Lenient says that the path believes doubtful proofs of vacancy. Such a circuit does
 	// not count either, and ends no vanguard's time.
 	Lenient bool
+	// Reserve is set for a reader's circuit that nobody wants yet.
+	Reserve *Reserve
 }

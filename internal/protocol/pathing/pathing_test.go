@@ -220,3 +220,28 @@ func TestAChooserTakesOverWhatTheFirstReleaseSaved(t *testing.T) {
 		t.Errorf("the caller has %v, and the chooser %v", saved, got)
 	}
 }
+
+// The guard learns the path, refuses it, and then does not answer, so that no loss would be counted.
+func TestAGuardThatLeavesAReserveDoesNotGetTheRead(t *testing.T) {
+	c, now := chooser()
+	seen := false
+	p := &path{refuse: func(relays []cert.Key, _ cert.Key) error {
+		if seen = seen || len(relays) == 2; seen {
+			return errRefused
+		}
+		return nil
+	}}
+	ahead := reading
+	ahead.Reserve = new(pathing.Reserve)
+	if _, err := c.Build(p, ahead); err == nil || len(c.Memory().Guards) != 1 || len(c.Memory().Former) != 0 {
+		t.Fatalf("a reserve has sought another guard: %+v, %v", c.Memory(), err)
+	}
+	*now, p.refuse = now.Add(5*time.Minute), nil
+	if _, err := c.Build(p, reading); err != nil || p.relays[0] != guard {
+		t.Fatalf("an unclaimed reserve has moved the guard: %v", err)
+	}
+	ahead.Reserve.Claim()
+	if _, err := c.Build(p, reading); err != nil || p.relays[0] == guard {
+		t.Errorf("the guard has had a second draw: %v", err)
+	}
+}

@@ -57,6 +57,7 @@ type Trial struct {
 	guard    cert.Key
 	vanguard cert.Key
 	seat     int
+	reserve  *Reserve
 
 	// These are under c.mu.
 	closed   bool // to further verdicts
@@ -115,6 +116,9 @@ func (t *Trial) open() bool {
 // still answers. If not, the fault may be our own link's. The guard then rests, longer
 // each time, so that it gains nothing by that either: the next circuits go through another.
 func (t *Trial) Lost(guardAnswers bool) {
+	if t.reserve.holds(func() { t.Lost(guardAnswers) }) {
+		return
+	}
 	c := t.c
 	c.mu.Lock()
 	defer c.mu.Unlock()
