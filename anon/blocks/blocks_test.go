@@ -156,6 +156,26 @@ func TestAReaderTurnsFromRelaysThatLieOrWithhold(t *testing.T) {
 	}
 }
 
+func TestARelayLooksForProvidersAtOnce(t *testing.T) {
+	testnet.Run(t, config(), func(t *testing.T, n *testnet.Net) {
+		n.Grow(5, 0, "")
+		_, cids, stop := provide(t, n, 1, 100)
+		defer stop()
+		c, err := n.Members[0].Anon.Circuit(t.Context())
+		n.Must(err)
+		conn, err := c.Open(t.Context(), "skipstone/blocks/1")
+		n.Must(err)
+		defer conn.Close()
+		time.Sleep(100 * time.Millisecond)
+		began, answer := time.Now(), new(pb.Block)
+		n.Must(frame.Write(conn, &pb.Want{Cids: [][]byte{cids[0].Bytes()}}))
+		n.Must(frame.Read(conn, wire.MaxFrame, answer))
+		if took := time.Since(began); answer.Missing || took > time.Second {
+			t.Errorf("after %v of virtual time, missing: %t", took, answer.Missing)
+		}
+	})
+}
+
 func TestFailuresSayWhy(t *testing.T) {
 	testnet.Run(t, config(), func(t *testing.T, n *testnet.Net) {
 		n.Grow(3, 0, "")

@@ -48,7 +48,9 @@ func Serve(node *anon.Node, from exchange.SessionExchange, local Local) {
 	batches := &seats{room: room.Room[peer.ID]{Size: batchesInAll, Patience: patience, Floor: batchesPerCircuit}}
 	node.Handle(service, func(ctx context.Context, conn net.Conn) {
 		ctx, cancel := context.WithCancel(ctx)
-		r := &reader{conn: conn, cancel: cancel, session: from.NewSession(ctx), local: local, writing: semaphore.NewWeighted(1)}
+		// A Bitswap session that has no want when it first looks for providers waits for its next turn.
+		session := sync.OnceValue(func() exchange.Fetcher { return from.NewSession(ctx) })
+		r := &reader{conn: conn, cancel: cancel, session: session, local: local, writing: semaphore.NewWeighted(1)}
 		var fetches sync.WaitGroup
 		defer fetches.Wait()
 		defer cancel()
@@ -117,7 +119,7 @@ func readWant(conn net.Conn) (cids []cid.Cid, ok bool) {
 type reader struct {
 	conn    net.Conn
 	cancel  context.CancelFunc
-	session exchange.Fetcher
+	session func() exchange.Fetcher
 	local   Local
 	writing *semaphore.Weighted
 }
@@ -179,7 +181,7 @@ func (r *reader) fetch(ctx context.Context, lacking *cid.Set, found func(cid.Cid
 	defer cancel()
 	giveUp := time.AfterFunc(searchTimeout, cancel)
 	defer giveUp.Stop()
-	arrivals, err := r.session.GetBlocks(search, lacking.Keys())
+	arrivals, err := r.session().GetBlocks(search, lacking.Keys())
 	if err != nil {
 		return
 	}
