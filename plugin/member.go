@@ -48,7 +48,11 @@ func (r *router) start(credential *authority.Credential) (m *member, err error) 
 			m, err = nil, errors.Join(err, m.close())
 		}
 	}()
-	if m.node, err = byzskip.New(r.args.Host, credential, byzskip.WithCredentialFile(credentialPath(r.repo)), byzskip.WithAnnounced(announced(r.config)...)); err != nil {
+	options := []byzskip.Option{byzskip.WithCredentialFile(credentialPath(r.repo)), byzskip.WithAnnounced(announced(r.config)...)}
+	if !r.settings.shortcuts {
+		options = append(options, byzskip.WithoutShortcuts())
+	}
+	if m.node, err = byzskip.New(r.args.Host, credential, options...); err != nil {
 		return m, err
 	}
 	m.multipath = multipath.New(m.node)

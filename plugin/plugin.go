@@ -38,6 +38,7 @@ func Register(root *cmds.Command) {
 	}
 	explainKademliaCommands(commands.Root)
 	refuseAnonymously(namecmd.PublishCmd)
+	declareScopes()
 	eachCommand(commands.Root, map[*cmds.Command]bool{}, func(label string, c *cmds.Command) {
 		explainFailures(label, c)
 		isolate(c)
@@ -80,6 +81,9 @@ func (p *fxPlugin) Options(info core.FXNodeInfo) ([]fx.Option, error) {
 func (*fxPlugin) Start(n *core.IpfsNode) error {
 	if r, ok := n.DHTClient.(*router); ok {
 		n.Namesys = nameSystem{names.System{NameSystem: n.Namesys, Keeper: r.names}}
+		if r.ahead != nil {
+			n.DAG, n.UnixFSPathResolver = r.ahead.DAG(n.DAG), r.ahead.Resolver(n.UnixFSPathResolver)
+		}
 		if f := fence.Of(n.PeerHost); f != nil {
 			n.ResourceManager = f.ResourceManager // for `ipfs swarm resources`
 		}

@@ -25,6 +25,7 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/byzskip"
+	"github.com/skipstone-net/skipstone/plugin/internal/ahead"
 	"github.com/skipstone-net/skipstone/plugin/internal/announce"
 	"github.com/skipstone-net/skipstone/plugin/internal/delegated"
 	"github.com/skipstone-net/skipstone/plugin/internal/names"
@@ -49,6 +50,8 @@ type router struct {
 	// What the operator keeps in the repo.
 	pins  pin.Pinner
 	files *mfs.Root
+	// ahead is nil if fetching ahead is off.
+	ahead *ahead.Fetcher
 	// pubsub is nil unless names also go by it.
 	pubsub routing.ValueStore
 	// usedWeb says that Bitswap has been given a provider's HTTP address.

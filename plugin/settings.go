@@ -33,6 +33,8 @@ const (
 type settings struct {
 	recordLifetime  time.Duration
 	anonymous       bool
+	fetchAhead      bool
+	shortcuts       bool
 	dht             []dht.Option
 	anon            []anon.Option
 	connsPerAddress int
@@ -44,12 +46,9 @@ type settings struct {
 // parsers take each value as text, since `ipfs config` stores a string unless it
 // is given --json.
 var parsers = map[string]func(s *settings, value string) error{
-	"Anonymous": func(s *settings, value string) (err error) {
-		if s.anonymous, err = strconv.ParseBool(strings.ToLower(value)); err != nil {
-			return errors.New("it must be true or false")
-		}
-		return nil
-	},
+	"Anonymous":  func(s *settings, value string) error { return parseSwitch(&s.anonymous, value) },
+	"FetchAhead": func(s *settings, value string) error { return parseSwitch(&s.fetchAhead, value) },
+	"Shortcuts":  func(s *settings, value string) error { return parseSwitch(&s.shortcuts, value) },
 	"Capacity": func(s *settings, value string) error {
 		bytes, err := humanize.ParseBytes(value)
 		s.dht = append(s.dht, dht.WithCapacity(int64(bytes)))
@@ -108,8 +107,15 @@ var parsers = map[string]func(s *settings, value string) error{
 	},
 }
 
+func parseSwitch(on *bool, value string) (err error) {
+	if *on, err = strconv.ParseBool(strings.ToLower(value)); err != nil {
+		return errors.New("it must be true or false")
+	}
+	return nil
+}
+
 func parseSettings(cfg *config.Config) (settings, error) {
-	s := settings{recordLifetime: dht.MaxLifetime, connsPerAddress: limit.ConnsPerAddress}
+	s := settings{recordLifetime: dht.MaxLifetime, fetchAhead: true, shortcuts: true, connsPerAddress: limit.ConnsPerAddress}
 	var values map[string]json.RawMessage
 	raw, err := json.Marshal(cfg.Plugins.Plugins[name].Config)
 	if err != nil || json.Unmarshal(raw, &values) != nil {

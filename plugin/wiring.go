@@ -34,6 +34,7 @@ import (
 	"golang.org/x/sync/semaphore"
 
 	"github.com/skipstone-net/skipstone/byzskip"
+	"github.com/skipstone-net/skipstone/plugin/internal/ahead"
 	"github.com/skipstone-net/skipstone/plugin/internal/announce"
 	"github.com/skipstone-net/skipstone/plugin/internal/names"
 	"github.com/skipstone-net/skipstone/plugin/internal/quiet"
@@ -61,6 +62,7 @@ type lateParts struct {
 	Pins       pin.Pinner
 	Files      *mfs.Root
 	ForOthers  *quiet.Client
+	Ahead      *ahead.Fetcher
 	Pubsub     *pubsubrouter.PubsubValueStore `optional:"true"`
 }
 
@@ -78,6 +80,7 @@ type bitswapOptions struct {
 // offline nodes too, which never ask for a router.
 func wiring(kubo []fx.Option, cfg *config.Config) []fx.Option {
 	options := append(insideKubo(kubo),
+		fx.Provide(func() *ahead.Fetcher { return newFetcher(cfg) }),
 		fx.Provide(func(r repo.Repo) (*announce.Queue, error) {
 			queue := announce.NewQueue(r.Datastore())
 			if !announces(cfg) {
@@ -155,12 +158,7 @@ func insideKubo(options []fx.Option) []fx.Option {
 			}),
 			// Pubsub finds a topic's peers by this, and the public routers are not to learn of names that way.
 			whenOnline(func(r *router, _ routing.ContentRouting) routing.ContentRouting { return inNetwork{r} }),
-			whenOnline(func(r *router, stock exchange.Interface) exchange.Interface {
-				if sessions, ok := stock.(exchange.SessionExchange); ok {
-					return watchedExchange{sessions, r}
-				}
-				return stock // Bitswap is off
-			}),
+			fx.Decorate(watchExchange, watchStore, widenWindows),
 			fx.Decorate(withoutServices),
 			// Of the constructors, only the republisher's takes this.
 			whenOnline(func(r *router, stock namesys.NameSystem) namesys.NameSystem {
@@ -185,7 +183,7 @@ func withHostOptions(next kubop2p.HostOption, resources network.ResourceManager)
 
 // complete gives the router its last parts, and warns of what will not work as configured.
 func (r *router) complete(late lateParts) {
-	r.forOthers, r.blockstore, r.pins, r.files = late.ForOthers, late.Blockstore, late.Pins, late.Files
+	r.forOthers, r.blockstore, r.pins, r.files, r.ahead = late.ForOthers, late.Blockstore, late.Pins, late.Files, late.Ahead
 	if late.Pubsub != nil && !r.settings.anonymous {
 		r.pubsub = late.Pubsub
 	}

@@ -32,6 +32,7 @@ type Router interface {
 // makes earlier announcements out of date, such as the node's addresses.
 func (q *Queue) Start(r Router, interval time.Duration, identity func() string) {
 	ctx, cancel := context.WithCancel(context.Background())
+	q.allowCopies(true)
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	q.cancel, q.identity, q.stats.ReprovideInterval = cancel, identity, interval

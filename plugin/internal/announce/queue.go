@@ -31,8 +31,9 @@ const (
 
 // A Queue is safe for concurrent use. Until it is started, it only collects.
 type Queue struct {
-	ds    datastore.Batching
-	added chan struct{}
+	ds     datastore.Batching
+	added  chan struct{}
+	copies copies
 
 	cancel context.CancelFunc
 	work   sync.WaitGroup
@@ -60,6 +61,9 @@ func (q *Queue) ProvideOnce(keys ...multihash.Multihash) error {
 // StartProviding is [Queue.ProvideOnce]: what is announced again is what the key
 // provider lists.
 func (q *Queue) StartProviding(_ bool, keys ...multihash.Multihash) error {
+	if len(keys) == 1 && q.gatherCopy(keys[0]) {
+		return nil
+	}
 	return q.ProvideOnce(keys...)
 }
 
@@ -110,6 +114,7 @@ func (q *Queue) batches(ctx context.Context, fn func([]multihash.Multihash) erro
 
 // Backlog counts the keys that wait.
 func (q *Queue) Backlog(ctx context.Context) (n int, err error) {
+	q.saveCopies()
 	err = q.batches(ctx, func(keys []multihash.Multihash) error {
 		n += len(keys)
 		return nil
@@ -126,6 +131,7 @@ func (q *Queue) Err() error {
 
 // Clear empties the queue, and returns how many keys it held.
 func (q *Queue) Clear() (n int) {
+	q.saveCopies()
 	err := q.batches(context.Background(), func(keys []multihash.Multihash) error {
 		n += len(keys)
 		return q.remove(keys)
@@ -138,6 +144,7 @@ func (q *Queue) Clear() (n int) {
 
 // Close stops announcing. What waits stays in the datastore.
 func (q *Queue) Close() error {
+	q.allowCopies(false)
 	q.mu.Lock()
 	cancel := q.cancel
 	q.mu.Unlock()

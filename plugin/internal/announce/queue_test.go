@@ -167,3 +167,36 @@ func TestANewStrategyDropsWhatTheOldOneHasQueued(t *testing.T) {
 		})
 	}
 }
+
+// A disk takes a while to sync.
+type disk struct{ datastore.Batching }
+
+func (disk) Sync(context.Context, datastore.Key) error {
+	time.Sleep(time.Millisecond)
+	return nil
+}
+
+func TestOnlyACopyDoesNotWaitForTheDisk(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		ds, r := disk{dssync.MutexWrap(datastore.NewMapDatastore())}, &router{announced: map[string]int{}}
+		q := announce.NewQueue(ds)
+		waits := func(copied, stored int) bool {
+			began := time.Now()
+			if err := q.StoreCopy(key(copied), func() error { return q.StartProviding(false, key(stored)) }); err != nil {
+				t.Fatal(err)
+			}
+			return time.Since(began) > 0
+		}
+		q.Start(r, 0, func() string { return "" })
+		if waits(0, 0) || !waits(0, 1) {
+			t.Error("a copy has waited, or another block has not")
+		}
+		r.expect(t, q, 0, 1, 1)
+
+		waits(2, 2)
+		if _ = q.Close(); !waits(3, 3) {
+			t.Error("a closed queue has kept a key in memory")
+		}
+		r.expect(t, announce.NewQueue(ds), 2)
+	})
+}
