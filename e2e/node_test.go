@@ -2,11 +2,9 @@ package e2e
 
 import (
 	"encoding/json"
-	"fmt"
 	"io"
 	"net/http"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -17,14 +15,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/lab/rig"
 )
 
-// stockKubo is Kubo's own main package, at the version that we build on.
-var stockKubo = sync.OnceValues(func() (rig.Build, error) {
-	build := rig.Build{Dir: tree.Dir + "/stock"}
-	if out, err := exec.Command("go", "build", "-buildvcs=false", "-o", build.Dir+"/", "github.com/ipfs/kubo/cmd/ipfs").CombinedOutput(); err != nil {
-		return build, fmt.Errorf("building stock Kubo: %w\n%s", err, out)
-	}
-	return build, nil
-})
+var stockKubo = sync.OnceValues(func() (rig.Build, error) { return tree.CompileStock() })
 
 // A node is a repo that keeps its ports, and its daemon.
 type node struct {
@@ -39,11 +30,7 @@ func newStockNode(t *testing.T) *node {
 	t.Helper()
 	build, err := stockKubo()
 	rig.Check(t, err)
-	p := build.IPFS(t, t.TempDir())
-	p.Run("init", "--profile", "test")
-	p.Configure("Routing.Type", `"dht"`)
-	p.Configure("HTTPRetrieval.Enabled", "false")
-	p.Configure("Plugins.Plugins.telemetry.Disabled", "true")
+	p := build.NewStockRepo(t)
 	p.Configure("Provide.DHT.SweepEnabled", "false") // only then does `routing reprovide` say when all is announced
 	return &node{Program: p, stock: true, swarm: p.PinPorts()}
 }
