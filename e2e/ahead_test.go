@@ -53,7 +53,7 @@ func TestFetchingAhead(t *testing.T) {
 	rig.Write(t, filepath.Join(ahead.Repo, "denylists", "test.deny"), "/ipfs/"+denied+"\n")
 	plain.start()
 	ahead.start(plain)
-	rig.Equal(t, "senders by default", ahead.senders(), 32)
+	rig.Equal(t, "senders by default", ahead.senders(), 16)
 	rig.Equal(t, "the operator's senders", plain.senders(), 3)
 
 	for _, command := range [][]string{{"get", "-o", t.TempDir()}, {"ls"}, {"cat"}} {

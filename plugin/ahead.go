@@ -20,10 +20,11 @@ import (
 // This file has blocks fetched ahead of their readers, and served as quickly.
 
 // Bitswap sends each block on a stream of its own, where one of 256 KiB takes a round trip.
-// Kubo's defaults let four be on their way to a peer, and eight in all.
+// Kubo's defaults let four be on their way to a peer, and eight in all. More than twice that
+// would be quicker still, but on a link of 1 Mbit/s each would run into its deadline.
 const (
-	bytesPerPeer = 4 << 20
-	sendsAtOnce  = 32
+	bytesPerPeer = 2 << 20
+	sendsAtOnce  = 16
 )
 
 // givenOptions and finalOptions are all of Bitswap's. fx shuffles a group, so one can
