@@ -228,6 +228,12 @@ func naming(n *trial) {
 		_, body := n.taker.gateway("/ipns/" + name)
 		expect(n, "the gateway", body, "first")
 	}
+	cached := n.giver.Run("key", "gen", "cached")
+	for _, value := range []string{first, second} {
+		n.giver.Run("name", "publish", "--key", "cached", value)
+		expect(n, "a name is looked up once in its TTL", n.taker.Run("name", "resolve", cached), "/ipfs/"+first)
+	}
+	expect(n, "unless that is asked for", n.taker.resolve(cached), second)
 	n.taker.Fails("could not resolve name", "name", "resolve", n.giver.Run("key", "gen", "unused"))
 
 	n.giver.announceAll()
