@@ -83,10 +83,13 @@ func watchExchange(stock exchange.Interface, in online, f *ahead.Fetcher) exchan
 	if !ours || !fetches {
 		return stock
 	}
-	if sessions = (watchedExchange{sessions, r}); f != nil {
-		return f.Exchange(sessions)
+	if f == nil {
+		return watchedExchange{sessions, r}
 	}
-	return sessions
+	if !r.settings.anonymous { // whose sessions turn to another circuit
+		sessions = ahead.Reviving(sessions)
+	}
+	return f.Exchange(watchedExchange{sessions, r})
 }
 
 // declareScopes has the commands that walk a DAG say how much of it they will read.
