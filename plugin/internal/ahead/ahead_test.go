@@ -62,7 +62,7 @@ func TestAPartPullsLittleMore(t *testing.T) {
 		times int
 	}{
 		{"one byte", long, catPart(500<<10, 1), 1},
-		{"one byte of three levels", tall, catPart(500<<10, 1), 1},
+		{"one byte of three levels", tall, catPart(900<<10, 1), 1},
 		{"50 blocks", long, catPart(500<<10, 50<<10), 2},
 		{"50 blocks of three levels", tall, catPart(500<<10, 50<<10), 2},
 		{"a short range", long, browse(http.MethodGet, "", "Range", "bytes=0-99"), 1},

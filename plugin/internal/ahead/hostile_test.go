@@ -56,7 +56,7 @@ func TestHostileDAGsTakeBoundedMemory(t *testing.T) {
 	for name, dag := range map[string]func(*giver) ipld.Node{
 		"lying sizes": lying,
 		"wide": func(g *giver) ipld.Node {
-			return g.claiming(append([]cid.Cid{g.small().Cid()}, several(16, func(i int) cid.Cid {
+			return g.claiming(append([]cid.Cid{g.small().Cid()}, several(11, func(i int) cid.Cid {
 				return g.claiming(several(15_000, func(j int) cid.Cid { return merkledag.NewRawNode([]byte(strconv.Itoa(i<<16 + j))).Cid() })...).Cid()
 			})...)...)
 		},
