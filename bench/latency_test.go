@@ -3,18 +3,8 @@ package bench
 import (
 	"cmp"
 	"fmt"
-	"os"
-	"syscall"
 	"testing"
 )
-
-func progress() {
-	var tv syscall.Timeval
-	var u syscall.Rusage
-	syscall.Gettimeofday(&tv)
-	syscall.Getrusage(0, &u)
-	fmt.Fprintln(os.Stderr, "step", tv.Sec%10000, "cpu", u.Utime.Sec+u.Stime.Sec, "rss", u.Maxrss/1000)
-}
 
 func TestLatencies(t *testing.T) {
 	measuring(t, true)

@@ -66,17 +66,10 @@ func simulate(t *testing.T, size int, managed bool, build builder, into *[ours +
 	synctest.Test(t, func(t *testing.T) {
 		traffic := new(meter)
 		s := build(t, size, simulatedHosts(t, managed, traffic))
-		progress()
 		tr := trial{side: s, ctx: t.Context(), teams: s.teams(), results: into, traffic: traffic, managed: managed}
-		progress()
 		for _, step := range []func(){tr.undisturbed, tr.idle, tr.amongStallers, tr.amongLiars, tr.cold, tr.amongSybils} {
 			time.Sleep(settling)
 			step()
-			progress()
-			for _, tm := range tr.teams {
-				r := into[tm.client]
-				println(tm.client, int(r.findable.median()), int(r.first.median()), int(r.all.quantile(.25)), int(r.all.median()), int(r.name.quantile(.25)), int(r.name.median()), int(r.idleBytes), int(r.lookupBytes), int(r.connections))
-			}
 		}
 	})
 }
