@@ -70,3 +70,44 @@ func TestLostReservesCountOnlyOnceTheyAreWanted(t *testing.T) {
 		}
 	})
 }
+
+// The guard cuts the first reserve and is away when asked, which costs it no points. It keeps the second.
+func TestAGuardThatLeavesOneReserveDoesNotGetTheReadByTheOther(t *testing.T) {
+	testnet.Run(t, relays(), func(t *testing.T, n *testnet.Net) {
+		guard := grow(n, 5)[1]
+		links := make(chan network.Stream, 64)
+		var away atomic.Bool
+		carrying(guard, func(from *cert.Certificate, link network.Stream) network.Stream {
+			if from.Client && away.Load() {
+				_ = link.Reset()
+			} else if from.Client {
+				links <- link
+			}
+			return link
+		})
+		client := clientOf(n, guard, anon.WithReadyCircuits())
+		// Which link is the first reserve's is chance, and a guard that picks the wrong one gains nothing.
+		for try := range 8 {
+			time.Sleep(circuit.Rotation + 2*time.Minute)
+			n.Eventually("the reserves are open", circuit.Rotation, func(context.Context) bool { return len(client.Anon.Circuits()) == circuit.Reserves })
+			var last []network.Stream
+			for len(links) > 0 {
+				last = append(last, <-links)
+			}
+			away.Store(true)
+			_ = last[len(last)-1-try%2].Reset()
+			time.Sleep(time.Second)
+			away.Store(false)
+
+			read := must(client.Anon.Circuit(anon.Isolate(t.Context(), fmt.Sprint(try))))
+			time.Sleep(time.Second)
+			if all := client.Anon.Client().Memory().Guards; len(all) > 1 { // so the loss was claimed, and it rests
+				if read.Relays()[0].Key == key(guard) {
+					t.Errorf("the guard has had a second draw, at a cost of %d points", all[0].Score)
+				}
+				return
+			}
+		}
+		t.Fatal("the first reserve was never cut")
+	})
+}
