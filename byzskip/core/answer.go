@@ -59,6 +59,9 @@ func (n *Node) waysBack(now time.Time, rt *route, d Delivery, first bool) (to []
 	if linked || d.Attempt > 0 {
 		to = append(to, d.Origin)
 	}
+	if d.Kind == Query && d.Attempt > 0 && rt.back.Peer == d.Origin.Peer && rt.aside != nil {
+		to = append(to, rt.aside) // our link to the origin may carry only its way
+	}
 	if linked || !first {
 		return to
 	}

@@ -46,7 +46,7 @@ func setStage(cfg sim.Config) *stage {
 	s.origin = s.Members[0]
 	s.query = core.Request{Kind: core.Query, Target: "\x80\x01", Service: "test"}
 	for _, owner := range s.Graph().Owners(s.query.Target) {
-		s.owners = append(s.owners, s.Members[slices.IndexFunc(s.Members, func(m *sim.Member) bool { return m.Certificate == owner })])
+		s.owners = append(s.owners, s.member(owner))
 	}
 	return s
 }

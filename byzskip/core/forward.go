@@ -18,15 +18,20 @@ func (n *Node) receiveForward(now time.Time, from *cert.Certificate, f *Forward)
 		return fmt.Errorf("the origin's certificate has %w", ErrExpired)
 	}
 	if f.Origin.Peer == n.cfg.Self.Peer {
-		return nil // our own, back from a detour
+		n.noteDeclined(from, f)
+		return nil
 	}
 	if f.Level < 0 || f.Level > Entry || f.Hops < 1 || f.Hops > maxHops {
 		return fmt.Errorf("%w: impossible level or hop count", ErrProtocol)
 	}
-	if isShortcut(from, f) && !n.table.Owns(f.Target) { // the origin's list is behind
+	misdirected := isShortcut(from, f) && !n.table.Owns(f.Target) // the origin's list is behind
+	if misdirected {
 		f = &Forward{Request: f.Request, Level: Entry, Hops: f.Hops}
 	}
 	rt := n.routes.byID[routeID{f.Origin.Peer, f.ID}]
+	if rt != nil && rt.aside == nil && from.Peer != f.Origin.Peer {
+		rt.aside = from
+	}
 	if rt != nil && f.Level < int(rt.handled[f.Attempt]) {
 		return nil
 	}
@@ -50,6 +55,9 @@ func (n *Node) receiveForward(now time.Time, from *cert.Certificate, f *Forward)
 		_, price := rt.price()
 		rt.account.meters[forEntering].spend(now, price)
 		rt.entered = true
+	}
+	if misdirected {
+		n.send(from, f)
 	}
 	n.route(now, rt, f)
 	return nil

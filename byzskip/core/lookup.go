@@ -222,7 +222,7 @@ func (n *Node) review(now time.Time, l *lookup) {
 		due = l.earliest
 	}
 	end := func(ending Ending) {
-		n.excuse(now, l, d)
+		n.excuse(now, l, t, d)
 		n.finish(l, ending, t.members, d.owners)
 	}
 

@@ -36,6 +36,9 @@ type absence struct {
 	until  time.Time
 }
 
+// failed reports whether the member has let a query down, and has answered none since.
+func (a absence) failed() bool { return a.excused || a.stalls }
+
 type absences map[peer.ID]absence
 
 func (as absences) of(now time.Time, m *cert.Certificate) absence {
@@ -66,7 +69,7 @@ func (n *Node) notePresent(now time.Time, m *cert.Certificate, msg Message) {
 	_, asks := msg.(*Ask)
 	_, tells := msg.(*Tell)
 	switch a := n.absent.of(now, m); {
-	case !asks && !tells, a.unreachable, !a.excused && !a.stalls:
+	case !asks && !tells, a.unreachable, !a.failed():
 		delete(n.absent, m.Peer)
 	case n.table.has(m):
 		n.absent[m.Peer] = absence{stalls: true, until: a.until}
@@ -144,13 +147,13 @@ func (n *Node) awaitedUntil(now time.Time, l *lookup, d debt) (until time.Time) 
 }
 
 // excuse spares later lookups the wait for those who have let a patient one down.
-// Of those who own the key only if others are gone, silence shows nothing.
-func (n *Node) excuse(now time.Time, l *lookup, d debt) {
+// Of those who own the key only if others are gone, or have lost it to a newcomer, silence shows nothing.
+func (n *Node) excuse(now time.Time, l *lookup, t tally, d debt) {
 	if !l.request.Patient {
 		return
 	}
-	for _, m := range Window(n.cfg.Params.K, d.owners, l.request.Target) {
-		if hasKey(d.silent, m.Key) {
+	for _, m := range Window(n.cfg.Params.K, slices.Concat(d.owners, t.members), l.request.Target) {
+		if hasKey(d.silent, m.Key) && !hasKey(l.declined, m.Key) {
 			n.noteAbsent(now, m, absence{excused: true})
 		}
 	}

@@ -44,6 +44,8 @@ type route struct {
 	until   time.Time
 	// back is the first sender, to whom answers return.
 	back *cert.Certificate
+	// aside is another that has sent us a copy, and so has a way back too.
+	aside *cert.Certificate
 	// handled is, for each attempt, one more than the highest level dealt with.
 	// A copy at a higher level is dealt with again, so that a faulty sender who
 	// comes first with a low level does not silence the true copy.

@@ -9,9 +9,9 @@ import (
 
 // This file takes a query straight to the owners that the authority lists.
 //
-// If all of them are linked, routing is held back: until an answer names an owner that
-// the list lacks, or the first round ends with one of them silent. Otherwise the two
-// race. Either way the answers are judged as ever, so a wrong list costs only time.
+// If all of them are linked and have answered of late, routing is held back: until an answer
+// names an owner that the list lacks, or the first round ends with one of them silent. Otherwise
+// the two race. Either way the answers are judged as ever, so a wrong list costs only time.
 
 const (
 	// These bound the connections that shortcuts open, as a connection manager spares new
@@ -24,6 +24,8 @@ const (
 type shortcut struct {
 	// expected are the owners by the list, and asked those of them that were sent the query.
 	expected, asked []*cert.Certificate
+	// declined are those of asked that have sent it back, as they do not own the key.
+	declined []*cert.Certificate
 	// held says that the first attempt has not been routed.
 	held bool
 	// stale says that an answer has named an owner that was not expected.
@@ -42,6 +44,7 @@ func (n *Node) cutShort(now time.Time, l *lookup) bool {
 	l.expected, l.held = n.debt(now, l, tally{}).silent, !n.cfg.Self.Client
 	direct, price := &Forward{Request: l.request, Hops: 1}, shortcutDials.price(1)
 	for _, m := range l.expected {
+		l.held = l.held && !n.absent.of(now, m).failed() // it may be the link that has
 		if !n.linked(m) {
 			if l.held = false; !n.dials.affords(now, price, dialBurst) {
 				continue
@@ -78,12 +81,18 @@ func (n *Node) checkList(now time.Time, l *lookup, a *Answer) {
 }
 
 // spared reports whether all that the answers lack is those of owners that were asked
-// directly, and have been waited for in vain before. Routing could add nothing.
+// both ways, and have been waited for in vain before.
 func (n *Node) spared(now time.Time, l *lookup, t tally, d debt) bool {
-	return len(d.silent) > 0 && !l.stale && t.majority() && !slices.ContainsFunc(d.silent, func(m *cert.Certificate) bool {
-		a := n.absent.of(now, m)
-		return !hasKey(l.asked, m.Key) || !a.excused && !a.stalls
+	return len(d.silent) > 0 && !l.held && !l.stale && t.majority() && !slices.ContainsFunc(d.silent, func(m *cert.Certificate) bool {
+		return !hasKey(l.asked, m.Key) || !n.absent.of(now, m).failed()
 	})
+}
+
+// noteDeclined keeps a member from being blamed for its silence about a key that it has lost.
+func (n *Node) noteDeclined(from *cert.Certificate, f *Forward) {
+	if l := n.lookup(f.ID); l != nil && hasKey(l.asked, from.Key) && !hasKey(l.declined, from.Key) {
+		l.declined = append(l.declined, from)
+	}
 }
 
 // isShortcut reports whether f comes straight from an origin that takes us for an owner.

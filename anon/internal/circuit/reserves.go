@@ -48,19 +48,30 @@ func (p *pool) stock() bool {
 func (p *pool) release() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	p.retireReserves()
+}
+
+// retireReserves needs p.mu held.
+func (p *pool) retireReserves() {
 	for _, e := range p.reserves {
 		p.retire(e)
 	}
 	p.reserves = nil
 }
 
-// claim is for a caller that is about to take a spare. It claims the first reserve that is
-// left, and the lost ones that the caller would have got before it. It needs p.mu held.
+// claim is for a caller that is about to take a spare. It claims the first reserve, and the
+// next for as long as they are lost. After a loss the guard may have to rest, so those that
+// are left are given up. It needs p.mu held.
 func (p *pool) claim() {
-	for len(p.reserves) > 0 {
+	for lost := false; len(p.reserves) > 0; lost = true {
 		e := p.reserves[0]
+		alive := slices.Contains(p.entries, e)
+		if alive && lost {
+			p.retireReserves()
+			return
+		}
 		p.reserves = p.reserves[1:]
-		if e.reserve.Claim(); slices.Contains(p.entries, e) {
+		if e.reserve.Claim(); alive {
 			return
 		}
 	}

@@ -57,6 +57,8 @@ type plan struct {
 	steps map[cid.Cid]*step
 	trail []*parent
 	begun bool
+	// unread counts the steps that are ahead.
+	unread int
 
 	memory *semaphore.Weighted // of all plans
 	spent  int64
@@ -107,6 +109,9 @@ func (p *plan) insert(links []link, after *list.Element) bool {
 }
 
 func (p *plan) remove(s *step) {
+	if s.state == ahead {
+		p.unread--
+	}
 	p.order.Remove(s.place)
 	delete(p.steps, s.cid)
 	p.refund(linkCost + s.cost)

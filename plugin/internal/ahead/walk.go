@@ -20,6 +20,9 @@ const (
 	// So many blocks may be on their way. A Bitswap server drops a peer's wants beyond 1,024.
 	wantsPerWalk = 256
 	wantsInAll   = 768
+	// The links of a block that lands push those after it out of the window, which then fills
+	// again. This leaves room for that at a few levels of folders.
+	maxUnread = 4 * wantsPerWalk
 	// A block that takes longer than late narrows the window. Bitswap sends blocks in any
 	// order, so on a slow link the reader would wait for all of it.
 	late = 2 * time.Second
@@ -36,6 +39,8 @@ type walk struct {
 	plan   plan
 	window int64
 	wants  int
+	// leeway is how many blocks may have been fetched ahead and not been read. It grows as the window does.
+	leeway int
 }
 
 // begin returns a walk that ends with ctx.
@@ -43,7 +48,7 @@ func (f *Fetcher) begin(ctx context.Context, scope Scope) *walk {
 	w := &walk{fetcher: f, ctx: ctx, plan: plan{scope: scope, steps: map[cid.Cid]*step{}, memory: f.memory}}
 	w.session = sync.OnceValue(func() exchange.Fetcher { return f.source.NewSession(ctx) })
 	if scope != Part {
-		w.window = firstWindow
+		w.window, w.leeway = firstWindow, maxUnread
 	}
 	context.AfterFunc(ctx, func() {
 		w.mu.Lock()
@@ -70,7 +75,7 @@ func (w *walk) foundAtHome(block blockformat.Block) {
 func (w *walk) handOver(block blockformat.Block) {
 	w.update(func() {
 		if w.plan.read(block) {
-			w.window = min(maxWindow, w.window+weightOf(block))
+			w.window, w.leeway = min(maxWindow, w.window+weightOf(block)), min(maxUnread, w.leeway+1)
 		}
 	})
 }
@@ -157,7 +162,7 @@ func (w *walk) advance() {
 		distance, weight int64
 	)
 	for s := range w.plan.all {
-		if distance >= w.window || w.wants+len(batch) == wantsPerWalk {
+		if distance >= w.window || w.wants+len(batch) == wantsPerWalk || w.plan.unread+len(batch) >= w.leeway {
 			// More will come within it. A circuit's last relay has room for only a few requests.
 			if weight < w.window/4 && w.wants > 0 {
 				return
@@ -182,6 +187,7 @@ func (w *walk) advance() {
 		s.state, s.landed = ahead, make(chan struct{})
 		lacking[s.cid], cids = s, append(cids, s.cid)
 	}
+	w.plan.unread += len(cids)
 	if w.wants += len(cids); len(cids) > 0 {
 		go w.fetch(cids, lacking)
 	}
@@ -214,6 +220,7 @@ func (w *walk) land(s *step, block blockformat.Block, took time.Duration) {
 			s.block = block
 		case block == nil || !w.plan.hold(s, block):
 			s.state, w.window = left, 0
+			w.plan.unread--
 		case took > late:
 			w.window = max(0, w.window-2*s.weight)
 		}

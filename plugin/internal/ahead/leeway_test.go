@@ -18,7 +18,7 @@ func TestACombIsFetchedOnlySoFarAhead(t *testing.T) {
 		ctx, end := context.WithCancel(t.Context())
 		defer end()
 		newTaker(g).stall(ctx, node)
-		if wanted := g.wanted(); wanted > 2+wantsPerWalk {
+		if wanted := g.wanted(); wanted > 2+maxUnread {
 			t.Errorf("a reader of 2 blocks has had %d asked for", wanted)
 		}
 	})
