@@ -112,6 +112,7 @@ func TestShortcutsOpenOnlySoManyConnections(t *testing.T) {
 		t.Errorf("%d members are dialled, and %d queries complete", len(dialled), complete)
 	}
 }
+
 // eitherWay runs a test without shortcuts and with them, on a patient query that has run once.
 func eitherWay(t *testing.T, test func(*testing.T, *stage)) {
 	for _, name := range []string{"routed", "shortcuts"} {
