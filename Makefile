@@ -53,11 +53,11 @@ dist: $(NFPM)
 distcheck: dist
 	go test -count=1 -v -timeout 30m ./packaging -distcheck
 
-# QUICK=1 measures only latencies. MEMBERS sets the size of their networks, and
-# TRIM=1 gives their hosts Kubo's connection manager.
+# QUICK=1 measures only the simulated networks, and smaller ones. MEMBERS sets their size, and
+# TRIM=1 leaves out those without Kubo's connection manager. ARGS='-test.run Joins' picks a part.
 bench: etcd
 	@go test -c -o bin/bench ./bench
-	@bin/bench -measure $(if $(MEMBERS),-members $(MEMBERS)) $(if $(filter 1,$(QUICK)),-quick) $(if $(filter 1,$(TRIM)),-trim)
+	@bin/bench -measure $(if $(MEMBERS),-members $(MEMBERS)) $(if $(filter 1,$(QUICK)),-quick) $(if $(filter 1,$(TRIM)),-trim) $(ARGS)
 
 soak:
 	go test -count=1 -v -timeout 30m ./internal/lab/light -soak 15m

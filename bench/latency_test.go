@@ -38,8 +38,14 @@ func compare(t *testing.T, size int, managed bool) {
 	timed := func(work string, target, quantile float64, of func(results) sample) row {
 		return add(row{work: work, unit: "ms", target: target}, func(r results) float64 { return of(r).quantile(quantile) })
 	}
-	found := func(work string, of func(results) sample) row {
-		return add(row{work: work, rate: true}, func(r results) float64 { return of(r).share() })
+	found := func(work string, of func(results) []sample) row {
+		return add(row{work: work, rate: true}, func(r results) float64 {
+			var all sample
+			for _, s := range of(r) {
+				all.add(s)
+			}
+			return all.share()
+		})
 	}
 	overPlain := func(r row) float64 { return r.against(r.kademlias[plain : plain+1]).advantage() }
 	best := &lastLine.AgainstBest
@@ -58,15 +64,11 @@ func compare(t *testing.T, size int, managed bool) {
 	best.StalledFirst.add(timed("30% stalling, first provider, p99", 1, 0.99, func(r results) sample { return r.stalledFirst }).advantage())
 	lastLine.StalledP99.add(overPlain(timed("30% stalling, all providers, p99", 0, 0.99, func(r results) sample { return r.stalledAll })))
 	timed("The same searches again, p99", 0, 0.99, func(r results) sample { return r.practised })
-	found("Found with 30% stalling", func(r results) (s sample) {
-		s.add(r.stalledFirst)
-		s.add(r.stalledAll)
-		return s
-	})
-	found("Found with 30% lying", func(r results) sample { return r.amongLiars })
-	best.FoundAmongSybils.add(found("Found beside 20 Sybils", func(r results) sample { return r.among20 }).ours)
-	best.FoundAmongSybils.add(found("Found beside 45 Sybils", func(r results) sample { return r.among45 }).ours)
-	found("Found cold", func(r results) sample { return r.cold })
+	found("Found with no attack", func(r results) []sample { return []sample{r.findable, r.first, r.all, r.name, r.cold} })
+	found("Found with 30% stalling", func(r results) []sample { return []sample{r.stalledFirst, r.stalledAll} })
+	found("Found with 30% lying", func(r results) []sample { return []sample{r.amongLiars} })
+	best.FoundAmongSybils.add(found("Found beside 20 Sybils", func(r results) []sample { return []sample{r.among20} }).ours)
+	best.FoundAmongSybils.add(found("Found beside 45 Sybils", func(r results) []sample { return []sample{r.among45} }).ours)
 
 	add(row{work: "Copies of a record", rate: true}, func(r results) float64 { return r.copies })
 	add(row{work: "Bytes of a provide", unit: "kB"}, func(r results) float64 { return r.provideBytes })

@@ -21,7 +21,11 @@ import (
 	"github.com/skipstone-net/skipstone/internal/lab/light"
 )
 
-const linkDelay = 50 * time.Millisecond
+const (
+	linkDelay = 50 * time.Millisecond
+	// These are Kubo's defaults.
+	lowWater, highWater, grace = 32, 96, 20 * time.Second
+)
 
 // simulatedHosts makes QUIC hosts that open no socket, for a test in virtual time.
 func simulatedHosts(t *testing.T, managed bool, traffic *meter) hostMaker {
@@ -36,7 +40,7 @@ func simulatedHosts(t *testing.T, managed bool, traffic *meter) hostMaker {
 	return func(opts ...libp2p.Option) host.Host {
 		var manager connmgr.ConnManager = connmgr.NullConnMgr{}
 		if made++; managed {
-			manager = must(trimming.NewConnManager(32, 96, trimming.WithGracePeriod(20*time.Second))) // Kubo's defaults
+			manager = must(trimming.NewConnManager(lowWater, highWater, trimming.WithGracePeriod(grace)))
 		}
 		h := must(libp2p.New(append(opts, libp2p.ListenAddrStrings(fmt.Sprintf("/ip4/%s/udp/8000/quic-v1", simnet.IntToPublicIPv4(made))),
 			libp2p.Transport(libp2pquic.NewTransport), simlibp2p.QUICSimnet(links, simnet.NodeBiDiLinkSettings{Uplink: speed, Downlink: speed}),

@@ -54,7 +54,8 @@ type trial struct {
 	teams   []team
 	results *[ours + 1]results
 	traffic *meter
-	managed bool
+	// trimmed says that there are more members than a connection manager keeps.
+	trimmed bool
 }
 
 // simulate fills in the results of one side's clients.
@@ -66,7 +67,7 @@ func simulate(t *testing.T, size int, managed bool, build builder, into *[ours +
 	synctest.Test(t, func(t *testing.T) {
 		traffic := new(meter)
 		s := build(t, size, simulatedHosts(t, managed, traffic))
-		tr := trial{side: s, ctx: t.Context(), teams: s.teams(), results: into, traffic: traffic, managed: managed}
+		tr := trial{side: s, ctx: t.Context(), teams: s.teams(), results: into, traffic: traffic, trimmed: managed && size > highWater}
 		for _, step := range []func(){tr.undisturbed, tr.idle, tr.amongStallers, tr.amongLiars, tr.cold, tr.amongSybils} {
 			time.Sleep(settling)
 			step()
@@ -85,7 +86,7 @@ func (tr trial) each(turn func(team, *results)) {
 // The connections that a round opens have lost their grace by the next.
 func (tr trial) inRounds(turn func(tm team, r *results, first int)) {
 	for round := range rounds() {
-		if tr.each(func(tm team, r *results) { turn(tm, r, round*teamSize) }); tr.managed {
+		if tr.each(func(tm team, r *results) { turn(tm, r, round*teamSize) }); tr.trimmed {
 			time.Sleep(settling)
 		}
 	}
@@ -156,33 +157,32 @@ func (tm team) publish(ctx context.Context, i int) bool {
 
 func (tr trial) undisturbed() {
 	ctx := tr.ctx
-	together := func(what string, attempt func(i int) bool) sample {
-		return measure(teamSize, teamSize, attempt).all(what)
-	}
+	// Even now a search may fail: the accelerated client writes to half of the servers, and reads from half.
+	together := func(attempt func(i int) bool) sample { return measure(teamSize, teamSize, attempt) }
 	tr.inRounds(func(tm team, r *results, first int) {
 		before := tr.stored()
 		r.provideBytes += tr.bytes(func() {
-			r.provide.add(together("provide", func(i int) bool { return tm.provide(ctx, i, tm.block(sought, first+i)) }))
+			r.provide.add(together(func(i int) bool { return tm.provide(ctx, i, tm.block(sought, first+i)) }).all("provide"))
 		}) / float64(rounds())
 		r.copies += float64(tr.stored()-before) / float64(teamSize*rounds())
 	})
 	tr.inRounds(func(tm team, r *results, first int) {
-		r.first.add(together("first provider", func(i int) bool { return tm.find(ctx, i, 1, tm.block(sought, first+i), 1) }))
+		r.first.add(together(func(i int) bool { return tm.find(ctx, i, 1, tm.block(sought, first+i), 1) }))
 	})
 	tr.inRounds(func(tm team, r *results, first int) {
 		r.lookupBytes += tr.bytes(func() {
-			r.all.add(together("all providers", func(i int) bool { return tm.find(ctx, i, 2, tm.block(sought, first+i), 0) }))
+			r.all.add(together(func(i int) bool { return tm.find(ctx, i, 2, tm.block(sought, first+i), 0) }))
 		}) / float64(rounds())
 	})
 	tr.inRounds(func(tm team, r *results, first int) {
 		var work sync.WaitGroup
-		r.findable.add(together("provide and find", func(i int) bool { return tm.provideUntilFound(ctx, i, tm.block(awaited, first+i), &work) }))
+		r.findable.add(together(func(i int) bool { return tm.provideUntilFound(ctx, i, tm.block(awaited, first+i), &work) }))
 		work.Wait()
 	})
-	tr.each(func(tm team, _ *results) { together("publish", func(i int) bool { return tm.publish(ctx, i) }) })
+	tr.each(func(tm team, _ *results) { together(func(i int) bool { return tm.publish(ctx, i) }).all("publish") })
 	time.Sleep(settling)
 	tr.inRounds(func(tm team, r *results, first int) {
-		r.name.add(together("resolve", func(i int) bool {
+		r.name.add(together(func(i int) bool {
 			_, err := tm.routers[i].GetValue(ctx, tm.name(i+1+first/teamSize), kad.Quorum(kuboQuorum))
 			return err == nil
 		}))
