@@ -12,7 +12,9 @@ func TestLatencies(t *testing.T) {
 	if *quick {
 		size = cmp.Or(*simulatedSize, 80)
 	}
-	if !*trim {
+	if size <= highWater {
+		note("A connection manager trims from %d connections, so %d members keep all of theirs.", highWater, size)
+	} else if !*trim {
 		t.Run("Kept", func(t *testing.T) {
 			heading(fmt.Sprint(size, " members that keep every connection"))
 			compare(t, size, false)
