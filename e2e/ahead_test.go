@@ -56,14 +56,7 @@ func TestFetchingAhead(t *testing.T) {
 	rig.Equal(t, "senders by default", ahead.senders(), 16)
 	rig.Equal(t, "the operator's senders", plain.senders(), 3)
 
-	for _, command := range [][]string{{"get", "-o", t.TempDir()}, {"ls"}, {"cat"}} {
-		root, _, second := plain.withGap(command[0] != "cat", command[0])
-		stop := ahead.Background(io.Discard, append(command, root)...)
-		rig.Eventually(t, command[0]+" fetches ahead", func() bool { return ahead.wants(second) })
-		stop(os.Kill)
-		rig.Eventually(t, "it stops", func() bool { return !ahead.wants(second) })
-	}
-
+	// This comes first, as blocks for a reader that is killed may still arrive.
 	root, _, second := plain.withGap(true, "gateway")
 	received := func() int {
 		return rig.Decode[struct{ BlocksReceived int }](ahead.Program, "bitswap", "stat", "--enc=json").BlocksReceived
@@ -72,7 +65,17 @@ func TestFetchingAhead(t *testing.T) {
 	ahead.Run("files", "stat", "/ipfs/"+root)
 	ahead.Run("ls", "--size=false", "--resolve-type=false", root)
 	rig.Equal(t, "by a path", ahead.Run("cat", root+"/07"), "gateway7")
-	rig.Equal(t, "blocks for a path", received()-before, 2)
+	if got := received() - before; got < 2 || got > 4 { // Bitswap may send each twice
+		t.Errorf("%d of 59 blocks have come for a path of 2", got)
+	}
+
+	for _, command := range [][]string{{"get", "-o", t.TempDir()}, {"ls"}, {"cat"}} {
+		root, _, second := plain.withGap(command[0] != "cat", command[0])
+		stop := ahead.Background(io.Discard, append(command, root)...)
+		rig.Eventually(t, command[0]+" fetches ahead", func() bool { return ahead.wants(second) })
+		stop(os.Kill)
+		rig.Eventually(t, "it stops", func() bool { return !ahead.wants(second) })
+	}
 
 	gateway := strings.TrimSpace(rig.Read(t, filepath.Join(ahead.Repo, "gateway")))
 	response, err := http.Get(gateway + "/ipfs/" + root + "?format=tar")
