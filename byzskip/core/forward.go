@@ -29,8 +29,8 @@ func (n *Node) receiveForward(now time.Time, from *cert.Certificate, f *Forward)
 		f = &Forward{Request: f.Request, Level: Entry, Hops: f.Hops}
 	}
 	rt := n.routes.byID[routeID{f.Origin.Peer, f.ID}]
-	if rt != nil && rt.aside == nil && from.Peer != f.Origin.Peer {
-		rt.aside = from
+	if rt != nil && rt.aside == nil && from.Peer != f.Origin.Peer && n.checkPlace(from, f) == nil {
+		rt.aside = from // also for a copy that asks nothing new
 	}
 	if rt != nil && f.Level < int(rt.handled[f.Attempt]) {
 		return nil

@@ -124,12 +124,12 @@ func (n *Node) debt(now time.Time, l *lookup, t tally) (d debt) {
 // awaitedUntil returns until when the lookup waits for the silent, who may all be excused.
 func (n *Node) awaitedUntil(now time.Time, l *lookup, d debt) (until time.Time) {
 	for _, m := range d.silent {
-		var wait time.Duration
+		wait, probed := time.Duration(0), n.stallerRoundTrip(now, m)
 		switch a, listed := n.absent.of(now, m), hasKey(l.listed, m.Key); {
 		case a.excused:
 			continue
-		case l.request.Patient && n.stallerRoundTrip(now, m) > 0:
-			wait = min(linkPatience, 2*n.stallerRoundTrip(now, m))
+		case l.request.Patient && probed > 0:
+			wait = min(linkPatience, 2*probed)
 		case l.request.Patient && listed && !a.unreachable && !n.table.has(m) && !hasKey(l.reachable, m.Key):
 			wait = dialPatience
 		case l.request.Patient:

@@ -169,6 +169,36 @@ func TestAnOwnerWhoseDirectAnswersAreLostIsHeard(t *testing.T) {
 	})
 }
 
+// An owner's second way back is the first member to pass it a copy, which must have a right to.
+func TestAMemberOffTheRouteCannotBecomeTheWayBack(t *testing.T) {
+	s := shortStage("")
+	s.query.Patient = true
+	s.ask(t)
+	owner := s.owners[0]
+	intruder := s.Members[slices.IndexFunc(s.Members, func(m *sim.Member) bool { return m != s.origin && !lists(s.Network, owner, m) })]
+	intruded := false
+	s.Lose = func(from, to *sim.Member, _ core.Message) bool {
+		return from == owner && (to == s.origin || to == intruder)
+	}
+	var request *core.Request
+	s.OnSend = func(from, to *sim.Member, msg core.Message) {
+		switch msg := msg.(type) {
+		case *core.Forward:
+			if request == nil {
+				request = msg.Request
+			}
+		case *core.Answer:
+			if from == owner && !intruded {
+				intruded = true
+				s.Inject(intruder, owner, &core.Forward{Request: request, Level: core.Entry, Hops: 1})
+			}
+		}
+	}
+	if o := try(t, s.Network, s.origin, s.query); !intruded || s.heard(o) != 4 {
+		t.Errorf("%d owners are heard; the intruder has sent its copy: %v", s.heard(o), intruded)
+	}
+}
+
 func TestAnExcusedOwnerBehindADeadLinkIsHeardAgain(t *testing.T) {
 	eitherWay(t, func(t *testing.T, s *stage) {
 		owner := s.owners[0]
