@@ -49,7 +49,7 @@ type setting struct {
 
 var (
 	together = setting{"on loopback", func(_ *testing.T, listener string) string { return listener }, 60, 3, 4}
-	apart    = setting{"50 ms apart", distantTCP, 25, 1, 1}
+	apart    = setting{"50 ms apart", betweenRelays.tcp, 25, 1, 1}
 )
 
 // figures are a median build in ms, and a stream's rate in MB/s.
@@ -134,7 +134,7 @@ func distantQUIC(t *testing.T) host.Host {
 	at := func(addr string) ma.Multiaddr {
 		return must(manet.FromNetAddr(must(net.ResolveUDPAddr("udp", addr)))).Encapsulate(ma.StringCast("/quic-v1"))
 	}
-	public := at(distantUDP(t, listener.LocalAddr().String()))
+	public := at(betweenRelays.udp(t, listener.LocalAddr().String()))
 	return must(light.NewHost(at(listener.LocalAddr().String()).String(), libp2p.Transport(quic.NewTransport),
 		libp2p.AddrsFactory(func([]ma.Multiaddr) []ma.Multiaddr { return []ma.Multiaddr{public} })))
 }

@@ -3,6 +3,8 @@ package bench
 import (
 	"fmt"
 	"io"
+	"math"
+	"net"
 	"net/http"
 	"os"
 	"path/filepath"
@@ -10,6 +12,9 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	ma "github.com/multiformats/go-multiaddr"
+	manet "github.com/multiformats/go-multiaddr/net"
 
 	"github.com/skipstone-net/skipstone/internal/lab/devnet"
 	"github.com/skipstone-net/skipstone/internal/lab/rig"
@@ -20,7 +25,7 @@ type trio struct {
 	*testing.T
 	giver, taker rig.Program
 	// proxies is nil on plain loopback.
-	proxies *slowProxies
+	proxies *distance
 	// behind are the addresses that the proxies stand before.
 	behind []string
 	// settle waits until the daemons have nothing left to announce.
@@ -33,7 +38,8 @@ func (d *trio) place(p rig.Program) string {
 	addr := p.PinPorts()
 	if d.proxies != nil {
 		d.behind = append(d.behind, addr)
-		addr = d.proxies.before(d.T, addr)
+		proxy := d.proxies.tcp(d.T, must(manet.ToNetAddr(ma.StringCast(addr))).String())
+		addr = must(manet.FromNetAddr(must(net.ResolveTCPAddr("tcp", proxy)))).String()
 		p.Configure("Addresses.Announce", fmt.Sprintf("[%q]", addr))
 	}
 	return addr + "/p2p/" + p.ID()
@@ -168,18 +174,18 @@ func TestDaemons(t *testing.T) {
 	ours := must(rig.Compile(root, filepath.Join(root, "bin")))
 	stock := must(ours.CompileStock())
 	for _, link := range []struct {
-		name      string
-		roundTrip time.Duration
-		chores    []chore
+		name    string
+		proxies *distance
+		chores  []chore
 	}{
-		{"50 ms", 50 * time.Millisecond, []chore{
+		{"50 ms", &distance{bandwidth: math.Inf(1)}, []chore{
 			{"get of 300 files of 4 KiB", 3, 15, (*trio).getFolder},
 			{"get of 20 MiB", 5, 2, getFile(20 << 20)},
 			{"20 MiB by the gateway", 3, 0, (*trio).browse},
 			{"get of 4 KiB", 11, 1, getFile(4 << 10)},
 			{"name resolve, again", 3, 1, (*trio).resolveAgain},
 		}},
-		{"loopback", 0, []chore{
+		{"loopback", nil, []chore{
 			{"get of 300 files of 4 KiB", 3, 1, (*trio).getFolder},
 			{"get of 20 MiB", 5, 1, getFile(20 << 20)},
 			{"get of 4 KiB", 11, 1, getFile(4 << 10)},
@@ -187,10 +193,7 @@ func TestDaemons(t *testing.T) {
 	} {
 		medians := func(kind string, start func(*trio)) (figures []float64) {
 			t.Run(link.name+"/"+kind, func(t *testing.T) {
-				d := &trio{T: t}
-				if link.roundTrip > 0 {
-					d.proxies = &slowProxies{roundTrip: link.roundTrip}
-				}
+				d := &trio{T: t, proxies: link.proxies}
 				start(d)
 				for _, c := range link.chores {
 					var s sample

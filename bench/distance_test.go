@@ -4,18 +4,29 @@ import (
 	"bytes"
 	"net"
 	"net/netip"
+	"sync/atomic"
 	"testing"
 	"time"
 )
 
-// The links between distant relays, Tor's and ours alike.
 const (
 	hopDelay     = 25 * time.Millisecond // each way
 	hopBandwidth = 100e6 / 8             // bytes a second, each way
 )
 
-// A line is one direction of such a link, for one sender. Close it when that is done.
+// A distance is what lies between two programs on loopback: proxies that delay all by hopDelay.
+type distance struct {
+	// bandwidth is in bytes a second, for each direction of a connection.
+	bandwidth float64
+	carried   atomic.Int64
+}
+
+// betweenRelays is for Tor's and ours alike.
+var betweenRelays = &distance{bandwidth: hopBandwidth}
+
+// A line is one direction of a link, for one sender. Close it when that is done.
 type line struct {
+	*distance
 	travelling chan packet
 	free       time.Time // when all that has been sent will have left
 }
@@ -26,12 +37,13 @@ type packet struct {
 }
 
 // newLine gives each packet to arrive in its time, and calls done after the last.
-func newLine(arrive func([]byte), done func()) *line {
-	l := &line{travelling: make(chan packet, 2048), free: time.Now()}
+func (d *distance) newLine(arrive func([]byte), done func()) *line {
+	l := &line{distance: d, travelling: make(chan packet, 2048), free: time.Now()}
 	go func() {
 		defer done()
 		for p := range l.travelling {
 			time.Sleep(time.Until(p.due))
+			d.carried.Add(int64(len(p.data)))
 			arrive(p.data)
 		}
 	}()
@@ -42,7 +54,7 @@ func (l *line) send(data []byte) {
 	if now := time.Now(); now.After(l.free) {
 		l.free = now
 	}
-	l.free = l.free.Add(time.Duration(float64(len(data)) / hopBandwidth * float64(time.Second)))
+	l.free = l.free.Add(time.Duration(float64(len(data)) / l.bandwidth * float64(time.Second)))
 	l.travelling <- packet{bytes.Clone(data), l.free.Add(hopDelay)}
 }
 
@@ -51,13 +63,13 @@ func (l *line) overfull() time.Duration { return time.Until(l.free) - 2*hopDelay
 
 func (l *line) close() { close(l.travelling) }
 
-// distantTCP returns an address on loopback at which a server is as if behind such a link.
+// tcp returns an address on loopback at which a server is that far away.
 // Each connection has a link of its own, which TCP's congestion control does not see.
-func distantTCP(t *testing.T, server string) string {
+func (d *distance) tcp(t *testing.T, server string) string {
 	listener := must(net.Listen("tcp", "127.0.0.1:0"))
 	t.Cleanup(func() { _ = listener.Close() })
 	convey := func(to, from net.Conn) {
-		l := newLine(func(data []byte) { _, _ = to.Write(data) }, func() { _ = to.Close() })
+		l := d.newLine(func(data []byte) { _, _ = to.Write(data) }, func() { _ = to.Close() })
 		defer l.close()
 		buf := make([]byte, 32<<10)
 		for n, err := from.Read(buf); err == nil; n, err = from.Read(buf) {
@@ -80,8 +92,8 @@ func distantTCP(t *testing.T, server string) string {
 	return listener.Addr().String()
 }
 
-// distantUDP is [distantTCP] for datagrams, which are lost when the queue is full.
-func distantUDP(t *testing.T, server string) string {
+// udp is [distance.tcp] for datagrams, which are lost when the queue is full.
+func (d *distance) udp(t *testing.T, server string) string {
 	const socketBuffer = 4 << 20 // for while we wait for the cores
 	front := must(net.ListenUDP("udp", &net.UDPAddr{IP: net.IPv4(127, 0, 0, 1)}))
 	check(front.SetReadBuffer(socketBuffer))
@@ -95,13 +107,13 @@ func distantUDP(t *testing.T, server string) string {
 		far := must(net.DialUDP("udp", nil, must(net.ResolveUDPAddr("udp", server))))
 		check(far.SetReadBuffer(socketBuffer))
 		go func() {
-			back, buf := newLine(func(data []byte) { _, _ = front.WriteToUDPAddrPort(data, caller) }, func() {}), make([]byte, 1500)
+			back, buf := d.newLine(func(data []byte) { _, _ = front.WriteToUDPAddrPort(data, caller) }, func() {}), make([]byte, 1500)
 			defer back.close()
 			for n, err := far.Read(buf); err == nil; n, err = far.Read(buf) {
 				offer(back, buf[:n])
 			}
 		}()
-		return newLine(func(data []byte) { _, _ = far.Write(data) }, func() { _ = far.Close() })
+		return d.newLine(func(data []byte) { _, _ = far.Write(data) }, func() { _ = far.Close() })
 	}
 	go func() {
 		for lines, buf := map[netip.AddrPort]*line{}, make([]byte, 1500); ; {

@@ -65,7 +65,9 @@ func compare(t *testing.T, size int, managed bool) {
 
 	best.StalledFirst.add(timed("30% stalling, first provider, p99", 1, 0.99, func(r results) sample { return r.stalledFirst }).advantage())
 	lastLine.StalledP99.add(overPlain(timed("30% stalling, all providers, p99", 0, 0.99, func(r results) sample { return r.stalledAll })))
+	timed("30% stalling, all providers, median", 0, 0.5, func(r results) sample { return r.stalledAll })
 	timed("The same searches again, p99", 0, 0.99, func(r results) sample { return r.practised })
+	timed("The same searches again, median", 0, 0.5, func(r results) sample { return r.practised })
 	found("Found with no attack", func(r results) []sample { return []sample{r.findable, r.first, r.all, r.name, r.cold} })
 	found("Found with 30% stalling", func(r results) []sample { return []sample{r.stalledFirst, r.stalledAll} })
 	found("Found with 30% lying", func(r results) []sample { return []sample{r.amongLiars} })
