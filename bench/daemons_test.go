@@ -168,11 +168,23 @@ type chore struct {
 	do     func(*trio) (milliseconds float64)
 }
 
+// install copies a build's programs. How a file was last written decides how the kernel has
+// cached it, which can add a third to the start of a command.
+func install(t *testing.T, from rig.Build) rig.Build {
+	to := rig.Build{Dir: t.TempDir()}
+	for _, entry := range must(os.ReadDir(from.Dir)) {
+		if name := entry.Name(); name == "ipfs" || name == "skipstone" {
+			check(os.WriteFile(filepath.Join(to.Dir, name), must(os.ReadFile(filepath.Join(from.Dir, name))), 0o700))
+		}
+	}
+	return to
+}
+
 func TestDaemons(t *testing.T) {
 	measuring(t, false)
 	root := strings.TrimSpace(rig.Tool(t, ".", "go", "list", "-m", "-f", "{{.Dir}}"))
-	ours := must(rig.Compile(root, filepath.Join(root, "bin")))
-	stock := must(ours.CompileStock())
+	built := must(rig.Compile(root, filepath.Join(root, "bin")))
+	ours, stock := install(t, built), install(t, must(built.CompileStock()))
 	for _, link := range []struct {
 		name    string
 		proxies *distance

@@ -27,6 +27,7 @@ func TestLatencies(t *testing.T) {
 }
 
 func compare(t *testing.T, size int, managed bool) {
+	defer report()
 	var all [ours + 1]results
 	simulate(t, size, managed, kademlia, &all)
 	simulate(t, size, managed, skipstone, &all)

@@ -1,6 +1,7 @@
 package bench
 
 import (
+	"encoding/json"
 	"flag"
 	"fmt"
 	"math"
@@ -23,12 +24,13 @@ func measuring(t *testing.T, inQuickRuns bool) {
 		t.Skip("`make bench` runs this")
 	}
 	fmt.Fprintln(os.Stderr, "Measuring", t.Name()[len("Test"):])
+	t.Cleanup(report)
 }
 
 func TestMain(m *testing.M) {
 	code := m.Run()
 	if *enabled {
-		report(os.Stdout)
+		check(json.NewEncoder(os.Stdout).Encode(lastLine))
 	}
 	os.Exit(code)
 }

@@ -3,8 +3,8 @@ package bench
 import (
 	"encoding/json"
 	"fmt"
-	"io"
 	"math"
+	"os"
 	"slices"
 	"text/tabwriter"
 )
@@ -68,9 +68,12 @@ func note(format string, args ...any) { notes = append(notes, fmt.Sprintf(format
 // heading sets the rows that follow apart.
 func heading(text string) { rows = append(rows, row{work: text, theirs: math.NaN()}) }
 
-func report(w io.Writer) {
-	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
-	fmt.Fprintln(table, "\nWork\tPlain\tOptimistic\tAccelerated\tPeer, at its best\tSkipstone\tAdvantage\tTarget")
+// report prints what has been measured since the last one, so that a run that is cut short keeps it.
+func report() {
+	table := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
+	if len(rows) > 0 {
+		fmt.Fprintln(table, "Work\tPlain\tOptimistic\tAccelerated\tPeer, at its best\tSkipstone\tAdvantage\tTarget")
+	}
 	for _, r := range rows {
 		if math.IsNaN(r.theirs) {
 			fmt.Fprintf(table, "— %s —\t\t\t\t\t\t\t\n", r.work)
@@ -89,7 +92,7 @@ func report(w io.Writer) {
 	}
 	_ = table.Flush()
 	for _, n := range notes {
-		fmt.Fprintln(w, n)
+		fmt.Println(n)
 	}
-	_ = json.NewEncoder(w).Encode(lastLine)
+	rows, notes = nil, nil
 }
