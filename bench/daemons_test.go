@@ -187,42 +187,35 @@ func TestDaemons(t *testing.T) {
 	ours, stock := install(t, built), install(t, must(built.CompileStock()))
 	for _, link := range []struct {
 		name    string
-		proxies *distance
+		proxies func() *distance
 		chores  []chore
 	}{
-		{"50 ms", &distance{bandwidth: math.Inf(1)}, []chore{
+		{"50 ms", func() *distance { return &distance{bandwidth: math.Inf(1)} }, []chore{
 			{"get of 300 files of 4 KiB", 3, 15, (*trio).getFolder},
 			{"get of 20 MiB", 5, 2, getFile(20 << 20)},
 			{"20 MiB by the gateway", 3, 0, (*trio).browse},
-			{"get of 4 KiB", 11, 1, getFile(4 << 10)},
-			{"name resolve, again", 3, 1, (*trio).resolveAgain},
+			{"get of 4 KiB", 21, 1, getFile(4 << 10)},
+			{"name resolve, again", 7, 1, (*trio).resolveAgain},
 		}},
-		{"loopback", nil, []chore{
+		{"loopback", func() *distance { return nil }, []chore{
 			{"get of 300 files of 4 KiB", 3, 1, (*trio).getFolder},
 			{"get of 20 MiB", 5, 1, getFile(20 << 20)},
-			{"get of 4 KiB", 11, 1, getFile(4 << 10)},
+			{"get of 4 KiB", 21, 1, getFile(4 << 10)},
 		}},
 	} {
-		medians := func(kind string, start func(*trio)) (figures []float64) {
-			t.Run(link.name+"/"+kind, func(t *testing.T) {
-				d := &trio{T: t, proxies: link.proxies}
-				start(d)
-				for _, c := range link.chores {
-					var s sample
-					for range c.runs {
-						s.times = append(s.times, c.do(d))
-					}
-					fmt.Fprintf(os.Stderr, "%s, %s, %s: %.0f ms\n", kind, link.name, c.work, s.times)
-					figures = append(figures, s.median())
-					d.checkNoShortWay()
+		t.Run(link.name, func(t *testing.T) {
+			theirs, mine := &trio{T: t, proxies: link.proxies()}, &trio{T: t, proxies: link.proxies()}
+			theirs.startStock(stock)
+			mine.startOurs(ours)
+			for _, c := range link.chores {
+				var theirTimes, myTimes sample
+				for range c.runs { // in turns, as the machine's speed drifts by more than some of them differ
+					theirTimes.times, myTimes.times = append(theirTimes.times, c.do(theirs)), append(myTimes.times, c.do(mine))
 				}
-			})
-			return figures
-		}
-		theirs := medians("Kubo", func(d *trio) { d.startStock(stock) })
-		mine := medians("Skipstone", func(d *trio) { d.startOurs(ours) })
-		for i, c := range link.chores[:min(len(theirs), len(mine))] { // one has failed, or -run has left it out
-			rows = append(rows, row{work: fmt.Sprintf("Daemons, %s: %s, against stock Kubo", link.name, c.work), unit: "ms", theirs: theirs[i], ours: mine[i], target: c.target})
-		}
+				theirs.checkNoShortWay()
+				mine.checkNoShortWay()
+				rows = append(rows, row{work: fmt.Sprintf("Daemons, %s: %s, against stock Kubo", link.name, c.work), unit: "ms", theirs: theirTimes.median(), ours: myTimes.median(), target: c.target})
+			}
+		})
 	}
 }
