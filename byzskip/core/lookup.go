@@ -216,7 +216,7 @@ func (n *Node) review(now time.Time, l *lookup) {
 	timedOut := !now.Before(l.started.Add(lookupTimeout))
 	credible := t.plausible || l.confirmed || d.paid
 	complete := t.complete && credible
-	l.settled = l.settled || t.answered > 0 && roundOver && (credible && l.enough(t) || n.spared(now, l, t, d))
+	l.settled = l.settled || t.answered > 0 && roundOver && (credible && l.enough(t) || n.spared(now, l, d))
 	due := n.awaitedUntil(now, l, d)
 	if !d.paid && !l.settled && due.Before(l.earliest) {
 		due = l.earliest

@@ -81,9 +81,10 @@ func (n *Node) checkList(now time.Time, l *lookup, a *Answer) {
 }
 
 // spared reports whether all that the answers lack is those of owners that were asked
-// both ways, and have been waited for in vain before.
-func (n *Node) spared(now time.Time, l *lookup, t tally, d debt) bool {
-	return len(d.silent) > 0 && !l.held && !l.stale && t.majority() && !slices.ContainsFunc(d.silent, func(m *cert.Certificate) bool {
+// both ways, and have been waited for in vain before. It asks for no majority of answers,
+// which faulty owners could supply as easily as withhold.
+func (n *Node) spared(now time.Time, l *lookup, d debt) bool {
+	return len(d.silent) > 0 && !l.held && !l.stale && !slices.ContainsFunc(d.silent, func(m *cert.Certificate) bool {
 		return !hasKey(l.asked, m.Key) || !n.absent.of(now, m).failed()
 	})
 }

@@ -216,6 +216,16 @@ func TestAnExcusedOwnerBehindADeadLinkIsHeardAgain(t *testing.T) {
 	})
 }
 
+func TestOwnersThatHaveStalledAreSparedEvenIfTheyAreMost(t *testing.T) {
+	s := shortStage(adversary.Stall)
+	s.query.Patient = true
+	s.corrupt(s.owners[1:]...)
+	first, _ := s.ask(t)
+	if again, _ := s.ask(t); first.took < 1500*time.Millisecond || again.took > time.Second || s.heard(again) != 1 {
+		t.Errorf("the first query takes %v, and the second %v, in which %d correct owners are heard", first.took, again.took, s.heard(again))
+	}
+}
+
 // The honest member says nothing about a key that it has lost to the newcomer.
 func TestASilentNewcomerGetsNoHonestOwnerExcused(t *testing.T) {
 	eitherWay(t, displace)
