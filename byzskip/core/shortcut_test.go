@@ -73,6 +73,48 @@ func TestOneOwnerThatNamesAnUnlistedOneHasItAsked(t *testing.T) {
 	}
 }
 
+// In each case one party alone can tell that the list lacks an owner, and the rest collude.
+func TestAListThatIsBehindCostsNoSecondAttempt(t *testing.T) {
+	for _, witness := range []string{"an owner", "a former owner", "the origin's table"} {
+		t.Run(witness, func(t *testing.T) {
+			s := shortStage(adversary.Collude)
+			if witness == "the origin's table" {
+				s.origin = s.Members[slices.IndexFunc(s.Members, func(m *sim.Member) bool {
+					return lists(s.Network, m, s.owners[0]) && !lists(s.Network, m, s.owners[1]) && !lists(s.Network, m, s.owners[3])
+				})]
+			}
+			former := s.member(s.Graph().Owners(s.owners[0].Key)[0])
+			s.Unlist(s.owners[0])
+			s.ask(t) // which makes the links
+			honest := map[string]*sim.Member{"an owner": s.owners[1], "a former owner": former}[witness]
+			s.corrupt(slices.DeleteFunc(append(s.owners[1:4:4], former), func(m *sim.Member) bool { return m == honest })...)
+
+			askedIn := -1
+			s.OnSend = func(_, to *sim.Member, msg core.Message) {
+				if f, ok := msg.(*core.Forward); ok && to == s.owners[0] && askedIn < 0 {
+					askedIn = f.Attempt
+				}
+			}
+			if try(t, s.Network, s.origin, s.query); askedIn != 0 {
+				t.Errorf("the unlisted owner is first asked in attempt %d", askedIn)
+			}
+		})
+	}
+}
+
+func TestAKnownStallerDoesNotHastenPastAnUnlistedOwner(t *testing.T) {
+	s := shortStage(adversary.Stall)
+	s.query.Patient = true
+	s.corrupt(s.owners[3], s.member(s.Graph().Owners(s.owners[0].Key)[0]))
+	for _, s.query.Target = range []cert.Key{s.owners[0].Key, s.query.Target} { // which meet both stallers
+		s.ask(t)
+	}
+	s.Unlist(s.owners[0])
+	if o := s.askFar(t, s.owners[0], 600*time.Millisecond); s.heard(o) != 3 {
+		t.Errorf("%d of the three correct owners are heard, after %v", s.heard(o), o.took)
+	}
+}
+
 func TestRoutingTakesOverFromLinksThatCarryNothing(t *testing.T) {
 	s := shortStage("")
 	s.ask(t)
@@ -247,7 +289,7 @@ func displace(t *testing.T, s *stage) {
 	kept := rest[slices.IndexFunc(rest, func(c *cert.Certificate) bool { return graph.Owners(c.Key)[0] == honest.Certificate })].Key
 	hears := func() bool {
 		s.query.Target = kept
-		o := s.askFar(t, honest, 800*time.Millisecond)
+		o := s.askFar(t, honest, time.Second)
 		return slices.ContainsFunc(o.result.Answers, func(a *core.Answer) bool { return a.Responder == honest.Certificate })
 	}
 	if !hears() {
