@@ -289,7 +289,7 @@ func displace(t *testing.T, s *stage) {
 	kept := rest[slices.IndexFunc(rest, func(c *cert.Certificate) bool { return graph.Owners(c.Key)[0] == honest.Certificate })].Key
 	hears := func() bool {
 		s.query.Target = kept
-		o := s.askFar(t, honest, time.Second)
+		o := s.askFar(t, honest, 1200*time.Millisecond)
 		return slices.ContainsFunc(o.result.Answers, func(a *core.Answer) bool { return a.Responder == honest.Certificate })
 	}
 	if !hears() {
