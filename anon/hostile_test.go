@@ -6,6 +6,7 @@ import (
 	"crypto/ed25519"
 	"encoding/binary"
 	"fmt"
+	"maps"
 	"net"
 	"slices"
 	"strings"
@@ -99,8 +100,13 @@ func TestASilentServiceDoesNotLearnItsVisitor(t *testing.T) {
 		time.Sleep(25 * time.Second)
 
 		// Each reply is taken in by the relay that its header names, so no other sees where it goes.
-		mu.Lock()
-		for header := range headers {
+		mu.Lock() // not across a sleep, as virtual time stands still while anyone waits for a mutex
+		collected := slices.Collect(maps.Keys(headers))
+		if requests < 20 || len(headers) > 6 {
+			t.Errorf("%d requests had %d different headers", requests, len(headers))
+		}
+		mu.Unlock()
+		for _, header := range collected {
 			address, p, _ := header.Wrap(nil)
 			tap.Take()
 			check(sendOnion(t.Context(), bait, address, p))
@@ -114,10 +120,6 @@ func TestASilentServiceDoesNotLearnItsVisitor(t *testing.T) {
 				t.Error("a header names a relay at which no circuit of the visitor's ends")
 			}
 		}
-		if requests < 20 || len(headers) > 6 {
-			t.Errorf("%d requests had %d different headers", requests, len(headers))
-		}
-		mu.Unlock()
 		wantError(t, <-dialled, anon.ErrOffline)
 	})
 }
