@@ -51,6 +51,10 @@ var (
 	RecordsRefused = counters("records_refused_total", "Records refused, by reason.", "reason", "invalid", "quota")
 	Announced      = counters("announced_blocks_total", "Attempts to announce a queued block, by outcome.", "outcome", "stored", "failed")
 
+	BlocksFetched  = counters("blocks_received_total", "Blocks that peers have sent, by whether they were still wanted.", "use", "wanted", "unwanted")
+	BlocksWithheld = counter("blocks_withheld_total", "Blocks that a peer has claimed, and has not sent in time.")
+	BlocksRotten   = gauge("blocks_rotten", "Blocks in the repo that were found not to match their hash, and are not mended yet.")
+
 	CircuitBuilds   = seconds("circuit_build_seconds", "Time of attempts to build a circuit, by outcome.", "outcome", "built", "failed")
 	CircuitSteps    = seconds("circuit_step_seconds", "Time of the steps of extending a circuit, at whichever member takes them.", "step")
 	CircuitsRelayed = gauge("circuits_relayed", "Others' circuits through this member.")

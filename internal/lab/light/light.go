@@ -3,20 +3,19 @@
 package light
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"net"
 	"slices"
-	"time"
 
-	"github.com/ipfs/boxo/bitswap/client"
-	bitswapnet "github.com/ipfs/boxo/bitswap/network"
 	"github.com/ipfs/boxo/bitswap/network/bsnet"
 	"github.com/ipfs/boxo/blockstore"
-	"github.com/ipfs/go-datastore"
+	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p"
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/transport"
 	"github.com/libp2p/go-libp2p/p2p/security/noise"
 	"github.com/libp2p/go-libp2p/p2p/transport/tcp"
@@ -32,6 +31,7 @@ import (
 	"github.com/skipstone-net/skipstone/byzskip/dht"
 	"github.com/skipstone-net/skipstone/byzskip/multipath"
 	"github.com/skipstone-net/skipstone/internal/lab/adversary"
+	"github.com/skipstone-net/skipstone/internal/protocol/fetch"
 )
 
 // Loopback is a free TCP port on this machine alone.
@@ -67,24 +67,34 @@ type Member struct {
 	// Anon is nil unless Options ask for it, and among named keys.
 	Anon      *anon.Node
 	Multipath *multipath.Service
-	Faulty    *adversary.Member
-
-	bitswap    *client.Client
-	bitswapNet bitswapnet.BitSwapNetwork
+	// Exchange is nil unless Options ask for a relay, or give blocks.
+	Exchange *fetch.Exchange
+	Faulty   *adversary.Member
 }
 
 // Options configure the layers of a correct member.
 type Options struct {
 	Node []byzskip.Option
 	DHT  []dht.Option
-	// Relay adds the anonymity layer, with Bitswap to fetch for others by.
+	// Relay adds the anonymity layer, with an exchange to fetch for others by.
 	Relay bool
 	Anon  []anon.Option
+	// Blocks, if not nil, are served over Bitswap.
+	Blocks blockstore.Blockstore
+	// Broadcast has the exchange ask connected peers as well as providers, as a daemon's does.
+	Broadcast bool
 }
 
 // With returns both sets of options, of which more has the last word.
 func (o Options) With(more Options) Options {
-	return Options{slices.Concat(o.Node, more.Node), slices.Concat(o.DHT, more.DHT), o.Relay || more.Relay, slices.Concat(o.Anon, more.Anon)}
+	return Options{
+		Node:      slices.Concat(o.Node, more.Node),
+		DHT:       slices.Concat(o.DHT, more.DHT),
+		Relay:     o.Relay || more.Relay,
+		Anon:      slices.Concat(o.Anon, more.Anon),
+		Blocks:    cmp.Or(more.Blocks, o.Blocks),
+		Broadcast: o.Broadcast || more.Broadcast,
+	}
 }
 
 // Start puts a correct member on h, which it closes when it is closed.
@@ -94,9 +104,12 @@ func Start(h host.Host, credential *authority.Credential, o Options) (m *Member,
 		m.Multipath = multipath.New(m.Node)
 		m.DHT, err = dht.New(m.Node, o.DHT...)
 	}
+	if err == nil && (o.Relay || o.Blocks != nil) {
+		m.startExchange(o)
+	}
 	if err == nil && o.Relay && !credential.Charter.NamedKeys {
 		if m.Anon, err = anon.New(m.Node, o.Anon...); err == nil {
-			m.fetchForOthers()
+			blocks.Serve(m.Anon, m.Exchange.ForOthers(), nil)
 		}
 	}
 	if err != nil {
@@ -105,15 +118,17 @@ func Start(h host.Host, credential *authority.Credential, o Options) (m *Member,
 	return m, nil
 }
 
-// fetchForOthers gives the member a Bitswap client that broadcasts nothing, and so
-// asks only the providers that the DHT names.
-func (m *Member) fetchForOthers() {
-	m.bitswapNet = bsnet.NewFromIpfsHost(m.Host)
-	m.bitswap = client.New(context.Background(), m.bitswapNet, m.DHT, blockstore.NewBlockstore(datastore.NewNullDatastore()),
-		client.BroadcastControlEnable(true), client.BroadcastControlMaxPeers(0),
-		client.ProviderSearchDelay(time.Millisecond), client.RebroadcastDelay(2*time.Second))
-	m.bitswapNet.Start(m.bitswap)
-	blocks.Serve(m.Anon, m.bitswap, nil)
+func (m *Member) startExchange(o Options) {
+	config := fetch.Config{Network: bsnet.NewFromIpfsHost(m.Host), Store: o.Blocks, FirstProviders: fetch.DefaultFirstProviders}
+	config.Find = func(ctx context.Context, c cid.Cid, found func(peer.AddrInfo)) {
+		for provider := range m.DHT.FindProvidersAsync(ctx, c, 0) {
+			found(provider)
+		}
+	}
+	if o.Broadcast {
+		config.Audience = func(func(peer.ID) bool) []peer.ID { return m.Host.Network().Peers() }
+	}
+	m.Exchange = fetch.New(context.Background(), config)
 }
 
 // StartFaulty is [Start] for a Byzantine member.
@@ -153,8 +168,10 @@ func (m *Member) Certificate() *cert.Certificate { return m.Table().Self() }
 // Stop stops the member and leaves its host open.
 func (m *Member) Stop() (err error) {
 	if m.Anon != nil {
-		err = errors.Join(m.Anon.Close(), m.bitswap.Close())
-		m.bitswapNet.Stop()
+		err = m.Anon.Close()
+	}
+	if m.Exchange != nil {
+		err = errors.Join(err, m.Exchange.Close())
 	}
 	if m.DHT != nil {
 		err = errors.Join(err, m.DHT.Close())

@@ -24,7 +24,8 @@ const (
 // A Search reads the providers of a block. It is an [Errand].
 //
 // Quick liars must not fill the few places that a caller has. So each of the first
-// answers hands over one provider, and the rest wait until owners can take turns.
+// answers hands over one provider, and the rest wait until owners can take turns. A
+// caller that has room for all gets each at once.
 type Search struct {
 	read  Read
 	count int
@@ -85,7 +86,7 @@ func (s *Search) turnPage(p Place) (more bool) {
 func (s *Search) Take(p Place, from *cert.Certificate, raw []byte) {
 	early := len(s.handed) < max(1, min(maxEarly, s.count/2))
 	for _, r := range s.read.take(p, from, raw).records {
-		if _, again := s.handed[r.By.Peer]; again {
+		if _, again := s.handed[r.By.Peer]; again || s.count == math.MaxInt {
 			s.hand(r)
 		} else if early {
 			if s.hand(r); from != nil {

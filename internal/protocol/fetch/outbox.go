@@ -1,0 +1,135 @@
+package fetch
+
+import (
+	"context"
+	"sync"
+	"time"
+
+	"github.com/ipfs/boxo/bitswap/message"
+	bitswapnet "github.com/ipfs/boxo/bitswap/network"
+	"github.com/libp2p/go-libp2p/core/peer"
+)
+
+// senderOptions try once more, as a peer may have closed a stream that was idle.
+var senderOptions = &bitswapnet.MessageSenderOpts{MaxRetries: 2, SendTimeout: 2 * time.Minute, SendErrorBackoff: time.Millisecond}
+
+// An outbox has a lane to each peer, so that one which does not read holds up no other.
+type outbox struct {
+	ctx  context.Context
+	open func(context.Context, peer.ID) (bitswapnet.MessageSender, error)
+	// failed must drop the peer's lane.
+	failed func(peer.ID)
+
+	mu    sync.Mutex
+	lanes map[peer.ID]*lane
+}
+
+// A lane is one stream. What is added while a message is being sent makes up the next.
+type lane struct {
+	ctx    context.Context
+	cancel context.CancelFunc
+	sender bitswapnet.MessageSender // only the goroutine that sends has it
+
+	// The outbox's lock guards the rest.
+	next    message.BitSwapMessage
+	weight  int
+	sending bool
+	// taken is closed when next is taken, to be sent.
+	taken chan struct{}
+}
+
+func newOutbox(ctx context.Context, open func(context.Context, peer.ID) (bitswapnet.MessageSender, error), failed func(peer.ID)) *outbox {
+	return &outbox{ctx: ctx, open: open, failed: failed, lanes: map[peer.ID]*lane{}}
+}
+
+// add has fill add to a peer's next message. It reports false, and adds nothing, if that is
+// not empty and would weigh more than limit.
+func (o *outbox) add(to peer.ID, weight, limit int, fill func(message.BitSwapMessage)) bool {
+	return o.offer(to, weight, limit, fill) == nil
+}
+
+// addWhenTaken is [outbox.add] that waits for room, until ctx ends.
+func (o *outbox) addWhenTaken(ctx context.Context, to peer.ID, weight, limit int, fill func(message.BitSwapMessage)) error {
+	for {
+		taken := o.offer(to, weight, limit, fill)
+		if taken == nil {
+			return nil
+		}
+		select {
+		case <-taken:
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+}
+
+// offer returns nil if there was room, and else a channel that is closed when there may be.
+func (o *outbox) offer(to peer.ID, weight, limit int, fill func(message.BitSwapMessage)) <-chan struct{} {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	l := o.lanes[to]
+	if l == nil {
+		l = &lane{next: message.New(false), taken: make(chan struct{})}
+		l.ctx, l.cancel = context.WithCancel(o.ctx)
+		o.lanes[to] = l
+	}
+	if l.weight > 0 && l.weight+weight > limit {
+		return l.taken
+	}
+	fill(l.next)
+	l.weight += weight
+	if !l.sending {
+		l.sending = true
+		go o.drain(to, l)
+	}
+	return nil
+}
+
+// drop forgets what a peer has not been sent, and resets its stream.
+func (o *outbox) drop(id peer.ID) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if l := o.lanes[id]; l != nil {
+		l.cancel()
+		close(l.taken)
+		delete(o.lanes, id)
+	}
+}
+
+func (o *outbox) drain(to peer.ID, l *lane) {
+	if err := o.send(to, l); err != nil && l.ctx.Err() == nil {
+		log.Debugw("cannot send", "peer", to, "err", err)
+		o.failed(to)
+	}
+}
+
+func (o *outbox) send(to peer.ID, l *lane) error {
+	if l.sender == nil {
+		sender, err := o.open(l.ctx, to)
+		if err != nil {
+			return err
+		}
+		l.sender = sender
+		context.AfterFunc(l.ctx, func() { _ = sender.Reset() })
+	}
+	for m := o.take(l); m != nil; m = o.take(l) {
+		if err := l.sender.SendMsg(l.ctx, m); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// take returns nil if there is nothing to send.
+func (o *outbox) take(l *lane) message.BitSwapMessage {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	m := l.next
+	if m.Empty() || l.ctx.Err() != nil {
+		l.sending = false
+		return nil
+	}
+	close(l.taken)
+	l.next, l.weight, l.taken = message.New(false), 0, make(chan struct{})
+	return m
+}

@@ -1,0 +1,169 @@
+package schedule
+
+import (
+	"cmp"
+	"slices"
+	"time"
+)
+
+// This file chooses the peers that are asked for a block itself.
+
+const (
+	// maxQueue is how many of a reader's wants are looked at. The rest wait behind them.
+	maxQueue = 512
+	// Each round of requests for a block goes to widening times as many peers as the last,
+	// and is waited for twice as long, up to maxDoublings times.
+	widening     = 4
+	maxDoublings = 3
+	// maxTrials is how many untested peers a reader tries while it is served by others.
+	maxTrials = 32
+)
+
+// A line is a reader as one plan sees it.
+type line struct {
+	*Reader
+	// queue has its tickets, the awaited ones first.
+	queue []*Ticket
+	// ranked has its sources that can be asked, the best first.
+	ranked []candidate
+	// proven are those of them that have sent blocks, and open those with room for a request.
+	proven, open []candidate
+	// searching counts its searches for blocks that are still wanted.
+	searching int
+}
+
+type candidate struct {
+	*source
+	standing standing
+}
+
+// lineOf returns nil if the reader wants nothing.
+func (s *Scheduler) lineOf(r *Reader) *line {
+	r.tickets = slices.DeleteFunc(r.tickets, func(t *Ticket) bool { return t.want == nil })
+	if len(r.tickets) == 0 {
+		return nil
+	}
+	l := &line{Reader: r}
+	for _, awaited := range []bool{true, false} {
+		for _, t := range r.tickets {
+			if t.awaited == awaited && len(l.queue) < maxQueue {
+				l.queue = append(l.queue, t)
+			}
+		}
+	}
+	for _, from := range r.sources {
+		if s.reached(from.restUntil) {
+			l.ranked = append(l.ranked, candidate{from, s.standingOf(from.account)})
+		}
+	}
+	slices.SortFunc(l.ranked, func(a, b candidate) int {
+		return cmp.Or(cmp.Compare(a.standing, b.standing), cmp.Compare(a.lot, b.lot))
+	})
+	for _, c := range l.ranked {
+		if c.proven() {
+			l.proven = append(l.proven, c)
+		}
+		if c.hasRoom() {
+			l.open = append(l.open, c)
+		}
+	}
+	for _, search := range s.searches {
+		if s.wants[search.Cid] != nil && slices.Contains(search.readers, r) {
+			l.searching++
+		}
+	}
+	return l
+}
+
+// mayHave reports whether a peer has neither denied a block nor been sent a request for it.
+func (w *want) mayHave(of *account) bool {
+	state := w.stateAt(of)
+	return state != lacks && state != requested
+}
+
+// next returns the best peer that can be sent a request for a want now. Trusted peers go by
+// their speed, and others by lot, since a liar is quick to answer.
+func (l *line) next(w *want) (best candidate, found bool) {
+	for _, c := range l.open {
+		if found && c.standing != trusted {
+			break
+		}
+		// One that has only been named may be far or gone. It is worth a request only as the first.
+		heard := c.answered || c.proven() || w.rounds == 0 && len(w.requests) == 0
+		if heard && c.hasRoom() && w.mayHave(c.account) && (!found || c.expected() < best.expected()) {
+			best, found = c, true
+		}
+	}
+	return best, found
+}
+
+// assign makes the requests for a want that are due.
+func (s *Scheduler) assign(l *line, t *Ticket) {
+	w := t.want
+	s.tryUntested(l, w)
+	c, found := l.next(w)
+	if !found || s.worthWaiting(l, w, c) {
+		return
+	}
+	for _, earlier := range w.requests {
+		if s.holdsBack(earlier, c) {
+			return
+		}
+	}
+	// A trusted peer is likely to send a duplicate, and counts for more. A liar costs a few bytes.
+	count := 1
+	for range min(w.rounds, 8) {
+		count *= widening
+	}
+	first := c.standing
+	if first == trusted {
+		count /= widening
+	}
+	w.rounds++
+	for range max(count, 1) {
+		s.request(l.Reader, w, c.account)
+		c, found = l.next(w)
+		if !found || first == trusted && c.standing != trusted {
+			return
+		}
+	}
+}
+
+// tryUntested gives one peer that has never sent a block its chance, once the reader is known
+// to read several. That holds no trusted peer back. It finds more sources, and shows up liars.
+func (s *Scheduler) tryUntested(l *line, w *want) {
+	if !l.fed || l.trials == maxTrials || len(w.requests) > 0 {
+		return
+	}
+	for _, c := range l.open {
+		if c.standing == untested && len(c.requests) == 0 && w.mayHave(c.account) {
+			l.trials++
+			s.request(l.Reader, w, c.account)
+			return
+		}
+	}
+}
+
+// patience is how long a want waits for others, when a peer could be asked instead.
+func (c candidate) patience() time.Duration { return 2*c.expected() + slack }
+
+// worthWaiting reports whether a much better peer than c will soon have room for a want.
+func (s *Scheduler) worthWaiting(l *line, w *want, c candidate) bool {
+	for _, busy := range l.proven {
+		better := busy.standing == trusted && (c.standing != trusted || c.expected() > busy.patience())
+		if better && w.mayHave(busy.account) && !s.reached(w.since.Add(busy.patience())) {
+			return true
+		}
+	}
+	return false
+}
+
+// holdsBack reports whether a request is reason enough not to ask c as well. It is until the
+// peer is late by its own pace, unless that pace is much slower than c's.
+func (s *Scheduler) holdsBack(a *ask, c candidate) bool {
+	if c.standing == trusted && !a.of.proven() || a.due.Sub(s.now) > c.patience() {
+		return false
+	}
+	margin := (slack + c.expected()) << min(max(0, a.want.rounds-1), maxDoublings)
+	return !s.reached(a.due.Add(margin))
+}

@@ -1,0 +1,188 @@
+package schedule
+
+import (
+	"cmp"
+	"slices"
+	"time"
+
+	"github.com/ipfs/go-cid"
+)
+
+// maxSources is how many peers a reader remembers.
+const maxSources = 2048
+
+// A Reader wants related blocks, so that a peer which has one is asked for the others.
+type Reader struct {
+	// quiet says that only the providers which its searches name are asked.
+	quiet   bool
+	closed  bool
+	tickets []*Ticket
+	sources []*source
+	byPeer  map[*account]*source
+	// lastTurn is when it last had a request or a search made, in the scheduler's turns.
+	lastTurn uint64
+	// fed says that it has had a block, and trials how many untested peers it has tried since.
+	fed    bool
+	trials int
+
+	// root is the first block that it has read. A provider may announce no other.
+	root       cid.Cid
+	searchRoot time.Time
+	// It looks for more sources now and then, even while it is served.
+	look      time.Time
+	lookPause time.Duration
+}
+
+// A source is a peer that may have a reader's blocks.
+type source struct {
+	*account
+	lot uint64
+	// answered says that it has claimed or sent one, and has not only been named by a search.
+	answered bool
+}
+
+// A want is a block that the node lacks. It is counted once, and ends with its last ticket.
+type want struct {
+	cid     cid.Cid
+	since   time.Time
+	tickets []*Ticket
+	asks    map[*account]*ask
+	// requests are those of the asks that are for the block itself.
+	requests []*ask
+	// rounds counts how often peers have been sent requests.
+	rounds int
+}
+
+// A Ticket is one reader's interest in a block.
+type Ticket struct {
+	reader *Reader
+	// want is nil once the ticket has ended.
+	want *want
+	// awaited says that the reader waits for the block, which is not only fetched ahead.
+	awaited bool
+
+	// reach is how many sources it may probe at the next time, which is probe.
+	reach  int
+	probe  time.Time
+	search time.Time
+}
+
+// Open returns a new reader. A quiet one tells the audience nothing.
+func (s *Scheduler) Open(quiet bool) *Reader {
+	r := &Reader{quiet: quiet, byPeer: map[*account]*source{}, lookPause: firstLook}
+	s.readers = append(s.readers, r)
+	return r
+}
+
+// Close ends a reader and its tickets.
+func (s *Scheduler) Close(now time.Time, r *Reader) {
+	for _, t := range r.tickets {
+		s.Drop(now, t)
+	}
+	for _, from := range r.sources {
+		from.readers--
+	}
+	r.closed, r.tickets, r.sources, r.byPeer = true, nil, nil, nil
+	s.readers = slices.DeleteFunc(s.readers, func(other *Reader) bool { return other == r })
+}
+
+// Want has a block fetched for a reader that is open.
+func (s *Scheduler) Want(now time.Time, r *Reader, c cid.Cid, awaited bool) *Ticket {
+	w := s.wants[c]
+	if w == nil {
+		w = &want{cid: c, since: now, asks: map[*account]*ask{}}
+		s.wants[c] = w
+	}
+	if r.look.IsZero() {
+		r.look = now.Add(firstLook)
+	}
+	t := &Ticket{reader: r, want: w, awaited: awaited, reach: s.config.FirstProviders, search: now}
+	if !r.quiet {
+		t.search = now.Add(s.config.SearchDelay)
+	}
+	r.root = cmp.Or(r.root, c)
+	r.tickets = append(r.tickets, t)
+	w.tickets = append(w.tickets, t)
+	return t
+}
+
+// Reach notes that a reader has come to a block, which it may have at home or be fetching ahead.
+func (s *Scheduler) Reach(r *Reader, c cid.Cid) {
+	r.root = cmp.Or(r.root, c)
+	if w := s.wants[c]; w != nil {
+		for _, t := range w.tickets {
+			t.awaited = t.awaited || t.reader == r
+		}
+	}
+}
+
+// Drop ends a ticket, unless it has ended.
+func (s *Scheduler) Drop(now time.Time, t *Ticket) {
+	w := t.want
+	if w == nil {
+		return
+	}
+	s.now = now
+	t.want = nil
+	w.tickets = slices.DeleteFunc(w.tickets, func(other *Ticket) bool { return other == t })
+	if len(w.tickets) == 0 {
+		s.end(w)
+	}
+}
+
+// Stored ends the want for a block that the node has got otherwise, and returns the tickets
+// that it ends. Those of quiet readers go on, or they could tell what the node has stored.
+func (s *Scheduler) Stored(now time.Time, c cid.Cid) (ended []*Ticket) {
+	w := s.wants[c]
+	if w == nil {
+		return nil
+	}
+	for _, t := range slices.Clone(w.tickets) {
+		if !t.reader.quiet {
+			s.Drop(now, t)
+			ended = append(ended, t)
+		}
+	}
+	return ended
+}
+
+// end withdraws all that has been asked for a want.
+func (s *Scheduler) end(w *want) {
+	for _, a := range w.asks {
+		s.withdraw(a)
+	}
+	for _, t := range w.tickets {
+		t.want = nil
+	}
+	if search := s.searches[w.cid]; search != nil {
+		search.lingers = s.now.Add(linger)
+	}
+	delete(s.wants, w.cid)
+}
+
+// addSource makes a peer one of a reader's sources.
+func (s *Scheduler) addSource(r *Reader, a *account, answered bool) {
+	from := r.byPeer[a]
+	if from == nil {
+		if len(r.sources) == maxSources && !r.dropUntested() {
+			return
+		}
+		from = &source{account: a, lot: s.config.Random.Uint64()}
+		a.readers++
+		r.sources = append(r.sources, from)
+		r.byPeer[a] = from
+	}
+	from.answered = from.answered || answered
+}
+
+// dropUntested forgets the oldest source that has never sent a block, if there is one.
+func (r *Reader) dropUntested() bool {
+	i := slices.IndexFunc(r.sources, func(from *source) bool { return !from.proven() })
+	if i < 0 {
+		return false
+	}
+	r.sources[i].readers--
+	delete(r.byPeer, r.sources[i].account)
+	r.sources = slices.Delete(r.sources, i, i+1)
+	return true
+}

@@ -1,0 +1,201 @@
+package schedule
+
+import (
+	"slices"
+	"time"
+
+	"github.com/ipfs/go-cid"
+	"github.com/libp2p/go-libp2p/core/peer"
+)
+
+// This file finds more peers to ask: by probing, and by searching for providers.
+
+const (
+	// A want is stranded if no peer that has sent blocks may have it, or they are overdue by so much.
+	strandedAfter = 500 * time.Millisecond
+	// Of the blocks that are only fetched ahead, so many of a reader's are sought at once.
+	soughtAhead = 16
+	// A stranded want is sought again after seekAgain, or soon if not all peers could be probed.
+	seekAgain = 2 * time.Second
+	seekSoon  = 100 * time.Millisecond
+	// A reader that is served looks for better sources after a pause that doubles.
+	firstLook = time.Second
+	lastLook  = time.Minute
+
+	// These bound the searches for blocks that are still wanted, and last all of them.
+	searchesPerReader = 8
+	searchesInAll     = 32
+	maxSearches       = 256
+	// A search goes on for linger after its block has come, as it may name more sources.
+	linger = time.Second
+)
+
+// A Search is for the providers of a block.
+type Search struct {
+	Cid cid.Cid
+
+	readers []*Reader
+	named   []peer.ID
+	// lingers is until when it may run without a want.
+	lingers time.Time
+}
+
+// seek looks for more peers for a ticket, which has that place in its reader's queue.
+func (s *Scheduler) seek(l *line, t *Ticket, place int) {
+	if !t.awaited && place >= soughtAhead {
+		return
+	}
+	w := t.want
+	if !s.stranded(l, w) {
+		if place == 0 && s.reached(l.look) {
+			l.lookPause = min(2*l.lookPause, lastLook)
+			l.look = s.now.Add(l.lookPause)
+			s.probeAll(l, t)
+			s.search(l, w.cid)
+		}
+		return
+	}
+	if s.reached(t.probe) {
+		s.probeAll(l, t)
+	}
+	if s.reached(t.search) && s.search(l, w.cid) {
+		t.search = s.now.Add(seekAgain)
+	}
+	if l.root != w.cid && s.reached(later(l.searchRoot, w.since.Add(strandedAfter))) && s.search(l, l.root) {
+		l.searchRoot = s.now.Add(seekAgain)
+	}
+}
+
+func (s *Scheduler) stranded(l *line, w *want) bool {
+	for _, c := range l.proven {
+		a := w.asks[c.account]
+		if a != nil && a.state == requested {
+			if !s.reached(a.due.Add(strandedAfter)) {
+				return false
+			}
+		} else if w.mayHave(c.account) && !s.behind(c.account, strandedAfter) && !(a != nil && a.charged) {
+			return false
+		}
+	}
+	return true
+}
+
+// probeAll asks the audience, and as many of the reader's sources as the ticket has reached.
+func (s *Scheduler) probeAll(l *line, t *Ticket) {
+	all := len(l.ranked) <= t.reach
+	for _, c := range l.ranked[:min(len(l.ranked), t.reach)] {
+		all = s.probe(t.want, c.account) && all
+	}
+	if !l.quiet && s.config.Audience != nil {
+		if s.audience == nil {
+			s.audience = s.config.Audience(s.hasSent)
+		}
+		for _, id := range s.audience {
+			of := s.accountOf(id)
+			of.connected = true
+			all = s.probe(t.want, of) && all
+		}
+	}
+	t.probe = s.now.Add(seekAgain)
+	if !all {
+		t.probe = s.now.Add(seekSoon)
+		t.reach = min(t.reach*widening, maxSources)
+	}
+	s.reached(t.probe)
+}
+
+// search has the providers of a block found for a reader. It reports false if there is no room.
+func (s *Scheduler) search(l *line, c cid.Cid) bool {
+	search := s.searches[c]
+	if search == nil {
+		if l.searching >= searchesPerReader || len(s.searches) >= maxSearches || s.searchesWanted() >= searchesInAll {
+			return false
+		}
+		search = &Search{Cid: c}
+		s.searches[c] = search
+		s.effects.Start = append(s.effects.Start, search)
+		s.takeTurn(l.Reader)
+	}
+	if !slices.Contains(search.readers, l.Reader) {
+		l.searching++
+		search.readers = append(search.readers, l.Reader)
+		for _, id := range search.named {
+			s.name(l.Reader, c, id)
+		}
+	}
+	s.reached(s.now.Add(seekAgain))
+	if len(search.named) > 0 {
+		s.reached(s.now.Add(time.Microsecond)) // this plan has ranked the reader's sources without them
+	}
+	return true
+}
+
+func (s *Scheduler) searchesWanted() (n int) {
+	for c := range s.searches {
+		if s.wants[c] != nil {
+			n++
+		}
+	}
+	return n
+}
+
+// Found notes a provider that a search has named.
+func (s *Scheduler) Found(now time.Time, search *Search, id peer.ID) {
+	s.now = now
+	if s.searches[search.Cid] != search || len(search.named) == maxSources || slices.Contains(search.named, id) {
+		return
+	}
+	search.named = append(search.named, id)
+	for _, r := range search.readers {
+		s.name(r, search.Cid, id)
+	}
+}
+
+// name gives a reader a provider of a block.
+func (s *Scheduler) name(r *Reader, c cid.Cid, id peer.ID) {
+	if r.closed {
+		return
+	}
+	of := s.accountOf(id)
+	isNew := r.byPeer[of] == nil
+	s.addSource(r, of, false)
+	if w := s.wants[c]; w != nil {
+		a := s.askOf(w, of)
+		a.announced = true
+		if a.state == claims {
+			s.enlist(a) // a quiet reader has passed over that
+		} else if a.state == lacks && s.now.Sub(a.since) >= seekAgain {
+			s.giveUp(a) // it may have got the block since
+			isNew = true
+		}
+	}
+	if !isNew {
+		return
+	}
+	for _, t := range r.tickets {
+		if len(r.sources) <= t.reach {
+			t.probe = s.now
+		} else if soon := s.now.Add(seekSoon); soon.Before(t.probe) {
+			t.probe = soon
+		}
+	}
+}
+
+// Ended notes that a search is over.
+func (s *Scheduler) Ended(search *Search) {
+	if s.searches[search.Cid] == search {
+		delete(s.searches, search.Cid)
+	}
+}
+
+// reviewSearches stops those that are of no more use.
+func (s *Scheduler) reviewSearches() {
+	for c, search := range s.searches {
+		search.readers = slices.DeleteFunc(search.readers, func(r *Reader) bool { return r.closed })
+		ofRoot := slices.ContainsFunc(search.readers, func(r *Reader) bool { return r.root == c })
+		if len(search.readers) == 0 || s.wants[c] == nil && !ofRoot && s.reached(search.lingers) {
+			delete(s.searches, c)
+			s.effects.Stop = append(s.effects.Stop, search)
+		}
+	}
+}
