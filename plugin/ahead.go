@@ -13,8 +13,8 @@ import (
 	"github.com/ipfs/kubo/core/commands"
 	"go.uber.org/fx"
 
-	"github.com/skipstone-net/skipstone/plugin/internal/ahead"
 	"github.com/skipstone-net/skipstone/plugin/internal/announce"
+	"github.com/skipstone-net/skipstone/plugin/internal/reads"
 )
 
 // This file has blocks fetched ahead of their readers, and served as quickly.
@@ -48,14 +48,14 @@ func widenWindows(given givenOptions, cfg *config.Config) finalOptions {
 }
 
 // newFetcher returns nil if nothing is to be fetched ahead.
-func newFetcher(cfg *config.Config) *ahead.Fetcher {
+func newFetcher(cfg *config.Config) *reads.Fetcher {
 	if s, _ := parseSettings(cfg); !s.fetchAhead { // the router refuses what cannot be read
 		return nil
 	}
-	return ahead.New()
+	return reads.New()
 }
 
-func watchStore(stock blockstore.Blockstore, f *ahead.Fetcher, q *announce.Queue) blockstore.Blockstore {
+func watchStore(stock blockstore.Blockstore, f *reads.Fetcher, q *announce.Queue) blockstore.Blockstore {
 	if f == nil {
 		return stock
 	}
@@ -65,7 +65,7 @@ func watchStore(stock blockstore.Blockstore, f *ahead.Fetcher, q *announce.Queue
 // A copyingStore tells the queue which blocks are stored only because they have been read.
 type copyingStore struct {
 	blockstore.Blockstore
-	fetcher *ahead.Fetcher
+	fetcher *reads.Fetcher
 	queue   *announce.Queue
 }
 
@@ -77,7 +77,7 @@ func (s copyingStore) Put(ctx context.Context, block blockformat.Block) error {
 }
 
 // watchExchange has fetches fail when routing is out, and run ahead of their readers.
-func watchExchange(stock exchange.Interface, in online, f *ahead.Fetcher) exchange.Interface {
+func watchExchange(stock exchange.Interface, in online, f *reads.Fetcher) exchange.Interface {
 	r, ours := in.Router.(*router)
 	sessions, fetches := stock.(exchange.SessionExchange) // not if Bitswap is off
 	if !ours || !fetches {
@@ -87,31 +87,31 @@ func watchExchange(stock exchange.Interface, in online, f *ahead.Fetcher) exchan
 		return watchedExchange{sessions, r}
 	}
 	if !r.settings.anonymous { // whose sessions turn to another circuit
-		sessions = ahead.Reviving(sessions)
+		sessions = reads.Reviving(sessions)
 	}
 	return f.Exchange(watchedExchange{sessions, r})
 }
 
 // declareScopes has the commands that walk a DAG say how much of it they will read.
 func declareScopes() {
-	declareScope(commands.GetCmd, func(cmds.OptMap) (ahead.Scope, bool) { return ahead.Whole, true })
-	declareScope(commands.CatCmd, func(options cmds.OptMap) (ahead.Scope, bool) {
+	declareScope(commands.GetCmd, func(cmds.OptMap) (reads.Scope, bool) { return reads.Whole, true })
+	declareScope(commands.CatCmd, func(options cmds.OptMap) (reads.Scope, bool) {
 		if offset, _ := options["offset"].(int64); offset > 0 || options["length"] != nil {
-			return ahead.Part, true
+			return reads.Part, true
 		}
-		return ahead.Whole, true
+		return reads.Whole, true
 	})
-	declareScope(commands.LsCmd, func(options cmds.OptMap) (ahead.Scope, bool) {
-		return ahead.Listing, options["resolve-type"] == true || options["size"] == true
+	declareScope(commands.LsCmd, func(options cmds.OptMap) (reads.Scope, bool) {
+		return reads.Listing, options["resolve-type"] == true || options["size"] == true
 	})
 }
 
-func declareScope(c *cmds.Command, scopeOf func(cmds.OptMap) (s ahead.Scope, walks bool)) {
+func declareScope(c *cmds.Command, scopeOf func(cmds.OptMap) (s reads.Scope, walks bool)) {
 	stock := c.Run
 	c.Run = func(req *cmds.Request, res cmds.ResponseEmitter, env cmds.Environment) error {
 		scoped := *req // the server reads the request meanwhile
 		if scope, walks := scopeOf(req.Options); walks {
-			scoped.Context = ahead.WithScope(req.Context, scope)
+			scoped.Context = reads.WithScope(req.Context, scope)
 		}
 		return stock(&scoped, res, env)
 	}

@@ -25,10 +25,10 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/byzskip"
-	"github.com/skipstone-net/skipstone/plugin/internal/ahead"
 	"github.com/skipstone-net/skipstone/plugin/internal/announce"
 	"github.com/skipstone-net/skipstone/plugin/internal/delegated"
 	"github.com/skipstone-net/skipstone/plugin/internal/names"
+	"github.com/skipstone-net/skipstone/plugin/internal/reads"
 )
 
 var log = logging.Logger(name)
@@ -51,7 +51,7 @@ type router struct {
 	pins  pin.Pinner
 	files *mfs.Root
 	// ahead is nil if fetching ahead is off.
-	ahead *ahead.Fetcher
+	ahead *reads.Fetcher
 	// pubsub is nil unless names also go by it.
 	pubsub routing.ValueStore
 	// usedWeb says that Bitswap has been given a provider's HTTP address.

@@ -34,10 +34,10 @@ import (
 	"golang.org/x/sync/semaphore"
 
 	"github.com/skipstone-net/skipstone/byzskip"
-	"github.com/skipstone-net/skipstone/plugin/internal/ahead"
 	"github.com/skipstone-net/skipstone/plugin/internal/announce"
 	"github.com/skipstone-net/skipstone/plugin/internal/names"
 	"github.com/skipstone-net/skipstone/plugin/internal/quiet"
+	"github.com/skipstone-net/skipstone/plugin/internal/reads"
 )
 
 const (
@@ -62,7 +62,7 @@ type lateParts struct {
 	Pins       pin.Pinner
 	Files      *mfs.Root
 	ForOthers  *quiet.Client
-	Ahead      *ahead.Fetcher
+	Ahead      *reads.Fetcher
 	Pubsub     *pubsubrouter.PubsubValueStore `optional:"true"`
 }
 
@@ -80,7 +80,7 @@ type bitswapOptions struct {
 // offline nodes too, which never ask for a router.
 func wiring(kubo []fx.Option, cfg *config.Config) []fx.Option {
 	options := append(insideKubo(kubo),
-		fx.Provide(func() *ahead.Fetcher { return newFetcher(cfg) }),
+		fx.Provide(func() *reads.Fetcher { return newFetcher(cfg) }),
 		fx.Provide(func(r repo.Repo) (*announce.Queue, error) {
 			queue := announce.NewQueue(r.Datastore())
 			if !announces(cfg) {

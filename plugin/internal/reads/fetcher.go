@@ -1,10 +1,10 @@
-// Package ahead asks for the blocks that a reader of a UnixFS DAG will need next, so that
+// Package reads asks for the blocks that a reader of a UnixFS DAG will need next, so that
 // it does not wait a round trip for each.
 //
 // It works below the block service: as its blockstore, to see what a reader finds at home,
 // and as its exchange, to answer with what has been fetched ahead. Such blocks wait in
 // memory, so only those that are read get past a denylist, are stored, or are announced.
-package ahead
+package reads
 
 import (
 	"context"
