@@ -32,13 +32,13 @@ func broadcastOf(cfg *config.Config) config.BitswapBroadcastControl {
 func silencedByProfile(cfg *config.Config) bool {
 	_, marked := cfg.Plugins.Plugins[profileMark]
 	b := broadcastOf(cfg)
-	silent := b.Enable == config.True && b.MaxPeers.WithDefault(-1) == 0
+	off := b.Enable == config.True && b.MaxPeers.WithDefault(-1) == 0
 	b.Enable, b.MaxPeers = config.Default, config.OptionalInteger{}
-	return !marked && silent && b == config.BitswapBroadcastControl{}
+	return !marked && off && b == config.BitswapBroadcastControl{}
 }
 
 // upgradeProfile brings a config of the first release up to date, and returns what to
-// tell its operator. If the file cannot be written, withBroadcast still does the same.
+// tell its operator. If the file cannot be written, broadcastControl still does the same.
 func upgradeProfile(r repo.Repo, cfg *config.Config) (notices []string) {
 	if _, marked := cfg.Plugins.Plugins[profileMark]; marked {
 		return nil
@@ -58,21 +58,21 @@ func upgradeProfile(r repo.Repo, cfg *config.Config) (notices []string) {
 	return notices
 }
 
-// withBroadcast returns the config that Bitswap is to go by.
-func withBroadcast(cfg *config.Config) *config.Config {
+// broadcastControl returns the rules that the broadcast goes by.
+func broadcastControl(cfg *config.Config) config.BitswapBroadcastControl {
 	b := broadcastOf(cfg)
 	switch {
 	case anonymous(cfg):
-		b = config.BitswapBroadcastControl{Enable: config.True, MaxPeers: *config.NewOptionalInteger(0)}
+		return config.BitswapBroadcastControl{Enable: config.True, MaxPeers: *config.NewOptionalInteger(0)}
 	case b == config.BitswapBroadcastControl{} || silencedByProfile(cfg):
 		// Kubo would skip peers at public addresses, as those are strangers from its DHT.
 		// Here they are members, and are asked like the ones on a LAN.
-		b = config.BitswapBroadcastControl{Enable: config.False}
+		return config.BitswapBroadcastControl{Enable: config.False}
 	}
-	changed, bitswap := *cfg, config.InternalBitswap{}
-	if cfg.Internal.Bitswap != nil {
-		bitswap = *cfg.Internal.Bitswap
-	}
-	changed.Internal.Bitswap, bitswap.BroadcastControl = &bitswap, &b
-	return &changed
+	return b
+}
+
+// silent reports whether the rules allow no broadcast at all.
+func silent(b config.BitswapBroadcastControl) bool {
+	return b.Enable.WithDefault(true) && b.MaxPeers.WithDefault(-1) == 0
 }

@@ -30,6 +30,7 @@ working when some of them lie. To take part:
 		"join":      joinCommand,
 		"leave":     leaveCommand,
 		"status":    statusCommand,
+		"sources":   sourcesCommand,
 		"table":     tableCommand,
 		"lookup":    lookupCommand,
 		"range":     rangeCommand,

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/dustin/go-humanize"
+	"github.com/ipfs/go-cid"
 	cmds "github.com/ipfs/go-ipfs-cmds"
 	"github.com/libp2p/go-libp2p/core/peer"
 
@@ -52,6 +53,8 @@ type statusOutput struct {
 	Backlog   int
 	Anonymous bool
 	Circuits  int
+	// Rotten are the blocks in the repo that have been found not to match their hash.
+	Rotten []cid.Cid `json:",omitempty"`
 	// Conflicts are pairs of signed certificates for one key, in base64.
 	Conflicts [][2][]byte `json:",omitempty"`
 	// Stewards is there if the network has any. Fork is two signed amendments with one number, ours first.
@@ -128,6 +131,8 @@ func status(req *cmds.Request, m *member) (*statusOutput, error) {
 		problem("%d blocks are not announced, since their owners have no room for more of this node's records: "+
 			"announce fewer with Provide.Strategy, or ask the members to raise MemberQuota or Capacity; the next reprovide tries again", refused)
 	}
+	out.Problems = append(out.Problems, m.router.fetchProblems()...)
+	out.Rotten = m.router.sound.Rotten()
 	if out.Anonymous = m.anonymous; m.anon != nil {
 		out.Circuits = len(m.anon.Circuits())
 		for _, s := range m.ports.List(req.Context) {

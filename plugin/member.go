@@ -124,7 +124,7 @@ func (m *member) startAnon(r *router) (err error) {
 	if !m.anonymous && r.config.Bitswap.ServerEnabled.WithDefault(config.DefaultBitswapServerEnabled) {
 		local = r.blockstore
 	}
-	blocks.Serve(m.anon, r.forOthers, local)
+	blocks.Serve(m.anon, r.exchange.ForOthers(), local)
 	content, err := press.New(r.blockstore, r.keptRoots)
 	if err != nil {
 		return err

@@ -38,11 +38,8 @@ func Register(root *cmds.Command) {
 	}
 	explainKademliaCommands(commands.Root)
 	refuseAnonymously(namecmd.PublishCmd)
-	declareScopes()
-	eachCommand(commands.Root, map[*cmds.Command]bool{}, func(label string, c *cmds.Command) {
-		explainFailures(label, c)
-		isolate(c)
-	})
+	reportWants()
+	eachCommand(commands.Root, map[*cmds.Command]bool{}, runAsRead)
 	addVersionLine()
 }
 
@@ -81,9 +78,7 @@ func (p *fxPlugin) Options(info core.FXNodeInfo) ([]fx.Option, error) {
 func (*fxPlugin) Start(n *core.IpfsNode) error {
 	if r, ok := n.DHTClient.(*router); ok {
 		n.Namesys = nameSystem{names.System{NameSystem: n.Namesys, Keeper: r.names}}
-		if r.ahead != nil {
-			n.DAG, n.UnixFSPathResolver = r.ahead.DAG(n.DAG), r.ahead.Resolver(n.UnixFSPathResolver)
-		}
+		n.DAG, n.UnixFSPathResolver = r.reads.DAG(n.DAG), r.reads.Resolver(n.UnixFSPathResolver)
 		if f := fence.Of(n.PeerHost); f != nil {
 			n.ResourceManager = f.ResourceManager // for `ipfs swarm resources`
 		}

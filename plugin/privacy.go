@@ -1,11 +1,13 @@
 package plugin
 
 import (
+	"context"
+	"errors"
 	"fmt"
 	"slices"
 
+	"github.com/ipfs/boxo/bitswap/message"
 	bitswapnet "github.com/ipfs/boxo/bitswap/network"
-	"github.com/ipfs/kubo/config"
 	"github.com/libp2p/go-libp2p/core/peer"
 	ma "github.com/multiformats/go-multiaddr"
 	manet "github.com/multiformats/go-multiaddr/net"
@@ -30,16 +32,39 @@ func (r *router) publicRouters() *delegated.Routers {
 	return r.settings.public
 }
 
-// fetchable returns a provider without the addresses at which Bitswap would ask a web
-// server, if the network is private. A server shows no certificate of ours.
-func (r *router) fetchable(provider peer.AddrInfo) peer.AddrInfo {
-	web, rest := bitswapnet.SplitHTTPAddrs(provider)
-	if r.private() {
-		return rest
-	} else if len(web.Addrs) > 0 {
-		r.usedWeb.Store(true)
+var errPrivateWeb = errors.New("this network is private, and a web server shows no certificate")
+
+// publicWeb is HTTP retrieval, for as long as the network is public.
+type publicWeb struct {
+	bitswapnet.BitSwapNetwork
+	router *router
+}
+
+func (w publicWeb) Connect(ctx context.Context, to peer.AddrInfo) error {
+	if w.router.private() {
+		return errPrivateWeb
 	}
-	return provider
+	return w.BitSwapNetwork.Connect(ctx, to)
+}
+
+func (w publicWeb) NewMessageSender(ctx context.Context, to peer.ID, options *bitswapnet.MessageSenderOpts) (bitswapnet.MessageSender, error) {
+	if w.router.private() {
+		return nil, errPrivateWeb
+	}
+	sender, err := w.BitSwapNetwork.NewMessageSender(ctx, to, options)
+	return publicSender{sender, w.router}, err
+}
+
+type publicSender struct {
+	bitswapnet.MessageSender
+	router *router
+}
+
+func (s publicSender) SendMsg(ctx context.Context, wants message.BitSwapMessage) error {
+	if s.router.private() {
+		return errPrivateWeb
+	}
+	return s.MessageSender.SendMsg(ctx, wants)
 }
 
 // leaks returns a problem for each of the node's own settings that privacy does not cover.
@@ -59,10 +84,6 @@ func (r *router) leaks() (problems []string) {
 	}
 	if r.settings.public != nil {
 		problems = append(problems, "this network is private, so "+settingsPath+".PublicRouters are not asked: remove them")
-	}
-	// Kubo keeps the one object that could hang up on them.
-	if r.config.HTTPRetrieval.Enabled.WithDefault(config.DefaultHTTPRetrievalEnabled) && r.usedWeb.Load() {
-		problems = append(problems, "this network has become private, and HTTPRetrieval may still be asking the web servers that it used before: restart the daemon")
 	}
 	return problems
 }

@@ -5,32 +5,32 @@ import (
 	"errors"
 	"time"
 
-	"github.com/ipfs/boxo/routing/providerquerymanager"
 	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/routing"
 	"golang.org/x/sync/semaphore"
 
 	"github.com/skipstone-net/skipstone/internal/base/clock"
+	"github.com/skipstone-net/skipstone/plugin/internal/reads"
 )
 
 // This file finds providers and peers: in the network, and failing that by the public routers.
 
-// Bitswap has this long to get a block from a connected peer, or from the providers that
+// A fetch has this long to get a block from a connected peer, or from the providers that
 // the network has named, before the public routers are told that it is wanted.
 const (
 	broadcastPatience = time.Second
 	providerPatience  = 4 * time.Second
 )
 
-// maxPublicSearches leaves half of Bitswap's searches to the network, however slow the
+// maxPublicSearches leaves most of the scheduler's searches to the network, however slow the
 // public routers are. A fetch that finds no room searches again.
-const maxPublicSearches = providerquerymanager.DefaultMaxInProcessRequests / 2
+const maxPublicSearches = 8
 
 func (r *router) FindProvidersAsync(ctx context.Context, c cid.Cid, count int) <-chan peer.AddrInfo {
 	return providersFrom(ctx, func(ctx context.Context, send func(peer.AddrInfo)) {
 		if err := r.FindProviders(ctx, c, count, send); err != nil {
-			blame(ctx, err)
+			reads.Blame(ctx, err)
 			routing.PublishQueryEvent(ctx, &routing.QueryEvent{Type: routing.QueryError, Extra: err.Error()})
 		}
 	})
@@ -84,60 +84,39 @@ func (n inNetwork) findProviders(ctx context.Context, c cid.Cid, count int, send
 	return n.explained(m, err)
 }
 
-// relayDiscovery finds providers for others' circuits: in the open, also on an anonymous
-// node, and never by the public routers.
-type relayDiscovery struct{ *router }
-
-func (d relayDiscovery) FindProvidersAsync(ctx context.Context, c cid.Cid, count int) <-chan peer.AddrInfo {
-	return providersFrom(ctx, func(ctx context.Context, send func(peer.AddrInfo)) {
-		m, err := d.wait(ctx)
-		if err != nil {
-			return
-		}
-		for provider := range m.dht.FindProvidersAsync(ctx, c, count) {
-			if !ignores(d.config, provider.ID) {
-				send(provider)
-			}
-		}
-	})
-}
-
-// bitswapDiscovery finds providers for the node's own fetches.
-type bitswapDiscovery struct {
+// A finder finds providers for the exchange. It asks in the open, also on an anonymous node,
+// whose exchange fetches only for others' circuits.
+type finder struct {
 	*router
 	publicSearches *semaphore.Weighted
 }
 
-func (d bitswapDiscovery) FindProvidersAsync(ctx context.Context, c cid.Cid, count int) <-chan peer.AddrInfo {
-	return providersFrom(ctx, func(ctx context.Context, send func(peer.AddrInfo)) {
-		m, err := d.wait(ctx)
-		if err != nil {
-			return
-		}
-		patience := broadcastPatience
-		for provider := range m.reads.FindProvidersAsync(ctx, c, count) {
-			patience = providerPatience // a record may outlast its provider by two days
-			send(d.fetchable(provider))
-		}
-		public := d.publicRouters()
-		if public == nil || !d.publicSearches.TryAcquire(1) {
-			return
-		}
-		defer d.publicSearches.Release(1)
-		if d.lacksAfter(ctx, c, patience) && !d.private() {
-			_ = public.FindProviders(ctx, c, func(provider peer.AddrInfo) { send(d.fetchable(provider)) }) // it has logged the error
-		}
-	})
-}
+func newFinder(r *router) finder { return finder{r, semaphore.NewWeighted(maxPublicSearches)} }
 
-// lacksAfter returns as soon as the block is there, since Bitswap has few searches at once.
-func (r *router) lacksAfter(ctx context.Context, c cid.Cid, patience time.Duration) bool {
-	for end := time.Now().Add(patience); clock.Sleep(ctx, 20*time.Millisecond); {
-		if has, _ := r.blockstore.Has(ctx, c); has || time.Now().After(end) {
-			return !has
+func (f finder) find(ctx context.Context, c cid.Cid, found func(peer.AddrInfo)) {
+	m, err := f.wait(ctx)
+	if err != nil {
+		return
+	}
+	send := func(provider peer.AddrInfo) {
+		if !ignores(f.config, provider.ID) {
+			found(provider)
 		}
 	}
-	return false
+	patience := broadcastPatience
+	for provider := range m.dht.FindProvidersAsync(ctx, c, 0) {
+		patience = providerPatience // a record may outlast its provider by two days
+		send(provider)
+	}
+	// What is fetched for others is not wanted, and so never goes to the public routers.
+	public := f.publicRouters()
+	if public == nil || !f.exchange.Wanted(c) || !f.publicSearches.TryAcquire(1) {
+		return
+	}
+	defer f.publicSearches.Release(1)
+	if clock.Sleep(ctx, patience) && f.exchange.Wanted(c) && !f.private() {
+		_ = public.FindProviders(ctx, c, send) // it has logged the error
+	}
 }
 
 func providersFrom(ctx context.Context, find func(ctx context.Context, send func(peer.AddrInfo))) <-chan peer.AddrInfo {

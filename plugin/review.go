@@ -1,6 +1,7 @@
 package plugin
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"reflect"
@@ -20,10 +21,7 @@ func refuse(cfg *config.Config, chosen libp2p.RoutingOption) error {
 	if reflect.ValueOf(chosen).Pointer() != reflect.ValueOf(libp2p.NilRouterOption).Pointer() {
 		return errors.New("this is a Skipstone node, which does its own routing: start the daemon without --routing")
 	}
-	bitswap := withBroadcast(cfg).Internal.Bitswap
-	if b := bitswap.BroadcastControl; b.Enable.WithDefault(true) && b.MaxPeers.WithDefault(-1) != 0 && b.LocalPeers.WithDefault(false) != b.PeeredPeers.WithDefault(false) {
-		return fmt.Errorf("%s has only one of LocalPeers and PeeredPeers true, which crashes Bitswap at its first broadcast: set both or neither", broadcastKey)
-	}
+	bitswap := cmp.Or(cfg.Internal.Bitswap, new(config.InternalBitswap))
 	for _, count := range []struct {
 		key   string
 		value config.OptionalInteger
@@ -73,11 +71,10 @@ func review(cfg *config.Config, s settings, keyed, pubsub bool) (warnings []stri
 	warn(announces(cfg) && dht.Interval.WithDefault(0) > s.reprovideInterval(cfg), "Provide.DHT.Interval",
 		fmt.Sprintf("is cut to %v, half of RecordLifetime, or records would expire first", s.reprovideInterval(cfg)))
 
-	bitswap := withBroadcast(cfg).Internal.Bitswap
-	warn(bitswap.ProviderSearchDelay.WithDefault(1) <= 0, "Internal.Bitswap.ProviderSearchDelay", "is not above zero, so that a fetch keeps a core busy while it waits: set it to 1ms")
 	warn(s.public != nil && keyed, settingsPath+".PublicRouters", "can name only providers that cannot be reached, unless those have this repo's swarm.key")
-	if b := bitswap.BroadcastControl; !s.anonymous {
-		warn(b.Enable.WithDefault(true) && b.MaxPeers.WithDefault(-1) == 0, broadcastKey+".MaxPeers", "is 0, so that fetching a block that nobody announces hangs")
+	warn(broadcastOf(cfg).SendToPendingPeers == config.True, broadcastKey+".SendToPendingPeers", "has no effect, since wants are sent at once and none is pending")
+	if !s.anonymous {
+		warn(silent(broadcastControl(cfg)), broadcastKey+".MaxPeers", "is 0, so that fetching a block that nobody announces hangs")
 		return warnings
 	}
 	const unused = "has no effect on an anonymous node, which "
@@ -87,6 +84,6 @@ func review(cfg *config.Config, s settings, keyed, pubsub bool) (warnings []stri
 	warn(pubsub, "Ipns.UsePubsub", unused+"would show by its subscriptions which names it reads")
 	warn(len(routing.IgnoreProviders) > 0, "Routing.IgnoreProviders", unused+"leaves the choice of providers to its last relay")
 	b := broadcastOf(cfg)
-	warn(b != config.BitswapBroadcastControl{} && (b.Enable == config.False || b.MaxPeers.WithDefault(-1) != 0), broadcastKey, unused+"broadcasts nothing")
+	warn(b != config.BitswapBroadcastControl{} && !silent(b), broadcastKey, unused+"broadcasts nothing")
 	return warnings
 }

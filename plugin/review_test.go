@@ -121,7 +121,7 @@ func TestOnlyTheFirstReleasesProfileLosesItsSilence(t *testing.T) {
 		if !c.marked {
 			delete(cfg.Plugins.Plugins, profileMark)
 		}
-		if b := broadcastOf(withBroadcast(cfg)); (b.Enable.WithDefault(true) && b.MaxPeers.WithDefault(-1) == 0) != c.silent {
+		if b := broadcastControl(cfg); silent(b) != c.silent {
 			t.Errorf("%+v gives %+v", c, b)
 		}
 	}

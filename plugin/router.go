@@ -10,7 +10,6 @@ import (
 	"sync/atomic"
 
 	"github.com/ipfs/boxo/blockstore"
-	"github.com/ipfs/boxo/exchange"
 	"github.com/ipfs/boxo/mfs"
 	pin "github.com/ipfs/boxo/pinning/pinner"
 	logging "github.com/ipfs/go-log/v2"
@@ -25,10 +24,12 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/byzskip"
+	"github.com/skipstone-net/skipstone/internal/protocol/fetch"
 	"github.com/skipstone-net/skipstone/plugin/internal/announce"
 	"github.com/skipstone-net/skipstone/plugin/internal/delegated"
 	"github.com/skipstone-net/skipstone/plugin/internal/names"
 	"github.com/skipstone-net/skipstone/plugin/internal/reads"
+	"github.com/skipstone-net/skipstone/plugin/internal/sound"
 )
 
 var log = logging.Logger(name)
@@ -44,18 +45,16 @@ type router struct {
 	queue      *announce.Queue
 	names      *names.Keeper
 	args       libp2p.RoutingOptionArgs
-	// What the node fetches by for others, as the last relay of their circuits.
-	forOthers  exchange.SessionExchange
+	// The way of a block: from the reads to the exchange, and into the checked store.
+	reads      *reads.Fetcher
+	exchange   *fetch.Exchange
+	sound      *sound.Store
 	blockstore blockstore.Blockstore
 	// What the operator keeps in the repo.
 	pins  pin.Pinner
 	files *mfs.Root
-	// ahead is nil if fetching ahead is off.
-	ahead *reads.Fetcher
 	// pubsub is nil unless names also go by it.
 	pubsub routing.ValueStore
-	// usedWeb says that Bitswap has been given a provider's HTTP address.
-	usedWeb atomic.Bool
 
 	ctx     context.Context
 	cancel  context.CancelFunc

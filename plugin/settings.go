@@ -172,7 +172,7 @@ func announced(cfg *config.Config) (addrs []ma.Multiaddr) {
 // ignores reports whether Routing.IgnoreProviders has a peer, in either spelling.
 func ignores(cfg *config.Config, provider peer.ID) bool {
 	return slices.ContainsFunc(cfg.Routing.IgnoreProviders, func(text string) bool {
-		id, _ := peer.Decode(text) // Kubo refuses what cannot be read
+		id, _ := peer.Decode(text) // the exchange refuses what cannot be read
 		return id == provider
 	})
 }

@@ -6,7 +6,6 @@ import (
 	"os"
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/ipfs/boxo/bitswap"
 	"github.com/ipfs/boxo/blockstore"
@@ -15,7 +14,6 @@ import (
 	"github.com/ipfs/boxo/namesys"
 	pin "github.com/ipfs/boxo/pinning/pinner"
 	"github.com/ipfs/boxo/provider"
-	"github.com/ipfs/go-cid"
 	"github.com/ipfs/kubo/config"
 	"github.com/ipfs/kubo/core/node"
 	kubop2p "github.com/ipfs/kubo/core/node/libp2p"
@@ -31,22 +29,17 @@ import (
 	"github.com/libp2p/go-libp2p/core/peerstore"
 	"github.com/libp2p/go-libp2p/core/routing"
 	"go.uber.org/fx"
-	"golang.org/x/sync/semaphore"
 
 	"github.com/skipstone-net/skipstone/byzskip"
+	"github.com/skipstone-net/skipstone/internal/protocol/fetch"
 	"github.com/skipstone-net/skipstone/plugin/internal/announce"
 	"github.com/skipstone-net/skipstone/plugin/internal/names"
-	"github.com/skipstone-net/skipstone/plugin/internal/quiet"
 	"github.com/skipstone-net/skipstone/plugin/internal/reads"
+	"github.com/skipstone-net/skipstone/plugin/internal/sound"
 )
 
-const (
-	// searchAgain is how often a fetch that still lacks blocks looks for providers
-	// anew. Bitswap would wait a minute, which a get just after an add would feel.
-	searchAgain = 2 * time.Second
-	// hostConstructor is how fx names the function. An offline node has none.
-	hostConstructor = "github.com/ipfs/kubo/core/node/libp2p.Host()"
-)
+// hostConstructor is how fx names the function. An offline node has none.
+const hostConstructor = "github.com/ipfs/kubo/core/node/libp2p.Host()"
 
 // online holds our router in a daemon, and nothing in an offline command.
 type online struct {
@@ -61,8 +54,6 @@ type lateParts struct {
 	Blockstore blockstore.GCBlockstore
 	Pins       pin.Pinner
 	Files      *mfs.Root
-	ForOthers  *quiet.Client
-	Ahead      *reads.Fetcher
 	Pubsub     *pubsubrouter.PubsubValueStore `optional:"true"`
 }
 
@@ -71,36 +62,17 @@ type dhtClient struct {
 	Router routing.Routing `name:"dhtc"`
 }
 
-type bitswapOptions struct {
-	fx.Out
-	Options []bitswap.Option `group:"bitswap-options,flatten"`
-}
-
-// wiring replaces the parts of a Kubo node that route and provide. It serves
+// wiring replaces the parts of a Kubo node that route, provide and fetch. It serves
 // offline nodes too, which never ask for a router.
 func wiring(kubo []fx.Option, cfg *config.Config) []fx.Option {
-	options := append(insideKubo(kubo),
-		fx.Provide(func() *reads.Fetcher { return newFetcher(cfg) }),
+	return append(insideKubo(kubo),
+		fx.Decorate(func(stock node.BaseBlocks) node.BaseBlocks { return sound.New(stock) }),
 		fx.Provide(func(r repo.Repo) (*announce.Queue, error) {
 			queue := announce.NewQueue(r.Datastore())
 			if !announces(cfg) {
 				return queue, nil
 			}
 			return queue, queue.UseStrategy(context.Background(), strategy(cfg))
-		}),
-		fx.Provide(func(lc fx.Lifecycle, in online) (forOthers *quiet.Client) {
-			if r, ok := in.Router.(*router); ok {
-				forOthers = quiet.New(r.args.Host, relayDiscovery{r}, searchAgain)
-				lc.Append(fx.StopHook(forOthers.Close))
-			}
-			return forOthers
-		}),
-		fx.Provide(func(forOthers *quiet.Client) bitswapOptions {
-			options := []bitswap.Option{bitswap.RebroadcastDelay(searchAgain), bitswap.WithTracer(forOthers)}
-			if anonymous(cfg) { // what it could serve would show what it has read
-				options = append(options, bitswap.WithPeerBlockRequestFilter(func(peer.ID, cid.Cid) bool { return false }))
-			}
-			return bitswapOptions{Options: options}
 		}),
 		fx.Decorate(func(chosen kubop2p.RoutingOption, store repo.Repo, queue *announce.Queue, self crypto.PrivKey, v p2precord.Validator) (kubop2p.RoutingOption, error) {
 			if err := refuse(cfg, chosen); err != nil {
@@ -130,10 +102,6 @@ func wiring(kubo []fx.Option, cfg *config.Config) []fx.Option {
 			}
 			return q
 		}))
-	if anonymous(cfg) {
-		options = append(options, whenOnline(func(r *router, _ exchange.Interface) exchange.Interface { return anonymousExchange{router: r} }))
-	}
-	return options
 }
 
 func whenOnline[T any](replace func(r *router, stock T) T) fx.Option {
@@ -152,13 +120,12 @@ func insideKubo(options []fx.Option) []fx.Option {
 	options = slices.Clone(options)
 	if i := slices.IndexFunc(options, func(o fx.Option) bool { return strings.Contains(o.String(), hostConstructor) }); i >= 0 {
 		options[i] = fx.Module("kubo", options[i],
-			fx.Decorate(withBroadcast, widenResources, withHostOptions),
-			whenOnline(func(r *router, _ routing.ContentDiscovery) routing.ContentDiscovery {
-				return bitswapDiscovery{r, semaphore.NewWeighted(maxPublicSearches)}
-			}),
+			fx.Decorate(widenResources, withHostOptions),
 			// Pubsub finds a topic's peers by this, and the public routers are not to learn of names that way.
 			whenOnline(func(r *router, _ routing.ContentRouting) routing.ContentRouting { return inNetwork{r} }),
-			fx.Decorate(watchExchange, watchStore, widenWindows),
+			fx.Decorate(func(f *reads.Fetcher, q *announce.Queue) blockstore.Blockstore {
+				return copyingStore{f.Blockstore(), f, q}
+			}),
 			fx.Decorate(withoutServices),
 			// Of the constructors, only the republisher's takes this.
 			whenOnline(func(r *router, stock namesys.NameSystem) namesys.NameSystem {
@@ -167,6 +134,11 @@ func insideKubo(options []fx.Option) []fx.Option {
 				}
 				return names.System{NameSystem: stock, Keeper: r.names}.Renewing()
 			}))
+		// Kubo's commands use the exchange too. As these do not ask for Kubo's own, that is never made.
+		options = append(options,
+			fx.Provide(newExchange, newFetcher),
+			fx.Decorate(func(x *fetch.Exchange) *bitswap.Bitswap { return x.Bitswap }),
+			fx.Decorate(func(f *reads.Fetcher) exchange.Interface { return f.Exchange() }))
 	}
 	return options
 }
@@ -183,7 +155,7 @@ func withHostOptions(next kubop2p.HostOption, resources network.ResourceManager)
 
 // complete gives the router its last parts, and warns of what will not work as configured.
 func (r *router) complete(late lateParts) {
-	r.forOthers, r.blockstore, r.pins, r.files, r.ahead = late.ForOthers, late.Blockstore, late.Pins, late.Files, late.Ahead
+	r.blockstore, r.pins, r.files = late.Blockstore, late.Pins, late.Files
 	if late.Pubsub != nil && !r.settings.anonymous {
 		r.pubsub = late.Pubsub
 	}

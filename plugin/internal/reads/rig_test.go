@@ -176,8 +176,9 @@ type taker struct {
 }
 
 func newTaker(source exchange.SessionExchange) *taker {
-	k := &taker{fetcher: New(), store: newStore()}
-	k.service = blockservice.New(k.fetcher.Blockstore(k.store), k.fetcher.Exchange(source))
+	k := &taker{store: newStore()}
+	k.fetcher = New(Config{Store: k.store, Source: source, Ahead: true})
+	k.service = blockservice.New(k.fetcher.Blockstore(), k.fetcher.Exchange())
 	k.dag = k.fetcher.DAG(merkledag.NewDAGService(k.service))
 	return k
 }
@@ -191,7 +192,8 @@ func newStockTaker(source exchange.SessionExchange) *taker {
 }
 
 func (k *taker) session(ctx context.Context, scope Scope) ipld.DAGService {
-	return merkledag.NewReadOnlyDagService(merkledag.NewSession(WithScope(ctx, scope), k.dag))
+	ctx, _ = Begin(ctx, scope)
+	return merkledag.NewReadOnlyDagService(merkledag.NewSession(ctx, k.dag))
 }
 
 func (k *taker) open(ctx context.Context, scope Scope, root ipld.Node) files.Node {

@@ -17,13 +17,13 @@ const (
 	maxWindow   = 16 << 20
 	// minWeight is what the smallest block counts for in the window.
 	minWeight = maxWindow / wantsPerWalk
-	// So many blocks may be on their way. A Bitswap server drops a peer's wants beyond 1,024.
+	// So many blocks may be on their way.
 	wantsPerWalk = 256
 	wantsInAll   = 768
 	// The links of a block that lands push those after it out of the window, which then fills
 	// again. This leaves room for that at a few levels of folders.
 	maxUnread = 4 * wantsPerWalk
-	// A block that takes longer than late narrows the window. Bitswap sends blocks in any
+	// A block that takes longer than late narrows the window. Blocks may come in any
 	// order, so on a slow link the reader would wait for all of it.
 	late = 2 * time.Second
 )
@@ -33,7 +33,7 @@ const (
 type walk struct {
 	fetcher *Fetcher
 	ctx     context.Context
-	session func() exchange.Fetcher
+	read    *Read
 
 	mu     sync.Mutex
 	plan   plan
@@ -43,11 +43,10 @@ type walk struct {
 	leeway int
 }
 
-// begin returns a walk that ends with ctx.
-func (f *Fetcher) begin(ctx context.Context, scope Scope) *walk {
-	w := &walk{fetcher: f, ctx: ctx, plan: plan{scope: scope, steps: map[cid.Cid]*step{}, memory: f.memory}}
-	w.session = sync.OnceValue(func() exchange.Fetcher { return f.source.NewSession(ctx) })
-	if scope != Part {
+// beginWalk returns a walk that ends with ctx.
+func (f *Fetcher) beginWalk(ctx context.Context, r *Read) *walk {
+	w := &walk{fetcher: f, ctx: ctx, read: r, plan: plan{scope: r.scope, steps: map[cid.Cid]*step{}, memory: f.memory}}
+	if r.scope != Part {
 		w.window, w.leeway = firstWindow, maxUnread
 	}
 	context.AfterFunc(ctx, func() {
@@ -57,6 +56,8 @@ func (f *Fetcher) begin(ctx context.Context, scope Scope) *walk {
 	})
 	return w
 }
+
+func (w *walk) session() exchange.Fetcher { return w.fetcher.sessionOf(w.read) }
 
 // update changes the plan, unless the walk has ended.
 func (w *walk) update(change func()) {
@@ -93,6 +94,11 @@ func (w *walk) claim(cids ...cid.Cid) map[cid.Cid]*step {
 		}
 		w.advance()
 	})
+	if session, ok := w.session().(aheadSession); ok {
+		for c := range claimed {
+			session.Reach(c)
+		}
+	}
 	return claimed
 }
 
@@ -172,7 +178,7 @@ func (w *walk) advance() {
 		if distance += s.weight; s.state != planned {
 			continue
 		}
-		if has, err := w.fetcher.store.Has(w.ctx, s.cid); has || err != nil {
+		if has, err := w.fetcher.config.Store.Has(w.ctx, s.cid); has || err != nil {
 			s.state = atHome
 		} else {
 			batch, weight = append(batch, s), weight+s.weight
@@ -188,16 +194,26 @@ func (w *walk) advance() {
 		lacking[s.cid], cids = s, append(cids, s.cid)
 	}
 	w.plan.unread += len(cids)
-	if w.wants += len(cids); len(cids) > 0 {
-		go w.fetch(cids, lacking)
+	w.wants += len(cids)
+	if len(cids) == 0 {
+		return
 	}
+	// The session must know of a block before the reader can reach it. Circuits take their time.
+	if session, ok := w.session().(aheadSession); ok {
+		arrivals, err := session.GetAhead(w.ctx, cids)
+		go w.receive(lacking, arrivals, err)
+		return
+	}
+	go func() {
+		arrivals, err := w.session().GetBlocks(w.ctx, cids)
+		w.receive(lacking, arrivals, err)
+	}()
 }
 
-// fetch is never cancelled before the walk ends: a Bitswap session would then also drop
-// the reader's own want for one of the blocks.
-func (w *walk) fetch(cids []cid.Cid, lacking map[cid.Cid]*step) {
+// receive lands the steps of one fetch.
+func (w *walk) receive(lacking map[cid.Cid]*step, arrivals <-chan blockformat.Block, err error) {
 	began := time.Now()
-	if arrivals, err := w.session().GetBlocks(w.ctx, cids); err == nil {
+	if err == nil {
 		for block := range arrivals {
 			if s := lacking[block.Cid()]; s != nil {
 				delete(lacking, s.cid)

@@ -1,0 +1,129 @@
+package plugin
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/dustin/go-humanize"
+	"github.com/ipfs/boxo/bitswap"
+	bitswapnet "github.com/ipfs/boxo/bitswap/network"
+	"github.com/ipfs/boxo/bitswap/network/bsnet"
+	"github.com/ipfs/boxo/bitswap/network/httpnet"
+	"github.com/ipfs/boxo/blockstore"
+	"github.com/ipfs/go-cid"
+	kubo "github.com/ipfs/kubo"
+	"github.com/ipfs/kubo/config"
+	"github.com/ipfs/kubo/core/node"
+	"github.com/ipfs/kubo/core/node/helpers"
+	"github.com/libp2p/go-libp2p/core/host"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"go.uber.org/fx"
+	"golang.org/x/sync/semaphore"
+
+	"github.com/skipstone-net/skipstone/internal/protocol/fetch"
+	"github.com/skipstone-net/skipstone/plugin/internal/sound"
+)
+
+// This file builds the block exchange from Kubo's config, in place of Kubo's Bitswap.
+
+// A rotten block that a peer has asked for is fetched again for so long, and so many at once.
+const (
+	mendTimeout = time.Minute
+	maxMends    = 64
+)
+
+type exchangeParts struct {
+	fx.In
+	Online    online
+	Lifecycle fx.Lifecycle
+	Metrics   helpers.MetricsCtx
+	Host      host.Host
+	Blocks    blockstore.GCBlockstore
+	Base      node.BaseBlocks
+	Options   []bitswap.Option `group:"bitswap-options"`
+}
+
+func newExchange(parts exchangeParts) (*fetch.Exchange, error) {
+	r := parts.Online.Router.(*router)
+	for _, text := range r.config.Routing.IgnoreProviders {
+		if _, err := peer.Decode(text); err != nil {
+			return nil, fmt.Errorf("Routing.IgnoreProviders has %q: %w", text, err)
+		}
+	}
+	chosen := cmp.Or(r.config.Internal.Bitswap, new(config.InternalBitswap))
+	r.sound = parts.Base.(*sound.Store)
+	mends := semaphore.NewWeighted(maxMends)
+	c := fetch.Config{
+		Find:           newFinder(r).find,
+		Store:          r.sound.Hide(parts.Blocks, func(c cid.Cid) { r.mendSoon(c, mends) }),
+		Audience:       newAudience(r).peers,
+		SearchDelay:    chosen.ProviderSearchDelay.WithDefault(node.DefaultProviderSearchDelay),
+		FirstProviders: int(chosen.ProviderSearchMaxResults.WithDefault(fetch.DefaultFirstProviders)),
+		// Kubo's options have its own defaults for the first two.
+		Server: append(parts.Options,
+			bitswap.MaxOutstandingBytesPerPeer(int(chosen.MaxOutstandingBytesPerPeer.WithDefault(fetch.DefaultOutstandingBytes))),
+			bitswap.TaskWorkerCount(int(chosen.TaskWorkerCount.WithDefault(fetch.DefaultWorkers))),
+			bitswap.WithServerEnabled(r.config.Bitswap.ServerEnabled.WithDefault(config.DefaultBitswapServerEnabled))),
+	}
+	if r.settings.anonymous { // what it could serve would show what it has read
+		c.Server = append(c.Server, bitswap.WithPeerBlockRequestFilter(func(peer.ID, cid.Cid) bool { return false }))
+	}
+	var err error
+	if c.Network, c.Web, err = r.networks(parts.Host); err != nil {
+		return nil, err
+	}
+	r.exchange = fetch.New(parts.Metrics, c)
+	parts.Lifecycle.Append(fx.StopHook(r.exchange.Close))
+	return r.exchange, nil
+}
+
+// networks returns nil for one that is turned off.
+func (r *router) networks(h host.Host) (libp2p, web bitswapnet.BitSwapNetwork, err error) {
+	events := bitswapnet.NewConnectEventManager()
+	if r.config.Bitswap.Libp2pEnabled.WithDefault(config.DefaultBitswapLibp2pEnabled) {
+		libp2p = bsnet.NewFromIpfsHost(h, bsnet.WithConnectEventManager(events))
+	}
+	http := r.config.HTTPRetrieval
+	if !http.Enabled.WithDefault(config.DefaultHTTPRetrievalEnabled) {
+		if libp2p == nil {
+			return nil, nil, errors.New("both Bitswap.Libp2pEnabled and HTTPRetrieval.Enabled are false, so no block could be fetched: set one to true")
+		}
+		return libp2p, nil, nil
+	}
+	maxBlock, err := humanize.ParseBytes(http.MaxBlockSize.WithDefault(config.DefaultHTTPRetrievalMaxBlockSize))
+	if err != nil {
+		return nil, nil, fmt.Errorf("HTTPRetrieval.MaxBlockSize: %w", err)
+	}
+	web = httpnet.New(h,
+		httpnet.WithConnectEventManager(events),
+		httpnet.WithUserAgent(kubo.GetUserAgentVersion()),
+		httpnet.WithMaxBlockSize(int64(maxBlock)),
+		httpnet.WithHTTPWorkers(int(http.NumWorkers.WithDefault(config.DefaultHTTPRetrievalNumWorkers))),
+		httpnet.WithInsecureSkipVerify(http.TLSInsecureSkipVerify.WithDefault(config.DefaultHTTPRetrievalTLSInsecureSkipVerify)),
+		httpnet.WithAllowlist(http.Allowlist),
+		httpnet.WithDenylist(http.Denylist),
+		httpnet.WithMetricsLabelsForEndpoints(http.Allowlist))
+	return libp2p, publicWeb{web, r}, nil
+}
+
+// mendSoon fetches a rotten block again, unless too many are being fetched. The next read tries too.
+func (r *router) mendSoon(c cid.Cid, room *semaphore.Weighted) {
+	if !room.TryAcquire(1) {
+		return
+	}
+	go func() {
+		defer room.Release(1)
+		ctx, cancel := context.WithTimeout(r.ctx, mendTimeout)
+		defer cancel()
+		block, err := r.exchange.GetBlock(ctx, c)
+		if err == nil {
+			err = errors.Join(r.sound.Put(ctx, block), r.exchange.NotifyNewBlocks(ctx, block))
+		}
+		if err != nil {
+			log.Warnw("cannot mend a rotten block", "cid", c, "err", err)
+		}
+	}()
+}
