@@ -36,8 +36,7 @@ func (n *node) wants(block string) bool { return strings.Contains(n.Run("bitswap
 
 // senders counts Bitswap's task workers.
 func (n *node) senders() int {
-	api := strings.Split(rig.Read(n.T, filepath.Join(n.Repo, "api")), "/")
-	_, stacks := httpGet(n.T, "http://127.0.0.1:"+strings.TrimSpace(api[len(api)-1])+"/debug/pprof/goroutine?debug=2")
+	stacks := n.debug("pprof/goroutine?debug=2")
 	return strings.Count(stacks, "server.(*Server).taskWorker(")
 }
 
@@ -53,7 +52,7 @@ func TestFetchingAhead(t *testing.T) {
 	rig.Write(t, filepath.Join(ahead.Repo, "denylists", "test.deny"), "/ipfs/"+denied+"\n")
 	plain.start()
 	ahead.start(plain)
-	rig.Equal(t, "senders by default", ahead.senders(), 16)
+	rig.Equal(t, "senders by default", ahead.senders(), 256)
 	rig.Equal(t, "the operator's senders", plain.senders(), 3)
 
 	// This comes first, as blocks for a reader that is killed may still arrive.
@@ -65,7 +64,7 @@ func TestFetchingAhead(t *testing.T) {
 	ahead.Run("files", "stat", "/ipfs/"+root)
 	ahead.Run("ls", "--size=false", "--resolve-type=false", root)
 	rig.Equal(t, "by a path", ahead.Run("cat", root+"/07"), "gateway7")
-	if got := received() - before; got < 2 || got > 4 { // Bitswap may send each twice
+	if got := received() - before; got < 2 || got > 4 { // a small one may be sent for a probe too
 		t.Errorf("%d of 59 blocks have come for a path of 2", got)
 	}
 

@@ -104,7 +104,7 @@ func TestWithNoCircuitReadingFailsAndSaysWhy(t *testing.T) {
 func TestNeighboursDoNotHearWhatAnAnonymousNodeWants(t *testing.T) {
 	t.Parallel()
 	_, nodes := tree.Up(t, 5, "--anonymous", "4")
-	reader, heard := nodes[4], eavesdrop(t, nodes...)
+	reader, heard := nodes[4], eavesdrop(t, true, nodes...)
 	absent := func(text string) string { return reader.Given(text).Run("add", "-Q", "--only-hash") }
 	rig.Equal(t, "contents", reader.Run("cat", nodes[0].Given("at hand").Run("add", "-Q")), "at hand")
 	// It is nowhere, since a want that is met at once may be cancelled before it is sent.

@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"context"
+	"fmt"
 	"slices"
 	"strings"
 	"sync"
@@ -11,6 +12,7 @@ import (
 	pb "github.com/ipfs/boxo/bitswap/message/pb"
 	"github.com/ipfs/boxo/bitswap/network/bsnet"
 	"github.com/ipfs/go-cid"
+	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-msgio"
@@ -31,8 +33,18 @@ func onLoopback(p rig.Program) peer.AddrInfo {
 	return to
 }
 
+// connect connects a host to a daemon, as a stranger or as its Peering partner.
+func connect(p rig.Program, h host.Host, partner bool) {
+	p.T.Helper()
+	rig.Check(p.T, h.Connect(p.T.Context(), onLoopback(p)))
+	if partner {
+		p.Run("swarm", "peering", "add", fmt.Sprintf("%s/p2p/%s", h.Addrs()[0], h.ID()))
+	}
+}
+
 // eavesdrop connects to daemons as any peer can, and tells whether one has wanted a block.
-func eavesdrop(t *testing.T, daemons ...rig.Program) (heard func(block string) bool) {
+// As their Peering partner it hears what a member would.
+func eavesdrop(t *testing.T, partner bool, daemons ...rig.Program) (heard func(block string) bool) {
 	t.Helper()
 	h := rig.Must(light.NewHost(light.Loopback))
 	t.Cleanup(func() { _ = h.Close() })
@@ -50,7 +62,7 @@ func eavesdrop(t *testing.T, daemons ...rig.Program) (heard func(block string) b
 		}
 	})
 	for _, p := range daemons {
-		rig.Check(t, h.Connect(t.Context(), onLoopback(p)))
+		connect(p, h, partner)
 	}
 	return func(block string) bool {
 		_, ok := wants.Load(block)

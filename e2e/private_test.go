@@ -243,7 +243,7 @@ func TestOnlyMembersReadInAPrivateNetwork(t *testing.T) {
 			}
 			rig.Eventually(t, "it wants the block", func() bool { return strings.Contains(client.Run("bitswap", "wantlist", "--peer", g.ID()), wanted) })
 			if !private {
-				rig.Eventually(t, "a peer, the router and the web server are told", func() bool { return told() == [3]bool{true, true, true} })
+				rig.Eventually(t, "the router and the web server are told", func() bool { return told() == [3]bool{false, true, true} })
 			}
 
 			// Its node would stand down when it is revoked, so it runs a stock Kubo instead.
@@ -257,7 +257,7 @@ func TestOnlyMembersReadInAPrivateNetwork(t *testing.T) {
 				cut()
 			}
 			villain.tries(g, "a revoked member", !private)
-			rig.Equal(t, "who knows what it wants", told(), [3]bool{!private, !private, !private})
+			rig.Equal(t, "who knows what it wants", told(), [3]bool{false, !private, !private})
 			stopWanting(os.Kill)
 
 			stopAuthority(os.Kill)

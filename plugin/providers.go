@@ -21,11 +21,13 @@ import (
 const (
 	broadcastPatience = time.Second
 	providerPatience  = 4 * time.Second
+	// publicTimeout is how long they have, during which the network is not asked again.
+	publicTimeout = 10 * time.Second
 )
 
 // maxPublicSearches leaves most of the scheduler's searches to the network, however slow the
 // public routers are. A fetch that finds no room searches again.
-const maxPublicSearches = 8
+const maxPublicSearches = 4
 
 func (r *router) FindProvidersAsync(ctx context.Context, c cid.Cid, count int) <-chan peer.AddrInfo {
 	return providersFrom(ctx, func(ctx context.Context, send func(peer.AddrInfo)) {
@@ -115,6 +117,8 @@ func (f finder) find(ctx context.Context, c cid.Cid, found func(peer.AddrInfo)) 
 	}
 	defer f.publicSearches.Release(1)
 	if clock.Sleep(ctx, patience) && f.exchange.Wanted(c) && !f.private() {
+		ctx, cancel := context.WithTimeout(ctx, publicTimeout)
+		defer cancel()
 		_ = public.FindProviders(ctx, c, send) // it has logged the error
 	}
 }

@@ -58,8 +58,8 @@ type account struct {
 	delivered, withheld int
 	window              int
 	// roundTrip is zero until it has answered. Pace is the time that it takes for each block.
-	roundTrip, pace time.Duration
-	lastBlock       time.Time
+	roundTrip, pace      time.Duration
+	lastAsked, lastBlock time.Time
 
 	doubt, rest           time.Duration
 	doubtUntil, restUntil time.Time

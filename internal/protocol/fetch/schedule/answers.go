@@ -93,6 +93,7 @@ func (s *Scheduler) Block(now time.Time, from peer.ID, c cid.Cid) []*Ticket {
 func (s *Scheduler) deliver(a *ask) {
 	if a.state == requested {
 		a.of.timeBlock(s.now, a)
+		s.timeReaders(a)
 	}
 	if a.charged {
 		a.of.withheld--
@@ -102,6 +103,16 @@ func (s *Scheduler) deliver(a *ask) {
 	a.setFiled(false)
 	s.move(a, unasked)
 	s.withdraw(a)
+}
+
+// timeReaders tells those who wanted a block how long the request has taken that brought it.
+func (s *Scheduler) timeReaders(met *ask) {
+	if met.want == nil {
+		return
+	}
+	for _, t := range met.want.tickets {
+		t.reader.usual += (min(s.now.Sub(met.since), maxUsual) - t.reader.usual) / 4
+	}
 }
 
 // Connected notes that a peer can hear us, so that its silence counts against it.

@@ -112,6 +112,7 @@ func (a *ask) setFiled(filed bool) {
 func (s *Scheduler) request(r *Reader, w *want, of *account) {
 	a := s.askOf(w, of)
 	s.takeTurn(r)
+	of.lastAsked = s.now
 	s.move(a, requested)
 	a.setFiled(true)
 	s.send(a, Request)

@@ -17,6 +17,8 @@ const (
 	maxDoublings = 3
 	// maxTrials is how many untested peers a reader tries while it is served by others.
 	maxTrials = 32
+	// A peer that is passed over as slow is tried again after paceLifetime.
+	paceLifetime = 10 * time.Second
 )
 
 // A line is a reader as one plan sees it.
@@ -35,6 +37,8 @@ type line struct {
 type candidate struct {
 	*source
 	standing standing
+	// behind says that it is late with a request.
+	behind bool
 }
 
 // lineOf returns nil if the reader wants nothing.
@@ -53,7 +57,7 @@ func (s *Scheduler) lineOf(r *Reader) *line {
 	}
 	for _, from := range r.sources {
 		if s.reached(from.restUntil) {
-			l.ranked = append(l.ranked, candidate{from, s.standingOf(from.account)})
+			l.ranked = append(l.ranked, candidate{from, s.standingOf(from.account), s.behind(from.account, slack+from.latency())})
 		}
 	}
 	slices.SortFunc(l.ranked, func(a, b candidate) int {
@@ -88,8 +92,12 @@ func (l *line) next(w *want) (best candidate, found bool) {
 		if found && c.standing != trusted {
 			break
 		}
-		// One that has only been named may be far or gone. It is worth a request only as the first.
-		heard := c.answered || c.proven() || w.rounds == 0 && len(w.requests) == 0
+		// Those that have only been named are still being dialled, and all would send the first block.
+		heard := c.answered || c.proven() || l.fed || w.rounds == 0
+		// One that has yet to meet a request of its own would not be sooner than those who have this.
+		if len(w.requests) > 0 && (c.behind || !c.proven() && len(c.requests) > 0) {
+			continue
+		}
 		if heard && c.hasRoom() && w.mayHave(c.account) && (!found || c.expected() < best.expected()) {
 			best, found = c, true
 		}
@@ -106,7 +114,7 @@ func (s *Scheduler) assign(l *line, t *Ticket) {
 		return
 	}
 	for _, earlier := range w.requests {
-		if s.holdsBack(earlier, c) {
+		if s.holdsBack(l, earlier, c) {
 			return
 		}
 	}
@@ -147,11 +155,17 @@ func (s *Scheduler) tryUntested(l *line, w *want) {
 // patience is how long a want waits for others, when a peer could be asked instead.
 func (c candidate) patience() time.Duration { return 2*c.expected() + slack }
 
-// worthWaiting reports whether a much better peer than c will soon have room for a want.
+// worthWaiting reports whether a want should wait until a better peer than c has room. It
+// waits only briefly to spare a peer that is not trusted, since a better one may be slow.
 func (s *Scheduler) worthWaiting(l *line, w *want, c candidate) bool {
 	for _, busy := range l.proven {
-		better := busy.standing == trusted && (c.standing != trusted || c.expected() > busy.patience())
-		if better && w.mayHave(busy.account) && !s.reached(w.since.Add(busy.patience())) {
+		if busy.standing != trusted || !w.mayHave(busy.account) {
+			continue
+		}
+		if c.expected() > busy.patience() && !s.reached(c.lastAsked.Add(paceLifetime)) {
+			return true
+		}
+		if c.standing != trusted && !s.reached(w.since.Add(busy.patience())) {
 			return true
 		}
 	}
@@ -160,10 +174,14 @@ func (s *Scheduler) worthWaiting(l *line, w *want, c candidate) bool {
 
 // holdsBack reports whether a request is reason enough not to ask c as well. It is until the
 // peer is late by its own pace, unless that pace is much slower than c's.
-func (s *Scheduler) holdsBack(a *ask, c candidate) bool {
-	if c.standing == trusted && !a.of.proven() || a.due.Sub(s.now) > c.patience() {
+func (s *Scheduler) holdsBack(l *line, a *ask, c candidate) bool {
+	instead := max(c.expected(), l.usual)
+	if c.standing == trusted && !a.of.proven() || a.due.Sub(s.now) > 2*instead+slack {
 		return false
 	}
-	margin := (slack + c.expected()) << min(max(0, a.want.rounds-1), maxDoublings)
+	margin := slack + instead
+	if !a.of.proven() { // its pace is unknown, and may be that of our own link
+		margin <<= min(max(0, a.want.rounds-1), maxDoublings)
+	}
 	return !s.reached(a.due.Add(margin))
 }

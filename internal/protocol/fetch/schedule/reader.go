@@ -8,8 +8,12 @@ import (
 	"github.com/ipfs/go-cid"
 )
 
-// maxSources is how many peers a reader remembers.
-const maxSources = 2048
+const (
+	// maxSources is how many peers a reader remembers.
+	maxSources = 2048
+	// maxUsual is the most that slow peers can make a reader put up with.
+	maxUsual = 3 * time.Second
+)
 
 // A Reader wants related blocks, so that a peer which has one is asked for the others.
 type Reader struct {
@@ -24,6 +28,9 @@ type Reader struct {
 	// fed says that it has had a block, and trials how many untested peers it has tried since.
 	fed    bool
 	trials int
+	// usual is how long its requests have lately taken. If that is the fault of our own link,
+	// an idle peer would be no quicker, and a duplicate would make it worse.
+	usual time.Duration
 
 	// root is the first block that it has read. A provider may announce no other.
 	root       cid.Cid

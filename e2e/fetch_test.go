@@ -1,0 +1,213 @@
+package e2e
+
+import (
+	"fmt"
+	"net/http"
+	"path/filepath"
+	"slices"
+	"strings"
+	"sync"
+	"testing"
+
+	"github.com/skipstone-net/skipstone/internal/lab/adversary"
+	"github.com/skipstone-net/skipstone/internal/lab/light"
+	"github.com/skipstone-net/skipstone/internal/lab/rig"
+)
+
+// liar gives a daemon a Peering partner that lies, and so hears all its wants.
+func (n *node) liar(ruse adversary.Ruse) (id string) {
+	n.T.Helper()
+	h := rig.Must(light.NewHost(light.Loopback))
+	n.T.Cleanup(func() { _ = h.Close() })
+	n.T.Cleanup(adversary.Withhold(h, ruse, nil, nil).Close)
+	connect(n.Program, h, true)
+	return h.ID().String()
+}
+
+type source struct {
+	Peer                string
+	Delivered, Withheld int
+}
+
+func (n *node) sourceOf(id string) source {
+	sources := rig.Decode[struct{ Sources []source }](n.Program, "skipstone", "sources", "--enc=json").Sources
+	if i := slices.IndexFunc(sources, func(s source) bool { return s.Peer == id }); i >= 0 {
+		return sources[i]
+	}
+	return source{}
+}
+
+// addFolder adds a file of several blocks, and an empty one, which stock Bitswap never sends.
+func (n *node) addFolder(label string) (root, contents string) {
+	n.T.Helper()
+	dir := n.T.TempDir()
+	contents = label + rig.Noise(label[0], 20_000) + "."
+	rig.Write(n.T, filepath.Join(dir, "file"), contents)
+	rig.Write(n.T, filepath.Join(dir, "empty"), "")
+	return n.Run("add", "-Qr", "--cid-version=1", "--chunker=size-2048", dir), contents
+}
+
+func TestEveryWayOfReadingGetsTheFileAmongLiars(t *testing.T) {
+	t.Parallel()
+	o := tree.Found(t)
+	o.Serve()
+	giver, taker := pair(o)
+	overheard := eavesdrop(t, false, taker.Program)
+	liar := taker.liar(adversary.Boast)
+	for _, ruse := range []adversary.Ruse{adversary.Boast, adversary.Garble, adversary.Recant, adversary.Mute, adversary.Return} {
+		taker.liar(ruse)
+	}
+
+	// Nobody has this yet, so the read waits on the liars.
+	late := giver.add(rig.Noise(1, 5000), "--only-hash")
+	output := new(rig.Transcript)
+	taker.Background(output, "cat", late)
+	taker.awaitProblem("block " + late + ", which is withheld")
+	rig.Equal(t, "it is on the wantlist", taker.wants(late), true)
+	rig.Contains(t, taker.Run("bitswap", "stat"), "wantlist [1 keys]", late)
+	rig.Equal(t, "a liar is named", taker.sourceOf(liar), source{liar, 0, 1})
+	rig.Equal(t, "a stranger has heard the want", overheard(late), false)
+	giver.add(rig.Noise(1, 5000))
+	rig.Eventually(t, "the read goes on", func() bool { return output.String() == rig.Noise(1, 5000) })
+
+	for way, read := range map[string]func(root string) string{
+		"cat": func(root string) string { return taker.Raw("cat", root+"/file", root+"/empty") },
+		"get": func(root string) string {
+			out := filepath.Join(t.TempDir(), "out")
+			taker.Run("get", "-o", out, root)
+			return rig.Read(t, filepath.Join(out, "file")) + rig.Read(t, filepath.Join(out, "empty"))
+		},
+		"ls, and pin add": func(root string) string {
+			rig.Contains(t, taker.Run("ls", root), "empty", "file")
+			taker.Run("pin", "add", root)
+			return taker.Raw("--offline", "cat", root+"/file", root+"/empty")
+		},
+		"dag export": func(root string) string {
+			rig.Equal(t, "the archive", taker.Raw("dag", "export", root) == giver.Raw("dag", "export", root), true)
+			return taker.Raw("--offline", "cat", root+"/file")
+		},
+		"files": func(root string) string {
+			taker.Run("files", "cp", "/ipfs/"+root, "/folder")
+			return taker.Raw("files", "read", "/folder/file") + taker.Raw("files", "read", "/folder/empty")
+		},
+		"the gateway": func(root string) string {
+			_, body := taker.gateway("/ipfs/" + root + "/file")
+			return body
+		},
+	} {
+		root, contents := giver.addFolder(way)
+		rig.Equal(t, "by "+way+" it is whole", read(root) == contents, true)
+	}
+	rig.Eventually(t, "no want is left", func() bool { return taker.Run("bitswap", "wantlist") == "" })
+	rig.Equal(t, "problems", len(taker.Status().Problems), 0)
+	rig.Contains(t, taker.Run("skipstone", "sources"), "WITHHELD", liar, giver.ID())
+	rig.Equal(t, "the giver has delivered", taker.sourceOf(giver.ID()).Delivered > 60, true)
+	rig.Equal(t, "the metric is zero", strings.Contains(taker.metrics(), "\nskipstone_blocks_withheld_total 0\n"), false)
+	rig.Contains(t, taker.metrics(), "\nskipstone_blocks_withheld_total ")
+}
+
+// Together they want more blocks than a Bitswap server queues.
+func TestACrowdAtTheGatewayGetsEveryFile(t *testing.T) {
+	t.Parallel()
+	o := tree.Found(t)
+	o.Serve()
+	giver, taker := newMember(o), newMember(o)
+	for _, n := range []*node{giver, taker} {
+		n.Configure("Provide.Enabled", "false") // to spare the time
+	}
+	giver.start()
+	taker.start(giver)
+	const readers, size = 160, 8 * 1100
+	dir, noise := t.TempDir(), rig.Noise(2, readers*size)
+	for i := range readers {
+		rig.Write(t, filepath.Join(dir, fmt.Sprint(i)), noise[i*size:][:size])
+	}
+	root := giver.Run("add", "-Qr", "--chunker=size-1100", dir)
+	var crowd sync.WaitGroup
+	for i := range readers {
+		crowd.Go(func() {
+			if status, body := taker.gateway(fmt.Sprintf("/ipfs/%s/%d", root, i)); status != http.StatusOK || body != noise[i*size:][:size] {
+				t.Errorf("reader %d gets %d, and %d bytes", i, status, len(body))
+			}
+		})
+	}
+	crowd.Wait()
+}
+
+func TestStockKuboServesItsPartnerAndIsServed(t *testing.T) {
+	t.Parallel()
+	o := tree.Found(t)
+	o.Serve()
+	ours, stock := newMember(o), newStockNode(t)
+	ours.start()
+	stock.start()
+	ours.Run("swarm", "peering", "add", stock.addr())
+	ours.Run("swarm", "connect", stock.addr())
+	for from, to := range map[*node]*node{ours: stock, stock: ours} {
+		root, contents := from.addFolder(from.ID())
+		to.Run("pin", "add", root)
+		rig.Equal(t, "it is whole", to.Raw("--offline", "cat", root+"/file", root+"/empty") == contents, true)
+	}
+}
+
+// rot changes four bytes of each block on disk that has some text.
+func (n *node) rot(text string) {
+	n.T.Helper()
+	changed := false
+	for _, path := range rig.Must(filepath.Glob(filepath.Join(n.Repo, "blocks", "*", "*.data"))) {
+		if data := rig.Read(n.T, path); strings.Contains(data, text) {
+			rig.Write(n.T, path, strings.Replace(data, text, "XXXX"+text[4:], 1))
+			changed = true
+		}
+	}
+	rig.Equal(n.T, "a block has "+text, changed, true)
+}
+
+func TestARottenBlockIsNeverHandedOut(t *testing.T) {
+	t.Parallel()
+	o := tree.Found(t)
+	o.Serve()
+	a, b := newMember(o), newMember(o)
+	const only, shared, asked = "the only copy", "a copy that another has", "one that a peer asks for"
+	lost := a.add(only)
+	a.rot(only)
+	a.Fails("block "+lost+" is rotten", "cat", lost) // with no daemon
+	a.start()
+	b.start(a)
+
+	var waiting sync.WaitGroup
+	waiting.Go(func() { a.Fails("block "+lost+" is rotten", "cat", lost) })
+	waiting.Go(func() {
+		status, body := a.gateway("/ipfs/" + lost)
+		rig.Equal(t, "the gateway answers 200", status == http.StatusOK, false)
+		rig.Contains(t, body, "is rotten")
+	})
+	a.awaitProblem(lost)
+	rig.Equal(t, "it tells a peer that it has it", admitsTo(t, a.Program, lost), false)
+	rig.Contains(t, a.metrics(), "\nskipstone_blocks_rotten 1\n")
+
+	mended := a.add(shared)
+	b.Run("pin", "add", mended)
+	a.rot(shared)
+	rig.Equal(t, "what is read", a.Run("cat", mended), shared)
+	rig.Equal(t, "what is then in the repo", a.Run("--offline", "cat", mended), shared)
+
+	served := a.add(asked)
+	b.Run("pin", "add", served)
+	a.rot(asked)
+	admitsTo(t, a.Program, served)
+	rig.Eventually(t, "it is mended for the next peer", func() bool { return a.Succeeds("--offline", "cat", served) })
+
+	waiting.Wait()
+	a.add(only)
+	rig.Equal(t, "what is read once it is added again", a.Run("cat", lost), only)
+	rig.Equal(t, "problems", len(a.Status().Problems), 0)
+
+	// Garbage collection must not take a rotten folder for an empty one.
+	a.Run("files", "mkdir", "/folder")
+	a.Given("kept").Run("files", "write", "--create", "/folder/a name to find it by")
+	kept := a.Run("files", "stat", "--hash", "/folder/a name to find it by")
+	a.rot("a name to find it by")
+	a.Fails("", "repo", "gc")
+	rig.Equal(t, "what lay below it", a.Run("--offline", "cat", kept), "kept")
+}
