@@ -18,6 +18,8 @@ func TestGoAPI(t *testing.T) {
 		t.Skip("this needs -apidiff, which `make compat` gives")
 	}
 	t.Parallel()
+	now := filepath.Join(t.TempDir(), "api")
+	rig.Tool(t, "..", *apidiff, "-m", "-w", now, module)
 	eachRelease(t, func(t *testing.T, r release) {
 		dir := t.TempDir()
 		unzip(t, r.recorded(t, "api.zip", func() string {
@@ -26,7 +28,7 @@ func TestGoAPI(t *testing.T) {
 			return zipOf(t, dir)
 		}), dir)
 		// It exits with 0 whatever it finds.
-		for _, change := range entries(rig.Tool(t, "..", *apidiff, "-m", "-incompatible", filepath.Join(dir, "api"), module)) {
+		for _, change := range entries(rig.Tool(t, "..", *apidiff, "-m", "-incompatible", filepath.Join(dir, "api"), now)) {
 			if !strings.Contains(change, "/testplans/") { // which is a program
 				t.Error(change)
 			}

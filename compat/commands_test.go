@@ -21,15 +21,15 @@ import (
 // has met is either gone or no longer tested.
 func TestCommands(t *testing.T) {
 	t.Parallel()
+	now := tour(t, tree)
 	eachRelease(t, func(t *testing.T, r release) {
 		promised := entries(r.recorded(t, "commands.txt", func() string {
 			s := tour(t, r.build(t))
 			maps.Copy(s.results, s.offered)
 			return strings.Join(slices.Sorted(maps.Keys(s.results)), "\n") + "\n"
 		}))
-		s := tour(t, tree)
 		for _, line := range promised {
-			if !s.used[line] && !s.results[line] {
+			if !now.used[line] && !now.results[line] {
 				t.Errorf("gone, or not reached by any tour: %s", line)
 			}
 		}
@@ -52,6 +52,9 @@ func tour(t *testing.T, b rig.Build) surface {
 	s.listIPFS(b.Found(t))
 	b.Observe = s.observe
 	t.Run("authority", func(t *testing.T) { tourAuthority(t, b, s) })
+	t.Run("who is who", func(t *testing.T) { tourWhoIsWho(t, b) })
+	t.Run("servers", func(t *testing.T) { tourServers(t, b) })
+	t.Run("stewards", func(t *testing.T) { tourStewards(t, b) })
 	t.Run("node", func(t *testing.T) { tourNode(t, b, s) })
 	t.Run("named keys among liars", func(t *testing.T) { tourNamedKeys(t, b, s) })
 	t.Run("sim", func(t *testing.T) { tourSim(t, b) })
@@ -69,7 +72,8 @@ func (s surface) listSkipstone(p rig.Program, path ...string) {
 	s.offered[name] = true
 	_, commands, isGroup := strings.Cut(help, "Available Commands:\n")
 	for _, m := range helpFlag.FindAllStringSubmatch(help, -1) {
-		if m[1] != "--help" && (!isGroup || m[1] != "--dir") { // a group hands --dir down
+		handedDown := isGroup && (m[1] == "--dir" || m[1] == "--key")
+		if m[1] != "--help" && !handedDown {
 			s.offered[name+" "+m[1]] = true
 		}
 	}
@@ -130,6 +134,9 @@ func (s surface) noteFields(path string, raw json.RawMessage) {
 		var fields map[string]json.RawMessage
 		_ = json.Unmarshal(raw, &fields)
 		for name, value := range fields {
+			if strings.HasSuffix(path, ".Versions") { // whose keys are those of the builds
+				name = "*"
+			}
 			s.noteFields(path+"."+name, value)
 		}
 	case '[':

@@ -1,7 +1,6 @@
 package compat
 
 import (
-	"encoding/json"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -12,6 +11,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/internal/lab/devnet"
 	"github.com/skipstone-net/skipstone/internal/lab/rig"
 )
 
@@ -20,7 +20,7 @@ import (
 
 // The parts that the repos play.
 const (
-	server    = 0 // offers two hidden services
+	server    = 0 // offers hidden services
 	visitor   = 1 // has pinned their owner keys, and has guards
 	publisher = 2 // has published, and has a backlog
 	voted     = 7 // came by the members' vote, and fills the address 127.0.0.1
@@ -29,6 +29,12 @@ const (
 	// lifetime is that of all that can expire. It is short so that a fixture is as
 	// stale on the day of its recording as in ten years.
 	lifetime = 10 * time.Minute
+
+	// leaflet is what the server has published.
+	leaflet = "a leaflet"
+	// silentAsAtFirst is how the first profile turned the broadcast off. Only the profile's
+	// version tells an operator's choice from that.
+	silentAsAtFirst = `{"Enable": true, "MaxPeers": 0}`
 )
 
 // facts are what the release said of its own state.
@@ -36,6 +42,8 @@ type facts struct {
 	Time time.Time
 	// Settings and Roll are the output of `configure` and `members --json`.
 	Settings, Roll string
+	// Reports is empty for the first release.
+	Reports reports
 	// Invitation has one use left.
 	Invitation, UsedUp, Public string
 	Nodes                      []nodeFacts
@@ -57,12 +65,16 @@ type nodeFacts struct {
 
 type service struct {
 	Name, Target string
+	Port         uint16
 	Reveal       bool
 }
 
 func servicesOf(p rig.Program) []service {
 	return rig.Decode[struct{ Services []service }](p, "skipstone", "service", "ls", "--enc=json").Services
 }
+
+// ownFile returns where the plugin keeps one of its files.
+func ownFile(repo, name string) string { return filepath.Join(repo, "skipstone", name) }
 
 func nodeDir(dir string, i int) string { return filepath.Join(dir, fmt.Sprint("node-", i)) }
 
@@ -74,7 +86,8 @@ func writeFixture(t *testing.T, b rig.Build) string {
 	invite := func(flags ...string) string {
 		return o.Admin(append([]string{"invite", "--expires", brief}, flags...)...)
 	}
-	f := facts{Invitation: invite("--uses", "8"), UsedUp: invite(), Public: invite("--public")}
+	f := facts{Invitation: invite("--uses", "8", "--label", "founder", "--org", "Archive"), UsedUp: invite("--org", "Museum"), Public: invite("--public")}
+	o.Admin("cancel", invite("--client", "--label", "sent to the wrong address"))
 
 	n := &mixed{Operator: o}
 	for i := range revoked + 1 {
@@ -85,27 +98,29 @@ func writeFixture(t *testing.T, b rig.Build) string {
 		p.Run("init", "--profile", "skipstone,test")
 		p.Set("RecordLifetime", brief)
 		neverReprovide(p) // or a lost queue would be filled again
+		p.Configure(devnet.BroadcastKey, silentAsAtFirst)
 		p.Run("skipstone", "join", invitation)
 		n.nodes, n.stops = append(n.nodes, p), append(n.stops, p.Daemon())
 		n.settle()
 	}
 	nodes := n.nodes
+	o.Admin("label", nodes[publisher].ID(), "--label", "Bibliothèque 図書館", "--org", "Library")
 	o.Admin("revoke", nodes[revoked].ID())
 	n.nodes = nodes[:revoked]
 	n.settle()
 
 	ask(nodes[server], "service", "add", "clinic", website(t, "hidden"))
 	ask(nodes[server], "service", "add", "shop", website(t, "revealed"), "--reveal")
+	ask(nodes[server], "service", "add", "clinic:22", website(t, "one port"))
+	ask(nodes[server], "service", "publish", "leaflets", nodes[server].Given(leaflet).Run("add", "-Q", "--pin=false"))
+	nodes[server].Announced()
 	f.Services = servicesOf(nodes[server])
 	visit := browser(nodes[visitor])
 	rig.Equal(t, "the pages", httpGet(visit, "http://clinic.skip/")+httpGet(visit, "http://shop.skip/"), "hiddenrevealed")
 
-	add := func(seed byte) []string {
-		root := nodes[publisher].Given(rig.Noise(seed, 80)).Run("add", "-Q", "--chunker", "size-8")
-		return append([]string{root}, strings.Fields(nodes[publisher].Run("refs", root))...)
-	}
-	f.Provided = add(1)
-	f.Name = "/ipfs/" + f.Provided[0]
+	root := nodes[publisher].Given(rig.Noise(1, 80)).Run("add", "-Q", "--chunker", "size-8")
+	f.Provided = append([]string{root}, strings.Fields(nodes[publisher].Run("refs", root))...)
+	f.Name = "/ipfs/" + root
 	nodes[publisher].Run("name", "publish", f.Name)
 	nodes[publisher].Announced()
 
@@ -122,21 +137,20 @@ func writeFixture(t *testing.T, b rig.Build) string {
 			rig.Check(t, os.RemoveAll(filepath.Join(p.Repo, leftover)))
 		}
 	}
-	f.Queued = add(2)
-	var state struct {
-		Networks map[string]struct{ Guards []struct{ Slot cert.Key } }
+	// Under any strategy but "all", a daemon drops a queue whose strategy it cannot read.
+	nodes[publisher].Run("config", "Provide.Strategy", "roots")
+	for i := range 8 {
+		f.Queued = append(f.Queued, nodes[publisher].Given(fmt.Sprint("queued ", i)).Run("add", "-Q"))
 	}
-	rig.Check(t, json.Unmarshal([]byte(rig.Read(t, filepath.Join(nodes[visitor].Repo, "skipstone", "anon.json"))), &state))
-	for _, network := range state.Networks { // no command lists them all
-		for _, guard := range network.Guards {
-			f.Guards = append(f.Guards, guard.Slot)
-		}
+	for _, guard := range anonStateOf(t, nodes[visitor].Repo).Guards {
+		f.Guards = append(f.Guards, guard.Slot)
 	}
 
 	o.Admin("backup", "--out", filepath.Join(dir, "backup"))
 	f.Settings, f.Roll, f.Time = o.Admin("configure"), o.Admin("members", "--json"), time.Now().UTC()
+	f.Reports = reportsOf(o)
 	rig.Check(t, os.CopyFS(filepath.Join(dir, "authority"), os.DirFS(o.Dir)))
-	rig.Write(t, filepath.Join(dir, "facts.json"), string(rig.Must(json.MarshalIndent(f, "", "  "))))
+	writeJSON(t, filepath.Join(dir, "facts.json"), f)
 	return zipOf(t, dir)
 }
 
@@ -144,6 +158,5 @@ func writeFixture(t *testing.T, b rig.Build) string {
 func (r release) unpack(t *testing.T) (dir string, f facts) {
 	dir = t.TempDir()
 	unzip(t, r.recorded(t, "stored.zip", func() string { return writeFixture(t, r.build(t)) }), dir)
-	rig.Check(t, json.Unmarshal([]byte(rig.Read(t, filepath.Join(dir, "facts.json"))), &f))
-	return dir, f
+	return dir, readJSON[facts](t, filepath.Join(dir, "facts.json"))
 }

@@ -1,7 +1,7 @@
 // Package compat holds this tree against every released commit: its Go API, its
 // commands, what it has stored, and what it says on the wire. Run it with `make compat`.
 //
-// A release is recorded in testdata, so only TestWire needs git history.
+// A release is recorded in testdata, so only the mixed networks need git history.
 package compat
 
 import (
@@ -13,6 +13,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"strings"
+	"sync"
 	"testing"
 
 	"github.com/skipstone-net/skipstone/internal/lab/rig"
@@ -32,22 +33,39 @@ func TestMain(m *testing.M) {
 		fmt.Fprintln(os.Stderr, err)
 		os.Exit(1)
 	}
+	// A release's devnet looks there for etcd.
+	_ = os.Setenv("PATH", filepath.Join(tree.Dir, "tools")+string(os.PathListSeparator)+os.Getenv("PATH"))
 	os.Exit(m.Run())
 }
 
 // A release is the full hash of a released commit.
 type release string
 
+// first has no labels, roster, policy, stewards or servers, and speaks an older wire.
+const first release = "edbd4f4eb1e0c46c8eb0e6cc8af1c356344c8e2d"
+
 func (r release) String() string { return string(r[:7]) }
 
-func eachRelease(t *testing.T, test func(*testing.T, release)) {
-	releases := entries(releaseList)
-	if len(releases) == 0 {
-		t.Fatal("releases.txt lists no commit")
-	}
-	for _, commit := range releases {
+func releases(t *testing.T) (all []release) {
+	for _, commit := range entries(releaseList) {
 		rig.Equal(t, "the length of the hash "+commit, len(commit), 40)
-		t.Run(release(commit).String(), func(t *testing.T) { test(t, release(commit)) })
+		all = append(all, release(commit))
+	}
+	if len(all) == 0 || all[0] != first {
+		t.Fatalf("releases.txt does not begin with %s", first)
+	}
+	return all
+}
+
+func eachRelease(t *testing.T, test func(*testing.T, release)) {
+	for _, r := range releases(t) {
+		t.Run(r.String(), func(t *testing.T) { test(t, r) })
+	}
+}
+
+func eachAfterTheFirst(t *testing.T, test func(*testing.T, release)) {
+	for _, r := range releases(t)[1:] {
+		t.Run(r.String(), func(t *testing.T) { test(t, r) })
 	}
 }
 
@@ -91,17 +109,21 @@ func (r release) source(t *testing.T) string {
 	return dir
 }
 
+// building keeps tests that run side by side from each compiling the same Kubo.
+var building sync.Mutex
+
 // build returns the release's binaries, which it keeps in the user's cache.
 func (r release) build(t *testing.T) rig.Build {
 	t.Helper()
-	source := r.source(t)
+	building.Lock()
+	defer building.Unlock()
 	cached := filepath.Join(rig.Must(os.UserCacheDir()), "skipstone", "released", string(r))
 	if _, err := os.Stat(cached); err != nil {
 		draft := cached + "." + rand.Text() // beside it, so that the rename is atomic
 		defer os.RemoveAll(draft)
-		_, err := rig.Compile(source, draft)
+		_, err := rig.Compile(r.source(t), draft)
 		rig.Check(t, err)
-		if err := os.Rename(draft, cached); !os.IsExist(err) { // another test may have been quicker
+		if err := os.Rename(draft, cached); !os.IsExist(err) { // another run may have been quicker
 			rig.Check(t, err)
 		}
 	}

@@ -39,18 +39,29 @@ func TestStoredDataInItsOwnTime(t *testing.T) {
 	eachRelease(t, func(t *testing.T, r release) {
 		for _, from := range []string{"authority.db", "backup"} {
 			t.Run(from, func(t *testing.T) {
-				dir, f := r.unpack(t)
-				a, err := authority.Open(f.operator(t, dir, from == "backup").Dir)
-				rig.Check(t, err)
-				testnet.Run(t, testnet.Config{Authority: a, Start: f.Time}, func(t *testing.T, net *testnet.Net) {
-					n := &revived{net, f, dir, map[int]*light.Member{}}
+				r.revive(t, from == "backup", 0, func(n *revived) {
+					saved := anonStateOf(n.T, nodeDir(n.dir, server))
 					n.checkRepos()
 					n.checkCircuitsAndNames()
+					if r != first {
+						n.checkTokensAndVanguards(saved)
+					}
 					n.checkAdmission()
-					n.checkPin()
 				})
 			})
 		}
+		// It starts late, since to run the members through that time would take most of the test's.
+		t.Run("once the names have lapsed", func(t *testing.T) { r.revive(t, false, 30*lifetime, (*revived).checkPin) })
+	})
+}
+
+// revive runs a test on the release's fixture, so long after that was written.
+func (r release) revive(t *testing.T, fromBackup bool, after time.Duration, test func(*revived)) {
+	dir, f := r.unpack(t)
+	a, err := authority.Open(f.operator(t, dir, fromBackup).Dir)
+	rig.Check(t, err)
+	testnet.Run(t, testnet.Config{Authority: a, Start: f.Time.Add(after)}, func(_ *testing.T, net *testnet.Net) {
+		test(&revived{net, f, dir, map[int]*light.Member{}})
 	})
 }
 
@@ -83,9 +94,15 @@ func TestStoredDataToday(t *testing.T) {
 	eachRelease(t, func(t *testing.T, r release) {
 		dir, f := r.unpack(t)
 		o := f.operator(t, dir, false)
-		checkLabels(o, f.Nodes[publisher].Peer.String())
-		o.Port = devnet.FreePort()
-		o.Admin("configure", "--listen", o.Addr())
+		relisten(&o)
+		if r == first {
+			checkLabels(o, f.Nodes[publisher].Peer.String())
+		} else {
+			restored := f.operator(t, dir, true)
+			relisten(&restored)
+			f.Reports.check(restored)
+			f.Reports.check(o)
+		}
 		invitation := o.Admin("invite", "--uses", "9")
 
 		author, host := tree.IPFS(t, nodeDir(dir, publisher)), tree.IPFS(t, nodeDir(dir, server))
@@ -94,6 +111,12 @@ func TestStoredDataToday(t *testing.T) {
 		// Kubo queues blocks of its own as it starts.
 		rig.Equal(t, "the backlog is there", author.Status().Backlog >= len(f.Queued), true)
 		rig.Equal(t, "the services", fmt.Sprint(servicesOf(host)), fmt.Sprint(f.Services))
+		checkProfile(host, r)
+		if r != first {
+			site := f.Services[slices.IndexFunc(f.Services, func(s service) bool { return s.Name == "leaflets" })].Target
+			rig.Equal(t, "the published site", host.Run("cat", site), leaflet)
+			rig.Contains(t, host.Run("pin", "ls", site), "recursive")
+		}
 		stopAuthor(os.Interrupt)
 		stopHost(os.Interrupt)
 
@@ -111,6 +134,21 @@ func TestStoredDataToday(t *testing.T) {
 	})
 }
 
+// relisten gives an authority a port that is free here.
+func relisten(o *rig.Operator) {
+	o.Port = devnet.FreePort()
+	o.Admin("configure", "--listen", o.Addr())
+}
+
+// checkProfile is for a repo whose daemon has started. The broadcast that the first
+// profile turned off is on again, and one that an operator turned off stays so.
+func checkProfile(p rig.Program, r release) {
+	type broadcast struct{ MaxPeers *int }
+	bitswap := rig.Decode[struct{ BroadcastControl broadcast }](p, "config", "Internal.Bitswap")
+	rig.Equal(p.T, "the broadcast is limited", bitswap.BroadcastControl.MaxPeers != nil, r != first)
+	rig.Equal(p.T, "the profile's version", p.Run("config", "Plugins.Plugins.skipstone-profile.Config.Version"), "2")
+}
+
 // checkLabels gives a label to one of the members, which [facts.operator] has found to have none.
 func checkLabels(o rig.Operator, id string) {
 	o.Admin("label", id, "--label", "the publisher", "--org", "Founders")
@@ -125,7 +163,7 @@ func TestStoredDataOfAWrongClock(t *testing.T) {
 	t.Parallel()
 	eachRelease(t, func(t *testing.T, r release) {
 		dir, _ := r.unpack(t)
-		path := filepath.Join(nodeDir(dir, server), "skipstone", "credential.json")
+		path := ownFile(nodeDir(dir, server), "credential.json")
 		rig.Write(t, path, regexp.MustCompile(`("ClockOffsetMs": *)-?\d+`).ReplaceAllString(rig.Read(t, path), "${1}-90000"))
 		credential, err := authority.LoadCredential(path)
 		rig.Check(t, err)
@@ -141,9 +179,11 @@ type revived struct {
 	nodes map[int]*light.Member
 }
 
-func (n *revived) host(i int) host.Host {
-	var config struct{ Identity struct{ PrivKey []byte } }
-	n.Must(json.Unmarshal([]byte(rig.Read(n.T, filepath.Join(nodeDir(n.dir, i), "config"))), &config))
+func (n *revived) host(i int) host.Host { return hostOf(n.Net, nodeDir(n.dir, i)) }
+
+// hostOf returns a host with a repo's identity.
+func hostOf(n *testnet.Net, repo string) host.Host {
+	config := readJSON[struct{ Identity struct{ PrivKey []byte } }](n.T, filepath.Join(repo, "config"))
 	return n.HostWith(rig.Must(crypto.UnmarshalPrivateKey(config.Identity.PrivKey)))
 }
 
@@ -162,17 +202,23 @@ func (n *revived) datastore(repo string) datastore.Batching {
 
 // start runs a member on a repo, with each file where the plugin puts it.
 func (n *revived) start(i int, h host.Host) {
-	t, repo := n.T, nodeDir(n.dir, i)
-	path := filepath.Join(repo, "skipstone", "credential.json")
+	repo := nodeDir(n.dir, i)
+	path := ownFile(repo, "credential.json")
 	credential, err := authority.LoadCredential(path)
 	n.Must(err)
 	m, err := light.Start(h, credential, light.Options{
 		Node: []byzskip.Option{byzskip.WithCredentialFile(path)},
 		DHT:  []dht.Option{dht.WithDatastore(n.datastore(repo))},
-		Anon: []anon.Option{anon.WithStateFile(filepath.Join(repo, "skipstone", "anon.json"))}, Relay: true,
+		Anon: []anon.Option{anon.WithStateFile(ownFile(repo, "anon.json"))}, Relay: true,
 	})
 	n.Must(err)
 	n.nodes[i], n.Members = m, append(n.Members, m)
+}
+
+// startWhole is start at the moment of writing, when nothing has expired.
+func (n *revived) startWhole(i int, h host.Host) {
+	n.start(i, h)
+	t, m := n.T, n.nodes[i]
 	got := nodeFacts{Peer: m.Certificate().Peer, Key: m.Certificate().Key}
 	got.Records, got.RecordBytes = m.DHT.Held()
 	rig.Equal(t, fmt.Sprint("node ", i), got, n.Nodes[i])
@@ -189,7 +235,7 @@ func (n *revived) checkRepos() {
 	}
 	n.Isolate(n.AuthorityHost.ID())
 	for i, h := range hosts {
-		n.start(i, h)
+		n.startWhole(i, h)
 	}
 	n.Settle()
 	reader, author := n.nodes[visitor].DHT, n.Nodes[publisher].Peer
@@ -203,18 +249,22 @@ func (n *revived) checkRepos() {
 	n.Must(err)
 
 	n.Reconnect(n.AuthorityHost.ID())
-	n.start(publisher, n.host(publisher))
+	n.startWhole(publisher, n.host(publisher))
 	n.Settle()
 }
 
-func (n *revived) checkCircuitsAndNames() {
-	t, ctx := n.T, n.T.Context()
+func (n *revived) awaitRelays() {
 	n.Eventually("every relay proves its place", 5*time.Minute, func(ctx context.Context) bool {
 		return !slices.ContainsFunc(n.Members, func(m *light.Member) bool {
 			relay, err := n.nodes[server].Anon.Verify(ctx, m.Certificate().Key)
 			return err != nil || relay.Peer != m.Host.ID()
 		})
 	})
+}
+
+func (n *revived) checkCircuitsAndNames() {
+	t, ctx := n.T, n.T.Context()
+	n.awaitRelays()
 	for range 12 {
 		circuit, err := n.nodes[visitor].Anon.BuildCircuit(ctx, 3)
 		n.Must(err)
@@ -239,6 +289,17 @@ func (n *revived) checkCircuitsAndNames() {
 	conn, err := n.nodes[visitor].Anon.DialContext(ctx, "", "clinic")
 	n.Must(err)
 	rig.Equal(t, "the owner's answer", string(rig.Must(io.ReadAll(conn))), "hidden")
+}
+
+// checkTokensAndVanguards has the server pay for one more name, which makes it save its state again.
+func (n *revived) checkTokensAndVanguards(saved anonState) {
+	t := n.T
+	l, err := n.nodes[server].Anon.Listen(t.Context(), "annex")
+	n.Must(err)
+	n.Must(l.Close())
+	now := anonStateOf(t, nodeDir(n.dir, server))
+	rig.Equal(t, "the vanguards", fmt.Sprint(now.Vanguards), fmt.Sprint(saved.Vanguards))
+	rig.Equal(t, "the tokens that are gone", now.lostSince(saved), 1)
 }
 
 func (n *revived) checkAdmission() {
@@ -272,10 +333,14 @@ func (n *revived) checkAdmission() {
 	n.Settle()
 }
 
-// checkPin lets a name lapse that the visitor has not visited since, and a stranger take it.
+// checkPin has a stranger take a name that has lapsed, and whose owner key the visitor has pinned.
 func (n *revived) checkPin() {
-	time.Sleep(5 * lifetime)
-	n.Eventually("the name has lapsed", 60*lifetime, func(ctx context.Context) bool {
+	for i := range revoked {
+		n.start(i, n.host(i))
+	}
+	n.Settle()
+	n.awaitRelays()
+	n.Eventually("a stranger has the name", lifetime, func(ctx context.Context) bool {
 		_, err := n.nodes[voted].Anon.Listen(ctx, "shop")
 		return err == nil
 	})

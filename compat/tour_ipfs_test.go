@@ -42,6 +42,16 @@ func website(t *testing.T, text string) string {
 	return web.Listener.Addr().String()
 }
 
+// publicRouter serves /routing/v1 on loopback, with one provider for everything, and returns its URL.
+func publicRouter(t *testing.T, provider string) string {
+	router := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+		w.Header().Set("Content-Type", "application/json")
+		_, _ = fmt.Fprintf(w, `{"Providers": [{"Schema": "peer", "ID": %q, "Protocols": ["transport-bitswap"]}]}`, provider)
+	}))
+	t.Cleanup(router.Close)
+	return router.URL
+}
+
 // browser opens a node's proxy, and returns a client of it.
 func browser(p rig.Program) *http.Client {
 	proxy := &url.URL{Scheme: "socks5h", Host: "127.0.0.1:" + devnet.FreePort()}
@@ -88,6 +98,11 @@ func tourNode(t *testing.T, build rig.Build, s surface) {
 	port := devnet.FreePort()
 	ask(b, "forward", "shop", port)
 	rig.Equal(t, "through the port", httpGet(http.DefaultClient, "http://127.0.0.1:"+port), "revealed")
+	ask(a, "service", "add", "clinic:22", website(t, "one port"))
+	rig.Contains(t, ask(a, "service", "publish", "leaflets", root, "--reveal"), `"Reveal":true`)
+	rig.Contains(t, ask(a, "service", "ls"), `"Port":22`, "/ipfs/"+root)
+	rig.Equal(t, "by port, and published", httpGet(browser(b), "http://clinic.skip:22/")+httpGet(browser(b), "http://leaflets.skip/"), "one porthello")
+	rig.Contains(t, ask(a, "service", "rm", "clinic:22"), `"Port":22`)
 	ask(b, "service", "forget", "clinic")
 	ask(a, "service", "rm", "shop")
 	rig.Equal(t, "a removed service is listed", strings.Contains(ask(a, "service", "ls"), "shop"), false)
@@ -110,7 +125,20 @@ func tourNode(t *testing.T, build rig.Build, s surface) {
 	b.Set("MemberQuota", "1B")
 	b.Set("RecordLifetime", "2s")
 	neverReprovide(b)
+	// A daemon does not start with a key that it does not know. What these do is for e2e to show.
+	b.Set("Capacity", "1GiB")
+	b.Set("ConnectionsPerAddress", "256")
+	b.Set("FetchAhead", "false")
+	b.Set("Shortcuts", "false")
+	routingAPI := "127.0.0.1:" + devnet.FreePort()
+	b.Set("RoutingAPI", routingAPI)
+	b.Set("PublicRouters", publicRouter(t, anonymous.ID()))
 	net("start", "node-1")
+	rig.Eventually(t, "the routing API names the provider", func() bool {
+		return strings.Contains(httpGet(http.DefaultClient, "http://"+routingAPI+"/routing/v1/providers/"+root), a.ID())
+	})
+	absent := b.Given("absent").Run("add", "-Q", "--only-hash")
+	rig.Equal(t, "the provider that the public router names", b.Run("routing", "findprovs", absent), anonymous.ID())
 	rig.Equal(t, "relays by Hops", strings.Count(ask(b, "circuit", "build"), `"Peer"`), 5)
 	a.Given(rig.Noise(2, 1600)).Run("add", "--chunker", "size-8")
 	s.scrape(t, metricsURL(b), "records_refused_total")
@@ -144,9 +172,10 @@ func impersonate(dir string, victim rig.Program) *light.Member {
 }
 
 func tourNamedKeys(t *testing.T, build rig.Build, s surface) {
-	dir, nodes := build.Up(t, 2, "--members", "2", "--faulty", "2", "--attack", "lie", "--keys", "named")
+	dir, nodes := build.Up(t, 2, "--members", "2", "--faulty", "2", "--attack", "lie", "--keys", "named", "--servers", "1", "--no-broadcast")
 	a, b := nodes[0], nodes[1]
-	rig.Contains(t, build.Skipstone(t).Run("devnet", "status", "--dir", dir, "--json"), `"Attack":"lie"`)
+	rig.Contains(t, build.Skipstone(t).Run("devnet", "status", "--dir", dir, "--json"), `"Attack":"lie"`, `"etcd-0"`)
+	rig.Equal(t, "the peers of the broadcast", a.Run("config", devnet.BroadcastKey+".MaxPeers"), "0")
 	next := b.Listen()
 	for _, text := range []string{"--text", "-t"} {
 		rig.Contains(t, ask(a, "lookup", text, "node-1"), b.ID())

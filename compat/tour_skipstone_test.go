@@ -48,6 +48,7 @@ func tourAuthority(t *testing.T, b rig.Build, s surface) {
 	late.Fails("expired", "skipstone", "join", o.Admin("invite", "--expires", "1ms"))
 	late.Fails("vote", "skipstone", "join", o.Admin("invite", "--public"))
 	rig.Contains(t, late.Run("skipstone", "join", o.Admin("invite", "--client")), "as a client")
+	rig.Contains(t, o.Admin("invitations", "--json"), `"Public":true`)
 	stop := member.Daemon()
 	s.scrape(t, "http://"+metrics+"/metrics", "authority_requests_total", "authority_ncerts_issued_total")
 	stop(os.Interrupt) // or its check-ins would change the list
@@ -92,8 +93,13 @@ const (
 
 var experiments = []experiment{
 	{
+		"records --records 40 --nodes 40 --k 2 --faulty 0.75",
+		"--nodes=50 --k=3 --faulty=0.1 --seed=2 --records=30 --old=0.9 --overlay=skademlia",
+		"--alphabet=3 --attack=stall --shortcuts=false --detours=false --loss=0.01 --latency=5ms --churn=0 --tables=settled --readers=clients",
+	},
+	{
 		"lookup --lookups 60" + overlayBase,
-		overlayChanges + "--lookups=30 --attack=collude --detours=false --churn=0.1 --tables=joined --overlay=skademlia --overlay=skipgraph",
+		overlayChanges + "--lookups=30 --shortcuts --attack=collude --detours=false --churn=0.1 --tables=joined --overlay=skademlia --overlay=skipgraph",
 		attacks + "--latency=5ms --tables=auto --tables=settled --overlay=byzskip",
 	},
 	{
@@ -104,7 +110,7 @@ var experiments = []experiment{
 	{
 		"heal --nodes 20 --k 3",
 		"--after=partition",
-		"--nodes=24 --k=4 --alphabet=3 --faulty=0.1 --seed=2 --loss=0.01 --attack=stall --detours=false --latency=5ms --churn=0 --tables=joined --share=0.2 --after=crash",
+		"--nodes=24 --k=4 --alphabet=3 --faulty=0.1 --seed=2 --loss=0.01 --attack=stall --detours=false --latency=5ms --churn=0 --tables=joined --share=0.2 --after=crash --roster",
 	},
 	{"circuits --nodes 64 --clients 30 --circuits 20", "--nodes=128 --k=2 --alphabet=3 --faulty=0.4 --clients=20 --circuits=30 --seed=2", ""},
 	{
@@ -140,6 +146,7 @@ func tourSim(t *testing.T, b rig.Build) {
 
 func tourRest(t *testing.T, b rig.Build) {
 	p := b.Skipstone(t)
+	rig.Contains(t, p.Run("--version"), "skipstone version ")
 	rig.Contains(t, p.Run("help", "authority"), "invite")
 	for _, shell := range []string{"bash", "fish", "powershell", "zsh"} {
 		rig.Contains(t, p.Run("completion", shell, "--no-descriptions"), "skipstone")
@@ -159,6 +166,8 @@ func tourRest(t *testing.T, b rig.Build) {
 	rig.Equal(t, "results are kept", len(rig.Must(os.ReadDir(out))) > 0, true)
 	rig.Write(t, file, composition)
 	rig.Contains(t, p.Run("plan", "run", file), "2 of 2 instances passed")
+	rig.Write(t, file, composition+runs)
+	rig.Contains(t, p.Run("plan", "run", file, "--run-ids", "passes"), `"passes"`, "2 of 2 instances passed")
 }
 
 const composition = `
@@ -173,4 +182,14 @@ total_instances = 2
 id = "all"
 instances = { count = 2 }
 run.test_params = { k = "2" }
+`
+
+const runs = `
+[[runs]]
+id = "passes"
+groups = [{ id = "all" }]
+
+[[runs]]
+id = "fails"
+groups = [{ id = "all", test_params = { timeout = "1ns" } }]
 `
