@@ -123,7 +123,7 @@ if [[ ${funcstack[1]} == _ipfs ]]; then _bash_complete -o nosort -o nospace -o d
 // gatherCommon puts what all platforms share into dir.
 func gatherCommon(dir, binaries string) error {
 	err := errors.Join(os.CopyFS(filepath.Join(dir, "docs"), os.DirFS("docs")), os.Mkdir(filepath.Join(dir, "completions"), 0o755))
-	for _, name := range []string{"README.md", "CONTRIBUTING.md", "SECURITY.md", "LICENSE"} {
+	for _, name := range []string{"README.md", "CHANGELOG.md", "CONTRIBUTING.md", "SECURITY.md", "LICENSE"} {
 		text, readErr := os.ReadFile(name)
 		err = errors.Join(err, readErr, os.WriteFile(filepath.Join(dir, name), text, 0o644))
 	}
