@@ -5,7 +5,6 @@ import (
 	"maps"
 	"slices"
 	"testing"
-	"time"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/lab/rig"
@@ -14,7 +13,7 @@ import (
 // anonState is the part of anon.json that no command lists.
 type anonState struct {
 	Guards, Vanguards []struct{ Slot cert.Key }
-	Enlisted          time.Time
+	Pins              map[string][]byte
 	Wallets           []struct{ Tokens []json.RawMessage }
 }
 
@@ -33,8 +32,9 @@ func (s anonState) tokens() (all []string) {
 	return all
 }
 
-// lostSince counts the tokens of an earlier state that s lacks.
-func (s anonState) lostSince(earlier anonState) int {
-	now := s.tokens()
-	return len(slices.DeleteFunc(earlier.tokens(), func(token string) bool { return slices.Contains(now, token) }))
+// keepsTokens requires that s has just those of an earlier state.
+func (s anonState) keepsTokens(t *testing.T, earlier anonState) {
+	t.Helper()
+	rig.Equal(t, "the fixture has tokens", len(earlier.tokens()) > 0, true)
+	rig.Equal(t, "the tokens are all there", slices.Equal(s.tokens(), earlier.tokens()), true)
 }

@@ -1,12 +1,11 @@
 package compat
 
 import (
+	"bytes"
 	"context"
 	"fmt"
-	"maps"
 	"os"
 	"path/filepath"
-	"strings"
 	"testing"
 	"time"
 
@@ -117,6 +116,7 @@ func (n *governed) checkFilesAlone(h host.Host) {
 	t, repo := n.T, nodeDir(n.dir, founder)
 	n.Isolate(h.ID())
 	defer n.Reconnect(h.ID())
+	policy := readJSON[struct{ Policy []byte }](t, ownFile(repo, "policy.json")).Policy
 	start := func(path string, options ...byzskip.Option) *byzskip.Node {
 		credential, err := authority.LoadCredential(path)
 		n.Must(err)
@@ -126,6 +126,8 @@ func (n *governed) checkFilesAlone(h host.Host) {
 		got := governance{charter.Council(), len(charter.Amendments()), charter.Locked(), charter.Authority().String()}
 		rig.Equal(t, "the stewards, with "+path, fmt.Sprint(got), fmt.Sprint(n.Founder.Stewards))
 		rig.Equal(t, "the network is private, with "+path, node.Private(), true)
+		// An amendment says so too, since it followed a theft.
+		rig.Equal(t, "it has the policy, with "+path, bytes.Equal(node.Credential().Policy.Bytes(), policy), true)
 		return node
 	}
 	n.Must(start(ownFile(repo, "credential.json")).Close())
@@ -144,34 +146,36 @@ func (n *governed) checkFilesAlone(h host.Host) {
 
 // checkMembers needs the register for one member's place, and the stewards' approval for the other's.
 func (n *governed) checkMembers(hosts map[int]host.Host) {
-	t := n.T
-	// No function lists the members whom a node asks for amendments. It saves them again, as their addresses are new here.
-	path := ownFile(nodeDir(n.dir, founder), "amendments.json")
-	recorded, was := rig.Read(t, path), leaves(readJSON[any](t, path))
-	maps.DeleteFunc(was, func(path string, _ any) bool { return !strings.HasSuffix(path, ".ID") })
-	rig.Equal(t, "the fixture has acquaintances", len(was) > 1, true)
-	saved := anonStateOf(t, nodeDir(n.dir, founder))
+	t, own := n.T, nodeDir(n.dir, founder)
+	amendments := ownFile(own, "amendments.json")
+	recorded, acquaintances, saved := rig.Read(t, amendments), acquaintancesIn(t, amendments), anonStateOf(t, own)
 
+	n.Isolate(n.AuthorityHost.ID())
 	for i, h := range hosts {
 		repo := nodeDir(n.dir, i)
 		credential, err := authority.LoadCredential(ownFile(repo, "credential.json"))
 		n.Must(err)
-		m := n.Start(h, credential, light.Options{
+		n.Start(h, credential, light.Options{
 			Node: []byzskip.Option{byzskip.WithCredentialFile(ownFile(repo, "credential.json"))},
 			Anon: []anon.Option{anon.WithStateFile(ownFile(repo, "anon.json"))}, Relay: true,
 		})
-		n.Eventually("it has checked in", time.Minute, func(context.Context) bool { return !m.Node.Status().CheckedIn.IsZero() })
 	}
 	n.Settle()
-	n.Eventually("the founder saves its acquaintances", time.Hour, func(context.Context) bool { return rig.Read(t, path) != recorded })
-	kept(t, "amendments.json", was, leaves(readJSON[any](t, path)))
+	anonStateOf(t, own).keepsTokens(t, saved) // which a node drops unless it knows that the present key gave them
 
-	// A node drops its tokens unless it knows that they are of the present key.
-	n.Eventually("the founder enlists again", time.Hour, func(context.Context) bool {
-		return anonStateOf(t, nodeDir(n.dir, founder)).Enlisted.After(saved.Enlisted)
-	})
-	rig.Equal(t, "the fixture has tokens", len(saved.tokens()) > 0, true)
-	rig.Equal(t, "the tokens that are gone", anonStateOf(t, nodeDir(n.dir, founder)).lostSince(saved), 0)
+	n.Reconnect(n.AuthorityHost.ID())
+	for _, m := range n.Members {
+		n.Eventually("it has checked in", lifetime, func(context.Context) bool { return !m.Node.Status().CheckedIn.IsZero() })
+	}
+	// One of them is the leaver, of whom nothing else would tell it.
+	n.Eventually("the founder saves its acquaintances' new addresses", time.Hour, func(context.Context) bool { return rig.Read(t, amendments) != recorded })
+	rig.Equal(t, "the fixture's acquaintances", len(acquaintances), 3)
+	rig.Equal(t, "the acquaintances", fmt.Sprint(acquaintancesIn(t, amendments)), fmt.Sprint(acquaintances))
+}
+
+// acquaintancesIn returns the members whom a node asks for amendments, which no function lists.
+func acquaintancesIn(t *testing.T, path string) []struct{ ID string } {
+	return readJSON[struct{ Peers []struct{ ID string } }](t, path).Peers
 }
 
 func (n *governed) checkApplicants() {

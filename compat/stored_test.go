@@ -40,12 +40,13 @@ func TestStoredDataInItsOwnTime(t *testing.T) {
 		for _, from := range []string{"authority.db", "backup"} {
 			t.Run(from, func(t *testing.T) {
 				r.revive(t, from == "backup", 0, func(n *revived) {
-					saved := anonStateOf(n.T, nodeDir(n.dir, server))
+					saved := anonStateOf(n.T, nodeDir(n.dir, visitor))
 					n.checkRepos()
-					n.checkCircuitsAndNames()
 					if r != first {
 						n.checkTokensAndVanguards(saved)
 					}
+					n.startTheRest()
+					n.checkCircuitsAndNames()
 					n.checkAdmission()
 				})
 			})
@@ -247,10 +248,24 @@ func (n *revived) checkRepos() {
 	rig.Equal(t, "the name", rig.Must(rig.Must(ipns.UnmarshalRecord(raw)).Value()).String(), n.Name)
 	_, err = reader.FindPeer(t.Context(), author)
 	n.Must(err)
+}
 
+// startTheRest brings back the authority and the publisher.
+func (n *revived) startTheRest() {
 	n.Reconnect(n.AuthorityHost.ID())
 	n.startWhole(publisher, n.host(publisher))
 	n.Settle()
+}
+
+// checkTokensAndVanguards has the visitor save its state again, which forgetting a pin does.
+// The authority must be out of reach, as it would give the same tokens anew.
+func (n *revived) checkTokensAndVanguards(saved anonState) {
+	t := n.T
+	n.Must(n.nodes[visitor].Anon.Forget("clinic"))
+	now := anonStateOf(t, nodeDir(n.dir, visitor))
+	rig.Equal(t, "the pins", len(now.Pins), len(saved.Pins)-1)
+	rig.Equal(t, "the vanguards", fmt.Sprint(now.Vanguards), fmt.Sprint(saved.Vanguards))
+	now.keepsTokens(t, saved)
 }
 
 func (n *revived) awaitRelays() {
@@ -289,17 +304,6 @@ func (n *revived) checkCircuitsAndNames() {
 	conn, err := n.nodes[visitor].Anon.DialContext(ctx, "", "clinic")
 	n.Must(err)
 	rig.Equal(t, "the owner's answer", string(rig.Must(io.ReadAll(conn))), "hidden")
-}
-
-// checkTokensAndVanguards has the server pay for one more name, which makes it save its state again.
-func (n *revived) checkTokensAndVanguards(saved anonState) {
-	t := n.T
-	l, err := n.nodes[server].Anon.Listen(t.Context(), "annex")
-	n.Must(err)
-	n.Must(l.Close())
-	now := anonStateOf(t, nodeDir(n.dir, server))
-	rig.Equal(t, "the vanguards", fmt.Sprint(now.Vanguards), fmt.Sprint(saved.Vanguards))
-	rig.Equal(t, "the tokens that are gone", now.lostSince(saved), 1)
 }
 
 func (n *revived) checkAdmission() {
