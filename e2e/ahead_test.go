@@ -36,7 +36,7 @@ func (n *node) wants(block string) bool { return strings.Contains(n.Run("bitswap
 
 // senders counts Bitswap's task workers.
 func (n *node) senders() int {
-	stacks := n.debug("pprof/goroutine?debug=2")
+	stacks := debugPage(n.Program, "pprof/goroutine?debug=2")
 	return strings.Count(stacks, "server.(*Server).taskWorker(")
 }
 

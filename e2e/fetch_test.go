@@ -102,8 +102,8 @@ func TestEveryWayOfReadingGetsTheFileAmongLiars(t *testing.T) {
 	rig.Equal(t, "problems", len(taker.Status().Problems), 0)
 	rig.Contains(t, taker.Run("skipstone", "sources"), "WITHHELD", liar, giver.ID())
 	rig.Equal(t, "the giver has delivered", taker.sourceOf(giver.ID()).Delivered > 60, true)
-	rig.Equal(t, "the metric is zero", strings.Contains(taker.metrics(), "\nskipstone_blocks_withheld_total 0\n"), false)
-	rig.Contains(t, taker.metrics(), "\nskipstone_blocks_withheld_total ")
+	rig.Equal(t, "the metric is zero", strings.Contains(metricsOf(taker.Program), "\nskipstone_blocks_withheld_total 0\n"), false)
+	rig.Contains(t, metricsOf(taker.Program), "\nskipstone_blocks_withheld_total ")
 }
 
 // Together they want more blocks than a Bitswap server queues.
@@ -184,7 +184,7 @@ func TestARottenBlockIsNeverHandedOut(t *testing.T) {
 	})
 	a.awaitProblem(lost)
 	rig.Equal(t, "it tells a peer that it has it", admitsTo(t, a.Program, lost), false)
-	rig.Contains(t, a.metrics(), "\nskipstone_blocks_rotten 1\n")
+	rig.Contains(t, metricsOf(a.Program), "\nskipstone_blocks_rotten 1\n")
 
 	mended := a.add(shared)
 	b.Run("pin", "add", mended)

@@ -121,8 +121,6 @@ func TestTheManualLeadsToAPrivateNetworkOfThreeOrganisations(t *testing.T) {
 
 	_, page := httpGet(t, "http://"+console+"/")
 	rig.Contains(t, page, "City Archive", "library-1", "revoked", "<svg")
-	api := strings.Split(strings.TrimSpace(rig.Read(t, filepath.Join(archive.Repo, "api"))), "/")
-	_, ofNode := httpGet(t, "http://127.0.0.1:"+api[len(api)-1]+"/debug/metrics/prometheus")
 	_, ofAuthority := httpGet(t, "http://"+metrics+"/metrics")
-	checkMonitoring(t, ofNode, ofAuthority)
+	checkMonitoring(t, metricsOf(archive), ofAuthority)
 }

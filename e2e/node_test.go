@@ -133,12 +133,12 @@ func (n *node) gateway(path string, header ...string) (status int, body string) 
 	return httpGet(n.T, strings.TrimSpace(rig.Read(n.T, filepath.Join(n.Repo, "gateway")))+path, header...)
 }
 
-// debug returns a page under /debug of the daemon's API.
-func (n *node) debug(page string) string {
-	n.T.Helper()
-	api := strings.Split(rig.Read(n.T, filepath.Join(n.Repo, "api")), "/")
-	_, body := httpGet(n.T, "http://127.0.0.1:"+strings.TrimSpace(api[len(api)-1])+"/debug/"+page)
+// debugPage returns a page under /debug of a daemon's API.
+func debugPage(p rig.Program, page string) string {
+	p.T.Helper()
+	api := strings.Split(rig.Read(p.T, filepath.Join(p.Repo, "api")), "/")
+	_, body := httpGet(p.T, "http://127.0.0.1:"+strings.TrimSpace(api[len(api)-1])+"/debug/"+page)
 	return body
 }
 
-func (n *node) metrics() string { return n.debug("metrics/prometheus") }
+func metricsOf(p rig.Program) string { return debugPage(p, "metrics/prometheus") }

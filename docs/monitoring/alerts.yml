@@ -42,6 +42,20 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} fails to announce most of its blocks"
           description: Others cannot find them. `ipfs skipstone status` says why.
+      - alert: SkipstoneRottenBlocks
+        expr: skipstone_blocks_rotten > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} has blocks that do not match their hash, and no good copy"
+          description: Check its disk. `ipfs skipstone status` names the blocks.
+      - alert: SkipstoneBlocksWithheld
+        expr: increase(skipstone_blocks_withheld_total[1h]) > 100
+        for: 0m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} meets peers that claim blocks and do not send them"
+          description: Reads go on by other providers. `ipfs skipstone sources` names the peers.
       - alert: SkipstoneCircuitsFail
         expr: >-
           sum without (outcome) (rate(skipstone_circuit_build_seconds_count{outcome="failed"}[15m]))

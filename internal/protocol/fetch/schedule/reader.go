@@ -162,7 +162,7 @@ func (s *Scheduler) end(w *want) {
 		t.want = nil
 	}
 	if search := s.searches[w.cid]; search != nil {
-		search.lingers = s.now.Add(linger)
+		search.met = s.now
 	}
 	delete(s.wants, w.cid)
 }

@@ -126,6 +126,23 @@ func TestAProviderThatAnnouncesOnlyTheRootIsFound(t *testing.T) {
 	})
 }
 
+func TestALongListOfProvidersIsReadOnlyWhileItIsNeeded(t *testing.T) {
+	w := newWorld(t)
+	r, root := w.Open(true), block("file", 0)
+	w.Want(w.now, r, root, true)
+	search := w.Plan(w.now).Start[0]
+	for i := range plenty {
+		w.Found(w.now, search, peer.ID(fmt.Sprint(i)))
+	}
+	if len(w.Plan(w.now).Stop) > 0 {
+		t.Error("it is stopped before the block has come")
+	}
+	w.Block(w.now, "0", root)
+	if len(w.Plan(w.now).Stop) == 0 {
+		t.Error("it goes on afterwards")
+	}
+}
+
 func TestProvidersAddUp(t *testing.T) {
 	const blocks, toSend = 800, 84 * ms // 256 KiB at 25 Mbit/s
 	for _, c := range []struct {

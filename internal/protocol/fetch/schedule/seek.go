@@ -26,8 +26,10 @@ const (
 	searchesPerReader = 8
 	searchesInAll     = 32
 	maxSearches       = 256
-	// A search goes on for linger after its block has come, as it may name more sources.
+	// A search goes on for linger after its block has come, as it may name more sources,
+	// unless it has named plenty. The list of a popular block is long.
 	linger = time.Second
+	plenty = 16
 )
 
 // A Search is for the providers of a block.
@@ -36,8 +38,8 @@ type Search struct {
 
 	readers []*Reader
 	named   []peer.ID
-	// lingers is until when it may run without a want.
-	lingers time.Time
+	// met is when its block came, and needed until when a stranded reader counts on it.
+	met, needed time.Time
 }
 
 // seek looks for more peers for a ticket, which has that place in its reader's queue.
@@ -63,6 +65,7 @@ func (s *Scheduler) seek(l *line, t *Ticket, place int) {
 	}
 	if l.root != w.cid && s.reached(later(l.searchRoot, w.since.Add(strandedAfter))) && s.search(l, l.root) {
 		l.searchRoot = s.now.Add(seekAgain)
+		s.searches[l.root].needed = s.now.Add(2 * seekAgain)
 	}
 }
 
@@ -192,10 +195,22 @@ func (s *Scheduler) Ended(search *Search) {
 func (s *Scheduler) reviewSearches() {
 	for c, search := range s.searches {
 		search.readers = slices.DeleteFunc(search.readers, func(r *Reader) bool { return r.closed })
-		ofRoot := slices.ContainsFunc(search.readers, func(r *Reader) bool { return r.root == c })
-		if len(search.readers) == 0 || s.wants[c] == nil && !ofRoot && s.reached(search.lingers) {
+		if !s.useful(search) {
 			delete(s.searches, c)
 			s.effects.Stop = append(s.effects.Stop, search)
 		}
 	}
+}
+
+func (s *Scheduler) useful(search *Search) bool {
+	switch {
+	case len(search.readers) == 0:
+		return false
+	case s.wants[search.Cid] != nil, !s.reached(search.needed):
+		return true
+	case len(search.named) >= plenty:
+		return false
+	}
+	ofRoot := slices.ContainsFunc(search.readers, func(r *Reader) bool { return r.root == search.Cid })
+	return ofRoot || !s.reached(search.met.Add(linger))
 }
