@@ -17,8 +17,8 @@ import (
 // workers, who each wait until their peer has taken a message on a stream of its own.
 
 const (
-	// With the least bytes outstanding, a peer has one worker at most. That only puts the
-	// block into the peer's lane, which keeps the link busy.
+	// DefaultOutstandingBytes gives a peer one worker at most. That only puts a block into
+	// the peer's lane, which keeps the link busy.
 	DefaultOutstandingBytes = 1
 	// DefaultWorkers is how many peers it takes to occupy all.
 	DefaultWorkers = 256

@@ -76,7 +76,7 @@ func (s *Scheduler) stranded(l *line, w *want) bool {
 			if !s.reached(a.due.Add(strandedAfter)) {
 				return false
 			}
-		} else if w.mayHave(c.account) && !s.behind(c.account, strandedAfter) && !(a != nil && a.charged) {
+		} else if w.mayHave(c.account) && !s.behind(c.account, strandedAfter) && (a == nil || !a.charged) {
 			return false
 		}
 	}
