@@ -94,8 +94,7 @@ func (l *line) next(w *want) (best candidate, found bool) {
 		}
 		// Those that have only been named are still being dialled, and all would send the first block.
 		heard := c.answered || c.proven() || l.fed || w.rounds == 0
-		// One that has yet to meet a request of its own would not be sooner than those who have this.
-		if len(w.requests) > 0 && (c.behind || !c.proven() && len(c.requests) > 0) {
+		if c.behind && len(w.requests) > 0 { // it would not be sooner than those who have the request
 			continue
 		}
 		if heard && c.hasRoom() && w.mayHave(c.account) && (!found || c.expected() < best.expected()) {

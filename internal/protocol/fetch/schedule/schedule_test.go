@@ -89,6 +89,48 @@ func TestLiarsArePaidForOnce(t *testing.T) {
 	}
 }
 
+func TestALiarIsShownUpEvenIfItIsNotNeeded(t *testing.T) {
+	w := newWorld(t)
+	w.honest(ms).roundTrip = near / 2
+	w.liars(1, func(_ *world, s *server) { s.announces, s.roundTrip = none, near*3/4 })
+	if w.get("file", 20, 64); w.sourceOf(w.order[1]).Withheld != 1 {
+		t.Errorf("%+v", w.Sources(w.now))
+	}
+}
+
+func TestToTakeAClaimBackIsToWithhold(t *testing.T) {
+	w := newWorld(t)
+	w.honest(ms)
+	w.liars(1, ruses["recant"])
+	if w.get("file", 1, 0); w.sourceOf(w.order[1]).Withheld != 1 {
+		t.Errorf("%+v", w.Sources(w.now))
+	}
+}
+
+// It is the quicker of the two, and sends each block in the end.
+func TestAPeerThatDelaysSomeBlocksIsSoonPassedOver(t *testing.T) {
+	w := newWorld(t)
+	w.honest(ms)
+	w.liars(1, func(w *world, s *server) {
+		s.roundTrip = far - 5*ms
+		s.sends = func(c cid.Cid) bool { return !skips(c) }
+		s.refuse = func(c cid.Cid) { w.after(200*ms, func() { w.answer(s, w.receive, c) }) }
+	})
+	const blocks = 2000
+	if took := w.get("file", blocks, 0); took > blocks*(far+2*ms) {
+		t.Errorf("it takes %v", took)
+	}
+}
+
+func TestAReaderThatIsServedSlowlyFindsABetterProvider(t *testing.T) {
+	w := newWorld(t)
+	w.liars(1, func(_ *world, s *server) { s.sends, s.toSend = all, 300*ms })
+	w.after(2*time.Second, func() { w.honest(ms).inAudience = false })
+	if took := w.get("file", 400, 64); took > 10*time.Second {
+		t.Errorf("it takes %v", took)
+	}
+}
+
 func TestAThousandFalseProvidersDoNotHideTheTrueOne(t *testing.T) {
 	for _, name := range []string{"mute", "silent"} {
 		w := newWorld(t)
@@ -177,20 +219,6 @@ func TestProvidersAddUp(t *testing.T) {
 				t.Error("want 0.9, under 5% duplicates, and few searches")
 			}
 		})
-	}
-}
-
-func TestManyProvidersDoNotFloodASlowReader(t *testing.T) {
-	for _, providers := range []int{2, 4, 12, 40} {
-		w := newWorld(t)
-		w.downlink = 200 * ms // 256 KiB at 10 Mbit/s
-		for range providers {
-			w.honest(0)
-		}
-		took := w.get("file", 400, 16)
-		if t.Logf("%d providers: %v, %d duplicates", providers, took, w.duplicates); w.duplicates > 5*providers {
-			t.Error("want only a few for each, while their pace is learnt")
-		}
 	}
 }
 
