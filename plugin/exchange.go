@@ -2,10 +2,8 @@ package plugin
 
 import (
 	"cmp"
-	"context"
 	"errors"
 	"fmt"
-	"time"
 
 	"github.com/dustin/go-humanize"
 	"github.com/ipfs/boxo/bitswap"
@@ -21,19 +19,12 @@ import (
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"go.uber.org/fx"
-	"golang.org/x/sync/semaphore"
 
 	"github.com/skipstone-net/skipstone/internal/protocol/fetch"
 	"github.com/skipstone-net/skipstone/plugin/internal/sound"
 )
 
 // This file builds the block exchange from Kubo's config, in place of Kubo's Bitswap.
-
-// A rotten block that a peer has asked for is fetched again for so long, and so many at once.
-const (
-	mendTimeout = time.Minute
-	maxMends    = 64
-)
 
 type exchangeParts struct {
 	fx.In
@@ -55,10 +46,9 @@ func newExchange(parts exchangeParts) (*fetch.Exchange, error) {
 	}
 	chosen := cmp.Or(r.config.Internal.Bitswap, new(config.InternalBitswap))
 	r.sound = parts.Base.(*sound.Store)
-	mends := semaphore.NewWeighted(maxMends)
 	c := fetch.Config{
 		Find:           newFinder(r).find,
-		Store:          r.sound.Hide(parts.Blocks, func(c cid.Cid) { r.mendSoon(c, mends) }),
+		Store:          r.sound.Hide(parts.Blocks, newMender(r).mendSoon),
 		Audience:       newAudience(r).peers,
 		SearchDelay:    chosen.ProviderSearchDelay.WithDefault(node.DefaultProviderSearchDelay),
 		FirstProviders: int(chosen.ProviderSearchMaxResults.WithDefault(fetch.DefaultFirstProviders)),
@@ -107,23 +97,4 @@ func (r *router) networks(h host.Host) (libp2p, web bitswapnet.BitSwapNetwork, e
 		httpnet.WithDenylist(http.Denylist),
 		httpnet.WithMetricsLabelsForEndpoints(http.Allowlist))
 	return libp2p, publicWeb{web, r}, nil
-}
-
-// mendSoon fetches a rotten block again, unless too many are being fetched. The next read tries too.
-func (r *router) mendSoon(c cid.Cid, room *semaphore.Weighted) {
-	if !room.TryAcquire(1) {
-		return
-	}
-	go func() {
-		defer room.Release(1)
-		ctx, cancel := context.WithTimeout(r.ctx, mendTimeout)
-		defer cancel()
-		block, err := r.exchange.GetBlock(ctx, c)
-		if err == nil {
-			err = errors.Join(r.sound.Put(ctx, block), r.exchange.NotifyNewBlocks(ctx, block))
-		}
-		if err != nil {
-			log.Warnw("cannot mend a rotten block", "cid", c, "err", err)
-		}
-	}()
 }

@@ -63,8 +63,6 @@ func (r *router) hopeless(lacking []cid.Cid, waited time.Duration) error {
 	return nil
 }
 
-const rotRemedy = "add its file again, or read it again once a member that has it is running"
-
 // A copyingStore tells the queue which blocks are stored only because they have been read.
 type copyingStore struct {
 	blockstore.Blockstore

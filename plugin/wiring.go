@@ -66,7 +66,9 @@ type dhtClient struct {
 // offline nodes too, which never ask for a router.
 func wiring(kubo []fx.Option, cfg *config.Config) []fx.Option {
 	return append(insideKubo(kubo),
-		fx.Decorate(func(stock node.BaseBlocks) node.BaseBlocks { return sound.New(stock) }),
+		fx.Decorate(func(stock node.BaseBlocks, r repo.Repo) node.BaseBlocks {
+			return sound.New(stock, r.Datastore(), reads.Blame)
+		}),
 		fx.Provide(func(r repo.Repo) (*announce.Queue, error) {
 			queue := announce.NewQueue(r.Datastore())
 			if !announces(cfg) {

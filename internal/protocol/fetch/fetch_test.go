@@ -11,6 +11,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/ipfs/boxo/bitswap"
 	"github.com/ipfs/boxo/bitswap/message"
 	pb "github.com/ipfs/boxo/bitswap/message/pb"
 	"github.com/ipfs/boxo/bitswap/network/bsnet"
@@ -215,9 +216,15 @@ func TestStockBitswapServesUsAndIsServed(t *testing.T) {
 	})
 }
 
-// Each asks for a thousand blocks, and never reads the stream that they come on.
+// Each asks for many blocks, and never reads the stream that they come on.
 func TestReadersWhoTakeNothingHoldUpNoOther(t *testing.T) {
+	t.Run("fewer than the workers", func(t *testing.T) { readBesideHoarders(t, 0) })
+	t.Run("more, once they are found out", func(t *testing.T) { readBesideHoarders(t, 20*time.Second, bitswap.TaskWorkerCount(16)) })
+}
+
+func readBesideHoarders(t *testing.T, after time.Duration, options ...bitswap.Option) {
 	inSwarm(t, func(t *testing.T, s *swarm) {
+		s.options = options
 		provider, _ := s.provider()
 		greed := message.New(true)
 		for _, c := range file(t, s.store, "bait", 200, 64<<10) {
@@ -236,6 +243,7 @@ func TestReadersWhoTakeNothingHoldUpNoOther(t *testing.T) {
 			s.Must(err)
 			s.Must(greed.ToNetV1(stream))
 		}
+		time.Sleep(after)
 		x := s.node(s.Host(), nil)
 		for i := range 12 {
 			time.Sleep(2500 * time.Millisecond)

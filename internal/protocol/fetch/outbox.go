@@ -2,7 +2,9 @@ package fetch
 
 import (
 	"context"
+	"errors"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/ipfs/boxo/bitswap/message"
@@ -12,6 +14,8 @@ import (
 
 // senderOptions try once more, as a peer may have closed a stream that was idle.
 var senderOptions = &bitswapnet.MessageSenderOpts{MaxRetries: 2, SendTimeout: 2 * time.Minute, SendErrorBackoff: time.Millisecond}
+
+var errStuck = errors.New("the peer takes no messages")
 
 // An outbox has a lane to each peer, so that one which does not read holds up no other.
 type outbox struct {
@@ -31,12 +35,21 @@ type lane struct {
 	sender bitswapnet.MessageSender // only the goroutine that sends has it
 
 	// The outbox's lock guards the rest.
-	next    message.BitSwapMessage
-	weight  int
+	next    *batch
 	sending bool
-	// taken is closed when next is taken, to be sent.
-	taken chan struct{}
 }
+
+// A batch is a message that waits to be sent.
+type batch struct {
+	message.BitSwapMessage
+	weight int
+	// taken is closed when it is taken to be sent, or is dropped.
+	taken chan struct{}
+	// stuck says that somebody has waited for that in vain.
+	stuck atomic.Bool
+}
+
+func newBatch() *batch { return &batch{BitSwapMessage: message.New(false), taken: make(chan struct{})} }
 
 func newOutbox(ctx context.Context, open func(context.Context, peer.ID) (bitswapnet.MessageSender, error), failed func(peer.ID)) *outbox {
 	return &outbox{ctx: ctx, open: open, failed: failed, lanes: map[peer.ID]*lane{}}
@@ -48,36 +61,41 @@ func (o *outbox) add(to peer.ID, weight, limit int, fill func(message.BitSwapMes
 	return o.offer(to, weight, limit, fill) == nil
 }
 
-// addWhenTaken is [outbox.add] that waits for room, until ctx ends.
+// addWhenTaken is [outbox.add] that waits for room, until ctx ends. After that it fails at
+// once for this peer, until that has taken a message.
 func (o *outbox) addWhenTaken(ctx context.Context, to peer.ID, weight, limit int, fill func(message.BitSwapMessage)) error {
 	for {
-		taken := o.offer(to, weight, limit, fill)
-		if taken == nil {
+		full := o.offer(to, weight, limit, fill)
+		if full == nil {
 			return nil
 		}
+		if full.stuck.Load() {
+			return errStuck
+		}
 		select {
-		case <-taken:
+		case <-full.taken:
 		case <-ctx.Done():
+			full.stuck.Store(true)
 			return ctx.Err()
 		}
 	}
 }
 
-// offer returns nil if there was room, and else a channel that is closed when there may be.
-func (o *outbox) offer(to peer.ID, weight, limit int, fill func(message.BitSwapMessage)) <-chan struct{} {
+// offer returns nil if there was room, and else the batch that is full.
+func (o *outbox) offer(to peer.ID, weight, limit int, fill func(message.BitSwapMessage)) *batch {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	l := o.lanes[to]
 	if l == nil {
-		l = &lane{next: message.New(false), taken: make(chan struct{})}
+		l = &lane{next: newBatch()}
 		l.ctx, l.cancel = context.WithCancel(o.ctx)
 		o.lanes[to] = l
 	}
-	if l.weight > 0 && l.weight+weight > limit {
-		return l.taken
+	if l.next.weight > 0 && l.next.weight+weight > limit {
+		return l.next
 	}
-	fill(l.next)
-	l.weight += weight
+	fill(l.next.BitSwapMessage)
+	l.next.weight += weight
 	if !l.sending {
 		l.sending = true
 		go o.drain(to, l)
@@ -91,7 +109,7 @@ func (o *outbox) drop(id peer.ID) {
 	defer o.mu.Unlock()
 	if l := o.lanes[id]; l != nil {
 		l.cancel()
-		close(l.taken)
+		close(l.next.taken)
 		delete(o.lanes, id)
 	}
 }
@@ -129,7 +147,7 @@ func (o *outbox) take(l *lane) message.BitSwapMessage {
 		l.sending = false
 		return nil
 	}
-	close(l.taken)
-	l.next, l.weight, l.taken = message.New(false), 0, make(chan struct{})
-	return m
+	close(m.taken)
+	l.next = newBatch()
+	return m.BitSwapMessage
 }

@@ -35,6 +35,7 @@ type swarm struct {
 	store blockstore.Blockstore
 	// providers are named for every block, the newest first.
 	providers []host.Host
+	options   []bitswap.Option
 	distance  testnet.Distance
 	closers   []func()
 }
@@ -66,6 +67,7 @@ func (s *swarm) node(h host.Host, store blockstore.Blockstore) *fetch.Exchange {
 		Network:        bsnet.NewFromIpfsHost(h),
 		Find:           s.find,
 		Store:          store,
+		Server:         s.options,
 		Audience:       func(func(peer.ID) bool) []peer.ID { return h.Network().Peers() },
 		FirstProviders: fetch.DefaultFirstProviders,
 	})

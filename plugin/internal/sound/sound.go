@@ -8,11 +8,13 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"sync"
 
 	lru "github.com/hashicorp/golang-lru/v2"
 	"github.com/ipfs/boxo/blockstore"
 	blockformat "github.com/ipfs/go-block-format"
 	"github.com/ipfs/go-cid"
+	"github.com/ipfs/go-datastore"
 	ipld "github.com/ipfs/go-ipld-format"
 	logging "github.com/ipfs/go-log/v2"
 
@@ -34,14 +36,24 @@ func (e RotError) Error() string {
 // A Store checks each block that is read. It is safe for concurrent use.
 type Store struct {
 	*blockstore.ValidatingBlockstore
+	disk  blockstore.Blockstore
+	blame func(context.Context, error)
+	// mending keeps a block from being marked by bytes that have just been replaced.
+	mending sync.Mutex
 	// rotten goes by the multihash, as the store does.
 	rotten *lru.Cache[string, cid.Cid]
 }
 
-// New returns a store on another.
-func New(below blockstore.Blockstore) *Store {
+// New returns a store on another, whose blocks are in a datastore. Blame is told of each
+// [RotError] too, since some readers drop errors.
+func New(below blockstore.Blockstore, data datastore.Batching, blame func(context.Context, error)) *Store {
 	rotten, _ := lru.New[string, cid.Cid](maxRotten) // fails only for a size below 1
-	return &Store{&blockstore.ValidatingBlockstore{Blockstore: below}, rotten}
+	return &Store{
+		ValidatingBlockstore: &blockstore.ValidatingBlockstore{Blockstore: below},
+		disk:                 blockstore.NewBlockstore(data, blockstore.WriteThrough(true)),
+		blame:                blame,
+		rotten:               rotten,
+	}
 }
 
 // Rotten returns the blocks that have been found rotten and are not mended, the oldest first.
@@ -54,16 +66,26 @@ func (s *Store) IsRotten(c cid.Cid) bool { return s.rotten.Contains(string(c.Has
 func (s *Store) Get(ctx context.Context, c cid.Cid) (blockformat.Block, error) {
 	block, err := s.ValidatingBlockstore.Get(ctx, c)
 	if errors.Is(err, blockstore.ErrHashMismatch) {
-		if known, _ := s.rotten.ContainsOrAdd(string(c.Hash()), c); !known {
-			log.Errorw("a block in the repo does not match its hash", "cid", c)
-			metrics.BlocksRotten.Set(float64(s.rotten.Len()))
-		}
-		return nil, RotError{c}
+		s.mending.Lock()
+		defer s.mending.Unlock()
+		block, err = s.ValidatingBlockstore.Get(ctx, c)
+	}
+	if errors.Is(err, blockstore.ErrHashMismatch) {
+		return nil, s.mark(ctx, c)
 	}
 	if err == nil || ipld.IsNotFound(err) {
 		s.forget(c)
 	}
 	return block, err
+}
+
+func (s *Store) mark(ctx context.Context, c cid.Cid) error {
+	if known, _ := s.rotten.ContainsOrAdd(string(c.Hash()), c); !known {
+		log.Errorw("a block in the repo does not match its hash", "cid", c)
+		metrics.BlocksRotten.Set(float64(s.rotten.Len()))
+	}
+	s.blame(ctx, RotError{c})
+	return RotError{c}
 }
 
 func (s *Store) forget(c cid.Cid) {
@@ -75,7 +97,7 @@ func (s *Store) forget(c cid.Cid) {
 
 // Put mends the block if it is rotten.
 func (s *Store) Put(ctx context.Context, block blockformat.Block) error {
-	if err := s.clear(ctx, block); err != nil {
+	if err := s.mend(ctx, block); err != nil {
 		return err
 	}
 	return s.ValidatingBlockstore.Put(ctx, block)
@@ -83,21 +105,27 @@ func (s *Store) Put(ctx context.Context, block blockformat.Block) error {
 
 // PutMany mends those that are rotten.
 func (s *Store) PutMany(ctx context.Context, blocks []blockformat.Block) error {
-	if err := s.clear(ctx, blocks...); err != nil {
+	if err := s.mend(ctx, blocks...); err != nil {
 		return err
 	}
 	return s.ValidatingBlockstore.PutMany(ctx, blocks)
 }
 
-// clear deletes the rotten copies of blocks, since a store skips what it believes it has.
-func (s *Store) clear(ctx context.Context, blocks ...blockformat.Block) error {
+// mend overwrites the rotten copies of blocks. It goes straight to the disk, since a store
+// skips what it believes it has, and deleting first would lose the mark if the write failed.
+func (s *Store) mend(ctx context.Context, blocks ...blockformat.Block) error {
 	for _, block := range blocks {
-		if !s.IsRotten(block.Cid()) {
+		if _, err := s.ValidatingBlockstore.Get(ctx, block.Cid()); !errors.Is(err, blockstore.ErrHashMismatch) {
+			s.forget(block.Cid())
 			continue
 		}
-		if err := s.DeleteBlock(ctx, block.Cid()); err != nil {
+		s.mending.Lock()
+		err := s.disk.Put(ctx, block)
+		s.mending.Unlock()
+		if err != nil {
 			return err
 		}
+		_, _ = s.Get(ctx, block.Cid()) // which ends the mark, and has the cache learn the true size
 	}
 	return nil
 }
@@ -109,41 +137,4 @@ func (s *Store) DeleteBlock(ctx context.Context, c cid.Cid) error {
 	}
 	s.forget(c)
 	return nil
-}
-
-// Hide returns a store above s as those should see it who can fetch a block, or say that they
-// lack it: without the rotten ones. Found, which may be nil, is told of each that is read.
-func (s *Store) Hide(above blockstore.Blockstore, found func(cid.Cid)) blockstore.Blockstore {
-	return hiding{above, s, found}
-}
-
-type hiding struct {
-	blockstore.Blockstore
-	sound *Store
-	found func(cid.Cid)
-}
-
-func (h hiding) Get(ctx context.Context, c cid.Cid) (blockformat.Block, error) {
-	block, err := h.Blockstore.Get(ctx, c)
-	if !errors.As(err, new(RotError)) {
-		return block, err
-	}
-	if h.found != nil {
-		h.found(c)
-	}
-	return nil, fmt.Errorf("%w: %w", err, ipld.ErrNotFound{Cid: c})
-}
-
-func (h hiding) Has(ctx context.Context, c cid.Cid) (bool, error) {
-	if h.sound.IsRotten(c) {
-		return false, nil
-	}
-	return h.Blockstore.Has(ctx, c)
-}
-
-func (h hiding) GetSize(ctx context.Context, c cid.Cid) (int, error) {
-	if h.sound.IsRotten(c) {
-		return -1, ipld.ErrNotFound{Cid: c}
-	}
-	return h.Blockstore.GetSize(ctx, c)
 }

@@ -1,6 +1,7 @@
 package sound
 
 import (
+	"context"
 	"errors"
 	"testing"
 
@@ -19,11 +20,12 @@ func TestARottenBlockIsAnErrorUntilItIsPutAgain(t *testing.T) {
 		"PutMany": func(s *Store) error { return s.PutMany(t.Context(), []blockformat.Block{other, good}) },
 	} {
 		t.Run(name, func(t *testing.T) {
-			ctx, disk := t.Context(), blockstore.NewBlockstore(datastore.NewMapDatastore())
+			ctx, data := t.Context(), datastore.NewMapDatastore()
+			disk := blockstore.NewBlockstore(data)
 			if err := disk.Put(ctx, bad); err != nil {
 				t.Fatal(err)
 			}
-			s, told := New(disk), cid.Undef
+			s, told := New(disk, data, func(context.Context, error) {}), cid.Undef
 			hidden := s.Hide(s, func(c cid.Cid) { told = c })
 
 			if _, err := s.Get(ctx, good.Cid()); !errors.Is(err, RotError{good.Cid()}) || ipld.IsNotFound(err) || len(s.Rotten()) != 1 {

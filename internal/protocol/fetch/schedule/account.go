@@ -26,6 +26,8 @@ const (
 	// guessedRoundTrip is that of a peer which has never answered.
 	guessedRoundTrip = 50 * time.Millisecond
 	minPace          = 500 * time.Microsecond
+	// paceLifetime is how long a pace is believed without a request to confirm it.
+	paceLifetime = 10 * time.Second
 	// slack allows for a busy machine before anything counts as late.
 	slack = 50 * time.Millisecond
 
@@ -56,7 +58,9 @@ type account struct {
 	filed int
 
 	delivered, withheld int
-	window              int
+	// owing counts the asks that it is charged with and may still meet.
+	owing  int
+	window int
 	// roundTrip is zero until it has answered. Pace is the time that it takes for each block.
 	roundTrip, pace      time.Duration
 	lastAsked, lastBlock time.Time
@@ -91,6 +95,9 @@ func (s *Scheduler) behind(a *account, margin time.Duration) bool {
 	return len(a.requests) > 0 && s.reached(a.requests[0].due.Add(margin))
 }
 
+// stale reports whether a peer has been passed over for so long that it may have changed.
+func (s *Scheduler) stale(a *account) bool { return s.now.Sub(a.lastAsked) >= paceLifetime }
+
 func (a *account) proven() bool { return a.delivered > 0 }
 
 func (a *account) latency() time.Duration { return cmp.Or(a.roundTrip, guessedRoundTrip) }
@@ -120,10 +127,14 @@ func (a *account) timeAnswer(took time.Duration, idle bool) {
 func (a *account) timeBlock(now time.Time, met *ask) {
 	a.timeAnswer(now.Sub(met.since), met.idle)
 	took := now.Sub(later(a.lastBlock, met.since.Add(a.roundTrip)))
+	if a.proven() && met.since.Sub(a.lastBlock) >= paceLifetime {
+		a.pace = max(0, took)
+	}
 	a.pace += (max(0, took) - a.pace) / 4
 	a.lastBlock = now
+	place := slices.Index(a.requests, met)
 	due := now
-	for _, next := range a.requests[slices.Index(a.requests, met)+1:] {
+	for _, next := range a.requests[place+1:] {
 		due = later(due, next.since.Add(a.roundTrip)).Add(a.pace)
 		next.due = due
 	}
@@ -174,7 +185,7 @@ func (s *Scheduler) accountOf(id peer.ID) *account {
 
 // forgetAccounts makes room for a while, so that the sorting is rare.
 func (s *Scheduler) forgetAccounts() {
-	if len(s.accounts) < maxAccounts {
+	if len(s.accounts) < max(maxAccounts, s.sweepAt) {
 		return
 	}
 	idle := slices.DeleteFunc(slices.Collect(maps.Values(s.accounts)), func(a *account) bool {
@@ -184,6 +195,7 @@ func (s *Scheduler) forgetAccounts() {
 	for _, a := range idle[:min(len(idle), maxAccounts/4)] {
 		delete(s.accounts, a.id)
 	}
+	s.sweepAt = len(s.accounts) + maxAccounts/4
 }
 
 func (s *Scheduler) hasSent(id peer.ID) bool {

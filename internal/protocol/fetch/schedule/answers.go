@@ -21,6 +21,9 @@ func (s *Scheduler) answered(now time.Time, from peer.ID, c cid.Cid) *ask {
 	a := of.asks[c]
 	of.connected = true
 	of.rest = 0
+	if a.charged == probed {
+		a.discharge()
+	}
 	if a.state == probed {
 		of.timeAnswer(now.Sub(a.since), a.idle)
 	}
@@ -48,9 +51,13 @@ func (s *Scheduler) Have(now time.Time, from peer.ID, c cid.Cid) {
 	}
 	a.saidHave = true
 	s.enlist(a)
-	if a.state != requested {
-		a.setFiled(false)
-		s.move(a, claims)
+	if a.state == requested || a.want == nil && a.charged == requested {
+		return
+	}
+	a.setFiled(false)
+	s.move(a, claims)
+	if a.want == nil {
+		s.forget(a)
 	}
 }
 
@@ -73,8 +80,9 @@ func (s *Scheduler) DontHave(now time.Time, from peer.ID, c cid.Cid) {
 
 // Block notes a block whose hash has been checked, and returns the tickets that it ends.
 func (s *Scheduler) Block(now time.Time, from peer.ID, c cid.Cid) []*Ticket {
-	if a := s.answered(now, from, c); a != nil {
-		s.deliver(a)
+	met := s.answered(now, from, c)
+	if met != nil {
+		s.deliver(met)
 	}
 	w := s.wants[c]
 	if w == nil {
@@ -84,7 +92,7 @@ func (s *Scheduler) Block(now time.Time, from peer.ID, c cid.Cid) []*Ticket {
 		s.outrun(a)
 	}
 	for _, t := range w.tickets {
-		t.reader.fed = true
+		t.reader.fed(now, s.accounts[from], met.claimed())
 	}
 	s.end(w)
 	return w.tickets
@@ -95,9 +103,7 @@ func (s *Scheduler) deliver(a *ask) {
 		a.of.timeBlock(s.now, a)
 		s.timeReaders(a)
 	}
-	if a.charged {
-		a.of.withheld--
-	}
+	a.discharge()
 	a.of.credit()
 	s.enlist(a)
 	a.setFiled(false)

@@ -24,6 +24,10 @@ const (
 
 	// maxTests is how many requests a peer is left with after others have met them.
 	maxTests = 2
+	// A peer is charged with maxOwing asks at a time. Those are not cancelled for lateLimit, so
+	// that one which is only slow can clear itself.
+	maxOwing  = 4
+	lateLimit = time.Minute
 )
 
 type state int
@@ -52,8 +56,10 @@ type ask struct {
 	filed bool
 	// A peer claims a block by announcing it, or by saying HAVE.
 	announced, saidHave bool
-	// charged says that it counts among the blocks that the peer has withheld.
-	charged bool
+	// failed says that the peer has let it expire, or has taken its claim back.
+	failed bool
+	// charged is the state in which it was counted as withheld, or unasked.
+	charged state
 }
 
 // askOf returns the ask for a want at a peer, which it opens if need be.
@@ -73,6 +79,8 @@ func (s *Scheduler) askOf(w *want, of *account) *ask {
 	w.asks[of] = a
 	return a
 }
+
+func (a *ask) claimed() bool { return a != nil && (a.announced || a.saidHave) }
 
 func (w *want) stateAt(of *account) state {
 	if a := w.asks[of]; a != nil {
@@ -148,13 +156,24 @@ func (s *Scheduler) withholding(a *ask) bool {
 	return owes && a.of.connected && s.now.Sub(a.due) >= withheldAfter
 }
 
-// charge counts a block as withheld, until it comes after all.
+// charge counts a block as withheld, until the answer comes after all.
 func (s *Scheduler) charge(a *ask) {
 	a.of.fault(s.now)
-	if !a.charged {
-		a.charged = true
+	a.failed = true
+	if a.charged == unasked && a.of.owing < maxOwing {
+		a.charged = a.state
+		a.of.owing++
 		a.of.withheld++
 		s.effects.Withheld++
+	}
+}
+
+// discharge takes a charge back.
+func (a *ask) discharge() {
+	if a.charged != unasked {
+		a.charged = unasked
+		a.of.owing--
+		a.of.withheld--
 	}
 }
 
@@ -163,20 +182,34 @@ func (s *Scheduler) giveUp(a *ask) {
 	if s.withholding(a) {
 		s.charge(a)
 	}
-	s.cancel(a)
+	if a.charged == unasked || a.state == lacks {
+		s.cancel(a)
+	}
 	s.move(a, unasked)
-	if a.want == nil {
-		delete(a.of.asks, a.cid)
+	if a.want == nil && !a.filed {
+		s.forget(a)
 	}
 }
 
-// withdraw gives an ask up, and forgets it.
+// withdraw gives up an ask whose want has ended.
 func (s *Scheduler) withdraw(a *ask) {
 	s.giveUp(a)
 	if a.want != nil {
 		delete(a.want.asks, a.of)
-		delete(a.of.asks, a.cid)
+		a.want = nil
+		if !a.filed {
+			s.forget(a)
+		}
 	}
+}
+
+// forget drops an ask that has no want. A charge for it is then final.
+func (s *Scheduler) forget(a *ask) {
+	s.cancel(a)
+	if a.charged != unasked {
+		a.of.owing--
+	}
+	delete(a.of.asks, a.cid)
 }
 
 // outrun deals with a request for a block that another peer has sent. It is cancelled early,
@@ -207,6 +240,8 @@ func (s *Scheduler) expireAsks() {
 		timeout, expired := requestTimeout<<of.expiries, false
 		for _, a := range of.asks {
 			switch {
+			case a.state == unasked && a.want == nil && s.reached(a.since.Add(lateLimit)):
+				s.forget(a)
 			case a.state == lacks && s.reached(a.since.Add(lackTimeout)):
 				s.giveUp(a)
 			case a.state == probed && s.reached(a.due.Add(requestTimeout)):

@@ -11,14 +11,10 @@ import (
 const (
 	// maxQueue is how many of a reader's wants are looked at. The rest wait behind them.
 	maxQueue = 512
-	// Each round of requests for a block goes to widening times as many peers as the last,
-	// and is waited for twice as long, up to maxDoublings times.
+	// Each round of requests for a block goes to widening times as many peers as the last.
+	// Untested ones are waited for twice as long, up to maxDoublings times.
 	widening     = 4
 	maxDoublings = 3
-	// maxTrials is how many untested peers a reader tries while it is served by others.
-	maxTrials = 32
-	// A peer that is passed over as slow is tried again after paceLifetime.
-	paceLifetime = 10 * time.Second
 )
 
 // A line is a reader as one plan sees it.
@@ -93,7 +89,7 @@ func (l *line) next(w *want) (best candidate, found bool) {
 			break
 		}
 		// Those that have only been named are still being dialled, and all would send the first block.
-		heard := c.answered || c.proven() || l.fed || w.rounds == 0
+		heard := c.answered || c.proven() || l.blocks > 0 || w.rounds == 0
 		if c.behind && len(w.requests) > 0 { // it would not be sooner than those who have the request
 			continue
 		}
@@ -105,9 +101,7 @@ func (l *line) next(w *want) (best candidate, found bool) {
 }
 
 // assign makes the requests for a want that are due.
-func (s *Scheduler) assign(l *line, t *Ticket) {
-	w := t.want
-	s.tryUntested(l, w)
+func (s *Scheduler) assign(l *line, w *want) {
 	c, found := l.next(w)
 	if !found || s.worthWaiting(l, w, c) {
 		return
@@ -118,10 +112,7 @@ func (s *Scheduler) assign(l *line, t *Ticket) {
 		}
 	}
 	// A trusted peer is likely to send a duplicate, and counts for more. A liar costs a few bytes.
-	count := 1
-	for range min(w.rounds, 8) {
-		count *= widening
-	}
+	count := widened(w.rounds)
 	first := c.standing
 	if first == trusted {
 		count /= widening
@@ -136,19 +127,13 @@ func (s *Scheduler) assign(l *line, t *Ticket) {
 	}
 }
 
-// tryUntested gives one peer that has never sent a block its chance, once the reader is known
-// to read several. That holds no trusted peer back. It finds more sources, and shows up liars.
-func (s *Scheduler) tryUntested(l *line, w *want) {
-	if !l.fed || l.trials == maxTrials || len(w.requests) > 0 {
-		return
+// widened returns how many peers are asked after so many rounds.
+func widened(rounds int) int {
+	count := 1
+	for ; rounds > 0 && count < maxSources; rounds-- {
+		count *= widening
 	}
-	for _, c := range l.open {
-		if c.standing == untested && len(c.requests) == 0 && w.mayHave(c.account) {
-			l.trials++
-			s.request(l.Reader, w, c.account)
-			return
-		}
-	}
+	return count
 }
 
 // patience is how long a want waits for others, when a peer could be asked instead.
@@ -161,7 +146,7 @@ func (s *Scheduler) worthWaiting(l *line, w *want, c candidate) bool {
 		if busy.standing != trusted || !w.mayHave(busy.account) {
 			continue
 		}
-		if c.expected() > busy.patience() && !s.reached(c.lastAsked.Add(paceLifetime)) {
+		if c.expected() > busy.patience() && !s.stale(c.account) {
 			return true
 		}
 		if c.standing != trusted && !s.reached(w.since.Add(busy.patience())) {

@@ -25,9 +25,14 @@ type Reader struct {
 	byPeer  map[*account]*source
 	// lastTurn is when it last had a request or a search made, in the scheduler's turns.
 	lastTurn uint64
-	// fed says that it has had a block, and trials how many untested peers it has tried since.
-	fed    bool
-	trials int
+	// blocks counts those that it has had. At retrial it next tries a peer that has been passed over.
+	blocks, retrial int
+	lastBlock       time.Time
+	// strangers counts the providers that it has tried before they have answered.
+	strangers int
+	// scattered says that its last block came from a peer that had to be found for that one.
+	// It then seeks the next ones at once, whatever its other sources claim.
+	scattered bool
 	// usual is how long its requests have lately taken. If that is the fault of our own link,
 	// an idle peer would be no quicker, and a duplicate would make it worse.
 	usual time.Duration
@@ -46,6 +51,8 @@ type source struct {
 	lot uint64
 	// answered says that it has claimed or sent one, and has not only been named by a search.
 	answered bool
+	// tried says that it has had its trial, and sent that it has sent the reader a block.
+	tried, sent bool
 }
 
 // A want is a block that the node lacks. It is counted once, and ends with its last ticket.
@@ -58,6 +65,9 @@ type want struct {
 	requests []*ask
 	// rounds counts how often peers have been sent requests.
 	rounds int
+	// challenges counts how often idle peers have been asked as well, and challenge is the next time.
+	challenges int
+	challenge  time.Time
 }
 
 // A Ticket is one reader's interest in a block.
@@ -180,6 +190,17 @@ func (s *Scheduler) addSource(r *Reader, a *account, answered bool) {
 		r.byPeer[a] = from
 	}
 	from.answered = from.answered || answered
+}
+
+// fed notes a block that a peer has sent, which it may have claimed before.
+func (r *Reader) fed(now time.Time, by *account, claimed bool) {
+	sender := r.byPeer[by]
+	r.scattered = r.blocks > 0 && claimed && sender != nil && !sender.sent
+	r.blocks++
+	r.lastBlock = now
+	if sender != nil {
+		sender.sent = true
+	}
 }
 
 // dropUntested forgets the oldest source that has never sent a block, if there is one.

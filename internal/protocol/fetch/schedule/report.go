@@ -23,8 +23,11 @@ func (s *Scheduler) Sources(now time.Time) (sources []Source) {
 	s.now = now
 	for _, of := range s.accounts {
 		source := Source{of.id, of.delivered, of.withheld}
+		room := maxOwing - of.owing
 		for _, a := range of.asks {
-			if !a.charged && (a.want == nil && of.connected || s.withholding(a)) {
+			failedTest := a.want == nil && of.connected && now.Sub(a.due) > slack
+			if a.charged == unasked && room > 0 && (failedTest || s.withholding(a)) {
+				room--
 				source.Withheld++
 			}
 		}
@@ -55,7 +58,7 @@ func (s *Scheduler) Holdups(now time.Time) (holdups []Holdup) {
 		}
 		holdup := Holdup{Cid: w.cid, Since: w.since}
 		for _, a := range w.asks {
-			if a.charged || s.withholding(a) {
+			if a.failed || s.withholding(a) {
 				holdup.Peers = append(holdup.Peers, a.of.id)
 			}
 		}

@@ -27,7 +27,7 @@ type Config struct {
 	Audience Audience
 	// SearchDelay is how long the audience has before a search begins.
 	SearchDelay time.Duration
-	// FirstProviders is how many providers are asked at first. The rest follow while no block comes.
+	// FirstProviders is how many providers are asked at first, or 0 for all. The rest follow while no block comes.
 	FirstProviders int
 	// Random breaks ties, so that no peer can choose to be first.
 	Random *rand.Rand
@@ -70,6 +70,8 @@ type Scheduler struct {
 	wants    map[cid.Cid]*want
 	accounts map[peer.ID]*account
 	searches map[cid.Cid]*Search
+	// sweepAt is the number of accounts at which some are next forgotten, if that is over maxAccounts.
+	sweepAt int
 	// engaged are the accounts that have asks.
 	engaged []*account
 	// turns counts the requests and searches that have been made.
@@ -83,7 +85,9 @@ type Scheduler struct {
 
 // New returns a scheduler with no readers.
 func New(config Config) *Scheduler {
-	config.FirstProviders = max(1, config.FirstProviders)
+	if config.FirstProviders <= 0 || config.FirstProviders > maxSources {
+		config.FirstProviders = maxSources
+	}
 	return &Scheduler{config: config, wants: map[cid.Cid]*want{}, accounts: map[peer.ID]*account{}, searches: map[cid.Cid]*Search{}}
 }
 
@@ -104,8 +108,13 @@ func (s *Scheduler) Plan(now time.Time) Effects {
 	slices.SortStableFunc(lines, func(a, b *line) int { return cmp.Compare(a.lastTurn, b.lastTurn) })
 	for place := 0; len(lines) > 0; place++ {
 		for _, l := range lines {
-			s.assign(l, l.queue[place])
-			s.seek(l, l.queue[place], place)
+			t := l.queue[place]
+			s.try(l, t.want)
+			s.assign(l, t.want)
+			if place == 0 || l.scattered && place < soughtAhead {
+				s.challenge(l, t.want)
+			}
+			s.seek(l, t, place)
 		}
 		lines = slices.DeleteFunc(lines, func(l *line) bool { return len(l.queue) == place+1 })
 	}

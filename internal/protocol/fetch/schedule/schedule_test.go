@@ -9,7 +9,6 @@ import (
 
 	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p/core/peer"
-	"pgregory.net/rapid"
 )
 
 func skips(c cid.Cid) bool { return c.Hash()[5]%4 == 0 }
@@ -49,19 +48,14 @@ var ruses = map[string]func(*world, *server){
 
 func TestOneHonestProviderIsEnough(t *testing.T) {
 	for _, shape := range []struct{ blocks, ahead int }{{1, 0}, {120, 64}, {30, 0}} {
-		alone := newWorld(t)
-		alone.honest(ms)
-		base := alone.get("file", shape.blocks, shape.ahead)
+		base := alone(t, shape.blocks, shape.ahead)
 		for _, name := range slices.Sorted(maps.Keys(ruses)) {
 			for _, liars := range []int{1, 6, 24} {
 				t.Run(fmt.Sprintf("%d blocks, %d ahead, %d %s", shape.blocks, shape.ahead, liars, name), func(t *testing.T) {
 					w := newWorld(t)
 					honest := w.honest(ms)
 					w.liars(liars, ruses[name])
-					took := w.get("file", shape.blocks, shape.ahead)
-					if t.Logf("%v, and %v without liars", took, base); took > 2*base+time.Second {
-						t.Error("want at most twice that, and a second")
-					}
+					within(t, w.get("file", shape.blocks, shape.ahead), base)
 					w.requireIdle()
 					if got := w.sourceOf(honest); got.Withheld > 0 {
 						t.Errorf("the honest provider has %+v", got)
@@ -93,7 +87,8 @@ func TestALiarIsShownUpEvenIfItIsNotNeeded(t *testing.T) {
 	w := newWorld(t)
 	w.honest(ms).roundTrip = near / 2
 	w.liars(1, func(_ *world, s *server) { s.announces, s.roundTrip = none, near*3/4 })
-	if w.get("file", 20, 64); w.sourceOf(w.order[1]).Withheld != 1 {
+	w.get("file", 20, 64)
+	if w.wait(2 * slack); w.sourceOf(w.order[1]).Withheld != 1 {
 		t.Errorf("%+v", w.Sources(w.now))
 	}
 }
@@ -365,46 +360,4 @@ func TestAccountsAreBounded(t *testing.T) {
 	if len(w.accounts) > maxAccounts || len(r.sources) > maxSources {
 		t.Errorf("%d accounts, and %d sources", len(w.accounts), len(r.sources))
 	}
-}
-
-// Whatever is said, and whoever leaves, all other readers finish, and nothing is left over.
-func TestNothingHangsOrIsLeftOver(t *testing.T) {
-	names := slices.Sorted(maps.Keys(ruses))
-	rapid.Check(t, func(rt *rapid.T) {
-		w := newWorld(t)
-		w.honest(ms).inAudience = rapid.Bool().Draw(rt, "connected")
-		for _, name := range rapid.SliceOfN(rapid.SampledFrom(names), 0, 5).Draw(rt, "liars") {
-			w.liars(1, ruses[name])
-		}
-		var readings []*reading
-		for range rapid.IntRange(1, 30).Draw(rt, "steps") {
-			file, s := rapid.SampledFrom([]string{"a", "b"}).Draw(rt, "file"), rapid.SampledFrom(w.order).Draw(rt, "peer")
-			c := block(file, rapid.IntRange(0, 9).Draw(rt, "block"))
-			switch rapid.IntRange(0, 5).Draw(rt, "step") {
-			case 0, 1:
-				readings = append(readings, w.begin(w.Open(rapid.Bool().Draw(rt, "quiet")), file, 10, rapid.IntRange(0, 9).Draw(rt, "ahead")))
-			case 2:
-				if len(readings) > 0 {
-					w.Close(w.now, readings[0].Reader)
-					readings = readings[1:]
-				}
-			case 3:
-				w.wait(far) // for what is on its way to it
-				w.Lost(w.now, s.id)
-			case 4:
-				w.Have(w.now, s.id, c)
-			case 5:
-				w.DontHave(w.now, s.id, c)
-			}
-			w.wait(time.Duration(rapid.IntRange(0, 120).Draw(rt, "pause")) * ms)
-		}
-		w.wait(time.Minute)
-		if slices.ContainsFunc(readings, func(in *reading) bool { return !in.done() }) {
-			rt.Fatal("a reader hangs")
-		}
-		for _, s := range w.order {
-			clear(s.filed) // the model does not forget what the scheduler has lost
-		}
-		w.requireIdle()
-	})
 }

@@ -20,7 +20,7 @@ const (
 	seekSoon  = 100 * time.Millisecond
 	// A reader that is served looks for better sources after a pause that doubles.
 	firstLook = time.Second
-	lastLook  = time.Minute
+	lastLook  = 30 * time.Second
 
 	// These bound the searches for blocks that are still wanted, and last all of them.
 	searchesPerReader = 8
@@ -48,7 +48,7 @@ func (s *Scheduler) seek(l *line, t *Ticket, place int) {
 		return
 	}
 	w := t.want
-	if !s.stranded(l, w) {
+	if !l.scattered && !s.stranded(l, w) {
 		if place == 0 && s.reached(l.look) {
 			l.lookPause = min(2*l.lookPause, lastLook)
 			l.look = s.now.Add(l.lookPause)
@@ -76,7 +76,7 @@ func (s *Scheduler) stranded(l *line, w *want) bool {
 			if !s.reached(a.due.Add(strandedAfter)) {
 				return false
 			}
-		} else if w.mayHave(c.account) && !s.behind(c.account, strandedAfter) && (a == nil || !a.charged) {
+		} else if w.mayHave(c.account) && !s.behind(c.account, strandedAfter) && (a == nil || !a.failed) {
 			return false
 		}
 	}
@@ -145,10 +145,12 @@ func (s *Scheduler) searchesWanted() (n int) {
 // Found notes a provider that a search has named.
 func (s *Scheduler) Found(now time.Time, search *Search, id peer.ID) {
 	s.now = now
-	if s.searches[search.Cid] != search || len(search.named) == maxSources || slices.Contains(search.named, id) {
+	if s.searches[search.Cid] != search || slices.Contains(search.named, id) {
 		return
 	}
-	search.named = append(search.named, id)
+	if len(search.named) < maxSources {
+		search.named = append(search.named, id)
+	}
 	for _, r := range search.readers {
 		s.name(r, search.Cid, id)
 	}

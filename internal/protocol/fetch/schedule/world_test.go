@@ -273,7 +273,7 @@ func (w *world) requireIdle() {
 		w.Errorf("left over: %d wants, %d peers with asks, %d readers", len(w.wants), len(w.engaged), len(w.readers))
 	}
 	for _, s := range w.order {
-		if of := w.accounts[s.id]; len(s.filed) > 0 || of != nil && of.filed+of.readers+len(of.requests) != 0 {
+		if of := w.accounts[s.id]; len(s.filed) > 0 || of != nil && of.filed+of.owing+of.readers+len(of.requests) != 0 {
 			w.Fatalf("%s still has %d of our wants, and the account %+v", string(s.id), len(s.filed), of)
 		}
 	}
