@@ -22,6 +22,8 @@ type Room[Owner comparable] struct {
 	mu    sync.Mutex
 	seats map[*Seat]Owner
 	held  map[Owner]int
+	queue []*waiter[Owner]
+	alarm *time.Timer // admits waiters when the next seat falls idle
 }
 
 // A Seat is safe for concurrent use.
@@ -36,6 +38,10 @@ var epoch = time.Now()
 // Touch notes that the seat is in use.
 func (s *Seat) Touch() { s.touched.Store(int64(time.Since(epoch))) }
 
+func (s *Seat) untouched() time.Duration {
+	return time.Since(epoch) - time.Duration(s.touched.Load())
+}
+
 // Leave gives the seat up, unless it is gone already.
 func (s *Seat) Leave() { s.leave() }
 
@@ -43,29 +49,36 @@ func (s *Seat) Leave() { s.leave() }
 // not block.
 func (r *Room[Owner]) Enter(owner Owner, evict func()) *Seat {
 	r.mu.Lock()
+	s, loser := r.take(owner, evict)
+	r.mu.Unlock()
+	if loser != nil {
+		loser.evict()
+	}
+	return s
+}
+
+// take needs r.mu held. The caller evicts the loser, if there is one.
+func (r *Room[Owner]) take(owner Owner, evict func()) (s, loser *Seat) {
 	if r.seats == nil {
 		r.seats, r.held = map[*Seat]Owner{}, map[Owner]int{}
 	}
 	if len(r.seats) >= r.Size {
-		loser := r.loser(r.held[owner])
-		if loser == nil {
-			r.mu.Unlock()
-			return nil
+		if loser = r.loser(r.held[owner]); loser == nil {
+			return nil, nil
 		}
 		r.remove(loser)
-		defer loser.evict()
 	}
-	s := &Seat{evict: evict}
+	s = &Seat{evict: evict}
 	s.leave = func() {
 		r.mu.Lock()
-		defer r.mu.Unlock()
 		r.remove(s)
+		r.mu.Unlock()
+		r.admit()
 	}
 	s.Touch()
 	r.seats[s] = owner
 	r.held[owner]++
-	r.mu.Unlock()
-	return s
+	return s, loser
 }
 
 // loser returns the seat that goes to an owner who has so many, or nil.
@@ -74,7 +87,7 @@ func (r *Room[Owner]) loser(has int) (loser *Seat) {
 	var oldest int64
 	for s, owner := range r.seats {
 		held, touched := r.held[owner], s.touched.Load()
-		idle := time.Since(epoch)-time.Duration(touched) >= r.Patience
+		idle := s.untouched() >= r.Patience
 		yields := idle && held >= has || held >= has+2 && (held > r.Floor || has == 0)
 		if yields && (held > most || held == most && touched < oldest) {
 			loser, most, oldest = s, held, touched

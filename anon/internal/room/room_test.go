@@ -1,6 +1,7 @@
 package room_test
 
 import (
+	"context"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -39,4 +40,33 @@ func TestWhoYields(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestWaitersTakeTurnsByOwner(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		r, served := &room.Room[rune]{Size: 1, Patience: time.Minute}, make(chan rune, 10)
+		r.Enter('x', func() {})
+		gone, cancel := context.WithCancel(t.Context())
+		for _, owner := range "zaaabbc" {
+			ctx := t.Context()
+			if owner == 'z' {
+				ctx = gone
+			}
+			go func() {
+				if seat := r.Wait(ctx, owner, func() {}); seat != nil {
+					served <- owner
+					seat.Leave()
+				}
+			}()
+			time.Sleep(time.Second)
+		}
+		cancel()
+		began, order := time.Now(), ""
+		for range 6 {
+			order += string(<-served)
+		}
+		if took := time.Since(began); order != "abcaba" || took != 53*time.Second {
+			t.Errorf("served %s, after %v", order, took)
+		}
+	})
 }
