@@ -3,17 +3,22 @@ package anon_test
 import (
 	"context"
 	"net"
+	"slices"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
 	"github.com/ipfs/boxo/exchange"
 	blockformat "github.com/ipfs/go-block-format"
 	"github.com/ipfs/go-cid"
+	"github.com/libp2p/go-libp2p/core/network"
 
 	"github.com/skipstone-net/skipstone/anon"
 	"github.com/skipstone-net/skipstone/anon/blocks"
+	"github.com/skipstone-net/skipstone/anon/internal/cell"
 	"github.com/skipstone-net/skipstone/anon/internal/onion"
+	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/base/clock"
 	"github.com/skipstone-net/skipstone/internal/base/frame"
 	"github.com/skipstone-net/skipstone/internal/lab/testnet"
@@ -84,6 +89,60 @@ func TestASlowProviderMovesNoGuard(t *testing.T) {
 		requests.Wait()
 		if former := reader.Anon.Client().Memory().Former; len(former) > 0 {
 			t.Errorf("%d honest guards were dropped in 20 minutes", len(former))
+		}
+	})
+}
+
+// A trickling link passes two cells a second to the client, once it is told to.
+type trickling struct {
+	network.Stream
+	on *atomic.Bool
+}
+
+func (s trickling) Write(p []byte) (int, error) {
+	for part := range slices.Chunk(p, cell.Size) {
+		if s.on.Load() {
+			time.Sleep(time.Second / 2)
+		}
+		if _, err := s.Stream.Write(part); err != nil {
+			return 0, err
+		}
+	}
+	return len(p), nil
+}
+
+// The guard lets enough through for no circuit to be lost, and no block to arrive.
+func TestAGuardThatTricklesGainsFewDraws(t *testing.T) {
+	testnet.Run(t, relays(), func(t *testing.T, n *testnet.Net) {
+		ring, provider := grow(n, 6), dripping{has: new(sync.Map)}
+		block := blockformat.NewBlock(make([]byte, 400*cell.Size))
+		provider.has.Store(block.Cid(), block)
+		guard := ring[1]
+		reader := clientOf(n, guard)
+		var on atomic.Bool
+		var draws atomic.Int32
+		carrying(guard, func(from *cert.Certificate, link network.Stream) network.Stream {
+			if from.Peer != reader.Host.ID() {
+				return link
+			}
+			return trickling{link, &on}
+		})
+		for _, m := range ring {
+			blocks.Serve(m.Anon, provider, nil)
+			serve := handler(m, "skipstone/blocks/1")
+			m.Anon.Handle("skipstone/blocks/1", func(ctx context.Context, conn net.Conn) {
+				draws.Add(1)
+				serve(ctx, conn)
+			})
+		}
+		ctx, cancel := context.WithTimeout(anon.Isolate(t.Context(), "one read"), 110*time.Second)
+		defer cancel()
+		must(reader.Anon.Circuit(ctx))
+		time.Sleep(time.Second) // for the spare circuits
+		on.Store(true)
+		_, err := blocks.NewExchange(reader.Anon).GetBlock(ctx, block.Cid())
+		if on.Store(false); draws.Load() > 2 {
+			t.Errorf("%d last relays in under two minutes: %v", draws.Load(), err)
 		}
 	})
 }

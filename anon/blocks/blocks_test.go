@@ -23,11 +23,11 @@ import (
 	ipld "github.com/ipfs/go-ipld-format"
 	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/peer"
+	mocknet "github.com/libp2p/go-libp2p/p2p/net/mock"
 
 	"github.com/skipstone-net/skipstone/anon"
 	"github.com/skipstone-net/skipstone/anon/blocks"
 	"github.com/skipstone-net/skipstone/authority"
-	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/base/frame"
 	"github.com/skipstone-net/skipstone/internal/lab/adversary"
 	"github.com/skipstone-net/skipstone/internal/lab/light"
@@ -128,32 +128,33 @@ func signs(r testnet.Read, m *light.Member, keys [][]byte) bool {
 	return false
 }
 
-func TestAReaderTurnsFromRelaysThatLieOrWithhold(t *testing.T) {
-	for name, answer := range map[string]func(raw []byte) *pb.Block{
-		"a false block": func(raw []byte) *pb.Block { return &pb.Block{Cid: raw, Data: []byte("false")} },
-		"missing":       func(raw []byte) *pb.Block { return &pb.Block{Cid: raw, Missing: true} },
-		"silence":       nil,
-	} {
-		testnet.Run(t, config(), func(t *testing.T, n *testnet.Net) {
-			n.Grow(8, 0, "")
-			_, cids, stop := provide(t, n, 1, 10_000)
-			defer stop()
-			reader, asked := n.Members[0], make(chan bool, 10)
-			ctx := anon.Isolate(t.Context(), "one read")
-			c, err := reader.Anon.Circuit(ctx)
-			n.Must(err)
-			n.Member(&cert.Certificate{Key: c.Relays()[2].Key}).Anon.Handle("skipstone/blocks/1", func(_ context.Context, conn net.Conn) {
-				for want := new(pb.Want); frame.Read(conn, wire.MaxFrame, want) == nil; {
-					if asked <- true; answer != nil {
-						_ = frame.Write(conn, answer(want.Cids[0]))
-					}
-				}
-			})
-			if block, err := blocks.NewExchange(reader.Anon).GetBlock(ctx, cids[0]); err != nil || len(block.RawData()) != 10_001 || len(asked) == 0 {
-				t.Errorf("%s: %v", name, err)
-			}
-		})
+// throttle holds each of a peer's links to so many bytes a second.
+func throttle(n *testnet.Net, id peer.ID, rate float64) {
+	for _, other := range n.Links.Peers() {
+		for _, link := range n.Links.LinksBetweenPeers(id, other) {
+			link.SetOptions(mocknet.LinkOptions{Latency: testnet.Latency, Bandwidth: rate})
+		}
 	}
+}
+
+// The block takes 8 s, which is longer than a relay searches.
+func TestASlowBlockNeedsNoSecondRelay(t *testing.T) {
+	testnet.Run(t, config(), func(t *testing.T, n *testnet.Net) {
+		n.Grow(5, 0, "")
+		provider, cids, stop := provide(t, n, 1, 256<<10)
+		defer stop()
+		throttle(n, provider, 32<<10)
+		ctx, began := anon.Isolate(t.Context(), "one read"), time.Now()
+		last := lastRelay(ctx, n, n.Members[0])
+		for _, m := range n.Correct() {
+			if m != last {
+				m.Anon.Handle("skipstone/blocks/1", func(context.Context, net.Conn) { t.Error("another relay is asked") })
+			}
+		}
+		if _, err := blocks.NewExchange(n.Members[0].Anon).GetBlock(ctx, cids[0]); err != nil || time.Since(began) < 6*time.Second {
+			t.Errorf("after %v: %v", time.Since(began), err)
+		}
+	})
 }
 
 func TestARelayLooksForProvidersAtOnce(t *testing.T) {

@@ -4,12 +4,12 @@ import (
 	"context"
 	"errors"
 	"net"
+	"slices"
 	"sync"
 	"time"
 
 	blockformat "github.com/ipfs/go-block-format"
 	"github.com/ipfs/go-cid"
-	"golang.org/x/sync/semaphore"
 
 	"github.com/skipstone-net/skipstone/anon"
 	"github.com/skipstone-net/skipstone/anon/internal/circuit"
@@ -18,131 +18,127 @@ import (
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
 
-// A pipe is a reader's connection to one relay, which many fetches share.
-type pipe struct {
-	circuit *anon.Circuit
-	conn    net.Conn
-	broken  chan struct{}
-	writing *semaphore.Weighted
-
-	mu      sync.Mutex
-	waiting map[cid.Cid][]chan<- blockformat.Block // each gets the block, or nil
-	heard   time.Time
-	idle    bool // closed for want of use
-}
-
 // idleLimit is how long a pipe stays unused. A session may last as long as its program.
 const idleLimit = 30 * time.Second
 
-func newPipe(ctx context.Context, c *anon.Circuit, conn net.Conn) *pipe {
-	p := &pipe{circuit: c, conn: conn, broken: make(chan struct{}), writing: semaphore.NewWeighted(1), waiting: map[cid.Cid][]chan<- blockformat.Block{}, heard: time.Now()}
-	go func() {
-		defer context.AfterFunc(ctx, func() { _ = conn.Close() })()
-		defer close(p.broken)
-		defer conn.Close()
-		for p.receive() {
-		}
-	}()
-	go p.closeWhenIdle(ctx)
+// Why a pipe ends, besides the errors of its connection.
+var (
+	errIdle = errors.New("the pipe is unused")
+	errSlow = errors.New("the relay has fallen behind")
+	errLie  = errors.New("the relay has lied")
+)
+
+// A pipe is a reader's connection to one relay, which many fetches share.
+type pipe struct {
+	circuit *anon.Circuit
+	// grace is how far the relay may fall behind.
+	grace time.Duration
+	ctx   context.Context
+	end   context.CancelCauseFunc
+	wake  chan struct{}
+
+	mu     sync.Mutex
+	debts  debts
+	unsent [][]byte
+	used   time.Time
+}
+
+// An answer is what a relay has said of a block, which is nil if it is missing.
+type answer struct {
+	cid   cid.Cid
+	block blockformat.Block
+	took  time.Duration
+}
+
+func newPipe(ctx context.Context, c *anon.Circuit, grace time.Duration) *pipe {
+	p := &pipe{circuit: c, grace: grace, wake: make(chan struct{}, 1), debts: debts{owed: map[cid.Cid]debt{}}, used: time.Now()}
+	p.ctx, p.end = context.WithCancelCause(ctx)
 	return p
 }
 
-func (p *pipe) closeWhenIdle(ctx context.Context) {
-	for clock.SleepOr(ctx, idleLimit, p.broken) && !p.isBroken() {
+// run gives each answer to heard, which must not block, and returns why the pipe has ended.
+func (p *pipe) run(heard func(answer)) error {
+	conn, err := p.circuit.Open(p.ctx, service)
+	if err == nil {
+		context.AfterFunc(p.ctx, func() { circuit.Abort(conn) })
+		go p.write(conn)
+		go p.watch()
+	}
+	for err == nil {
+		err = p.read(conn, heard)
+	}
+	p.end(err)
+	return context.Cause(p.ctx)
+}
+
+// ask notes a want, which the next flush sends.
+func (p *pipe) ask(c cid.Cid) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.debts.add(c) {
+		p.unsent = append(p.unsent, c.Bytes())
+	}
+}
+
+func (p *pipe) flush() { clock.Nudge(p.wake) }
+
+func (p *pipe) write(conn net.Conn) {
+	for clock.Await(p.ctx, p.wake) {
 		p.mu.Lock()
-		idle := len(p.waiting) == 0 && time.Since(p.heard) >= idleLimit
-		p.idle = idle
+		unsent := p.unsent
+		p.unsent = nil
 		p.mu.Unlock()
-		if idle {
-			_ = p.conn.Close()
-			return
+		for cids := range slices.Chunk(unsent, maxWants) {
+			if err := frame.Write(conn, &pb.Want{Cids: cids, Patient: true}); err != nil {
+				p.end(err)
+				return
+			}
 		}
 	}
 }
 
-func (p *pipe) isIdle() bool {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	return p.idle
-}
-
-func (p *pipe) isBroken() bool {
-	select {
-	case <-p.broken:
-		return true
-	default:
-		return false
-	}
-}
-
-// receive reports false if the relay has gone, or has sent what we did not ask for.
-func (p *pipe) receive() bool {
+func (p *pipe) read(conn net.Conn, heard func(answer)) error {
 	var msg pb.Block
-	if frame.Read(p.conn, maxFrame, &msg) != nil {
-		return false
+	if err := frame.Read(conn, maxFrame, &msg); err != nil || len(msg.Cid) == 0 {
+		return err // without a CID, the relay says that it is at work
 	}
 	c, err := cid.Cast(msg.Cid)
+	if err != nil || msg.Missing && len(msg.Data) > 0 {
+		return errLie
+	}
 	p.mu.Lock()
-	waiting := p.waiting[c]
-	delete(p.waiting, c)
-	p.heard = time.Now()
+	took, owed := p.debts.settle(c, len(msg.Data))
+	p.used = time.Now()
 	p.mu.Unlock()
-	if err != nil || waiting == nil {
-		return false
+	if !owed {
+		return errLie
 	}
 	var block blockformat.Block
 	if !msg.Missing {
 		if sum, err := c.Prefix().Sum(msg.Data); err != nil || !sum.Equals(c) {
-			return false
+			return errLie
 		}
 		block, _ = blockformat.NewBlockWithCid(msg.Data, c) // the hash has been checked
 	}
-	for _, arrivals := range waiting {
-		arrivals <- block
-	}
-	return true
+	heard(answer{c, block, took})
+	return nil
 }
 
-// fetch returns when the relay has answered for every block, or has failed.
-func (p *pipe) fetch(ctx context.Context, cids []cid.Cid, each func(blockformat.Block)) {
-	arrivals, want, asked := make(chan blockformat.Block, len(cids)), new(pb.Want), cid.NewSet()
-	p.mu.Lock()
-	for _, c := range cids {
-		if !asked.Visit(c) {
-			continue
+// watch ends a pipe that is idle or slow. Silence ends the whole circuit, and is held against the guard.
+func (p *pipe) watch() {
+	for clock.Sleep(p.ctx, time.Second) {
+		p.mu.Lock()
+		p.debts.reckon()
+		idle := len(p.debts.owed) == 0 && time.Since(p.used) >= idleLimit
+		behind, waited := p.debts.behind, time.Since(p.debts.since)
+		p.mu.Unlock()
+		switch {
+		case idle:
+			p.end(errIdle)
+		case behind >= p.grace:
+			p.end(errSlow)
+		case waited >= replyTimeout:
+			(*circuit.Circuit)(p.circuit).Overdue(replyTimeout)
 		}
-		if p.waiting[c] = append(p.waiting[c], arrivals); len(p.waiting[c]) == 1 {
-			want.Cids = append(want.Cids, c.Bytes())
-		}
-	}
-	p.mu.Unlock()
-	_ = p.writing.Acquire(context.Background(), 1) // other fetches count on these wants; the deadline bounds the wait
-	_ = p.conn.SetWriteDeadline(time.Now().Add(replyTimeout))
-	err := frame.Write(p.conn, want)
-	p.writing.Release(1)
-
-	for left := asked.Len(); err == nil && left > 0; {
-		select {
-		case block := <-arrivals:
-			if left--; block != nil {
-				each(block)
-			}
-		case <-time.After(replyTimeout):
-			p.mu.Lock()
-			if time.Since(p.heard) >= replyTimeout { // and not just busy with other fetches
-				err = context.DeadlineExceeded
-			}
-			p.mu.Unlock()
-		case <-p.broken:
-			return
-		case <-ctx.Done():
-			return
-		}
-	}
-	if errors.Is(err, context.DeadlineExceeded) {
-		(*circuit.Circuit)(p.circuit).Overdue(replyTimeout)
-	}
-	if err != nil {
-		_ = p.conn.Close()
 	}
 }

@@ -2,7 +2,6 @@ package blocks
 
 import (
 	"context"
-	"math/rand/v2"
 	"net"
 	"slices"
 	"sync"
@@ -30,8 +29,8 @@ const (
 	fetchSize         = 8 // blocks in a batch, which is one Bitswap request
 	batchesPerCircuit = 4
 	batchesInAll      = 32
-	// patience is how long a batch may bring nothing before it yields to another's.
-	patience = 2 * time.Second
+	// turn is how long a batch keeps its seat while others wait. It then queues again.
+	turn = 15 * time.Second
 )
 
 // A Local is blocks that a relay has, and would serve to anyone who asked.
@@ -45,150 +44,168 @@ type Local interface {
 // Local may be nil, and must be for a node that reads anonymously: what it could
 // answer at once would show what it has read.
 func Serve(node *anon.Node, from exchange.SessionExchange, local Local) {
-	batches := &seats{room: room.Room[peer.ID]{Size: batchesInAll, Patience: patience, Floor: batchesPerCircuit}}
-	node.Handle(service, func(ctx context.Context, conn net.Conn) {
-		ctx, cancel := context.WithCancel(ctx)
-		// A Bitswap session that has no want when it first looks for providers waits for its next turn.
-		session := sync.OnceValue(func() exchange.Fetcher { return from.NewSession(ctx) })
-		r := &reader{conn: conn, cancel: cancel, session: session, local: local, writing: semaphore.NewWeighted(1)}
-		var fetches sync.WaitGroup
-		defer fetches.Wait()
-		defer cancel()
-		context.AfterFunc(ctx, func() { _ = conn.Close() })
+	node.Handle(service, newServer(from, local).serve)
+}
 
-		own := mux.Shared(ctx, func() *share { return &share{semaphore.NewWeighted(batchesPerCircuit)} })
-		for {
-			cids, ok := readWant(conn)
-			if !ok {
-				return
-			}
-			for batch := range slices.Chunk(cids, fetchSize) {
-				if own.Acquire(ctx, 1) != nil {
-					return
-				}
-				fetches.Go(func() {
-					defer own.Release(1)
-					r.answer(ctx, batches, batch)
-				})
-			}
-		}
-	})
+func newServer(from exchange.SessionExchange, local Local) *server {
+	return &server{
+		from:     from,
+		local:    local,
+		seats:    room.Room[peer.ID]{Size: batchesInAll, Patience: turn, Floor: batchesPerCircuit},
+		unseated: semaphore.NewWeighted(batchesInAll),
+	}
+}
+
+type server struct {
+	from  exchange.SessionExchange
+	local Local
+	// seats are shared among the relays that circuits come from.
+	seats room.Room[peer.ID]
+	// unseated bounds the blocks that are still being sent for batches that have lost their seats.
+	unseated *semaphore.Weighted
+	backlog  backlog
 }
 
 // A share is one circuit's, however many streams that opens.
 type share struct{ *semaphore.Weighted }
 
-// seats are shared among the relays that circuits come from.
-type seats struct {
-	room    room.Room[peer.ID]
-	waiting atomic.Int32
+// A reader is one stream, which ends with ctx.
+type reader struct {
+	*server
+	*outbox
+	session func() exchange.Fetcher
+	// patient is whether it can be told to wait. Any other blames its guard for our silence.
+	patient atomic.Bool
+	batches atomic.Int32 // that it waits for
 }
 
-// await returns nil if ctx ends. While others wait, a holder's next batch waits with them,
-// or it would get each seat that its last has left.
-func (s *seats) await(ctx context.Context, evict func()) (seat *room.Seat) {
-	via := mux.SessionOf(ctx).Via
-	if s.waiting.Load() == 0 {
-		seat = s.room.Enter(via, evict)
+func (s *server) serve(ctx context.Context, conn net.Conn) {
+	var work sync.WaitGroup
+	defer work.Wait()
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	context.AfterFunc(ctx, func() { _ = conn.Close() })
+
+	r := &reader{server: s, outbox: newOutbox(conn, cancel, s.unseated)}
+	// A Bitswap session that has no want when it first looks for providers waits for its next turn.
+	r.session = sync.OnceValue(func() exchange.Fetcher { return s.from.NewSession(ctx) })
+	work.Go(func() { r.reassure(ctx) })
+	own := mux.Shared(ctx, func() *share { return &share{semaphore.NewWeighted(batchesPerCircuit)} })
+	for {
+		cids, patient, ok := readWant(conn)
+		if !ok {
+			return
+		}
+		r.patient.Store(patient)
+		for batch := range slices.Chunk(cids, fetchSize) {
+			r.batches.Add(1)
+			if own.Acquire(ctx, 1) != nil {
+				return
+			}
+			work.Go(func() {
+				defer r.batches.Add(-1)
+				defer own.Release(1)
+				r.answer(ctx, batch)
+			})
+		}
 	}
-	if seat == nil {
-		s.waiting.Add(1)
-		defer s.waiting.Add(-1)
-	}
-	for seat == nil && clock.Sleep(ctx, 20*time.Millisecond+rand.N(60*time.Millisecond)) {
-		seat = s.room.Enter(via, evict)
-	}
-	return seat
 }
 
-func readWant(conn net.Conn) (cids []cid.Cid, ok bool) {
+func readWant(conn net.Conn) (cids []cid.Cid, patient, ok bool) {
 	var want pb.Want
 	if frame.Read(conn, 256*maxWants, &want) != nil || len(want.Cids) > maxWants {
-		return nil, false
+		return nil, false, false
 	}
 	for _, raw := range want.Cids {
 		c, err := cid.Cast(raw)
 		if err != nil || verifcid.ValidateCid(verifcid.DefaultAllowlist, c) != nil {
-			return nil, false
+			return nil, false, false
 		}
 		cids = append(cids, c)
 	}
-	return cids, true
+	return cids, want.Patient, true
 }
 
-type reader struct {
-	conn    net.Conn
-	cancel  context.CancelFunc
-	session func() exchange.Fetcher
-	local   Local
-	writing *semaphore.Weighted
-}
-
-// send cuts the reader off if ctx ends while it does not take a block.
-func (r *reader) send(ctx context.Context, msg *pb.Block) bool {
-	if len(msg.Data) > maxBlock { // the reader would hang up on all its other blocks
-		msg = &pb.Block{Cid: msg.Cid, Missing: true}
+// reassure tells a reader that waits that its circuit works.
+func (r *reader) reassure(ctx context.Context) {
+	for clock.Sleep(ctx, searchTimeout) {
+		if r.patient.Load() && r.batches.Load() > 0 {
+			r.send(ctx, new(pb.Block))
+		}
 	}
-	if r.writing.Acquire(ctx, 1) != nil {
-		return false
-	}
-	defer r.writing.Release(1)
-	defer context.AfterFunc(ctx, r.cancel)()
-	_ = r.conn.SetWriteDeadline(time.Now().Add(2 * replyTimeout))
-	if frame.Write(r.conn, msg) != nil {
-		r.cancel()
-	}
-	return true
 }
 
 // answer answers once for each block.
-func (r *reader) answer(ctx context.Context, batches *seats, cids []cid.Cid) {
-	seated, evict := context.WithCancel(ctx)
-	defer evict()
-	seat := batches.await(ctx, evict)
-	if seat == nil {
-		return
+func (r *reader) answer(ctx context.Context, cids []cid.Cid) {
+	lacking, evicted := r.takeTurn(ctx, distinct(cids))
+	for evicted && len(lacking) > 0 && r.patient.Load() {
+		lacking, evicted = r.takeTurn(ctx, lacking)
 	}
-	lacking := cid.NewSet()
-	for _, c := range cids {
-		lacking.Add(c)
-	}
-	r.fetch(seated, lacking, func(c cid.Cid, data []byte) {
-		if r.send(seated, &pb.Block{Cid: c.Bytes(), Data: data}) {
-			lacking.Remove(c)
-			seat.Touch()
-		}
-	})
-	seat.Leave()
-	for _, c := range lacking.Keys() {
+	for _, c := range lacking {
 		r.send(ctx, &pb.Block{Cid: c.Bytes(), Missing: true})
 	}
 }
 
-// fetch gives each block that it finds to found, which takes it out of lacking.
-func (r *reader) fetch(ctx context.Context, lacking *cid.Set, found func(cid.Cid, []byte)) {
+// takeTurn waits for a seat, and sends the blocks that it then finds. It keeps their order, as
+// the exchange takes a session's first want for the root of the others.
+func (r *reader) takeTurn(ctx context.Context, cids []cid.Cid) (lacking []cid.Cid, evicted bool) {
+	seated, evict := context.WithCancel(ctx)
+	defer evict()
+	seat := r.seats.Wait(ctx, mux.SessionOf(ctx).Via, evict)
+	if seat == nil {
+		return cids, false
+	}
+	defer seat.Leave()
+	lacking = slices.Clone(cids)
+	found := func(c cid.Cid, block blockformat.Block) {
+		if i := slices.Index(lacking, c); i >= 0 && r.send(seated, &pb.Block{Cid: c.Bytes(), Data: block.RawData()}) {
+			lacking = slices.Delete(lacking, i, i+1)
+		}
+	}
 	if r.local != nil {
-		for _, c := range lacking.Keys() {
-			if block, err := r.local.Get(ctx, c); err == nil {
-				found(c, block.RawData())
+		for _, c := range cids {
+			if block, err := r.local.Get(seated, c); err == nil {
+				found(c, block)
 			}
 		}
 	}
-	if lacking.Len() == 0 {
-		return
+	if len(lacking) > 0 {
+		r.search(seated, slices.Clone(lacking), found)
 	}
-	search, cancel := context.WithCancel(ctx)
+	return lacking, seated.Err() != nil && ctx.Err() == nil
+}
+
+// search does not count the time that found takes. A guard could otherwise have us say that a
+// block is missing, by holding up the one before.
+func (r *reader) search(ctx context.Context, cids []cid.Cid, found func(cid.Cid, blockformat.Block)) {
+	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	giveUp := time.AfterFunc(searchTimeout, cancel)
-	defer giveUp.Stop()
-	arrivals, err := r.session().GetBlocks(search, lacking.Keys())
+	arrivals, err := r.session().GetBlocks(ctx, cids)
 	if err != nil {
 		return
 	}
-	for block := range arrivals {
-		if giveUp.Stop(); lacking.Has(block.Cid()) {
-			found(block.Cid(), block.RawData())
+	for waited := time.Duration(0); ; {
+		began := time.Now()
+		block := r.next(arrivals)
+		if block == nil {
+			return
 		}
-		giveUp.Reset(searchTimeout)
+		waited += time.Since(began)
+		r.backlog.note(waited)
+		found(block.Cid(), block)
+	}
+}
+
+// next returns nil if no block comes in time.
+func (r *reader) next(arrivals <-chan blockformat.Block) blockformat.Block {
+	for waited := searchTimeout; ; waited += searchTimeout {
+		select {
+		case block := <-arrivals:
+			return block
+		case <-time.After(searchTimeout):
+		}
+		if !r.patient.Load() || !r.backlog.explains(waited) {
+			return nil
+		}
 	}
 }

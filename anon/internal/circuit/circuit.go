@@ -161,6 +161,10 @@ func (c *Circuit) Close() error {
 	return nil
 }
 
+// Abort ends a connection that [Circuit.Open] has returned. Unlike closing, it also stops
+// the last relay from sending.
+func Abort(conn net.Conn) { _ = conn.(*stream).Reset() }
+
 type stream struct {
 	*yamux.Stream
 	circuit *Circuit

@@ -110,6 +110,16 @@ func (c *Client) Shared(ctx context.Context, avoid ...*Circuit) (*Circuit, error
 	}
 }
 
+// Retire keeps a shared circuit from further callers. Those who have it may go on.
+func (c *Circuit) Retire() {
+	p := c.client.pool
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if i := slices.IndexFunc(p.entries, func(e *entry) bool { return e.built() == c }); i >= 0 {
+		p.retire(p.entries[i])
+	}
+}
+
 // pick returns an entry of the label that suits or is being built, or nil if there is no room.
 func (p *pool) pick(label Label, suits func(*Circuit) bool) (*entry, error) {
 	p.mu.Lock()

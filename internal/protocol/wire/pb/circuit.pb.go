@@ -858,8 +858,11 @@ func (x *Connected) GetRefused() bool {
 
 // "skipstone/blocks/1": Wants one way and Blocks the other, as they come.
 type Want struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Cids          [][]byte               `protobuf:"bytes,1,rep,name=cids,proto3" json:"cids,omitempty"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Cids  [][]byte               `protobuf:"bytes,1,rep,name=cids,proto3" json:"cids,omitempty"`
+	// The reader waits for as long as the relay says that it is at work, by a Block without
+	// a CID. The first release ignores this, and would hang up on such a Block.
+	Patient       bool `protobuf:"varint,2,opt,name=patient,proto3" json:"patient,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -899,6 +902,13 @@ func (x *Want) GetCids() [][]byte {
 		return x.Cids
 	}
 	return nil
+}
+
+func (x *Want) GetPatient() bool {
+	if x != nil {
+		return x.Patient
+	}
+	return false
 }
 
 type Block struct {
@@ -1020,9 +1030,10 @@ const file_internal_protocol_wire_pb_circuit_proto_rawDesc = "" +
 	"\aConnect\x12\x12\n" +
 	"\x04port\x18\x01 \x01(\rR\x04port\"%\n" +
 	"\tConnected\x12\x18\n" +
-	"\arefused\x18\x01 \x01(\bR\arefused\"\x1a\n" +
+	"\arefused\x18\x01 \x01(\bR\arefused\"4\n" +
 	"\x04Want\x12\x12\n" +
-	"\x04cids\x18\x01 \x03(\fR\x04cids\"G\n" +
+	"\x04cids\x18\x01 \x03(\fR\x04cids\x12\x18\n" +
+	"\apatient\x18\x02 \x01(\bR\apatient\"G\n" +
 	"\x05Block\x12\x10\n" +
 	"\x03cid\x18\x01 \x01(\fR\x03cid\x12\x12\n" +
 	"\x04data\x18\x02 \x01(\fR\x04data\x12\x18\n" +
