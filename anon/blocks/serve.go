@@ -87,7 +87,6 @@ func (s *server) serve(ctx context.Context, conn net.Conn) {
 	context.AfterFunc(ctx, func() { _ = conn.Close() })
 
 	r := &reader{server: s, outbox: newOutbox(conn, cancel, s.unseated)}
-	// A Bitswap session that has no want when it first looks for providers waits for its next turn.
 	r.session = sync.OnceValue(func() exchange.Fetcher { return s.from.NewSession(ctx) })
 	work.Go(func() { r.reassure(ctx) })
 	own := mux.Shared(ctx, func() *share { return &share{semaphore.NewWeighted(batchesPerCircuit)} })

@@ -1,11 +1,13 @@
 package reads
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"sync"
 	"time"
 
+	"github.com/ipfs/boxo/exchange"
 	blockformat "github.com/ipfs/go-block-format"
 	"github.com/ipfs/go-cid"
 )
@@ -15,8 +17,8 @@ import (
 // lookAgain is how often a wait that brings nothing is judged.
 const lookAgain = 2 * time.Second
 
-// errIncomplete is for circuits, as no other exchange gives up by itself.
-var errIncomplete = errors.New("no relay found some of the blocks in time, or they are over 4 MiB")
+// errIncomplete is for an exchange that leaves a block out, and does not say why.
+var errIncomplete = errors.New("some of the blocks were not found")
 
 // A wait is the context of one call. If it is hopeless, it ends with that as its cause.
 type wait struct {
@@ -109,10 +111,12 @@ func (c caller) GetBlock(ctx context.Context, id cid.Cid) (blockformat.Block, er
 
 func (c caller) GetBlocks(ctx context.Context, cids []cid.Cid) (<-chan blockformat.Block, error) {
 	w := c.fetcher.await(ctx, cids...)
+	var from exchange.Fetcher
 	var arrivals <-chan blockformat.Block
 	err := w.Err()
 	if err == nil {
-		arrivals, err = c.from(ctx).GetBlocks(w, cids)
+		from = c.from(ctx)
+		arrivals, err = from.GetBlocks(w, cids)
 	}
 	if err != nil {
 		defer w.close()
@@ -126,8 +130,16 @@ func (c caller) GetBlocks(ctx context.Context, cids []cid.Cid) (<-chan blockform
 			w.pass(block, out)
 		}
 		if w.lacking.Len() > 0 {
-			_ = w.failure(ctx, errIncomplete) // the channel has no room for it
+			_ = w.failure(ctx, cmp.Or(errorOf(from), errIncomplete)) // the channel has no room for it
 		}
 	}()
 	return out, nil
+}
+
+// errorOf returns why a session's GetBlocks has left a block out, if it says so, as a circuit's does.
+func errorOf(session exchange.Fetcher) error {
+	if telling, ok := session.(interface{ Err() error }); ok {
+		return telling.Err()
+	}
+	return nil
 }

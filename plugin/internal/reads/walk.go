@@ -59,6 +59,9 @@ func (f *Fetcher) beginWalk(ctx context.Context, r *Read) *walk {
 
 func (w *walk) session() exchange.Fetcher { return w.fetcher.sessionOf(w.read) }
 
+// Err is for [errorOf].
+func (w *walk) Err() error { return errorOf(w.session()) }
+
 // update changes the plan, unless the walk has ended.
 func (w *walk) update(change func()) {
 	w.mu.Lock()

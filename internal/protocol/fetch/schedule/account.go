@@ -62,7 +62,9 @@ type account struct {
 	owing  int
 	window int
 	// roundTrip is zero until it has answered. Pace is the time that it takes for each block.
-	roundTrip, pace      time.Duration
+	roundTrip, pace time.Duration
+	// worst is how long its recent requests have taken, at most.
+	worst time.Duration
 	lastAsked, lastBlock time.Time
 
 	doubt, rest           time.Duration
@@ -98,6 +100,15 @@ func (s *Scheduler) behind(a *account, margin time.Duration) bool {
 // stale reports whether a peer has been passed over for so long that it may have changed.
 func (s *Scheduler) stale(a *account) bool { return s.now.Sub(a.lastAsked) >= paceLifetime }
 
+// usual returns how long a peer's requests have lately taken. If that is the fault of our own
+// link, it would be no quicker when idle, and a duplicate would make it worse.
+func (s *Scheduler) usual(a *account) time.Duration {
+	if s.now.Sub(a.lastBlock) > paceLifetime+2*a.worst {
+		return 0
+	}
+	return a.worst
+}
+
 func (a *account) proven() bool { return a.delivered > 0 }
 
 func (a *account) latency() time.Duration { return cmp.Or(a.roundTrip, guessedRoundTrip) }
@@ -129,6 +140,7 @@ func (a *account) timeBlock(now time.Time, met *ask) {
 	took := now.Sub(later(a.lastBlock, met.since.Add(a.roundTrip)))
 	if a.proven() && met.since.Sub(a.lastBlock) >= paceLifetime {
 		a.pace = max(0, took)
+		a.worst = 0
 	}
 	a.pace += (max(0, took) - a.pace) / 4
 	a.lastBlock = now

@@ -70,6 +70,7 @@ func (s *Scheduler) DontHave(now time.Time, from peer.ID, c cid.Cid) {
 	if a.state == requested && a.saidHave {
 		s.charge(a)
 	}
+	a.firstAsked = time.Time{}
 	s.move(a, lacks)
 	if a.want == nil {
 		s.withdraw(a)
@@ -101,24 +102,17 @@ func (s *Scheduler) Block(now time.Time, from peer.ID, c cid.Cid) []*Ticket {
 func (s *Scheduler) deliver(a *ask) {
 	if a.state == requested {
 		a.of.timeBlock(s.now, a)
-		s.timeReaders(a)
 	}
+	if !a.firstAsked.IsZero() {
+		a.of.worst = max(s.now.Sub(a.firstAsked), a.of.worst*3/4)
+	}
+	s.lastBlock = s.now
 	a.discharge()
 	a.of.credit()
 	s.enlist(a)
 	a.setFiled(false)
 	s.move(a, unasked)
 	s.withdraw(a)
-}
-
-// timeReaders tells those who wanted a block how long the request has taken that brought it.
-func (s *Scheduler) timeReaders(met *ask) {
-	if met.want == nil {
-		return
-	}
-	for _, t := range met.want.tickets {
-		t.reader.usual += (min(s.now.Sub(met.since), maxUsual) - t.reader.usual) / 4
-	}
 }
 
 // Connected notes that a peer can hear us, so that its silence counts against it.
@@ -140,6 +134,7 @@ func (s *Scheduler) Lost(now time.Time, id peer.ID) {
 		of.fault(now)
 	}
 	for _, a := range of.asks {
+		a.firstAsked = time.Time{}
 		a.setFiled(false)
 		s.giveUp(a)
 	}

@@ -1,6 +1,7 @@
 package schedule
 
 import (
+	"cmp"
 	"slices"
 	"time"
 
@@ -26,7 +27,7 @@ const (
 	maxTests = 2
 	// A peer is charged with maxOwing asks at a time. Those are not cancelled for lateLimit, so
 	// that one which is only slow can clear itself.
-	maxOwing  = 4
+	maxOwing  = 2
 	lateLimit = time.Minute
 )
 
@@ -50,6 +51,8 @@ type ask struct {
 	state state
 	// since is when the state began, and due when the answer should be there.
 	since, due time.Time
+	// firstAsked is when the block itself was first requested.
+	firstAsked time.Time
 	// idle says that the peer owed nothing else at that time.
 	idle bool
 	// filed says that it stands in the peer's list of our wants.
@@ -121,6 +124,7 @@ func (s *Scheduler) request(r *Reader, w *want, of *account) {
 	a := s.askOf(w, of)
 	s.takeTurn(r)
 	of.lastAsked = s.now
+	a.firstAsked = cmp.Or(a.firstAsked, s.now)
 	s.move(a, requested)
 	a.setFiled(true)
 	s.send(a, Request)
@@ -160,7 +164,9 @@ func (s *Scheduler) withholding(a *ask) bool {
 func (s *Scheduler) charge(a *ask) {
 	a.of.fault(s.now)
 	a.failed = true
-	if a.charged == unasked && a.of.owing < maxOwing {
+	// An honest peer has sent its oldest requests already, so leaving those costs no duplicate.
+	oldest := slices.Index(a.of.requests, a) < maxOwing
+	if a.charged == unasked && a.of.owing < maxOwing && oldest {
 		a.charged = a.state
 		a.of.owing++
 		a.of.withheld++
@@ -186,7 +192,9 @@ func (s *Scheduler) giveUp(a *ask) {
 		s.cancel(a)
 	}
 	s.move(a, unasked)
-	if a.want == nil && !a.filed {
+	if a.filed {
+		s.reached(s.now.Add(lateLimit))
+	} else if a.want == nil {
 		s.forget(a)
 	}
 }
@@ -234,10 +242,22 @@ func (a *account) tests() (n int) {
 	return n
 }
 
+// crowdedOut reports whether an overdue block may be waiting behind others on our own link.
+func (s *Scheduler) crowdedOut(a *ask) bool {
+	passedOver := a.of.lastBlock.After(a.due)
+	return !passedOver && !s.reached(s.lastBlock.Add(requestTimeout)) && !s.reached(a.due.Add(lateLimit))
+}
+
 // expireAsks gives up those that have stood for too long.
 func (s *Scheduler) expireAsks() {
 	s.engaged = slices.DeleteFunc(s.engaged, func(of *account) bool {
 		timeout, expired := requestTimeout<<of.expiries, false
+		for _, a := range slices.Clone(of.requests) {
+			if s.reached(a.due.Add(timeout)) && !s.crowdedOut(a) {
+				s.giveUp(a)
+				expired = true
+			}
+		}
 		for _, a := range of.asks {
 			switch {
 			case a.state == unasked && a.want == nil && s.reached(a.since.Add(lateLimit)):
@@ -246,9 +266,6 @@ func (s *Scheduler) expireAsks() {
 				s.giveUp(a)
 			case a.state == probed && s.reached(a.due.Add(requestTimeout)):
 				s.giveUp(a)
-			case a.state == requested && s.reached(a.due.Add(timeout)):
-				s.giveUp(a)
-				expired = true
 			}
 		}
 		if expired {

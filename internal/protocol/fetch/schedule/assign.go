@@ -107,23 +107,19 @@ func (s *Scheduler) assign(l *line, w *want) {
 		return
 	}
 	for _, earlier := range w.requests {
-		if s.holdsBack(l, earlier, c) {
+		if s.holdsBack(earlier, c) {
 			return
 		}
 	}
-	// A trusted peer is likely to send a duplicate, and counts for more. A liar costs a few bytes.
-	count := widened(w.rounds)
-	first := c.standing
-	if first == trusted {
-		count /= widening
-	}
+	// A peer that has sent blocks is likely to send a duplicate, and counts for more. A liar costs a few bytes.
+	first, budget := c.standing, widened(w.rounds)
 	w.rounds++
-	for range max(count, 1) {
+	for found && budget > 0 && (first != trusted || c.standing == trusted) {
 		s.request(l.Reader, w, c.account)
-		c, found = l.next(w)
-		if !found || first == trusted && c.standing != trusted {
-			return
+		if budget--; c.proven() {
+			budget -= widening - 1
 		}
+		c, found = l.next(w)
 	}
 }
 
@@ -158,8 +154,8 @@ func (s *Scheduler) worthWaiting(l *line, w *want, c candidate) bool {
 
 // holdsBack reports whether a request is reason enough not to ask c as well. It is until the
 // peer is late by its own pace, unless that pace is much slower than c's.
-func (s *Scheduler) holdsBack(l *line, a *ask, c candidate) bool {
-	instead := max(c.expected(), l.usual)
+func (s *Scheduler) holdsBack(a *ask, c candidate) bool {
+	instead := max(c.expected(), s.usual(c.account))
 	if c.standing == trusted && !a.of.proven() || a.due.Sub(s.now) > 2*instead+slack {
 		return false
 	}

@@ -60,7 +60,7 @@ func (s *Scheduler) challenge(l *line, w *want) {
 	}
 	var idle []*account
 	for _, c := range l.open {
-		promising := !c.proven() || c.standing == doubted && max(c.patience(), l.usual) < s.now.Sub(starved)
+		promising := !c.proven() || c.standing == doubted && max(c.patience(), s.usual(c.account)) < s.now.Sub(starved)
 		if len(c.requests) > 0 || !w.mayHave(c.account) || !promising {
 			continue
 		}

@@ -125,7 +125,9 @@ func TestABlockThatComesLateIsNotWithheld(t *testing.T) {
 					t.Errorf("an honest peer that has sent %d has %d delivered and %d withheld", s.sent, got.Delivered, got.Withheld)
 				}
 			}
-			t.Logf("%d duplicates", w.duplicates)
+			if w.duplicates > 15 {
+				t.Errorf("%d duplicates", w.duplicates)
+			}
 		})
 	}
 }

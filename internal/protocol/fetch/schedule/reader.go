@@ -8,12 +8,8 @@ import (
 	"github.com/ipfs/go-cid"
 )
 
-const (
-	// maxSources is how many peers a reader remembers.
-	maxSources = 2048
-	// maxUsual is the most that slow peers can make a reader put up with.
-	maxUsual = 3 * time.Second
-)
+// maxSources is how many peers a reader remembers.
+const maxSources = 2048
 
 // A Reader wants related blocks, so that a peer which has one is asked for the others.
 type Reader struct {
@@ -33,9 +29,6 @@ type Reader struct {
 	// scattered says that its last block came from a peer that had to be found for that one.
 	// It then seeks the next ones at once, whatever its other sources claim.
 	scattered bool
-	// usual is how long its requests have lately taken. If that is the fault of our own link,
-	// an idle peer would be no quicker, and a duplicate would make it worse.
-	usual time.Duration
 
 	// root is the first block that it has read. A provider may announce no other.
 	root       cid.Cid

@@ -74,6 +74,8 @@ type Scheduler struct {
 	sweepAt int
 	// engaged are the accounts that have asks.
 	engaged []*account
+	// lastBlock is when a peer last sent a block that it was asked for.
+	lastBlock time.Time
 	// turns counts the requests and searches that have been made.
 	turns uint64
 

@@ -12,7 +12,7 @@ import (
 // These tests are of what honest peers and the reader are spared.
 
 func TestManyProvidersDoNotFloodASlowReader(t *testing.T) {
-	for providers, most := range map[int]int{2: 10, 4: 10, 12: 15, 40: 170} {
+	for providers, most := range map[int]int{2: 10, 4: 10, 12: 15, 40: 100} {
 		w := newWorld(t)
 		w.downlink = 200 * ms // 256 KiB at 10 Mbit/s
 		for range providers {

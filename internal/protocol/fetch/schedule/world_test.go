@@ -176,6 +176,7 @@ func (w *world) hear(s *server, m Message) {
 	case m.Kind == Probe:
 		delete(s.filed, c)
 		w.answer(s, w.Have, c)
+	case slices.Contains(s.queue, c):
 	case s.sends(c):
 		s.queue = append(s.queue, c)
 		w.serve(s)
