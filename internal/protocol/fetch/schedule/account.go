@@ -64,7 +64,7 @@ type account struct {
 	// roundTrip is zero until it has answered. Pace is the time that it takes for each block.
 	roundTrip, pace time.Duration
 	// worst is how long its recent requests have taken, at most.
-	worst time.Duration
+	worst                time.Duration
 	lastAsked, lastBlock time.Time
 
 	doubt, rest           time.Duration

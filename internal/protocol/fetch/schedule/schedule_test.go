@@ -210,7 +210,7 @@ func TestProvidersAddUp(t *testing.T) {
 			w.requireIdle()
 			used := blocks * float64(toSend) / sum / float64(took)
 			t.Logf("%.2f of the links, %d duplicates, %d searches", used, w.duplicates, w.searches)
-			if used < 0.9 || w.duplicates > blocks/20 && c.liars == "" || w.searches > 20 {
+			if used < 0.9 || w.duplicates > blocks/20 && c.liars == "" || w.searches > blocks/20 {
 				t.Error("want 0.9, under 5% duplicates, and few searches")
 			}
 		})

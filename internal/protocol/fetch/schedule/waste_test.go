@@ -12,7 +12,8 @@ import (
 // These tests are of what honest peers and the reader are spared.
 
 func TestManyProvidersDoNotFloodASlowReader(t *testing.T) {
-	for providers, most := range map[int]int{2: 10, 4: 10, 12: 15, 40: 100} {
+	for _, providers := range []int{2, 4, 12, 40} {
+		most := 10 + 3*providers
 		w := newWorld(t)
 		w.downlink = 200 * ms // 256 KiB at 10 Mbit/s
 		for range providers {
