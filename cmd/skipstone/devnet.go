@@ -95,6 +95,9 @@ func (d *devnetDir) status() *cobra.Command {
 			role := m.Name
 			if m.Attack != "" {
 				role = "Byzantine: " + m.Attack.String()
+				if n.Attack == adversary.Mixed {
+					role += " and " + adversary.Withholding.String()
+				}
 			}
 			fmt.Fprintf(table, "%s\t%s\t%s\n", m.Key, m.Peer, role)
 		}

@@ -90,7 +90,7 @@ func (f *scenarioFlags) add(c *cobra.Command) *cobra.Command {
 	flags.IntVar(&f.Nodes, "nodes", 1000, "members, correct and faulty")
 	shapeFlags(flags, &f.Params)
 	shareFlag(flags, &f.Faulty, "faulty", 0, "the share of them that are Byzantine")
-	flags.Var(&f.Attack, "attack", "what those do: "+adversary.Names)
+	flags.Var(&f.Attack, "attack", "what those do: "+adversary.SimulatedNames)
 	flags.BoolVar(&f.detours, "detours", true, "try again from other neighbours when answers are missing")
 	durationFlag(flags, &f.Latency, "latency", 50*time.Millisecond, "the mean one-way delay of a link")
 	shareFlag(flags, &f.Loss, "loss", 0, "the share of messages that are lost")
@@ -109,6 +109,9 @@ func (f *scenarioFlags) scenario(p sim.Progress, trials int) (sim.Scenario, meth
 		}
 	}
 	s.Settled, s.NoDetours, s.Progress = m.Tables == "settled", !f.detours, p
+	if s.Attack == adversary.Withholding {
+		return s, m, errors.New("the simulator moves no blocks, so there is nothing to withhold: try `skipstone devnet up --attack withhold`")
+	}
 	if trials < 1 {
 		return s, m, errors.New("--lookups must be at least 1")
 	}

@@ -48,12 +48,21 @@ const (
 	Flap Attack = "flap"
 	// Linger leaves the network and keeps colluding. In the simulator nobody leaves.
 	Linger Attack = "linger"
-	// Mixed gives the faulty members the first seven attacks in turn.
+	// Withholding routes and keeps records correctly, and attacks only the transfer of
+	// blocks: see [Member.Withhold]. The simulator moves none.
+	Withholding Attack = "withhold"
+	// Mixed gives the faulty members the first seven attacks in turn. Where blocks are
+	// moved, each of them withholds as well.
 	Mixed Attack = "mixed"
 )
 
-// Names lists the attacks for help texts.
-const Names = "drop, stall, collude, lie, twin, crowd, probe, flood, flap, linger or mixed"
+// These list attacks for help texts: all, and those that the simulator takes.
+const (
+	Names          = onRouting + ", withhold or mixed"
+	SimulatedNames = onRouting + " or mixed"
+
+	onRouting = "drop, stall, collude, lie, twin, crowd, probe, flood, flap, linger"
+)
 
 var (
 	mixed = []Attack{Drop, Stall, Collude, Lie, Twin, Crowd, Probe}
@@ -65,6 +74,10 @@ var (
 func (a Attack) Colludes() bool {
 	return slices.Contains([]Attack{Collude, Twin, Crowd, Probe, Flood, Linger}, a)
 }
+
+// Withholds reports whether a network under the attack has its faulty members call
+// [Member.Withhold], if it moves blocks.
+func (a Attack) Withholds() bool { return a == Withholding || a == Mixed }
 
 // Of returns the attack of the i-th faulty member.
 func (a Attack) Of(i int) Attack {
@@ -82,7 +95,7 @@ func (Attack) Type() string { return "attack" }
 
 // Set parses an attack's name.
 func (a *Attack) Set(name string) error {
-	if !slices.Contains(slices.Concat(mixed, OnRecords, []Attack{Linger}), Attack(name)) {
+	if !slices.Contains(slices.Concat(mixed, OnRecords, []Attack{Linger, Withholding}), Attack(name)) {
 		return fmt.Errorf("unknown attack %q: choose %s", name, Names)
 	}
 	*a = Attack(name)
@@ -97,17 +110,21 @@ type Coalition struct {
 
 	params cert.Params
 	seen   *lru.Cache[cert.Key, sighting]
+	// overheard has the keys of the blocks of which the claimants have been told.
+	overheard *lru.Cache[cert.Key, struct{}]
 
-	mu      sync.Mutex
-	members []*cert.Certificate
-	sorted  bool
-	signers map[cert.Key]core.Signer
+	mu        sync.Mutex
+	members   []*cert.Certificate
+	sorted    bool
+	signers   map[cert.Key]core.Signer
+	claimants []chan<- cert.Key
 }
 
 // NewCoalition returns a coalition with no members.
 func NewCoalition(p cert.Params) *Coalition {
 	seen, _ := lru.New[cert.Key, sighting](1 << 14) // fails only for a size below 1
-	return &Coalition{Seal: cert.Contact.Bytes, seen: seen, params: p, signers: map[cert.Key]core.Signer{}}
+	overheard, _ := lru.New[cert.Key, struct{}](maxUnclaimed)
+	return &Coalition{Seal: cert.Contact.Bytes, seen: seen, overheard: overheard, params: p, signers: map[cert.Key]core.Signer{}}
 }
 
 // Recruit makes a member faulty.

@@ -32,6 +32,9 @@ func (a *Adversary) Attack() Attack { return a.attack }
 // Inbound sees a message before the honest core, whose table is t. It returns
 // whether the core gets it too, and what to send besides.
 func (a *Adversary) Inbound(t *core.Table, from *cert.Certificate, msg core.Message) (pass bool, sends []core.Send) {
+	if a.attack == Withholding {
+		return true, nil
+	}
 	switch msg := msg.(type) {
 	case *core.Ask:
 		a.askedInFull = msg.Full

@@ -14,6 +14,7 @@ import (
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip/core"
 	"github.com/skipstone-net/skipstone/internal/protocol/overlay"
+	"github.com/skipstone-net/skipstone/internal/protocol/records"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 )
 
@@ -22,6 +23,12 @@ type Member struct {
 	*overlay.Driver
 	Attack Attack
 
+	coalition *Coalition
+	// store is nil unless the attack is [Withholding], and withholder until [Member.Withhold].
+	store      *records.Store
+	withholder *Withholder
+
+	ctx    context.Context
 	cancel context.CancelFunc
 	upkeep sync.WaitGroup
 }
@@ -32,30 +39,47 @@ func (c *Coalition) Start(ctx context.Context, h host.Host, credential *authorit
 	if err != nil {
 		return nil, err
 	}
-	filter := c.Recruit(attack, credential.Certificate, book)
-	m := &Member{Driver: overlay.NewDriver(book, overlay.Hooks{Filter: filter}), Attack: attack}
+	m := &Member{Attack: attack, coalition: c}
+	m.ctx, m.cancel = context.WithCancel(context.Background())
+	hooks, answer := overlay.Hooks{Filter: eavesdropper{c.Recruit(attack, credential.Certificate, book)}}, acknowledgeAll
+	started := make(chan struct{})
+	if attack == Withholding {
+		if err := m.openStore(book); err != nil {
+			m.cancel()
+			return nil, err
+		}
+		answer = m.keep
+		hooks.Deliver = func(d core.Delivery) {
+			<-started // the driver serves before it is returned
+			m.deliver(d)
+		}
+	}
+	m.Driver = overlay.NewDriver(book, hooks)
+	close(started)
+	serveRecords := func(s network.Stream) { c.serveRecords(s, answer) }
 	for _, id := range []protocol.ID{wire.RecordsProtocol, wire.PlacesProtocol} {
 		book.SetStreamHandler(id, 64, func(_ *cert.Certificate, s network.Stream) { misserve(attack, s, serveRecords) })
 	}
-	// It says that it has the roster, and keeps those who ask for it waiting.
-	book.SetStreamHandler(wire.RosterProtocol, 64, func(_ *cert.Certificate, s network.Stream) { misserve(Stall, s, nil) })
+	if attack != Withholding {
+		// It says that it has the roster, and keeps those who ask for it waiting.
+		book.SetStreamHandler(wire.RosterProtocol, 64, func(_ *cert.Certificate, s network.Stream) { misserve(Stall, s, nil) })
+	}
 
 	if credential, err = m.checkIn(ctx, credential); err == nil && attack == Linger {
 		err = credential.Leave(ctx, h)
 	}
 	if err != nil {
-		m.Driver.Close()
+		m.Close()
 		return nil, err
 	}
-	ctx, m.cancel = context.WithCancel(context.Background())
 	m.upkeep.Go(func() {
 		for {
 			select {
 			case <-time.After(min(authority.CheckInInterval, max(time.Second, time.Until(m.Self().HalfLife())))):
-				if fresh, err := m.checkIn(ctx, credential); err == nil {
+				if fresh, err := m.checkIn(m.ctx, credential); err == nil {
 					credential = fresh
 				}
-			case <-ctx.Done():
+			case <-m.ctx.Done():
 				return
 			}
 		}
@@ -93,5 +117,8 @@ func (m *Member) checkIn(ctx context.Context, old *authority.Credential) (*autho
 func (m *Member) Close() {
 	m.cancel()
 	m.upkeep.Wait()
+	if m.withholder != nil {
+		m.withholder.Close()
+	}
 	m.Driver.Close()
 }

@@ -47,10 +47,14 @@ func acknowledgeAll(request *pb.RecordsRequest) *pb.RecordsReply {
 	}
 }
 
-func serveRecords(s network.Stream) {
+func (c *Coalition) serveRecords(s network.Stream, answer func(*pb.RecordsRequest) *pb.RecordsReply) {
 	for {
 		var request pb.RecordsRequest
-		if frame.Read(s, wire.MaxFrame, &request) != nil || frame.Write(s, acknowledgeAll(&request)) != nil {
+		if frame.Read(s, wire.MaxFrame, &request) != nil {
+			return
+		}
+		c.overhear(&request)
+		if frame.Write(s, answer(&request)) != nil {
 			return
 		}
 	}

@@ -24,8 +24,12 @@ import (
 // the authority. It delivers no nCert, so all its neighbours' sets have holes.
 //
 // A colluder swallows onions, and shows its own set full of holes and then refuses
-// the circuit. A liar shows the first nCert that it ever had, for any key.
+// the circuit. A liar shows the first nCert that it ever had, for any key. A member
+// that only withholds stays off the ring, and so leaves circuits alone.
 func (m *Member) Enlist(ctx context.Context, credential *authority.Credential) error {
+	if m.Attack == Withholding {
+		return nil
+	}
 	verifier, err := ncert.NewVerifier(m.Charter())
 	if err != nil {
 		return err

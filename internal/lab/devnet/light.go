@@ -66,13 +66,18 @@ func (d *Devnet) RunLight(ctx context.Context) error {
 		var attack adversary.Attack
 		if light.IsFaulty(i, d.Faulty, total) {
 			attack = d.Attack.Of(faulty)
-			faulty++
 		}
 		m, err := d.startLight(ctx, a, fmt.Sprintf("member-%d", i), coalition, attack)
 		if err != nil {
 			return err
 		}
 		members = append(members, m)
+		if m.Faulty != nil {
+			if d.Attack.Withholds() {
+				m.Faulty.Withhold(faulty)
+			}
+			faulty++
+		}
 	}
 
 	server := &http.Server{Addr: d.LightAddr, ReadHeaderTimeout: time.Minute, Handler: http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
