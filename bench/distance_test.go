@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"net"
 	"net/netip"
+	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -18,7 +19,27 @@ const (
 type distance struct {
 	// bandwidth is in bytes a second, for each direction of a connection.
 	bandwidth float64
-	carried   atomic.Int64
+	// shared makes that the bandwidth of all TCP connections together.
+	shared      bool
+	there, back cable
+	carried     atomic.Int64
+}
+
+// A cable sends one packet after another.
+type cable struct {
+	mu   sync.Mutex
+	free time.Time // when all that has been sent will have left
+}
+
+// occupy returns when a packet that takes so long will have left.
+func (w *cable) occupy(d time.Duration) time.Time {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if now := time.Now(); now.After(w.free) {
+		w.free = now
+	}
+	w.free = w.free.Add(d)
+	return w.free
 }
 
 // betweenRelays is for Tor's and ours alike.
@@ -27,8 +48,9 @@ var betweenRelays = &distance{bandwidth: hopBandwidth}
 // A line is one direction of a link, for one sender. Close it when that is done.
 type line struct {
 	*distance
+	cable      *cable
 	travelling chan packet
-	free       time.Time // when all that has been sent will have left
+	free       time.Time // when its last packet will have left
 }
 
 type packet struct {
@@ -38,7 +60,7 @@ type packet struct {
 
 // newLine gives each packet to arrive in its time, and calls done after the last.
 func (d *distance) newLine(arrive func([]byte), done func()) *line {
-	l := &line{distance: d, travelling: make(chan packet, 2048), free: time.Now()}
+	l := &line{distance: d, cable: new(cable), travelling: make(chan packet, 2048), free: time.Now()}
 	go func() {
 		defer done()
 		for p := range l.travelling {
@@ -51,10 +73,7 @@ func (d *distance) newLine(arrive func([]byte), done func()) *line {
 }
 
 func (l *line) send(data []byte) {
-	if now := time.Now(); now.After(l.free) {
-		l.free = now
-	}
-	l.free = l.free.Add(time.Duration(float64(len(data)) / l.bandwidth * float64(time.Second)))
+	l.free = l.cable.occupy(time.Duration(float64(len(data)) / l.bandwidth * float64(time.Second)))
 	l.travelling <- packet{bytes.Clone(data), l.free.Add(hopDelay)}
 }
 
@@ -64,13 +83,16 @@ func (l *line) overfull() time.Duration { return time.Until(l.free) - 2*hopDelay
 func (l *line) close() { close(l.travelling) }
 
 // tcp returns an address on loopback at which a server is that far away.
-// Each connection has a link of its own, which TCP's congestion control does not see.
+// TCP's congestion control does not see the link.
 func (d *distance) tcp(t *testing.T, server string) string {
 	listener := must(net.Listen("tcp", "127.0.0.1:0"))
 	t.Cleanup(func() { _ = listener.Close() })
-	convey := func(to, from net.Conn) {
+	convey := func(to, from net.Conn, common *cable) {
 		l := d.newLine(func(data []byte) { _, _ = to.Write(data) }, func() { _ = to.Close() })
 		defer l.close()
+		if d.shared {
+			l.cable = common
+		}
 		buf := make([]byte, 32<<10)
 		for n, err := from.Read(buf); err == nil; n, err = from.Read(buf) {
 			acknowledge(from.(*net.TCPConn))
@@ -85,8 +107,8 @@ func (d *distance) tcp(t *testing.T, server string) string {
 				_ = near.Close()
 				continue
 			}
-			go convey(far, near)
-			go convey(near, far)
+			go convey(far, near, &d.there)
+			go convey(near, far, &d.back)
 		}
 	}()
 	return listener.Addr().String()

@@ -14,8 +14,9 @@ import (
 
 var (
 	enabled       = flag.Bool("measure", false, "run the benchmarks")
-	quick         = flag.Bool("quick", false, "measure only the simulated networks, with fewer attempts")
+	quick         = flag.Bool("quick", false, "measure only the simulated networks and gets among liars, with fewer attempts")
 	simulatedSize = flag.Int("members", 0, "the size of the simulated networks, at least 60; by default 200, or 80 if quick")
+	binaries      = flag.String("binaries", "", "a folder with the ipfs and skipstone to measure as daemons, in place of this tree's")
 	trim          = flag.Bool("trim", false, "leave out the simulated networks that keep every connection")
 )
 

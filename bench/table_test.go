@@ -11,13 +11,44 @@ import (
 
 // A row compares one figure. Less is better, unless it is a rate.
 type row struct {
-	work, unit   string
+	work, unit string
+	// A figure is notRun if that side was left out, and unfinished if it was stopped.
 	theirs, ours float64
 	// kademlias, if any, are the figures of which theirs is the best, in the order of the clients.
 	kademlias []float64
 	// target is the least advantage that we aim for, or zero.
 	target float64
-	rate   bool
+	// bound, if not zero, is a target for ours alone: the most, or of a rate the least.
+	bound float64
+	rate  bool
+}
+
+const notRun = -1
+
+var unfinished = math.Inf(1)
+
+func (r row) figure(value float64) string {
+	switch value {
+	case notRun:
+		return ""
+	case unfinished:
+		return "unfinished"
+	}
+	return fmt.Sprintf("%.5g %s", value, r.unit)
+}
+
+// verdict gives the row's target, and whether it is met.
+func (r row) verdict() string {
+	outcome := map[bool]string{true: "met", false: "MISSED"}
+	switch {
+	case r.target > 0:
+		return fmt.Sprintf("%.2g× %s", r.target, outcome[r.advantage() >= math.Round(r.target*100)/100])
+	case r.bound == 0 || r.ours == notRun:
+		return ""
+	case r.rate:
+		return fmt.Sprintf("at least %s, %s", r.figure(r.bound), outcome[r.ours >= r.bound])
+	}
+	return fmt.Sprintf("at most %s, %s", r.figure(r.bound), outcome[r.ours <= r.bound])
 }
 
 // against completes a row with the best of Kademlia's clients.
@@ -43,6 +74,8 @@ type summary struct {
 	Provide, FirstProvider, AllProviders, StalledP99 worst
 	// These are advantages over the best client of each row, and last our share of records found.
 	AgainstBest struct{ Provide, FirstProvider, AllProviders, Name, StalledFirst, FoundAmongSybils worst }
+	// AmongLiars is the longest get among false providers, divided by the time without them.
+	AmongLiars *float64
 }
 
 // A worst is the least of the figures that it has been shown.
@@ -83,12 +116,12 @@ func report() {
 		for i, figure := range r.kademlias {
 			kademlias[i] = fmt.Sprintf("%.5g", figure)
 		}
-		target := ""
-		if r.target > 0 {
-			target = fmt.Sprintf("%.2g× %s", r.target, map[bool]string{true: "met", false: "MISSED"}[r.advantage() >= math.Round(r.target*100)/100])
+		advantage := ""
+		if min(r.theirs, r.ours) != notRun && max(r.theirs, r.ours) != unfinished && r.theirs+r.ours > 0 {
+			advantage = fmt.Sprintf("%.2f×", r.advantage())
 		}
-		fmt.Fprintf(table, "%s\t%s\t%s\t%s\t%.5g %s\t%.5g %s\t%.2f×\t%s\n",
-			r.work, kademlias[plain], kademlias[optimistic], kademlias[accelerated], r.theirs, r.unit, r.ours, r.unit, r.advantage(), target)
+		fmt.Fprintf(table, "%s\t%s\t%s\t%s\t%s\t%s\t%s\t%s\n",
+			r.work, kademlias[plain], kademlias[optimistic], kademlias[accelerated], r.figure(r.theirs), r.figure(r.ours), advantage, r.verdict())
 	}
 	_ = table.Flush()
 	for _, n := range notes {

@@ -1,0 +1,86 @@
+package bench
+
+import (
+	"context"
+	"slices"
+
+	"github.com/ipfs/go-cid"
+	"github.com/libp2p/go-libp2p"
+	kad "github.com/libp2p/go-libp2p-kad-dht"
+	"github.com/libp2p/go-libp2p-kad-dht/dual"
+	"github.com/libp2p/go-libp2p/core/connmgr"
+	"github.com/libp2p/go-libp2p/core/host"
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/peerstore"
+	"github.com/libp2p/go-libp2p/p2p/net/conngater"
+	ma "github.com/multiformats/go-multiaddr"
+	"github.com/multiformats/go-multihash"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/skipstone-net/skipstone/authority"
+	"github.com/skipstone-net/skipstone/internal/lab/light"
+)
+
+// An accomplice is a member of a fleet's network, in this process, that routes correctly
+// and announces what it is told to.
+type accomplice struct {
+	host     host.Host
+	announce func(context.Context, []cid.Cid) error
+}
+
+// A shortWay keeps a host from the proxies of some daemons, so that it is nearer to them than their peers are.
+type shortWay struct {
+	connmgr.ConnectionGater
+	near []*daemon
+}
+
+func (s shortWay) InterceptAddrDial(_ peer.ID, addr ma.Multiaddr) bool {
+	return !slices.ContainsFunc(s.near, func(p *daemon) bool { return p.public == addr.String() })
+}
+
+// approach connects to a daemon where it listens, however lately that has failed.
+func (a *accomplice) approach(ctx context.Context, p *daemon) error {
+	id := must(peer.Decode(p.ID()))
+	a.host.Peerstore().AddAddr(id, ma.StringCast(p.own), peerstore.PermanentAddrTTL)
+	return a.host.Connect(network.WithForceDirectDial(ctx, "it has restarted"), peer.AddrInfo{ID: id})
+}
+
+func (d *fleet) newAccomplice(near []*daemon) *accomplice {
+	ctx, gater := d.Context(), shortWay{must(conngater.NewBasicConnectionGater(nil)), near}
+	a := &accomplice{host: must(light.NewHost(light.Loopback, libp2p.ConnectionGater(gater)))}
+	for _, p := range near {
+		check(a.approach(ctx, p))
+	}
+	if d.operator == nil {
+		a.joinKademlia(d)
+		return a
+	}
+	credential := must(authority.Join(ctx, a.host, must(authority.ParseInvitation(d.operator.Admin("invite")))))
+	m := must(light.Start(a.host, credential, light.Options{}))
+	d.Cleanup(func() { _ = m.Close() })
+	check(m.Wait(ctx))
+	a.announce = func(ctx context.Context, cids []cid.Cid) error {
+		var hashes []multihash.Multihash
+		for _, c := range cids {
+			hashes = append(hashes, c.Hash())
+		}
+		return m.DHT.ProvideMany(ctx, hashes)
+	}
+	return a
+}
+
+// joinKademlia speaks the protocol that Kubo has for a local network.
+func (a *accomplice) joinKademlia(d *fleet) {
+	server := must(kad.New(a.host, kad.Mode(kad.ModeServer), kad.BootstrapPeers(), kad.ProtocolExtension(dual.LanExtension)))
+	d.Cleanup(func() { _, _ = server.Close(), light.CloseHost(a.host) })
+	pollUntil(d.T, "joining Kademlia", func() bool { return server.RoutingTable().Size() > 0 })
+	a.announce = func(ctx context.Context, cids []cid.Cid) error {
+		var group errgroup.Group
+		group.SetLimit(8)
+		for _, c := range cids {
+			group.Go(func() error { return server.Provide(ctx, c, true) })
+		}
+		return group.Wait()
+	}
+}
