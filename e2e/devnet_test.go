@@ -49,6 +49,7 @@ func TestAmongByzantineMembers(t *testing.T) {
 		a, b, c := on(t)
 		data := rig.Noise(1, 50<<20)
 		root := a.Given(data).Run("add", "-Q")
+		rig.Eventually(t, "faulty members claim it", func() bool { return len(strings.Fields(b.Run("routing", "findprovs", root))) > 1 })
 		rig.Equal(t, "contents", b.Raw("cat", root) == data, true)
 		children := strings.Fields(a.Run("refs", "-r", root))
 		child := children[len(children)/2]
@@ -95,7 +96,7 @@ func TestAmongByzantineMembers(t *testing.T) {
 		a.Fails("deadline", "cat", "--timeout", "3s", secret)
 
 		c.Run("routing", "provide", secret)
-		providers := b.Run("routing", "findprovs", secret) // a faulty owner may add its accomplices
+		providers := b.Run("routing", "findprovs", secret) // faulty members may have claimed it too
 		rig.Contains(t, providers, c.ID())
 		rig.Equal(t, "a node that only looked is a provider", strings.Contains(providers, a.ID()), false)
 		rig.Contains(t, b.Run("skipstone", "lookup", secret), "holds a provider record", "Hops")
@@ -162,7 +163,7 @@ func TestDemo(t *testing.T) {
 	scratch := t.TempDir()
 	p := tree.Skipstone(t)
 	p.Prefix = []string{"env", "TMPDIR=" + scratch}
-	rig.Contains(t, p.Run("demo", folder), "2 files", "identical", "12 are faulty", "2 throw away", "returned the record", "Hops: ")
+	rig.Contains(t, p.Run("demo", folder), "2 files", "identical", "12 are faulty", "2 throw away", "also withhold", "of the 12 faulty members", "returned the record", "Hops: ")
 	p.Fails("cannot read", "demo", "no such file")
 	rig.Equal(t, "files left behind", len(rig.Must(os.ReadDir(scratch))), 0)
 }

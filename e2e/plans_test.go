@@ -25,7 +25,11 @@ func TestEveryPlanCasePassesSmall(t *testing.T) {
 	for name := range cases.Cases {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			rig.Contains(t, planner(t, "").Run("plan", "run", "--case", name, "--instances", "10", "--param", "rounds=1"), fmt.Sprint(name, ": 10 of 10 instances passed"))
+			outcome := planner(t, "").Run("plan", "run", "--case", name, "--instances", "10", "--param", "rounds=1")
+			rig.Contains(t, outcome, fmt.Sprint(name, ": 10 of 10 instances passed"))
+			if name == "byzantine" {
+				rig.Contains(t, outcome, "fetched", "withheld")
+			}
 		})
 	}
 }

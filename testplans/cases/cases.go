@@ -27,6 +27,7 @@ type Case struct {
 
 	defaults testground.Params // over commonDefaults
 	relays   bool              // whether members run the anonymity layer
+	blocks   bool              // whether they serve and fetch blocks
 	open     bool
 	run      func(context.Context, *member) error
 }
@@ -38,7 +39,7 @@ var commonDefaults = testground.Params{
 // Cases are the plan's cases, by name. manifest.toml lists the same.
 var Cases = map[string]Case{
 	"provide-find":   {Least: 2, run: provideAndFind},
-	"byzantine":      {Least: 4, run: provideAndFind, defaults: testground.Params{"faulty": "0.3", "success": "0.99"}},
+	"byzantine":      {Least: 4, run: findAndFetch, blocks: true, defaults: testground.Params{"faulty": "0.3", "success": "0.99"}},
 	"churn":          {Least: 6, run: churn},
 	"multicast":      {Least: 4, run: multicast, defaults: testground.Params{"faulty": "0.15"}},
 	"circuits":       {Least: 8, run: circuits, relays: true, defaults: testground.Params{"faulty": "0.1"}},

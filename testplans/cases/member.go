@@ -9,6 +9,7 @@ import (
 	"net/netip"
 	"time"
 
+	"github.com/ipfs/boxo/blockstore"
 	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/host"
 	ma "github.com/multiformats/go-multiaddr"
@@ -18,6 +19,7 @@ import (
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip"
 	"github.com/skipstone-net/skipstone/internal/base/clock"
+	"github.com/skipstone-net/skipstone/internal/base/memstore"
 	"github.com/skipstone-net/skipstone/internal/lab/adversary"
 	"github.com/skipstone-net/skipstone/internal/lab/definition"
 	"github.com/skipstone-net/skipstone/internal/lab/light"
@@ -35,6 +37,8 @@ type member struct {
 
 	invitations invitations
 	charter     *cert.Charter
+	// store is nil unless the case moves blocks.
+	store blockstore.Blockstore
 	// correct and all are the network's members, in an order that all agree on.
 	correct, all  []*cert.Certificate
 	stopAuthority func()
@@ -138,6 +142,10 @@ func (m *member) join(ctx context.Context, c *adversary.Coalition, attack advers
 		return err
 	}
 	o := light.Options{Relay: m.relays}
+	if m.blocks {
+		m.store = blockstore.NewBlockstore(new(memstore.Store))
+		o.Blocks = m.store
+	}
 	if !m.detours {
 		o.Node = append(o.Node, byzskip.WithoutDetours())
 	}

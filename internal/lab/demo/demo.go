@@ -51,10 +51,11 @@ func Run(ctx context.Context, source string, out, progress io.Writer) (err error
 		fmt.Fprintln(progress, "Cleaning up.")
 		err = errors.Join(err, d.Down())
 	}()
-	members, err := attacksIn(ctx, d)
+	status, err := d.Status(ctx)
 	if err != nil {
 		return err
 	}
+	members, liars := attacksOf(status.Members), liarsOf(status.Members)
 	members.introduce(out)
 
 	cid, err := d.Node(0).Run(ctx, nil, "add", "--quieter", "--recursive", "--hidden", "--", source)
@@ -62,6 +63,11 @@ func Run(ctx context.Context, source string, out, progress io.Writer) (err error
 		return err
 	}
 	fmt.Fprintf(out, "Added on node-0: %q (%s) as %s\n", filepath.Base(source), want, cid)
+	impostors, err := liars.listed(ctx, d.Node(0), cid)
+	if err != nil {
+		return err
+	}
+	fmt.Fprintf(out, "Also listed as having it: %d of the %d faulty members\n", impostors, len(liars))
 
 	began, fetched := time.Now(), filepath.Join(dir, "fetched")
 	if _, err := d.Node(1).Run(ctx, nil, "block", "stat", "--timeout", findTimeout, cid); err != nil {
@@ -78,7 +84,12 @@ func Run(ctx context.Context, source string, out, progress io.Writer) (err error
 	if err := want.compare(got); err != nil {
 		return err
 	}
-	fmt.Fprintf(out, "Got on node-1 in %v: identical, byte for byte\n\n", took.Round(10*time.Millisecond))
+	fmt.Fprintf(out, "Got on node-1 in %v: identical, byte for byte\n", took.Round(10*time.Millisecond))
+	var asked struct{ Sources []account }
+	if err := devnet.Call(ctx, d.Node(1), &asked, "skipstone/sources"); err != nil {
+		return err
+	}
+	liars.recount(out, asked.Sources)
 
 	var found route
 	if err := devnet.Call(ctx, d.Node(1), &found, "skipstone/lookup", cid); err != nil {

@@ -1,7 +1,6 @@
 package demo
 
 import (
-	"context"
 	"fmt"
 	"io"
 	"text/tabwriter"
@@ -31,16 +30,12 @@ var behaviours = []struct {
 // attacks has each member's attack, which is empty for an honest one.
 type attacks map[cert.Key]adversary.Attack
 
-func attacksIn(ctx context.Context, d *devnet.Devnet) (attacks, error) {
-	status, err := d.Status(ctx)
-	if err != nil {
-		return nil, err
-	}
+func attacksOf(members []devnet.Member) attacks {
 	all := attacks{}
-	for _, m := range status.Members {
+	for _, m := range members {
 		all[m.Key] = m.Attack
 	}
-	return all, nil
+	return all
 }
 
 func (a attacks) introduce(out io.Writer) {
@@ -52,7 +47,7 @@ func (a attacks) introduce(out io.Writer) {
 	for _, b := range behaviours {
 		fmt.Fprintf(out, "  %d %s\n", count[b.attack], b.deed)
 	}
-	fmt.Fprintln(out)
+	fmt.Fprint(out, "All of those also withhold: they announce what others add, say that they have it, and never send it.\n\n")
 }
 
 func (a attacks) role(key cert.Key) string {

@@ -38,3 +38,16 @@ func TestAnAnswerInASilentMembersNameIsAColluders(t *testing.T) {
 		}
 	}
 }
+
+func TestOnlyLiarsThatWereAskedAreSaidToHaveWithheld(t *testing.T) {
+	faulty := liars{"a": true, "b": true, "c": true}
+	for want, accounts := range map[string][]account{
+		"caught 2 faulty members withholding: 5 requests": {{"a", 0, 2}, {"b", 0, 3}, {"c", 0, 0}, {"honest", 20, 1}},
+		"did not have to wait":                            {{"a", 0, 0}, {"honest", 20, 1}},
+	} {
+		var out strings.Builder
+		if faulty.recount(&out, accounts); !strings.Contains(out.String(), want) {
+			t.Errorf("no %q in %q", want, &out)
+		}
+	}
+}
