@@ -15,11 +15,13 @@ import (
 	"github.com/libp2p/go-libp2p/core/peerstore"
 	"github.com/libp2p/go-libp2p/p2p/net/conngater"
 	ma "github.com/multiformats/go-multiaddr"
-	"github.com/multiformats/go-multihash"
 	"golang.org/x/sync/errgroup"
 
 	"github.com/skipstone-net/skipstone/authority"
+	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/internal/lab/adversary"
 	"github.com/skipstone-net/skipstone/internal/lab/light"
+	"github.com/skipstone-net/skipstone/internal/protocol/records"
 )
 
 // An accomplice is a member of a fleet's network, in this process, that routes correctly
@@ -57,15 +59,16 @@ func (d *fleet) newAccomplice(near []*daemon) *accomplice {
 		return a
 	}
 	credential := must(authority.Join(ctx, a.host, must(authority.ParseInvitation(d.operator.Admin("invite")))))
-	m := must(light.Start(a.host, credential, light.Options{}))
+	m := must(light.StartFaulty(ctx, a.host, credential, adversary.NewCoalition(credential.Charter.Params), adversary.Withholding, false))
 	d.Cleanup(func() { _ = m.Close() })
-	check(m.Wait(ctx))
+	pollUntil(d.T, "joining", func() bool { return !m.Faulty.View().Searching && m.Faulty.Roster().Lists(m.Certificate().Key) })
 	a.announce = func(ctx context.Context, cids []cid.Cid) error {
-		var hashes []multihash.Multihash
+		var keys []cert.Key
 		for _, c := range cids {
-			hashes = append(hashes, c.Hash())
+			keys = append(keys, records.KeyOf(c.Hash()))
 		}
-		return m.DHT.ProvideMany(ctx, hashes)
+		m.Faulty.Claim(ctx, keys)
+		return ctx.Err()
 	}
 	return a
 }

@@ -67,8 +67,9 @@ type fleet struct {
 	proxies *distance
 	// prepare, if not nil, may change a daemon's defaults before its first start.
 	prepare func(i int, p *daemon)
-	// clientGives has the first of ours join as a client, which is no relay.
-	clientGives bool
+	// anonymous has our taker read through circuits. The giver is then a client, or a
+	// circuit might end at it and fetch nothing.
+	anonymous bool
 
 	daemons      []*daemon
 	giver, taker *daemon
@@ -134,11 +135,14 @@ func (d *fleet) startOurs(build rig.Build, count int) {
 	for i := range count {
 		repo := build.NewRepo(d.T)
 		repo.Configure(devnet.BroadcastKey, "null")
-		d.enlist(repo).Run("skipstone", "join", d.operator.Admin("invite", fmt.Sprint("--client=", d.clientGives && i == 0)))
+		if d.anonymous && i == 1 {
+			repo.Configure(rig.ConfigPrefix+"Anonymous", "true")
+		}
+		d.enlist(repo).Run("skipstone", "join", d.operator.Admin("invite", fmt.Sprint("--client=", d.anonymous && i == 0)))
 	}
 	d.giver, d.taker = d.daemons[0], d.daemons[1]
 	members := d.daemons
-	if d.clientGives {
+	if d.anonymous {
 		members = members[1:]
 		defer d.start(d.giver) // it needs members to ask
 	}
@@ -156,8 +160,8 @@ func atItsBest(p *daemon) {
 // settle waits until the daemons have nothing left to announce. Stock Kubo does not say.
 func (d *fleet) settle() {
 	time.Sleep(200 * time.Millisecond)
-	if d.operator != nil {
-		for _, p := range d.daemons {
+	for _, p := range d.daemons {
+		if d.operator != nil && (!d.anonymous || p != d.taker) { // which announces nothing
 			p.Announced()
 		}
 	}

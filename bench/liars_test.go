@@ -1,7 +1,6 @@
 package bench
 
 import (
-	"context"
 	"fmt"
 	"io"
 	"math"
@@ -59,7 +58,7 @@ func (a ambush) forget() {
 	}
 	if a.operator == nil {
 		a.awaitTable(a.taker)
-	} else if len(a.victims()) > 1 {
+	} else if a.anonymous {
 		rig.Eventually(a.T, "a circuit is ready", func() bool { return a.taker.Run("skipstone", "circuit", "ls") != "" })
 	}
 }
@@ -92,6 +91,15 @@ func (a ambush) steal(root string) (stock blockstore.Blockstore, cids []cid.Cid)
 	return stock, cids
 }
 
+// claim has the liars announce blocks, and checks that routing names all of them for one.
+func (a ambush) claim(cids []cid.Cid) {
+	measure(len(a.liars), 4, func(i int) bool { return a.liars[i].announce(a.Context(), cids) == nil }).all("announcing the liars")
+	providers := a.giver.Run("routing", "findprovs", "-n", strconv.Itoa(len(a.liars)+1), cids[0].String())
+	for _, liar := range a.liars {
+		rig.Contains(a.T, providers, liar.host.ID().String())
+	}
+}
+
 // get returns the milliseconds of one, and how often the liars were asked for a block.
 // With no ruse, they are members that announce nothing and have no Bitswap.
 func (a ambush) get(ruse adversary.Ruse) (took float64, asked int64) {
@@ -108,9 +116,7 @@ func (a ambush) get(ruse adversary.Ruse) (took float64, asked int64) {
 				asked += w.Asked.Load()
 			}()
 		}
-		ctx, cancel := context.WithTimeout(a.Context(), rig.Patience)
-		defer cancel()
-		measure(len(a.liars), len(a.liars), func(i int) bool { return a.liars[i].announce(ctx, cids) == nil }).all("announcing the liars")
+		a.claim(cids)
 	}
 	out := filepath.Join(a.TempDir(), "out")
 	var complaint string
@@ -234,12 +240,7 @@ func TestAnonymousGets(t *testing.T) {
 	for _, count := range liarCounts() {
 		t.Run(strconv.Itoa(count), func(t *testing.T) {
 			d := distantFleet(t)
-			d.clientGives = true // or a circuit might end at it, and meet no liar
-			d.prepare = func(i int, p *daemon) {
-				if i == 1 {
-					p.Configure(rig.ConfigPrefix+"Anonymous", "true")
-				}
-			}
+			d.anonymous = true
 			d.startOurs(ourBuild(t), 2+relays)
 			ours := newAmbush(d, count).ordeal(1)
 			heading(fmt.Sprintf("get of 101 files through circuits, 50 ms a hop, among %d false providers", count))
