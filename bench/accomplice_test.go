@@ -3,6 +3,7 @@ package bench
 import (
 	"context"
 	"slices"
+	"strings"
 
 	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p"
@@ -46,6 +47,15 @@ func (a *accomplice) approach(ctx context.Context, p *daemon) error {
 	id := must(peer.Decode(p.ID()))
 	a.host.Peerstore().AddAddr(id, ma.StringCast(p.own), peerstore.PermanentAddrTTL)
 	return a.host.Connect(network.WithForceDirectDial(ctx, "it has restarted"), peer.AddrInfo{ID: id})
+}
+
+// dropBitswap takes the protocols off the host, which a server leaves there when it stops.
+func (a *accomplice) dropBitswap() {
+	for _, id := range a.host.Mux().Protocols() {
+		if strings.HasPrefix(string(id), "/ipfs/bitswap") {
+			a.host.RemoveStreamHandler(id)
+		}
+	}
 }
 
 func (d *fleet) newAccomplice(near []*daemon) *accomplice {

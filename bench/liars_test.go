@@ -24,12 +24,8 @@ import (
 
 // This file times `ipfs get` among providers that lie.
 
-const (
-	// getCap is when a get counts as unfinished.
-	getCap = 30 * time.Second
-	// honestRuns are those without liars, of which the median counts.
-	honestRuns = 3
-)
+// getCap is when a get counts as unfinished.
+const getCap = 30 * time.Second
 
 // An ambush is a fleet 50 ms apart, and members that are next to all of it but the giver.
 type ambush struct {
@@ -113,18 +109,22 @@ func (a ambush) get(ruse adversary.Ruse) (took float64, asked int64) {
 			w := adversary.Withhold(liar.host, ruse, stock, nil)
 			defer func() {
 				w.Close()
+				liar.dropBitswap()
 				asked += w.Asked.Load()
 			}()
 		}
 		a.claim(cids)
 	}
 	out := filepath.Join(a.TempDir(), "out")
-	var complaint string
 	var err error
-	took = a.timed(distant, func() { _, complaint, err = a.taker.Try("get", "--timeout", getCap.String(), "-o", out, root) })
+	took = a.timed(distant, func() {
+		var complaint string
+		if _, complaint, err = a.taker.Try("get", "--timeout", getCap.String(), "-o", out, root); err != nil {
+			a.Logf("get with the ruse %q: %s", ruse, complaint)
+		}
+	})
 	a.checkNoShortWay()
 	if err != nil {
-		a.Logf("get among liars that %s: %s", ruse, complaint)
 		return unfinished, asked
 	}
 	rig.Equal(a.T, "files", len(must(os.ReadDir(out))), len(files))
@@ -134,27 +134,28 @@ func (a ambush) get(ruse adversary.Ruse) (took float64, asked int64) {
 	return took, asked
 }
 
-// ordeal has the median time under each ruse, and under "" that without liars.
-type ordeal map[adversary.Ruse]struct {
+// A tally is the median time of some gets, and the blocks for which liars were asked in one.
+type tally struct {
 	took  float64
 	asked int64
 }
 
+// An ordeal has a tally for each ruse, and under "" that without liars.
+type ordeal map[adversary.Ruse]tally
+
+// ordeal has the gets without liars come first, halfway and last, as the machine's speed drifts.
 func (a ambush) ordeal(runs int) ordeal {
+	times, asked := map[adversary.Ruse][]float64{}, map[adversary.Ruse]int64{}
+	honest, half := []adversary.Ruse{""}, len(adversary.Ruses)/2
+	for _, ruse := range slices.Repeat(slices.Concat(honest, adversary.Ruses[:half], honest, adversary.Ruses[half:], honest), runs) {
+		took, blocks := a.get(ruse)
+		times[ruse] = append(times[ruse], math.Round(took))
+		asked[ruse] += blocks
+	}
+	a.Log("milliseconds:", times)
 	o := ordeal{}
-	for _, ruse := range append([]adversary.Ruse{""}, adversary.Ruses...) { // "" first, since a Bitswap server stays on its host
-		var times sample
-		count, figures := runs, o[ruse]
-		if ruse == "" {
-			count = honestRuns
-		}
-		for range count {
-			took, asked := a.get(ruse)
-			times.times = append(times.times, took)
-			figures.asked += asked
-		}
-		figures.took, figures.asked = times.median(), figures.asked/int64(count)
-		o[ruse] = figures
+	for ruse := range times {
+		o[ruse] = tally{sample{times: times[ruse]}.median(), asked[ruse] / int64(runs)}
 	}
 	return o
 }
