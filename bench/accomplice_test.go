@@ -2,6 +2,8 @@ package bench
 
 import (
 	"context"
+	"encoding/hex"
+	"fmt"
 	"slices"
 	"strings"
 
@@ -68,10 +70,13 @@ func (d *fleet) newAccomplice(near []*daemon) *accomplice {
 		a.joinKademlia(d)
 		return a
 	}
-	credential := must(authority.Join(ctx, a.host, must(authority.ParseInvitation(d.operator.Admin("invite")))))
+	// Where there are circuits it is a client: as a member it would be drawn for them, and refuse.
+	invitation := d.operator.Admin("invite", fmt.Sprint("--client=", d.anonymous))
+	credential := must(authority.Join(ctx, a.host, must(authority.ParseInvitation(invitation))))
 	m := must(light.StartFaulty(ctx, a.host, credential, adversary.NewCoalition(credential.Charter.Params), adversary.Withholding, false))
 	d.Cleanup(func() { _ = m.Close() })
-	pollUntil(d.T, "joining", func() bool { return !m.Faulty.View().Searching && m.Faulty.Roster().Lists(m.Certificate().Key) })
+	last := cert.Key(must(hex.DecodeString(d.daemons[len(d.daemons)-1].Status().Key)))
+	pollUntil(d.T, "joining", func() bool { return !m.Faulty.View().Searching && m.Faulty.Roster().Lists(last) })
 	a.announce = func(ctx context.Context, cids []cid.Cid) error {
 		var keys []cert.Key
 		for _, c := range cids {
