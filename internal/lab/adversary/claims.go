@@ -55,7 +55,7 @@ func (m *Member) Withhold(i int) *Withholder {
 }
 
 // Claim announces the member as a provider under the keys of some blocks. It goes
-// straight to the owners on the roster, since most attacks leave a member unable to route.
+// straight to the owners that it knows of, since most attacks leave a member unable to route.
 func (m *Member) Claim(ctx context.Context, keys []cert.Key) {
 	self, drafts := m.Self(), make([]*pb.Record, len(keys))
 	for i, key := range keys {
@@ -81,8 +81,11 @@ func (m *Member) Claim(ctx context.Context, keys []cert.Key) {
 // that would keep no record.
 func (m *Member) keepers(key cert.Key) []peer.ID {
 	owners := map[peer.ID]bool{}
+	k, neighbours := m.Charter().K, m.View().Table.Neighbours()
 	for p := range records.Places {
-		for _, owner := range m.Roster().Around(p.Of(key), m.Charter().K) {
+		// In a young network the table is ahead of the roster.
+		known := slices.Concat(m.Roster().Around(p.Of(key), k), neighbours)
+		for _, owner := range core.Window(k, known, p.Of(key)) {
 			if owner.Peer != m.Host.ID() && (m.Attack == Withholding || !m.coalition.has(owner)) {
 				owners[owner.Peer] = true
 			}
