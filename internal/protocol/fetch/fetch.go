@@ -109,7 +109,8 @@ func New(ctx context.Context, config Config) *Exchange {
 	if config.Network != nil {
 		x.network = bitswapnet.New(config.Network.Host().Peerstore(), config.Network, config.Web)
 	}
-	x.wants = newOutbox(x.ctx, x.dial, x.lost)
+	// One stream keeps wants and cancels in their order.
+	x.wants = newOutbox(x.ctx, 1, x.dial, x.lost)
 	x.startServer(config)
 	x.network.Start(receiver{x})
 	x.work.Go(x.run)

@@ -19,8 +19,10 @@ var errStuck = errors.New("the peer takes no messages")
 
 // An outbox has a lane to each peer, so that one which does not read holds up no other.
 type outbox struct {
-	ctx  context.Context
-	open func(context.Context, peer.ID) (bitswapnet.MessageSender, error)
+	ctx context.Context
+	// streams is how many a lane may have.
+	streams int
+	open    func(context.Context, peer.ID) (bitswapnet.MessageSender, error)
 	// failed must drop the peer's lane.
 	failed func(peer.ID)
 
@@ -28,15 +30,16 @@ type outbox struct {
 	lanes map[peer.ID]*lane
 }
 
-// A lane is one stream. What is added while a message is being sent makes up the next.
+// A lane is the streams to one peer. What is added while they are busy makes up the next message.
 type lane struct {
 	ctx    context.Context
 	cancel context.CancelFunc
-	sender bitswapnet.MessageSender // only the goroutine that sends has it
 
 	// The outbox's lock guards the rest.
-	next    *batch
-	sending bool
+	next *batch
+	// busy counts the streams that are sending, and idle has the others.
+	busy int
+	idle []bitswapnet.MessageSender
 }
 
 // A batch is a message that waits to be sent.
@@ -51,8 +54,8 @@ type batch struct {
 
 func newBatch() *batch { return &batch{BitSwapMessage: message.New(false), taken: make(chan struct{})} }
 
-func newOutbox(ctx context.Context, open func(context.Context, peer.ID) (bitswapnet.MessageSender, error), failed func(peer.ID)) *outbox {
-	return &outbox{ctx: ctx, open: open, failed: failed, lanes: map[peer.ID]*lane{}}
+func newOutbox(ctx context.Context, streams int, open func(context.Context, peer.ID) (bitswapnet.MessageSender, error), failed func(peer.ID)) *outbox {
+	return &outbox{ctx: ctx, streams: streams, open: open, failed: failed, lanes: map[peer.ID]*lane{}}
 }
 
 // add has fill add to a peer's next message. It reports false, and adds nothing, if that is
@@ -94,16 +97,17 @@ func (o *outbox) offer(to peer.ID, weight, limit int, fill func(message.BitSwapM
 	if l.next.weight > 0 && l.next.weight+weight > limit {
 		return l.next
 	}
+	wasEmpty := l.next.weight == 0
 	fill(l.next.BitSwapMessage)
 	l.next.weight += weight
-	if !l.sending {
-		l.sending = true
+	if l.busy == 0 || wasEmpty && l.busy < o.streams {
+		l.busy++
 		go o.drain(to, l)
 	}
 	return nil
 }
 
-// drop forgets what a peer has not been sent, and resets its stream.
+// drop forgets what a peer has not been sent, and resets its streams.
 func (o *outbox) drop(id peer.ID) {
 	o.mu.Lock()
 	defer o.mu.Unlock()
@@ -121,30 +125,45 @@ func (o *outbox) drain(to peer.ID, l *lane) {
 	}
 }
 
+// send keeps one stream busy for as long as there are messages.
 func (o *outbox) send(to peer.ID, l *lane) error {
-	if l.sender == nil {
-		sender, err := o.open(l.ctx, to)
-		if err != nil {
-			return err
-		}
-		l.sender = sender
-		context.AfterFunc(l.ctx, func() { _ = sender.Reset() })
+	sender, err := o.stream(to, l)
+	if err != nil {
+		return err
 	}
-	for m := o.take(l); m != nil; m = o.take(l) {
-		if err := l.sender.SendMsg(l.ctx, m); err != nil {
+	for m := o.take(l, sender); m != nil; m = o.take(l, sender) {
+		if err := sender.SendMsg(l.ctx, m); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-// take returns nil if there is nothing to send.
-func (o *outbox) take(l *lane) message.BitSwapMessage {
+// stream returns an idle stream, or a new one.
+func (o *outbox) stream(to peer.ID, l *lane) (bitswapnet.MessageSender, error) {
+	o.mu.Lock()
+	if last := len(l.idle) - 1; last >= 0 {
+		defer o.mu.Unlock()
+		sender := l.idle[last]
+		l.idle = l.idle[:last]
+		return sender, nil
+	}
+	o.mu.Unlock()
+	sender, err := o.open(l.ctx, to)
+	if err == nil {
+		context.AfterFunc(l.ctx, func() { _ = sender.Reset() })
+	}
+	return sender, err
+}
+
+// take returns nil, and has the stream idle, if there is nothing to send.
+func (o *outbox) take(l *lane, sender bitswapnet.MessageSender) message.BitSwapMessage {
 	o.mu.Lock()
 	defer o.mu.Unlock()
 	m := l.next
 	if m.Empty() || l.ctx.Err() != nil {
-		l.sending = false
+		l.busy--
+		l.idle = append(l.idle, sender)
 		return nil
 	}
 	close(m.taken)

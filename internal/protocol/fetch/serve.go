@@ -23,6 +23,9 @@ const (
 	// DefaultWorkers is how many peers it takes to occupy all.
 	DefaultWorkers = 256
 
+	// A yamux stream loses credit each time that its window doubles, and then idles for a
+	// round trip after every few MiB. Another stream keeps the link busy meanwhile.
+	laneStreams = 2
 	// laneBytes is how much is gathered into one message, unless a single block is larger.
 	laneBytes = 128 << 10
 	// laneTimeout is how long a block waits for room in a lane. The server gives a peer
@@ -31,7 +34,7 @@ const (
 )
 
 func (x *Exchange) startServer(config Config) {
-	x.answers = newOutbox(x.ctx, func(ctx context.Context, to peer.ID) (bitswapnet.MessageSender, error) {
+	x.answers = newOutbox(x.ctx, laneStreams, func(ctx context.Context, to peer.ID) (bitswapnet.MessageSender, error) {
 		return config.Network.NewMessageSender(ctx, to, senderOptions)
 	}, func(id peer.ID) { x.answers.drop(id) })
 
