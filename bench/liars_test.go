@@ -47,7 +47,7 @@ func newAmbush(d *fleet, liars int) ambush {
 // forget restarts the victims, which then know nothing of who has delivered and who has lied.
 func (a ambush) forget() {
 	for _, p := range slices.Backward(a.victims()) { // the taker last, as its circuits need the others
-		p.stop(os.Interrupt)
+		p.stop(os.Kill) // one that keeps saying goodbye is made to wait
 		a.start(p)
 		p.connect(a.giver)
 		measure(len(a.liars), len(a.liars), func(i int) bool { return a.liars[i].approach(a.Context(), p) == nil }).all("connecting the liars")
