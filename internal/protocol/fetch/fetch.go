@@ -81,7 +81,7 @@ type Exchange struct {
 
 	mu         sync.Mutex
 	schedule   *schedule.Scheduler
-	waiting    map[*schedule.Ticket]*call
+	waiting    map[*schedule.Need]*call
 	searches   map[*schedule.Search]context.CancelFunc
 	duplicates Duplicates
 }
@@ -94,7 +94,7 @@ func New(ctx context.Context, config Config) *Exchange {
 		find:     config.Find,
 		store:    config.Store,
 		changed:  make(chan struct{}, 1),
-		waiting:  map[*schedule.Ticket]*call{},
+		waiting:  map[*schedule.Need]*call{},
 		searches: map[*schedule.Search]context.CancelFunc{},
 		schedule: schedule.New(schedule.Config{
 			Audience:       config.Audience,
@@ -244,8 +244,8 @@ func (x *Exchange) stored(blocks ...blockformat.Block) {
 	x.mu.Lock()
 	defer x.mu.Unlock()
 	for _, block := range blocks {
-		for _, ticket := range x.schedule.Stored(time.Now(), block.Cid()) {
-			x.handOver(ticket, block)
+		for _, need := range x.schedule.Stored(time.Now(), block.Cid()) {
+			x.handOver(need, block)
 			clock.Nudge(x.changed)
 		}
 	}

@@ -55,14 +55,14 @@ func (r receiver) ReceiveMessage(ctx context.Context, from peer.ID, m message.Bi
 
 // take reports whether a block was wanted. It needs the lock.
 func (x *Exchange) take(now time.Time, from peer.ID, block blockformat.Block) bool {
-	tickets := x.schedule.Block(now, from, block.Cid())
-	for _, ticket := range tickets {
-		x.waiting[ticket].session.keep(from)
-		x.handOver(ticket, block)
+	needs := x.schedule.Block(now, from, block.Cid())
+	for _, need := range needs {
+		x.waiting[need].session.keep(from)
+		x.handOver(need, block)
 	}
-	if len(tickets) == 0 {
+	if len(needs) == 0 {
 		x.duplicates.Blocks++
 		x.duplicates.Bytes += uint64(len(block.RawData()))
 	}
-	return len(tickets) > 0
+	return len(needs) > 0
 }

@@ -38,8 +38,8 @@ type call struct {
 	unasked []cid.Cid
 	// arrivals has room for all that are wanted.
 	arrivals chan blockformat.Block
-	// tickets are those that have not ended. The exchange's lock guards them.
-	tickets map[*schedule.Ticket]bool
+	// needs are those that have not ended. The exchange's lock guards them.
+	needs map[*schedule.Need]bool
 }
 
 // NewSession returns a [*Session] that ends with ctx.
@@ -136,7 +136,7 @@ func (s *Session) Reach(c cid.Cid) {
 }
 
 func (s *Session) stream(ctx context.Context, cids []cid.Cid, awaited bool, done func()) <-chan blockformat.Block {
-	c := &call{session: s, awaited: awaited, tickets: map[*schedule.Ticket]bool{}}
+	c := &call{session: s, awaited: awaited, needs: map[*schedule.Need]bool{}}
 	seen := cid.NewSet()
 	for _, id := range cids {
 		if seen.Visit(id) {
@@ -191,9 +191,9 @@ func (c *call) ask(ctx context.Context, count int) {
 			if block := emptyBlock(id); block != nil {
 				c.arrivals <- block
 			} else if s.ctx.Err() == nil { // or its reader may be closed
-				ticket := x.schedule.Want(now, s.reader, id, c.awaited)
-				c.tickets[ticket] = true
-				x.waiting[ticket] = c
+				need := x.schedule.Want(now, s.reader, id, c.awaited)
+				c.needs[need] = true
+				x.waiting[need] = c
 			}
 		}
 	})
@@ -213,18 +213,18 @@ func (c *call) ask(ctx context.Context, count int) {
 func (c *call) end() {
 	x := c.session.exchange
 	x.update(func(now time.Time) {
-		for ticket := range c.tickets {
-			x.schedule.Drop(now, ticket)
-			delete(x.waiting, ticket)
+		for need := range c.needs {
+			x.schedule.Drop(now, need)
+			delete(x.waiting, need)
 		}
 	})
 }
 
-// handOver gives a block to the call of a ticket that has ended. It needs the lock.
-func (x *Exchange) handOver(ticket *schedule.Ticket, block blockformat.Block) {
-	c := x.waiting[ticket]
-	delete(x.waiting, ticket)
-	delete(c.tickets, ticket)
+// handOver gives a block to the call of a need that has ended. It needs the lock.
+func (x *Exchange) handOver(need *schedule.Need, block blockformat.Block) {
+	c := x.waiting[need]
+	delete(x.waiting, need)
+	delete(c.needs, need)
 	c.arrivals <- block
 }
 

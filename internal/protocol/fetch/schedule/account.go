@@ -73,16 +73,16 @@ type account struct {
 	expiries int
 }
 
-// A standing ranks peers, the best first.
-type standing int
+// A rank orders peers, the best first.
+type rank int
 
 const (
-	trusted  standing = iota // it has sent blocks, and is late with none
-	untested                 // it has sent none, and has had no chance to fail
+	trusted  rank = iota // it has sent blocks, and is late with none
+	untested             // it has sent none, and has had no chance to fail
 	doubted
 )
 
-func (s *Scheduler) standingOf(a *account) standing {
+func (s *Scheduler) rankOf(a *account) rank {
 	switch {
 	case !s.reached(a.doubtUntil), s.behind(a, slack+a.latency()):
 		return doubted

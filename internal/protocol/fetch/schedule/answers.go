@@ -35,10 +35,10 @@ func (s *Scheduler) enlist(a *ask) {
 	if a.want == nil {
 		return
 	}
-	for _, t := range a.want.tickets {
+	for _, n := range a.want.needs {
 		// A quiet reader takes none that only the audience has brought.
-		if !t.reader.quiet || t.reader.byPeer[a.of] != nil {
-			s.addSource(t.reader, a.of, true)
+		if !n.reader.quiet || n.reader.byPeer[a.of] != nil {
+			s.addSource(n.reader, a.of, true)
 		}
 	}
 }
@@ -79,8 +79,8 @@ func (s *Scheduler) DontHave(now time.Time, from peer.ID, c cid.Cid) {
 	}
 }
 
-// Block notes a block whose hash has been checked, and returns the tickets that it ends.
-func (s *Scheduler) Block(now time.Time, from peer.ID, c cid.Cid) []*Ticket {
+// Block notes a block whose hash has been checked, and returns the needs that it ends.
+func (s *Scheduler) Block(now time.Time, from peer.ID, c cid.Cid) []*Need {
 	met := s.answered(now, from, c)
 	if met != nil {
 		s.deliver(met)
@@ -92,11 +92,11 @@ func (s *Scheduler) Block(now time.Time, from peer.ID, c cid.Cid) []*Ticket {
 	for _, a := range w.requests {
 		s.outrun(a)
 	}
-	for _, t := range w.tickets {
-		t.reader.fed(now, s.accounts[from], met.claimed())
+	for _, n := range w.needs {
+		n.reader.fed(now, s.accounts[from], met.claimed())
 	}
 	s.end(w)
-	return w.tickets
+	return w.needs
 }
 
 func (s *Scheduler) deliver(a *ask) {

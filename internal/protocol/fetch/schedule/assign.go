@@ -20,8 +20,8 @@ const (
 // A line is a reader as one plan sees it.
 type line struct {
 	*Reader
-	// queue has its tickets, the awaited ones first.
-	queue []*Ticket
+	// queue has its needs, the awaited ones first.
+	queue []*Need
 	// ranked has its sources that can be asked, the best first.
 	ranked []candidate
 	// proven are those of them that have sent blocks, and open those with room for a request.
@@ -32,32 +32,32 @@ type line struct {
 
 type candidate struct {
 	*source
-	standing standing
+	rank rank
 	// behind says that it is late with a request.
 	behind bool
 }
 
 // lineOf returns nil if the reader wants nothing.
 func (s *Scheduler) lineOf(r *Reader) *line {
-	r.tickets = slices.DeleteFunc(r.tickets, func(t *Ticket) bool { return t.want == nil })
-	if len(r.tickets) == 0 {
+	r.needs = slices.DeleteFunc(r.needs, func(n *Need) bool { return n.want == nil })
+	if len(r.needs) == 0 {
 		return nil
 	}
 	l := &line{Reader: r}
 	for _, awaited := range []bool{true, false} {
-		for _, t := range r.tickets {
-			if t.awaited == awaited && len(l.queue) < maxQueue {
-				l.queue = append(l.queue, t)
+		for _, n := range r.needs {
+			if n.awaited == awaited && len(l.queue) < maxQueue {
+				l.queue = append(l.queue, n)
 			}
 		}
 	}
 	for _, from := range r.sources {
 		if s.reached(from.restUntil) {
-			l.ranked = append(l.ranked, candidate{from, s.standingOf(from.account), s.behind(from.account, slack+from.latency())})
+			l.ranked = append(l.ranked, candidate{from, s.rankOf(from.account), s.behind(from.account, slack+from.latency())})
 		}
 	}
 	slices.SortFunc(l.ranked, func(a, b candidate) int {
-		return cmp.Or(cmp.Compare(a.standing, b.standing), cmp.Compare(a.lot, b.lot))
+		return cmp.Or(cmp.Compare(a.rank, b.rank), cmp.Compare(a.lot, b.lot))
 	})
 	for _, c := range l.ranked {
 		if c.proven() {
@@ -85,7 +85,7 @@ func (w *want) mayHave(of *account) bool {
 // their speed, and others by lot, since a liar is quick to answer.
 func (l *line) next(w *want) (best candidate, found bool) {
 	for _, c := range l.open {
-		if found && c.standing != trusted {
+		if found && c.rank != trusted {
 			break
 		}
 		// Those that have only been named are still being dialled, and all would send the first block.
@@ -112,9 +112,9 @@ func (s *Scheduler) assign(l *line, w *want) {
 		}
 	}
 	// A peer that has sent blocks is likely to send a duplicate, and counts for more. A liar costs a few bytes.
-	first, budget := c.standing, widened(w.rounds)
+	first, budget := c.rank, widened(w.rounds)
 	w.rounds++
-	for found && budget > 0 && (first != trusted || c.standing == trusted) {
+	for found && budget > 0 && (first != trusted || c.rank == trusted) {
 		s.request(l.Reader, w, c.account)
 		if budget--; c.proven() {
 			budget -= widening - 1
@@ -139,13 +139,13 @@ func (c candidate) patience() time.Duration { return 2*c.expected() + slack }
 // waits only briefly to spare a peer that is not trusted, since a better one may be slow.
 func (s *Scheduler) worthWaiting(l *line, w *want, c candidate) bool {
 	for _, busy := range l.proven {
-		if busy.standing != trusted || !w.mayHave(busy.account) {
+		if busy.rank != trusted || !w.mayHave(busy.account) {
 			continue
 		}
 		if c.expected() > busy.patience() && !s.stale(c.account) {
 			return true
 		}
-		if c.standing != trusted && !s.reached(w.since.Add(busy.patience())) {
+		if c.rank != trusted && !s.reached(w.since.Add(busy.patience())) {
 			return true
 		}
 	}
@@ -156,7 +156,7 @@ func (s *Scheduler) worthWaiting(l *line, w *want, c candidate) bool {
 // peer is late by its own pace, unless that pace is much slower than c's.
 func (s *Scheduler) holdsBack(a *ask, c candidate) bool {
 	instead := max(c.expected(), s.usual(c.account))
-	if c.standing == trusted && !a.of.proven() || a.due.Sub(s.now) > 2*instead+slack {
+	if c.rank == trusted && !a.of.proven() || a.due.Sub(s.now) > 2*instead+slack {
 		return false
 	}
 	margin := slack + instead

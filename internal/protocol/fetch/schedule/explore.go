@@ -30,7 +30,7 @@ func (s *Scheduler) try(l *line, w *want) {
 		if len(c.requests) > 0 || !w.mayHave(c.account) {
 			continue
 		}
-		if c.standing == untested && !c.tried && (c.answered || l.strangers < maxStrangers) {
+		if c.rank == untested && !c.tried && (c.answered || l.strangers < maxStrangers) {
 			if c.tried = true; !c.answered {
 				l.strangers++
 			}
@@ -60,7 +60,7 @@ func (s *Scheduler) challenge(l *line, w *want) {
 	}
 	var idle []*account
 	for _, c := range l.open {
-		promising := !c.proven() || c.standing == doubted && max(c.patience(), s.usual(c.account)) < s.now.Sub(starved)
+		promising := !c.proven() || c.rank == doubted && max(c.patience(), s.usual(c.account)) < s.now.Sub(starved)
 		if len(c.requests) > 0 || !w.mayHave(c.account) || !promising {
 			continue
 		}

@@ -16,7 +16,7 @@ type Reader struct {
 	// quiet says that only the providers which its searches name are asked.
 	quiet   bool
 	closed  bool
-	tickets []*Ticket
+	needs   []*Need
 	sources []*source
 	byPeer  map[*account]*source
 	// lastTurn is when it last had a request or a search made, in the scheduler's turns.
@@ -48,12 +48,12 @@ type source struct {
 	tried, sent bool
 }
 
-// A want is a block that the node lacks. It is counted once, and ends with its last ticket.
+// A want is a block that the node lacks. It is counted once, and ends with its last need.
 type want struct {
-	cid     cid.Cid
-	since   time.Time
-	tickets []*Ticket
-	asks    map[*account]*ask
+	cid   cid.Cid
+	since time.Time
+	needs []*Need
+	asks  map[*account]*ask
 	// requests are those of the asks that are for the block itself.
 	requests []*ask
 	// rounds counts how often peers have been sent requests.
@@ -63,10 +63,10 @@ type want struct {
 	challenge  time.Time
 }
 
-// A Ticket is one reader's interest in a block.
-type Ticket struct {
+// A Need is one reader's interest in a block.
+type Need struct {
 	reader *Reader
-	// want is nil once the ticket has ended.
+	// want is nil once the need has ended.
 	want *want
 	// awaited says that the reader waits for the block, which is not only fetched ahead.
 	awaited bool
@@ -84,20 +84,20 @@ func (s *Scheduler) Open(quiet bool) *Reader {
 	return r
 }
 
-// Close ends a reader and its tickets.
+// Close ends a reader and its needs.
 func (s *Scheduler) Close(now time.Time, r *Reader) {
-	for _, t := range r.tickets {
-		s.Drop(now, t)
+	for _, n := range r.needs {
+		s.Drop(now, n)
 	}
 	for _, from := range r.sources {
 		from.readers--
 	}
-	r.closed, r.tickets, r.sources, r.byPeer = true, nil, nil, nil
+	r.closed, r.needs, r.sources, r.byPeer = true, nil, nil, nil
 	s.readers = slices.DeleteFunc(s.readers, func(other *Reader) bool { return other == r })
 }
 
 // Want has a block fetched for a reader that is open.
-func (s *Scheduler) Want(now time.Time, r *Reader, c cid.Cid, awaited bool) *Ticket {
+func (s *Scheduler) Want(now time.Time, r *Reader, c cid.Cid, awaited bool) *Need {
 	w := s.wants[c]
 	if w == nil {
 		w = &want{cid: c, since: now, asks: map[*account]*ask{}}
@@ -106,51 +106,51 @@ func (s *Scheduler) Want(now time.Time, r *Reader, c cid.Cid, awaited bool) *Tic
 	if r.look.IsZero() {
 		r.look = now.Add(firstLook)
 	}
-	t := &Ticket{reader: r, want: w, awaited: awaited, reach: s.config.FirstProviders, search: now}
+	n := &Need{reader: r, want: w, awaited: awaited, reach: s.config.FirstProviders, search: now}
 	if !r.quiet {
-		t.search = now.Add(s.config.SearchDelay)
+		n.search = now.Add(s.config.SearchDelay)
 	}
 	r.root = cmp.Or(r.root, c)
-	r.tickets = append(r.tickets, t)
-	w.tickets = append(w.tickets, t)
-	return t
+	r.needs = append(r.needs, n)
+	w.needs = append(w.needs, n)
+	return n
 }
 
 // Reach notes that a reader has come to a block, which it may have at home or be fetching ahead.
 func (s *Scheduler) Reach(r *Reader, c cid.Cid) {
 	r.root = cmp.Or(r.root, c)
 	if w := s.wants[c]; w != nil {
-		for _, t := range w.tickets {
-			t.awaited = t.awaited || t.reader == r
+		for _, n := range w.needs {
+			n.awaited = n.awaited || n.reader == r
 		}
 	}
 }
 
-// Drop ends a ticket, unless it has ended.
-func (s *Scheduler) Drop(now time.Time, t *Ticket) {
-	w := t.want
+// Drop ends a need, unless it has ended.
+func (s *Scheduler) Drop(now time.Time, n *Need) {
+	w := n.want
 	if w == nil {
 		return
 	}
 	s.now = now
-	t.want = nil
-	w.tickets = slices.DeleteFunc(w.tickets, func(other *Ticket) bool { return other == t })
-	if len(w.tickets) == 0 {
+	n.want = nil
+	w.needs = slices.DeleteFunc(w.needs, func(other *Need) bool { return other == n })
+	if len(w.needs) == 0 {
 		s.end(w)
 	}
 }
 
-// Stored ends the want for a block that the node has got otherwise, and returns the tickets
+// Stored ends the want for a block that the node has got otherwise, and returns the needs
 // that it ends. Those of quiet readers go on, or they could tell what the node has stored.
-func (s *Scheduler) Stored(now time.Time, c cid.Cid) (ended []*Ticket) {
+func (s *Scheduler) Stored(now time.Time, c cid.Cid) (ended []*Need) {
 	w := s.wants[c]
 	if w == nil {
 		return nil
 	}
-	for _, t := range slices.Clone(w.tickets) {
-		if !t.reader.quiet {
-			s.Drop(now, t)
-			ended = append(ended, t)
+	for _, n := range slices.Clone(w.needs) {
+		if !n.reader.quiet {
+			s.Drop(now, n)
+			ended = append(ended, n)
 		}
 	}
 	return ended
@@ -161,8 +161,8 @@ func (s *Scheduler) end(w *want) {
 	for _, a := range w.asks {
 		s.withdraw(a)
 	}
-	for _, t := range w.tickets {
-		t.want = nil
+	for _, n := range w.needs {
+		n.want = nil
 	}
 	if search := s.searches[w.cid]; search != nil {
 		search.met = s.now

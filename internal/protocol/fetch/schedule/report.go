@@ -52,7 +52,7 @@ type Holdup struct {
 func (s *Scheduler) Holdups(now time.Time) (holdups []Holdup) {
 	s.now = now
 	for _, w := range s.wants {
-		awaited := slices.ContainsFunc(w.tickets, func(t *Ticket) bool { return t.awaited && !t.reader.quiet })
+		awaited := slices.ContainsFunc(w.needs, func(n *Need) bool { return n.awaited && !n.reader.quiet })
 		if !awaited || now.Sub(w.since) < withheldAfter {
 			continue
 		}
@@ -73,7 +73,7 @@ func (s *Scheduler) Holdups(now time.Time) (holdups []Holdup) {
 // Wanted reports whether a reader that is not quiet wants a block.
 func (s *Scheduler) Wanted(c cid.Cid) bool {
 	w := s.wants[c]
-	return w != nil && slices.ContainsFunc(w.tickets, func(t *Ticket) bool { return !t.reader.quiet })
+	return w != nil && slices.ContainsFunc(w.needs, func(n *Need) bool { return !n.reader.quiet })
 }
 
 // Wantlist returns all blocks that are [Scheduler.Wanted].

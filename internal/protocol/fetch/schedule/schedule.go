@@ -110,13 +110,13 @@ func (s *Scheduler) Plan(now time.Time) Effects {
 	slices.SortStableFunc(lines, func(a, b *line) int { return cmp.Compare(a.lastTurn, b.lastTurn) })
 	for place := 0; len(lines) > 0; place++ {
 		for _, l := range lines {
-			t := l.queue[place]
-			s.try(l, t.want)
-			s.assign(l, t.want)
+			n := l.queue[place]
+			s.try(l, n.want)
+			s.assign(l, n.want)
 			if place == 0 || l.scattered && place < soughtAhead {
-				s.challenge(l, t.want)
+				s.challenge(l, n.want)
 			}
-			s.seek(l, t, place)
+			s.seek(l, n, place)
 		}
 		lines = slices.DeleteFunc(lines, func(l *line) bool { return len(l.queue) == place+1 })
 	}

@@ -42,26 +42,26 @@ type Search struct {
 	met, needed time.Time
 }
 
-// seek looks for more peers for a ticket, which has that place in its reader's queue.
-func (s *Scheduler) seek(l *line, t *Ticket, place int) {
-	if !t.awaited && place >= soughtAhead {
+// seek looks for more peers for a need, which has that place in its reader's queue.
+func (s *Scheduler) seek(l *line, n *Need, place int) {
+	if !n.awaited && place >= soughtAhead {
 		return
 	}
-	w := t.want
+	w := n.want
 	if !l.scattered && !s.stranded(l, w) {
 		if place == 0 && s.reached(l.look) {
 			l.lookPause = min(2*l.lookPause, lastLook)
 			l.look = s.now.Add(l.lookPause)
-			s.probeAll(l, t)
+			s.probeAll(l, n)
 			s.search(l, w.cid)
 		}
 		return
 	}
-	if s.reached(t.probe) {
-		s.probeAll(l, t)
+	if s.reached(n.probe) {
+		s.probeAll(l, n)
 	}
-	if s.reached(t.search) && s.search(l, w.cid) {
-		t.search = s.now.Add(seekAgain)
+	if s.reached(n.search) && s.search(l, w.cid) {
+		n.search = s.now.Add(seekAgain)
 	}
 	if l.root != w.cid && s.reached(later(l.searchRoot, w.since.Add(strandedAfter))) && s.search(l, l.root) {
 		l.searchRoot = s.now.Add(seekAgain)
@@ -83,11 +83,11 @@ func (s *Scheduler) stranded(l *line, w *want) bool {
 	return true
 }
 
-// probeAll asks the audience, and as many of the reader's sources as the ticket has reached.
-func (s *Scheduler) probeAll(l *line, t *Ticket) {
-	all := len(l.ranked) <= t.reach
-	for _, c := range l.ranked[:min(len(l.ranked), t.reach)] {
-		all = s.probe(t.want, c.account) && all
+// probeAll asks the audience, and as many of the reader's sources as the need has reached.
+func (s *Scheduler) probeAll(l *line, n *Need) {
+	all := len(l.ranked) <= n.reach
+	for _, c := range l.ranked[:min(len(l.ranked), n.reach)] {
+		all = s.probe(n.want, c.account) && all
 	}
 	if !l.quiet && s.config.Audience != nil {
 		if s.audience == nil {
@@ -96,15 +96,15 @@ func (s *Scheduler) probeAll(l *line, t *Ticket) {
 		for _, id := range s.audience {
 			of := s.accountOf(id)
 			of.connected = true
-			all = s.probe(t.want, of) && all
+			all = s.probe(n.want, of) && all
 		}
 	}
-	t.probe = s.now.Add(seekAgain)
+	n.probe = s.now.Add(seekAgain)
 	if !all {
-		t.probe = s.now.Add(seekSoon)
-		t.reach = min(t.reach*widening, maxSources)
+		n.probe = s.now.Add(seekSoon)
+		n.reach = min(n.reach*widening, maxSources)
 	}
-	s.reached(t.probe)
+	s.reached(n.probe)
 }
 
 // search has the providers of a block found for a reader. It reports false if there is no room.
@@ -177,11 +177,11 @@ func (s *Scheduler) name(r *Reader, c cid.Cid, id peer.ID) {
 	if !isNew {
 		return
 	}
-	for _, t := range r.tickets {
-		if len(r.sources) <= t.reach {
-			t.probe = s.now
-		} else if soon := s.now.Add(seekSoon); soon.Before(t.probe) {
-			t.probe = soon
+	for _, n := range r.needs {
+		if len(r.sources) <= n.reach {
+			n.probe = s.now
+		} else if soon := s.now.Add(seekSoon); soon.Before(n.probe) {
+			n.probe = soon
 		}
 	}
 }

@@ -33,7 +33,7 @@ type world struct {
 	wake    time.Time
 	servers map[peer.ID]*server
 	order   []*server
-	arrived map[*Ticket]func()
+	arrived map[*Need]func()
 
 	// downlink, if not zero, is the time for each block on a link that all servers share.
 	downlink     time.Duration
@@ -70,7 +70,7 @@ func all(cid.Cid) bool  { return true }
 func none(cid.Cid) bool { return false }
 
 func newWorld(t *testing.T) *world {
-	w := &world{T: t, now: time.Unix(1e9, 0), servers: map[peer.ID]*server{}, arrived: map[*Ticket]func(){}}
+	w := &world{T: t, now: time.Unix(1e9, 0), servers: map[peer.ID]*server{}, arrived: map[*Need]func(){}}
 	w.Scheduler = New(Config{SearchDelay: ms, FirstProviders: 10, Random: rand.New(rand.NewPCG(*seed, 0)), Audience: func(func(peer.ID) bool) (ids []peer.ID) {
 		for _, s := range w.order {
 			if s.inAudience {
@@ -206,11 +206,11 @@ func (w *world) serve(s *server) {
 }
 
 func (w *world) receive(now time.Time, from peer.ID, c cid.Cid) {
-	tickets := w.Block(now, from, c)
-	if len(tickets) == 0 {
+	needs := w.Block(now, from, c)
+	if len(needs) == 0 {
 		w.duplicates++
 	}
-	for _, t := range tickets {
+	for _, t := range needs {
 		w.arrived[t]()
 		delete(w.arrived, t)
 	}
