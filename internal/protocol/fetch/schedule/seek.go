@@ -29,7 +29,7 @@ const (
 	// A search goes on for linger after its block has come, as it may name more sources,
 	// unless it has named plenty. The list of a popular block is long.
 	linger = time.Second
-	plenty = 16
+	plenty = 64
 )
 
 // A Search is for the providers of a block.
