@@ -152,7 +152,7 @@ func (d *fleet) startOurs(build rig.Build, count int) {
 	d.taker.Await("it has its neighbours", func(s rig.Status) bool { return s.Neighbours >= min(len(members)-1, 6) })
 }
 
-// atItsBest has stock Kubo search at once, and serve with the windows that ours has by default.
+// atItsBest has stock Kubo search at once, and serve with twice its windows.
 func atItsBest(p *daemon) {
 	p.Configure("Internal.Bitswap", `{"ProviderSearchDelay": "1ms", "TaskWorkerCount": 16, "MaxOutstandingBytesPerPeer": 2097152}`)
 }
