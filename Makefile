@@ -53,7 +53,7 @@ dist: $(NFPM)
 distcheck: dist
 	go test -count=1 -v -timeout 30m ./packaging -distcheck
 
-# QUICK=1 measures only the simulated networks, and smaller ones. MEMBERS sets their size, and
+# QUICK=1 measures only smaller simulated networks, and gets among liars. MEMBERS sets their size, and
 # TRIM=1 leaves out those without Kubo's connection manager. ARGS='-test.run Joins' picks a part.
 bench: etcd
 	@go test -c -o bin/bench ./bench

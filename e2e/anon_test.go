@@ -47,7 +47,9 @@ func TestAnonymityAmongByzantineMembers(t *testing.T) {
 		rig.Equal(t, "name", reader.Run("name", "resolve", a.ID()), "/ipfs/"+small)
 		rig.Equal(t, "through the gateway", gatewayGet(t, reader, "/ipfs/"+small), "named")
 
-		rig.Equal(t, "providers", b.Run("routing", "findprovs", root), a.ID())
+		providers := b.Run("routing", "findprovs", root) // with those who withhold
+		rig.Contains(t, providers, a.ID())
+		rig.Equal(t, "the reader is a provider", strings.Contains(providers, reader.ID()), false)
 		rig.Equal(t, "the reader's own copy", reader.Raw("--offline", "cat", small), "named")
 		rig.Equal(t, "the publisher admits to the block", admitsTo(t, a, small), true)
 		rig.Equal(t, "the reader admits to the block", admitsTo(t, reader, small), false)

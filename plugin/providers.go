@@ -3,6 +3,7 @@ package plugin
 import (
 	"context"
 	"errors"
+	"math"
 	"time"
 
 	"github.com/ipfs/go-cid"
@@ -106,7 +107,7 @@ func (f finder) find(ctx context.Context, c cid.Cid, found func(peer.AddrInfo)) 
 		}
 	}
 	patience := broadcastPatience
-	for provider := range m.dht.FindProvidersAsync(ctx, c, 0) {
+	for provider := range m.dht.FindProvidersAsync(ctx, c, math.MaxInt) {
 		patience = providerPatience // a record may outlast its provider by two days
 		send(provider)
 	}

@@ -3,6 +3,7 @@ package dht_test
 import (
 	"context"
 	"fmt"
+	"math"
 	"slices"
 	"testing"
 	"time"
@@ -212,6 +213,14 @@ func TestLiarsWithAFalseProviderEachGetOneTurnEach(t *testing.T) {
 		}
 		if late > 5 {
 			t.Errorf("all liars had their turn first in %d searches of 30", late)
+		}
+
+		// A caller that will try them all need not wait for the slow owners.
+		began, count := time.Now(), 0
+		for range reader.DHT.FindProvidersAsync(t.Context(), block(0), math.MaxInt) {
+			if count++; count == 10 && time.Since(began) >= 20*testnet.Latency {
+				t.Errorf("the tenth provider comes after %v", time.Since(began))
+			}
 		}
 	})
 }

@@ -99,9 +99,10 @@ func (d *DHT) ProvideMany(ctx context.Context, hashes []multihash.Multihash) err
 	return nil
 }
 
-// FindProvidersAsync sends up to count providers of a block. The first come as soon as they
-// are verified, and the rest once all owners have had their say, from each in turn. With
-// count 0 it sends all that the owners hold, as they come. If a later answer has newer
+// FindProvidersAsync sends up to count providers of a block, or with count 0 all
+// that the owners hold. The first come as soon as they are verified, and the rest
+// once all owners have had their say, from each in turn. A caller that will try every
+// provider can give math.MaxInt, and gets each at once. If a later answer has newer
 // addresses for a provider, it is sent again with those. If the owners cannot be heard,
 // it publishes a [routing.QueryError] to ctx.
 func (d *DHT) FindProvidersAsync(ctx context.Context, c cid.Cid, count int) <-chan peer.AddrInfo {

@@ -6,6 +6,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"math"
 	"net"
 	"slices"
 
@@ -121,7 +122,7 @@ func Start(h host.Host, credential *authority.Credential, o Options) (m *Member,
 func (m *Member) startExchange(o Options) {
 	config := fetch.Config{Network: bsnet.NewFromIpfsHost(m.Host), Store: o.Blocks, FirstProviders: fetch.DefaultFirstProviders}
 	config.Find = func(ctx context.Context, c cid.Cid, found func(peer.AddrInfo)) {
-		for provider := range m.DHT.FindProvidersAsync(ctx, c, 0) {
+		for provider := range m.DHT.FindProvidersAsync(ctx, c, math.MaxInt) {
 			found(provider)
 		}
 	}

@@ -24,25 +24,29 @@ const (
 // A Search reads the providers of a block. It is an [Errand].
 //
 // Quick liars must not fill the few places that a caller has. So each of the first
-// answers hands over one provider, and the rest wait until owners can take turns. A
-// caller that has room for all gets each at once.
+// answers hands over one provider, and the rest wait until owners can take turns.
 type Search struct {
 	read  Read
 	count int
-	salt  salt
-	after [Places]uint64
+	// atOnce says that the caller has room for all. One that asks for 0 may yet take only the first.
+	atOnce bool
+	salt   salt
+	after  [Places]uint64
 
 	handed map[peer.ID]cert.Contact
 	ready  []cert.Contact
 	early  []peer.ID // whose answers have handed one over
 }
 
-// NewSearch returns the errand of finding count providers or, with 0, all.
+// NewSearch returns the errand of finding count providers or, with 0, all. With
+// [math.MaxInt] it hands each over at once.
 func (c *Codec) NewSearch(key cert.Key, count int) *Search {
+	s := &Search{read: *c.NewRead(pb.RecordKind_PROVIDER, key), count: count, atOnce: count == math.MaxInt}
+	s.salt, s.handed = salt(c.member.Uint64()|1), map[peer.ID]cert.Contact{}
 	if count <= 0 {
-		count = math.MaxInt
+		s.count = math.MaxInt
 	}
-	return &Search{read: *c.NewRead(pb.RecordKind_PROVIDER, key), count: count, salt: salt(c.member.Uint64() | 1), handed: map[peer.ID]cert.Contact{}}
+	return s
 }
 
 // Next implements [Errand].
@@ -86,7 +90,7 @@ func (s *Search) turnPage(p Place) (more bool) {
 func (s *Search) Take(p Place, from *cert.Certificate, raw []byte) {
 	early := len(s.handed) < max(1, min(maxEarly, s.count/2))
 	for _, r := range s.read.take(p, from, raw).records {
-		if _, again := s.handed[r.By.Peer]; again || s.count == math.MaxInt {
+		if _, again := s.handed[r.By.Peer]; again || s.atOnce {
 			s.hand(r)
 		} else if early {
 			if s.hand(r); from != nil {
