@@ -24,7 +24,6 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
-	"github.com/skipstone-net/skipstone/authority/internal/pb"
 	"github.com/skipstone-net/skipstone/internal/protocol/store"
 )
 
@@ -32,9 +31,6 @@ var log = logging.Logger("skipstone/authority")
 
 const (
 	stateFile = "authority.db"
-
-	defaultLifetime = 7 * 24 * time.Hour
-	minLifetime     = 10 * time.Second
 
 	metaBucket        store.Bucket = "meta"
 	invitationsBucket store.Bucket = "invitations"
@@ -90,34 +86,6 @@ type Authority struct {
 type machineClock struct{}
 
 func (machineClock) Now() time.Time { return time.Now() }
-
-// Init founds a network, whose authority keeps its state in dir. It refuses a
-// folder that already has one, with an error that wraps [os.ErrExist].
-func Init(dir string, params cert.Params, s Settings) (*Authority, error) {
-	key, _, err := crypto.GenerateEd25519Key(nil)
-	if err != nil {
-		return nil, err
-	}
-	charter, err := cert.SignCharter(key, params)
-	if err != nil {
-		return nil, err
-	}
-	state := &pb.Settings{Charter: charter.Bytes()}
-	if state.PrivateKey, err = crypto.MarshalPrivateKey(key); err != nil {
-		return nil, err
-	}
-	if err := s.write(state); err != nil {
-		return nil, err
-	}
-	err = create(dir, store.Whole, func(tx store.Tx) error {
-		tx.Put(metaBucket, settingsKey, state)
-		return nil
-	})
-	if err != nil {
-		return nil, err
-	}
-	return Open(dir)
-}
 
 func create(dir string, format store.Format, fill func(store.Tx) error) error {
 	if err := os.MkdirAll(dir, 0o700); err != nil {

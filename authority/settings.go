@@ -13,6 +13,11 @@ import (
 	"github.com/skipstone-net/skipstone/internal/protocol/store"
 )
 
+const (
+	defaultLifetime = 7 * 24 * time.Hour
+	minLifetime     = 10 * time.Second
+)
+
 // Settings are what an operator may change after [Init]. Among several servers, each has its own
 // Listen and Announce.
 type Settings struct {
