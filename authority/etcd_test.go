@@ -57,7 +57,7 @@ func foundOn(cluster *etcdtest.Cluster) {
 	}
 	testnet.Found = func(dir string, p cert.Params, s authority.Settings) (*authority.Authority, error) {
 		networks, current = networks+1, nil
-		if _, err := authority.Init(dir, p, s); err != nil {
+		if _, err := authority.InitPublic(dir, p, s); err != nil {
 			return nil, err
 		} else if err := authority.Replicate(dir, authority.Etcd{Endpoints: cluster.Clients}); err != nil {
 			return nil, err

@@ -7,10 +7,13 @@ import (
 	"os"
 
 	"github.com/libp2p/go-libp2p"
+	"github.com/libp2p/go-libp2p/core/host"
+	rcmgr "github.com/libp2p/go-libp2p/p2p/host/resource-manager"
 	ma "github.com/multiformats/go-multiaddr"
 
 	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/byzskip"
 )
 
 func must[T any](v T, err error) T {
@@ -18,6 +21,12 @@ func must[T any](v T, err error) T {
 		log.Panic(err)
 	}
 	return v
+}
+
+// memberHost returns a host on loopback. Its fence keeps strangers out of a private network.
+func memberHost() host.Host {
+	limits := must(rcmgr.NewResourceManager(rcmgr.NewFixedLimiter(rcmgr.DefaultLimits.AutoScale())))
+	return must(libp2p.New(libp2p.ListenAddrStrings("/ip4/127.0.0.1/tcp/0"), libp2p.ResourceManager(byzskip.Fence(limits))))
 }
 
 func Example() {
@@ -32,7 +41,7 @@ func Example() {
 	text := must(a.Invite(authority.Terms{})).Encode()
 
 	// The invited joins.
-	h := must(libp2p.New(libp2p.NoListenAddrs))
+	h := memberHost()
 	defer h.Close()
 	credential := must(authority.Join(context.Background(), h, must(authority.ParseInvitation(text))))
 	fmt.Println(credential.Certificate.Key, credential.Charter.K)

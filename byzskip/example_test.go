@@ -28,6 +28,12 @@ func must[T any](v T, err error) T {
 	return v
 }
 
+// memberHost returns a host on loopback. Its fence keeps strangers out of a private network.
+func memberHost() host.Host {
+	limits := must(rcmgr.NewResourceManager(rcmgr.NewFixedLimiter(rcmgr.DefaultLimits.AutoScale())))
+	return must(libp2p.New(libp2p.ListenAddrStrings("/ip4/127.0.0.1/tcp/0"), libp2p.ResourceManager(byzskip.Fence(limits))))
+}
+
 // In a network of named keys, one multicast reaches every member under a prefix.
 func Example() {
 	ctx := context.Background()
@@ -42,7 +48,7 @@ func Example() {
 	inboxes := map[cert.Key]*byzskip.Subscription{}
 	var office *byzskip.Node
 	for _, key := range []cert.Key{"sensor/osaka/17", "sensor/kyoto/3", "sensor/osaka/4", "office"} {
-		h := must(libp2p.New(libp2p.ListenAddrStrings("/ip4/127.0.0.1/tcp/0")))
+		h := memberHost()
 		defer h.Close()
 		invitation := must(a.Invite(authority.Terms{Key: key}))
 		node := must(byzskip.New(h, must(authority.Join(ctx, h, invitation))))
@@ -64,26 +70,27 @@ func Example() {
 
 // In a private network, a fence closes every protocol of a member's host to strangers.
 func ExampleFence() {
-	ctx, loopback := context.Background(), libp2p.ListenAddrStrings("/ip4/127.0.0.1/tcp/0")
+	ctx := context.Background()
 	dir := must(os.MkdirTemp("", "authority"))
 	defer os.RemoveAll(dir)
 	a := must(authority.Init(dir, cert.DefaultParams(), authority.Settings{Listen: []ma.Multiaddr{ma.StringCast("/ip4/127.0.0.1/tcp/0")}}))
-	check(a.SetPrivate(true))
 	server := must(a.NewHost())
 	defer server.Close()
 	defer must(a.Serve(server)).Close()
 
-	limits := must(rcmgr.NewResourceManager(rcmgr.NewFixedLimiter(rcmgr.DefaultLimits.AutoScale())))
-	h := must(libp2p.New(loopback, libp2p.ResourceManager(byzskip.Fence(limits))))
+	h := memberHost()
 	defer h.Close()
 	defer must(byzskip.New(h, must(authority.Join(ctx, h, must(a.Invite(authority.Terms{})))))).Close()
 
 	for _, invited := range []bool{true, false} {
-		other := must(libp2p.New(loopback))
-		defer other.Close()
+		var other host.Host
 		if invited {
+			other = memberHost()
 			defer must(byzskip.New(other, must(authority.Join(ctx, other, must(a.Invite(authority.Terms{})))))).Close()
+		} else {
+			other = must(libp2p.New(libp2p.NoListenAddrs)) // a stranger's
 		}
+		defer other.Close()
 		check(other.Connect(ctx, *host.InfoFromHost(h)))
 		pinging, cancel := context.WithCancel(ctx)
 		fmt.Println("invited:", invited, "answered:", (<-ping.Ping(pinging, other, h.ID())).Error == nil)

@@ -19,7 +19,7 @@ type place struct{ Key, Peer string }
 
 func TestAnonymityAmongByzantineMembers(t *testing.T) {
 	t.Parallel()
-	dir, nodes := up(t, 3, "--members", "16", "--faulty", "4", "--attack", "mixed", "--anonymous", "2")
+	dir, nodes := up(t, 3, "--members", "16", "--faulty", "4", "--attack", "mixed", "--anonymous", "2", public)
 	on := func(t *testing.T) (a, b, reader rig.Program) {
 		return tree.IPFS(t, nodes[0].Repo), tree.IPFS(t, nodes[1].Repo), tree.IPFS(t, nodes[2].Repo)
 	}
@@ -105,7 +105,7 @@ func TestWithNoCircuitReadingFailsAndSaysWhy(t *testing.T) {
 
 func TestNeighboursDoNotHearWhatAnAnonymousNodeWants(t *testing.T) {
 	t.Parallel()
-	_, nodes := tree.Up(t, 5, "--anonymous", "4")
+	_, nodes := tree.Up(t, 5, "--anonymous", "4", public)
 	reader, heard := nodes[4], eavesdrop(t, true, nodes...)
 	absent := func(text string) string { return reader.Given(text).Run("add", "-Q", "--only-hash") }
 	rig.Equal(t, "contents", reader.Run("cat", nodes[0].Given("at hand").Run("add", "-Q")), "at hand")

@@ -23,6 +23,9 @@ import (
 	"github.com/skipstone-net/skipstone/internal/lab/rig"
 )
 
+// public is the flag of a network in which a test's own host, which has no certificate, stands for a member.
+const public = "--private=false"
+
 func onLoopback(p rig.Program) peer.AddrInfo {
 	to := peer.AddrInfo{ID: rig.Must(peer.Decode(p.ID()))}
 	for addr := range strings.FieldsSeq(p.Run("swarm", "addrs", "local")) {

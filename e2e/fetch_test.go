@@ -49,7 +49,7 @@ func (n *node) addFolder(label string) (root, contents string) {
 
 func TestEveryWayOfReadingGetsTheFileAmongLiars(t *testing.T) {
 	t.Parallel()
-	o := tree.Found(t)
+	o := tree.Found(t, public)
 	o.Serve()
 	giver, taker := pair(o)
 	overheard := eavesdrop(t, false, taker.Program)
@@ -109,7 +109,7 @@ func TestEveryWayOfReadingGetsTheFileAmongLiars(t *testing.T) {
 // Together they want more blocks than a Bitswap server queues.
 func TestACrowdAtTheGatewayGetsEveryFile(t *testing.T) {
 	t.Parallel()
-	o := tree.Found(t)
+	o := tree.Found(t, public)
 	o.Serve()
 	giver, taker := newMember(o), newMember(o)
 	for _, n := range []*node{giver, taker} {
@@ -136,7 +136,7 @@ func TestACrowdAtTheGatewayGetsEveryFile(t *testing.T) {
 
 func TestStockKuboServesItsPartnerAndIsServed(t *testing.T) {
 	t.Parallel()
-	o := tree.Found(t)
+	o := tree.Found(t, public)
 	o.Serve()
 	ours, stock := newMember(o), newStockNode(t)
 	ours.start()

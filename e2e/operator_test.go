@@ -156,7 +156,7 @@ func TestValuesAsPeopleTypeThem(t *testing.T) {
 
 func TestGoingPrivateOnARunningNetwork(t *testing.T) {
 	t.Parallel()
-	o := tree.Found(t)
+	o := tree.Found(t, public)
 	o.Serve()
 	g := newGenerous(o)
 	g.start()

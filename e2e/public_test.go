@@ -52,7 +52,7 @@ func TestReadingThePublicNetwork(t *testing.T) {
 	}))
 	t.Cleanup(front.Close)
 
-	o := tree.Found(t)
+	o := tree.Found(t, public)
 	o.Serve()
 	other, reader := newMember(o), newMember(o)
 	reader.Configure(rig.ConfigPrefix+"PublicRouters", quoted(front.URL))
@@ -88,7 +88,7 @@ func TestASilentRouterLeavesSearchesForMembersFiles(t *testing.T) {
 		<-r.Context().Done()
 	}))
 	t.Cleanup(silent.Close)
-	o := tree.Found(t)
+	o := tree.Found(t, public)
 	o.Serve()
 	giver, n := newMember(o), newMember(o)
 	n.Set("PublicRouters", silent.URL)
@@ -105,7 +105,7 @@ func TestASilentRouterLeavesSearchesForMembersFiles(t *testing.T) {
 
 func TestTheRoutingAPIListsProtocols(t *testing.T) {
 	t.Parallel()
-	o := tree.Found(t)
+	o := tree.Found(t, public)
 	o.Serve()
 	giver, n := newMember(o), newMember(o)
 	n.Set("RoutingAPI", "127.0.0.1:"+devnet.FreePort())

@@ -25,7 +25,7 @@ func (n *node) rot(text string) {
 
 func TestARottenBlockIsNeverHandedOut(t *testing.T) {
 	t.Parallel()
-	o := tree.Found(t)
+	o := tree.Found(t, public)
 	o.Serve()
 	a, b := newMember(o), newMember(o)
 	a.Configure("Experimental.FilestoreEnabled", "true") // which skips what it believes it has

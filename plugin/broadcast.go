@@ -1,6 +1,7 @@
 package plugin
 
 import (
+	"encoding/json"
 	"fmt"
 
 	"github.com/ipfs/kubo/config"
@@ -18,7 +19,20 @@ const (
 
 type profileVersion struct{ Version int }
 
-var currentProfile = config.Plugin{Config: profileVersion{2}}
+const latestProfile = 2
+
+var currentProfile = config.Plugin{Config: profileVersion{latestProfile}}
+
+// checkProfile refuses a config that a later release's profile has written.
+func checkProfile(cfg *config.Config) error {
+	var mark profileVersion
+	raw, _ := json.Marshal(cfg.Plugins.Plugins[profileMark].Config) // it was read from JSON
+	_ = json.Unmarshal(raw, &mark)                                  // no mark is version 1
+	if mark.Version > latestProfile {
+		return fmt.Errorf("this repo's profile has version %d, and this program reads version %d: upgrade it", mark.Version, latestProfile)
+	}
+	return nil
+}
 
 func broadcastOf(cfg *config.Config) config.BitswapBroadcastControl {
 	if cfg.Internal.Bitswap == nil || cfg.Internal.Bitswap.BroadcastControl == nil {

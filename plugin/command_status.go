@@ -52,7 +52,9 @@ type statusOutput struct {
 	// Backlog counts the blocks that wait to be announced.
 	Backlog   int
 	Anonymous bool
-	Circuits  int
+	// Unlisted counts the blocks that were stored anonymously, and are neither announced nor served.
+	Unlisted int
+	Circuits int
 	// Rotten are the blocks in the repo that have been found not to match their hash.
 	Rotten []cid.Cid `json:",omitempty"`
 	// Conflicts are pairs of signed certificates for one key, in base64.
@@ -95,6 +97,9 @@ func status(req *cmds.Request, m *member) (*statusOutput, error) {
 	out.Records, out.RecordBytes = m.dht.Held()
 	var err error
 	if out.Backlog, err = m.queue.Backlog(req.Context); err != nil {
+		return nil, err
+	}
+	if out.Unlisted, err = m.router.unlisted.Count(req.Context); err != nil {
 		return nil, err
 	}
 
@@ -181,6 +186,8 @@ func showStatus(w io.Writer, s *statusOutput) {
 	fmt.Fprintf(w, "Membership:   %s of network %s (k=%d)\n", role, s.Network, s.K)
 	if s.Private {
 		fmt.Fprintln(w, "Private:      serves and asks only peers with a live certificate")
+	} else {
+		fmt.Fprintln(w, "Public:       serves its files to anyone who can connect; the network's operator can end that with `skipstone authority configure --private`")
 	}
 	if by := s.Stewards; by != nil {
 		fmt.Fprintf(w, "Stewards:     %s\n", amendments.Describe(by.Council, by.Amendments, by.Locked))
@@ -196,6 +203,9 @@ func showStatus(w io.Writer, s *statusOutput) {
 		fmt.Fprintln(w, "Anonymous:    reads through circuits; announces and serves nothing")
 	} else {
 		fmt.Fprintf(w, "Announcing:   backlog of %d blocks\n", s.Backlog)
+	}
+	if s.Unlisted > 0 && !s.Anonymous {
+		fmt.Fprintf(w, "Unlisted:     %d blocks that were stored anonymously are neither announced nor served\n", s.Unlisted)
 	}
 	fmt.Fprintf(w, "Circuits:     %d open\n", s.Circuits)
 	for _, p := range s.Problems {

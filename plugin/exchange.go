@@ -22,6 +22,7 @@ import (
 
 	"github.com/skipstone-net/skipstone/internal/protocol/fetch"
 	"github.com/skipstone-net/skipstone/plugin/internal/sound"
+	"github.com/skipstone-net/skipstone/plugin/internal/unlisted"
 )
 
 // This file builds the block exchange from Kubo's config, in place of Kubo's Bitswap.
@@ -34,6 +35,7 @@ type exchangeParts struct {
 	Host      host.Host
 	Blocks    blockstore.GCBlockstore
 	Base      node.BaseBlocks
+	Unlisted  *unlisted.Set
 	Options   []bitswap.Option `group:"bitswap-options"`
 }
 
@@ -48,7 +50,7 @@ func newExchange(parts exchangeParts) (*fetch.Exchange, error) {
 	r.sound = parts.Base.(*sound.Store)
 	c := fetch.Config{
 		Find:           newFinder(r).find,
-		Store:          r.sound.Hide(parts.Blocks, newMender(r).mendSoon),
+		Store:          parts.Unlisted.Hide(r.sound.Hide(parts.Blocks, newMender(r).mendSoon)),
 		Audience:       newAudience(r).peers,
 		SearchDelay:    chosen.ProviderSearchDelay.WithDefault(node.DefaultProviderSearchDelay),
 		FirstProviders: int(chosen.ProviderSearchMaxResults.WithDefault(fetch.DefaultFirstProviders)),

@@ -15,10 +15,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/protocol"
 	p2phttp "github.com/libp2p/go-libp2p/p2p/http"
 	ma "github.com/multiformats/go-multiaddr"
-	madns "github.com/multiformats/go-multiaddr-dns"
 	manet "github.com/multiformats/go-multiaddr/net"
-
-	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 )
 
 // This file keeps Kubo's own servers from giving an anonymous node away.
@@ -67,11 +64,6 @@ func (r *router) keptRoots(ctx context.Context) (roots []cid.Cid, err error) {
 		return nil, err
 	}
 	return append(roots, files.Cid()), nil
-}
-
-// withoutServices never asks DNS about a name under .skip.
-func withoutServices(stock *madns.Resolver) (*madns.Resolver, error) {
-	return madns.NewResolver(madns.WithDefaultResolver(stock), madns.WithDomainResolver(wire.ServiceSuffix[1:]+".", new(madns.MockResolver)))
 }
 
 // withoutHTTP is for Experimental.GatewayOverLibp2p, which would serve the repo under the peer ID.

@@ -122,7 +122,7 @@ func (m *member) startAnon(r *router) (err error) {
 	}
 	var local blocks.Local
 	if !m.anonymous && r.config.Bitswap.ServerEnabled.WithDefault(config.DefaultBitswapServerEnabled) {
-		local = r.blockstore
+		local = r.unlisted.Hide(r.blockstore)
 	}
 	blocks.Serve(m.anon, r.exchange.ForOthers(), local)
 	content, err := press.New(r.blockstore, r.keptRoots)

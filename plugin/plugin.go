@@ -38,6 +38,8 @@ func Register(root *cmds.Command) {
 	}
 	explainKademliaCommands(commands.Root)
 	refuseAnonymously(namecmd.PublishCmd)
+	removeResolvers(commands.ConfigCmd.Subcommands["profile"].Subcommands["apply"])
+	listByAdding(commands.Root)
 	reportWants()
 	eachCommand(commands.Root, map[*cmds.Command]bool{}, runAsRead)
 	addVersionLine()
@@ -82,12 +84,9 @@ func (*fxPlugin) Start(n *core.IpfsNode) error {
 		if f := fence.Of(n.PeerHost); f != nil {
 			n.ResourceManager = f.ResourceManager // for `ipfs swarm resources`
 		}
-		if r.settings.anonymous && r.config.Experimental.GatewayOverLibp2p {
+		if (r.settings.anonymous || r.unlisted.Used()) && r.config.Experimental.GatewayOverLibp2p {
 			n.PeerHost = withoutHTTP{n.PeerHost}
 		}
-		var err error
-		n.DNSResolver, err = withoutServices(n.DNSResolver)
-		return err
 	}
 	return nil
 }

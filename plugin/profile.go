@@ -8,7 +8,7 @@ import (
 
 var profile = config.Profile{
 	Description: `Routes through a Skipstone network in place of Kademlia,
-and turns off everything that calls public services.`,
+and turns off everything that calls public services or opens ports in the router.`,
 	Transform: func(c *config.Config) error {
 		c.Routing.Type = config.NewOptionalString("none")
 		if c.Plugins.Plugins == nil {
@@ -22,6 +22,7 @@ and turns off everything that calls public services.`,
 		c.AutoTLS.Enabled = config.False
 		c.HTTPRetrieval.Enabled = config.False
 		c.Discovery.MDNS.Enabled = false
+		c.Swarm.DisableNatPortMap = true
 		c.Bootstrap = []string{}
 		c.Routing.DelegatedRouters = []string{}
 		c.Ipns.DelegatedPublishers = []string{}

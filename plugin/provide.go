@@ -4,15 +4,20 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/ipfs/go-cid"
 	"github.com/multiformats/go-multihash"
 
 	"github.com/skipstone-net/skipstone/byzskip/dht"
+	"github.com/skipstone-net/skipstone/plugin/internal/unlisted"
 )
 
 // Provide reports a failure, and leaves the key in the queue to be tried again.
 func (r *router) Provide(ctx context.Context, c cid.Cid, announce bool) error {
+	if err := r.refuseUnlisted(c.Hash()); err != nil {
+		return err
+	}
 	m, err := r.wait(ctx)
 	if err == nil {
 		err = r.explained(m, m.reads.Provide(ctx, c, announce))
@@ -24,12 +29,23 @@ func (r *router) Provide(ctx context.Context, c cid.Cid, announce bool) error {
 }
 
 func (r *router) ProvideMany(ctx context.Context, keys []multihash.Multihash) error {
+	if err := r.refuseUnlisted(keys...); err != nil {
+		return err
+	}
 	m, err := r.wait(ctx)
 	if err == nil {
 		err = r.explained(m, m.reads.ProvideMany(ctx, keys))
 	}
 	if err != nil {
 		return r.retryLater(err, keys...)
+	}
+	return nil
+}
+
+// refuseUnlisted leaves an anonymous node to its own refusal, which covers every block.
+func (r *router) refuseUnlisted(keys ...multihash.Multihash) error {
+	if !r.settings.anonymous && slices.ContainsFunc(keys, r.unlisted.Has) {
+		return unlisted.ErrUnlisted
 	}
 	return nil
 }

@@ -19,6 +19,7 @@ import (
 	"github.com/skipstone-net/skipstone/plugin/internal/announce"
 	"github.com/skipstone-net/skipstone/plugin/internal/reads"
 	"github.com/skipstone-net/skipstone/plugin/internal/sound"
+	"github.com/skipstone-net/skipstone/plugin/internal/unlisted"
 )
 
 // This file makes each command a read, and says when one should stop waiting.
@@ -33,11 +34,13 @@ const (
 	rotGrace = 10 * time.Second
 )
 
-func newFetcher(in online, x *fetch.Exchange, blocks blockstore.GCBlockstore) *reads.Fetcher {
+func newFetcher(in online, x *fetch.Exchange, blocks blockstore.GCBlockstore, set *unlisted.Set) *reads.Fetcher {
 	r := in.Router.(*router)
 	config := reads.Config{Store: r.sound.Hide(blocks, nil), Source: x, Ahead: r.settings.fetchAhead, Hopeless: r.hopeless}
 	if r.settings.anonymous {
 		config.Source = anonymousExchange{router: r}
+	} else if set.Used() {
+		config.Source = listedExchange{x, set}
 	}
 	r.reads = reads.New(config)
 	return r.reads

@@ -36,7 +36,7 @@ func refuse(cfg *config.Config, chosen libp2p.RoutingOption) error {
 			return fmt.Errorf("Internal.Bitswap.%s is below %d, which crashes Bitswap: raise it, or set it to null", count.key, count.least)
 		}
 	}
-	return nil
+	return checkProfile(cfg)
 }
 
 // review returns a warning for each key that is set and falls short. Keyed says that

@@ -30,6 +30,7 @@ import (
 	"github.com/skipstone-net/skipstone/plugin/internal/names"
 	"github.com/skipstone-net/skipstone/plugin/internal/reads"
 	"github.com/skipstone-net/skipstone/plugin/internal/sound"
+	"github.com/skipstone-net/skipstone/plugin/internal/unlisted"
 )
 
 var log = logging.Logger(name)
@@ -50,6 +51,7 @@ type router struct {
 	exchange   *fetch.Exchange
 	sound      *sound.Store
 	blockstore blockstore.Blockstore
+	unlisted   *unlisted.Set
 	// What the operator keeps in the repo.
 	pins  pin.Pinner
 	files *mfs.Root

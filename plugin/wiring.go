@@ -36,6 +36,7 @@ import (
 	"github.com/skipstone-net/skipstone/plugin/internal/names"
 	"github.com/skipstone-net/skipstone/plugin/internal/reads"
 	"github.com/skipstone-net/skipstone/plugin/internal/sound"
+	"github.com/skipstone-net/skipstone/plugin/internal/unlisted"
 )
 
 // hostConstructor is how fx names the function. An offline node has none.
@@ -52,6 +53,7 @@ type lateParts struct {
 	fx.In
 	Repo       repo.Repo
 	Blockstore blockstore.GCBlockstore
+	Unlisted   *unlisted.Set
 	Pins       pin.Pinner
 	Files      *mfs.Root
 	Pubsub     *pubsubrouter.PubsubValueStore `optional:"true"`
@@ -66,11 +68,15 @@ type dhtClient struct {
 // offline nodes too, which never ask for a router.
 func wiring(kubo []fx.Option, cfg *config.Config) []fx.Option {
 	return append(insideKubo(kubo),
-		fx.Decorate(func(stock node.BaseBlocks, r repo.Repo) node.BaseBlocks {
-			return sound.New(stock, r.Datastore(), reads.Blame)
+		fx.Decorate(discreetResolver),
+		fx.Provide(func(r repo.Repo) (*unlisted.Set, error) {
+			return unlisted.Open(context.Background(), r.Datastore(), anonymous(cfg))
 		}),
-		fx.Provide(func(r repo.Repo) (*announce.Queue, error) {
-			queue := announce.NewQueue(r.Datastore())
+		fx.Decorate(func(stock node.BaseBlocks, r repo.Repo, set *unlisted.Set, queue *announce.Queue) node.BaseBlocks {
+			return sound.New(set.Watch(stock, announceListed(cfg, queue)), r.Datastore(), reads.Blame)
+		}),
+		fx.Provide(func(r repo.Repo, set *unlisted.Set) (*announce.Queue, error) {
+			queue := announce.NewQueue(r.Datastore(), set.Has)
 			if !announces(cfg) {
 				return queue, nil
 			}
@@ -84,11 +90,14 @@ func wiring(kubo []fx.Option, cfg *config.Config) []fx.Option {
 			return r.attach, err
 		}),
 		// The hook is added after the host's, and so runs before it.
-		fx.Invoke(func(lc fx.Lifecycle, in online, late lateParts) {
-			if r, ok := in.Router.(*router); ok {
-				r.complete(late)
-				lc.Append(fx.StopHook(r.close))
+		fx.Invoke(func(lc fx.Lifecycle, in online, late lateParts) error {
+			r, ok := in.Router.(*router)
+			if !ok {
+				return nil
 			}
+			r.complete(late)
+			lc.Append(fx.StopHook(r.close))
+			return forgetPeers(late.Repo)
 		}),
 		// Without this, the root of an add is not provided at once.
 		fx.Decorate(func(in online) dhtClient { return dhtClient{Router: in.Router} }),
@@ -128,7 +137,6 @@ func insideKubo(options []fx.Option) []fx.Option {
 			fx.Decorate(func(f *reads.Fetcher, q *announce.Queue) blockstore.Blockstore {
 				return copyingStore{f.Blockstore(), f, q}
 			}),
-			fx.Decorate(withoutServices),
 			// Of the constructors, only the republisher's takes this.
 			whenOnline(func(r *router, stock namesys.NameSystem) namesys.NameSystem {
 				if r.settings.anonymous {
@@ -157,12 +165,15 @@ func withHostOptions(next kubop2p.HostOption, resources network.ResourceManager)
 
 // complete gives the router its last parts, and warns of what will not work as configured.
 func (r *router) complete(late lateParts) {
-	r.blockstore, r.pins, r.files = late.Blockstore, late.Pins, late.Files
+	r.blockstore, r.unlisted, r.pins, r.files = late.Blockstore, late.Unlisted, late.Pins, late.Files
 	if late.Pubsub != nil && !r.settings.anonymous {
 		r.pubsub = late.Pubsub
 	}
 	for _, warning := range slices.Concat(upgradeProfile(late.Repo, r.config),
 		review(r.config, r.settings, hasSwarmKey(r.repo), late.Pubsub != nil), obstacles(r.repo, r.config, r.credential)) {
 		fmt.Fprintf(os.Stderr, "Warning: %s.\n", warning)
+	}
+	for _, way := range reachesOutside(r.config, r.settings) {
+		fmt.Fprintf(os.Stderr, "Beyond its network: %s.\n", way)
 	}
 }

@@ -12,6 +12,8 @@ import (
 	blockformat "github.com/ipfs/go-block-format"
 	"github.com/ipfs/go-datastore"
 	"github.com/libp2p/go-libp2p"
+	"github.com/libp2p/go-libp2p/core/host"
+	rcmgr "github.com/libp2p/go-libp2p/p2p/host/resource-manager"
 	ma "github.com/multiformats/go-multiaddr"
 
 	"github.com/skipstone-net/skipstone/anon"
@@ -26,6 +28,12 @@ func must[T any](v T, err error) T {
 		log.Panic(err)
 	}
 	return v
+}
+
+// memberHost returns a host on loopback. Its fence keeps strangers out of a private network.
+func memberHost() host.Host {
+	limits := must(rcmgr.NewResourceManager(rcmgr.NewFixedLimiter(rcmgr.DefaultLimits.AutoScale())))
+	return must(libp2p.New(libp2p.ListenAddrStrings("/ip4/127.0.0.1/tcp/0"), libp2p.ResourceManager(byzskip.Fence(limits))))
 }
 
 // A source stands where a real relay has a Bitswap client.
@@ -48,7 +56,7 @@ func Example() {
 	}
 	var node *anon.Node
 	for range 6 {
-		h := must(libp2p.New(libp2p.ListenAddrStrings("/ip4/127.0.0.1/tcp/0")))
+		h := memberHost()
 		defer h.Close()
 		overlay := must(byzskip.New(h, must(authority.Join(ctx, h, must(a.Invite(authority.Terms{}))))))
 		defer overlay.Close()

@@ -8,7 +8,9 @@ import (
 
 	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p"
+	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/routing"
+	rcmgr "github.com/libp2p/go-libp2p/p2p/host/resource-manager"
 	ma "github.com/multiformats/go-multiaddr"
 
 	"github.com/skipstone-net/skipstone/authority"
@@ -28,6 +30,12 @@ func must[T any](v T, err error) T {
 	return v
 }
 
+// memberHost returns a host on loopback. Its fence keeps strangers out of a private network.
+func memberHost() host.Host {
+	limits := must(rcmgr.NewResourceManager(rcmgr.NewFixedLimiter(rcmgr.DefaultLimits.AutoScale())))
+	return must(libp2p.New(libp2p.ListenAddrStrings("/ip4/127.0.0.1/tcp/0"), libp2p.ResourceManager(byzskip.Fence(limits))))
+}
+
 // Two plain libp2p hosts join a network, and one finds what the other provides.
 func Example() {
 	ctx := context.Background()
@@ -43,7 +51,7 @@ func Example() {
 
 	var routers []routing.Routing
 	for range 2 {
-		h := must(libp2p.New(libp2p.ListenAddrStrings("/ip4/127.0.0.1/tcp/0")))
+		h := memberHost()
 		defer h.Close()
 		node := must(byzskip.New(h, must(authority.Join(ctx, h, invitation))))
 		defer node.Close()

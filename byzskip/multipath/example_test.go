@@ -7,6 +7,8 @@ import (
 	"os"
 
 	"github.com/libp2p/go-libp2p"
+	"github.com/libp2p/go-libp2p/core/host"
+	rcmgr "github.com/libp2p/go-libp2p/p2p/host/resource-manager"
 	ma "github.com/multiformats/go-multiaddr"
 
 	"github.com/skipstone-net/skipstone/authority"
@@ -22,6 +24,12 @@ func must[T any](v T, err error) T {
 	return v
 }
 
+// memberHost returns a host on loopback. Its fence keeps strangers out of a private network.
+func memberHost() host.Host {
+	limits := must(rcmgr.NewResourceManager(rcmgr.NewFixedLimiter(rcmgr.DefaultLimits.AutoScale())))
+	return must(libp2p.New(libp2p.ListenAddrStrings("/ip4/127.0.0.1/tcp/0"), libp2p.ResourceManager(byzskip.Fence(limits))))
+}
+
 // The last of five members agrees on a key with the first.
 func Example() {
 	ctx, dir := context.Background(), must(os.MkdirTemp("", "authority"))
@@ -34,7 +42,7 @@ func Example() {
 	var members []*cert.Certificate
 	var services []*multipath.Service
 	for range 5 {
-		h := must(libp2p.New(libp2p.ListenAddrStrings("/ip4/127.0.0.1/tcp/0")))
+		h := memberHost()
 		defer h.Close()
 		node := must(byzskip.New(h, must(authority.Join(ctx, h, must(a.Invite(authority.Terms{}))))))
 		defer node.Close()

@@ -4,11 +4,13 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"io"
 	"slices"
 	"strconv"
 	"strings"
 	"time"
 
+	"github.com/libp2p/go-libp2p/core/peer"
 	ma "github.com/multiformats/go-multiaddr"
 	"github.com/spf13/cobra"
 	"github.com/spf13/pflag"
@@ -22,13 +24,14 @@ import (
 const (
 	defaultPort   = 4100
 	defaultListen = "/ip4/0.0.0.0/tcp/4100"
+
+	privateUsage = "have nodes give nothing to a peer without a live certificate; with --private=false they serve anyone"
 )
 
 // settingsFlags are those of init and configure.
 type settingsFlags struct {
 	authority.Settings
 	listen, announce []string
-	private          bool
 }
 
 func (f *settingsFlags) add(flags *pflag.FlagSet) {
@@ -37,7 +40,6 @@ func (f *settingsFlags) add(flags *pflag.FlagSet) {
 	flags.IntVar(&f.Neighbourhood, "neighbourhood", 4, "relays on each side in an nCert")
 	durationFlag(flags, &f.DeliveryInterval, "delivery-interval", 30*time.Second, "how often relays deliver their nCerts")
 	flags.BoolVar(&f.NoAddressCap, "no-address-cap", false, "leave the limit for an address to the members' vote alone")
-	flags.BoolVar(&f.private, "private", false, "have nodes give nothing to a peer without a live certificate; --private=false ends that")
 }
 
 func (f *settingsFlags) addAddresses(flags *pflag.FlagSet, byDefault string) {
@@ -118,7 +120,7 @@ func (d *authorityDir) init() *cobra.Command {
 	var params cert.Params
 	var given settingsFlags
 	var stewards councilFlags
-	var locked bool
+	var locked, private bool
 	c := &cobra.Command{Use: "init", Short: "Found a network", Args: stewards.moreKeys, RunE: func(c *cobra.Command, _ []string) error {
 		council, err := stewards.over(cert.Council{})
 		if err != nil {
@@ -133,12 +135,13 @@ func (d *authorityDir) init() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		a, err := authority.Init(d.path, params, settings)
+		found := authority.Init
+		if !private {
+			found = authority.InitPublic
+		}
+		a, err := found(d.path, params, settings)
 		if err != nil {
 			return err
-		}
-		if err := a.SetPrivate(given.private); err != nil {
-			return fmt.Errorf("the network is founded, but is not private: %w; run `skipstone authority configure --private`", err)
 		}
 		if council != nil {
 			if err := a.Propose(authority.Proposal{Council: council, Lock: locked}); err != nil {
@@ -147,9 +150,11 @@ func (d *authorityDir) init() *cobra.Command {
 		}
 		fmt.Fprintf(c.OutOrStdout(), "Founded network %s with k=%d.\n", a.Network(), params.K)
 		showCouncil(c.OutOrStdout(), a.Charter())
-		if given.private {
+		if private {
 			fmt.Fprintln(c.OutOrStdout(), "It is private: its nodes serve only its members and clients.")
 			warnIfOpen(c, a)
+		} else {
+			fmt.Fprintln(c.OutOrStdout(), "It is public: its nodes serve their files to anyone who can connect.")
 		}
 		fmt.Fprintln(c.OutOrStdout(), "Run `skipstone authority serve`, then `skipstone authority invite`, with the same --dir.")
 		return nil
@@ -157,6 +162,7 @@ func (d *authorityDir) init() *cobra.Command {
 	paramsFlags(c.Flags(), &params)
 	given.add(c.Flags())
 	stewards.add(c.Flags())
+	c.Flags().BoolVar(&private, "private", true, privateUsage)
 	c.Flags().BoolVar(&locked, "locked", false, "have every newcomer need the approval of a quorum of the stewards")
 	return c
 }
@@ -169,20 +175,21 @@ func warnIfOpen(c *cobra.Command, a *authority.Authority) {
 
 func (d *authorityDir) configure() *cobra.Command {
 	var given settingsFlags
-	var force bool
+	var private, force bool
+	var asJSON *bool
 	c := d.counting("configure", "Show the settings, after changing those that are given", 0, func(c *cobra.Command, a *authority.Authority, census *authority.Census, _ []string) error {
 		s, err := a.Settings()
 		if err == nil {
 			s, err = given.over(c.Flags(), s)
 		}
-		if err == nil && given.private {
+		if err == nil && private {
 			err = checkFences(c, census, force)
 		}
 		if err == nil {
 			err = a.Configure(s)
 		}
 		if err == nil && c.Flags().Changed("private") {
-			census.Private, err = given.private, a.SetPrivate(given.private)
+			census.Private, err = private, a.SetPrivate(private)
 		}
 		if err == nil {
 			s, err = a.Settings()
@@ -190,17 +197,43 @@ func (d *authorityDir) configure() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		fmt.Fprintf(c.OutOrStdout(), "network: %s\nlisten: %v\nannounce: %v\nlifetime: %v\nneighbourhood: %d\ndelivery-interval: %v\nno-address-cap: %v\nprivate: %v\n",
-			a.Network(), s.Listen, s.Announce, s.CertificateLifetime, s.Neighbourhood, s.DeliveryInterval, s.NoAddressCap, census.Private)
-		if given.private {
+		if private {
 			fmt.Fprintln(c.ErrOrStderr(), "While the authority serves, running nodes obey within a minute. `skipstone authority status` names those that have not said so.")
 			warnIfOpen(c, a)
 		}
+		shown := shownSettings{
+			Network: a.Network(), Listen: s.Listen, Announce: append([]ma.Multiaddr{}, s.Announce...),
+			Lifetime: s.CertificateLifetime.String(), Neighbourhood: s.Neighbourhood, DeliveryInterval: s.DeliveryInterval.String(),
+			NoAddressCap: s.NoAddressCap, Private: census.Private,
+		}
+		if *asJSON {
+			return printJSON(c, shown)
+		}
+		shown.print(c.OutOrStdout())
 		return nil
 	})
 	given.add(c.Flags())
+	asJSON = jsonFlag(c)
+	c.Flags().BoolVar(&private, "private", false, privateUsage)
 	c.Flags().BoolVar(&force, "force", false, "make the network private even if some members will not enforce that")
 	return c
+}
+
+// shownSettings is what configure prints. Its durations are text that the flags take back.
+type shownSettings struct {
+	Network          peer.ID
+	Listen, Announce []ma.Multiaddr
+	Lifetime         string
+	Neighbourhood    int
+	DeliveryInterval string
+	NoAddressCap     bool
+	Private          bool
+}
+
+func (s shownSettings) print(w io.Writer) {
+	fmt.Fprintf(w, "network: %s\nlisten: %v\nannounce: %v\n", s.Network, s.Listen, s.Announce)
+	fmt.Fprintf(w, "lifetime: %s\nneighbourhood: %d\ndelivery-interval: %s\n", s.Lifetime, s.Neighbourhood, s.DeliveryInterval)
+	fmt.Fprintf(w, "no-address-cap: %t\nprivate: %t\n", s.NoAddressCap, s.Private)
 }
 
 // checkFences shows the members that would go on serving strangers.

@@ -46,8 +46,10 @@ func (d *devnetDir) command(use, short string, nargs int, run func(*cobra.Comman
 
 func (d *devnetDir) up() *cobra.Command {
 	cfg := devnet.Config{Attack: adversary.Mixed}
+	var private bool
 	c := &cobra.Command{Use: "up", Short: "Start a network on loopback, and return once it has settled", Args: cobra.NoArgs}
 	c.RunE = func(c *cobra.Command, _ []string) error {
+		cfg.Public = !private
 		n, err := devnet.Up(c.Context(), d.path, cfg, c.ErrOrStderr())
 		if err != nil {
 			return err
@@ -64,6 +66,7 @@ func (d *devnetDir) up() *cobra.Command {
 	c.Flags().Var(&cfg.Attack, "attack", "what those do: "+adversary.Names)
 	c.Flags().IntSliceVar(&cfg.Anonymous, "anonymous", nil, "the number of a node that reads anonymously; may be repeated")
 	c.Flags().BoolVar(&cfg.NoBroadcast, "no-broadcast", false, "turn Bitswap's broadcast off, so that only routing finds a file")
+	c.Flags().BoolVar(&private, "private", true, privateUsage)
 	c.Flags().IntVar(&cfg.Servers, "servers", 0, "replicate the authority to so many servers, on as many members of etcd, which must be installed")
 	paramsFlags(c.Flags(), &cfg.Params)
 	return c

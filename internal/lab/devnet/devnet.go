@@ -45,6 +45,8 @@ type Config struct {
 	Anonymous []int
 	// NoBroadcast turns Bitswap's broadcast off, so that a fetch shows that routing works.
 	NoBroadcast bool
+	// Public has the nodes serve strangers.
+	Public bool `json:",omitempty"`
 	// Servers, if not zero, is how many servers the authority has, on as many members of etcd.
 	Servers int `json:",omitempty"`
 }

@@ -9,6 +9,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/libp2p/go-libp2p"
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/skipstone-net/skipstone/authority"
@@ -103,7 +104,11 @@ func (d *Devnet) startLight(ctx context.Context, a *authority.Authority, name st
 	if err != nil {
 		return nil, err
 	}
-	h, err := light.NewHost(light.Loopback)
+	var options []libp2p.Option
+	if attack == "" { // a faulty member keeps nobody out
+		options = append(options, light.Fenced)
+	}
+	h, err := light.NewHost(light.Loopback, options...)
 	if err != nil {
 		return nil, err
 	}

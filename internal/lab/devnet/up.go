@@ -76,7 +76,11 @@ func create(dir string, cfg Config) (d *Devnet, err error) {
 }
 
 func (d *Devnet) up(ctx context.Context) error {
-	a, err := authority.Init(d.path(authorityName), d.Params, onLoopback())
+	found := authority.Init
+	if d.Public {
+		found = authority.InitPublic
+	}
+	a, err := found(d.path(authorityName), d.Params, onLoopback())
 	if err != nil {
 		return err
 	}

@@ -8,9 +8,9 @@ import (
 	"github.com/skipstone-net/skipstone/authority/cert"
 )
 
-// Found makes an authority in dir, and serves it until stop is called.
+// Found makes the authority of a public network in dir, and serves it until stop is called.
 func Found(dir string, p cert.Params, s authority.Settings) (a *authority.Authority, stop func(), err error) {
-	if a, err = authority.Init(dir, p, s); err != nil {
+	if a, err = authority.InitPublic(dir, p, s); err != nil {
 		return nil, nil, err
 	}
 	h, err := a.NewHost()

@@ -60,6 +60,12 @@ func NewHost(addr string, opts ...libp2p.Option) (host.Host, error) {
 	}, opts...)...)
 }
 
+// Fenced is the option for a host of [NewHost] that keeps strangers out of a private network.
+func Fenced(c *libp2p.Config) error {
+	c.ResourceManager = byzskip.Fence(c.ResourceManager) // the option of that name refuses to replace one
+	return nil
+}
+
 // A Member is a correct member, with a Node and a DHT, or a faulty one.
 type Member struct {
 	Host host.Host

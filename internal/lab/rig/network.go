@@ -39,7 +39,7 @@ func (o Operator) Serve(flags ...string) Stop {
 	return o.Server(flags...).Stop
 }
 
-// A Server is a running `skipstone authority serve`.
+// A Server is a running `skipstone authority serve` or `ipfs daemon`.
 type Server struct {
 	Stop   Stop
 	Output *Transcript

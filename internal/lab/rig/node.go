@@ -89,8 +89,15 @@ func (p Program) Daemon() Stop {
 // with what it has printed by then.
 func (p Program) AnyDaemon(flags ...string) (stop Stop, printed string) {
 	p.T.Helper()
+	daemon := p.WatchedDaemon(flags...)
+	return daemon.Stop, daemon.Output.String()
+}
+
+// WatchedDaemon is [Program.AnyDaemon] for a test that reads on in its output.
+func (p Program) WatchedDaemon(flags ...string) Server {
+	p.T.Helper()
 	stop, output := p.serve(func(output string) bool { return strings.Contains(output, "Daemon is ready") }, append([]string{"daemon"}, flags...)...)
-	return stop, output.String()
+	return Server{stop, output}
 }
 
 // ReadyDaemon is [Program.Daemon] for a node that must get in. On a busy machine its

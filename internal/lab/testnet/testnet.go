@@ -38,8 +38,9 @@ var seed = flag.Uint64("testnet.seed", 1, "the seed of keys, slots, vectors and 
 // AuthorityAddrs are what the authority's settings say. Nothing listens there.
 var AuthorityAddrs = []ma.Multiaddr{ma.StringCast("/ip4/127.0.0.1/tcp/4100")}
 
-// Found makes a network's authority. A package's TestMain may replace it, to keep the state elsewhere.
-var Found = authority.Init
+// Found makes a network's authority. It is public, as only [Fenced] hosts have a fence.
+// A package's TestMain may replace it, to keep the state elsewhere.
+var Found = authority.InitPublic
 
 // Config describes a network. The zero value gives the defaults.
 type Config struct {

@@ -71,7 +71,7 @@ func (q *Queue) saveCopiesLocked() {
 		return
 	}
 	c.timer.Stop()
-	if err := q.ProvideOnce(c.keys...); err != nil {
+	if err := q.add(c.keys); err != nil {
 		log.Errorw("cannot queue the blocks that have been read", "err", err)
 	}
 	c.keys = nil

@@ -9,6 +9,7 @@ import (
 	"context"
 	"encoding/hex"
 	"errors"
+	"slices"
 	"sync"
 
 	"github.com/ipfs/boxo/provider"
@@ -19,6 +20,7 @@ import (
 	"github.com/multiformats/go-multihash"
 
 	"github.com/skipstone-net/skipstone/internal/base/clock"
+	"github.com/skipstone-net/skipstone/plugin/internal/unlisted"
 )
 
 var log = logging.Logger("skipstone/announce")
@@ -32,6 +34,7 @@ const (
 // A Queue is safe for concurrent use. Until it is started, it only collects.
 type Queue struct {
 	ds     datastore.Batching
+	hidden func(multihash.Multihash) bool
 	added  chan struct{}
 	copies copies
 
@@ -48,23 +51,34 @@ type Queue struct {
 
 var _ provider.System = (*Queue)(nil)
 
-// NewQueue returns the queue that ds holds.
-func NewQueue(ds datastore.Batching) *Queue { return &Queue{ds: ds, added: make(chan struct{}, 1)} }
+// NewQueue returns the queue that ds holds. It never takes a key that is hidden.
+func NewQueue(ds datastore.Batching, hidden func(multihash.Multihash) bool) *Queue {
+	return &Queue{ds: ds, hidden: hidden, added: make(chan struct{}, 1)}
+}
 
-// ProvideOnce queues keys, and returns once they are on disk.
+// ProvideOnce queues keys, and returns once they are on disk. It refuses hidden ones.
 func (q *Queue) ProvideOnce(keys ...multihash.Multihash) error {
+	if slices.ContainsFunc(keys, q.hidden) {
+		return unlisted.ErrUnlisted
+	}
+	return q.add(keys)
+}
+
+// add passes over hidden keys.
+func (q *Queue) add(keys []multihash.Multihash) error {
+	keys = slices.DeleteFunc(slices.Clone(keys), q.hidden)
 	err := q.write(keys, func(ctx context.Context, b datastore.Batch, key datastore.Key) error { return b.Put(ctx, key, nil) })
 	clock.Nudge(q.added)
 	return err
 }
 
-// StartProviding is [Queue.ProvideOnce]: what is announced again is what the key
+// StartProviding queues the keys that are not hidden. What is announced again is what the key
 // provider lists.
 func (q *Queue) StartProviding(_ bool, keys ...multihash.Multihash) error {
 	if len(keys) == 1 && q.gatherCopy(keys[0]) {
 		return nil
 	}
-	return q.ProvideOnce(keys...)
+	return q.add(keys)
 }
 
 // Provide is [Queue.ProvideOnce] for one block.

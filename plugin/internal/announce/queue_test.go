@@ -71,15 +71,17 @@ func (r *router) expect(t *testing.T, q *announce.Queue, backlog int, times ...i
 	}
 }
 
+func none(multihash.Multihash) bool { return false }
+
 func TestNoKeyIsLost(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		ds, r := dssync.MutexWrap(datastore.NewMapDatastore()), &router{announced: map[string]int{}}
 		start := func() *announce.Queue {
-			q := announce.NewQueue(ds)
+			q := announce.NewQueue(ds, none)
 			q.Start(r, 0, func() string { return "" })
 			return q
 		}
-		if err := announce.NewQueue(ds).StartProviding(false, key(0), key(1), key(1), key(2)); err != nil { // offline
+		if err := announce.NewQueue(ds, none).StartProviding(false, key(0), key(1), key(1), key(2)); err != nil { // offline
 			t.Fatal(err)
 		}
 
@@ -108,7 +110,7 @@ func TestNoKeyIsLost(t *testing.T) {
 
 func TestAKeyWithoutRoomIsNotRetriedForEver(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		q, r := announce.NewQueue(dssync.MutexWrap(datastore.NewMapDatastore())), &router{announced: map[string]int{}}
+		q, r := announce.NewQueue(dssync.MutexWrap(datastore.NewMapDatastore()), none), &router{announced: map[string]int{}}
 		refused := []multihash.Multihash{key(1)}
 		r.failWith(func(context.Context) error { return &dht.PartialError{Failed: refused, NoRoom: refused} })
 		q.Start(r, 0, func() string { return "" })
@@ -127,7 +129,7 @@ func TestEverythingIsAnnouncedAgainWhenDue(t *testing.T) {
 		ds, r := dssync.MutexWrap(datastore.NewMapDatastore()), &router{announced: map[string]int{}}
 		run := func(address string, d time.Duration, times int) {
 			t.Helper()
-			q := announce.NewQueue(ds)
+			q := announce.NewQueue(ds, none)
 			defer q.Close()
 			q.SetKeyProvider(func(context.Context) (<-chan cid.Cid, error) {
 				keys := make(chan cid.Cid, 1)
@@ -153,7 +155,7 @@ func TestANewStrategyDropsWhatTheOldOneHasQueued(t *testing.T) {
 		synctest.Test(t, func(t *testing.T) {
 			t.Log(strategies)
 			ds, r := dssync.MutexWrap(datastore.NewMapDatastore()), &router{announced: map[string]int{}}
-			before, after := announce.NewQueue(ds), announce.NewQueue(ds)
+			before, after := announce.NewQueue(ds, none), announce.NewQueue(ds, none)
 			var err error
 			if strategies[0] != "" { // the first release did not note it
 				err = before.UseStrategy(t.Context(), strategies[0])
@@ -179,7 +181,7 @@ func (disk) Sync(context.Context, datastore.Key) error {
 func TestOnlyACopyDoesNotWaitForTheDisk(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		ds, r := disk{dssync.MutexWrap(datastore.NewMapDatastore())}, &router{announced: map[string]int{}}
-		q := announce.NewQueue(ds)
+		q := announce.NewQueue(ds, none)
 		waits := func(copied, stored int) bool {
 			began := time.Now()
 			if err := q.StoreCopy(key(copied), func() error { return q.StartProviding(false, key(stored)) }); err != nil {
@@ -197,6 +199,6 @@ func TestOnlyACopyDoesNotWaitForTheDisk(t *testing.T) {
 		if _ = q.Close(); !waits(3, 3) {
 			t.Error("a closed queue has kept a key in memory")
 		}
-		r.expect(t, announce.NewQueue(ds), 2)
+		r.expect(t, announce.NewQueue(ds, none), 2)
 	})
 }

@@ -79,14 +79,14 @@ func (q *Queue) Reprovide(ctx context.Context) error {
 	for c := range cids {
 		total++
 		if batch = append(batch, c.Hash()); len(batch) == batchSize {
-			if err := q.ProvideOnce(batch...); err != nil {
+			if err := q.add(batch); err != nil {
 				return err
 			}
 			batch = nil
 		}
 	}
 	raw, err := json.Marshal(this)
-	if err := errors.Join(err, ctx.Err(), q.ProvideOnce(batch...)); err != nil {
+	if err := errors.Join(err, ctx.Err(), q.add(batch)); err != nil {
 		return err
 	}
 
