@@ -18,9 +18,7 @@ type Status struct {
 
 // List returns the services, by name and port. It connects to each one's target.
 func (m *Manager) List(ctx context.Context) []Status {
-	m.mu.Lock()
-	services := m.services()
-	m.mu.Unlock()
+	services := m.Services()
 	list := make([]Status, len(services))
 	var probes sync.WaitGroup
 	for i, s := range services {
@@ -49,7 +47,7 @@ func (m *Manager) problem(ctx context.Context, s Service) (err error) {
 	}
 	if err != nil {
 		return err
-	} else if root := s.root(); root.Defined() {
+	} else if root := s.Root(); root.Defined() {
 		return m.Press.Check(ctx, root)
 	}
 	ctx, cancel := context.WithTimeout(ctx, probeTimeout)

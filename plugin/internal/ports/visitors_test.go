@@ -33,7 +33,11 @@ func sure(t *testing.T, err error) {
 func pressOf(t *testing.T, root cid.Cid, all ...blocks.Block) *press.Press {
 	store := blockstore.NewBlockstore(dssync.MutexWrap(datastore.NewMapDatastore()))
 	sure(t, store.PutMany(t.Context(), all))
-	p, err := press.New(store, func(context.Context) ([]cid.Cid, error) { return []cid.Cid{root}, nil })
+	p, err := press.New(press.Config{
+		Blocks:  store,
+		Roots:   func(context.Context) ([]cid.Cid, error) { return []cid.Cid{root}, nil },
+		Private: func() bool { return true },
+	})
 	sure(t, err)
 	return p
 }
@@ -75,7 +79,7 @@ func TestASiteTellsNobodyTheTime(t *testing.T) {
 func TestAPinnedFileLeadsToNothingMerelyRead(t *testing.T) {
 	read := merkledag.NewRawNode([]byte("only read"))
 	file := merkledag.NewRawNode(folder(t, "x", read).RawData())
-	gateway := pressOf(t, file.Cid(), file, read).Gateway()
+	gateway := pressOf(t, file.Cid(), file, read).Gateway("leaflets.skip")
 	if r, _ := visitorGets(t, gateway, "/ipfs/"+read.Cid().String(), ""); r.StatusCode != http.StatusNotFound {
 		t.Fatalf("the control: %s", r.Status)
 	}

@@ -10,102 +10,146 @@ import (
 	"net/url"
 	gopath "path"
 	"strings"
+	"time"
 
 	"github.com/ipfs/boxo/blockservice"
 	"github.com/ipfs/boxo/blockstore"
 	"github.com/ipfs/boxo/exchange/offline"
+	bsfetcher "github.com/ipfs/boxo/fetcher/impl/blockservice"
 	"github.com/ipfs/boxo/gateway"
 	"github.com/ipfs/boxo/namesys"
+	"github.com/ipfs/boxo/path"
+	"github.com/ipfs/boxo/path/resolver"
 	"github.com/ipfs/go-cid"
+	"github.com/ipfs/go-unixfsnode"
+	dagpb "github.com/ipld/go-codec-dagpb"
 	routinghelpers "github.com/libp2p/go-libp2p-routing-helpers"
 	madns "github.com/multiformats/go-multiaddr-dns"
 	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/skipstone-net/skipstone/plugin/internal/denylist"
+	"github.com/skipstone-net/skipstone/plugin/internal/web"
 )
+
+// maxRequestTime replaces boxo's hour, which is short for a large file through circuits.
+const maxRequestTime = 24 * time.Hour
+
+// Config is what a [Press] needs of the node.
+type Config struct {
+	Blocks blockstore.Blockstore
+	// Roots lists the DAGs that the operator keeps.
+	Roots    func(context.Context) ([]cid.Cid, error)
+	Denylist denylist.List
+	// Private reports whether the network is.
+	Private func() bool
+}
 
 // A Press is safe for concurrent use.
 type Press struct {
-	blocks  blockstore.Blockstore
+	config  Config
 	handler http.Handler
 	kept    *kept
 }
 
-// New returns a press on a repo's blocks. Roots lists the DAGs that its operator keeps there.
-func New(blocks blockstore.Blockstore, roots func(context.Context) ([]cid.Cid, error)) (*Press, error) {
+// New returns a press on a repo's blocks.
+func New(c Config) (*Press, error) {
 	// The default would be the machine's resolver.
 	noNames, err := namesys.NewNameSystem(routinghelpers.Null{}, namesys.WithDNSResolver(new(madns.MockResolver)))
 	if err != nil {
 		return nil, err
 	}
-	local := blockservice.New(blocks, offline.Exchange(blocks))
-	backend, err := gateway.NewBlocksBackend(local, gateway.WithNameSystem(noNames))
+	allowed := local(c.Denylist.Store(c.Blocks))
+	fetcher := bsfetcher.NewFetcherConfig(allowed)
+	fetcher.PrototypeChooser = dagpb.AddSupportToChooser(bsfetcher.DefaultPrototypeChooser)
+	paths := c.Denylist.Resolver(resolver.NewBasicResolver(fetcher.WithReifier(unixfsnode.Reify)))
+	backend, err := gateway.NewBlocksBackend(allowed, gateway.WithNameSystem(noNames), gateway.WithResolver(paths))
 	if err != nil {
 		return nil, err
 	}
-	config := gateway.Config{DeserializedResponses: true, NoDNSLink: true, DisableHTMLErrors: true, MetricsRegistry: prometheus.NewRegistry()}
-	return &Press{blocks, gateway.NewHandler(config, confined{backend}), newKept(local, roots)}, nil
+	handler := gateway.NewHandler(gateway.Config{
+		DeserializedResponses: true, NoDNSLink: true, DisableHTMLErrors: true,
+		MaxRequestDuration: maxRequestTime, MetricsRegistry: prometheus.NewRegistry(),
+	}, confined{backend})
+	return &Press{c, web.SoundRanges(handler), newKept(local(c.Blocks), c.Roots)}, nil
+}
+
+func local(blocks blockstore.Blockstore) blockservice.BlockService {
+	return blockservice.New(blocks, offline.Exchange(blocks))
 }
 
 // Check returns why a DAG cannot be served, or nil.
 func (p *Press) Check(ctx context.Context, root cid.Cid) error {
-	if has, err := p.blocks.Has(ctx, root); err != nil || !has {
+	if has, err := p.config.Blocks.Has(ctx, root); err != nil || !has {
 		return errors.Join(fmt.Errorf("%s is no longer in the repo", root), err)
 	}
-	return nil
-}
-
-// Site serves one DAG at the root of a host.
-func (p *Press) Site(host string, root cid.Cid) http.Handler {
-	return discreet(func(w http.ResponseWriter, r *http.Request) {
-		ctx := context.WithValue(r.Context(), gateway.DNSLinkHostnameKey, host) // for its own origin, and _redirects
-		ctx = context.WithValue(ctx, gateway.OriginalPathKey, r.URL.Path)
-		p.serve(revalidated{w}, r.WithContext(ctx), root, "/ipfs/"+root.String()+strings.TrimSuffix(clean(r.URL.Path), "/"))
-	})
+	return p.config.Denylist.Check(root)
 }
 
 // Gateway serves /ipfs/CID for what the operator keeps, and not for what the node has only
 // read: whoever had made it read something could ask for that, and so recognise it.
-func (p *Press) Gateway() http.Handler {
-	return discreet(func(w http.ResponseWriter, r *http.Request) {
-		path := clean(r.URL.Path)
-		rest, ok := strings.CutPrefix(path, "/ipfs/")
+func (p *Press) Gateway(host string) http.Handler {
+	return p.discreet(host, func(w http.ResponseWriter, r *http.Request) {
+		rest, ok := strings.CutPrefix(clean(r.URL.Path), "/ipfs/")
 		first, _, _ := strings.Cut(rest, "/")
 		if root, err := cid.Decode(first); ok && err == nil && p.kept.has(r.Context(), root) {
 			w.Header().Set("Access-Control-Allow-Origin", "*") // as Kubo's does
-			p.serve(w, r, root, path)
+			p.serve(w, r, root, "")
 		} else {
 			http.NotFound(w, r)
 		}
 	})
 }
 
-func clean(path string) string { return gopath.Clean("/" + path) }
-
-func (p *Press) serve(w http.ResponseWriter, r *http.Request, root cid.Cid, path string) {
-	if strings.HasSuffix(r.URL.Path, "/") {
-		path += "/"
+// clean keeps a final slash.
+func clean(path string) string {
+	cleaned := gopath.Clean("/" + path)
+	if cleaned != "/" && strings.HasSuffix(path, "/") {
+		return cleaned + "/"
 	}
-	r = r.WithContext(confine(r.Context(), root))
-	r.URL = &url.URL{Path: path, RawQuery: r.URL.RawQuery}
-	p.handler.ServeHTTP(w, r)
+	return cleaned
 }
 
-// discreet leaves the date out, since a clock's error can be compared with those of members.
-func discreet(serve http.HandlerFunc) http.Handler {
-	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		w.Header()["Date"] = nil
-		serve(w, r)
+// serve answers with what lies at the prefix and the request's path.
+func (p *Press) serve(w http.ResponseWriter, r *http.Request, root cid.Cid, prefix string) {
+	asked := url.URL{Path: clean(r.URL.Path), RawQuery: r.URL.RawQuery}
+	if err := p.checkIndex(prefix + asked.Path); err != nil {
+		http.Error(w, err.Error(), http.StatusGone)
+		return
+	}
+	query := r.URL.Query()
+	query.Del("uri") // boxo would take a page's own parameter for an address to go to
+	r = r.WithContext(confine(r.Context(), root))
+	r.URL = &url.URL{Path: prefix + asked.Path, RawQuery: query.Encode()}
+	r.RequestURI = asked.RequestURI() // redirects are made of it, and //host/../folder would lead to that host
+
+	folder := (&url.URL{Path: asked.Path + "/"}).EscapedPath()
+	web.Intercept(w, r, p.handler, func(_ int, h http.Header) bool {
+		if to, _, _ := strings.Cut(h.Get("Location"), "?"); to == folder && asked.RawQuery != "" {
+			h.Set("Location", folder+"?"+asked.RawQuery) // boxo escapes it a second time
+		}
+		return true
 	})
 }
 
-// revalidated keeps browsers from taking a name for as immutable as its CID.
-type revalidated struct{ http.ResponseWriter }
-
-func (w revalidated) WriteHeader(status int) {
-	w.Header().Set("Cache-Control", "no-cache")
-	w.ResponseWriter.WriteHeader(status)
+// checkIndex applies the denylist to the page that stands for a folder. Boxo looks for that
+// under the folder's own CID, where a rule for its path does not match.
+func (p *Press) checkIndex(folder string) error {
+	if !strings.HasSuffix(folder, "/") {
+		return nil
+	}
+	index, err := path.NewPath(folder + "index.html")
+	if err != nil {
+		return err
+	}
+	return p.config.Denylist.CheckPath(index)
 }
 
-func (w revalidated) Write(p []byte) (int, error) {
-	w.Header().Set("Cache-Control", "no-cache")
-	return w.ResponseWriter.Write(p)
+// discreet leaves the date out, since a clock's error can be compared with those of members.
+// Nor does it know the sites that the operator has named, by which the node could be recognised.
+func (p *Press) discreet(host string, serve http.HandlerFunc) http.Handler {
+	guarded := web.Guard{Private: p.config.Private, Hosts: func() []string { return []string{host} }}.Wrap(serve)
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		w.Header()["Date"] = nil
+		guarded.ServeHTTP(w, r)
+	})
 }
