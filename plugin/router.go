@@ -27,6 +27,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/protocol/fetch"
 	"github.com/skipstone-net/skipstone/plugin/internal/announce"
 	"github.com/skipstone-net/skipstone/plugin/internal/delegated"
+	"github.com/skipstone-net/skipstone/plugin/internal/denylist"
 	"github.com/skipstone-net/skipstone/plugin/internal/names"
 	"github.com/skipstone-net/skipstone/plugin/internal/reads"
 	"github.com/skipstone-net/skipstone/plugin/internal/sound"
@@ -50,11 +51,14 @@ type router struct {
 	exchange   *fetch.Exchange
 	sound      *sound.Store
 	blockstore blockstore.Blockstore
+	denylist   denylist.List
 	// What the operator keeps in the repo.
 	pins  pin.Pinner
 	files *mfs.Root
 	// pubsub is nil unless names also go by it.
 	pubsub routing.ValueStore
+	// untracedMu is held while the file of that name is rewritten.
+	untracedMu sync.Mutex
 
 	ctx     context.Context
 	cancel  context.CancelFunc
@@ -124,7 +128,7 @@ func (r *router) serveAPI() error {
 		return fmt.Errorf("%s.RoutingAPI: %w", settingsPath, err)
 	}
 	fmt.Printf("Skipstone's routing API is at http://%s/routing/v1\n", l.Addr())
-	r.api = delegated.Serve(l, r)
+	r.api = delegated.Serve(l, r.guard().Wrap(delegated.Handler(r)))
 	return nil
 }
 

@@ -30,6 +30,8 @@ const (
 	maxAsks      = 32  // at once; it also ends a ring of nodes that ask each other
 	maxProviders = 100 // from one router
 	maxAddrs     = 32  // of one peer
+	// stragglerTime is how long the others have for a newer record, once one router has answered.
+	stragglerTime = time.Second
 )
 
 // Routers are asked all at once, and only ever to read.
@@ -46,7 +48,7 @@ func NewRouters(urls []string) (*Routers, error) {
 		if err != nil || u.Scheme != "http" && u.Scheme != "https" || u.Hostname() == "" || u.RawQuery != "" || u.Fragment != "" {
 			return nil, errors.New("each router must be a URL such as https://router.example.org")
 		}
-		u.Path = strings.TrimSuffix(strings.TrimSuffix(u.Path, "/"), "/routing/v1")
+		u.Path = strings.TrimSuffix(strings.TrimSuffix(u.Path, "/"), prefix)
 		if r.clients[u.Redacted()], err = client.New(u.String(), client.WithProtocolFilter([]string{bitswap, "unknown"})); err != nil {
 			return nil, err
 		}
@@ -131,8 +133,11 @@ func (r *Routers) FindPeer(ctx context.Context, id peer.ID) (peer.AddrInfo, erro
 	return <-found, nil
 }
 
-// GetName returns the newest record that any router has. The client has verified each.
+// GetName returns the newest record that comes within [stragglerTime] of the first. The client
+// has verified each.
 func (r *Routers) GetName(ctx context.Context, name ipns.Name) ([]byte, error) {
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
 	var mu sync.Mutex
 	var found [][]byte
 	err := r.each(ctx, func(ctx context.Context, router *client.Client) error {
@@ -145,6 +150,7 @@ func (r *Routers) GetName(ctx context.Context, name ipns.Name) ([]byte, error) {
 			mu.Lock()
 			defer mu.Unlock()
 			found = append(found, raw)
+			time.AfterFunc(stragglerTime, cancel)
 		}
 		return err
 	})

@@ -1,6 +1,7 @@
 package delegated_test
 
 import (
+	"context"
 	"crypto/rand"
 	"errors"
 	"fmt"
@@ -101,5 +102,20 @@ func TestTheNewestNameThatItsOwnerHasSignedWins(t *testing.T) {
 	forged := serves(forger, 3)
 	if _, err := must(delegated.NewRouters([]string{forged})).GetName(t.Context(), ipns.NameFromPeer(id)); errors.Is(err, routing.ErrNotFound) || !strings.Contains(fmt.Sprint(err), forged) {
 		t.Errorf("the error does not name the router: %v", err)
+	}
+}
+
+func TestASilentRouterDoesNotHoldUpAName(t *testing.T) {
+	owner, id := identity()
+	raw := must(ipns.MarshalRecord(must(ipns.NewRecord(owner, path.FromCid(block), 1, time.Now().Add(time.Hour), time.Minute))))
+	silent := httptest.NewServer(http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) { <-r.Context().Done() }))
+	defer silent.Close()
+	// This is less than a router has to answer.
+	ctx, cancel := context.WithTimeout(t.Context(), 12*time.Second)
+	defer cancel()
+	routers := must(delegated.NewRouters([]string{silent.URL, says(t, "application/vnd.ipfs.ipns-record", string(raw))}))
+	got, err := routers.GetName(ctx, ipns.NameFromPeer(id))
+	if string(got) != string(raw) || ctx.Err() != nil {
+		t.Errorf("got %d bytes and %v; the caller's time: %v", len(got), err, ctx.Err())
 	}
 }

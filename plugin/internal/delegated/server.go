@@ -6,6 +6,7 @@ import (
 	"io"
 	"net"
 	"net/http"
+	"strings"
 	"time"
 
 	"github.com/ipfs/boxo/ipns"
@@ -18,17 +19,55 @@ import (
 	"github.com/libp2p/go-libp2p/core/routing"
 )
 
-// A Router is what [Serve] answers from.
+const prefix = "/routing/v1"
+
+// A Router is what [Handler] answers from.
 type Router interface {
 	routing.Routing
 	// FindProviders fails if it finds none, and cannot tell whether there are any.
 	FindProviders(ctx context.Context, c cid.Cid, limit int, found func(peer.AddrInfo)) error
 }
 
-// Serve answers on l until the result is closed. Unlike Kubo's gateway, it says which
-// protocol each peer speaks, and fails when routing is out.
-func Serve(l net.Listener, r Router) io.Closer {
-	s := &http.Server{Handler: server.Handler(service{r}), ReadHeaderTimeout: askTimeout, ReadTimeout: time.Minute, WriteTimeout: time.Minute}
+// Handler answers as the specification of Delegated Routing V1 says. Unlike Kubo's gateway,
+// it says which protocol each peer speaks, and fails when routing is out.
+func Handler(r Router) http.Handler {
+	api := server.Handler(service{r}, server.WithRecordsLimit(maxProviders))
+	mux := http.NewServeMux()
+	for _, pattern := range []string{"GET /providers/{cid}", "GET /peers/{id}", "GET /ipns/{name}", "PUT /ipns/{name}"} {
+		mux.Handle(strings.Replace(pattern, "/", prefix+"/", 1), api)
+	}
+	// Boxo has 404, 405 or 500 for the rest.
+	for _, path := range []string{
+		"/providers", "/providers/{$}", "/providers/{cid}", "/peers", "/peers/{id}", "/ipns/{name}", "/dht/closest/peers/{key}",
+	} {
+		mux.HandleFunc(prefix+path, notImplemented)
+	}
+	mux.HandleFunc("/", func(w http.ResponseWriter, _ *http.Request) {
+		http.Error(w, "unknown path: this is the Delegated Routing API, under "+prefix, http.StatusBadRequest)
+	})
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		w.Header().Set("Access-Control-Allow-Origin", "*")
+		w.Header().Set("Access-Control-Allow-Methods", "GET, PUT, OPTIONS")
+		w.Header().Set("Access-Control-Allow-Headers", "*")
+		w.Header().Set("Access-Control-Expose-Headers", "*")
+		switch r.Method {
+		case http.MethodOptions:
+			w.WriteHeader(http.StatusNoContent)
+		case http.MethodHead: // which the patterns for GET would take
+			notImplemented(w, r)
+		default:
+			mux.ServeHTTP(w, r)
+		}
+	})
+}
+
+func notImplemented(w http.ResponseWriter, _ *http.Request) {
+	http.Error(w, "not implemented: this router finds providers and peers, and gets and puts IPNS records", http.StatusNotImplemented)
+}
+
+// Serve answers on l until the result is closed.
+func Serve(l net.Listener, handler http.Handler) io.Closer {
+	s := &http.Server{Handler: handler, ReadHeaderTimeout: askTimeout, ReadTimeout: time.Minute, WriteTimeout: time.Minute}
 	go func() {
 		if err := s.Serve(l); !errors.Is(err, http.ErrServerClosed) {
 			log.Errorw("the routing API has stopped", "err", err)
