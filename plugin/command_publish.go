@@ -33,7 +33,9 @@ Visitors get that DAG, from local blocks, and nothing else of the node. It is
 pinned, and comes back when the daemon restarts. Publish the name again to
 replace it.
 
-Only an anonymous node stays hidden: any other announces the same CID.
+Only an anonymous node stays hidden: any other announces the same CID. It
+therefore publishes only with --reveal, and so does an anonymous node whose
+earlier announcements of the content have not yet expired.
 `,
 	},
 	Arguments: []cmds.Argument{nameArgument, cmds.StringArg("cid", true, false, "What to serve. All of it must be in the repo.")},
@@ -44,6 +46,10 @@ Only an anonymous node stays hidden: any other announces the same CID.
 			return err
 		} else if _, err := m.circuits(); err != nil {
 			return err
+		}
+		reveal, _ := req.Options["reveal"].(bool)
+		if !reveal && !m.anonymous {
+			return errTraceable
 		}
 		api, err := cmdenv.GetApi(env, req)
 		if err != nil {
@@ -57,18 +63,20 @@ Only an anonymous node stays hidden: any other announces the same CID.
 		if err != nil {
 			return err
 		}
-		reveal, _ := req.Options["reveal"].(bool)
-		status, err := m.ports.Publish(req.Context, req.Arguments[0], root, reveal, func() error { return keepPinned(req.Context, local, root) })
+		if !reveal {
+			if err := m.checkUnannounced(req.Context, local.Dag(), root); err != nil {
+				return err
+			}
+		}
+		status, err := m.ports.Publish(req.Context, req.Arguments[0], root, reveal, func() error {
+			return errors.Join(keepPinned(req.Context, local, root), m.router.markUntraced(root, !reveal))
+		})
 		if err != nil {
 			return err
 		}
 		return cmds.EmitOnce(res, &publishOutput{status, !m.anonymous})
 	},
-}, func(w io.Writer, out *publishOutput) {
-	if showOffered(w, &out.Status); out.Announced && !out.Reveal {
-		fmt.Fprintf(w, "Warning: this node is not anonymous, so visitors can find it as a provider of that CID. Set %s.Anonymous before you add what must not be traced.\n", settingsPath)
-	}
-})
+}, func(w io.Writer, out *publishOutput) { showOffered(w, &out.Status) })
 
 // wholeDAG returns the root of what a CID or path names, if all its blocks are there.
 func wholeDAG(ctx context.Context, local coreiface.CoreAPI, text string) (cid.Cid, error) {

@@ -48,6 +48,9 @@ func (r *router) start(credential *authority.Credential) (m *member, err error) 
 			m, err = nil, errors.Join(err, m.close())
 		}
 	}()
+	if err := r.checkUntraced(); err != nil {
+		return m, err
+	}
 	options := []byzskip.Option{byzskip.WithCredentialFile(credentialPath(r.repo)), byzskip.WithAnnounced(announced(r.config)...)}
 	if !r.settings.shortcuts {
 		options = append(options, byzskip.WithoutShortcuts())
@@ -122,17 +125,19 @@ func (m *member) startAnon(r *router) (err error) {
 	}
 	var local blocks.Local
 	if !m.anonymous && r.config.Bitswap.ServerEnabled.WithDefault(config.DefaultBitswapServerEnabled) {
-		local = r.blockstore
+		local = r.denylist.Store(r.blockstore)
 	}
-	blocks.Serve(m.anon, r.exchange.ForOthers(), local)
-	content, err := press.New(r.blockstore, r.keptRoots)
+	blocks.Serve(m.anon, r.denylist.Exchange(r.exchange.ForOthers()), local)
+	content, err := press.New(press.Config{Blocks: r.blockstore, Roots: r.keptRoots, Denylist: r.denylist, Private: m.node.Private})
 	if err != nil {
 		return err
 	}
-	if m.ports, err = ports.New(ports.Config{Node: m.anon, Path: filepath.Join(r.repo, name, "services.json"), Press: content, Exposes: r.exposes}); err == nil {
-		m.parts = append(m.parts, m.ports)
+	m.ports, err = ports.New(ports.Config{Node: m.anon, Path: filepath.Join(r.repo, name, "services.json"), Press: content, Exposes: r.exposes})
+	if err != nil {
+		return err
 	}
-	return err
+	m.parts = append(m.parts, m.ports)
+	return m.rememberServices()
 }
 
 func (m *member) close() (err error) {
