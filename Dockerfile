@@ -6,6 +6,8 @@ COPY . .
 RUN make dist && mkdir /out && tar -xzf dist/*.tar.gz -C /out --strip-components=1
 
 FROM debian:stable-slim
+# For HTTPS: to public routers, DNS resolvers and pinning services.
+COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/
 COPY --from=build /out/ipfs /out/skipstone /usr/local/bin/
 RUN install -d -m 0700 -o 10001 -g 10001 /data
 USER 10001:10001

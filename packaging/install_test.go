@@ -72,7 +72,8 @@ func TestTheDeb(t *testing.T) {
 	deb, root := artifact(t, "_"+runtime.GOARCH+".deb"), t.TempDir()
 	rig.Tool(t, root, "dpkg-deb", "--raw-extract", deb, ".")
 	version := works(t, filepath.Join(root, "usr/bin"))
-	rig.Contains(t, rig.Read(t, filepath.Join(root, "DEBIAN/control")), "Version: "+debVersion(version)+"\n", "Conflicts: kubo")
+	rig.Contains(t, rig.Read(t, filepath.Join(root, "DEBIAN/control")), "Version: "+debVersion(version)+"\n", "Conflicts: kubo",
+		"Depends: ca-certificates")
 
 	rig.Tool(t, "..", "diff", "--recursive", "docs", filepath.Join(root, "usr/share/doc/skipstone/docs"))
 	for _, name := range []string{"ipfs", "skipstone"} {

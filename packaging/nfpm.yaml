@@ -10,7 +10,8 @@ description: |-
   IPFS routing that keeps working when members lie
   Holds skipstone, which runs a network's authority, and ipfs, which is Kubo
   with the Skipstone plugin. That takes the place of a stock ipfs.
-depends: [passwd]
+# The certificates are for HTTPS: to public routers, DNS resolvers and pinning services.
+depends: [ca-certificates, passwd]
 # The names under which stock Kubo is packaged. The script below warns of one that
 # was installed by hand.
 conflicts: [kubo, ipfs-kubo, ipfs, go-ipfs]
