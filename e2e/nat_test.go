@@ -137,7 +137,7 @@ func TestAClientBehindNATReadsAndVisitsAnonymously(t *testing.T) {
 	root := member.Given("a leaflet").Run("add", "-Q", "--fast-provide-wait")
 	rig.Equal(t, "contents", client.Run("cat", root), "a leaflet")
 
-	member.Run("skipstone", "service", "publish", "leaflets", root)
+	member.Run("skipstone", "service", "publish", "leaflets", root, "--reveal")
 	client.Run("skipstone", "forward", "leaflets", "8000")
 	line := append(n.inside("house"), "bash", "-c", `exec 3<>/dev/tcp/127.0.0.1/8000; printf 'GET / HTTP/1.0\r\n\r\n' >&3; cat <&3`)
 	rig.Contains(t, rig.Tool(t, "", line[0], line[1:]...), "200 OK", "a leaflet")

@@ -6,6 +6,7 @@ import (
 	"fmt"
 
 	"github.com/dustin/go-humanize"
+	"github.com/ipfs-shipyard/nopfs"
 	"github.com/ipfs/boxo/bitswap"
 	bitswapnet "github.com/ipfs/boxo/bitswap/network"
 	"github.com/ipfs/boxo/bitswap/network/bsnet"
@@ -21,6 +22,7 @@ import (
 	"go.uber.org/fx"
 
 	"github.com/skipstone-net/skipstone/internal/protocol/fetch"
+	"github.com/skipstone-net/skipstone/plugin/internal/denylist"
 	"github.com/skipstone-net/skipstone/plugin/internal/sound"
 )
 
@@ -34,6 +36,7 @@ type exchangeParts struct {
 	Host      host.Host
 	Blocks    blockstore.GCBlockstore
 	Base      node.BaseBlocks
+	Denylist  *nopfs.Blocker   `optional:"true"`
 	Options   []bitswap.Option `group:"bitswap-options"`
 }
 
@@ -45,7 +48,7 @@ func newExchange(parts exchangeParts) (*fetch.Exchange, error) {
 		}
 	}
 	chosen := cmp.Or(r.config.Internal.Bitswap, new(config.InternalBitswap))
-	r.sound = parts.Base.(*sound.Store)
+	r.sound, r.denylist = parts.Base.(*sound.Store), denylist.New(parts.Denylist)
 	c := fetch.Config{
 		Find:           newFinder(r).find,
 		Store:          r.sound.Hide(parts.Blocks, newMender(r).mendSoon),
@@ -58,9 +61,10 @@ func newExchange(parts exchangeParts) (*fetch.Exchange, error) {
 			bitswap.TaskWorkerCount(int(chosen.TaskWorkerCount.WithDefault(fetch.DefaultWorkers))),
 			bitswap.WithServerEnabled(r.config.Bitswap.ServerEnabled.WithDefault(config.DefaultBitswapServerEnabled))),
 	}
-	if r.settings.anonymous { // what it could serve would show what it has read
-		c.Server = append(c.Server, bitswap.WithPeerBlockRequestFilter(func(peer.ID, cid.Cid) bool { return false }))
-	}
+	c.Server = append(c.Server, bitswap.WithPeerBlockRequestFilter(func(_ peer.ID, block cid.Cid) bool {
+		// What an anonymous node could serve would show what it has read.
+		return !r.settings.anonymous && r.denylist.Check(block) == nil
+	}))
 	var err error
 	if c.Network, c.Web, err = r.networks(parts.Host); err != nil {
 		return nil, err

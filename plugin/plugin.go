@@ -46,7 +46,10 @@ func Register(root *cmds.Command) {
 // Preload loads the plugin. It is the argument for Kubo's BuildEnv.
 func Preload(l *loader.PluginLoader) error { return l.Load(new(fxPlugin)) }
 
-type fxPlugin struct{ repo string }
+type fxPlugin struct {
+	repo string
+	gateways
+}
 
 var (
 	_ kuboplugin.PluginFx             = (*fxPlugin)(nil)
@@ -75,7 +78,7 @@ func (p *fxPlugin) Options(info core.FXNodeInfo) ([]fx.Option, error) {
 
 // Start runs before the daemon serves commands, and replaces what only those use. Kubo's
 // own plugins have decorated the name system already.
-func (*fxPlugin) Start(n *core.IpfsNode) error {
+func (p *fxPlugin) Start(n *core.IpfsNode) error {
 	if r, ok := n.DHTClient.(*router); ok {
 		n.Namesys = nameSystem{names.System{NameSystem: n.Namesys, Keeper: r.names}}
 		n.DAG, n.UnixFSPathResolver = r.reads.DAG(n.DAG), r.reads.Resolver(n.UnixFSPathResolver)
@@ -87,9 +90,11 @@ func (*fxPlugin) Start(n *core.IpfsNode) error {
 		}
 		var err error
 		n.DNSResolver, err = withoutServices(n.DNSResolver)
-		return err
+		if err != nil {
+			return err
+		}
 	}
-	return nil
+	return p.serveGateways(n)
 }
 
 func readConfig(repo string) (*config.Config, error) {

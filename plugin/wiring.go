@@ -146,7 +146,8 @@ func insideKubo(options []fx.Option) []fx.Option {
 }
 
 // withHostOptions overrides two options that Kubo has fixed before it asks the plugins.
-func withHostOptions(next kubop2p.HostOption, resources network.ResourceManager) kubop2p.HostOption {
+func withHostOptions(next kubop2p.HostOption, resources network.ResourceManager, cfg *config.Config) kubop2p.HostOption {
+	next = withRelays(next, cfg)
 	return func(id peer.ID, ps peerstore.Peerstore, options ...libp2p.Option) (host.Host, error) {
 		return next(id, ps, append(options, libp2p.UserAgent(extendAgent()), func(c *libp2p.Config) error {
 			c.ResourceManager = byzskip.Fence(resources) // the option of that name refuses to replace one
