@@ -48,7 +48,10 @@ func Register(root *cmds.Command) {
 // Preload loads the plugin. It is the argument for Kubo's BuildEnv.
 func Preload(l *loader.PluginLoader) error { return l.Load(new(fxPlugin)) }
 
-type fxPlugin struct{ repo string }
+type fxPlugin struct {
+	repo string
+	gateways
+}
 
 var (
 	_ kuboplugin.PluginFx             = (*fxPlugin)(nil)
@@ -77,7 +80,7 @@ func (p *fxPlugin) Options(info core.FXNodeInfo) ([]fx.Option, error) {
 
 // Start runs before the daemon serves commands, and replaces what only those use. Kubo's
 // own plugins have decorated the name system already.
-func (*fxPlugin) Start(n *core.IpfsNode) error {
+func (p *fxPlugin) Start(n *core.IpfsNode) error {
 	if r, ok := n.DHTClient.(*router); ok {
 		n.Namesys = nameSystem{names.System{NameSystem: n.Namesys, Keeper: r.names}}
 		n.DAG, n.UnixFSPathResolver = r.reads.DAG(n.DAG), r.reads.Resolver(n.UnixFSPathResolver)
@@ -88,7 +91,7 @@ func (*fxPlugin) Start(n *core.IpfsNode) error {
 			n.PeerHost = withoutHTTP{n.PeerHost}
 		}
 	}
-	return nil
+	return p.serveGateways(n)
 }
 
 func readConfig(repo string) (*config.Config, error) {
