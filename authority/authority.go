@@ -24,6 +24,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/authority/internal/pb"
 	"github.com/skipstone-net/skipstone/internal/protocol/store"
 )
 
@@ -109,22 +110,47 @@ func Open(dir string) (*Authority, error) {
 	}
 	a := &Authority{dir: dir, wall: machineClock{}}
 	a.backing.Store(b)
-	key, err := crypto.UnmarshalPrivateKey(own.PrivateKey)
-	if err != nil {
-		return nil, errors.Join(fmt.Errorf("the authority's key in %s is damaged: restore a backup", dir), a.Close())
-	}
-	network := peer.ID(own.Network)
-	if network == "" {
-		network, err = peer.IDFromPrivateKey(key)
-	}
-	if err == nil {
-		a.founding, err = cert.OpenCharter(network, own.Charter)
-	}
-	if err != nil {
-		return nil, errors.Join(err, a.Close())
+	if a.founding, err = foundingOf(own); err != nil {
+		return nil, errors.Join(&store.DamageError{Path: filepath.Join(dir, stateFile), Cause: err}, a.Close())
 	}
 	a.latest.Store(newTerm(a.founding, own))
 	return a, nil
+}
+
+// foundingOf verifies a folder's key and charter.
+func foundingOf(own *pb.Settings) (*cert.Charter, error) {
+	key, err := crypto.UnmarshalPrivateKey(own.PrivateKey)
+	if err != nil || !signsWell(key) {
+		return nil, errors.New("the authority's key is garbled")
+	}
+	network := peer.ID(own.Network)
+	if network == "" {
+		if network, err = peer.IDFromPrivateKey(key); err != nil {
+			return nil, err
+		}
+	}
+	return cert.OpenCharter(network, own.Charter)
+}
+
+// signsWell reports whether a key's two halves belong together, which libp2p takes on trust.
+func signsWell(key crypto.PrivKey) bool {
+	signature, err := key.Sign(nil)
+	if err != nil {
+		return false
+	}
+	ok, _ := key.GetPublic().Verify(nil, signature)
+	return ok
+}
+
+// garbled explains why something that the authority has signed and stored does not verify.
+func (a *Authority) garbled(err error) error {
+	switch {
+	case err == nil:
+		return nil
+	case a.backing.Load().shared != nil:
+		return fmt.Errorf("the state in etcd is damaged (%w): stop all servers, restore the latest backup, and replicate that", err)
+	}
+	return &store.DamageError{Path: filepath.Join(a.dir, stateFile), Cause: err}
 }
 
 // Close lets go of etcd.

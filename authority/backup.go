@@ -1,7 +1,8 @@
 package authority
 
 import (
-	"errors"
+	"bytes"
+	"crypto/sha256"
 	"fmt"
 	"io"
 	"os"
@@ -13,33 +14,74 @@ import (
 	"github.com/skipstone-net/skipstone/internal/protocol/store"
 )
 
-// Backup writes a consistent copy of the state, also while the authority serves.
-// The copy holds the authority's private key.
+// A BackupInfo describes a backup that has been made.
+type BackupInfo struct {
+	Time time.Time
+	// Size and SHA256 are those of the whole file.
+	Size   int
+	SHA256 [sha256.Size]byte
+	// Noted is false if the state takes no writes, so that [Census.BackedUp] does not show this backup.
+	Noted bool
+}
+
+// Backup writes a consistent copy of the state, also while the authority serves or its disk is
+// full. The copy holds the authority's private key, and a checksum. It counts as made once w has
+// taken all of it and, if w is a regular file, has synced it.
 func (a *Authority) Backup(w io.Writer) error {
-	made := &pb.BackupState{Time: time.Now().UnixMilli()}
-	err := withScratch(a.dir, func(path string) error {
-		_, err := store.Create(path, store.Whole, func(backup store.Tx) error {
-			return a.view(func(tx *txn) error {
-				err := export(backup, tx)
-				// The mark is in the copy itself, so that it holds however the copy is restored.
-				backup.Put(metaBucket, recoveryKey, &pb.Recovery{})
-				backup.Put(metaBucket, backupKey, made)
-				return err
-			})
-		})
-		if err != nil {
+	_, err := a.backUp(func(raw []byte) error {
+		if _, err := w.Write(raw); err != nil {
 			return err
 		}
-		f, err := os.Open(path)
-		if err != nil {
+		f, ok := w.(*os.File)
+		if !ok {
+			return nil
+		}
+		info, err := f.Stat()
+		if err != nil || !info.Mode().IsRegular() {
 			return err
 		}
-		defer f.Close()
-		_, err = io.Copy(w, f)
+		return f.Sync()
+	})
+	return err
+}
+
+// BackupFile is [Authority.Backup] to a file, which it replaces whole or not at all, at mode 0600.
+// The backup counts as made once it has been read back from there.
+func (a *Authority) BackupFile(path string) (BackupInfo, error) {
+	if target, err := os.Stat(path); err == nil {
+		if !target.Mode().IsRegular() {
+			return BackupInfo{}, fmt.Errorf("%s is a folder or a device: name a file for the backup", path)
+		}
+		for _, name := range []string{stateFile, swarmKeyFile} {
+			if own, err := os.Stat(filepath.Join(a.dir, name)); err == nil && os.SameFile(own, target) {
+				return BackupInfo{}, fmt.Errorf("%s is the authority's own %s: name another file for the backup", path, name)
+			}
+		}
+		if path, err = filepath.EvalSymlinks(path); err != nil { // or the link would be replaced, and its file stay old
+			return BackupInfo{}, err
+		}
+	}
+	return a.backUp(func(raw []byte) error {
+		if err := atomicfile.Write(path, raw); err != nil {
+			return err
+		}
+		written, err := os.ReadFile(path)
+		if err == nil && !bytes.Equal(written, raw) {
+			return fmt.Errorf("%s does not hold what was written to it: back up to another disk", path)
+		}
 		return err
 	})
+}
+
+// backUp notes a backup only after keep has put it in safety.
+func (a *Authority) backUp(keep func([]byte) error) (BackupInfo, error) {
+	made := &pb.BackupState{Time: time.Now().UnixMilli()}
+	raw, err := a.export(made)
+	if err == nil {
+		err = keep(raw)
+	}
 	if err != nil {
-		return err
+		return BackupInfo{}, fmt.Errorf("no backup has been made: %w", err)
 	}
 	err = a.update(func(tx *txn) error {
 		tx.Put(metaBucket, backupKey, made)
@@ -48,78 +90,54 @@ func (a *Authority) Backup(w io.Writer) error {
 	if err != nil { // a failing disk is no reason to throw the copy away
 		log.Errorw("the backup is whole, but its time cannot be noted", "err", err)
 	}
-	return nil
+	return BackupInfo{Time: timeOf(made.Time), Size: len(raw), SHA256: sha256.Sum256(raw), Noted: err == nil}, nil
 }
 
-// export copies the state as one folder holds it, whichever way it is kept.
-func export(to store.Tx, tx *txn) error {
-	if tx.key == nil && tx.replicated() {
-		return errNoKey
-	}
-	store.Copy(to, tx)
-	for _, b := range []store.Bucket{serversBucket, touchedBucket, rosterBucket} {
-		empty(to, b)
-	}
-	own, err := tx.own()
-	if err != nil {
-		return err
-	}
-	whole := storedSettings(tx)
-	whole.PrivateKey, whole.NextKeys, whole.Listen, whole.Announce = own.PrivateKey, own.NextKeys, own.Listen, own.Announce
-	to.Put(metaBucket, settingsKey, whole)
-	return nil
-}
-
-// Restore makes the authority of a backup in dir, which must not hold one.
-//
-// Members that joined after the backup are taken back as they check in. Until
-// their certificates would have expired, newcomers get random keys outside the
-// join groups, so that no slot is given out twice; such members route and store,
-// but are not drawn as relays. If the backup is known to be the latest state, as
-// in a planned move, complete skips that time.
-func Restore(dir string, backup io.Reader, complete bool) (*Authority, error) {
-	fill := func(w io.Writer) error {
-		_, err := io.Copy(w, backup)
-		return err
-	}
-	err := withScratch(dir, func(path string) error {
-		if err := atomicfile.Stream(path, fill); err != nil {
-			return err
-		}
-		restored, err := Open(filepath.Dir(path))
-		if err != nil {
-			return fmt.Errorf("that is not a whole backup of an authority: %w", err)
-		}
-		defer restored.Close()
-		if restored.backing.Load().shared != nil {
-			return errors.New("that is the file of a server on etcd, and holds no state: make a backup with `skipstone authority backup`")
-		}
-		err = restored.update(func(tx *txn) error {
-			markRestored(tx, complete)
-			return nil
-		})
-		if err != nil {
-			return err
-		}
-		return os.Link(path, filepath.Join(dir, stateFile))
-	})
-	if errors.Is(err, os.ErrExist) {
-		return nil, fmt.Errorf("%s already holds an authority (%w): restore into a new folder", dir, os.ErrExist)
-	} else if err != nil {
+// export encodes the state as one folder holds it, whichever way it is kept. It makes the checks
+// that [Restore] will, so that a damaged state does not replace a good backup.
+func (a *Authority) export(made *pb.BackupState) ([]byte, error) {
+	if err := a.audit(); err != nil {
 		return nil, err
 	}
-	return Open(dir)
+	var state store.Snapshot
+	err := a.view(func(tx *txn) error {
+		if tx.key == nil && tx.replicated() {
+			return errNoKey
+		}
+		own, err := tx.own()
+		if err != nil {
+			return err
+		}
+		whole := storedSettings(tx)
+		whole.PrivateKey, whole.NextKeys, whole.Listen, whole.Announce = own.PrivateKey, own.NextKeys, own.Listen, own.Announce
+		state = store.Take(tx)
+		state.Put(metaBucket, settingsKey, whole)
+		return nil
+	})
+	if err != nil {
+		return nil, err
+	}
+	for _, b := range []store.Bucket{serversBucket, touchedBucket, rosterBucket} {
+		delete(state, b)
+	}
+	state.Put(metaBucket, backupKey, made)
+	raw, err := state.Encode()
+	if err == nil {
+		_, err = store.Decode(raw)
+	}
+	return raw, err
 }
 
-// withScratch gives use the path for a state file, in a scratch folder in dir.
-func withScratch(dir string, use func(path string) error) error {
-	if err := os.MkdirAll(dir, 0o700); err != nil {
+// audit reads the members, the invitations and the log, and verifies what is signed.
+func (a *Authority) audit() error {
+	if _, err := a.count(); err != nil {
 		return err
 	}
-	scratch, err := os.MkdirTemp(dir, ".copy-")
-	if err != nil {
+	if _, err := a.Events(0); err != nil {
 		return err
 	}
-	defer os.RemoveAll(scratch)
-	return use(filepath.Join(scratch, stateFile))
+	return a.view(func(tx *txn) error {
+		_, err := a.revocations(tx)
+		return a.garbled(err)
+	})
 }

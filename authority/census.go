@@ -3,6 +3,7 @@ package authority
 import (
 	"bytes"
 	"cmp"
+	"errors"
 	"runtime"
 	"slices"
 	"sync/atomic"
@@ -34,6 +35,9 @@ type Census struct {
 	Pending int
 	// Fork is the first that a member has shown, or nil.
 	Fork *cert.Fork
+	// Unwritable is why the state takes no writes, such as a full disk or an alarm of etcd's, or nil.
+	// Unservable is why a server could not start on this folder, or nil. Each names its remedy.
+	Unwritable, Unservable error
 }
 
 // A Member is a member or a client, as its operator sees it.
@@ -58,8 +62,18 @@ type Member struct {
 // counted has the certificates of the last census, since verifying takes most of its time.
 type counted = atomic.Pointer[map[peer.ID]*cert.Certificate]
 
-// Census reads the state in one transaction.
+// Census reads the state in one transaction, and finds out whether it can be written.
 func (a *Authority) Census() (*Census, error) {
+	c, err := a.count()
+	if err != nil {
+		return nil, err
+	}
+	c.Unwritable = a.backing.Load().Probe()
+	_, c.Unservable = a.swarmKey()
+	return c, nil
+}
+
+func (a *Authority) count() (*Census, error) {
 	c := &Census{Taken: time.Now()}
 	var signed []signedCertificate
 	contacted := map[peer.ID]int64{}
@@ -71,7 +85,7 @@ func (a *Authority) Census() (*Census, error) {
 		}
 		policy, err := tx.charter.OpenPolicy(signedPolicy(tx))
 		if err != nil {
-			return err
+			return a.garbled(err)
 		}
 		var backup pb.BackupState
 		tx.Get(metaBucket, backupKey, &backup)
@@ -93,6 +107,9 @@ func (a *Authority) Census() (*Census, error) {
 		for key := range tx.Around(contactsBucket, "") { // the first release notes check-ins only here
 			var state pb.ContactState
 			tx.Get(contactsBucket, key, &state)
+			if len(key) < cert.VectorSize {
+				return a.garbled(errors.New("a contact's key is too short"))
+			}
 			contacted[peer.ID(key[cert.VectorSize:])] = state.Seen
 		}
 		return nil
@@ -102,7 +119,7 @@ func (a *Authority) Census() (*Census, error) {
 	}
 	certs, err := a.openAll(verifier, signed) // with the store free again
 	if err != nil {
-		return nil, err
+		return nil, a.garbled(err)
 	}
 	for i, crt := range certs {
 		m := &c.Members[i]

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	ma "github.com/multiformats/go-multiaddr"
+	"google.golang.org/protobuf/proto"
 
 	"github.com/skipstone-net/skipstone/authority/internal/pb"
 	"github.com/skipstone-net/skipstone/internal/base/clock"
@@ -41,7 +42,7 @@ func (a *Authority) Run(ctx context.Context, report func(listening []ma.Multiadd
 		switch {
 		case ctx.Err() != nil:
 			return nil //nolint:nilerr // the end of ctx is no failure
-		case errors.Is(err, errNoKey) || errors.Is(err, errRemoved) || kind == nil && !served:
+		case needsOperator(err) || kind == nil && !served:
 			return err
 		case kind == nil:
 			kind = err
@@ -56,12 +57,18 @@ func (a *Authority) Run(ctx context.Context, report func(listening []ma.Multiadd
 	}
 }
 
+// needsOperator reports whether waiting cannot mend a failure.
+func needsOperator(err error) bool {
+	_, damaged := errors.AsType[*store.DamageError](err)
+	return damaged || errors.Is(err, errNoKey) || errors.Is(err, errRemoved)
+}
+
 // kindOf returns nil unless a failure is of a kind that may pass.
 func kindOf(err error) error {
 	if errors.Is(err, store.ErrUnknown) {
 		return store.ErrUnreachable
 	}
-	for _, kind := range []error{store.ErrUnreachable, store.ErrLost, errRetired, errSkewed, errClockSet} {
+	for _, kind := range []error{store.ErrUnreachable, store.ErrLost, store.ErrFull, errRetired, errSkewed, errClockSet} {
 		if errors.Is(err, kind) {
 			return kind
 		}
@@ -120,14 +127,26 @@ func (a *Authority) runOnce(ctx context.Context, step *step, listening func([]ma
 	return errors.Join(context.Cause(ctx), s.Close())
 }
 
+// reach goes by the folder's latest way to etcd, which [Replicate] may have changed.
 func (a *Authority) reach(ctx context.Context) error {
-	shared := a.backing.Load().shared
-	if shared == nil {
+	b := a.backing.Load()
+	if b.shared == nil {
 		return nil
+	}
+	var named pb.Replica
+	err := b.local.View(func(tx store.Tx) error {
+		tx.Get(metaBucket, replicaKey, &named)
+		return nil
+	})
+	if err == nil && !proto.Equal(&named, b.replica) {
+		err = a.reopen(b)
+	}
+	if err != nil {
+		return err
 	}
 	ctx, cancel := context.WithTimeout(ctx, etcdPatience)
 	defer cancel()
-	return shared.Reach(ctx)
+	return a.backing.Load().shared.Reach(ctx)
 }
 
 // keepFit returns why the server must stop.
@@ -150,7 +169,7 @@ func (s *server) keepFit(ctx context.Context, step *step) error {
 		})
 		select {
 		case err := <-read:
-			if errors.Is(err, errRetired) || errors.Is(err, errRemoved) { // a lone server's disk may only be slow
+			if errors.Is(err, errRetired) || needsOperator(err) { // a lone server's disk may only be slow
 				return err
 			}
 		case <-time.After(heartbeat):

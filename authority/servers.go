@@ -64,7 +64,7 @@ func newServerID() string { return strings.ToLower(rand.Text()[:8]) }
 func Replicate(dir string, e Etcd) error {
 	path, old := filepath.Join(dir, stateFile), new(pb.Replica)
 	local := store.Open(path, store.Replica) // not by Open, as the old TLS files may be gone
-	if local.View(func(tx store.Tx) error { tx.Get(metaBucket, replicaKey, old); return nil }) == nil {
+	if local.Check(func(tx store.Tx) error { tx.Get(metaBucket, replicaKey, old); return nil }) == nil {
 		return redirect(local, e.over(old))
 	}
 	a, err := Open(dir)
@@ -89,7 +89,7 @@ func Replicate(dir string, e Etcd) error {
 			return err
 		}
 		return shared.Fill(func(to store.Tx) error {
-			store.Copy(to, from)
+			store.Take(from).Fill(to)
 			to.Put(metaBucket, settingsKey, common)
 			to.Put(serversBucket, replica.Server, &pb.ServerState{Addrs: encodeAddrs(addrs)})
 			return nil
@@ -133,6 +133,10 @@ func (a *Authority) AddServer(dir string, s Settings) (added Server, err error) 
 	if added.Addrs, err = ownAddrs(&given); err != nil {
 		return added, err
 	}
+	swarmKey, err := a.swarmKey()
+	if err != nil {
+		return added, err
+	}
 	var own *pb.Settings
 	var replica *pb.Replica
 	added.ID = newServerID()
@@ -153,11 +157,10 @@ func (a *Authority) AddServer(dir string, s Settings) (added Server, err error) 
 	if err := create(dir, store.Replica, func(tx store.Tx) error { return fillReplica(tx, own, replica) }); err != nil {
 		return added, err
 	}
-	swarmKey, err := os.ReadFile(filepath.Join(a.dir, swarmKeyFile))
-	if err == nil {
-		err = atomicfile.Write(filepath.Join(dir, swarmKeyFile), swarmKey)
+	if swarmKey != nil {
+		err = atomicfile.Write(filepath.Join(dir, swarmKeyFile), fmt.Appendf(nil, "/key/swarm/psk/1.0.0/\n/base16/\n%x\n", []byte(swarmKey)))
 	}
-	if err == nil || errors.Is(err, os.ErrNotExist) {
+	if err == nil {
 		err = a.update(func(tx *txn) error { return addServer(tx, added) })
 	}
 	if err != nil {

@@ -9,6 +9,7 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority/internal/pb"
 	"github.com/skipstone-net/skipstone/internal/base/clock"
+	"github.com/skipstone-net/skipstone/internal/protocol/store"
 )
 
 // This file keeps servers' clocks in step. Members take their time from whichever answers, and
@@ -72,7 +73,11 @@ func (s *step) keep(ctx context.Context, of *server, agreed func()) error {
 	for ok := true; ok; ok = clock.Sleep(ctx, compareInterval) {
 		if of.shared == nil {
 			continue
-		} else if err := s.compare(ctx, of.leading.Load); err != nil {
+		}
+		err := s.compare(ctx, of.leading.Load)
+		if errors.Is(err, store.ErrFull) && s.agreed { // members can still be given what is stored
+			of.complain("cannot compare clocks", err)
+		} else if err != nil {
 			return err
 		}
 		agreed()

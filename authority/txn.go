@@ -28,7 +28,7 @@ type backing struct {
 	store.Store
 	// These are nil for an authority in one folder. Private keys are in local, and never in shared.
 	shared  store.Shared
-	local   store.Store
+	local   *store.File
 	replica *pb.Replica
 }
 
@@ -42,7 +42,7 @@ func openBacking(dir string) (b *backing, own *pb.Settings, err error) {
 		return nil
 	}
 	whole := store.Open(path, store.Whole)
-	if err := whole.View(read); err == nil {
+	if err := whole.Check(read); err == nil {
 		return &backing{Store: whole}, own, nil
 	} else if !errors.Is(err, store.ErrMoved) {
 		return nil, nil, err
@@ -50,6 +50,9 @@ func openBacking(dir string) (b *backing, own *pb.Settings, err error) {
 	b = &backing{local: store.Open(path, store.Replica), replica: replica}
 	if err := b.local.View(read); err != nil {
 		return nil, nil, err
+	}
+	if len(replica.Endpoints) == 0 {
+		return nil, nil, &store.DamageError{Path: path, Cause: errors.New("it lacks the way to etcd")}
 	}
 	b.shared, err = store.Connect(remoteOf(replica))
 	b.Store = b.shared
@@ -129,11 +132,8 @@ func (a *Authority) transact(run func(store.Store, func(store.Tx) error) error, 
 		return fn(tx)
 	})
 	if errors.Is(err, store.ErrMoved) && b.shared == nil {
-		moved, _, err := openBacking(a.dir)
-		if err != nil {
+		if err := a.reopen(b); err != nil {
 			return err
-		} else if !a.backing.CompareAndSwap(b, moved) && moved.shared != nil {
-			_ = moved.shared.Close()
 		}
 		return a.transact(run, fn)
 	} else if err != nil {
@@ -141,6 +141,22 @@ func (a *Authority) transact(run func(store.Store, func(store.Tx) error) error, 
 	}
 	for _, effect := range tx.effects {
 		effect()
+	}
+	return nil
+}
+
+// reopen replaces a backing with the one that the folder names now.
+func (a *Authority) reopen(old *backing) error {
+	next, _, err := openBacking(a.dir)
+	if err != nil {
+		return err
+	}
+	unused := next
+	if a.backing.CompareAndSwap(old, next) {
+		unused = old
+	}
+	if unused.shared != nil {
+		_ = unused.shared.Close()
 	}
 	return nil
 }
@@ -159,7 +175,7 @@ func (a *Authority) enter(tx *txn) error {
 		tx.Get(amendmentsBucket, number, &state)
 		var err error
 		if charter, err = charter.Amend(state.Signed); err != nil {
-			return fmt.Errorf("the stored amendments are damaged: %w", err)
+			return a.garbled(fmt.Errorf("an amendment: %w", err))
 		}
 	}
 	own, err := tx.own()

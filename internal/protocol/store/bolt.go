@@ -2,150 +2,18 @@ package store
 
 import (
 	"bytes"
-	"errors"
 	"fmt"
 	"iter"
-	"os"
 	"slices"
-	"sync"
-	"time"
 
 	"go.etcd.io/bbolt"
 	"google.golang.org/protobuf/proto"
 )
 
-const (
-	formatBucket = "format"
-	versionKey   = "version"
-	lockTimeout  = 30 * time.Second
-)
-
-// A Format says what a file holds.
-type Format string
-
-const (
-	// Whole is all of an authority's state.
-	Whole Format = "1"
-	// Replica is only what one server keeps for itself, beside a [Shared] store. The first
-	// release refuses it.
-	Replica Format = "2"
-)
-
-// ErrMoved means that a file which was opened as [Whole] is a [Replica].
-var ErrMoved = errors.New("the state has moved to etcd")
-
-// A File is a [Store] in one bbolt file.
-//
-// bbolt locks a file for as long as it is open, so a File opens it only for a
-// transaction. Admin commands thus work the same whether or not the server
-// runs, with no admin socket to protect.
-type File struct {
-	path   string
-	format Format
-	mu     sync.Mutex // spares our own goroutines from polling the file lock
-}
-
-// Create makes a store whose first transaction is fill. The file appears whole
-// or not at all, and the error wraps [os.ErrExist] if there already is one.
-func Create(path string, format Format, fill func(Tx) error) (*File, error) {
-	draft := fmt.Sprintf("%s.%d.new", path, os.Getpid())
-	defer os.Remove(draft)
-	db, err := bbolt.Open(draft, 0o600, &bbolt.Options{Timeout: lockTimeout})
-	if err != nil {
-		return nil, err
-	}
-	err = db.Update(func(tx *bbolt.Tx) error {
-		b, err := tx.CreateBucket([]byte(formatBucket))
-		if err != nil {
-			return err
-		}
-		return errors.Join(b.Put([]byte(versionKey), []byte(format)), (&boltTx{tx: tx}).run(fill))
-	})
-	if err := errors.Join(err, db.Close()); err != nil {
-		return nil, err
-	}
-	return Open(path, format), os.Link(draft, path) // unlike a rename, it replaces nothing
-}
-
-// Open returns the store at path. If there is none, transactions fail with an
-// error that wraps [os.ErrNotExist].
-func Open(path string, format Format) *File { return &File{path: path, format: format} }
-
-// View implements [Store].
-func (f *File) View(fn func(Tx) error) error {
-	return f.transact(false, func(tx *bbolt.Tx) error { return (&boltTx{tx: tx}).run(fn) })
-}
-
-// Update implements [Store].
-func (f *File) Update(fn func(Tx) error) error {
-	err := f.transact(true, func(tx *bbolt.Tx) error {
-		t := &boltTx{tx: tx}
-		if err := t.run(fn); err != nil || t.changed {
-			return err
-		}
-		return errUnchanged
-	})
-	if errors.Is(err, errUnchanged) {
-		return nil
-	}
-	return err
-}
-
-// errUnchanged rolls a transaction back, as bbolt would sync the disk even for an empty one.
-var errUnchanged = errors.New("nothing has changed")
-
-// Move makes the file a [Replica], in one transaction that keeps all others out: it calls
-// export, empties the file, and calls fill.
-func (f *File) Move(export, fill func(Tx) error) error {
-	return f.transact(true, func(tx *bbolt.Tx) error {
-		t := &boltTx{tx: tx}
-		if err := t.run(export); err != nil {
-			return err
-		}
-		for _, b := range t.Buckets() {
-			t.ok(tx.DeleteBucket([]byte(b)))
-		}
-		t.ok(tx.Bucket([]byte(formatBucket)).Put([]byte(versionKey), []byte(Replica)))
-		return t.run(fill)
-	})
-}
-
-func (f *File) transact(write bool, fn func(*bbolt.Tx) error) error {
-	f.mu.Lock()
-	defer f.mu.Unlock()
-	db, err := bbolt.Open(f.path, 0o600, &bbolt.Options{
-		Timeout:  lockTimeout,
-		ReadOnly: !write,
-		OpenFile: func(name string, flag int, mode os.FileMode) (*os.File, error) {
-			return os.OpenFile(name, flag&^os.O_CREATE, mode)
-		},
-	})
-	if err != nil {
-		return fmt.Errorf("opening %s: %w", f.path, err)
-	}
-	defer db.Close()
-	checked := func(tx *bbolt.Tx) error {
-		b := tx.Bucket([]byte(formatBucket))
-		if b == nil {
-			return fmt.Errorf("%s is not an authority's state", f.path)
-		}
-		switch found := Format(b.Get([]byte(versionKey))); found {
-		case f.format:
-			return fn(tx)
-		case Replica:
-			return ErrMoved
-		default:
-			return fmt.Errorf("%s has format %q, and this program expects format %s: upgrade it", f.path, found, f.format)
-		}
-	}
-	if write {
-		return db.Update(checked)
-	}
-	return db.View(checked)
-}
-
+// A boltTx is a [Tx] of a [File].
 type boltTx struct {
 	tx      *bbolt.Tx
+	path    string
 	err     error
 	changed bool
 	// undo has what reverts each write of the part that is being tried. Outside one it is nil.
@@ -207,7 +75,10 @@ func (t *boltTx) Get(b Bucket, key string, value proto.Message) bool {
 		return false
 	}
 	raw, found := lookUp(bucket, key)
-	return found && t.ok(proto.Unmarshal(raw, value))
+	if found && proto.Unmarshal(raw, value) != nil {
+		return t.ok(&DamageError{t.path, fmt.Errorf("an entry in %q is garbled", b)})
+	}
+	return found
 }
 
 func (t *boltTx) Put(b Bucket, key string, value proto.Message) {

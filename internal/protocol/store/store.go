@@ -8,7 +8,6 @@ import (
 	"iter"
 
 	"google.golang.org/protobuf/proto"
-	"google.golang.org/protobuf/types/known/emptypb"
 )
 
 // A Bucket names a set of keys.
@@ -22,6 +21,8 @@ type Store interface {
 	// returns an error, nothing changes. If it only reads, nothing is written.
 	// The function may run more than once, and only the last run counts.
 	Update(func(Tx) error) error
+	// Probe returns what keeps the store from taking writes now, with the remedy, or nil.
+	Probe() error
 }
 
 // A Tx is one transaction. Its first error is kept, fails the transaction and
@@ -44,16 +45,8 @@ type Tx interface {
 	Try(part func() error) error
 }
 
-// Copy puts all that one transaction has into another, also what this version cannot read.
-func Copy(to, from Tx) {
-	for _, b := range from.Buckets() {
-		for key := range from.Around(b, "") {
-			var value emptypb.Empty // which keeps every field, as an unknown one
-			from.Get(b, key, &value)
-			to.Put(b, key, &value)
-		}
-	}
-}
+// ErrFull means that a store takes no writes until its operator makes room. It can still be read.
+var ErrFull = errors.New("there is no space for the authority's state")
 
 // Errors of a [Shared] store wrap these.
 var (

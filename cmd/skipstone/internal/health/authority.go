@@ -8,10 +8,11 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/internal/base/paste"
 	"github.com/skipstone-net/skipstone/internal/protocol/amendments"
 )
 
-// This file is the health of the authority itself: its servers and its stewards.
+// This file is the health of the authority itself: its storage, its servers and its stewards.
 
 // serverSilence is two missed comparisons of clocks, and a little.
 const serverSilence = 150 * time.Second
@@ -41,6 +42,12 @@ type Stewards struct {
 }
 
 func (r *Report) examineServers(c *authority.Census) {
+	if c.Unwritable != nil {
+		r.problem("joins, renewals and revocations fail, as %s", paste.Inert(c.Unwritable.Error()))
+	}
+	if c.Unservable != nil {
+		r.problem("the server cannot start, as %s", paste.Inert(c.Unservable.Error()))
+	}
 	r.Servers = []Server{}
 	for _, s := range c.Servers {
 		shown := Server{ID: s.ID, Seen: Known(s.Seen), State: "running"}
@@ -52,7 +59,9 @@ func (r *Report) examineServers(c *authority.Census) {
 			r.problem("server %s does not serve, as its clock disagrees with the leading server's by %v: set the clock that is wrong", s.ID, s.Skew.Round(time.Second))
 		} else if r.now.Sub(s.Seen) > serverSilence {
 			shown.State = "silent"
-			r.problem("server %s was last heard of: %s; start it, or run `skipstone authority remove-server %[1]s`", s.ID, Ago(s.Seen, r.now))
+			if c.Unwritable == nil { // or else it has no way to be heard
+				r.problem("server %s was last heard of: %s; start it, or run `skipstone authority remove-server %[1]s`", s.ID, Ago(s.Seen, r.now))
+			}
 		}
 		r.Servers = append(r.Servers, shown)
 	}

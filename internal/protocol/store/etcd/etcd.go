@@ -11,6 +11,7 @@
 //     only once that key names them. So etcd's limits on a request bind no transaction.
 //   - A commit has a random ID, and can succeed only once. If its answer is lost it is sent
 //     again, and the log then shows whose commit took its place.
+//   - A read is never an etcd transaction, which etcd 3.4 refuses while it is full.
 //   - A watch only hastens a read. Nothing asks for an old revision, so neither compaction nor a
 //     broken watch loses anything.
 //   - The leader now and then writes the state as a new base, and deletes the log before the last.
@@ -26,13 +27,14 @@ import (
 	"time"
 
 	logging "github.com/ipfs/go-log/v2"
+	"go.etcd.io/etcd/api/v3/mvccpb"
 	"go.etcd.io/etcd/api/v3/v3rpc/rpctypes"
-	"go.etcd.io/etcd/client/pkg/v3/transport"
 	clientv3 "go.etcd.io/etcd/client/v3"
 	"go.uber.org/zap"
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/backoff"
 	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/credentials"
 	"google.golang.org/grpc/status"
 
 	"github.com/skipstone-net/skipstone/internal/base/clock"
@@ -67,6 +69,9 @@ type Store struct {
 	// writing is held by the one transaction of this process that may commit.
 	writing chan struct{}
 	loading chan struct{}
+	// metLearner wakes [Store.avoidLearners].
+	metLearner chan struct{}
+	avoiding   sync.WaitGroup
 
 	mu      sync.Mutex // is never held across a request
 	copy    *state     // nil until it is loaded
@@ -76,28 +81,38 @@ type Store struct {
 
 // Open returns at once. It is the transactions that wait for etcd.
 func Open(r store.Remote) (*Store, error) {
+	s := &Store{
+		remote: r, changed: make(chan struct{}),
+		writing: make(chan struct{}, 1), loading: make(chan struct{}, 1), metLearner: make(chan struct{}, 1),
+	}
+	reconnect := grpc.ConnectParams{ // gRPC would back off for two minutes
+		Backoff:           backoff.Config{BaseDelay: 200 * time.Millisecond, Multiplier: 1.5, Jitter: 0.2, MaxDelay: time.Second},
+		MinConnectTimeout: 5 * time.Second,
+	}
 	cfg := clientv3.Config{
 		Endpoints: r.Endpoints, Logger: zap.NewNop(), MaxUnaryRetries: 1, // we retry, and know when that is safe
 		DialKeepAliveTime: 10 * time.Second, DialKeepAliveTimeout: 3 * time.Second,
-		DialOptions: []grpc.DialOption{grpc.WithChainUnaryInterceptor(noteCause), grpc.WithConnectParams(grpc.ConnectParams{ // gRPC would back off for two minutes
-			Backoff: backoff.Config{BaseDelay: 200 * time.Millisecond, Multiplier: 1.5, Jitter: 0.2, MaxDelay: time.Second}, MinConnectTimeout: 5 * time.Second,
-		})},
+		DialOptions: []grpc.DialOption{grpc.WithChainUnaryInterceptor(noteCause), grpc.WithConnectParams(reconnect)},
+	}
+	if r.CA+r.Cert+r.Key != "" {
+		if _, err := loadTLS(r); err != nil {
+			return nil, err
+		}
+		cfg.DialOptions = append(cfg.DialOptions, grpc.WithTransportCredentials(freshTLS{credentials.NewTLS(nil), r}))
 	}
 	var err error
-	if r.CA+r.Cert+r.Key != "" {
-		if cfg.TLS, err = (transport.TLSInfo{TrustedCAFile: r.CA, CertFile: r.Cert, KeyFile: r.Key, Logger: cfg.Logger}).ClientConfig(); err != nil {
-			return nil, fmt.Errorf("the TLS files for etcd: %w", err)
-		}
-	}
-	s := &Store{remote: r, writing: make(chan struct{}, 1), loading: make(chan struct{}, 1), changed: make(chan struct{})}
 	if s.client, err = clientv3.New(cfg); err != nil {
 		return nil, err
 	}
+	s.avoiding.Go(func() { s.avoidLearners(s.client.Ctx()) })
 	return s, nil
 }
 
 // Close implements [store.Shared].
-func (s *Store) Close() error { return s.client.Close() }
+func (s *Store) Close() error {
+	defer s.avoiding.Wait()
+	return s.client.Close()
+}
 
 // Changed implements [store.Shared].
 func (s *Store) Changed() <-chan struct{} {
@@ -156,36 +171,65 @@ func (s *Store) Update(fn func(store.Tx) error) error {
 	return err
 }
 
-// do sends a transaction until etcd answers it, so it must be harmless to repeat.
-func (s *Store) do(ctx context.Context, conditions []clientv3.Cmp, then, otherwise []clientv3.Op) (*answer, error) {
+// send makes a request until etcd answers it, so it must be harmless to repeat. Repeated says that
+// an earlier attempt may have been applied, whatever became of the last.
+func (s *Store) send(ctx context.Context, request func(context.Context) error) (repeated bool, err error) {
 	s.mu.Lock()
 	undone := s.undone
-	if s.mu.Unlock(); undone != nil {
-		return nil, undone
+	s.mu.Unlock()
+	if undone != nil {
+		return false, undone
 	}
 	var cause error
 	ctx, cancel := context.WithTimeout(context.WithValue(clientv3.WithRequireLeader(ctx), causeKey{}, &cause), patience)
 	defer cancel()
-	for timeout, repeated := firstAttempt, false; ; repeated = true {
+	for timeout := firstAttempt; ; {
 		attempt, cancel := context.WithTimeout(ctx, timeout)
-		reply, err := s.client.Txn(attempt).If(conditions...).Then(then...).Else(otherwise...).Commit()
+		err := request(attempt)
 		if attempt.Err() != nil {
 			timeout += timeout / 4
 		}
-		if cancel(); err == nil {
-			return &answer{reply, repeated}, nil
-		} else if !passing(err) {
-			return nil, fmt.Errorf("etcd refuses: %w", err)
-		} else if !clock.Sleep(ctx, retryPause) {
-			return nil, s.unreachable(cmp.Or(cause, err))
+		cancel()
+		switch {
+		case err == nil:
+			return repeated, nil
+		case fromLearner(err):
+			clock.Nudge(s.metLearner)
+		case passing(err):
+			repeated = true
+		default:
+			return repeated, refused(err)
+		}
+		if !clock.Sleep(ctx, retryPause) {
+			return repeated, s.unreachable(cmp.Or(cause, err))
 		}
 	}
 }
 
+// do sends a transaction that writes.
+func (s *Store) do(ctx context.Context, conditions []clientv3.Cmp, then, otherwise []clientv3.Op) (reply answer, err error) {
+	reply.repeated, err = s.send(ctx, func(ctx context.Context) (err error) {
+		reply.TxnResponse, err = s.client.Txn(ctx).If(conditions...).Then(then...).Else(otherwise...).Commit()
+		return err
+	})
+	return reply, err
+}
+
 type answer struct {
 	*clientv3.TxnResponse
-	// repeated says that an earlier attempt may have been applied too.
 	repeated bool
+}
+
+// get reads linearizably.
+func (s *Store) get(ctx context.Context, op clientv3.Op) (found []*mvccpb.KeyValue, err error) {
+	_, err = s.send(ctx, func(ctx context.Context) error {
+		reply, err := s.client.Do(ctx, op)
+		if err == nil {
+			found = reply.Get().Kvs
+		}
+		return err
+	})
+	return found, err
 }
 
 type causeKey struct{}

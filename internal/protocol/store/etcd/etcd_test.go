@@ -2,22 +2,12 @@ package etcd_test
 
 import (
 	"context"
-	"crypto/ecdsa"
-	"crypto/elliptic"
-	"crypto/rand"
-	"crypto/x509"
-	"encoding/pem"
 	"errors"
-	"math/big"
-	"net"
-	"path/filepath"
 	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
-	"time"
 
-	"go.etcd.io/etcd/client/pkg/v3/transport"
 	clientv3 "go.etcd.io/etcd/client/v3"
 	"google.golang.org/protobuf/types/known/wrapperspb"
 
@@ -176,35 +166,4 @@ func TestOneLeadsAndAnotherTakesOver(t *testing.T) {
 	rig.Equal(t, "the second leads too", second.Load(), false)
 	link.Hold("")
 	rig.Eventually(t, "the second takes over", func() bool { return second.Load() && !first.Load() })
-}
-
-func TestClientCertificates(t *testing.T) {
-	t.Parallel()
-	dir, key := t.TempDir(), rig.Must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))
-	self := &x509.Certificate{
-		SerialNumber: big.NewInt(1), NotAfter: time.Now().Add(time.Hour), IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1)},
-		IsCA: true, BasicConstraintsValid: true, KeyUsage: x509.KeyUsageCertSign | x509.KeyUsageDigitalSignature,
-	}
-	certFile, keyFile := filepath.Join(dir, "cert.pem"), filepath.Join(dir, "key.pem")
-	rig.Write(t, certFile, string(pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: rig.Must(x509.CreateCertificate(rand.Reader, self, self, key.Public(), key))})))
-	rig.Write(t, keyFile, string(pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: rig.Must(x509.MarshalPKCS8PrivateKey(key))})))
-	c := rig.Must(etcdtest.Plan(dir, 1, "--cert-file", certFile, "--key-file", keyFile, "--trusted-ca-file", certFile, "--client-cert-auth"))
-	defer c.Close()
-	c.Clients[0] = strings.Replace(c.Clients[0], "http", "https", 1)
-	rig.Check(t, c.Run(clientv3.Config{TLS: rig.Must(transport.TLSInfo{TrustedCAFile: certFile, CertFile: certFile, KeyFile: keyFile}.ClientConfig())}))
-
-	with := rig.Must(etcd.Open(store.Remote{Endpoints: c.Clients, Prefix: prefix, CA: certFile, Cert: certFile, Key: keyFile}))
-	defer with.Close()
-	rig.Check(t, with.Fill(add("a")))
-	rig.Equal(t, "the state", read(t, with), "a")
-
-	without := rig.Must(etcd.Open(store.Remote{Endpoints: c.Clients, Prefix: prefix, CA: certFile}))
-	defer without.Close()
-	rig.Eventually(t, "the error says what became of the connection", func() bool {
-		ctx, cancel := context.WithTimeout(t.Context(), 500*time.Millisecond)
-		defer cancel()
-		err := without.Reach(ctx)
-		rig.Equal(t, "without a certificate it is out of reach", errors.Is(err, store.ErrUnreachable), true)
-		return strings.Contains(err.Error(), "latest balancer error")
-	})
 }

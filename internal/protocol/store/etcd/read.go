@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 
+	"go.etcd.io/etcd/api/v3/mvccpb"
 	clientv3 "go.etcd.io/etcd/client/v3"
 	"google.golang.org/protobuf/proto"
 
@@ -73,27 +74,27 @@ func (s *Store) latest(ctx context.Context) (*state, error) {
 			return nil, err
 		}
 	}
-	reply, err := s.do(ctx, nil, s.since(at), nil)
+	head, err := s.get(ctx, clientv3.OpGet(s.headKey()))
 	if err != nil {
 		return nil, err
 	}
-	return s.catchUp(ctx, at, reply)
+	return s.catchUp(ctx, at, head, nil)
 }
 
-// since asks for the head, and the first commits after a state.
-func (s *Store) since(at *state) []clientv3.Op {
-	return []clientv3.Op{
-		clientv3.OpGet(s.headKey()),
-		clientv3.OpGet(s.logKey(at.mark.Number+1), clientv3.WithRange(s.logKey(at.mark.Number+1+pageEntries))),
-	}
+// since asks for the first commits after a state.
+func (s *Store) since(at *state) clientv3.Op {
+	return clientv3.OpGet(s.logKey(at.mark.Number+1), clientv3.WithRange(s.logKey(at.mark.Number+1+pageEntries)))
 }
 
-// values returns what the i-th operation of a transaction has read.
-func values(reply *answer, i int) (values [][]byte) {
-	for _, kv := range reply.Responses[i].GetResponseRange().GetKvs() {
-		values = append(values, kv.Value)
+// found returns what the i-th operation of a transaction has read.
+func (a answer) found(i int) []*mvccpb.KeyValue { return a.Responses[i].GetResponseRange().GetKvs() }
+
+// first returns the first value that has been found, or nil.
+func first(found []*mvccpb.KeyValue) []byte {
+	if len(found) == 0 {
+		return nil
 	}
-	return values
+	return found[0].Value
 }
 
 func (s *Store) lost(how string) error {
@@ -108,38 +109,41 @@ func (s *Store) giveUp() error {
 	return s.undone
 }
 
-// catchUp goes as far as the head in a reply to [Store.since].
-func (s *Store) catchUp(ctx context.Context, at *state, reply *answer) (*state, error) {
+// catchUp goes at least as far as a head that was read after at. Entries are those that
+// [Store.since] has found, if it has been asked.
+func (s *Store) catchUp(ctx context.Context, at *state, foundHead, entries []*mvccpb.KeyValue) (*state, error) {
 	var head pb.Mark
-	if proto.Unmarshal(slices.Concat(values(reply, 0)...), &head) != nil || head.Id == "" {
+	if proto.Unmarshal(first(foundHead), &head) != nil || head.Id == "" {
 		return nil, s.lost("there is nothing")
 	} else if head.Number <= at.mark.Number && head.Id != at.mark.Id {
 		return nil, s.giveUp()
 	}
 	for at.mark.Number < head.Number {
-		next, err := s.replay(ctx, at, values(reply, 1))
+		if len(entries) == 0 {
+			var err error
+			if entries, err = s.get(ctx, s.since(at)); err != nil {
+				return nil, err
+			}
+		}
+		next, err := s.replay(ctx, at, entries)
 		if errors.Is(err, errTrimmed) {
 			next, err = s.load(ctx, at)
 		}
 		if err != nil {
 			return nil, err
 		}
-		if at = s.advance(next); at.mark.Number < head.Number {
-			if reply, err = s.do(ctx, nil, s.since(at), nil); err != nil {
-				return nil, err
-			}
-		}
+		at, entries = s.advance(next), nil
 	}
 	return at, nil
 }
 
-func (s *Store) replay(ctx context.Context, at *state, entries [][]byte) (*state, error) {
+func (s *Store) replay(ctx context.Context, at *state, entries []*mvccpb.KeyValue) (*state, error) {
 	if len(entries) == 0 {
 		return nil, errTrimmed
 	}
 	next := &state{at.mark, at.items.Copy(), at.logged}
-	for _, raw := range entries {
-		e, err := s.decode(raw)
+	for _, entry := range entries {
+		e, err := s.decode(entry.Value)
 		switch {
 		case err != nil:
 			return nil, err
@@ -170,13 +174,13 @@ func (s *Store) play(ctx context.Context, onto *state, e *pb.Entry) error {
 	const allowance = 512
 	raw := slices.Clip(e.Writes)
 	for i := range e.Parts {
-		reply, err := s.do(ctx, nil, []clientv3.Op{clientv3.OpGet(s.partKey(e, i))}, nil)
+		part, err := s.get(ctx, clientv3.OpGet(s.partKey(e, i)))
 		if err != nil {
 			return err
-		} else if len(values(reply, 0)) == 0 {
+		} else if len(part) == 0 {
 			return errTrimmed
 		}
-		raw = append(raw, values(reply, 0)[0]...)
+		raw = append(raw, first(part)...)
 	}
 	var writes pb.Writes
 	if proto.Unmarshal(raw, &writes) != nil {
@@ -191,11 +195,10 @@ func (s *Store) play(ctx context.Context, onto *state, e *pb.Entry) error {
 
 // base also returns the revision at which it was written.
 func (s *Store) base(ctx context.Context) (*pb.Entry, int64, error) {
-	reply, err := s.do(ctx, nil, []clientv3.Op{clientv3.OpGet(s.baseKey())}, nil)
+	found, err := s.get(ctx, clientv3.OpGet(s.baseKey()))
 	if err != nil {
 		return nil, 0, err
 	}
-	found := reply.Responses[0].GetResponseRange().GetKvs()
 	if len(found) == 0 {
 		return nil, 0, s.lost("there is nothing")
 	}

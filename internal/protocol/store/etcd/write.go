@@ -55,31 +55,48 @@ func (s *Store) commit(ctx context.Context, at *state, writes []*pb.Writes_Write
 	reply, err := s.do(ctx,
 		[]clientv3.Cmp{clientv3.Compare(clientv3.Value(s.headKey()), "=", encode(at.mark))},
 		[]clientv3.Op{clientv3.OpPut(s.headKey(), encode(e.Mark)), clientv3.OpPut(s.logKey(e.Mark.Number), encode(e))},
-		s.since(at))
-	if errors.Is(err, store.ErrUnreachable) {
+		[]clientv3.Op{clientv3.OpGet(s.headKey()), s.since(at)})
+	switch {
+	case errors.Is(err, store.ErrUnreachable):
 		return false, fmt.Errorf("%w: %s", store.ErrUnknown, err.Error())
-	} else if err != nil {
+	case errors.Is(err, store.ErrLost):
 		return false, err
-	}
-	if committed = reply.Succeeded; !committed && reply.repeated {
+	case err != nil:
+		// Etcd applies the write that fills it, and refuses it all the same. Only the log can tell.
+		placed, unread := s.get(ctx, clientv3.OpGet(s.logKey(e.Mark.Number)))
+		rival := markOf(first(placed))
+		if rival.GetId() == e.Mark.Id {
+			break
+		}
+		if unread != nil || reply.repeated && rival == nil {
+			return false, fmt.Errorf("%w: %w", store.ErrUnknown, err)
+		}
+		return false, err
+	case !reply.Succeeded:
 		// The commit that took the place may be this one, from an attempt that got no answer.
-		var rival pb.Entry
-		if later := values(reply, 1); len(later) > 0 && proto.Unmarshal(later[0], &rival) == nil && rival.Mark.GetNumber() == e.Mark.Number {
-			committed = rival.Mark.Id == e.Mark.Id
-		} else if _, err := s.catchUp(ctx, at, reply); errors.Is(err, store.ErrLost) {
-			return false, err
-		} else {
+		rival := markOf(first(reply.found(1)))
+		if rival.GetId() == e.Mark.Id {
+			break
+		}
+		_, err := s.catchUp(ctx, at, reply.found(0), reply.found(1))
+		if reply.repeated && rival.GetNumber() != e.Mark.Number && !errors.Is(err, store.ErrLost) {
 			return false, fmt.Errorf("%w: %w", store.ErrUnknown, errTrimmed)
 		}
-	}
-	if !committed {
-		_, err := s.catchUp(ctx, at, reply)
 		return false, err
 	}
 	next := &state{at.mark, at.items.Copy(), at.logged}
 	err = s.play(ctx, next, &pb.Entry{Mark: e.Mark, Writes: []byte(encode(&pb.Writes{Writes: writes}))})
 	s.advance(next)
 	return true, err
+}
+
+// markOf returns nil unless raw is an entry.
+func markOf(raw []byte) *pb.Mark {
+	var e pb.Entry
+	if proto.Unmarshal(raw, &e) != nil {
+		return nil
+	}
+	return e.Mark
 }
 
 // Fill implements [store.Shared].
@@ -98,7 +115,7 @@ func (s *Store) Fill(fn func(store.Tx) error) error {
 		[]clientv3.Cmp{clientv3.Compare(clientv3.CreateRevision(s.headKey()), "=", 0)},
 		[]clientv3.Op{clientv3.OpPut(s.headKey(), encode(e.Mark)), clientv3.OpPut(s.baseKey(), encode(e))},
 		[]clientv3.Op{clientv3.OpGet(s.headKey())})
-	if err == nil && !reply.Succeeded && string(slices.Concat(values(reply, 0)...)) != encode(e.Mark) {
+	if err == nil && !reply.Succeeded && string(first(reply.found(0))) != encode(e.Mark) {
 		return fmt.Errorf("etcd already has a state under %s", s.remote.Prefix)
 	}
 	return err
