@@ -93,6 +93,9 @@ func New(overlay *byzskip.Node, opts ...Option) (n *Node, err error) {
 	n.services = service.New(n.view, n.circuits, home{n.gate})
 	n.work = task.NewGroup()
 	n.work.Go(func() { n.followAmendments(amended) })
+	if cfg.stateFile != "" {
+		n.work.Go(func() { n.view.State.KeepSaved(n.work) })
+	}
 	return n, nil
 }
 

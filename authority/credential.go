@@ -79,12 +79,14 @@ func LoadCredential(path string) (*Credential, error) {
 	case err == nil && f.Version == 0:
 		return nil, fmt.Errorf("%s: %w", path, os.ErrNotExist)
 	case err == nil:
-		c, err = f.open()
+		if c, err = f.open(); err != nil {
+			err = fmt.Errorf("%s is %w (%w)", path, atomicfile.ErrDamaged, err)
+		}
 	case !errors.Is(err, atomicfile.ErrDamaged):
 		return nil, err
 	}
 	if err != nil {
-		return nil, fmt.Errorf("%s is damaged (%w): join again with the same invitation, which gives the same place", path, err)
+		return nil, fmt.Errorf("%w: join again with the same invitation or a new one, which gives the same place", err)
 	}
 	return c, nil
 }

@@ -4,13 +4,11 @@ import (
 	"errors"
 	"fmt"
 	"net"
-	"os"
 	"path/filepath"
 	"slices"
 
 	"github.com/libp2p/go-libp2p"
 	"github.com/libp2p/go-libp2p/core/host"
-	"github.com/libp2p/go-libp2p/core/pnet"
 	rcmgr "github.com/libp2p/go-libp2p/p2p/host/resource-manager"
 	"github.com/libp2p/go-libp2p/p2p/net/connmgr"
 	quic "github.com/libp2p/go-libp2p/p2p/transport/quic"
@@ -19,6 +17,7 @@ import (
 	manet "github.com/multiformats/go-multiaddr/net"
 
 	"github.com/skipstone-net/skipstone/internal/base/limit"
+	"github.com/skipstone-net/skipstone/internal/base/paste"
 	"github.com/skipstone-net/skipstone/internal/base/version"
 )
 
@@ -104,16 +103,11 @@ func (a *Authority) transports() (libp2p.Option, error) {
 	// With port reuse, a second authority on the port would quietly get half of
 	// the connections.
 	exclusiveTCP := libp2p.Transport(tcp.NewTCPTransport, tcp.DisableReuseport())
-	f, err := os.Open(filepath.Join(a.dir, swarmKeyFile))
-	if errors.Is(err, os.ErrNotExist) {
-		return libp2p.ChainOptions(exclusiveTCP, libp2p.Transport(quic.NewTransport)), nil
-	} else if err != nil {
-		return nil, err
-	}
-	defer f.Close()
-	psk, err := pnet.DecodeV1PSK(f)
+	psk, err := paste.SwarmKey(filepath.Join(a.dir, swarmKeyFile))
 	if err != nil {
-		return nil, fmt.Errorf("%s is not a swarm key: %w", f.Name(), err)
+		return nil, err
+	} else if psk == nil {
+		return libp2p.ChainOptions(exclusiveTCP, libp2p.Transport(quic.NewTransport)), nil
 	}
 	return libp2p.ChainOptions(exclusiveTCP, libp2p.PrivateNetwork(psk)), nil
 }

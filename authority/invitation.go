@@ -74,7 +74,7 @@ func (inv Invitation) Encode() string {
 	return invitationArmour.Encode(raw)
 }
 
-// ParseInvitation finds what [Invitation.Encode] returned in a text, such as an e-mail: in any
+// ParseInvitation finds what [Invitation.Encode] returned in a text, such as a saved e-mail: in any
 // letter case, and with any spaces, line breaks, quotes, mail quoting or byte-order mark that
 // it has picked up on its way. Errors wrap [ErrInvitation] and never quote the text.
 func ParseInvitation(text string) (Invitation, error) {
@@ -82,12 +82,12 @@ func ParseInvitation(text string) (Invitation, error) {
 		return Invitation{}, fmt.Errorf("%w: %s; copy all of it again, or ask the network's operator for a new one", ErrInvitation, why)
 	}
 	if len(text) > maxTextSize {
-		return damaged("it is far too long")
+		return damaged(fmt.Sprintf("the text is over the limit of %d bytes", maxTextSize))
 	}
 	var found []Invitation
 	var names []string
 	why := "there is nothing that begins with " + string(invitationArmour)
-	for raw := range invitationArmour.Find(text) {
+	for raw := range invitationArmour.Find(paste.Mail(text)) {
 		inv, ok := decodeInvitation(raw)
 		switch {
 		case raw == nil:

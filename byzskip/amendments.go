@@ -78,7 +78,10 @@ func (n *Node) withSavedAmendments(c *authority.Credential) (_ *authority.Creden
 		return c, nil, nil
 	}
 	saved, err := atomicfile.LoadJSON[savedAmendments](n.amendmentsPath(), amendmentsVersion)
-	if err == nil && saved.Network != c.Charter.Network {
+	if errors.Is(err, atomicfile.ErrDamaged) {
+		return nil, nil, fmt.Errorf("%w, and without it this node could follow an authority that the stewards have replaced: "+
+			"restore it from a backup, or move it away and join again with a new invitation", err)
+	} else if err == nil && saved.Network != c.Charter.Network {
 		return c, nil, nil
 	}
 	var later *cert.Charter

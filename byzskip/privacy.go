@@ -97,7 +97,8 @@ func (n *Node) withSavedPolicy(c authority.Credential) (authority.Credential, er
 		n.savedPolicy, err = c.Charter.OpenPolicy(saved.Policy)
 	}
 	if err != nil && !errors.Is(err, cert.ErrForeign) { // which is of a network that the node has left
-		return c, fmt.Errorf("cannot tell whether the network is private: %w; remove %s, and join again with the same invitation", err, n.policyPath())
+		return c, fmt.Errorf("cannot tell whether the network is private: %w; restore %s from a backup, "+
+			"or move it away and join again with the same invitation", err, n.policyPath())
 	}
 	if n.savedPolicy.Newer(c.Policy) {
 		c.Policy = n.savedPolicy

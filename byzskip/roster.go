@@ -1,6 +1,7 @@
 package byzskip
 
 import (
+	"errors"
 	"path/filepath"
 	"time"
 
@@ -39,7 +40,9 @@ func (n *Node) loadRoster() {
 		}
 		err = n.driver.AddRoster(pages)
 	}
-	if err != nil {
+	if errors.Is(err, atomicfile.ErrDamaged) {
+		log.Errorf("%s: the roster is fetched again", atomicfile.SetAside(n.rosterPath()))
+	} else if err != nil {
 		log.Warnw("the saved roster is of no use, and is fetched again", "path", n.rosterPath(), "err", err)
 	}
 }

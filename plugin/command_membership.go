@@ -16,7 +16,6 @@ import (
 	"github.com/libp2p/go-libp2p"
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/peer"
-	"github.com/libp2p/go-libp2p/core/pnet"
 	quic "github.com/libp2p/go-libp2p/p2p/transport/quic"
 	"github.com/libp2p/go-libp2p/p2p/transport/tcp"
 	"github.com/libp2p/go-libp2p/p2p/transport/websocket"
@@ -25,6 +24,7 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/internal/base/atomicfile"
 	"github.com/skipstone-net/skipstone/internal/base/paste"
 	"github.com/skipstone-net/skipstone/internal/base/version"
 )
@@ -37,7 +37,7 @@ type joinOutput struct {
 	Private bool
 	// Running says that a running daemon has taken the membership over.
 	Running bool
-	// Warnings say what in the config keeps the daemon from the network.
+	// Warnings say what in the config keeps the daemon from the network, and what has been found damaged.
 	Warnings []string `json:",omitempty"`
 }
 
@@ -61,11 +61,7 @@ network, the command fails until the stewards have approved: then run it again.
 		if err != nil {
 			return err
 		}
-		text, err := paste.Argument(strings.Join(req.Arguments, " "), os.Stdin)
-		if err != nil {
-			return err
-		}
-		out, err := join(req.Context, repo, text)
+		out, err := join(req.Context, repo, strings.Join(req.Arguments, " "))
 		if err != nil {
 			return err
 		}
@@ -89,7 +85,7 @@ network, the command fails until the stewards have approved: then run it again.
 	}
 })
 
-func join(ctx context.Context, repo, text string) (*joinOutput, error) {
+func join(ctx context.Context, repo, arg string) (*joinOutput, error) {
 	cfg, err := readConfig(repo)
 	switch {
 	case errors.Is(err, serialize.ErrNotInitialized):
@@ -99,7 +95,7 @@ func join(ctx context.Context, repo, text string) (*joinOutput, error) {
 	case !enabled(cfg):
 		return nil, errNoProfile
 	}
-	invitation, err := authority.ParseInvitation(text)
+	invitation, err := readInvitation(arg)
 	if err != nil {
 		return nil, err
 	}
@@ -122,8 +118,23 @@ func join(ctx context.Context, repo, text string) (*joinOutput, error) {
 	}
 	c := credential.Certificate
 	out := &joinOutput{Network: c.Network, Peer: c.Peer, Key: c.Key, Client: c.Client, Private: credential.Policy.Private(), Warnings: obstacles(repo, cfg, credential)}
+	if _, err := loadCredential(repo); errors.Is(err, atomicfile.ErrDamaged) {
+		out.Warnings = append(out.Warnings, atomicfile.SetAside(credentialPath(repo)))
+	}
 	out.Running, err = handOver(ctx, repo, credential)
 	return out, err
+}
+
+func readInvitation(arg string) (authority.Invitation, error) {
+	text, err := paste.Argument(arg, os.Stdin)
+	if err != nil {
+		return authority.Invitation{}, err
+	}
+	invitation, err := authority.ParseInvitation(text)
+	if err != nil && !paste.IsFile(arg) {
+		err = fmt.Errorf("%w; %w", err, paste.ErrNoFile)
+	}
+	return invitation, err
 }
 
 // noEarlier keeps an invitation from taking the node back behind the amendments that it knows.
@@ -146,15 +157,11 @@ func dialOnlyHost(repo string, cfg *config.Config) (host.Host, error) {
 		return nil, fmt.Errorf("reading the repo's identity: %w", err)
 	}
 	options := []libp2p.Option{libp2p.Identity(key), libp2p.UserAgent(version.Agent()), libp2p.NoListenAddrs, libp2p.DisableMetrics()}
-	if f, err := os.Open(swarmKeyPath(repo)); err == nil {
-		defer f.Close()
-		psk, err := pnet.DecodeV1PSK(f)
-		if err != nil {
-			return nil, fmt.Errorf("%s is not a swarm key: %w", f.Name(), err)
-		}
-		options = append(options, libp2p.PrivateNetwork(psk))
-	} else if !errors.Is(err, os.ErrNotExist) {
+	psk, err := paste.SwarmKey(swarmKeyPath(repo))
+	if err != nil {
 		return nil, err
+	} else if psk != nil {
+		options = append(options, libp2p.PrivateNetwork(psk))
 	}
 	if ip := boundIP(cfg); ip != nil { // an open network counts members by the address that it sees
 		from := func(to ma.Multiaddr) (tcp.ContextDialer, error) {

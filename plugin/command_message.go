@@ -8,7 +8,6 @@ import (
 	"net/http"
 
 	cmds "github.com/ipfs/go-ipfs-cmds"
-	"github.com/ipfs/kubo/core/commands/cmdenv"
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
@@ -27,18 +26,7 @@ func topic(req *cmds.Request) string {
 	return t
 }
 
-func payload(req *cmds.Request) ([]byte, error) {
-	file, err := cmdenv.GetFileArg(req.Files.Entries())
-	if err != nil {
-		return nil, err
-	}
-	defer file.Close()
-	data, err := io.ReadAll(io.LimitReader(file, byzskip.MaxPayload+1))
-	if len(data) > byzskip.MaxPayload {
-		return nil, fmt.Errorf("the payload is over the limit of %d bytes: add it with `ipfs add`, and send its CID", byzskip.MaxPayload)
-	}
-	return data, err
-}
+var payloadBound = fileBound{"payload", byzskip.MaxPayload, "add it with `ipfs add`, and send its CID"}
 
 type sentOutput struct{ Bytes int }
 
@@ -52,12 +40,13 @@ It is signed, and the members that relay it can read it.
 	},
 	Arguments: []cmds.Argument{cmds.StringArg("key", true, false, "The member's key."), dataArgument},
 	Options:   []cmds.Option{textOption, topicOption},
+	PreRun:    payloadBound.check,
 }, func(req *cmds.Request, m *member) (*sentOutput, error) {
 	key, err := keyArg(req, m, 0)
 	if err != nil {
 		return nil, err
 	}
-	data, err := payload(req)
+	data, err := payloadBound.read(req)
 	if err != nil {
 		return nil, err
 	}
@@ -80,12 +69,13 @@ at most once. Nobody acknowledges it. A member may send 120 a minute.
 	},
 	Arguments: []cmds.Argument{rangeArguments[0], rangeArguments[1], dataArgument},
 	Options:   []cmds.Option{textOption, topicOption},
+	PreRun:    payloadBound.check,
 }, func(req *cmds.Request, m *member) (*sentOutput, error) {
 	keys, err := rangeArgs(req, m)
 	if err != nil {
 		return nil, err
 	}
-	data, err := payload(req)
+	data, err := payloadBound.read(req)
 	if err != nil {
 		return nil, err
 	}

@@ -11,6 +11,7 @@ import (
 	"github.com/ipfs/kubo/repo/fsrepo"
 
 	"github.com/skipstone-net/skipstone/authority"
+	"github.com/skipstone-net/skipstone/internal/base/atomicfile"
 	"github.com/skipstone-net/skipstone/internal/base/clock"
 )
 
@@ -33,6 +34,17 @@ func loadCredential(repo string) (*authority.Credential, error) {
 	c, err := authority.LoadCredential(credentialPath(repo))
 	if errors.Is(err, os.ErrNotExist) {
 		return nil, errNotJoined
+	}
+	return c, err
+}
+
+// loadJoined takes a damaged file for none, since the join has saved the credential too.
+func loadJoined(repo string) (*authority.Credential, error) {
+	c, err := authority.LoadCredential(joinedPath(repo))
+	if errors.Is(err, atomicfile.ErrDamaged) {
+		log.Errorf("%s: the node goes on with its credential; if the last `ipfs skipstone join` has had no effect, run it again",
+			atomicfile.SetAside(joinedPath(repo)))
+		return nil, os.ErrNotExist
 	}
 	return c, err
 }
@@ -61,7 +73,7 @@ func handOver(ctx context.Context, repo string, c *authority.Credential) (taken 
 // takeJoined makes the credential that a join has left, if any, the repo's. No member
 // may be running.
 func takeJoined(repo string) error {
-	joined, err := authority.LoadCredential(joinedPath(repo))
+	joined, err := loadJoined(repo)
 	if errors.Is(err, os.ErrNotExist) {
 		return nil
 	} else if err != nil {
@@ -91,7 +103,7 @@ func dropJoined(repo string) error {
 // followJoins runs for the router's life.
 func (r *router) followJoins() {
 	for clock.Sleep(r.ctx, joinedPoll) {
-		joined, err := authority.LoadCredential(joinedPath(r.repo))
+		joined, err := loadJoined(r.repo)
 		if err != nil {
 			continue
 		}

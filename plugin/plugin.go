@@ -28,7 +28,7 @@ const name = "skipstone"
 // given root. Call it once, before Kubo starts.
 //
 // It also takes out `ipfs update`, which would replace the binary with stock Kubo,
-// and takes a byte-order mark off the repo's config.
+// and takes a byte-order mark off the config of a repo that has the profile.
 func Register(root *cmds.Command) {
 	mendConfig(os.Args)
 	config.Profiles[name] = profile
@@ -39,6 +39,7 @@ func Register(root *cmds.Command) {
 	explainKademliaCommands(commands.Root)
 	refuseAnonymously(namecmd.PublishCmd)
 	reportWants()
+	boundRecordFiles(commands.Root)
 	eachCommand(commands.Root, map[*cmds.Command]bool{}, runAsRead)
 	addVersionLine()
 }

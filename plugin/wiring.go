@@ -66,6 +66,7 @@ type dhtClient struct {
 // offline nodes too, which never ask for a router.
 func wiring(kubo []fx.Option, cfg *config.Config) []fx.Option {
 	return append(insideKubo(kubo),
+		fx.Decorate(sturdy),
 		fx.Decorate(func(stock node.BaseBlocks, r repo.Repo) node.BaseBlocks {
 			return sound.New(stock, r.Datastore(), reads.Blame)
 		}),

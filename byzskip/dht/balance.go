@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
+	"golang.org/x/time/rate"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip/core"
@@ -53,6 +54,7 @@ func (d *DHT) keepBalanced() {
 	var last pass
 	audit, retry := time.NewTicker(auditInterval), minRetry
 	defer audit.Stop()
+	complaints := rate.Sometimes{Interval: 10 * time.Minute}
 	moves := limit.NewRates[peer.ID](1/moveRest.Seconds(), moveBurst)
 	for {
 		var again <-chan time.Time
@@ -63,7 +65,7 @@ func (d *DHT) keepBalanced() {
 			if err := p.run(d.ctx); err == nil {
 				last, last.before = p, table
 			} else if d.ctx.Err() == nil {
-				log.Errorw("cannot hand records over", "err", err)
+				complaints.Do(func() { log.Errorw("cannot hand records over", "err", err) })
 				last.before = nil
 			}
 		}

@@ -60,6 +60,9 @@ func (f *councilFlags) over(old cert.Council) (*cert.Council, error) {
 			} else if err == nil {
 				s.Key, err = cert.ParseStewardKey(text)
 			}
+			if err != nil && !paste.IsFile(given) {
+				err = fmt.Errorf("%w; %w", err, paste.ErrNoFile)
+			}
 			if err != nil {
 				return nil, fmt.Errorf("steward %d: %w", len(next.Stewards)+1, err)
 			}
@@ -200,7 +203,7 @@ func (d *authorityDir) pending() *cobra.Command {
 func (d *authorityDir) apply() *cobra.Command {
 	var force bool
 	c := d.command("apply SIGNATURE...", "Take stewards' signatures: as text, in files, or - for standard input", 0, func(c *cobra.Command, a *authority.Authority, args []string) error {
-		text, err := pasted(c, args)
+		text, err := paste.Arguments(args, c.InOrStdin(), steward.MaxText, "skipsignature1")
 		if err != nil {
 			return err
 		}

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -43,7 +42,7 @@ signature for each, to send to the network's operator, and refuses any that cont
 		if !yes && slices.Contains(args, "-") {
 			return errors.New("standard input cannot bring both the request and your answer: give a file, or --yes")
 		}
-		text, err := pasted(c, args)
+		text, err := paste.Arguments(args, c.InOrStdin(), steward.MaxText, "skiprequest1")
 		if err != nil {
 			return err
 		}
@@ -81,17 +80,4 @@ signature for each, to send to the network's operator, and refuses any that cont
 	c.Flags().BoolVarP(&yes, "yes", "y", false, "do not ask")
 	c.Flags().BoolVar(&twice, "twice", false, "sign an amendment although another with its number has been signed, which could fork the network")
 	return c
-}
-
-// pasted returns one text of all arguments, which may be files.
-func pasted(c *cobra.Command, args []string) (string, error) {
-	var all strings.Builder
-	for _, arg := range args {
-		text, err := paste.LongArgument(arg, c.InOrStdin(), steward.MaxText)
-		if err != nil {
-			return "", err
-		}
-		all.WriteString(text + "\n")
-	}
-	return all.String(), nil
 }

@@ -3,7 +3,10 @@ package state
 
 import (
 	"bytes"
+	"context"
 	"crypto/ed25519"
+	"errors"
+	"fmt"
 	"maps"
 	"slices"
 	"sync"
@@ -14,6 +17,7 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/base/atomicfile"
+	"github.com/skipstone-net/skipstone/internal/base/clock"
 	"github.com/skipstone-net/skipstone/internal/protocol/ibe"
 	"github.com/skipstone-net/skipstone/internal/protocol/pathing"
 	"github.com/skipstone-net/skipstone/internal/protocol/token"
@@ -22,7 +26,10 @@ import (
 
 var log = logging.Logger("skipstone/anon")
 
-const version = 1
+const (
+	version   = 1
+	saveRetry = 10 * time.Second
+)
 
 // A file is by network: a repo that joins another network must not lose the owner keys of
 // its names in the first.
@@ -123,11 +130,17 @@ type Store struct {
 	mu      sync.Mutex
 	file    file
 	rekeyed chan struct{}
+	// unsaved says that the last save has failed.
+	unsaved bool
 }
 
 // Open reads the file at path. With no path, nothing is saved.
 func Open(path string, network peer.ID) (*Store, error) {
 	f, err := atomicfile.LoadJSON[file](path, version)
+	if errors.Is(err, atomicfile.ErrDamaged) {
+		return nil, fmt.Errorf("%w: restore it from a backup, as it has this node's guards and the keys of its services' names; "+
+			"if you move it away instead, the node draws new guards, loses those names, and trusts anew the first key that each service shows", err)
+	}
 	if f.Version = version; f.Networks == nil {
 		f.Networks = map[string]Saved{}
 	}
@@ -159,16 +172,35 @@ func (s *Store) Update(change func(*Saved)) error {
 		s.rekeyed = make(chan struct{})
 	}
 	s.file.Networks[s.network] = current
+	return s.save()
+}
+
+// save needs s.mu held. It logs only the first of a run of failures.
+func (s *Store) save() error {
 	if s.path == "" {
 		return nil
 	}
-	return atomicfile.SaveJSON(s.path, s.file)
+	err := atomicfile.SaveJSON(s.path, s.file)
+	if err != nil && !s.unsaved {
+		log.Errorw("cannot save the anonymity layer's state, and will try again", "err", err)
+	}
+	s.unsaved = err != nil
+	return err
 }
 
 // UpdateOrLog is [Store.Update] for a caller that has nobody to tell.
-func (s *Store) UpdateOrLog(change func(*Saved)) {
-	if err := s.Update(change); err != nil {
-		log.Errorw("cannot save the anonymity layer's state", "err", err)
+func (s *Store) UpdateOrLog(change func(*Saved)) { _ = s.Update(change) }
+
+// KeepSaved saves what a full disk has held up, until ctx ends and once more then. Guards and
+// pins that were only in memory would be drawn anew after a restart.
+func (s *Store) KeepSaved(ctx context.Context) {
+	for open := true; open; {
+		open = clock.Sleep(ctx, saveRetry)
+		s.mu.Lock()
+		if s.unsaved {
+			_ = s.save()
+		}
+		s.mu.Unlock()
 	}
 }
 

@@ -4,43 +4,88 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"io/fs"
 	"os"
-	"regexp"
 	"strings"
 )
 
-// maxFile has room for an e-mail with an attachment.
-const maxFile = 1 << 20
+// MaxFile bounds a file that a person writes. It has room for an e-mail with an attachment.
+const MaxFile = 1 << 20
 
-// fileName is a word with a folder or an extension. It is too short to be a secret of ours,
-// so an error may quote it.
-var fileName = regexp.MustCompile(`^(\S{0,60}[/\\]\S{0,40}|[\w-]{1,40}\.[a-zA-Z]\w{0,9})$`)
+// ErrNoFile is for a caller to add to its error about an argument that is no file. That may be
+// a secret, or the mistyped name of a file, so neither error quotes it.
+var ErrNoFile = errors.New("if you meant a file, there is no such file")
 
-// Argument returns standard input for "-", the contents of a file for its name, and any
-// other argument as it is.
-func Argument(arg string, stdin io.Reader) (string, error) { return LongArgument(arg, stdin, maxFile) }
+// IsFile reports whether [Argument] takes an argument for a file or for standard input.
+func IsFile(arg string) bool {
+	_, err := os.Stat(arg)
+	return err == nil || arg == "-"
+}
+
+// Argument returns standard input for "-", the contents of a file if one has that name, and
+// any other argument itself. Of an e-mail it returns the [Mail].
+func Argument(arg string, stdin io.Reader) (string, error) { return LongArgument(arg, stdin, MaxFile) }
 
 // LongArgument is [Argument] for a file of up to so many bytes.
 func LongArgument(arg string, stdin io.Reader, limit int) (string, error) {
-	if arg != "-" {
-		f, err := os.Open(arg)
-		if errors.Is(err, fs.ErrNotExist) {
-			f, err = os.Open(strings.Trim(arg, "\"' \t\r\n")) // as "Copy as path" gives it
-		}
+	raw := []byte(arg)
+	var err error
+	if arg == "-" {
+		raw, err = read("standard input", stdin, limit)
+	} else if IsFile(arg) {
+		raw, err = ReadFile(arg, limit)
+	}
+	return Mail(Text(raw)), err
+}
+
+// Arguments returns one text of several arguments, each read as by [LongArgument]. Words may be
+// pieces of one text. Beside a file, each must hold the mark, or it would be a file that is
+// left out in silence.
+func Arguments(args []string, stdin io.Reader, limit int, mark string) (string, error) {
+	var all strings.Builder
+	files, stray := 0, 0
+	for i, arg := range args {
+		text, err := LongArgument(arg, stdin, limit)
 		if err != nil {
-			// In a folder that may not be searched, every name is refused, and the error quotes it.
-			if _, absent := os.Lstat(arg); absent == nil || fileName.MatchString(arg) {
-				return "", err
-			}
-			return arg, nil
+			return "", err
+		} else if all.Len()+len(text) > limit {
+			return "", overLimit("all of that together", limit)
 		}
-		defer f.Close()
-		stdin = f
+		if IsFile(arg) {
+			files++
+		} else if !strings.Contains(strings.ToLower(text), mark) {
+			stray = i + 1
+		}
+		all.WriteString(text + "\n")
 	}
-	raw, err := io.ReadAll(io.LimitReader(stdin, int64(limit)+1))
+	if stray > 0 && (files > 0 || len(args) == 1) {
+		return "", fmt.Errorf("argument %d has nothing that begins with %s; %w", stray, mark, ErrNoFile)
+	}
+	return all.String(), nil
+}
+
+// ReadFile is [os.ReadFile] that refuses a file of more than limit bytes, and reads no further.
+func ReadFile(path string, limit int) ([]byte, error) {
+	f, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	defer f.Close()
+	return read(path, f, limit)
+}
+
+func read(name string, r io.Reader, limit int) ([]byte, error) {
+	if f, ok := r.(*os.File); ok {
+		if info, err := f.Stat(); err == nil && info.Size() > int64(limit) {
+			return nil, overLimit(name, limit)
+		}
+	}
+	raw, err := io.ReadAll(io.LimitReader(r, int64(limit)+1))
 	if len(raw) > limit {
-		return "", fmt.Errorf("the file has more than %d bytes: give only the part that matters", limit)
+		return nil, overLimit(name, limit)
 	}
-	return Text(raw), err
+	return raw, err
+}
+
+func overLimit(name string, limit int) error {
+	return fmt.Errorf("%s is over the limit of %d bytes: see that it is the right file, and give only the part that matters", name, limit)
 }

@@ -65,15 +65,13 @@ func TestAnArgumentMayBeAFile(t *testing.T) {
 		t.Fatal(err)
 	}
 	long := strings.Repeat("a", 300) + "."
-	for arg, want := range map[string]string{path: "hi", `"` + path + `"`: "hi", "-": "piped", "see a/b. Or not.": "see a/b. Or not.", long: long} {
+	for arg, want := range map[string]string{path: "hi", "-": "piped", "missing.txt": "missing.txt", long: long} {
 		if got, err := paste.Argument(arg, strings.NewReader("piped")); got != want || err != nil {
 			t.Errorf("%q: %q, %v", arg, got, err)
 		}
 	}
-	for _, arg := range []string{"missing.txt", "./missing", filepath.Dir(path)} {
-		if _, err := paste.Argument(arg, nil); err == nil {
-			t.Errorf("%q is no error", arg)
-		}
+	if _, err := paste.Argument(filepath.Dir(path), nil); err == nil {
+		t.Error("a folder is no error")
 	}
 }
 

@@ -21,7 +21,7 @@ type table = map[string]any
 // ReadComposition reads a file as Testground does: as a Go template first, which
 // sees the environment as .Env.
 func ReadComposition(path string) (c Composition, err error) {
-	raw, err := os.ReadFile(path)
+	raw, err := paste.ReadFile(path, paste.MaxFile)
 	if err != nil {
 		return c, err
 	}
@@ -61,7 +61,7 @@ func templateFuncs(dir string, env map[string]string) template.FuncMap {
 			return with
 		},
 		"load_resource": func(name string) (resource table, err error) {
-			raw, err := os.ReadFile(filepath.Join(dir, name))
+			raw, err := paste.ReadFile(filepath.Join(dir, name), paste.MaxFile)
 			if err == nil {
 				_, err = toml.Decode(paste.Text(raw), &resource)
 			}

@@ -1,6 +1,7 @@
 package admission
 
 import (
+	"errors"
 	"maps"
 	"slices"
 	"sync"
@@ -77,7 +78,10 @@ type evaluation struct {
 func openLedger(c *cert.Charter, path string) (*ledger, error) {
 	l := &ledger{path: path, network: c.Network, evaluations: vote.Evaluations[peer.ID]{}, confirmed: tickets{}, unconfirmed: map[source]tickets{}}
 	f, err := atomicfile.LoadJSON[ledgerFile](path, ledgerVersion)
-	if err != nil || f.Network != c.Network {
+	if errors.Is(err, atomicfile.ErrDamaged) {
+		log.Errorf("%s: this voter starts afresh, and the other registrars still have the registrations", atomicfile.SetAside(path))
+		return l, nil
+	} else if err != nil || f.Network != c.Network {
 		return l, err
 	}
 	for _, e := range f.Evaluations {

@@ -32,7 +32,7 @@ func (s *Store) Answer(ctx context.Context, table *core.Table, target cert.Key, 
 			found, reply.More, err = s.page(ctx, body.Get, key, salt(request.Salt), request.After)
 		}
 		if reply.Place = request.Place; err != nil {
-			log.Errorw("cannot read records", "err", err)
+			s.complaints.Do(func() { log.Errorw("cannot read records", "err", err) })
 		}
 	case *pb.RecordsRequest_Put:
 		reply, found = s.accept(ctx, table, body.Put)
@@ -68,7 +68,7 @@ func (s *Store) accept(ctx context.Context, table *core.Table, packed *pb.Record
 	}
 	stored, err := s.put(ctx, ours)
 	if err != nil {
-		log.Errorw("cannot store records", "err", err)
+		s.complaints.Do(func() { log.Errorw("cannot store records", "err", err) })
 		return new(pb.RecordsReply), nil
 	}
 	reply = &pb.RecordsReply{Held: make([]bool, min(len(packed.GetRecords()), PageRecords))}

@@ -10,10 +10,12 @@ import (
 	"slices"
 	"strconv"
 	"sync"
+	"time"
 
 	"github.com/ipfs/go-datastore"
 	"github.com/ipfs/go-datastore/query"
 	"github.com/libp2p/go-libp2p/core/peer"
+	"golang.org/x/time/rate"
 	"google.golang.org/protobuf/proto"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
@@ -37,6 +39,8 @@ type Store struct {
 	root  string
 	codec *Codec
 	room  Room
+	// complaints keeps a failing disk from filling the log, at a line for each request.
+	complaints rate.Sometimes
 
 	writing sync.Mutex // held from reading a slot to committing it; taken before mu
 
@@ -64,6 +68,7 @@ type account struct {
 // OpenStore returns the store of the codec's member.
 func OpenStore(ctx context.Context, ds datastore.Batching, c *Codec, room Room) (*Store, error) {
 	s := &Store{Refused: make(chan struct{}, 1), ds: ds, root: path.Join("/skipstone/v1", c.member.Self().Network.String()), codec: c, room: room, accounts: map[peer.ID]account{}}
+	s.complaints.Interval = 10 * time.Minute
 	err := s.each(ctx, s.root+"/publishers", func(raw []byte) error {
 		if contact, err := c.member.OpenContact(raw); err == nil {
 			s.accounts[contact.Peer] = account{contact: contact}

@@ -12,6 +12,7 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/base/atomicfile"
+	"github.com/skipstone-net/skipstone/internal/base/paste"
 )
 
 const keyVersion = 1
@@ -56,14 +57,15 @@ func NewKey(path string) (Key, error) {
 
 // LoadKey reads what [NewKey] has kept.
 func LoadKey(path string) (Key, error) {
-	f, err := atomicfile.LoadJSON[keyFile](path, keyVersion)
+	f, err := atomicfile.LoadSmallJSON[keyFile](path, keyVersion, paste.MaxFile)
 	switch {
 	case err == nil && f.Version == 0:
 		return Key{}, fmt.Errorf("there is no key at %s (%w): check the path, or make one with `skipstone steward init`", path, os.ErrNotExist)
 	case err != nil && !errors.Is(err, atomicfile.ErrDamaged):
 		return Key{}, err
 	case err != nil || len(f.Seed) != ed25519.SeedSize || (Key{ed25519.NewKeyFromSeed(f.Seed)}).Public() != f.Public:
-		return Key{}, fmt.Errorf("%s is not a steward's key, or is damaged", path) // the cause could quote it
+		return Key{}, fmt.Errorf("%s is not a steward's key, or is damaged: check the path, or restore it from a backup; "+
+			"if it is lost, make a new one in another file, and have the other stewards put it in this one's place", path)
 	}
 	return Key{ed25519.NewKeyFromSeed(f.Seed)}, nil
 }

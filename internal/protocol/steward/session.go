@@ -70,7 +70,9 @@ func Open(path string) (*Session, error) {
 		return nil, err
 	}
 	if s.log, err = atomicfile.LoadJSON[logFile](s.path, logVersion); err != nil {
-		return nil, errors.Join(fmt.Errorf("%w; restore it, since without it this key could sign what it has refused", err), s.Close())
+		err = fmt.Errorf("%w; restore it, since without it this key could sign what it has refused; "+
+			"if it is lost, make a new key, and have the other stewards put it in this one's place", err)
+		return nil, errors.Join(err, s.Close())
 	}
 	if s.log.Version = logVersion; s.log.Networks == nil {
 		s.log.Networks = map[string]*history{}

@@ -97,7 +97,9 @@ type Manager struct {
 // New brings the saved services back, and keeps trying those that fail.
 func New(cfg Config) (*Manager, error) {
 	file, err := atomicfile.LoadJSON[servicesFile](cfg.Path, servicesVersion)
-	if err != nil {
+	if errors.Is(err, atomicfile.ErrDamaged) {
+		return nil, fmt.Errorf("%w: restore it from a backup, or move it away and offer the services again, which keep their names", err)
+	} else if err != nil {
 		return nil, err
 	}
 	m := &Manager{Config: cfg, offers: map[string]*offer{}}
