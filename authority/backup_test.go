@@ -139,7 +139,7 @@ func TestASwarmKeyAsEditorsSaveIt(t *testing.T) {
 	for _, bad := range []string{"", key[:50], secret + "\n", key + strings.Repeat(" ", 1<<20)} {
 		rig.Write(t, path, bad)
 		_, err := a.NewHost()
-		failsWith(t, err, path, "copy it again")
+		failsWith(t, err, path)
 		failsWith(t, must(a.Census()).Unservable, path)
 		rig.Equal(t, "the error quotes the key", strings.Contains(err.Error(), secret), false)
 	}

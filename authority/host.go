@@ -4,10 +4,12 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"path/filepath"
 	"slices"
 
 	"github.com/libp2p/go-libp2p"
 	"github.com/libp2p/go-libp2p/core/host"
+	"github.com/libp2p/go-libp2p/core/pnet"
 	rcmgr "github.com/libp2p/go-libp2p/p2p/host/resource-manager"
 	"github.com/libp2p/go-libp2p/p2p/net/connmgr"
 	quic "github.com/libp2p/go-libp2p/p2p/transport/quic"
@@ -16,6 +18,7 @@ import (
 	manet "github.com/multiformats/go-multiaddr/net"
 
 	"github.com/skipstone-net/skipstone/internal/base/limit"
+	"github.com/skipstone-net/skipstone/internal/base/paste"
 	"github.com/skipstone-net/skipstone/internal/base/version"
 )
 
@@ -183,4 +186,9 @@ func decodeAddrs(raw [][]byte) (addrs []ma.Multiaddr, err error) {
 		addrs = append(addrs, addr)
 	}
 	return addrs, nil
+}
+
+// swarmKey returns the key in the folder's swarm.key, or nil if there is no such file.
+func (a *Authority) swarmKey() (pnet.PSK, error) {
+	return paste.SwarmKey(filepath.Join(a.dir, swarmKeyFile))
 }

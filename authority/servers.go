@@ -15,6 +15,7 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority/internal/pb"
 	"github.com/skipstone-net/skipstone/internal/base/atomicfile"
+	"github.com/skipstone-net/skipstone/internal/base/paste"
 	"github.com/skipstone-net/skipstone/internal/protocol/store"
 )
 
@@ -158,7 +159,7 @@ func (a *Authority) AddServer(dir string, s Settings) (added Server, err error) 
 		return added, err
 	}
 	if swarmKey != nil {
-		err = atomicfile.Write(filepath.Join(dir, swarmKeyFile), fmt.Appendf(nil, "/key/swarm/psk/1.0.0/\n/base16/\n%x\n", []byte(swarmKey)))
+		err = atomicfile.Write(filepath.Join(dir, swarmKeyFile), paste.SwarmKeyFile(swarmKey))
 	}
 	if err == nil {
 		err = a.update(func(tx *txn) error { return addServer(tx, added) })

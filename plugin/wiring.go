@@ -68,6 +68,7 @@ type dhtClient struct {
 // offline nodes too, which never ask for a router.
 func wiring(kubo []fx.Option, cfg *config.Config) []fx.Option {
 	return append(insideKubo(kubo),
+		fx.Decorate(sturdy),
 		fx.Decorate(discreetResolver),
 		fx.Provide(func(r repo.Repo) (*unlisted.Set, error) {
 			return unlisted.Open(context.Background(), r.Datastore(), anonymous(cfg))
