@@ -18,7 +18,9 @@ import (
 
 func (d *authorityDir) status() *cobra.Command {
 	var asJSON *bool
-	c := d.counting("status", "Say whether the network is well, and what to do if not", 0, func(c *cobra.Command, a *authority.Authority, census *authority.Census, _ []string) error {
+	var check bool
+	const short = "Say whether the network is well, and what to do if not"
+	c := d.counting("status", short, 0, func(c *cobra.Command, a *authority.Authority, census *authority.Census, _ []string) error {
 		s, err := a.Settings()
 		if err != nil {
 			return err
@@ -27,12 +29,19 @@ func (d *authorityDir) status() *cobra.Command {
 		if len(census.Servers) <= 1 && stopped(c.Context(), s) { // or else the servers' own word says it
 			report.Unserved(s.Listen)
 		}
+		folder := health.Folder(d.path)
 		if *asJSON {
-			return printJSON(c, report)
+			err = printJSON(c, report)
+		} else {
+			err = showStatus(c.OutOrStdout(), report, folder)
 		}
-		return showStatus(c.OutOrStdout(), report)
+		if err == nil && check && !report.Well {
+			return fmt.Errorf("the network needs attention: %s", folder.Complete(report.Problems[0]))
+		}
+		return err
 	})
 	asJSON = jsonFlag(c)
+	c.Flags().BoolVar(&check, "check", false, "exit non-zero unless the network is well")
 	return c
 }
 
@@ -59,18 +68,18 @@ func stopped(ctx context.Context, s authority.Settings) (refused bool) {
 	return refused
 }
 
-func showStatus(w io.Writer, r *health.Report) error {
+func showStatus(w io.Writer, r *health.Report, folder health.Folder) error {
 	for _, fact := range r.Facts() {
-		fmt.Fprintf(w, "%-14s%s\n", fact.Name+":", fact.Value)
+		fmt.Fprintf(w, "%-14s%s\n", fact.Name+":", folder.Complete(fact.Value))
 	}
 	for _, p := range r.Problems {
-		fmt.Fprintf(w, "%-14s%s\n", "Problem:", p)
+		fmt.Fprintf(w, "%-14s%s\n", "Problem:", folder.Complete(p))
 	}
 	if len(r.Orgs) == 0 {
 		return nil
 	}
 	fmt.Fprintln(w)
-	t := newTable(w, "MEMBERS", "CLIENTS", "SLOTS", "LOST IF IT TURNED", "ORG")
+	t := newTable(w, "MEMBERS", "CLIENTS", "SLOTS", "FILES IT COULD HIDE", "ORG")
 	for _, org := range r.Orgs {
 		t.row(fmt.Sprint(org.Members), fmt.Sprint(org.Clients), health.Percent(org.SlotShare), health.Percent(org.LostShare), org.Name)
 	}

@@ -38,13 +38,14 @@ func group(use, short string, children ...*cobra.Command) *cobra.Command {
 	return c
 }
 
-// dirFlag gives c and its subcommands the required flag --dir.
+// dirFlag gives c and its subcommands the required flag --dir, for which SKIPSTONE_DIR may stand.
+// An empty --dir is refused even so, since a script has then meant another folder.
 func dirFlag(c *cobra.Command, dir *string, usage string) *cobra.Command {
-	c.PersistentFlags().StringVar(dir, "dir", "", usage)
+	c.PersistentFlags().StringVar(dir, "dir", os.Getenv("SKIPSTONE_DIR"), usage+"; SKIPSTONE_DIR stands for it")
 	for _, child := range c.Commands() {
 		child.PreRunE = func(*cobra.Command, []string) error {
 			if *dir == "" {
-				return fmt.Errorf("give --dir, %s", usage)
+				return fmt.Errorf("give --dir, %s, or leave it out and set SKIPSTONE_DIR", usage)
 			}
 			return nil
 		}

@@ -3,6 +3,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -19,8 +20,8 @@ import (
 
 // Standard input is a list of visits.
 type visit struct {
-	URL   string
-	Width int64
+	URL           string
+	Width, Height int64
 	// Search, unless empty, is typed into the page's search field and sent.
 	Search string
 	// Script is evaluated on the page that results.
@@ -92,7 +93,7 @@ func (v visit) pay(ctx context.Context) (string, error) {
 	if v.Colourless {
 		vision = emulation.SetEmulatedVisionDeficiencyTypeAchromatopsia
 	}
-	err := chromedp.Do(ctx, chromedp.EmulateViewport(v.Width, 900))
+	err := chromedp.Do(ctx, chromedp.EmulateViewport(v.Width, cmp.Or(v.Height, 900)))
 	_, mediaErr := chromedp.Call(ctx, emulation.SetEmulatedMedia, emulation.SetEmulatedMediaParams{Features: []*emulation.MediaFeature{{Name: "prefers-color-scheme", Value: scheme}}})
 	_, visionErr := chromedp.Call(ctx, emulation.SetEmulatedVisionDeficiency, emulation.SetEmulatedVisionDeficiencyParams{Type: vision})
 	if err := errors.Join(err, mediaErr, visionErr, chromedp.Do(ctx, chromedp.Navigate(v.URL))); err != nil {

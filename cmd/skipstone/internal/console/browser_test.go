@@ -2,6 +2,7 @@ package console_test
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/json"
 	"flag"
 	"os"
@@ -20,7 +21,7 @@ var screenshots = flag.String("screenshots", "", "a folder, by its full path, fo
 type visit struct {
 	name                            string
 	URL, Search, Script, Screenshot string
-	Width                           int
+	Width, Height                   int
 	Dark, Colourless                bool
 	want                            []string
 }
@@ -31,6 +32,7 @@ const inspect = `JSON.stringify({
 	Styled: getComputedStyle(document.querySelector("main")).display == "grid",
 	Foreign: document.querySelectorAll("script, img, iframe, link, [onerror]").length,
 	Ring: document.querySelector(".ring").getBoundingClientRect().width,
+	FirstSteps: document.querySelector("#start")?.getBoundingClientRect().bottom ?? 0,
 })`
 
 func TestInChromium(t *testing.T) {
@@ -45,8 +47,15 @@ func TestInChromium(t *testing.T) {
 	small := serve(t, madeUp(12, "City Archive", "National Library", "Maritime Museum"), console.Access{})
 	large := serve(t, madeUp(10_000, "North", "North", "North", "South", "South", "East", "West", "Coast", "Hills", "Lakes", "Plains", ""), console.Access{})
 	evil := serve(t, attacked, console.Access{})
+	public := madeUp(0)
+	public.census.Private = false
+	empty := serve(t, public, console.Access{})
+	full := serve(t, madeUp(48, strings.Split("abcdefghijklmnopqrstuvwxyzαβγ", "")...), console.Access{})
 	visits := []visit{
-		{name: "small", URL: small, Width: 1280, want: []string{"needs attention", "Maritime Museum", "33.3%", "silent", "expiring", "admitted"}},
+		{name: "empty", URL: empty, Width: 1024, Height: 500, want: []string{"This network is public", "Nobody has joined yet"}},
+		{name: "empty-phone", URL: empty, Width: 360},
+		{name: "full", URL: full, Width: 1280, want: []string{"48 node-000", "(AC)"}},
+		{name: "small", URL: small, Width: 1280, want: []string{"needs attention", "Maritime Museum", "33.3%", "silent", "expiring", "admitted", "1 node-00000 (A)"}},
 		{name: "small-phone", URL: small, Width: 360, Dark: true},
 		{name: "large", URL: large, Width: 1280, want: []string{"1 to 50 of 10000"}},
 		{name: "large-colourless", URL: large, Width: 1000, Colourless: true},
@@ -74,7 +83,7 @@ func TestInChromium(t *testing.T) {
 				Text              string
 				Overflows, Styled bool
 				Foreign           int
-				Ring              float64
+				Ring, FirstSteps  float64
 			}
 			rig.Check(t, json.Unmarshal([]byte(outcomes[i].Value), &page))
 			rig.Contains(t, page.Text, v.want...)
@@ -82,6 +91,7 @@ func TestInChromium(t *testing.T) {
 			rig.Equal(t, "the policy lets its style through", page.Styled, true)
 			rig.Equal(t, "elements that a label has made", page.Foreign, 0)
 			rig.Equal(t, "the ring is large enough to read", page.Ring > 250, true)
+			rig.Equal(t, "the first steps need no scrolling", page.FirstSteps <= float64(cmp.Or(v.Height, 900)), true)
 			rig.Equal(t, "the browser's complaints", strings.Join(outcomes[i].Complaints, "\n"), "")
 			rig.Equal(t, "requests were seen", len(outcomes[i].Requests) > 0, true)
 			for _, url := range outcomes[i].Requests {

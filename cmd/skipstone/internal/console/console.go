@@ -9,7 +9,6 @@ import (
 	"encoding/base64"
 	"html/template"
 	"net/http"
-	"strconv"
 
 	logging "github.com/ipfs/go-log/v2"
 	"golang.org/x/sync/singleflight"
@@ -36,10 +35,13 @@ func policy() string {
 		"'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'"
 }
 
-// A Source is what the page shows. An [authority.Authority] is one.
+// A Source is what the page shows: an [authority.Authority], and what its server has last reported.
 type Source interface {
 	Census() (*authority.Census, error)
 	Events(last int) ([]authority.Event, error)
+	Departures() ([]authority.Event, error)
+	// Stopped returns why the server does not serve, or nil.
+	Stopped() error
 }
 
 type console struct {
@@ -49,12 +51,14 @@ type console struct {
 	reading singleflight.Group
 }
 
-// New returns the console, whose page is at /.
-func New(source Source, access Access) http.Handler {
+// New returns the console, whose page is at /. The commands that it shows work on the given folder.
+func New(source Source, folder health.Folder, access Access) http.Handler {
 	c := &console{source: source, page: template.Must(template.New("page").Funcs(template.FuncMap{
 		"style": func() template.CSS { return template.CSS(style) },
 		"inert": paste.Inert, "percent": health.Percent, "ago": health.Ago, "state": health.StateOf, "version": health.VersionOf,
 		"place": health.Place, "invitees": health.Invitees, "usesLeft": health.UsesLeft,
+		"parts": folder.Parts, "command": folder.Command, "invite": health.InviteCommand,
+		"public": func() string { return health.Public },
 	}).Parse(pageText))}
 	mux := http.NewServeMux()
 	mux.HandleFunc("GET /{$}", c.serve)
@@ -72,17 +76,21 @@ func New(source Source, access Access) http.Handler {
 
 func (c *console) serve(w http.ResponseWriter, r *http.Request) {
 	var page bytes.Buffer
+	status := http.StatusOK
 	read, err, _ := c.reading.Do("", func() (any, error) { return c.read() })
 	if err == nil {
-		number, _ := strconv.Atoi(r.URL.Query().Get("page")) // anything else is the first
-		err = c.page.Execute(&page, read.(*overview).with(r.URL.Query().Get("q"), number))
+		err = c.page.Execute(&page, read.(*overview).with(r.URL.Query()))
+	} else {
+		log.Errorw("cannot read the state for the page", "err", err)
+		status = http.StatusServiceUnavailable
+		err = c.page.ExecuteTemplate(&page, "unreadable", err.Error())
 	}
 	if err != nil {
-		log.Errorw("cannot make the page", "err", err)
-		http.Error(w, "The authority's state cannot be read. Its log says why.", http.StatusInternalServerError)
+		http.Error(w, "The page cannot be made: "+err.Error(), http.StatusInternalServerError)
 		return
 	}
 	w.Header().Set("Content-Type", "text/html; charset=utf-8")
+	w.WriteHeader(status)
 	_, _ = page.WriteTo(w)
 }
 
@@ -91,9 +99,17 @@ func (c *console) read() (*overview, error) {
 	if err != nil {
 		return nil, err
 	}
-	events, err := c.source.Events(maxEvents)
+	events, err := c.source.Events(0)
 	if err != nil {
 		return nil, err
 	}
-	return newOverview(census, health.Examine(census, version.String()), events), nil
+	departures, err := c.source.Departures()
+	if err != nil {
+		return nil, err
+	}
+	report := health.Examine(census, version.String())
+	if cause := c.source.Stopped(); cause != nil {
+		report.Withdrawn(cause)
+	}
+	return newOverview(census, report, events, departures), nil
 }

@@ -24,7 +24,8 @@ import (
 )
 
 const (
-	week = 7 * 24 * time.Hour
+	folder = "/srv/St John's net"
+	week   = 7 * 24 * time.Hour
 	// hostile tries to leave an element, an attribute, a style and a drawing, and to turn the text.
 	hostile = `"'></title></style></svg><img src=//evil.example/x onerror=alert(1)><script>document.title='run'</script>{{.}}` + "\u202e\x1b[2J\n"
 )
@@ -37,6 +38,17 @@ type network struct {
 
 func (n *network) Census() (*authority.Census, error)    { return &n.census, nil }
 func (n *network) Events(int) ([]authority.Event, error) { return n.events, nil }
+
+func (*network) Departures() ([]authority.Event, error) { return nil, nil }
+func (*network) Stopped() error                         { return nil }
+
+// A served authority is a real one, with what its server has reported.
+type served struct {
+	*authority.Authority
+	stopped error
+}
+
+func (s served) Stopped() error { return s.stopped }
 
 func peerID(i int) peer.ID {
 	seed := binary.BigEndian.AppendUint64(make([]byte, ed25519.SeedSize-8), uint64(i))
@@ -63,16 +75,15 @@ func madeUp(members int, orgs ...string) *network {
 		} else if i == 9 {
 			m.Seen, m.Issued, m.Expires = now.Add(-week/2), now.Add(-week*6/7), now.Add(week/7)
 		}
-		if n.census.Members = append(n.census.Members, m); i >= members-3 {
-			n.events = append(n.events, authority.Event{Time: now.Add(-time.Minute), Kind: authority.Admitted, Peer: m.Peer, Profile: m.Profile})
-		}
+		n.census.Members = append(n.census.Members, m)
+		n.events = append(n.events, authority.Event{Time: now.Add(-time.Minute), Kind: authority.Admitted, Peer: m.Peer, Profile: m.Profile})
 	}
 	slices.SortFunc(n.census.Members, func(a, b authority.Member) int { return strings.Compare(string(a.Key), string(b.Key)) })
 	return n
 }
 
 func serve(t *testing.T, source console.Source, access console.Access) string {
-	s := httptest.NewServer(console.New(source, access))
+	s := httptest.NewServer(console.New(source, folder, access))
 	t.Cleanup(s.Close)
 	return s.URL
 }
@@ -128,7 +139,7 @@ func TestAPasswordIsAskedForAndCannotBeGuessedQuickly(t *testing.T) {
 func TestThePageHasNoInvitationsSecret(t *testing.T) {
 	a := rig.Must(authority.Init(t.TempDir(), cert.DefaultParams(), authority.Settings{Listen: []ma.Multiaddr{ma.StringCast("/ip4/127.0.0.1/tcp/4100")}}))
 	inv := rig.Must(a.Invite(authority.Terms{Label: "reading room"}))
-	_, body := ask(t, "GET", serve(t, a, console.Access{}), "", "")
+	_, body := ask(t, "GET", serve(t, served{Authority: a}, console.Access{}), "", "")
 	rig.Contains(t, body, "reading room", string(inv.ID()), "Nobody has joined yet")
 	if _, err := authority.ParseInvitation(body); err == nil {
 		t.Error("the page has the invitation")
@@ -145,12 +156,12 @@ func TestThePageDoesNotGrowWithTheNetwork(t *testing.T) {
 	rig.Contains(t, first, "1 to 50 of 10000")
 	_, last := ask(t, "GET", url+"/?page=200", "", "")
 	rig.Contains(t, last, "9951 to 10000 of 10000")
-	_, found := ask(t, "GET", url+"/?q=LIBRARY+node-0999", "", "")
-	rig.Contains(t, found, "1 to 3 of 3", "node-09991", "node-09994", "node-09997")
+	_, found := ask(t, "GET", url+"/?org=LIBRARY&page=2", "", "")
+	rig.Contains(t, found, "51 to 100 of 3333", "org=LIBRARY&amp;page=3")
 }
 
 func BenchmarkAPageOfTenThousand(b *testing.B) {
-	handler := console.New(madeUp(10_000, "Archive", "Library", "Museum"), console.Access{})
+	handler := console.New(madeUp(10_000, "Archive", "Library", "Museum"), folder, console.Access{})
 	for b.Loop() {
 		handler.ServeHTTP(httptest.NewRecorder(), httptest.NewRequest(http.MethodGet, "http://localhost/?q=library", nil))
 	}

@@ -7,7 +7,6 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/cmd/skipstone/internal/health"
-	"github.com/skipstone-net/skipstone/internal/base/paste"
 )
 
 // This file draws the ring, around the origin, with the members evenly spaced in key order.
@@ -18,37 +17,10 @@ const (
 	maxSectors = 60
 
 	markRadius = 165.0
+	markSize   = 11.0 // from its centre to a corner, unscaled
 	// Sectors lie between the first two, and their bars of trouble between the last two.
 	innerRadius, outerRadius, barRadius, edgeRadius = 84.0, 166.0, 171.0, 197.0
 )
-
-// A group is members that are drawn alike. It has a letter and a hatching besides its colour.
-type group struct{ Letter, Class string }
-
-var (
-	lettered = []group{{"A", "a"}, {"B", "b"}, {"C", "c"}, {"D", "d"}, {"E", "e"}, {"F", "f"}}
-	smaller  = group{"+", "more"}
-	noOrg    = group{"?", "none"}
-	stacking = append(slices.Clip(lettered), smaller, noOrg)
-)
-
-// groups has the lettered organisations, by their folded names.
-type groups map[string]group
-
-func groupsOf(orgs []health.Org) groups {
-	g := groups{"": noOrg}
-	for i, org := range orgs[:min(len(orgs), len(lettered))] {
-		g[paste.Fold(org.Name)] = lettered[i]
-	}
-	return g
-}
-
-func (g groups) of(org string) group {
-	if found, ok := g[paste.Fold(org)]; ok {
-		return found
-	}
-	return smaller
-}
 
 type ring struct {
 	Marks []mark
@@ -62,8 +34,10 @@ type mark struct {
 	authority.Member
 	Group group
 	State health.State
-	// At places and scales it.
-	At string
+	// Number leads from the mark to its name in the list under the ring.
+	Number int
+	// At places and scales the mark, and NumberAt places its number.
+	At, NumberAt string
 }
 
 // A band is all the pieces of sectors that one group has.
@@ -77,25 +51,35 @@ type bar struct {
 	Troubled, Within int
 }
 
-func drawRing(c *authority.Census, g groups) (r ring) {
+// drawRing gives sectors a band for each of the listed groups, and one for all the others.
+func drawRing(c *authority.Census, g groups, listed []group) (r ring) {
 	members := slices.DeleteFunc(slices.Clone(c.Members), func(m authority.Member) bool { return m.Client })
 	n := len(members)
 	if n <= maxMarks {
 		for i, m := range members {
-			at := fmt.Sprintf("translate(%s) scale(%.2f)", point(float64(i)/float64(n), markRadius), min(2, float64(maxMarks)/float64(n)))
-			r.Marks = append(r.Marks, mark{m, g.of(m.Org), health.StateOf(m, c.Taken), at})
+			turn, scale := float64(i)/float64(n), min(2, float64(maxMarks)/float64(n))
+			r.Marks = append(r.Marks, mark{
+				Member: m, Group: g.of(m.Org), State: health.StateOf(m, c.Taken), Number: i + 1,
+				At:       fmt.Sprintf("translate(%s) scale(%.2f)", point(turn, markRadius), scale),
+				NumberAt: fmt.Sprintf("translate(%s)", point(turn, markRadius-markSize*(scale+1))),
+			})
 		}
 		return r
 	}
 	sectors := min(n, maxSectors)
 	r.PerSector = (n + sectors/2) / sectors
-	paths := map[group]string{}
+	paths, stacking := map[group]string{}, append(slices.Clip(listed), smaller, noOrg)
 	for s := range sectors {
 		const gap = 0.08
 		from, to := (float64(s)+gap)/float64(sectors), (float64(s+1)-gap)/float64(sectors)
 		within, counts, troubled := members[s*n/sectors:(s+1)*n/sectors], map[group]int{}, 0
 		for _, m := range within {
-			if counts[g.of(m.Org)]++; health.StateOf(m, c.Taken) != health.Running {
+			if each := g.of(m.Org); slices.Contains(stacking, each) {
+				counts[each]++
+			} else {
+				counts[smaller]++
+			}
+			if health.StateOf(m, c.Taken) != health.Running {
 				troubled++
 			}
 		}

@@ -1,22 +1,24 @@
 package console
 
 import (
+	"net/url"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/cmd/skipstone/internal/health"
-	"github.com/skipstone-net/skipstone/internal/base/paste"
 )
 
 // This file chooses what the page shows, so that its size does not follow the network's.
 
 const (
 	membersPerPage = 50
+	maxAbsent      = 25
 	maxInvitations = 25
 	maxEvents      = 25
 	maxOrgs        = 12
-	maxQuery       = 256 // bytes
+	maxQuery       = 1024 // bytes, which hold any name
 )
 
 // An overview is the part of the page that every request shares.
@@ -27,6 +29,8 @@ type overview struct {
 	// Orgs are the largest, and MoreOrgs counts the rest.
 	Orgs     []orgRow
 	MoreOrgs int
+	// Absent are the peers that have gone, or have not been admitted.
+	Absent []authority.Event
 	// Open are the newest of the Usable invitations.
 	Open   []authority.InvitationInfo
 	Usable int
@@ -41,10 +45,16 @@ type orgRow struct {
 // NoOrg is for the legend.
 func (*overview) NoOrg() group { return noOrg }
 
-func newOverview(c *authority.Census, r *health.Report, events []authority.Event) *overview {
-	groups := groupsOf(r.Orgs)
-	o := &overview{Census: c, Report: r, Ring: drawRing(c, groups), MoreOrgs: max(0, len(r.Orgs)-maxOrgs), Events: slices.Clone(events)}
+// Smaller is for the legend.
+func (*overview) Smaller() group { return smaller }
+
+// newOverview takes the whole log.
+func newOverview(c *authority.Census, r *health.Report, events, departures []authority.Event) *overview {
+	o := &overview{Census: c, Report: r, MoreOrgs: max(0, len(r.Orgs)-maxOrgs), Absent: absentOf(c, events, departures)}
+	groups := groupsOf(events, r.Orgs)
+	var listed []group
 	for _, org := range r.Orgs[:min(len(r.Orgs), maxOrgs)] {
+		listed = append(listed, groups.of(org.Name))
 		o.Orgs = append(o.Orgs, orgRow{org, groups.of(org.Name)})
 	}
 	for _, i := range slices.Backward(c.Invitations) {
@@ -55,6 +65,8 @@ func newOverview(c *authority.Census, r *health.Report, events []authority.Event
 			o.Open = append(o.Open, i)
 		}
 	}
+	o.Ring = drawRing(c, groups, listed)
+	o.Events = slices.Clone(events[max(0, len(events)-maxEvents):])
 	slices.Reverse(o.Events)
 	return o
 }
@@ -62,33 +74,32 @@ func newOverview(c *authority.Census, r *health.Report, events []authority.Event
 // A view is an overview with one page of the members that a search finds.
 type view struct {
 	*overview
-	Query              string
+	search
 	Found, First, Last int
 	Rows               []authority.Member
 	// Previous and Next are zero where there is no such page.
 	Previous, Next int
+	// AbsentRows are the latest of the absent peers that the search finds, and MoreAbsent counts the rest.
+	AbsentRows []authority.Event
+	MoreAbsent int
 }
 
-func (o *overview) with(query string, page int) view {
-	v := view{overview: o, Query: strings.ToValidUTF8(query[:min(len(query), maxQuery)], "")}
-	found := o.Members
-	if words := strings.Fields(paste.Fold(v.Query)); len(words) > 0 {
-		found = slices.DeleteFunc(slices.Clone(found), func(m authority.Member) bool {
-			text := o.searched(m)
-			return slices.ContainsFunc(words, func(word string) bool { return !strings.Contains(text, word) })
-		})
+func (o *overview) with(values url.Values) view {
+	text := func(name string) string {
+		given := values.Get(name)
+		return strings.TrimSpace(strings.ToValidUTF8(given[:min(len(given), maxQuery)], ""))
 	}
+	v := view{overview: o, search: search{Query: text("q"), Org: text("org")}}
+	found := slices.DeleteFunc(slices.Clone(o.Members), func(m authority.Member) bool { return !v.findsMember(m, o.Census) })
 	pages := max(1, (len(found)+membersPerPage-1)/membersPerPage)
+	page, _ := strconv.Atoi(values.Get("page")) // anything else is the first
 	page = min(max(page, 1), pages)
 	v.Found, v.First, v.Last = len(found), (page-1)*membersPerPage+1, min(page*membersPerPage, len(found))
-	if v.Rows, v.Previous = found[v.First-1:v.Last], page-1; page < pages {
+	v.Rows, v.Previous = found[v.First-1:v.Last], page-1
+	if page < pages {
 		v.Next = page + 1
 	}
+	absent := slices.DeleteFunc(slices.Clone(o.Absent), func(e authority.Event) bool { return !v.findsAbsent(e) })
+	v.AbsentRows, v.MoreAbsent = absent[:min(len(absent), maxAbsent)], max(0, len(absent)-maxAbsent)
 	return v
-}
-
-func (o *overview) searched(m authority.Member) string {
-	return paste.Fold(strings.Join([]string{
-		m.Label, m.Org, m.Peer.String(), health.Place(m, o.Charter), string(m.Invitation), health.VersionOf(m), string(health.StateOf(m, o.Taken)),
-	}, " "))
 }

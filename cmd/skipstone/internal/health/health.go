@@ -78,7 +78,7 @@ type Report struct {
 	Members, Running, Clients int
 
 	// These have members only.
-	Silent, Expiring, Expired []Who
+	Unstarted, Silent, Expiring, Expired []Who
 	// These have clients too. The last two are empty unless the network is private.
 	Duplicates, Old, Unfenced, Uninformed []Who
 
@@ -96,7 +96,8 @@ type Report struct {
 	Servers  []Server
 	Stewards *Stewards
 
-	now time.Time
+	now           time.Time
+	openAdmission bool
 }
 
 // Who names a member.
@@ -118,11 +119,13 @@ func Examine(c *authority.Census, version string) *Report {
 	none := []Who{}
 	r := &Report{
 		Problems: []string{}, Network: c.Charter.Network, Private: c.Private, Versions: map[string]int{}, BackedUp: Known(c.BackedUp), now: c.Taken,
-		Silent: none, Expiring: none, Expired: none, Duplicates: none, Old: none, Unfenced: none, Uninformed: none,
+		Unstarted: none, Silent: none, Expiring: none, Expired: none, Duplicates: none, Old: none, Unfenced: none, Uninformed: none,
+		openAdmission: c.Charter.OpenAdmission,
 	}
 	for _, m := range c.Members {
 		r.count(m, version)
 	}
+	r.examineAdmission(c)
 	r.Orgs, r.NoOrg = orgs(c)
 	r.examineStewards(c)
 	r.examineServers(c)
@@ -144,6 +147,7 @@ func (r *Report) count(m authority.Member, version string) {
 		if r.Members++; running(m, r.now) {
 			r.Running++
 		}
+		add(&r.Unstarted, state == Joined)
 		add(&r.Silent, !running(m, r.now) && state != Joined && state != Expired)
 		add(&r.Expiring, state == Expiring)
 		add(&r.Expired, state == Expired)
@@ -157,6 +161,14 @@ func (r *Report) count(m authority.Member, version string) {
 	add(&r.Uninformed, r.Private && !m.Unfenced && !m.Informed && running(m, r.now))
 }
 
+func (r *Report) examineAdmission(c *authority.Census) {
+	if c.Pending > 0 {
+		r.problem("newcomers or amendments wait for the stewards (%d): have them sign what `skipstone authority pending` prints", c.Pending)
+	} else if r.Members == 0 {
+		r.problem("the network has no members, so no file can be found: invite one with `%s`", InviteCommand(c.Charter))
+	}
+}
+
 func (r *Report) judge(version string) {
 	for _, finding := range []struct {
 		who  []Who
@@ -168,6 +180,7 @@ func (r *Report) judge(version string) {
 		{r.Expired, "these members' certificates have expired; have them started, or revoke them"},
 		{r.Expiring, "these members have not renewed, and are about to expire; check that they run and can reach the authority"},
 		{r.Silent, "these members have been silent for half an hour or more; check that they run and can reach the authority"},
+		{r.Unstarted, "these members have joined, and have not been heard from since; have each run `ipfs daemon`"},
 		{r.Old, "these run an older version than " + version + "; have them upgraded"},
 	} {
 		if len(finding.who) > 0 {
@@ -176,12 +189,11 @@ func (r *Report) judge(version string) {
 	}
 	for _, org := range r.Orgs {
 		if org.SlotShare > maxSlotShare || org.LostShare > maxLostShare {
-			r.problem(`"%s" holds %s of the slots, and %s of the records would be lost if it turned: have others run more members, or make some of its nodes clients`,
-				paste.Inert(org.Name), Percent(org.SlotShare), Percent(org.LostShare))
+			r.problem("%s. That is too much for one organisation: have others run more members, or make some of its nodes clients", org.power())
 		}
 	}
 	if r.BackedUp == nil || r.now.Sub(*r.BackedUp) > staleBackup {
-		r.problem("there is no backup from the last seven days: run `skipstone authority backup`")
+		r.problem("there is no backup from the last seven days: run `skipstone authority backup --out backup.db`")
 	}
 }
 
@@ -189,10 +201,20 @@ func (r *Report) problem(format string, args ...any) {
 	r.Problems = append(r.Problems, fmt.Sprintf(format, args...))
 }
 
-// Unserved adds that the server is down. It comes first, as it may be the cause of the rest.
+// Unserved adds that the server is down.
 func (r *Report) Unserved(listen []ma.Multiaddr) {
+	r.lead("nothing listens at %v, so nobody can join, renew or hear of a revocation: run `skipstone authority serve`", listen)
+}
+
+// Withdrawn adds why the server that makes the report does not serve.
+func (r *Report) Withdrawn(cause error) {
+	r.lead("this server answers no member for now, since %s", paste.Inert(cause.Error()))
+}
+
+// lead adds a problem that comes first, as it may be the cause of the rest.
+func (r *Report) lead(format string, args ...any) {
 	r.Well = false
-	r.Problems = slices.Insert(r.Problems, 0, fmt.Sprintf("nothing listens at %v, so nobody can join, renew or hear of a revocation: run `skipstone authority serve`", listen))
+	r.Problems = slices.Insert(r.Problems, 0, fmt.Sprintf(format, args...))
 }
 
 func list(who []Who) string {

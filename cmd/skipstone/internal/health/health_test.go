@@ -38,18 +38,21 @@ func census(k, members int, orgOf func(i int) string) *authority.Census {
 
 func TestEachTroubleIsOneProblem(t *testing.T) {
 	for want, spoil := range map[string]func(*authority.Census, *authority.Member){
-		"":                     func(*authority.Census, *authority.Member) {},
-		"silent":               func(c *authority.Census, m *authority.Member) { m.Seen = c.Taken.Add(-31 * time.Minute) },
-		"half an hour or more": func(_ *authority.Census, m *authority.Member) { m.Seen = time.Time{} },
-		"about to expire":      func(c *authority.Census, m *authority.Member) { m.Expires = c.Taken.Add(time.Minute) },
-		"have expired":         func(c *authority.Census, m *authority.Member) { m.Expires = c.Taken },
-		"older version":        func(_ *authority.Census, m *authority.Member) { m.Version = "v0.2.1-0.20260101000000-0123456789ab" },
-		"have them upgraded":   func(_ *authority.Census, m *authority.Member) { m.Version = "" },
-		"two nodes":            func(_ *authority.Census, m *authority.Member) { m.Duplicates = make([]ma.Multiaddr, 2) },
-		"enforce privacy":      func(_ *authority.Census, m *authority.Member) { m.Unfenced = true },
-		"not yet confirmed":    func(_ *authority.Census, m *authority.Member) { m.Informed = false },
-		"no backup":            func(c *authority.Census, _ *authority.Member) { c.BackedUp = c.Taken.Add(-8 * 24 * time.Hour) },
-		"55.6% of the slots":   func(_ *authority.Census, m *authority.Member) { m.Org = "B " },
+		"":                      func(*authority.Census, *authority.Member) {},
+		"silent":                func(c *authority.Census, m *authority.Member) { m.Seen = c.Taken.Add(-31 * time.Minute) },
+		"half an hour or more":  func(_ *authority.Census, m *authority.Member) { m.Seen = time.Time{} },
+		"about to expire":       func(c *authority.Census, m *authority.Member) { m.Expires = c.Taken.Add(time.Minute) },
+		"have expired":          func(c *authority.Census, m *authority.Member) { m.Expires = c.Taken },
+		"older version":         func(_ *authority.Census, m *authority.Member) { m.Version = "v0.2.1-0.20260101000000-0123456789ab" },
+		"have them upgraded":    func(_ *authority.Census, m *authority.Member) { m.Version = "" },
+		"two nodes":             func(_ *authority.Census, m *authority.Member) { m.Duplicates = make([]ma.Multiaddr, 2) },
+		"enforce privacy":       func(_ *authority.Census, m *authority.Member) { m.Unfenced = true },
+		"not yet confirmed":     func(_ *authority.Census, m *authority.Member) { m.Informed = false },
+		"not been heard from":   func(c *authority.Census, m *authority.Member) { m.Seen, m.Issued = time.Time{}, c.Taken },
+		"wait for the stewards": func(c *authority.Census, _ *authority.Member) { c.Pending = 1 },
+		"has no members":        func(c *authority.Census, _ *authority.Member) { c.Members = nil },
+		"no backup":             func(c *authority.Census, _ *authority.Member) { c.BackedUp = c.Taken.Add(-8 * 24 * time.Hour) },
+		"55.6% of the slots":    func(_ *authority.Census, m *authority.Member) { m.Org = "B " },
 	} {
 		c := census(6, 9, func(i int) string { return []string{"a", "b", "c", "b"}[i%4] })
 		spoil(c, &c.Members[0])
@@ -102,4 +105,12 @@ func TestTheShareThatWouldBeLostIsThatOfRealRecords(t *testing.T) {
 	}
 	alone := health.Examine(census(6, 1, func(int) string { return "all" }), version)
 	rig.Equal(t, "what a lone member would lose", health.Percent(alone.Orgs[0].LostShare), "100%")
+}
+
+func TestTheStatusSaysWhatAnOrganisationCouldDoToFiles(t *testing.T) {
+	for want, orgs := range map[string]int{"every file could still be found": 3, "it could keep 100% of the files from being found": 1} {
+		r := health.Examine(census(6, 9, func(i int) string { return fmt.Sprint(i % orgs) }), version)
+		rig.Contains(t, fmt.Sprint(r.Facts()), want)
+		rig.Equal(t, "it speaks of records", strings.Contains(fmt.Sprint(r.Facts(), r.Problems), "records"), false)
+	}
 }

@@ -21,37 +21,70 @@ import (
 // A Fact is a line of the status. Users' text in it is inert.
 type Fact struct{ Name, Value string }
 
+// Public is what the status says of a public network.
+const Public = "anyone who can connect to a node can read its content. To make it private, run `skipstone authority configure --private`"
+
 // Facts returns the report in short.
 func (r *Report) Facts() []Fact {
-	verdict, access, backup := "well", "public: a node serves its blocks to anyone", "never"
+	verdict, backup := "well", "never"
 	if !r.Well {
 		verdict = "needs attention"
-	}
-	if r.Private {
-		access = "private: nodes serve only members and clients"
 	}
 	if r.BackedUp != nil {
 		backup = Ago(*r.BackedUp, r.now)
 	}
-	largest := "none is known: set them with `skipstone authority label`"
-	if len(r.Orgs) > 0 {
-		org := r.Orgs[0]
-		largest = fmt.Sprintf(`"%s" holds %s of the slots; if it turned, %s of the records would be lost`, paste.Inert(org.Name), Percent(org.SlotShare), Percent(org.LostShare))
-		if r.NoOrg > 0 {
-			largest += fmt.Sprintf(" (members in no organisation: %d)", r.NoOrg)
-		}
-	}
 	return append([]Fact{
 		{"Status", verdict},
 		{"Network", r.Network.String()},
-		{"Access", access},
-		{"Members", fmt.Sprintf("%d: %d running, %d silent, %d about to expire, %d expired", r.Members, r.Running, len(r.Silent), len(r.Expiring), len(r.Expired))},
+		{"Access", r.access()},
+		{"Members", r.members()},
+		{"Running", "means heard from within the last half hour, so a member that has just stopped still counts"},
 		{"Clients", strconv.Itoa(r.Clients)},
 		{"Versions", r.versions()},
 		{"Duplicates", strconv.Itoa(len(r.Duplicates))},
 		{"Last backup", backup},
-		{"Largest org", largest},
+		{"Largest org", r.largest()},
 	}, r.authorityFacts()...)
+}
+
+func (r *Report) access() string {
+	const private = "private: nodes serve only members and clients"
+	switch {
+	case !r.Private:
+		return "public: " + Public
+	case r.openAdmission:
+		return private + ", but whoever has a public invitation can become a member"
+	}
+	return private
+}
+
+func (r *Report) members() string {
+	text := fmt.Sprintf("%d: %d running", r.Members, r.Running)
+	if len(r.Unstarted) > 0 {
+		text += fmt.Sprintf(", %d not started", len(r.Unstarted))
+	}
+	return text + fmt.Sprintf(", %d silent, %d about to expire, %d expired", len(r.Silent), len(r.Expiring), len(r.Expired))
+}
+
+func (r *Report) largest() string {
+	switch {
+	case r.Members == 0:
+		return "none"
+	case r.Members == r.NoOrg:
+		return "no member's organisation is known: see `skipstone authority label --help`"
+	case r.NoOrg > 0:
+		return fmt.Sprintf("%s. Members in no organisation (%d) are taken to be honest.", r.Orgs[0].power(), r.NoOrg)
+	}
+	return r.Orgs[0].power() + "."
+}
+
+// power says what an organisation could do. It speaks of files, since "records" are an archive's holdings.
+func (o Org) power() string {
+	harm := "every file could still be found"
+	if o.LostShare > 0 {
+		harm = fmt.Sprintf("it could keep %s of the files from being found, but could erase no one else's copy", Percent(o.LostShare))
+	}
+	return fmt.Sprintf(`"%s" holds %s of the slots. If it turned against the others, %s`, paste.Inert(o.Name), Percent(o.SlotShare), harm)
 }
 
 // versions names only the commonest, as each member can claim one of its own.
@@ -64,7 +97,7 @@ func (r *Report) versions() string {
 	if len(names) > named {
 		parts = append(parts, fmt.Sprintf("and %d more", len(names)-named))
 	}
-	return cmp.Or(strings.Join(parts, ", "), "nobody has checked in")
+	return cmp.Or(strings.Join(parts, ", "), "none is known")
 }
 
 // Percent never rounds a share to none or to all.
