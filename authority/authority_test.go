@@ -110,7 +110,7 @@ func TestRefusalsNameTheirRemedy(t *testing.T) {
 	})
 }
 
-func TestRenewalFromHalfLifeAndAfterExpiry(t *testing.T) {
+func TestAShortCertificateIsRenewedFromHalfLifeAndAfterExpiry(t *testing.T) {
 	testnet.Run(t, testnet.Config{Settings: authority.Settings{CertificateLifetime: 10 * time.Hour}}, func(t *testing.T, n *testnet.Net) {
 		h := n.Host()
 		c := n.Enrol(h, authority.Terms{})

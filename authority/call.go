@@ -82,6 +82,12 @@ func explain(r *pb.Response) error {
 		return fmt.Errorf("%w: it has expired; %s", ErrInvitation, ask)
 	case pb.Refusal_CANCELLED:
 		return fmt.Errorf("%w: it has been cancelled; %s", ErrInvitation, ask)
+	case pb.Refusal_HELD:
+		return fmt.Errorf("%w: the authority has been restored from a backup, and holds the invitations from before; "+
+			"ask the network's operator to run `skipstone authority confirm` for it, or for a new one", ErrInvitation)
+	case pb.Refusal_OTHER_ORG:
+		return fmt.Errorf("%w: this peer is a member already, of another organisation than the invitation is for. Nothing has changed "+
+			"or been used up; to move it, ask the network's operator to run `skipstone authority label PEER --org NAME`", ErrInvitation)
 	case pb.Refusal_KEY_TAKEN:
 		return fmt.Errorf("%w: another member has taken its key; %s", ErrInvitation, ask)
 	case pb.Refusal_NOT_MEMBER:

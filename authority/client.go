@@ -23,7 +23,8 @@ import (
 
 // Errors of calls to the authority wrap these, and go on to say what to do.
 var (
-	// ErrInvitation means that an invitation is damaged, unknown, used up, expired or cancelled.
+	// ErrInvitation means that an invitation is damaged, unknown, used up, expired, cancelled, held after
+	// a restore, or for another organisation than the member's.
 	ErrInvitation = errors.New("the invitation is not valid")
 	// ErrUnreachable means that the authority gave no answer.
 	ErrUnreachable = errors.New("cannot reach the authority")
@@ -39,7 +40,8 @@ var (
 const busyPause = 500 * time.Millisecond
 
 // Join admits h's peer to the invitation's network. A peer that is a member
-// already gets its key and vector again, and uses nothing up; a client with a
+// already gets its key and vector again, and uses nothing up, unless the invitation is
+// another organisation's, which is refused. A client with a
 // member's invitation becomes a member. With a public
 // invitation, Join also takes the peer through the members' vote.
 func Join(ctx context.Context, h host.Host, inv Invitation) (*Credential, error) {
@@ -126,7 +128,7 @@ func (c *Credential) Standing(ctx context.Context, h host.Host, peers []peer.ID)
 
 // CheckIn tells the authority where the member listens, if addrs is not nil, and
 // returns a new credential: with fresh introducers, the clock's offset, and a new
-// certificate if the old one is past half its life or has expired.
+// certificate if the old one is due for renewal, or the network's lifetime has changed.
 // It brings new amendments too. If the authority's have forked from ours, the error wraps a
 // [*cert.Fork]. Package byzskip calls it when it is due.
 func (c *Credential) CheckIn(ctx context.Context, h host.Host, addrs *cert.Addresses) (*Credential, error) {

@@ -17,6 +17,8 @@ type EventKind string
 const (
 	Invited   EventKind = "invited"
 	Cancelled EventKind = "cancelled"
+	// Confirmed is for an invitation that a restore had held.
+	Confirmed EventKind = "confirmed"
 	Admitted  EventKind = "admitted"
 	Labelled  EventKind = "labelled"
 	Left      EventKind = "left"

@@ -110,8 +110,8 @@ func (call *incoming) wait(ctx context.Context, request proto.Message) (done fun
 	return done, g.strangersTurn(ctx, call.address)
 }
 
-// mayWrite leaves out names and tokens, which have limits of their own, and reports of departures,
-// which only undo an enlistment.
+// mayWrite leaves out names and tokens, which have limits of their own, reports of departures,
+// which only undo an enlistment, and returned pages, which change the state only once.
 func mayWrite(request proto.Message) bool {
 	switch request := request.(type) {
 	case *pb.Request:
@@ -176,9 +176,8 @@ func (g *gate) usesLeft(ctx context.Context, invitation string) uint32 {
 func (g *gate) forgot(ctx context.Context, c caller, rawContact []byte) bool {
 	var known pb.MemberState
 	restored := g.ask(ctx, func(tx *txn) bool {
-		var recovery pb.Recovery
 		tx.Get(membersBucket, string(c.id), &known)
-		return tx.Get(metaBucket, recoveryKey, &recovery) && (recovery.Until == 0 || time.Now().UnixMilli() < recovery.Until)
+		return underWay(storedRecovery(tx))
 	})
 	if !restored || known.Revoked {
 		return false

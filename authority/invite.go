@@ -17,7 +17,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/protocol/amendments"
 )
 
-// This file makes, lists and cancels invitations.
+// This file makes, lists, confirms and cancels invitations.
 
 const defaultValidity = 7 * 24 * time.Hour
 
@@ -52,6 +52,7 @@ func (a *Authority) Invite(t Terms) (Invitation, error) {
 	}
 	rand.Read(inv.secret[:])
 	err := a.update(func(tx *txn) (err error) {
+		beginRecovery(tx) // or this one would be held too
 		if t.Key != "" && a.keyTaken(tx, t.Key, "") {
 			return fmt.Errorf("the key %q belongs to a member, or did until too lately: choose another", string(t.Key))
 		}
@@ -63,11 +64,14 @@ func (a *Authority) Invite(t Terms) (Invitation, error) {
 		note(tx, Invited, "", invitationProfile(key, state))
 		copy(inv.head[:], amendments.Head(tx.charter))
 		inv.authority.ID = tx.charter.Authority()
-		inv.authority.Addrs, err = dialAddrs(tx)
+		inv.authority.Addrs, err = dialableAddrs(tx)
 		return err
 	})
 	return inv, err
 }
+
+// Expires returns the time until which the invitation can be used.
+func (inv Invitation) Expires() time.Time { return inv.expires }
 
 func (t Terms) check(p cert.Params) error {
 	switch {
@@ -98,11 +102,42 @@ type InvitationInfo struct {
 	// UsesLeft means nothing for a public one.
 	UsesLeft                  int
 	Client, Public, Cancelled bool
+	// Held says that it is from before a restore, so that it may have been cancelled or used since.
+	// It admits nobody until [Authority.Confirm].
+	Held bool
 }
 
-// Usable reports whether a peer could still join with it.
+// Usable reports whether a peer could still join with it, now or once it is confirmed.
 func (i InvitationInfo) Usable(now time.Time) bool {
 	return !i.Cancelled && now.Before(i.Expires) && i.UsesLeft > 0
+}
+
+// Confirm lets peers join with invitations that a restore has held, each for the uses that it had
+// left in the backup. It changes nothing unless all of them are held.
+func (a *Authority) Confirm(ids ...InvitationID) error {
+	return a.update(func(tx *txn) error {
+		beginRecovery(tx)
+		waiting := map[InvitationID]bool{}
+		for _, id := range ids {
+			waiting[id] = true
+		}
+		for _, key := range slices.Collect(tx.Around(invitationsBucket, "")) {
+			var inv pb.InvitationState
+			tx.Get(invitationsBucket, key, &inv)
+			if waiting[idOf(key)] && held(tx, &inv) {
+				inv.Held = false
+				tx.Put(invitationsBucket, key, &inv)
+				note(tx, Confirmed, "", invitationProfile(key, &inv))
+				delete(waiting, idOf(key))
+			}
+		}
+		for _, id := range ids {
+			if waiting[id] {
+				return fmt.Errorf("nothing has changed, since no invitation with the ID %.40q is held: see `skipstone authority invitations`", id)
+			}
+		}
+		return nil
+	})
 }
 
 // Cancel voids an invitation. Those who have joined with it stay members, and those who
@@ -122,7 +157,7 @@ func cancelAll(tx *txn, match func(InvitationInfo) bool) (found bool) {
 	for _, key := range slices.Collect(tx.Around(invitationsBucket, "")) {
 		var inv pb.InvitationState
 		tx.Get(invitationsBucket, key, &inv)
-		if !match(infoOf(key, &inv)) {
+		if !match(infoOf(tx, key, &inv)) {
 			continue
 		}
 		if found = true; !inv.Cancelled {
@@ -138,10 +173,10 @@ func invitationProfile(key string, inv *pb.InvitationState) *pb.Profile {
 	return &pb.Profile{Label: inv.Label, Org: inv.Org, Invitation: string(idOf(key))}
 }
 
-func infoOf(key string, inv *pb.InvitationState) InvitationInfo {
+func infoOf(tx *txn, key string, inv *pb.InvitationState) InvitationInfo {
 	return InvitationInfo{
 		Profile: profileOf(invitationProfile(key, inv)), Created: timeOf(inv.Created), Expires: time.UnixMilli(inv.Expires),
-		UsesLeft: int(inv.UsesLeft), Client: inv.Client, Public: inv.Public, Cancelled: inv.Cancelled,
+		UsesLeft: int(inv.UsesLeft), Client: inv.Client, Public: inv.Public, Cancelled: inv.Cancelled, Held: held(tx, inv),
 	}
 }
 
@@ -155,7 +190,7 @@ func invitations(tx *txn) (all []InvitationInfo) {
 	for key := range tx.Around(invitationsBucket, "") {
 		var inv pb.InvitationState
 		tx.Get(invitationsBucket, key, &inv)
-		all = append(all, infoOf(key, &inv))
+		all = append(all, infoOf(tx, key, &inv))
 	}
 	slices.SortStableFunc(all, func(a, b InvitationInfo) int { return a.Created.Compare(b.Created) })
 	return all

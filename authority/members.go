@@ -64,7 +64,7 @@ func (a *Authority) Members() (certs []*cert.Certificate, err error) {
 	return certs, nil
 }
 
-// join admits the caller. For a member it changes nothing and uses nothing up,
+// join admits the caller. For a member it uses nothing up,
 // so that a caller who never saw the answer can simply ask again. A client with a
 // member's invitation is a newcomer. For the public invitation it returns a newcomer
 // neither a member nor an error, and so it does for one who awaits the stewards' approval.
@@ -77,10 +77,10 @@ func (a *Authority) join(tx *txn, c caller, secret []byte) (*member, error) {
 	switch {
 	case err != nil:
 		return nil, err
-	case m != nil && m.state.Revoked, tx.charter.Revoked(c.id):
+	case m != nil && m.state.Revoked, tx.charter.Revoked(c.id), forgotten(tx, c.id).Revoked:
 		return nil, refusal(pb.Refusal_REVOKED)
 	case m.active() && (!m.Client || inv.Client):
-		return a.renew(tx, m)
+		return a.rejoin(tx, m, infoOf(tx, invitationKey(secret), &inv))
 	case tx.charter.Locked() && c.head == nil:
 		return nil, refusal(pb.Refusal_CANNOT_FOLLOW)
 	case awaits(tx, c.id, inv.Client):
@@ -89,6 +89,8 @@ func (a *Authority) join(tx *txn, c caller, secret []byte) (*member, error) {
 		return nil, refusal(pb.Refusal_CANCELLED)
 	case !time.Now().Before(time.UnixMilli(inv.Expires)):
 		return nil, refusal(pb.Refusal_EXPIRED)
+	case held(tx, &inv):
+		return nil, refusal(pb.Refusal_HELD)
 	case inv.Public:
 		return nil, nil
 	case inv.UsesLeft == 0:
@@ -113,6 +115,19 @@ func (a *Authority) join(tx *txn, c caller, secret []byte) (*member, error) {
 	}
 	enrol(tx, c.id, profile, c.presence())
 	return a.admit(tx, c, key)
+}
+
+// rejoin answers a member that joins again.
+func (a *Authority) rejoin(tx *txn, m *member, inv InvitationInfo) (*member, error) {
+	admits := inv.Usable(time.Now()) && !inv.Held && !inv.Public
+	if err := reconcileOrg(tx, m.Peer, inv.Profile, admits); err != nil {
+		return nil, err
+	}
+	m, err := a.renew(tx, m)
+	if err == nil && admits && inv.Client == m.Client && recovering(tx) { // it may have left, and been invited back
+		attest(tx, m, time.Now().UnixMilli())
+	}
+	return m, err
 }
 
 // slotFor gives a former member, which may be nil, its slot back if it is still its.
@@ -140,13 +155,24 @@ func (a *Authority) admit(tx *txn, c caller, key cert.Key) (*member, error) {
 	return a.certify(tx, place)
 }
 
-// renew certifies m again if half of its certificate's life has passed, or an earlier
-// authority has signed it.
+// renew certifies m again if that is due, or the lifetime has changed, or an earlier
+// authority has signed its certificate.
 func (a *Authority) renew(tx *txn, m *member) (*member, error) {
-	if time.Now().Before(m.HalfLife()) && m.Issuer() == tx.charter.Authority() {
+	// Members take a certificate in place of another only if it was issued later.
+	changed := m.Expires.Sub(m.Issued) != lifetime(tx) && time.Since(m.Issued) >= time.Millisecond
+	if time.Now().Before(m.RenewalDue()) && !changed && m.Issuer() == tx.charter.Authority() {
 		return m, nil
 	}
-	return a.certify(tx, *m.Certificate)
+	return a.extend(tx, m.Certificate, m.attested())
+}
+
+// extend certifies a place again, whose holder is known to have been a member at a time.
+func (a *Authority) extend(tx *txn, old *cert.Certificate, attested int64) (*member, error) {
+	m, err := a.certify(tx, *old)
+	if err == nil && recovering(tx) {
+		attest(tx, m, attested)
+	}
+	return m, err
 }
 
 func (a *Authority) certify(tx *txn, place cert.Certificate) (*member, error) {
@@ -179,6 +205,9 @@ func (a *Authority) record(tx *txn, crt *cert.Certificate) (*member, error) {
 	m := &member{crt, &pb.MemberState{Certificate: crt.Bytes(), KeysExpire: a.lastEpoch(crt.Expires).End(tx.charter.Epoch).UnixMilli()}}
 	if old != nil {
 		m.state.KeysExpire, m.state.Ended = max(m.state.KeysExpire, old.state.KeysExpire), old.ended()
+	} else if lost := forgotten(tx, crt.Peer); lost.Left {
+		m.state.KeysExpire, m.state.Ended = max(m.state.KeysExpire, lost.KeysExpire), lost.Ended
+		tx.Delete(forgottenBucket, string(crt.Peer))
 	}
 	a.save(tx, old, m)
 	return m, nil
@@ -204,6 +233,9 @@ func (a *Authority) dismiss(tx *txn, old *member, why EventKind) {
 	m.state.Left, m.state.Revoked = true, why == Revoked || old.state.Revoked
 	if old.active() || m.state.Revoked != old.state.Revoked {
 		noteMember(tx, why, m.Peer)
+	}
+	if recovering(tx) { // it may hold a later certificate than we know of
+		m.state.KeysExpire = max(m.state.KeysExpire, storedRecovery(tx).Until)
 	}
 	if old.active() && why == Omitted && recovering(tx) { // the register may have a later certificate than we do
 		m.state.Ended = old.Issued.UnixMilli()

@@ -26,8 +26,10 @@ const (
 	// Renewals of one name, and new names without a token that one relay may bring.
 	namesPerSecond = 0.1
 	nameBurst      = 100
-	// leaseLifetimes is how many certificate lifetimes a name outlasts its keys.
+	// A name outlasts its keys by leaseLifetimes certificate lifetimes, and by maxLeaseTail at most,
+	// since a member gathers new names for as long as its old ones last unpaid.
 	leaseLifetimes = 4
+	maxLeaseTail   = 28 * 24 * time.Hour
 )
 
 var errPoolEmpty = errors.New("the names for members of the first release are used up: upgrade this member")
@@ -94,7 +96,9 @@ func (r *ring) register(relay peer.ID, request *wirepb.Registration, c sealed.Co
 			return errPoolEmpty
 		}
 		until = time.Now().Add(lifetime(tx))
-		next.LeaseEnds = r.lastEpoch(until).End(tx.charter.Epoch).Add(leaseLifetimes*lifetime(tx) + reuseMargin).UnixMilli()
+		tail := leaseLifetimes * min(lifetime(tx), maxLeaseTail/leaseLifetimes)
+		ends := r.lastEpoch(until).End(tx.charter.Epoch).Add(tail + reuseMargin)
+		next.LeaseEnds = max(ends.UnixMilli(), current.GetLeaseEnds()) // keys of a longer lifetime may be about
 		tx.Put(namesBucket, request.Name, next)
 		return nil
 	})

@@ -10,6 +10,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/skipstone-net/skipstone/authority/internal/pb"
+	"github.com/skipstone-net/skipstone/internal/base/paste"
 )
 
 const (
@@ -69,6 +70,23 @@ func checkLabels(texts ...string) error {
 func profileBy(tx *txn, id peer.ID, secret []byte) *pb.Profile {
 	old, inv := storedProfile(tx, id), storedInvitation(tx, secret)
 	return &pb.Profile{Label: cmp.Or(inv.Label, old.Label), Org: cmp.Or(inv.Org, old.Org), Invitation: string(idOf(invitationKey(secret)))}
+}
+
+// reconcileOrg sees to it that a member that joins again is in its invitation's organisation, or is told
+// that it is not. Only the operator moves a member, or it could slip out of one that is about to be
+// revoked. The invitation that it came by always serves, as the operator may have moved it since.
+func reconcileOrg(tx *txn, id peer.ID, invited Profile, admits bool) error {
+	p := storedProfile(tx, id)
+	switch {
+	case invited.Org == "", invited.Invitation == InvitationID(p.Invitation), paste.Fold(invited.Org) == paste.Fold(p.Org):
+	case p.Org != "":
+		return refusal(pb.Refusal_OTHER_ORG)
+	case admits:
+		p.Label, p.Org = cmp.Or(p.Label, invited.Label), invited.Org
+		tx.Put(profilesBucket, string(id), p)
+		note(tx, Labelled, id, p)
+	}
+	return nil
 }
 
 // enrol notes that a peer is being admitted.

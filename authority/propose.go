@@ -116,7 +116,7 @@ func (a *Authority) draft(tx *txn, p Proposal, next crypto.PrivKey) (*cert.Amend
 	if next != nil {
 		private, err1 := isPrivate(tx)
 		id, err2 := peer.IDFromPrivateKey(next)
-		addrs, err3 := dialAddrs(tx)
+		addrs, err3 := dialableAddrs(tx)
 		if err := errors.Join(err1, err2, err3); err != nil {
 			return nil, err
 		}

@@ -105,9 +105,14 @@ func (a *Authority) relist(tx *txn, more ...peer.ID) error {
 	}
 	expires := map[peer.ID]time.Time{}
 	for _, id := range peers {
-		if m, err := a.member(tx, id); err != nil || m == nil {
+		m, err := a.member(tx, id)
+		if err != nil || m == nil {
 			expires[id] = time.Now()
-		} else if last := slices.MaxFunc([]time.Time{m.Expires, stolenUntil(tx)}, time.Time.Compare); time.Since(last) <= revocationTail || recovering(tx) {
+			continue
+		}
+		// An earlier certificate outlasts the latest if the lifetime has been shortened.
+		last := time.UnixMilli(max(m.state.KeysExpire, stolenUntil(tx).UnixMilli()))
+		if time.Since(last) <= revocationTail || recovering(tx) {
 			expires[id] = last
 		}
 	}

@@ -15,6 +15,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/base/frame"
 	"github.com/skipstone-net/skipstone/internal/base/limit"
 	"github.com/skipstone-net/skipstone/internal/protocol/roster"
+	"github.com/skipstone-net/skipstone/internal/protocol/store"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 	wirepb "github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
@@ -95,7 +96,7 @@ func (c *clerk) keep(ctx context.Context) {
 func (c *clerk) publish() (old, next *roster.Roster, err error) {
 	var contents roster.Contents
 	err = c.view(func(tx *txn) (err error) {
-		contents.Listed = c.listed(tx)
+		contents.Listed, contents.Restored = c.listed(tx), underWay(storedRecovery(tx))
 		contents.Endings, err = c.endings(tx)
 		return err
 	})
@@ -177,20 +178,26 @@ func (c *clerk) listed(tx *txn) map[peer.ID]*wirepb.Neighbour {
 // endings returns those that a certificate or a record could still outlive.
 func (a *Authority) endings(tx *txn) (map[peer.ID]*wirepb.Ending, error) {
 	endings := map[peer.ID]*wirepb.Ending{}
-	for id := range tx.Around(membersBucket, "") {
-		var state pb.MemberState
-		if tx.Get(membersBucket, id, &state); time.Since(time.UnixMilli(state.KeysExpire)) > revocationTail {
-			continue
-		}
-		if state.Left && state.Ended == 0 {
-			m, err := a.member(tx, peer.ID(id))
-			if err != nil {
-				return nil, err
+	horizon := time.Now().Add(-revocationTail).UnixMilli()
+	if recovery := storedRecovery(tx); underWay(recovery) && recovery.Began != 0 { // which may yet be prolonged
+		horizon = min(horizon, recovery.Began)
+	}
+	for _, bucket := range []store.Bucket{forgottenBucket, membersBucket} {
+		for id := range tx.Around(bucket, "") {
+			var state pb.MemberState
+			if tx.Get(bucket, id, &state); state.KeysExpire < horizon {
+				continue
 			}
-			state.Ended = m.ended()
-		}
-		if state.Ended != 0 {
-			endings[peer.ID(id)] = &wirepb.Ending{Peer: []byte(id), At: state.Ended, Revoked: state.Revoked}
+			if state.Left && state.Ended == 0 {
+				m, err := a.member(tx, peer.ID(id))
+				if err != nil {
+					return nil, err
+				}
+				state.Ended = m.ended()
+			}
+			if state.Ended != 0 {
+				endings[peer.ID(id)] = &wirepb.Ending{Peer: []byte(id), At: state.Ended, Revoked: state.Revoked}
+			}
 		}
 	}
 	return endings, nil

@@ -21,7 +21,8 @@ const (
 	// which relay is being verified.
 	sectorGroup = 6
 	maxSector   = 1024
-	maxEpochs   = 16 // keys in one reply
+	// maxEpochs is how many keys a reply has: those of a default lifetime, in a sealed reply of the usual size.
+	maxEpochs = 40
 )
 
 func (r *ring) unseal(relay peer.ID, box []byte) ([]byte, error) {

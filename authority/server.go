@@ -90,6 +90,7 @@ func (a *Authority) serve(h host.Host) (*server, error) {
 		} else if tx.key == nil {
 			return errNoKey
 		}
+		beginRecovery(tx)
 		return a.settle(tx)
 	})
 	if err != nil {
@@ -113,6 +114,7 @@ func (a *Authority) serve(h host.Host) (*server, error) {
 		}
 		return err
 	})
+	s.listen(wire.RosterReturnProtocol, s.takeBack)
 	s.listen(wire.AmendmentsProtocol, s.serveAmendments)
 	handle(s, protocolID, s.respond)
 	handle(s, wire.NeighbourhoodProtocol, s.ring.respond)

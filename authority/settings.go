@@ -13,10 +13,11 @@ import (
 	"github.com/skipstone-net/skipstone/internal/protocol/store"
 )
 
-const (
-	defaultLifetime = 7 * 24 * time.Hour
-	minLifetime     = 10 * time.Second
-)
+// DefaultLifetime is that of certificates in a new network. They are renewed daily, so it outlasts
+// an outage of four weeks, also for a member that was switched off for some days before it.
+const DefaultLifetime = 35 * 24 * time.Hour
+
+const minLifetime = 10 * time.Second
 
 // Settings are what an operator may change after [Init]. Among several servers, each has its own
 // Listen and Announce.
@@ -24,10 +25,11 @@ type Settings struct {
 	// Listen is where [Authority.NewHost] listens. Port 0 stands for a free
 	// port, which is chosen once and kept, since invitations carry it.
 	Listen []ma.Multiaddr
-	// Announce is where members are told to dial, if not at Listen.
+	// Announce is where members are told to dial, if not at Listen. An address that nobody could
+	// dial is refused.
 	Announce []ma.Multiaddr
 	// CertificateLifetime is how long members can do without the authority.
-	// Zero means 7 days. They renew when half of it has passed.
+	// Zero means [DefaultLifetime]. They renew after a day, or half of it if that is less.
 	CertificateLifetime time.Duration
 	// Neighbourhood is how many relays on each side an nCert lists, up to 8. Zero
 	// means 4.
@@ -55,13 +57,17 @@ func (a *Authority) Settings() (s Settings, err error) {
 }
 
 // Configure replaces the settings. Listen takes effect in the next host, and the
-// rest at once: members learn new addresses when they next check in.
+// rest at once: members get new addresses, and certificates of a new lifetime, when they next check in.
 func (a *Authority) Configure(s Settings) error {
 	var given pb.Settings
-	if err := s.write(&given); err != nil {
+	if err := s.encode(&given); err != nil {
 		return err
 	}
 	return a.update(func(tx *txn) error {
+		if err := s.checkChangedAnnounce(tx); err != nil {
+			return err
+		}
+		allowFor(tx, lifetime(tx))
 		state := storedSettings(tx)
 		state.CertificateLifetime, state.Neighbourhood = given.CertificateLifetime, given.Neighbourhood
 		state.DeliveryInterval, state.NoAddressCap = given.DeliveryInterval, given.NoAddressCap
@@ -95,8 +101,16 @@ func settingsOf(state *pb.Settings) (Settings, error) {
 	}, errors.Join(err1, err2)
 }
 
+// write is for the settings of a new folder.
 func (s Settings) write(state *pb.Settings) error {
-	lifetime := cmp.Or(s.CertificateLifetime, defaultLifetime)
+	if err := s.encode(state); err != nil {
+		return err
+	}
+	return checkAnnounce(s.Announce, s.Listen)
+}
+
+func (s Settings) encode(state *pb.Settings) error {
+	lifetime := cmp.Or(s.CertificateLifetime, DefaultLifetime)
 	if lifetime < minLifetime {
 		return fmt.Errorf("a certificate lifetime of %v leaves no time to renew: the least is %v", lifetime, minLifetime)
 	}

@@ -60,12 +60,13 @@ type Node struct {
 	noShortcuts    bool
 	announced      []ma.Multiaddr
 
-	ctx      context.Context
-	cancel   context.CancelFunc
-	work     sync.WaitGroup
-	joined   chan struct{} // closed when the first join has ended, well or not
-	checkNow chan struct{}
-	asked    chan struct{} // closed when the first check-in and its fetch of the roster have ended
+	ctx       context.Context
+	cancel    context.CancelFunc
+	work      sync.WaitGroup
+	joined    chan struct{} // closed when the first join has ended, well or not
+	checkNow  chan struct{}
+	asked     chan struct{} // closed when the first check-in and its fetch of the roster have ended
+	remindNow chan struct{}
 	// These wake keepRosterSaved and followPolicy; and followAmendments and keepAsking.
 	rosterChanged, policyChanged, amended, askNow chan struct{}
 	queries                                       limit.Quota
@@ -111,6 +112,7 @@ func New(h host.Host, credential *authority.Credential, opts ...Option) (*Node, 
 		joined:        make(chan struct{}),
 		checkNow:      make(chan struct{}, 1),
 		asked:         make(chan struct{}),
+		remindNow:     make(chan struct{}, 1),
 		rosterChanged: make(chan struct{}, 1),
 		policyChanged: make(chan struct{}, 1),
 		amended:       make(chan struct{}, 1),
@@ -144,8 +146,12 @@ func New(h host.Host, credential *authority.Credential, opts ...Option) (*Node, 
 	n.mu.Lock() // a delivery must not find n.driver unset
 	n.driver = overlay.NewDriver(book, overlay.Hooks{
 		Deliver: n.deliver, NoDetours: n.noDetours, NoShortcuts: n.noShortcuts, OutOfStep: n.checkInSoon,
-		RosterChanged: func() { clock.Nudge(n.rosterChanged) }, PolicyChanged: func() { clock.Nudge(n.policyChanged) },
-		Amended: func() { clock.Nudge(n.amended) },
+		RosterChanged: func() {
+			clock.Nudge(n.rosterChanged)
+			clock.Nudge(n.remindNow)
+		},
+		PolicyChanged: func() { clock.Nudge(n.policyChanged) },
+		Amended:       func() { clock.Nudge(n.amended) },
 	})
 	n.mu.Unlock()
 	if n.credentialFile != "" {
@@ -158,6 +164,7 @@ func New(h host.Host, credential *authority.Credential, opts ...Option) (*Node, 
 	n.work.Go(n.followAmendments)
 	n.meet()
 	n.work.Go(n.keepAsking)
+	n.work.Go(n.keepReminding)
 	h.SetStreamHandler(wire.NoticeProtocol, n.serveNotice)
 	if err := n.startVoting(); err != nil {
 		return nil, errors.Join(err, readdressed.Close(), n.Close())

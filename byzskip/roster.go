@@ -23,9 +23,25 @@ const (
 type savedRoster struct {
 	Version int
 	Pages   []savedPage
+	// Overlooked are pages of earlier editions, with endings that a restored authority lacks.
+	Overlooked []savedPage `json:",omitempty"`
 }
 
 type savedPage struct{ Payload, Signature []byte }
+
+func savedPages(pages []*pb.Signed) (saved []savedPage) {
+	for _, p := range pages {
+		saved = append(saved, savedPage{p.Payload, p.Signature})
+	}
+	return saved
+}
+
+func signedPages(saved []savedPage) (pages []*pb.Signed) {
+	for _, p := range saved {
+		pages = append(pages, &pb.Signed{Payload: p.Payload, Signature: p.Signature})
+	}
+	return pages
+}
 
 func (n *Node) rosterPath() string { return filepath.Join(filepath.Dir(n.credentialFile), rosterFile) }
 
@@ -33,11 +49,7 @@ func (n *Node) rosterPath() string { return filepath.Join(filepath.Dir(n.credent
 func (n *Node) loadRoster() {
 	saved, err := atomicfile.LoadJSON[savedRoster](n.rosterPath(), rosterVersion)
 	if err == nil {
-		var pages []*pb.Signed
-		for _, p := range saved.Pages {
-			pages = append(pages, &pb.Signed{Payload: p.Payload, Signature: p.Signature})
-		}
-		err = n.driver.AddRoster(pages)
+		err = n.driver.AddRoster(signedPages(saved.Pages), signedPages(saved.Overlooked))
 	}
 	if err != nil {
 		log.Warnw("the saved roster is of no use, and is fetched again", "path", n.rosterPath(), "err", err)
@@ -52,10 +64,7 @@ func (n *Node) keepRosterSaved(saved *roster.Roster) {
 		if r == saved {
 			continue
 		}
-		file := savedRoster{Version: rosterVersion}
-		for _, p := range r.Pages() {
-			file.Pages = append(file.Pages, savedPage{p.Payload, p.Signature})
-		}
+		file := savedRoster{rosterVersion, savedPages(r.Pages()), savedPages(r.Overlooked())}
 		if err := atomicfile.SaveJSON(n.rosterPath(), file); err != nil {
 			log.Errorw("cannot save the roster", "err", err)
 		}

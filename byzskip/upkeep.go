@@ -100,8 +100,12 @@ func (n *Node) serveNotice(s network.Stream) {
 }
 
 func (n *Node) keepCheckingIn(attempted func()) {
+	var expiry expiryWatch
 	for retry, first := minRetry, true; ; first = false {
 		err := n.checkIn()
+		if n.ctx.Err() == nil {
+			expiry.observe(n.Self().Certificate, n.Now(), err)
+		}
 		if attempted(); err != nil {
 			n.followNeighbours()
 		} else if err := n.driver.FetchRoster(n.ctx, n.Charter().Authority()); err != nil {
@@ -110,7 +114,7 @@ func (n *Node) keepCheckingIn(attempted func()) {
 		if clock.Nudge(n.askNow); first {
 			close(n.asked)
 		}
-		wait := min(authority.CheckInInterval-rand.N(authority.CheckInInterval/4), n.Self().HalfLife().Sub(n.Now()))
+		wait := min(authority.CheckInInterval-rand.N(authority.CheckInInterval/4), n.Self().RenewalDue().Sub(n.Now()))
 		if table, _ := n.Table(); err != nil || len(table.Neighbours()) == 0 || n.Credential().Duplicate != nil {
 			// Never longer than a third of what is left of the certificate.
 			wait = min(retry, max(minRetry, n.Self().Expires.Sub(n.Now())/3))

@@ -119,7 +119,7 @@ func status(req *cmds.Request, m *member) (*statusOutput, error) {
 		problem("%v", health.ClockErr)
 	}
 	if health.AuthorityErr != nil && !errors.Is(health.Err, health.AuthorityErr) {
-		problem("routing goes on until the certificate expires, but %v", health.AuthorityErr)
+		problem("%s%v", outlook(self.Certificate, m.node.Now()), health.AuthorityErr)
 	}
 	if err := m.queue.Err(); err != nil && out.Backlog > 0 {
 		problem("%d blocks are not announced yet, and are being retried: %v", out.Backlog, err)
@@ -155,6 +155,15 @@ func status(req *cmds.Request, m *member) (*statusOutput, error) {
 			out.ClockOffset.Abs().Round(time.Second))
 	}
 	return out, nil
+}
+
+// outlook says how long a node can do without the authority. For one that has expired, another problem does.
+func outlook(c *cert.Certificate, now time.Time) string {
+	if c.Expired(now) {
+		return ""
+	}
+	return fmt.Sprintf("this node works until its certificate expires at %s (%s), and stops then unless the authority is back: ",
+		c.Expires.UTC().Format(time.RFC3339), humanize.RelTime(c.Expires, now, "ago", "from now"))
 }
 
 func showStatus(w io.Writer, s *statusOutput) {

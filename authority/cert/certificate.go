@@ -14,6 +14,8 @@ import (
 // maxCertificateSize leaves room for an 8192-bit RSA identity, and all stewards' signatures.
 const maxCertificateSize = 3 << 10
 
+const renewalAge = 24 * time.Hour
+
 // A Certificate binds a peer to its place in a network, for a time.
 type Certificate struct {
 	// Key and Vector are the peer's place in the skip graph.
@@ -159,7 +161,13 @@ func (c *Certificate) Place() Place { return Place{c.Peer, c.Key, c.Vector, c.Cl
 // authority's clock.
 func (c *Certificate) Expired(now time.Time) bool { return !now.Before(c.Expires) }
 
-// HalfLife returns when the certificate is due to be renewed.
+// RenewalDue returns when the certificate is to be renewed: after a day, or at its half-life if that
+// comes first. What is left of it then is how long its holder can always do without the authority.
+func (c *Certificate) RenewalDue() time.Time {
+	return c.Issued.Add(min(renewalAge, c.Expires.Sub(c.Issued)/2))
+}
+
+// HalfLife returns when half of the certificate's life has passed.
 func (c *Certificate) HalfLife() time.Time { return c.Issued.Add(c.Expires.Sub(c.Issued) / 2) }
 
 // Signed reports whether the certificate's holder signed message.

@@ -12,8 +12,8 @@ type authorityDir struct{ path string }
 func authorityCommand() *cobra.Command {
 	d := new(authorityDir)
 	return dirFlag(group("authority", "Found a network, and admit its members",
-		d.init(), d.configure(), d.serve(), d.invite(), d.invitations(), d.cancel(), d.members(), d.label(), d.revoke(),
-		d.status(), d.log(), d.backup(), d.restore(), d.replicate(), d.addServer(), d.removeServer(),
+		d.init(), d.configure(), d.serve(), d.invite(), d.invitations(), d.confirm(), d.cancel(), d.members(), d.label(),
+		d.revoke(), d.status(), d.log(), d.backup(), d.restore(), d.replicate(), d.addServer(), d.removeServer(),
 		d.amend(), d.rotate(), d.pending(), d.apply(), d.decline()), &d.path, "the authority's folder")
 }
 

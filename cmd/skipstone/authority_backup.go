@@ -41,9 +41,10 @@ func (d *authorityDir) restore() *cobra.Command {
 		a, err := authority.Restore(d.path, backup, complete)
 		if err == nil {
 			fmt.Fprintf(c.OutOrStdout(), "Restored the authority of network %s. Serve it at its old address, and make sure that the old one never runs again.\n", a.Network())
+			err = showHeld(c, a)
 		}
 		return err
 	}
-	c.Flags().BoolVar(&complete, "complete", false, "nothing has happened since the backup, so slots may be given out at once")
+	c.Flags().BoolVar(&complete, "complete", false, "nothing has happened since the backup, so slots may be given out and invitations used at once")
 	return c
 }

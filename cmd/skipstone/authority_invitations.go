@@ -4,8 +4,10 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
+	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/spf13/cobra"
 
 	"github.com/skipstone-net/skipstone/authority"
@@ -13,17 +15,36 @@ import (
 )
 
 func (d *authorityDir) invite() *cobra.Command {
+	type issued struct {
+		ID authority.InvitationID
+		// Invitation is the secret text to join with.
+		Invitation     string
+		Network        peer.ID
+		Label, Org     string
+		Uses           int
+		Expires        time.Time
+		Client, Public bool
+	}
 	var terms authority.Terms
+	var asJSON *bool
 	c := d.command("invite", "Print a new invitation", 0, func(c *cobra.Command, a *authority.Authority, _ []string) error {
 		if terms.Uses < 1 || terms.Validity <= 0 {
 			return errors.New("--uses and --expires must be more than zero")
 		}
 		invitation, err := a.Invite(terms)
-		if err == nil {
-			_, err = fmt.Fprintln(c.OutOrStdout(), invitation.Encode())
+		if err != nil {
+			return err
 		}
+		if *asJSON {
+			return printJSON(c, issued{
+				ID: invitation.ID(), Invitation: invitation.Encode(), Network: a.Network(), Expires: invitation.Expires().UTC(), Uses: terms.Uses,
+				Label: strings.TrimSpace(terms.Label), Org: strings.TrimSpace(terms.Org), Client: terms.Client, Public: terms.Public,
+			})
+		}
+		_, err = fmt.Fprintln(c.OutOrStdout(), invitation.Encode())
 		return err
 	})
+	asJSON = jsonFlag(c)
 	c.Flags().IntVar(&terms.Uses, "uses", 1, "how many peers may join with it")
 	durationFlag(c.Flags(), &terms.Validity, "expires", 7*24*time.Hour, "how long it can be used")
 	c.Flags().StringVar((*string)(&terms.Key), "key", "", "the member's key, in a network of named keys")
@@ -63,6 +84,71 @@ func (d *authorityDir) invitations() *cobra.Command {
 	asJSON = jsonFlag(c)
 	c.Flags().BoolVar(&all, "all", false, "list the cancelled ones too")
 	return c
+}
+
+func (d *authorityDir) confirm() *cobra.Command {
+	var all bool
+	c := d.counting("confirm ID... | --all", "Let peers join with invitations that a restore has held", 0,
+		func(c *cobra.Command, a *authority.Authority, census *authority.Census, args []string) error {
+			if all == (len(args) > 0) {
+				return errors.New("name the invitations, or give --all: `skipstone authority invitations` shows those that are held")
+			}
+			var chosen []authority.InvitationInfo
+			if all {
+				chosen = heldInvitations(census)
+			}
+			for _, arg := range args {
+				i, err := findInvitation(census, arg, c.InOrStdin())
+				if err != nil {
+					return err
+				}
+				if !i.Held {
+					return fmt.Errorf("nothing has changed, since %s is not held: it is %s", describeInvitation(i), health.InvitationState(i, census.Taken))
+				}
+				chosen = append(chosen, i)
+			}
+			return confirmInvitations(c, a, chosen)
+		})
+	c.Args = cobra.ArbitraryArgs
+	c.Long = "A restored authority cannot know which invitations were cancelled or used after its backup, so it holds them all. " +
+		"Confirm those that are still meant, and cancel the rest. Name each by its ID, a unique beginning of that, its label, or its own text."
+	c.Flags().BoolVar(&all, "all", false, "confirm every invitation that is held")
+	return c
+}
+
+func heldInvitations(census *authority.Census) []authority.InvitationInfo {
+	return slices.DeleteFunc(slices.Clone(census.Invitations), func(i authority.InvitationInfo) bool { return !i.Held })
+}
+
+func confirmInvitations(c *cobra.Command, a *authority.Authority, chosen []authority.InvitationInfo) error {
+	if len(chosen) == 0 {
+		fmt.Fprintln(c.OutOrStdout(), "No invitation is held.")
+		return nil
+	}
+	var ids []authority.InvitationID
+	for _, i := range chosen {
+		ids = append(ids, i.Invitation)
+	}
+	if err := a.Confirm(ids...); err != nil {
+		return err
+	}
+	for _, i := range chosen {
+		fmt.Fprintf(c.OutOrStdout(), "Confirmed %s. Uses left: %s.\n", describeInvitation(i), health.UsesLeft(i))
+	}
+	return nil
+}
+
+// showHeld tells the operator of a restored authority what is left to do.
+func showHeld(c *cobra.Command, a *authority.Authority) error {
+	census, err := a.Census()
+	if err != nil {
+		return err
+	}
+	if held := len(heldInvitations(census)); held > 0 {
+		fmt.Fprintf(c.OutOrStdout(), "Its open invitations (%d) are held, since they may have been cancelled or used after the backup. "+
+			"See `skipstone authority invitations`, and `confirm` or `cancel` each.\n", held)
+	}
+	return nil
 }
 
 func (d *authorityDir) cancel() *cobra.Command {

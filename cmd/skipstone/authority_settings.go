@@ -33,7 +33,7 @@ type settingsFlags struct {
 
 func (f *settingsFlags) add(flags *pflag.FlagSet) {
 	f.addAddresses(flags, " (at first "+defaultListen+")")
-	durationFlag(flags, &f.CertificateLifetime, "lifetime", 7*24*time.Hour, "how long a certificate lasts")
+	durationFlag(flags, &f.CertificateLifetime, "lifetime", authority.DefaultLifetime, "how long a certificate lasts")
 	flags.IntVar(&f.Neighbourhood, "neighbourhood", 4, "relays on each side in an nCert")
 	durationFlag(flags, &f.DeliveryInterval, "delivery-interval", 30*time.Second, "how often relays deliver their nCerts")
 	flags.BoolVar(&f.NoAddressCap, "no-address-cap", false, "leave the limit for an address to the members' vote alone")

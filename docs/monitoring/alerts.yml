@@ -10,6 +10,31 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} reaches no other member"
           description: Run `ipfs skipstone status` there, which names the cause.
+      # These two gauges are zero in the authority, and in a node that has not joined.
+      - alert: SkipstoneCertificateNotRenewed
+        expr: time() - (skipstone_certificate_renewal_timestamp_seconds > 0) > 3600
+        for: 0m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} should have renewed its certificate {{ $value | humanizeDuration }} ago"
+          description: It works until the certificate expires. `ipfs skipstone status` says when that is, and why the authority does not renew it.
+      # A running node renews before half of a certificate's life has passed, whatever the lifetime.
+      - alert: SkipstoneCertificateExpiring
+        expr: >-
+          (skipstone_certificate_expiry_timestamp_seconds - time() > 0)
+          < (skipstone_certificate_expiry_timestamp_seconds - skipstone_certificate_renewal_timestamp_seconds) / 2
+        for: 0m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} stops working in {{ $value | humanizeDuration }}"
+          description: Half of the time that it can do without the authority has passed. Bring the authority back, or restore its backup.
+      - alert: SkipstoneCertificateExpired
+        expr: (skipstone_certificate_expiry_timestamp_seconds > 0) <= time()
+        for: 0m
+        labels: {severity: critical}
+        annotations:
+          summary: "The certificate of {{ $labels.instance }} has expired"
+          description: It cannot use the network. It renews by itself as soon as the authority answers.
       - alert: SkipstoneRequestsUnanswered
         expr: >-
           sum without (ending) (rate(skipstone_overlay_request_seconds_count{ending="unanswered"}[15m]))

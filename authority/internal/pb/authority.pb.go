@@ -47,6 +47,10 @@ const (
 	Refusal_AWAITING_APPROVAL Refusal = 14
 	Refusal_CANNOT_FOLLOW     Refusal = 15
 	Refusal_PLACE_GONE        Refusal = 16
+	// The invitation is from before a restore, and has not been confirmed.
+	Refusal_HELD Refusal = 17
+	// The caller is a member, and the invitation is another organisation's.
+	Refusal_OTHER_ORG Refusal = 18
 )
 
 // Enum value maps for Refusal.
@@ -69,6 +73,8 @@ var (
 		14: "AWAITING_APPROVAL",
 		15: "CANNOT_FOLLOW",
 		16: "PLACE_GONE",
+		17: "HELD",
+		18: "OTHER_ORG",
 	}
 	Refusal_value = map[string]int32{
 		"NONE":               0,
@@ -88,6 +94,8 @@ var (
 		"AWAITING_APPROVAL":  14,
 		"CANNOT_FOLLOW":      15,
 		"PLACE_GONE":         16,
+		"HELD":               17,
+		"OTHER_ORG":          18,
 	}
 )
 
@@ -304,7 +312,7 @@ func (x *Join) GetStood() bool {
 	return false
 }
 
-// Renews the caller's certificate if it is past half its life.
+// Renews the caller's certificate if that is due, or the lifetime has changed.
 type CheckIn struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The caller's contact, so that it can be named as an introducer.
@@ -901,7 +909,7 @@ const file_authority_internal_pb_authority_proto_rawDesc = "" +
 	"\x06secret\x18\x03 \x01(\fR\x06secret\x12\x18\n" +
 	"\aexpires\x18\x04 \x01(\x03R\aexpires\x12\x12\n" +
 	"\x04head\x18\x05 \x01(\fR\x04head\x12\x1c\n" +
-	"\tauthority\x18\x06 \x01(\fR\tauthority*\x9f\x02\n" +
+	"\tauthority\x18\x06 \x01(\fR\tauthority*\xb8\x02\n" +
 	"\aRefusal\x12\b\n" +
 	"\x04NONE\x10\x00\x12\n" +
 	"\n" +
@@ -924,7 +932,9 @@ const file_authority_internal_pb_authority_proto_rawDesc = "" +
 	"\x11AWAITING_APPROVAL\x10\x0e\x12\x11\n" +
 	"\rCANNOT_FOLLOW\x10\x0f\x12\x0e\n" +
 	"\n" +
-	"PLACE_GONE\x10\x10B:Z8github.com/skipstone-net/skipstone/authority/internal/pbb\x06proto3"
+	"PLACE_GONE\x10\x10\x12\b\n" +
+	"\x04HELD\x10\x11\x12\r\n" +
+	"\tOTHER_ORG\x10\x12B:Z8github.com/skipstone-net/skipstone/authority/internal/pbb\x06proto3"
 
 var (
 	file_authority_internal_pb_authority_proto_rawDescOnce sync.Once

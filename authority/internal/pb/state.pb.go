@@ -806,7 +806,13 @@ type Recovery struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Until int64                  `protobuf:"varint,1,opt,name=until,proto3" json:"until,omitempty"`
 	// A rotation after a theft has been drafted since, whose register will end it.
-	Superseded    bool `protobuf:"varint,2,opt,name=superseded,proto3" json:"superseded,omitempty"`
+	Superseded bool `protobuf:"varint,2,opt,name=superseded,proto3" json:"superseded,omitempty"`
+	// When the end was first set. Invitations from before then are held.
+	Began int64 `protobuf:"varint,3,opt,name=began,proto3" json:"began,omitempty"`
+	// The longest that certificates from before the restore are known to last.
+	Lifetime int64 `protobuf:"varint,4,opt,name=lifetime,proto3" json:"lifetime,omitempty"`
+	// The authority of the backup.
+	Authority     []byte `protobuf:"bytes,5,opt,name=authority,proto3" json:"authority,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -853,6 +859,27 @@ func (x *Recovery) GetSuperseded() bool {
 		return x.Superseded
 	}
 	return false
+}
+
+func (x *Recovery) GetBegan() int64 {
+	if x != nil {
+		return x.Began
+	}
+	return 0
+}
+
+func (x *Recovery) GetLifetime() int64 {
+	if x != nil {
+		return x.Lifetime
+	}
+	return 0
+}
+
+func (x *Recovery) GetAuthority() []byte {
+	if x != nil {
+		return x.Authority
+	}
+	return nil
 }
 
 // Bucket "meta", key "revocations".
@@ -1101,7 +1128,9 @@ type InvitationState struct {
 	Org      string                 `protobuf:"bytes,7,opt,name=org,proto3" json:"org,omitempty"`
 	Created  int64                  `protobuf:"varint,8,opt,name=created,proto3" json:"created,omitempty"`
 	// It has then expired too, which is what the first release goes by.
-	Cancelled     bool `protobuf:"varint,9,opt,name=cancelled,proto3" json:"cancelled,omitempty"`
+	Cancelled bool `protobuf:"varint,9,opt,name=cancelled,proto3" json:"cancelled,omitempty"`
+	// It is from before a restore, and awaits the operator's word.
+	Held          bool `protobuf:"varint,10,opt,name=held,proto3" json:"held,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1199,8 +1228,16 @@ func (x *InvitationState) GetCancelled() bool {
 	return false
 }
 
+func (x *InvitationState) GetHeld() bool {
+	if x != nil {
+		return x.Held
+	}
+	return false
+}
+
 // Bucket "members", by peer ID. It outlives the membership, so that nobody
-// can leave and come back for a better place.
+// can leave and come back for a better place. Also bucket "forgotten", without a certificate,
+// for a peer that came and went after the backup that has been restored.
 type MemberState struct {
 	state       protoimpl.MessageState `protogen:"open.v1"`
 	Certificate []byte                 `protobuf:"bytes,1,opt,name=certificate,proto3" json:"certificate,omitempty"`
@@ -1209,7 +1246,10 @@ type MemberState struct {
 	// When its last certificate and identity key expire.
 	KeysExpire int64 `protobuf:"varint,4,opt,name=keys_expire,json=keysExpire,proto3" json:"keys_expire,omitempty"`
 	// When it last left or was revoked, which ended all certificates issued by then.
-	Ended         int64 `protobuf:"varint,5,opt,name=ended,proto3" json:"ended,omitempty"`
+	Ended int64 `protobuf:"varint,5,opt,name=ended,proto3" json:"ended,omitempty"`
+	// Set if the certificate was renewed during a recovery: the last time at which its holder
+	// is known to have been a member.
+	Attested      int64 `protobuf:"varint,6,opt,name=attested,proto3" json:"attested,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1275,6 +1315,13 @@ func (x *MemberState) GetKeysExpire() int64 {
 func (x *MemberState) GetEnded() int64 {
 	if x != nil {
 		return x.Ended
+	}
+	return 0
+}
+
+func (x *MemberState) GetAttested() int64 {
+	if x != nil {
+		return x.Attested
 	}
 	return 0
 }
@@ -2147,12 +2194,15 @@ const file_authority_internal_pb_state_proto_rawDesc = "" +
 	"signatures\x12\x1a\n" +
 	"\bdeclined\x18\a \x01(\bR\bdeclined\"#\n" +
 	"\x05Slots\x12\x1a\n" +
-	"\bassigned\x18\x01 \x03(\x04R\bassigned\"@\n" +
+	"\bassigned\x18\x01 \x03(\x04R\bassigned\"\x90\x01\n" +
 	"\bRecovery\x12\x14\n" +
 	"\x05until\x18\x01 \x01(\x03R\x05until\x12\x1e\n" +
 	"\n" +
 	"superseded\x18\x02 \x01(\bR\n" +
-	"superseded\")\n" +
+	"superseded\x12\x14\n" +
+	"\x05began\x18\x03 \x01(\x03R\x05began\x12\x1a\n" +
+	"\blifetime\x18\x04 \x01(\x03R\blifetime\x12\x1c\n" +
+	"\tauthority\x18\x05 \x01(\fR\tauthority\")\n" +
 	"\x0fRevocationState\x12\x16\n" +
 	"\x06signed\x18\x01 \x01(\fR\x06signed\"M\n" +
 	"\vPolicyState\x12\x16\n" +
@@ -2164,7 +2214,7 @@ const file_authority_internal_pb_state_proto_rawDesc = "" +
 	"\tRingState\x12\x16\n" +
 	"\x06serial\x18\x01 \x01(\x04R\x06serial\"'\n" +
 	"\vRosterState\x12\x18\n" +
-	"\aedition\x18\x01 \x01(\x04R\aedition\"\xea\x01\n" +
+	"\aedition\x18\x01 \x01(\x04R\aedition\"\xfe\x01\n" +
 	"\x0fInvitationState\x12\x1b\n" +
 	"\tuses_left\x18\x01 \x01(\rR\busesLeft\x12\x18\n" +
 	"\aexpires\x18\x02 \x01(\x03R\aexpires\x12\x10\n" +
@@ -2174,14 +2224,17 @@ const file_authority_internal_pb_state_proto_rawDesc = "" +
 	"\x05label\x18\x06 \x01(\tR\x05label\x12\x10\n" +
 	"\x03org\x18\a \x01(\tR\x03org\x12\x18\n" +
 	"\acreated\x18\b \x01(\x03R\acreated\x12\x1c\n" +
-	"\tcancelled\x18\t \x01(\bR\tcancelled\"\x94\x01\n" +
+	"\tcancelled\x18\t \x01(\bR\tcancelled\x12\x12\n" +
+	"\x04held\x18\n" +
+	" \x01(\bR\x04held\"\xb0\x01\n" +
 	"\vMemberState\x12 \n" +
 	"\vcertificate\x18\x01 \x01(\fR\vcertificate\x12\x12\n" +
 	"\x04left\x18\x02 \x01(\bR\x04left\x12\x18\n" +
 	"\arevoked\x18\x03 \x01(\bR\arevoked\x12\x1f\n" +
 	"\vkeys_expire\x18\x04 \x01(\x03R\n" +
 	"keysExpire\x12\x14\n" +
-	"\x05ended\x18\x05 \x01(\x03R\x05ended\"Q\n" +
+	"\x05ended\x18\x05 \x01(\x03R\x05ended\x12\x1a\n" +
+	"\battested\x18\x06 \x01(\x03R\battested\"Q\n" +
 	"\aProfile\x12\x14\n" +
 	"\x05label\x18\x01 \x01(\tR\x05label\x12\x10\n" +
 	"\x03org\x18\x02 \x01(\tR\x03org\x12\x1e\n" +

@@ -1,5 +1,6 @@
 // Package metrics holds every Prometheus metric, in the default registry, which
-// is the one that Kubo serves. With several members in a process, each is their sum.
+// is the one that Kubo serves. With several members in a process, each is their sum,
+// and a time is the one that was last set.
 package metrics
 
 import (
@@ -42,6 +43,9 @@ var (
 	Neighbours      = gauge("overlay_neighbours", "Members in the routing table.")
 	MessagesDropped = counters("overlay_messages_dropped_total", "Overlay messages dropped, by reason.", "reason", "signature", "protocol", "expired", "limit", "slow receiver")
 	Requests        = seconds("overlay_request_seconds", "Time of own lookups, queries and sends, by how they ended.", "ending", "complete", "partial", "unanswered")
+
+	CertificateExpiry  = gauge("certificate_expiry_timestamp_seconds", "When this node's certificate expires, in Unix time. Zero without one.")
+	CertificateRenewal = gauge("certificate_renewal_timestamp_seconds", "When it is due to be renewed, in Unix time. Zero without one.")
 
 	StreamsRefused  = counter("private_streams_refused_total", "Streams refused, either way, because the network is private.")
 	StrangerLookups = counters("private_lookups_total", "Lookups of peers that show no certificate, by whether the budget allowed them.", "outcome", "made", "limited")

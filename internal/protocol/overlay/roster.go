@@ -63,10 +63,12 @@ func (d *Driver) fetchPages(ctx context.Context, from peer.ID) (more bool, err e
 	return d.roster.Fetch(ctx, s)
 }
 
-// AddRoster takes pages that were saved.
-func (d *Driver) AddRoster(pages []*pb.Signed) error {
+// AddRoster takes pages that were saved, and those of [roster.Roster.Overlooked].
+func (d *Driver) AddRoster(pages, overlooked []*pb.Signed) error {
 	defer d.act(d.Roster())
-	return d.roster.Add(pages)
+	err := d.roster.Add(pages)
+	d.roster.Keep(overlooked)
+	return err
 }
 
 // act drops the neighbours whom the roster has ended since before.

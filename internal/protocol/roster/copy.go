@@ -100,9 +100,18 @@ func (c *Copy) Add(signed []*pb.Signed) error {
 		pages, at.Pages = append(pages, p), at.Pages+1
 	}
 	if len(pages) > 0 {
-		if c.latest = onto.amended(pages); len(c.latest.pages) >= c.latest.base {
-			c.current.Store(c.latest)
-		}
+		c.advance(onto.amended(pages))
 	}
 	return err
+}
+
+func (c *Copy) advance(next *Roster) {
+	c.latest = next
+	if len(next.pages) < next.base {
+		return
+	}
+	if last := c.current.Load(); next.restored && next.edition != last.edition {
+		c.latest = next.keeping(slices.Concat(last.earlier.pages, last.pages))
+	}
+	c.current.Store(c.latest)
 }

@@ -22,6 +22,8 @@ const (
 type Contents struct {
 	Listed  map[peer.ID]*pb.Neighbour
 	Endings map[peer.ID]*pb.Ending
+	// Restored says that Endings may lack some. It holds for a whole edition.
+	Restored bool
 }
 
 // Entry returns what the roster says of a member, or nil.
@@ -41,7 +43,7 @@ func size(pages []*pb.Signed) (bytes int) {
 
 // Sign returns a new edition.
 func Sign(authority crypto.PrivKey, edition uint64, c Contents) (*Roster, error) {
-	r := &Roster{edition: edition}
+	r := &Roster{edition: edition, restored: c.Restored}
 	drafts := r.changes(c)
 	if len(drafts) == 0 {
 		drafts = append(drafts, new(pb.RosterPage))
@@ -96,6 +98,7 @@ func (r *Roster) signed(authority crypto.PrivKey, drafts []*pb.RosterPage) (*Ros
 	pages := make([]page, len(drafts))
 	for i, draft := range drafts {
 		draft.Edition, draft.Number, draft.Base = r.edition, uint32(len(r.pages)+i), uint32(r.base)
+		draft.Restored = r.restored
 		s := new(pb.Signed)
 		if s.Payload, err = proto.Marshal(draft); err != nil {
 			return nil, err

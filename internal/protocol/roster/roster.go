@@ -42,6 +42,9 @@ type Roster struct {
 	edition uint64
 	base    int
 	pages   []*pb.Signed
+	// restored says that the authority may have lost endings.
+	restored bool
+	earlier  earlier
 
 	listed  map[peer.ID]*pb.Neighbour
 	ring    []*pb.Neighbour // in key order
@@ -95,11 +98,11 @@ func (r *Roster) Addrs(id peer.ID) (addrs []ma.Multiaddr) {
 }
 
 // Revoked reports whether the authority has revoked a peer.
-func (r *Roster) Revoked(id peer.ID) bool { return r.endings[id].GetRevoked() }
+func (r *Roster) Revoked(id peer.ID) bool { return r.ending(id).GetRevoked() }
 
 // Ended reports whether a certificate has ended early, and when.
 func (r *Roster) Ended(c *cert.Certificate) (at time.Time, ended bool) {
-	e := r.endings[c.Peer]
+	e := r.ending(c.Peer)
 	return time.UnixMilli(e.GetAt()), e != nil && (e.Revoked || c.Issued.UnixMilli() <= e.At)
 }
 
@@ -126,7 +129,7 @@ type page struct {
 // amended returns the roster with further pages of its edition.
 func (r *Roster) amended(pages []page) *Roster {
 	next := &Roster{
-		edition: pages[0].Edition, base: int(pages[0].Base), pages: slices.Clip(r.pages),
+		edition: pages[0].Edition, base: int(pages[0].Base), pages: slices.Clip(r.pages), restored: pages[0].Restored, earlier: r.earlier,
 		listed: make(map[peer.ID]*pb.Neighbour, len(r.listed)), endings: make(map[peer.ID]*pb.Ending, len(r.endings)),
 	}
 	maps.Copy(next.listed, r.listed)

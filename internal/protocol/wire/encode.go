@@ -21,6 +21,8 @@ const (
 	RosterProtocol = "/skipstone/roster/1.0.0"
 	// RosterNoticeProtocol is like NoticeProtocol, and says "fetch the roster".
 	RosterNoticeProtocol = "/skipstone/roster-notice/1.0.0"
+	// RosterReturnProtocol hands a restored authority a page that it has lost.
+	RosterReturnProtocol = "/skipstone/roster-return/1.0.0"
 	// CertificateProtocol has two peers show each other their certificates, and nothing more.
 	CertificateProtocol = "/skipstone/certificate/1.0.0"
 	// AmendmentsProtocol leaves two peers with the longer of their chains of amendments.

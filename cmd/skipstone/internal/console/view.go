@@ -48,7 +48,7 @@ func newOverview(c *authority.Census, r *health.Report, events []authority.Event
 		o.Orgs = append(o.Orgs, orgRow{org, groups.of(org.Name)})
 	}
 	for _, i := range slices.Backward(c.Invitations) {
-		if !i.Usable(c.Taken) {
+		if !i.Usable(c.Taken) || i.Held {
 			continue
 		}
 		if o.Usable++; len(o.Open) < maxInvitations {

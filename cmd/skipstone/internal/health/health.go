@@ -52,7 +52,7 @@ func StateOf(m authority.Member, now time.Time) State {
 		return Duplicate
 	case m.Expired(now):
 		return Expired
-	case m.Expires.Sub(now) < m.Expires.Sub(m.Issued)/4: // it should have renewed at a half
+	case m.Expires.Sub(now) < m.Expires.Sub(m.Issued)/4: // it should have renewed long ago
 		return Expiring
 	case m.Seen.IsZero() && now.Sub(m.Issued) <= silence:
 		return Joined
@@ -126,6 +126,9 @@ func Examine(c *authority.Census, version string) *Report {
 	r.Orgs, r.NoOrg = orgs(c)
 	r.examineStewards(c)
 	r.examineServers(c)
+	if slices.ContainsFunc(c.Invitations, func(i authority.InvitationInfo) bool { return i.Held }) {
+		r.problem("invitations from before the restore are held: see `skipstone authority invitations`, and `confirm` or `cancel` each")
+	}
 	r.judge(version)
 	r.Well = len(r.Problems) == 0
 	return r

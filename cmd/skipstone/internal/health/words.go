@@ -116,6 +116,8 @@ func Place(m authority.Member, charter *cert.Charter) string {
 // InvitationState is open, used up, expired or cancelled.
 func InvitationState(i authority.InvitationInfo, now time.Time) string {
 	switch {
+	case i.Held:
+		return "held"
 	case i.Usable(now):
 		return "open"
 	case i.Cancelled:

@@ -129,10 +129,14 @@ type RosterPage struct {
 	// From 0.
 	Number uint32 `protobuf:"varint,2,opt,name=number,proto3" json:"number,omitempty"`
 	// How many pages the edition began with. Later ones amend those.
-	Base          uint32       `protobuf:"varint,3,opt,name=base,proto3" json:"base,omitempty"`
-	Listed        []*Neighbour `protobuf:"bytes,4,rep,name=listed,proto3" json:"listed,omitempty"`
-	Unlisted      [][]byte     `protobuf:"bytes,5,rep,name=unlisted,proto3" json:"unlisted,omitempty"`
-	Endings       []*Ending    `protobuf:"bytes,6,rep,name=endings,proto3" json:"endings,omitempty"`
+	Base     uint32       `protobuf:"varint,3,opt,name=base,proto3" json:"base,omitempty"`
+	Listed   []*Neighbour `protobuf:"bytes,4,rep,name=listed,proto3" json:"listed,omitempty"`
+	Unlisted [][]byte     `protobuf:"bytes,5,rep,name=unlisted,proto3" json:"unlisted,omitempty"`
+	Endings  []*Ending    `protobuf:"bytes,6,rep,name=endings,proto3" json:"endings,omitempty"`
+	// The edition is that of a restored authority, which may lack endings. Members keep the
+	// earlier pages that have those, and hand each back by /skipstone/roster-return/1.0.0: a
+	// Signed page, which the authority answers with an empty message once it has stored them.
+	Restored      bool `protobuf:"varint,7,opt,name=restored,proto3" json:"restored,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -209,6 +213,13 @@ func (x *RosterPage) GetEndings() []*Ending {
 	return nil
 }
 
+func (x *RosterPage) GetRestored() bool {
+	if x != nil {
+		return x.Restored
+	}
+	return false
+}
+
 // Voids a peer's certificates that were issued at or before a time.
 type Ending struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -282,7 +293,7 @@ const file_internal_protocol_wire_pb_roster_proto_rawDesc = "" +
 	"\aedition\x18\x01 \x01(\x04R\aedition\x12\x14\n" +
 	"\x05pages\x18\x02 \x01(\rR\x05pages\"A\n" +
 	"\vRosterPages\x122\n" +
-	"\x05pages\x18\x01 \x03(\v2\x1c.skipstone.overlay.v1.SignedR\x05pages\"\xdf\x01\n" +
+	"\x05pages\x18\x01 \x03(\v2\x1c.skipstone.overlay.v1.SignedR\x05pages\"\xfb\x01\n" +
 	"\n" +
 	"RosterPage\x12\x18\n" +
 	"\aedition\x18\x01 \x01(\x04R\aedition\x12\x16\n" +
@@ -290,7 +301,8 @@ const file_internal_protocol_wire_pb_roster_proto_rawDesc = "" +
 	"\x04base\x18\x03 \x01(\rR\x04base\x127\n" +
 	"\x06listed\x18\x04 \x03(\v2\x1f.skipstone.overlay.v1.NeighbourR\x06listed\x12\x1a\n" +
 	"\bunlisted\x18\x05 \x03(\fR\bunlisted\x126\n" +
-	"\aendings\x18\x06 \x03(\v2\x1c.skipstone.overlay.v1.EndingR\aendings\"F\n" +
+	"\aendings\x18\x06 \x03(\v2\x1c.skipstone.overlay.v1.EndingR\aendings\x12\x1a\n" +
+	"\brestored\x18\a \x01(\bR\brestored\"F\n" +
 	"\x06Ending\x12\x12\n" +
 	"\x04peer\x18\x01 \x01(\fR\x04peer\x12\x0e\n" +
 	"\x02at\x18\x02 \x01(\x03R\x02at\x12\x18\n" +

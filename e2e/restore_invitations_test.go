@@ -1,0 +1,37 @@
+package e2e
+
+import (
+	"path/filepath"
+	"testing"
+	"time"
+
+	"github.com/skipstone-net/skipstone/authority"
+	"github.com/skipstone-net/skipstone/internal/lab/rig"
+)
+
+func TestTheOperatorConfirmsInvitationsAfterARestore(t *testing.T) {
+	t.Parallel()
+	o := tree.Found(t)
+	rig.Contains(t, o.Admin("configure"), "lifetime: 840h")
+	o.Fails("unspecified", "authority", "configure", "--dir", o.Dir, "--announce", "0.0.0.0:4100")
+	issued := rig.Decode[struct {
+		ID              authority.InvitationID
+		Invitation, Org string
+		Expires         time.Time
+	}](o.Program, "authority", "invite", "--dir", o.Dir, "--json", "--org", "Archive", "--expires", "2d")
+	rig.Equal(t, "its ID", rig.Must(authority.ParseInvitation(issued.Invitation)).ID(), issued.ID)
+	rig.Equal(t, "its terms", issued.Org == "Archive" && time.Until(issued.Expires).Round(time.Hour) == 48*time.Hour, true)
+	o.Admin("invite", "--label", "second")
+	backup := filepath.Join(t.TempDir(), "backup")
+	o.Admin("backup", "--out", backup)
+
+	o.Dir = t.TempDir()
+	rig.Contains(t, o.Admin("restore", backup), "(2) are held", "confirm")
+	rig.Contains(t, o.Admin("invitations"), "held")
+	rig.Contains(t, o.Admin("status"), "are held")
+	o.Fails("--all", "authority", "confirm", "--dir", o.Dir)
+	rig.Contains(t, o.Admin("confirm", string(issued.ID)), "Confirmed", "Archive")
+	o.Fails("is not held: it is open", "authority", "confirm", "--dir", o.Dir, "second", string(issued.ID))
+	rig.Contains(t, o.Admin("confirm", "--all"), "second")
+	rig.Contains(t, o.Admin("confirm", "--all"), "No invitation is held")
+}
