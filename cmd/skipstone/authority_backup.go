@@ -90,8 +90,8 @@ func (d *authorityDir) restore() *cobra.Command {
 			return fmt.Errorf("restoring %s: %w", backup.Name(), err)
 		}
 		fmt.Fprintf(c.OutOrStdout(), "Restored the authority of network %s. Serve it at its old address, and make sure that the old one never runs again.\n", a.Network())
-		return nil
+		return showHeld(c, a)
 	}
-	c.Flags().BoolVar(&complete, "complete", false, "nothing has happened since the backup, so slots may be given out at once")
+	c.Flags().BoolVar(&complete, "complete", false, "nothing has happened since the backup, so slots may be given out and invitations used at once")
 	return c
 }
