@@ -70,7 +70,7 @@ func TestTheConsoleBeyondLoopback(t *testing.T) {
 	}
 	refuses(o, "give --console too", "serve", "--console-password-file", file)
 	refuses(o, "give --console too", "serve", "--console-host", "console.test")
-	refuses(o, "more than 4096 bytes", "serve", "--console", loopback, "--console-password-file", "/dev/zero")
+	refuses(o, "over the limit of 4096 bytes", "serve", "--console", loopback, "--console-password-file", "/dev/zero")
 	latin1 := filepath.Join(t.TempDir(), "latin1")
 	rig.Check(t, os.WriteFile(latin1, []byte("mot de passe tr\xe8s long"), 0o600))
 	refuses(o, "UTF-8", "serve", "--console", loopback, "--console-password-file", latin1)

@@ -13,10 +13,11 @@ import (
 // A limit on the size of the daemon's files fails its writes as a full disk does, and needs no privilege.
 func TestANodeOutlastsAFullDisk(t *testing.T) {
 	t.Parallel()
-	o, p := tree.Found(t, "--private"), tree.NewRepo(t)
+	o, p := tree.Found(t), tree.NewRepo(t)
 	o.Serve()
 	p.Run("skipstone", "join", o.Admin("invite"))
-	stop, log := p.LoggedDaemon()
+	daemon := p.WatchedDaemon()
+	log := daemon.Output
 	p.Await("it is ready", func(s rig.Status) bool { return s.Ready })
 	limit := func(size uint64) {
 		rig.Check(t, unix.Prlimit(log.Process.Pid, unix.RLIMIT_FSIZE, &unix.Rlimit{Cur: size, Max: unix.RLIM_INFINITY}, nil))
@@ -28,14 +29,16 @@ func TestANodeOutlastsAFullDisk(t *testing.T) {
 		p.Given(text).Fails("is full", "add")
 	}
 	rig.Contains(t, p.Run("skipstone", "status"), "not working", "is full", p.Repo, "free at least 10 MiB")
+	p.Fails("is full", "skipstone", "status", "--check")
 	rig.Equal(t, "what is read meanwhile", p.Run("cat", before), "before")
 
 	limit(unix.RLIM_INFINITY)
 	p.Await("it has recovered", func(s rig.Status) bool { return s.Ready && len(s.Problems) == 0 })
+	rig.Contains(t, p.Run("skipstone", "status", "--check"), "ready")
 	after := p.Given("after").Run("add", "-Q")
 	p.Announced()
 	rig.Equal(t, "the provider", p.Run("routing", "findprovs", after), p.ID())
-	stop(os.Interrupt)
+	daemon.Stop(os.Interrupt)
 	rig.Equal(t, "complaints", strings.Count(log.String(), "the disk is full"), 1)
 	rig.Equal(t, "a bad shutdown", strings.Contains(log.String(), "leveldb: closed"), false)
 	rig.Contains(t, p.Run("pin", "ls", "--type", "recursive"), before, after)

@@ -139,10 +139,10 @@ func TestPublishingAndVisiting(t *testing.T) {
 		rig.Equal(t, "what DNS was asked", asked(), "")
 		rig.Equal(t, "it serves HTTP under its peer ID", strings.Contains(author.Run("id", "-f", "<protocols>"), "/http/"), false)
 
-		// Its own user gets all of that.
+		// Its own user gets that, and its resolver is the one that is watched.
 		rig.Equal(t, "what it has read", gatewayGet(t, author, "/ipfs/"+read), "only read")
 		rig.Contains(t, gatewayGet(t, author, peers), open.ID())
-		gatewayGet(t, author, "/ipns/chosen.example")
+		author.Fails("", "swarm", "connect", "/dnsaddr/chosen.example/p2p/"+open.ID())
 		rig.Contains(t, asked(), "chosen")
 	})
 

@@ -120,20 +120,23 @@ func TestAPublisherIsNotGivenAway(t *testing.T) {
 
 	// Its records outlast the change.
 	stop()
+	author.Configure("Provide.Enabled", "false")
+	unannounced := folder("an old page", "old news")
 	author.Set("Anonymous", "true")
 	start()
 	author.Fails("before it was anonymous", "skipstone", "service", "publish", "hidden", known)
 	author.Fails("before it was anonymous", "skipstone", "service", "publish", "hidden", folder("a known page", "other news"))
 	secret := folder("a secret page", "secret news")
 	author.Run("skipstone", "service", "publish", "hidden", secret)
-	author.Run("skipstone", "service", "rm", "hidden")
+	author.Run("skipstone", "service", "publish", "old", unannounced)
 
 	stop()
 	author.Set("Anonymous", "false")
-	author.Fails(secret+"] anonymously", "daemon")
-	author.Run("pin", "rm", secret)
-	author.Run("repo", "gc")
+	author.Configure("Provide.Enabled", "true")
 	start()
+	author.Run("routing", "reprovide")
 	author.Announced()
-	rig.Equal(t, "providers", reader.Run("routing", "findprovs", secret), "")
+	for _, site := range []string{secret, unannounced} {
+		rig.Equal(t, "providers", reader.Run("routing", "findprovs", site), "")
+	}
 }

@@ -67,10 +67,11 @@ earlier announcements of the content have not yet expired.
 			if err := m.checkUnannounced(req.Context, local.Dag(), root); err != nil {
 				return err
 			}
+			if err := m.router.unlistDAG(req.Context, local.Dag(), root); err != nil {
+				return err
+			}
 		}
-		status, err := m.ports.Publish(req.Context, req.Arguments[0], root, reveal, func() error {
-			return errors.Join(keepPinned(req.Context, local, root), m.router.markUntraced(root, !reveal))
-		})
+		status, err := m.ports.Publish(req.Context, req.Arguments[0], root, reveal, func() error { return keepPinned(req.Context, local, root) })
 		if err != nil {
 			return err
 		}

@@ -64,9 +64,36 @@ type statusOutput struct {
 	Fork     [][]byte        `json:",omitempty"`
 }
 
-var statusCommand = daemonCommand(cmds.Command{
+var statusCommand = shownAs(cmds.Command{
 	Helptext: cmds.HelpText{Tagline: "Show this node's health, and what to do about any problem."},
-}, status, showStatus)
+	Options:  []cmds.Option{cmds.BoolOption("check", "Exit non-zero unless the node is ready and has no problem.")},
+	Run: func(req *cmds.Request, res cmds.ResponseEmitter, env cmds.Environment) error {
+		m, err := running(req, env)
+		if err != nil {
+			return err
+		}
+		out, err := status(req, m)
+		if err != nil {
+			return err
+		}
+		fault := out.fault()
+		if req.Options["check"] != true || fault == nil {
+			return cmds.EmitOnce(res, out)
+		}
+		return errors.Join(res.Emit(out), fault)
+	},
+}, showStatus)
+
+// fault returns nil if the node is ready and has no problem.
+func (s *statusOutput) fault() error {
+	if len(s.Problems) > 0 {
+		return fmt.Errorf("this node needs attention: %s", s.Problems[0])
+	}
+	if !s.Ready {
+		return errors.New("this node is not ready yet: it is still looking for its neighbours")
+	}
+	return nil
+}
 
 func status(req *cmds.Request, m *member) (*statusOutput, error) {
 	health, self := m.node.Status(), m.node.Self()

@@ -48,9 +48,6 @@ func (r *router) start(credential *authority.Credential) (m *member, err error) 
 			m, err = nil, errors.Join(err, m.close())
 		}
 	}()
-	if err := r.checkUntraced(); err != nil {
-		return m, err
-	}
 	options := []byzskip.Option{byzskip.WithCredentialFile(credentialPath(r.repo)), byzskip.WithAnnounced(announced(r.config)...)}
 	if !r.settings.shortcuts {
 		options = append(options, byzskip.WithoutShortcuts())
@@ -137,7 +134,7 @@ func (m *member) startAnon(r *router) (err error) {
 		return err
 	}
 	m.parts = append(m.parts, m.ports)
-	return m.rememberServices()
+	return nil
 }
 
 func (m *member) close() (err error) {

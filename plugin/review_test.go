@@ -134,3 +134,37 @@ func TestIgnoredProvidersMayBeSpelledAsCIDs(t *testing.T) {
 		t.Errorf("ignored: %v", got)
 	}
 }
+
+func TestWhatReachesOutsideIsNamed(t *testing.T) {
+	if found := reachesOutside(configured(), settings{}); len(found) > 0 {
+		t.Errorf("the profile alone: %q", found)
+	}
+	someone := test.RandPeerIDFatal(t)
+	for key, value := range map[string]string{
+		"Bootstrap":                      `["/ip4/127.0.0.1/tcp/1"]`,
+		"Peering.Peers":                  fmt.Sprintf(`[{"ID": %q}]`, someone),
+		"Swarm.RelayClient.StaticRelays": `["/ip4/127.0.0.1/tcp/1"]`,
+		"Pinning.RemoteServices":         `{"a": {}}`,
+		"DNS.Resolvers":                  `{".": "https://127.0.0.1:1"}`,
+		"HTTPRetrieval.Enabled":          "true",
+		"AutoConf.Enabled":               "true",
+		"AutoTLS.Enabled":                "true",
+		"Discovery.MDNS.Enabled":         "true",
+		"Swarm.DisableNatPortMap":        "false",
+	} {
+		if found := reachesOutside(configured(key, value), settings{}); len(found) != 1 || !strings.Contains(found[0], key) {
+			t.Errorf("with %s: %q", key, found)
+		}
+	}
+}
+
+func TestALaterReleasesProfileIsRefused(t *testing.T) {
+	cfg := configured()
+	if err := checkProfile(cfg); err != nil {
+		t.Fatal(err)
+	}
+	cfg.Plugins.Plugins[profileMark] = config.Plugin{Config: profileVersion{latestProfile + 1}}
+	if err := checkProfile(cfg); err == nil || !strings.Contains(err.Error(), "upgrade") {
+		t.Errorf("got %v", err)
+	}
+}

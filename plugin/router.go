@@ -59,8 +59,6 @@ type router struct {
 	files *mfs.Root
 	// pubsub is nil unless names also go by it.
 	pubsub routing.ValueStore
-	// untracedMu is held while the file of that name is rewritten.
-	untracedMu sync.Mutex
 
 	ctx     context.Context
 	cancel  context.CancelFunc

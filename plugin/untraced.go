@@ -4,22 +4,20 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"path/filepath"
 	"slices"
 
+	"github.com/ipfs/boxo/ipld/merkledag"
 	"github.com/ipfs/go-cid"
 	ipld "github.com/ipfs/go-ipld-format"
 	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/multiformats/go-multihash"
 	"golang.org/x/sync/errgroup"
-
-	"github.com/skipstone-net/skipstone/internal/base/atomicfile"
 )
 
 // A visitor can work out the CIDs of a site, and look up who provides them. This file keeps a
 // hidden publisher from being among those, before it publishes and afterwards.
 
 const (
-	untracedVersion = 1
 	// So many blocks from the top of a DAG are looked up before it is published, a few at once.
 	checkedBlocks = 64
 	checksAtOnce  = 8
@@ -65,7 +63,7 @@ func topBlocks(ctx context.Context, local ipld.NodeGetter, root cid.Cid) (blocks
 		if err != nil {
 			return nil, err
 		}
-		if i == 0 || len(node.RawData()) > trivialSize {
+		if telling(node, root) {
 			blocks = append(blocks, met[i])
 		}
 		for _, link := range node.Links() {
@@ -77,68 +75,27 @@ func topBlocks(ctx context.Context, local ipld.NodeGetter, root cid.Cid) (blocks
 	return blocks, nil
 }
 
-// untracedFile lists what an anonymous node has published without --reveal. An edition stays
-// listed when it is replaced or removed, since its visitors remember it.
-type untracedFile struct {
-	Version int
-	Roots   []cid.Cid
-}
-
-func (r *router) untracedPath() string { return filepath.Join(r.repo, name, "untraced.json") }
-
-// editUntraced returns the roots that edit leaves, without those that have left the repo.
-func (r *router) editUntraced(edit func([]cid.Cid) []cid.Cid) ([]cid.Cid, error) {
-	r.untracedMu.Lock()
-	defer r.untracedMu.Unlock()
-	file, err := atomicfile.LoadJSON[untracedFile](r.untracedPath(), untracedVersion)
-	if err != nil {
-		return nil, fmt.Errorf("cannot tell what this node has published anonymously: %w", err)
-	}
-	roots := slices.DeleteFunc(edit(slices.Clone(file.Roots)), func(root cid.Cid) bool {
-		has, err := r.blockstore.Has(r.ctx, root)
-		return err == nil && !has
-	})
-	if slices.Equal(roots, file.Roots) {
-		return roots, nil
-	}
-	return roots, atomicfile.SaveJSON(r.untracedPath(), untracedFile{untracedVersion, roots})
-}
-
-func (r *router) markUntraced(root cid.Cid, untraced bool) error {
-	_, err := r.editUntraced(func(roots []cid.Cid) []cid.Cid {
-		if !untraced {
-			return slices.DeleteFunc(roots, root.Equals)
+// unlistDAG keeps all of a DAG from being announced or served, should the node cease to be
+// anonymous. What was added anonymously is unlisted already.
+func (r *router) unlistDAG(ctx context.Context, local ipld.NodeGetter, root cid.Cid) error {
+	var keys []multihash.Multihash
+	links := func(ctx context.Context, c cid.Cid) ([]*ipld.Link, error) {
+		node, err := local.Get(ctx, c)
+		if err != nil {
+			return nil, err
 		}
-		if slices.Contains(roots, root) {
-			return roots
+		if telling(node, root) && !r.unlisted.Has(c.Hash()) {
+			keys = append(keys, c.Hash())
 		}
-		return append(roots, root)
-	})
-	return err
-}
-
-// rememberServices lists the sites that were published before there was a list.
-func (m *member) rememberServices() error {
-	for _, s := range m.ports.Services() {
-		if m.anonymous && !s.Reveal && s.Root().Defined() {
-			if err := m.router.markUntraced(s.Root(), true); err != nil {
-				return err
-			}
-		}
+		return node.Links(), nil
 	}
-	return nil
-}
-
-// checkUntraced keeps a node from starting in the open while it has what it published anonymously.
-func (r *router) checkUntraced() error {
-	if r.settings.anonymous {
-		return nil
-	}
-	roots, err := r.editUntraced(func(roots []cid.Cid) []cid.Cid { return roots })
-	if err != nil || len(roots) == 0 {
+	if err := merkledag.Walk(ctx, links, root, cid.NewSet().Visit); err != nil {
 		return err
 	}
-	return fmt.Errorf("this node has published %v anonymously, and would now announce and serve that under its own name. "+
-		"Set %s.Anonymous back to true, or take each CID out of the repo with `ipfs pin rm` and `ipfs repo gc`. "+
-		"If visitors may know who published it, delete %s", roots, settingsPath, r.untracedPath())
+	return r.unlisted.Mark(ctx, keys)
+}
+
+// telling reports whether having a block of a DAG would point to its publisher.
+func telling(node ipld.Node, root cid.Cid) bool {
+	return node.Cid() == root || len(node.RawData()) > trivialSize
 }

@@ -7,7 +7,6 @@ import (
 	"io"
 	"net"
 	"net/http"
-	"os"
 	"path/filepath"
 	"strings"
 	"sync/atomic"
@@ -166,16 +165,9 @@ func (f consoleFlags) password() (string, error) {
 	if f.passwordFile == "" {
 		return "", nil
 	}
-	file, err := os.Open(f.passwordFile)
+	raw, err := paste.ReadFile(f.passwordFile, maxPasswordFile)
 	if err != nil {
 		return "", err
-	}
-	defer file.Close()
-	raw, err := io.ReadAll(io.LimitReader(file, maxPasswordFile+1))
-	if err != nil {
-		return "", err
-	} else if len(raw) > maxPasswordFile {
-		return "", fmt.Errorf("%s has more than %d bytes: give a file that holds only the password", f.passwordFile, maxPasswordFile)
 	}
 	password := strings.TrimSpace(paste.Text(raw))
 	if utf8.RuneCountInString(password) < minPassword || strings.Contains(password, "\n") {

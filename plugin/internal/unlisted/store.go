@@ -62,7 +62,7 @@ func (w watching) markNew(ctx context.Context, blocks []blockformat.Block) error
 			keys = append(keys, block.Cid().Hash())
 		}
 	}
-	return w.set.mark(ctx, keys)
+	return w.set.Mark(ctx, keys)
 }
 
 func (w watching) listAdded(ctx context.Context, blocks []blockformat.Block) error {

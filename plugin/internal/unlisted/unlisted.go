@@ -76,13 +76,13 @@ func (s *Set) markAll(ctx context.Context) error {
 	for c := range held {
 		keys = append(keys, c.Hash())
 		if len(keys) == batchSize {
-			if err := s.mark(ctx, keys); err != nil {
+			if err := s.Mark(ctx, keys); err != nil {
 				return err
 			}
 			keys = nil
 		}
 	}
-	return errors.Join(ctx.Err(), s.mark(ctx, keys))
+	return errors.Join(ctx.Err(), s.Mark(ctx, keys))
 }
 
 func markOf(key multihash.Multihash) datastore.Key {
@@ -112,8 +112,8 @@ func (s *Set) Count(ctx context.Context) (n int, err error) {
 	return n, nil
 }
 
-// mark returns once the marks are on disk.
-func (s *Set) mark(ctx context.Context, keys []multihash.Multihash) error {
+// Mark unlists blocks, and returns once that is on disk.
+func (s *Set) Mark(ctx context.Context, keys []multihash.Multihash) error {
 	if len(keys) == 0 {
 		return nil
 	}

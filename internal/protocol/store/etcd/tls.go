@@ -7,9 +7,7 @@ import (
 	"encoding/pem"
 	"errors"
 	"fmt"
-	"io"
 	"net"
-	"os"
 	"strings"
 	"time"
 
@@ -18,9 +16,6 @@ import (
 	"github.com/skipstone-net/skipstone/internal/base/paste"
 	"github.com/skipstone-net/skipstone/internal/protocol/store"
 )
-
-// maxPEM has room for a system's whole bundle of authorities.
-const maxPEM = 1 << 20
 
 // freshTLS reads the files for each handshake. Etcd's client would read the CA's only once.
 type freshTLS struct {
@@ -80,16 +75,9 @@ func unusable(path string, cause error) error {
 
 // readPEM returns a file whose blocks are all whole.
 func readPEM(path string) ([]byte, error) {
-	f, err := os.Open(path)
+	raw, err := paste.ReadFile(path, paste.MaxFile) // which has room for a system's whole bundle of authorities
 	if err != nil {
 		return nil, err
-	}
-	defer f.Close()
-	raw, err := io.ReadAll(io.LimitReader(f, maxPEM+1))
-	if err != nil {
-		return nil, err
-	} else if len(raw) > maxPEM {
-		return nil, fmt.Errorf("it has more than %d bytes", maxPEM)
 	}
 	text, blocks := paste.Text(raw), 0
 	for block, rest := pem.Decode([]byte(text)); block != nil; block, rest = pem.Decode(rest) {
