@@ -34,7 +34,6 @@ func keptIn(dir string, store blockstore.Blockstore) light.Options {
 // the same identities and addresses in both runs, and nothing runs between them.
 func TestANewNetworkOutlastsFourWeeksWithoutItsAuthority(t *testing.T) {
 	a := must(authority.Init(t.TempDir(), cert.Params{K: 3, Alphabet: 2}, authority.Settings{Listen: testnet.AuthorityAddrs}))
-	check(a.SetPrivate(true))
 	cfg := testnet.Config{Authority: a, Wrap: testnet.Fenced}
 	dirs := make([]string, 6)
 	for i := range dirs {

@@ -31,7 +31,7 @@ func id(i int) peer.ID { return peer.ID(fmt.Sprintf("%038d", i)) }
 
 // contents has the first of some peers leave, and lists the rest.
 func contents(ended, peers int) Contents {
-	c := Contents{map[peer.ID]*pb.Neighbour{}, map[peer.ID]*pb.Ending{}}
+	c := Contents{Listed: map[peer.ID]*pb.Neighbour{}, Endings: map[peer.ID]*pb.Ending{}}
 	for i := range peers {
 		if i < ended {
 			c.Endings[id(i)] = &pb.Ending{Peer: []byte(id(i)), At: 1000}
