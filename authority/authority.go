@@ -61,6 +61,7 @@ const (
 	revocationsKey = "revocations"
 	policyKey      = "policy"
 	backupKey      = "backup"
+	swarmKeyKey    = "swarm-key" // only in a backup
 	ringKey        = "ring"
 	rosterKey      = "roster"
 	slotsKey       = "slots"

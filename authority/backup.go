@@ -9,6 +9,8 @@ import (
 	"path/filepath"
 	"time"
 
+	"google.golang.org/protobuf/types/known/wrapperspb"
+
 	"github.com/skipstone-net/skipstone/authority/internal/pb"
 	"github.com/skipstone-net/skipstone/internal/base/atomicfile"
 	"github.com/skipstone-net/skipstone/internal/protocol/store"
@@ -121,6 +123,12 @@ func (a *Authority) export(made *pb.BackupState) ([]byte, error) {
 		delete(state, b)
 	}
 	state.Put(metaBucket, backupKey, made)
+	swarmKey, err := a.swarmKey()
+	if err != nil { // members have it too, which is not true of the state
+		log.Errorw("the backup lacks the swarm key", "err", err)
+	} else if swarmKey != nil {
+		state.Put(metaBucket, swarmKeyKey, wrapperspb.Bytes(swarmKey))
+	}
 	raw, err := state.Encode()
 	if err == nil {
 		_, err = store.Decode(raw)

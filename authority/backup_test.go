@@ -19,7 +19,7 @@ import (
 )
 
 // founded returns an authority with one invitation, and the path of its file.
-func founded(t *testing.T, dir string) (*authority.Authority, string) {
+func founded(dir string) (*authority.Authority, string) {
 	a := must(authority.Init(dir, cert.DefaultParams(), authority.Settings{Listen: []ma.Multiaddr{ma.StringCast("/ip4/127.0.0.1/tcp/0")}}))
 	must(a.Invite(authority.Terms{}))
 	return a, filepath.Join(dir, "authority.db")
@@ -47,7 +47,7 @@ func refusesToRestore(t *testing.T, parent string, backup io.Reader) {
 }
 
 func TestABackupThatFailsDoesNotCount(t *testing.T) {
-	a, state := founded(t, t.TempDir())
+	a, state := founded(t.TempDir())
 	_, closed := io.Pipe()
 	rig.Check(t, closed.Close())
 	failsWith(t, a.Backup(closed), "no backup has been made")
@@ -70,7 +70,7 @@ func TestABackupThatFailsDoesNotCount(t *testing.T) {
 }
 
 func TestABackupWithAnyChangeIsRefused(t *testing.T) {
-	a, _ := founded(t, t.TempDir())
+	a, _ := founded(t.TempDir())
 	var backup bytes.Buffer
 	rig.Check(t, a.Backup(&backup))
 	whole, parent := backup.Bytes(), t.TempDir()
@@ -86,7 +86,7 @@ func TestABackupWithAnyChangeIsRefused(t *testing.T) {
 
 func TestAStateFileIsCheckedAsItsOwnAndAsAnEarlierReleasesBackup(t *testing.T) {
 	dir := t.TempDir()
-	a, path := founded(t, dir)
+	a, path := founded(dir)
 	whole, parent := must(os.ReadFile(path)), t.TempDir()
 	must(authority.Restore(t.TempDir(), bytes.NewReader(whole), false))
 	spoil := func(part []byte) []byte { return bytes.ReplaceAll(whole, part, flipped(part, 8*len(part)-9)) }
@@ -102,7 +102,7 @@ func TestAStateFileIsCheckedAsItsOwnAndAsAnEarlierReleasesBackup(t *testing.T) {
 }
 
 func TestADamagedStateReplacesNoBackupAndEndsTheServer(t *testing.T) {
-	a, path := founded(t, t.TempDir())
+	a, path := founded(t.TempDir())
 	server := (&replica{Authority: a, t: t}).run()
 	server.await("")
 	h, c := server.joinAt(must(a.Settings()).Listen[0])
@@ -126,7 +126,7 @@ func TestADamagedStateReplacesNoBackupAndEndsTheServer(t *testing.T) {
 
 func TestASwarmKeyAsEditorsSaveIt(t *testing.T) {
 	dir := t.TempDir()
-	a, _ := founded(t, dir)
+	a, _ := founded(dir)
 	path, secret := filepath.Join(dir, "swarm.key"), strings.Repeat("5e", 32)
 	key := "/key/swarm/psk/1.0.0/\n/base16/\n" + secret + "\n"
 	for _, good := range []string{
@@ -136,6 +136,12 @@ func TestASwarmKeyAsEditorsSaveIt(t *testing.T) {
 		rig.Check(t, must(a.Census()).Unservable)
 		rig.Check(t, must(a.NewHost()).Close())
 	}
+	var backup bytes.Buffer
+	rig.Write(t, path, key)
+	rig.Check(t, a.Backup(&backup))
+	elsewhere := t.TempDir()
+	must(authority.Restore(elsewhere, &backup, true))
+	rig.Equal(t, "the restored key", rig.Read(t, filepath.Join(elsewhere, "swarm.key")), key)
 	for _, bad := range []string{"", key[:50], secret + "\n", key + strings.Repeat(" ", 1<<20)} {
 		rig.Write(t, path, bad)
 		_, err := a.NewHost()

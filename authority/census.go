@@ -31,6 +31,8 @@ type Census struct {
 	Invitations []InvitationInfo
 	// Servers is empty for an authority in one folder.
 	Servers []Server
+	// Recovering says that the state is from a backup, and that members may still show what it lacks.
+	Recovering bool
 	// Pending is how many requests await the stewards.
 	Pending int
 	// Fork is the first that a member has shown, or nil.
@@ -92,6 +94,7 @@ func (a *Authority) count() (*Census, error) {
 		if c.Private, err = isPrivate(tx); err != nil {
 			return err
 		}
+		c.Recovering = underWay(storedRecovery(tx))
 		c.BackedUp, c.Invitations = timeOf(backup.Time), invitations(tx)
 		for id := range tx.Around(membersBucket, "") {
 			var state pb.MemberState

@@ -30,6 +30,12 @@ func forgotten(tx *txn, id peer.ID) *pb.MemberState {
 	return state
 }
 
+// forget stores the ending of a peer that the state knows nothing of.
+func forget(tx *txn, e *wirepb.Ending) {
+	tx.Put(forgottenBucket, string(e.Peer), &pb.MemberState{Left: true, Revoked: e.Revoked, Ended: e.At, KeysExpire: storedRecovery(tx).Until})
+	noteMember(tx, kindOfEnding(e), peer.ID(e.Peer))
+}
+
 // attested returns the last time at which m is known to have been a member.
 func (m *member) attested() int64 { return cmp.Or(m.state.Attested, m.Issued.UnixMilli()) }
 
@@ -95,10 +101,10 @@ func (s *server) recallEndings(tx *txn, endings []*wirepb.Ending) error {
 		}
 		if e.Revoked {
 			revoked = append(revoked, id)
+			declineAll(tx, func(applicant peer.ID, _ Profile) bool { return applicant == id })
 		}
 		if !known {
-			tx.Put(forgottenBucket, string(id), &pb.MemberState{Left: true, Revoked: e.Revoked, Ended: e.At, KeysExpire: storedRecovery(tx).Until})
-			noteMember(tx, kindOfEnding(e), id)
+			forget(tx, e)
 		} else if err := s.recallEnding(tx, e); err != nil {
 			return err
 		}

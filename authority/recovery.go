@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
+	"google.golang.org/protobuf/proto"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/authority/internal/pb"
@@ -13,10 +14,17 @@ import (
 // This file is how a restored authority learns what happened after its backup.
 
 // markRestored begins the recovery of a state that has just been restored. One that is
-// complete needs none.
+// complete needs none, but goes on with any that was under way when the backup was made.
 func markRestored(tx *txn, complete bool) {
-	tx.Put(metaBucket, recoveryKey, &pb.Recovery{Authority: []byte(tx.charter.Authority())})
-	if complete {
+	earlier := storedRecovery(tx)
+	switch {
+	case !complete:
+		recovery := &pb.Recovery{Authority: []byte(tx.charter.Authority())}
+		if underWay(earlier) {
+			recovery.Lifetime = earlier.Lifetime
+		}
+		tx.Put(metaBucket, recoveryKey, recovery)
+	case proto.Size(earlier) == 0: // as in every backup of an earlier release
 		tx.Delete(metaBucket, recoveryKey)
 	}
 	note(tx, Restored, "", nil)

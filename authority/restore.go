@@ -8,7 +8,11 @@ import (
 	"os"
 	"path/filepath"
 
+	"github.com/libp2p/go-libp2p/core/pnet"
+	"google.golang.org/protobuf/types/known/wrapperspb"
+
 	"github.com/skipstone-net/skipstone/internal/base/atomicfile"
+	"github.com/skipstone-net/skipstone/internal/base/paste"
 	"github.com/skipstone-net/skipstone/internal/protocol/store"
 )
 
@@ -29,10 +33,14 @@ func Restore(dir string, backup io.Reader, complete bool) (*Authority, error) {
 		if err := unpack(path); err != nil {
 			return err
 		}
-		if err := revive(filepath.Dir(path), complete); err != nil {
+		swarmKey, err := revive(filepath.Dir(path), complete)
+		if err != nil {
 			return err
 		}
-		return os.Link(path, filepath.Join(dir, stateFile))
+		if err := os.Link(path, filepath.Join(dir, stateFile)); err != nil {
+			return err
+		}
+		return restoreSwarmKey(filepath.Join(dir, swarmKeyFile), swarmKey)
 	})
 	if damage, ok := errors.AsType[*store.DamageError](err); ok {
 		return nil, badBackup(damage.Cause)
@@ -81,22 +89,34 @@ func badBackup(cause error) error {
 	return fmt.Errorf("that is not a whole backup of an authority (%w): nothing is restored; try another copy, or an earlier backup", cause)
 }
 
-// revive checks the state in dir, and marks it as restored.
-func revive(dir string, complete bool) error {
+// revive checks the state in dir, marks it as restored, and takes out the swarm key if it has one.
+func revive(dir string, complete bool) (pnet.PSK, error) {
 	if err := store.Open(filepath.Join(dir, stateFile), store.Replica).Check(func(store.Tx) error { return nil }); err == nil {
-		return errors.New("that is the file of a server on etcd, and holds no state: make a backup with `skipstone authority backup`")
+		return nil, errors.New("that is the file of a server on etcd, and holds no state: make a backup with `skipstone authority backup`")
 	}
 	restored, err := Open(dir)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	if err := restored.audit(); err != nil {
-		return err
+		return nil, err
 	}
-	return restored.update(func(tx *txn) error {
+	var swarmKey wrapperspb.BytesValue
+	err = restored.update(func(tx *txn) error {
+		tx.Get(metaBucket, swarmKeyKey, &swarmKey)
+		tx.Delete(metaBucket, swarmKeyKey)
 		markRestored(tx, complete)
 		return nil
 	})
+	return swarmKey.Value, err
+}
+
+// restoreSwarmKey leaves alone one that the operator has put there.
+func restoreSwarmKey(path string, key pnet.PSK) error {
+	if _, err := os.Lstat(path); key == nil || err == nil {
+		return nil
+	}
+	return atomicfile.Write(path, paste.SwarmKeyFile(key))
 }
 
 // withScratch gives use the path for a state file, in a scratch folder in dir.

@@ -11,6 +11,7 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/authority/internal/pb"
+	wirepb "github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
 
 // revocationTail keeps a peer on the list for as long as the records that it
@@ -29,13 +30,13 @@ func (a *Authority) Revoke(id peer.ID) error {
 		if err != nil {
 			return err
 		}
-		if declined := declineAll(tx, func(other peer.ID, _ Profile) bool { return other == id }); m == nil && declined {
+		if declined := declineAll(tx, func(other peer.ID, _ Profile) bool { return other == id }); m == nil && declined && !recovering(tx) {
 			return nil
 		} else if m == nil && !recovering(tx) { // or else it may have joined after the backup
 			return neverJoined(id)
 		}
 		if a.dismiss(tx, m, Revoked); m == nil {
-			noteMember(tx, Revoked, id)
+			forget(tx, &wirepb.Ending{Peer: []byte(id), At: time.Now().UnixMilli(), Revoked: true})
 		}
 		return a.relist(tx, id)
 	})

@@ -175,17 +175,20 @@ func (c *clerk) listed(tx *txn) map[peer.ID]*wirepb.Neighbour {
 	return listed
 }
 
-// endings returns those that a certificate or a record could still outlive.
+// endings returns those that a certificate or a record could still outlive, and those that a
+// restored authority may need back, since it would renew even an expired certificate.
 func (a *Authority) endings(tx *txn) (map[peer.ID]*wirepb.Ending, error) {
 	endings := map[peer.ID]*wirepb.Ending{}
 	horizon := time.Now().Add(-revocationTail).UnixMilli()
 	if recovery := storedRecovery(tx); underWay(recovery) && recovery.Began != 0 { // which may yet be prolonged
 		horizon = min(horizon, recovery.Began)
 	}
+	recent := time.Now().Add(-lifetime(tx)).UnixMilli()
 	for _, bucket := range []store.Bucket{forgottenBucket, membersBucket} {
 		for id := range tx.Around(bucket, "") {
 			var state pb.MemberState
-			if tx.Get(bucket, id, &state); state.KeysExpire < horizon {
+			tx.Get(bucket, id, &state)
+			if !state.Revoked && state.KeysExpire < horizon && state.Ended < recent {
 				continue
 			}
 			if state.Left && state.Ended == 0 {

@@ -18,7 +18,7 @@ func TestAFullDiskIsNamedAndBackedUpAndOutlasted(t *testing.T) {
 		t.Skip("cannot mount a small disk:", err)
 	}
 	t.Cleanup(func() { rig.Check(t, syscall.Unmount(dir, syscall.MNT_DETACH)) })
-	a, _ := founded(t, dir)
+	a, _ := founded(dir)
 	server := (&replica{Authority: a, t: t}).run()
 	server.await("")
 	rig.Check(t, must(a.Census()).Unwritable)

@@ -99,7 +99,7 @@ func TestRevokingByNameReachesOneOrganisation(t *testing.T) {
 	o := tree.Found(t)
 	o.Serve()
 	peers := map[string]string{}
-	for _, org := range []string{"St John's", "St John’s", "A&B", "AB", "Zürich", "Müller", "Muller"} {
+	for _, org := range []string{"St John's", "St John’s", "A&B", "AB", "Zürich", "Müller", "Muller", "ガス"} {
 		peers[org] = rig.Must(joinAs(t, o.Admin("invite", "--uses", "2")))
 		o.Admin("label", peers[org], "--org", org, "--label", org)
 	}
@@ -126,7 +126,9 @@ func TestRevokingByNameReachesOneOrganisation(t *testing.T) {
 	_, note, err := o.Try("authority", "revoke", "--dir", o.Dir, "--org", "muller")
 	rig.Check(t, err)
 	rig.Contains(t, note, `leaves out "Müller"`)
-	revokes([]string{"--org", "muller"}, 0) // running it again must not reach the other one
+	revokes([]string{"--org", "muller"}, 0)                         // running it again must not reach the other one
+	refuses(o, "there is no organisation", "revoke", "--org", "カス") // which is another word
+	revokes([]string{"--org", "ガス"}, 1, "ガス")
 	revokes([]string{"a&b", "--dry-run"}, 0, "A&B")
 	revokes([]string{peers["A&B"]}, 0, "A&B")
 	left := list(o, "members")

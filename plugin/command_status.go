@@ -229,7 +229,11 @@ func showStatus(w io.Writer, s *statusOutput) {
 	if by := s.Stewards; by != nil {
 		fmt.Fprintf(w, "Stewards:     %s\n", amendments.Describe(by.Council, by.Amendments, by.Locked))
 	}
-	fmt.Fprintf(w, "Certificate:  valid until %s; renews by itself\n", s.Expires.Format(time.RFC3339))
+	if time.Now().Add(s.ClockOffset).Before(s.Expires) {
+		fmt.Fprintf(w, "Certificate:  valid until %s; renews by itself\n", s.Expires.Format(time.RFC3339))
+	} else {
+		fmt.Fprintf(w, "Certificate:  expired at %s\n", s.Expires.Format(time.RFC3339))
+	}
 	fmt.Fprintf(w, "Table:        neighbours: %d, levels: %d\n", s.Neighbours, s.Levels)
 	if s.Listed > 0 {
 		fmt.Fprintf(w, "Roster:       members listed: %d\n", s.Listed)

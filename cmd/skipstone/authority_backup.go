@@ -28,9 +28,10 @@ func (d *authorityDir) backup() *cobra.Command {
 	var asJSON *bool
 	const short = "Write a copy of the state, which holds the authority's key"
 	c := d.command("backup", short, 0, func(c *cobra.Command, a *authority.Authority, _ []string) error {
-		if path == "" && *asJSON {
+		streamed := path == "" || path == "-"
+		if streamed && *asJSON {
 			return errors.New("give --out FILE with --json, as standard output cannot take both the backup and its description")
-		} else if path == "" {
+		} else if streamed {
 			return backUpTo(c.Context(), a, os.Stdout)
 		}
 		made, err := a.BackupFile(path)
@@ -56,6 +57,10 @@ func backUpTo(ctx context.Context, a *authority.Authority, out *os.File) error {
 		return errors.New("give --out FILE, or redirect standard output to a file or a program")
 	case info.Mode()&os.ModeNamedPipe != 0:
 		return a.Backup(readPipe{ctx, out})
+	case info.Mode().IsRegular() && info.Size() > 0:
+		return errors.New("standard output is a file that is not empty, and a backup behind that could not be restored: give --out FILE")
+	case info.Mode().IsRegular():
+		_ = out.Chmod(0o600) // which fails if it is another user's, as under sudo, who has then chosen its mode
 	}
 	return a.Backup(out)
 }

@@ -11,6 +11,7 @@ import (
 	"golang.org/x/term"
 
 	"github.com/skipstone-net/skipstone/authority"
+	"github.com/skipstone-net/skipstone/cmd/skipstone/internal/health"
 )
 
 const dropNotice = "While the authority serves, members drop %s within a minute.\n"
@@ -69,6 +70,10 @@ func (r *revoker) run(args []string) error {
 		return r.one(args[0])
 	} else if len(args) == 1 || byInvitation == byOrg {
 		return errors.New("give one of a peer, --invitation and --org")
+	}
+	if unknown := health.Unplaced(r.census); len(unknown) > 0 {
+		return fmt.Errorf("nothing has changed: since the restore it is not known whose %d peers are, such as %s, so this could miss some. "+
+			"Find them in `skipstone authority members`, and `label` each; a single peer can be revoked meanwhile", len(unknown), unknown[0].Peer)
 	}
 	former, err := r.a.Departures()
 	if err != nil {

@@ -2,9 +2,11 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"net"
+	"os"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -26,7 +28,7 @@ func (d *authorityDir) status() *cobra.Command {
 			return err
 		}
 		report := health.Examine(census, version.String())
-		if len(census.Servers) <= 1 && stopped(c.Context(), s) { // or else the servers' own word says it
+		if stopped(c.Context(), s) {
 			report.Unserved(s.Listen)
 		}
 		folder := health.Folder(d.path)
@@ -45,9 +47,8 @@ func (d *authorityDir) status() *cobra.Command {
 	return c
 }
 
-// stopped reports whether the authority has TCP addresses, and nothing listens at any of them.
+// stopped reports whether the authority has TCP addresses, and nothing answers at any of them.
 func stopped(ctx context.Context, s authority.Settings) (refused bool) {
-	dialer := net.Dialer{Timeout: 2 * time.Second}
 	for _, listen := range s.Listen {
 		addr, _ := manet.ToNetAddr(listen)
 		tcp, ok := addr.(*net.TCPAddr)
@@ -59,13 +60,25 @@ func stopped(ctx context.Context, s authority.Settings) (refused bool) {
 		} else if tcp.IP.IsUnspecified() {
 			tcp.IP = net.IPv6loopback
 		}
-		if conn, err := dialer.DialContext(ctx, "tcp", tcp.String()); err == nil {
-			_ = conn.Close()
+		if answers(ctx, tcp) {
 			return false
 		}
 		refused = true
 	}
 	return refused
+}
+
+// answers waits for libp2p's greeting, since the system takes connections for a server that hangs.
+func answers(ctx context.Context, addr *net.TCPAddr) bool {
+	dialer := net.Dialer{Deadline: time.Now().Add(5 * time.Second)}
+	conn, err := dialer.DialContext(ctx, "tcp", addr.String())
+	if err != nil {
+		return false
+	}
+	defer conn.Close()
+	_ = conn.SetDeadline(dialer.Deadline)
+	_, err = conn.Read(make([]byte, 1))
+	return !errors.Is(err, os.ErrDeadlineExceeded) // one that is crowded hangs up
 }
 
 func showStatus(w io.Writer, r *health.Report, folder health.Folder) error {

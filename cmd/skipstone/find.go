@@ -7,6 +7,7 @@ import (
 	"maps"
 	"slices"
 	"strings"
+	"unicode/utf8"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
@@ -91,8 +92,8 @@ func filter[T any](all []T, keep func(T) bool) []T {
 	return slices.DeleteFunc(slices.Clone(all), func(each T) bool { return !keep(each) })
 }
 
-// findOrg takes only a whole name, since what follows cannot be undone. Accents may differ if only
-// one organisation fits, among all that there have been. It also returns the others that are alike.
+// findOrg takes only a whole name, since what follows cannot be undone. One in ASCII may lack its
+// accents if only one organisation fits, among all that there have been. It also returns the others that are alike.
 func findOrg(census *authority.Census, former []authority.Event, text string) (match matcher, alike []string, err error) {
 	known := map[string]string{}
 	for _, i := range census.Invitations {
@@ -109,7 +110,7 @@ func findOrg(census *authority.Census, former []authority.Event, text string) (m
 	alike = filter(all, func(org string) bool { return paste.Alike(org, text) })
 	switch {
 	case known[name] != "":
-	case len(alike) == 1 && name != "":
+	case len(alike) == 1 && name != "" && utf8.RuneCountInString(name) == len(name):
 		name = paste.Fold(alike[0])
 	case len(alike) > 1:
 		return nil, nil, fmt.Errorf("%.80q is ambiguous; give one of %s", text, quoteAll(alike))

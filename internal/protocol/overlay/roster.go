@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"math/rand/v2"
+	"slices"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/network"
@@ -67,7 +68,10 @@ func (d *Driver) fetchPages(ctx context.Context, from peer.ID) (more bool, err e
 func (d *Driver) AddRoster(pages, overlooked []*pb.Signed) error {
 	defer d.act(d.Roster())
 	err := d.roster.Add(pages)
-	d.roster.Keep(overlooked)
+	if err != nil { // they may be from before a rotation
+		overlooked = slices.Concat(overlooked, pages)
+	}
+	d.roster.Keep(overlooked, d.Charter().Trusted())
 	return err
 }
 

@@ -71,13 +71,15 @@ func (r *Roster) keeping(pages []*pb.Signed) *Roster {
 // Overlooked returns the pages of earlier editions with endings that the authority has yet to take back.
 func (r *Roster) Overlooked() []*pb.Signed { return r.keeping(r.earlier.pages).earlier.pages }
 
-// Keep takes saved pages of [Roster.Overlooked]. It passes over those that the present authority has not signed.
-func (c *Copy) Keep(pages []*pb.Signed) {
+// Keep takes saved pages for their endings. It passes over those that none of the signers has signed.
+func (c *Copy) Keep(pages []*pb.Signed, signers []peer.ID) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	pages = slices.DeleteFunc(slices.Clone(pages), func(s *pb.Signed) bool {
-		_, err := Endings(c.authority, s)
-		return err != nil
+		return !slices.ContainsFunc(signers, func(signer peer.ID) bool {
+			_, err := Endings(signer, s)
+			return err == nil
+		})
 	})
 	if r := c.current.Load(); len(pages) > 0 && r == c.latest {
 		c.latest = r.keeping(slices.Concat(r.earlier.pages, pages))

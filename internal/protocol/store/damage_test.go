@@ -101,7 +101,8 @@ func TestDamageToAFileInUseIsAnError(t *testing.T) {
 		rig.Write(t, path, string(whole))
 		rig.Equal(t, "a read says so", damaged(store.Open(path, store.Whole).View(nothing)), true)
 		f := store.Open(path, store.Whole)
-		rig.Equal(t, "a write says so, and the next does not hang", damaged(f.Update(put)) && damaged(f.Update(put)), true)
+		rig.Equal(t, "a write says so", damaged(f.Update(put)), true)
+		rig.Equal(t, "so does the next, without hanging", damaged(f.Update(put)), true)
 	})
 	t.Run("it is cut during one", func(t *testing.T) {
 		path, _ := sample(t)

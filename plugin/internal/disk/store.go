@@ -114,7 +114,7 @@ func (s *Store) reopen() bool {
 // end needs the store to itself.
 func (o *opening) end(why error) error {
 	if o.ended != nil {
-		return nil
+		return nil //nolint:nilerr // it is closed already
 	}
 	o.ended = why
 	for r := range o.queries.Range { // LevelDB must outlast its iterators

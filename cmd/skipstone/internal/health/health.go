@@ -129,9 +129,7 @@ func Examine(c *authority.Census, version string) *Report {
 	r.Orgs, r.NoOrg = orgs(c)
 	r.examineStewards(c)
 	r.examineServers(c)
-	if slices.ContainsFunc(c.Invitations, func(i authority.InvitationInfo) bool { return i.Held }) {
-		r.problem("invitations from before the restore are held: see `skipstone authority invitations`, and `confirm` or `cancel` each")
-	}
+	r.examineRecovery(c)
 	r.judge(version)
 	r.Well = len(r.Problems) == 0
 	return r
@@ -172,6 +170,21 @@ func (r *Report) examineAdmission(c *authority.Census) {
 	}
 }
 
+func (r *Report) examineRecovery(c *authority.Census) {
+	if slices.ContainsFunc(c.Invitations, func(i authority.InvitationInfo) bool { return i.Held }) {
+		r.problem("invitations from before the restore are held: see `skipstone authority invitations`, and `confirm` or `cancel` each")
+	}
+	if unknown := Unplaced(c); len(unknown) > 0 {
+		r.problem("peers that joined after the backup (%d, such as %s) have lost their organisation, so that revoking it would miss them: "+
+			"see `skipstone authority label --help`", len(unknown), unknown[0].Peer)
+	}
+}
+
+// Unplaced returns the peers that a restored authority has taken back, and knows nothing else of.
+func Unplaced(c *authority.Census) []authority.Member {
+	return slices.DeleteFunc(slices.Clone(c.Members), func(m authority.Member) bool { return !c.Recovering || m.Profile != authority.Profile{} })
+}
+
 func (r *Report) judge(version string) {
 	for _, finding := range []struct {
 		who  []Who
@@ -204,9 +217,13 @@ func (r *Report) problem(format string, args ...any) {
 	r.Problems = append(r.Problems, fmt.Sprintf(format, args...))
 }
 
-// Unserved adds that the server is down.
+// Unserved adds that this folder's server is down, or hangs.
 func (r *Report) Unserved(listen []ma.Multiaddr) {
-	r.lead("nothing listens at %v, so nobody can join, renew or hear of a revocation: run `skipstone authority serve`", listen)
+	harm := "nobody can join, renew or hear of a revocation"
+	if len(r.Servers) > 1 {
+		harm = "only the other servers can serve"
+	}
+	r.lead("nothing answers at %v, so %s: end any server that hangs there, and run `skipstone authority serve`", listen, harm)
 }
 
 // Withdrawn adds why the server that makes the report does not serve.
