@@ -35,14 +35,15 @@ func keptIn(dir string, store blockstore.Blockstore) light.Options {
 func TestANewNetworkOutlastsFourWeeksWithoutItsAuthority(t *testing.T) {
 	a := must(authority.Init(t.TempDir(), cert.Params{K: 3, Alphabet: 2}, authority.Settings{Listen: testnet.AuthorityAddrs}))
 	cfg := testnet.Config{Authority: a, Wrap: testnet.Fenced}
-	dirs := make([]string, 6)
+	const members = 6 // and then a client
+	dirs := make([]string, members+1)
 	for i := range dirs {
 		dirs[i] = t.TempDir()
 	}
 	testnet.Run(t, cfg, func(t *testing.T, n *testnet.Net) {
-		for _, dir := range dirs {
+		for i, dir := range dirs {
 			h := n.Host()
-			n.Start(h, n.Enrol(h, authority.Terms{}), keptIn(dir, nil))
+			n.Start(h, n.Enrol(h, authority.Terms{Client: i == members}), keptIn(dir, nil))
 		}
 		n.Settle()
 		time.Sleep(time.Minute)
@@ -64,7 +65,7 @@ func TestANewNetworkOutlastsFourWeeksWithoutItsAuthority(t *testing.T) {
 		time.Sleep(time.Minute)
 		ctx, cancel := context.WithTimeout(t.Context(), 5*time.Minute)
 		defer cancel()
-		publisher, reader := n.Members[0], n.Members[2]
+		publisher, reader := n.Members[0], n.Members[members]
 		rig.Equal(t, "the authority is away", reader.Node.Status().CheckedIn.IsZero(), true)
 
 		block := blocks.NewBlock([]byte("minutes of the first meeting"))

@@ -8,6 +8,7 @@ import (
 	"net/http"
 	"net/http/httptest"
 	"os"
+	"path/filepath"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -116,6 +117,7 @@ func TestAnAnonymousNodeAsksNoDNSAndShowsNothingLater(t *testing.T) {
 	before := add(reader, "added before")
 	devnet("stop")
 	reader.Set("Anonymous", "true")
+	reader.Configure("Experimental.FilestoreEnabled", "true")
 	reader.Configure("DNS.Resolvers", fmt.Sprintf(`{".": %q}`, dns.URL))
 	reader.Fails(refusal, "name", "resolve", "example.org") // with no daemon
 	devnet("start")
@@ -126,6 +128,9 @@ func TestAnAnonymousNodeAsksNoDNSAndShowsNothingLater(t *testing.T) {
 	(&node{Program: reader}).gateway("/", "Host", "example.org")
 	read, pinned := add(publisher, "read in secret"), add(publisher, "pinned in secret")
 	rig.Equal(t, "contents", reader.Run("cat", read)+reader.Run("cat", pinned), "read in secretpinned in secret")
+	rig.Write(t, filepath.Join(dir, "in-place"), "added in place")
+	inPlace := reader.Run("add", "-Q", "--nocopy", filepath.Join(dir, "in-place"))
+	reader.Run("files", "cp", "/ipfs/"+read, "/secret.txt")
 	rig.Equal(t, "questions to DNS", questions.Load(), 0)
 
 	devnet("stop")
@@ -137,10 +142,12 @@ func TestAnAnonymousNodeAsksNoDNSAndShowsNothingLater(t *testing.T) {
 	reader.Fails("stored while this node was anonymous", "provide", "once", read)
 	reader.Fails("stored while this node was anonymous", "routing", "provide", read)
 	after := add(reader, "added after")
+	reader.Run("files", "mkdir", "/public")
+	files := reader.Run("files", "stat", "--hash", "/")
 	reader.Run("routing", "reprovide")
 	reader.Announced()
-	rig.Contains(t, reader.Run("skipstone", "status"), "Unlisted:     2 blocks")
-	for block, shown := range map[string]bool{before: true, after: true, read: false, pinned: false} {
+	rig.Contains(t, reader.Run("skipstone", "status"), "Unlisted:     5 blocks")
+	for block, shown := range map[string]bool{before: true, after: true, read: false, pinned: false, inPlace: false, files: false} {
 		rig.Equal(t, block+" is announced", provides(block), shown)
 		rig.Equal(t, block+" is served", admitsTo(t, reader, block), shown)
 	}

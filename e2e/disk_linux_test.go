@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"os"
+	"path/filepath"
 	"strings"
 	"testing"
 
@@ -30,6 +31,9 @@ func TestANodeOutlastsAFullDisk(t *testing.T) {
 	}
 	rig.Contains(t, p.Run("skipstone", "status"), "not working", "is full", p.Repo, "free at least 10 MiB")
 	p.Fails("is full", "skipstone", "status", "--check")
+	config := rig.Read(t, filepath.Join(p.Repo, "config"))
+	p.Fails("is unchanged", "config", "Datastore.StorageMax", "5GB")
+	rig.Equal(t, "the config, with the node's key", rig.Read(t, filepath.Join(p.Repo, "config")) == config, true)
 	rig.Equal(t, "what is read meanwhile", p.Run("cat", before), "before")
 
 	limit(unix.RLIM_INFINITY)

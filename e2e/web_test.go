@@ -118,25 +118,32 @@ func TestAPublisherIsNotGivenAway(t *testing.T) {
 	rig.Equal(t, "the rest, by Bitswap", reader.Run("cat", known+"/index.html"), "a known page")
 	reader.Fails("deadline", "--timeout=2s", "cat", denied)
 
-	// Its records outlast the change.
+	// Until the restart, it does nothing more in the open.
+	removed := author.Given("announced, and then removed").Run("add", "-Q", "--pin=false")
+	author.Announced()
+	author.Run("block", "rm", removed)
+	author.Run("config", rig.ConfigPrefix+"Anonymous", "true")
+	author.Given("too early").Fails("restart it", "add")
+	author.Fails("restart it", "skipstone", "status", "--check")
+	_, page := (&node{Program: author}).gateway("/ipfs/" + known)
+	rig.Contains(t, page, "restart it")
 	stop()
-	author.Configure("Provide.Enabled", "false")
-	unannounced := folder("an old page", "old news")
-	author.Set("Anonymous", "true")
 	start()
-	author.Fails("before it was anonymous", "skipstone", "service", "publish", "hidden", known)
+
+	// Its past outlasts the change.
 	author.Fails("before it was anonymous", "skipstone", "service", "publish", "hidden", folder("a known page", "other news"))
+	author.Given("announced, and then removed").Run("add")
+	author.Fails("announced "+removed+" before", "skipstone", "service", "publish", "hidden", removed)
+	api := strings.Split(rig.Read(t, filepath.Join(author.Repo, "api")), "/")
+	author.Fails("own APIs", "skipstone", "service", "add", "control", api[len(api)-1])
 	secret := folder("a secret page", "secret news")
 	author.Run("skipstone", "service", "publish", "hidden", secret)
-	author.Run("skipstone", "service", "publish", "old", unannounced)
 
 	stop()
 	author.Set("Anonymous", "false")
-	author.Configure("Provide.Enabled", "true")
 	start()
+	author.Given("a secret page").Fails("published anonymously", "add")
 	author.Run("routing", "reprovide")
 	author.Announced()
-	for _, site := range []string{secret, unannounced} {
-		rig.Equal(t, "providers", reader.Run("routing", "findprovs", site), "")
-	}
+	rig.Equal(t, "providers", reader.Run("routing", "findprovs", secret), "")
 }

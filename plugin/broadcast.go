@@ -57,14 +57,17 @@ func upgradeProfile(r repo.Repo, cfg *config.Config) (notices []string) {
 	if _, marked := cfg.Plugins.Plugins[profileMark]; marked {
 		return nil
 	}
+	set := func(key string, value any) error {
+		return keepingConfig(r.Path(), func() error { return r.SetConfigKey(key, value) })
+	}
 	var err error
 	if silencedByProfile(cfg) {
 		notices = append(notices, fmt.Sprintf("Bitswap's broadcast, which an earlier profile turned off, is on again, since blocks that nobody announces "+
 			"cannot be fetched without it. To turn it off, run `ipfs config --json %s '{\"MaxPeers\":0}'`", broadcastKey))
-		err = r.SetConfigKey(broadcastKey, nil)
+		err = set(broadcastKey, nil)
 	}
 	if err == nil {
-		err = r.SetConfigKey("Plugins.Plugins."+profileMark, currentProfile)
+		err = set("Plugins.Plugins."+profileMark, currentProfile)
 	}
 	if err != nil {
 		notices = append(notices, fmt.Sprintf("the config cannot be brought up to date: %v", err))

@@ -34,8 +34,8 @@ pinned, and comes back when the daemon restarts. Publish the name again to
 replace it.
 
 Only an anonymous node stays hidden: any other announces the same CID. It
-therefore publishes only with --reveal, and so does an anonymous node whose
-earlier announcements of the content have not yet expired.
+therefore publishes only with --reveal, and so does an anonymous node that had
+any of the content before it was anonymous.
 `,
 	},
 	Arguments: []cmds.Argument{nameArgument, cmds.StringArg("cid", true, false, "What to serve. All of it must be in the repo.")},
@@ -64,10 +64,7 @@ earlier announcements of the content have not yet expired.
 			return err
 		}
 		if !reveal {
-			if err := m.checkUnannounced(req.Context, local.Dag(), root); err != nil {
-				return err
-			}
-			if err := m.router.unlistDAG(req.Context, local.Dag(), root); err != nil {
+			if err := m.keepUntraced(req.Context, local.Dag(), root); err != nil {
 				return err
 			}
 		}

@@ -133,6 +133,9 @@ func status(req *cmds.Request, m *member) (*statusOutput, error) {
 	problem := func(format string, args ...any) { out.Problems = append(out.Problems, fmt.Sprintf(format, args...)) }
 	// These come first, as they may be the cause of all the others.
 	m.router.reportDisk(out)
+	if err := m.router.awaitsRestart(); err != nil {
+		problem("%v", err)
+	}
 	out.Problems = append(out.Problems, m.router.obstacles(m)...)
 	if health.Duplicate != nil {
 		problem("%s", duplicated(health.Duplicate))

@@ -6,7 +6,6 @@ import (
 	"fmt"
 
 	"github.com/dustin/go-humanize"
-	"github.com/ipfs-shipyard/nopfs"
 	"github.com/ipfs/boxo/bitswap"
 	bitswapnet "github.com/ipfs/boxo/bitswap/network"
 	"github.com/ipfs/boxo/bitswap/network/bsnet"
@@ -38,7 +37,7 @@ type exchangeParts struct {
 	Blocks    blockstore.GCBlockstore
 	Base      node.BaseBlocks
 	Unlisted  *unlisted.Set
-	Denylist  *nopfs.Blocker   `optional:"true"`
+	Denylist  denylist.List
 	Options   []bitswap.Option `group:"bitswap-options"`
 }
 
@@ -50,7 +49,7 @@ func newExchange(parts exchangeParts) (*fetch.Exchange, error) {
 		}
 	}
 	chosen := cmp.Or(r.config.Internal.Bitswap, new(config.InternalBitswap))
-	r.sound, r.denylist = parts.Base.(*sound.Store), denylist.New(parts.Denylist)
+	r.sound, r.denylist = parts.Base.(*sound.Store), parts.Denylist
 	c := fetch.Config{
 		Find:           newFinder(r).find,
 		Store:          parts.Unlisted.Hide(r.sound.Hide(parts.Blocks, newMender(r).mendSoon)),

@@ -2,6 +2,7 @@ package plugin
 
 import (
 	"context"
+	"errors"
 	"net"
 	"net/netip"
 	"os"
@@ -23,29 +24,44 @@ import (
 // exposes reports whether a connection is to an anonymous node's own gateway. A visitor could
 // make that ask DNS, fetch, and say whom the node is connected to.
 func (r *router) exposes(conn net.Conn) bool {
+	// Kubo writes the first down, which may have been given port 0, or have come from systemd.
+	written, _ := os.ReadFile(filepath.Join(r.repo, "gateway"))
+	own := tcpAddrs(r.config.Addresses.Gateway)
+	if first, err := netip.ParseAddrPort(strings.TrimPrefix(strings.TrimSpace(string(written)), "http://")); err == nil {
+		own = append(own, netip.AddrPortFrom(netip.IPv4Unspecified(), first.Port())) // it has loopback for "any"
+	}
+	return r.settings.anonymous && leadsTo(conn, own)
+}
+
+// forbids fails for a connection to an anonymous node's own API or routing API.
+func (r *router) forbids(conn net.Conn) error {
+	written, _ := os.ReadFile(filepath.Join(r.repo, "api"))
+	own := append([]string{string(written), r.settings.routingAPI.String()}, r.config.Addresses.API...)
+	if r.settings.anonymous && leadsTo(conn, tcpAddrs(own)) {
+		return errors.New("its target is one of this node's own APIs, which would tell visitors who the node is: offer another port")
+	}
+	return nil
+}
+
+// leadsTo reports whether a connection is to one of this machine's listeners.
+func leadsTo(conn net.Conn, listeners []netip.AddrPort) bool {
 	to, from := conn.RemoteAddr().(*net.TCPAddr).AddrPort(), conn.LocalAddr().(*net.TCPAddr).AddrPort()
 	ip := to.Addr().Unmap().WithZone("")
 	local := ip.IsLoopback() || to.Addr() == from.Addr()
-	return r.settings.anonymous && local && slices.ContainsFunc(r.gatewayAddrs(), func(own netip.AddrPort) bool {
+	return local && slices.ContainsFunc(listeners, func(own netip.AddrPort) bool {
 		return own.Port() == to.Port() && (own.Addr().IsUnspecified() || own.Addr().Unmap().WithZone("") == ip)
 	})
 }
 
-func (r *router) gatewayAddrs() (addrs []netip.AddrPort) {
-	// Kubo writes the first down, which may have been given port 0, or have come from systemd.
-	written, _ := os.ReadFile(filepath.Join(r.repo, "gateway"))
-	if first, err := netip.ParseAddrPort(strings.TrimPrefix(strings.TrimSpace(string(written)), "http://")); err == nil {
-		addrs = append(addrs, netip.AddrPortFrom(netip.IPv4Unspecified(), first.Port())) // it has loopback for "any"
-	}
-	for _, text := range r.config.Addresses.Gateway {
+func tcpAddrs(multiaddrs []string) (addrs []netip.AddrPort) {
+	for _, text := range multiaddrs {
 		listen, err := ma.NewMultiaddr(text)
 		if err != nil {
 			continue
 		}
-		if addr, _ := manet.ToNetAddr(listen); addr != nil {
-			if tcp, ok := addr.(*net.TCPAddr); ok {
-				addrs = append(addrs, tcp.AddrPort())
-			}
+		addr, _ := manet.ToNetAddr(listen)
+		if tcp, ok := addr.(*net.TCPAddr); ok {
+			addrs = append(addrs, tcp.AddrPort())
 		}
 	}
 	return addrs

@@ -16,6 +16,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
+	"github.com/skipstone-net/skipstone/plugin/internal/denylist"
 	"github.com/skipstone-net/skipstone/plugin/internal/web"
 )
 
@@ -29,16 +30,17 @@ type gateways struct {
 }
 
 // serveGateways must come after all other changes to the node, since the handlers take its parts.
-func (g *gateways) serveGateways(n *core.IpfsNode) error {
+func (g *gateways) serveGateways(n *core.IpfsNode, denied denylist.List) error {
 	cfg, err := n.Repo.Config()
 	if err != nil || !enabled(cfg) {
 		return err
 	}
-	var guard web.Guard
+	n.Blocks = denied.Service(n.Blocks)
+	var guard func(http.Handler) http.Handler
 	if r, ok := n.DHTClient.(*router); ok {
-		guard, n.Blocks = r.guard(), r.denylist.Service(n.Blocks)
+		guard = func(next http.Handler) http.Handler { return r.guard().Wrap(r.untilRestart(next)) }
 	} else {
-		guard = offlineGuard(n.Repo.Path(), cfg)
+		guard = offlineGuard(n.Repo.Path(), cfg).Wrap
 	}
 	listeners, err := gatewayListeners(cfg.Addresses.Gateway)
 	if err != nil {
@@ -58,7 +60,7 @@ func (g *gateways) serveGateways(n *core.IpfsNode) error {
 }
 
 // serve returns once the handlers have been made.
-func (g *gateways) serve(l manet.Listener, cfg *config.Config, guard web.Guard) error {
+func (g *gateways) serve(l manet.Listener, cfg *config.Config, guard func(http.Handler) http.Handler) error {
 	fmt.Printf("Gateway server listening on %s\n", l.Multiaddr())
 	options := []corehttp.ServeOption{
 		corehttp.MetricsCollectionOption("gateway"),
@@ -101,10 +103,10 @@ func (g *gateways) Close() error {
 	return g.servers.Wait()
 }
 
-func guardOption(guard web.Guard) corehttp.ServeOption {
+func guardOption(guard func(http.Handler) http.Handler) corehttp.ServeOption {
 	return func(_ *core.IpfsNode, _ net.Listener, mux *http.ServeMux) (*http.ServeMux, error) {
 		inner := http.NewServeMux()
-		mux.Handle("/", guard.Wrap(inner))
+		mux.Handle("/", guard(inner))
 		return inner, nil
 	}
 }

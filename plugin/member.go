@@ -129,7 +129,9 @@ func (m *member) startAnon(r *router) (err error) {
 	if err != nil {
 		return err
 	}
-	m.ports, err = ports.New(ports.Config{Node: m.anon, Path: filepath.Join(r.repo, name, "services.json"), Press: content, Exposes: r.exposes})
+	m.ports, err = ports.New(ports.Config{
+		Node: m.anon, Path: filepath.Join(r.repo, name, "services.json"), Press: content, Exposes: r.exposes, Forbids: r.forbids,
+	})
 	if err != nil {
 		return err
 	}

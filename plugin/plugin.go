@@ -18,6 +18,7 @@ import (
 	"go.uber.org/fx"
 
 	"github.com/skipstone-net/skipstone/internal/protocol/fence"
+	"github.com/skipstone-net/skipstone/plugin/internal/denylist"
 	"github.com/skipstone-net/skipstone/plugin/internal/names"
 )
 
@@ -39,6 +40,7 @@ func Register(root *cmds.Command) {
 	explainKademliaCommands(commands.Root)
 	refuseAnonymously(namecmd.PublishCmd)
 	removeResolvers(commands.ConfigCmd.Subcommands["profile"].Subcommands["apply"])
+	guardConfigWriters(commands.Root)
 	listByAdding(commands.Root)
 	reportWants()
 	boundRecordFiles(commands.Root)
@@ -50,7 +52,8 @@ func Register(root *cmds.Command) {
 func Preload(l *loader.PluginLoader) error { return l.Load(new(fxPlugin)) }
 
 type fxPlugin struct {
-	repo string
+	repo     string
+	denylist denylist.List
 	gateways
 }
 
@@ -76,13 +79,17 @@ func (p *fxPlugin) Options(info core.FXNodeInfo) ([]fx.Option, error) {
 	} else if err != nil {
 		return nil, err
 	}
-	return wiring(info.FXOptions, cfg), nil
+	return append(wiring(info.FXOptions, cfg), fx.Invoke(func(list denylist.List) { p.denylist = list })), nil
 }
 
 // Start runs before the daemon serves commands, and replaces what only those use. Kubo's
 // own plugins have decorated the name system already.
 func (p *fxPlugin) Start(n *core.IpfsNode) error {
+	if err := p.denylist.CheckFiles(); err != nil {
+		return err
+	}
 	if r, ok := n.DHTClient.(*router); ok {
+		refuseUntilRestart(commands.Root, r)
 		n.Namesys = nameSystem{names.System{NameSystem: n.Namesys, Keeper: r.names}}
 		n.DAG, n.UnixFSPathResolver = r.reads.DAG(n.DAG), r.reads.Resolver(n.UnixFSPathResolver)
 		if f := fence.Of(n.PeerHost); f != nil {
@@ -92,7 +99,7 @@ func (p *fxPlugin) Start(n *core.IpfsNode) error {
 			n.PeerHost = withoutHTTP{n.PeerHost}
 		}
 	}
-	return p.serveGateways(n)
+	return p.serveGateways(n, p.denylist)
 }
 
 func readConfig(repo string) (*config.Config, error) {

@@ -41,6 +41,7 @@ var log = logging.Logger(name)
 // the member, which a join may replace.
 type router struct {
 	repo       string
+	stored     repo.Repo // whose config may have changed since the start
 	config     *config.Config
 	settings   settings
 	credential *authority.Credential // to start the first member from
@@ -76,7 +77,7 @@ type tenure struct {
 }
 
 func newRouter(store repo.Repo, cfg *config.Config, queue *announce.Queue, self crypto.PrivKey, validator p2precord.Validator) (r *router, err error) {
-	r = &router{repo: store.Path(), config: cfg, queue: queue}
+	r = &router{repo: store.Path(), stored: store, config: cfg, queue: queue}
 	if r.settings, err = parseSettings(cfg); err != nil {
 		return nil, err
 	}

@@ -4,10 +4,12 @@ import (
 	"context"
 	"slices"
 
+	"github.com/ipfs/boxo/blockstore"
 	blockformat "github.com/ipfs/go-block-format"
 	cmds "github.com/ipfs/go-ipfs-cmds"
 	"github.com/ipfs/kubo/config"
 	"github.com/multiformats/go-multihash"
+	"go.uber.org/fx"
 
 	"github.com/skipstone-net/skipstone/internal/protocol/fetch"
 	"github.com/skipstone-net/skipstone/plugin/internal/announce"
@@ -27,6 +29,17 @@ func listByAdding(root *cmds.Command) {
 			return stock(&own, res, env)
 		}
 	}
+}
+
+// watchFilestore marks the blocks of `add --nocopy`, which never reach the base blockstore.
+func watchFilestore(cfg *config.Config) fx.Option {
+	if !cfg.Experimental.FilestoreEnabled && !cfg.Experimental.UrlstoreEnabled {
+		return fx.Options()
+	}
+	return fx.Decorate(func(stock blockstore.GCBlockstore, set *unlisted.Set, queue *announce.Queue) (blockstore.GCBlockstore, blockstore.Blockstore) {
+		watched := blockstore.NewGCBlockstore(set.Watch(stock, announceListed(cfg, queue)), stock)
+		return watched, watched
+	})
 }
 
 // announceListed announces blocks that have been listed if every new block is. Under the other

@@ -6,12 +6,13 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/ipfs/boxo/ipld/merkledag"
 	"github.com/ipfs/go-cid"
 	ipld "github.com/ipfs/go-ipld-format"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/multiformats/go-multihash"
 	"golang.org/x/sync/errgroup"
+
+	"github.com/skipstone-net/skipstone/plugin/internal/unlisted"
 )
 
 // A visitor can work out the CIDs of a site, and look up who provides them. This file keeps a
@@ -21,20 +22,35 @@ const (
 	// So many blocks from the top of a DAG are looked up before it is published, a few at once.
 	checkedBlocks = 64
 	checksAtOnce  = 8
-	// Blocks up to this size, such as the empty folder, are in every repo.
-	trivialSize = 8
+
+	tracedRemedy = "Publish from another node, or give --reveal if visitors may know who publishes it"
 )
 
 var errTraceable = errors.New("this node is not anonymous, so a visitor could find it as a provider of the content. " +
 	"To stay hidden, run `ipfs config " + settingsPath + ".Anonymous true` and restart the daemon before you add the content. " +
 	"If visitors may know who publishes it, give --reveal")
 
-// checkUnannounced fails if the network still has records from before the node was anonymous.
-func (m *member) checkUnannounced(ctx context.Context, local ipld.NodeGetter, root cid.Cid) error {
-	blocks, err := topBlocks(ctx, local, root)
+// keepUntraced fails if a DAG could lead to this node, and otherwise sees that it never will.
+func (m *member) keepUntraced(ctx context.Context, local ipld.NodeGetter, root cid.Cid) error {
+	blocks, err := blocksOf(ctx, local, root)
 	if err != nil {
 		return err
 	}
+	var keys []multihash.Multihash
+	for _, c := range blocks {
+		if !m.router.unlisted.Has(c.Hash()) {
+			return fmt.Errorf("this node had %s before it was anonymous, so a visitor could know it as a provider. %s", c, tracedRemedy)
+		}
+		keys = append(keys, c.Hash())
+	}
+	if err := m.checkUnannounced(ctx, blocks[:min(len(blocks), checkedBlocks)]); err != nil {
+		return err
+	}
+	return m.router.unlisted.Publish(ctx, keys)
+}
+
+// checkUnannounced finds records of blocks that the node had in the open, and has since removed and added again.
+func (m *member) checkUnannounced(ctx context.Context, blocks []cid.Cid) error {
 	checks, ctx := errgroup.WithContext(ctx)
 	checks.SetLimit(checksAtOnce)
 	for _, c := range blocks {
@@ -42,9 +58,7 @@ func (m *member) checkUnannounced(ctx context.Context, local ipld.NodeGetter, ro
 			named := false
 			err := inNetwork{m.router}.findProviders(ctx, c, 0, func(p peer.AddrInfo) { named = named || p.ID == m.router.args.Host.ID() })
 			if named {
-				return fmt.Errorf("this node announced %s before it was anonymous, so a visitor could find it as a provider. "+
-					"Publish from another node, or give --reveal if visitors may know who publishes it. "+
-					"The record expires within %v, but the members who hold it have seen it", c, m.router.settings.recordLifetime)
+				return fmt.Errorf("this node announced %s before it was anonymous, so a visitor could find it as a provider. %s", c, tracedRemedy)
 			}
 			if err = errors.Join(err, ctx.Err()); err != nil {
 				return fmt.Errorf("cannot tell whether this node has announced %s: %w", c, err)
@@ -55,47 +69,20 @@ func (m *member) checkUnannounced(ctx context.Context, local ipld.NodeGetter, ro
 	return checks.Wait()
 }
 
-// topBlocks goes breadth first, so that it meets many files and not all of one.
-func topBlocks(ctx context.Context, local ipld.NodeGetter, root cid.Cid) (blocks []cid.Cid, err error) {
-	met := []cid.Cid{root}
-	for i := 0; i < len(met); i++ {
-		node, err := local.Get(ctx, met[i])
+// blocksOf returns those of a DAG that could tell anything. It goes breadth first, so that the
+// first are of many files and not all of one.
+func blocksOf(ctx context.Context, local ipld.NodeGetter, root cid.Cid) ([]cid.Cid, error) {
+	blocks, met := []cid.Cid{root}, cid.NewSet()
+	for i := 0; i < len(blocks); i++ {
+		node, err := local.Get(ctx, blocks[i])
 		if err != nil {
 			return nil, err
 		}
-		if telling(node, root) {
-			blocks = append(blocks, met[i])
-		}
 		for _, link := range node.Links() {
-			if len(met) < checkedBlocks && !slices.Contains(met, link.Cid) {
-				met = append(met, link.Cid)
+			if met.Visit(link.Cid) {
+				blocks = append(blocks, link.Cid)
 			}
 		}
 	}
-	return blocks, nil
-}
-
-// unlistDAG keeps all of a DAG from being announced or served, should the node cease to be
-// anonymous. What was added anonymously is unlisted already.
-func (r *router) unlistDAG(ctx context.Context, local ipld.NodeGetter, root cid.Cid) error {
-	var keys []multihash.Multihash
-	links := func(ctx context.Context, c cid.Cid) ([]*ipld.Link, error) {
-		node, err := local.Get(ctx, c)
-		if err != nil {
-			return nil, err
-		}
-		if telling(node, root) && !r.unlisted.Has(c.Hash()) {
-			keys = append(keys, c.Hash())
-		}
-		return node.Links(), nil
-	}
-	if err := merkledag.Walk(ctx, links, root, cid.NewSet().Visit); err != nil {
-		return err
-	}
-	return r.unlisted.Mark(ctx, keys)
-}
-
-// telling reports whether having a block of a DAG would point to its publisher.
-func telling(node ipld.Node, root cid.Cid) bool {
-	return node.Cid() == root || len(node.RawData()) > trivialSize
+	return slices.DeleteFunc(blocks, func(c cid.Cid) bool { return unlisted.Common(c.Hash()) || c.Prefix().MhType == multihash.IDENTITY }), nil
 }

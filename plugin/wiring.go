@@ -33,6 +33,7 @@ import (
 	"github.com/skipstone-net/skipstone/byzskip"
 	"github.com/skipstone-net/skipstone/internal/protocol/fetch"
 	"github.com/skipstone-net/skipstone/plugin/internal/announce"
+	"github.com/skipstone-net/skipstone/plugin/internal/denylist"
 	"github.com/skipstone-net/skipstone/plugin/internal/names"
 	"github.com/skipstone-net/skipstone/plugin/internal/reads"
 	"github.com/skipstone-net/skipstone/plugin/internal/sound"
@@ -70,6 +71,8 @@ func wiring(kubo []fx.Option, cfg *config.Config) []fx.Option {
 	return append(insideKubo(kubo),
 		fx.Decorate(sturdy),
 		fx.Decorate(discreetResolver),
+		fx.Provide(fx.Annotate(denylist.New, fx.ParamTags(`optional:"true"`))),
+		watchFilestore(cfg),
 		fx.Provide(func(r repo.Repo) (*unlisted.Set, error) {
 			return unlisted.Open(context.Background(), r.Datastore(), anonymous(cfg))
 		}),

@@ -77,7 +77,7 @@ func check(tx *bbolt.Tx, file io.ReaderAt) error {
 	if err := s.freelist(native.Uint64(metas[commit%2][freelistAt:])); err != nil {
 		return err
 	}
-	if err := s.tree(uint64(tx.Cursor().Bucket().Root())); err != nil {
+	if err := s.tree(uint64(tx.Cursor().Bucket().Root()), bucketElement); err != nil {
 		return err
 	}
 	var found error
@@ -125,18 +125,22 @@ func (s *survey) freelist(id uint64) error {
 	return nil
 }
 
-func (s *survey) tree(id uint64) error {
+// tree checks pages whose leaves all have the given flags: the root has only buckets, and those only values.
+func (s *survey) tree(id, leafFlags uint64) error {
 	page, err := s.page(id)
 	if err != nil {
 		return err
 	}
-	_, err = s.node(page)
+	end, err := s.node(page, leafFlags)
+	if end == pageHeaderSize && native.Uint64(page[end:]) != 0 { // it has an element, and its count denies that
+		return errLayout
+	}
 	return err
 }
 
 // node checks a page and all below it, and returns how much of the page is in use. Its keys and
 // values follow its elements, in order and without gaps.
-func (s *survey) node(page []byte) (end uint64, err error) {
+func (s *survey) node(page []byte, leafFlags uint64) (end uint64, err error) {
 	kind, count := native.Uint16(page[8:]), uint64(native.Uint16(page[10:]))
 	end = pageHeaderSize + count*elementSize
 	if end > uint64(len(page)) || kind != leafPage && (kind != branchPage || count == 0) {
@@ -148,17 +152,17 @@ func (s *survey) node(page []byte) (end uint64, err error) {
 		field := func(n uint64) uint64 { return uint64(native.Uint32(page[at+4*n:])) }
 		flags, offset, keySize, valueSize := field(0), field(1), field(2), field(3)
 		if kind == branchPage {
-			flags, offset, keySize, valueSize = 0, field(0), field(1), 0
+			flags, offset, keySize, valueSize = leafFlags, field(0), field(1), 0
 		}
 		if at+offset != end || end+keySize+valueSize > uint64(len(page)) {
 			return 0, errLayout
 		}
 		key, value := page[end:][:keySize], page[end+keySize:][:valueSize]
 		switch {
-		case bytes.Compare(previous, key) >= 0 || flags > bucketElement:
+		case bytes.Compare(previous, key) >= 0 || flags != leafFlags:
 			err = errLayout
 		case kind == branchPage:
-			err = s.tree(native.Uint64(page[at+8:]))
+			err = s.tree(native.Uint64(page[at+8:]), leafFlags)
 		case flags == bucketElement:
 			err = s.bucket(value)
 		}
@@ -173,13 +177,13 @@ func (s *survey) node(page []byte) (end uint64, err error) {
 // bucket checks the value of a bucket's name. A small bucket has its one leaf there.
 func (s *survey) bucket(value []byte) error {
 	if len(value) == bucketHeaderSize {
-		return s.tree(native.Uint64(value))
+		return s.tree(native.Uint64(value), 0)
 	}
 	if len(value) < bucketHeaderSize+pageHeaderSize || native.Uint64(value) != 0 {
 		return errLayout
 	}
 	leaf := value[bucketHeaderSize:]
-	end, err := s.node(leaf)
+	end, err := s.node(leaf, 0)
 	if end != uint64(len(leaf)) || native.Uint16(leaf[8:]) != leafPage {
 		return cmp.Or(err, errLayout)
 	}

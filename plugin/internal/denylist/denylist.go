@@ -29,7 +29,21 @@ func New(blocker *nopfs.Blocker) List {
 }
 
 // Check returns an error if a block is denied. Gateways answer that with status 410.
-func (l List) Check(c cid.Cid) error { return refusal(l.blocker.IsCidBlocked(c)) }
+func (l List) Check(c cid.Cid) error {
+	if l.Empty() {
+		return nil
+	}
+	// A rule of the legacy kind hashes a whole CID, but any codec fetches the block.
+	for _, codec := range []uint64{c.Type(), cid.DagProtobuf, cid.Raw} {
+		if err := refusal(l.blocker.IsCidBlocked(cid.NewCidV1(codec, c.Hash()))); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// Empty reports whether there is no list.
+func (l List) Empty() bool { return len(l.blocker.Denylists) == 0 }
 
 // CheckPath is [List.Check] for a path.
 func (l List) CheckPath(p path.Path) error { return refusal(l.blocker.IsPathBlocked(p)) }

@@ -2,8 +2,10 @@ package denylist_test
 
 import (
 	"context"
+	"crypto/sha256"
 	"fmt"
 	"io"
+	"path/filepath"
 	"strings"
 	"testing"
 
@@ -55,4 +57,23 @@ func TestNoWayToADeniedBlockStaysOpen(t *testing.T) {
 		rig.Equal(t, "what a relay fetches", got, want)
 	}
 	rig.Check(t, denylist.New(nil).Check(bad.Cid()))
+}
+
+func TestALegacyRuleHoldsUnderAnotherCodec(t *testing.T) {
+	key := blockformat.NewBlock([]byte("bad")).Cid().Hash()
+	rule := fmt.Sprintf("//%x\n", sha256.Sum256([]byte(cid.NewCidV1(cid.DagProtobuf, key).String()+"/")))
+	rules := rig.Must(nopfs.NewDenylistReader(rulesFile{strings.NewReader(rule)}))
+	list := denylist.New(&nopfs.Blocker{Denylists: map[string]*nopfs.Denylist{"own": rules}})
+	rig.Contains(t, fmt.Sprint(list.Check(cid.NewCidV1(cid.Raw, key))), "blocked")
+}
+
+func TestAListThatWouldNotApplyWholeIsNamed(t *testing.T) {
+	path := filepath.Join(t.TempDir(), "own.deny")
+	list := denylist.New(&nopfs.Blocker{Denylists: map[string]*nopfs.Denylist{path: nil}})
+	for text, complaint := range map[string]string{
+		"": "<nil>", "/ipfs/a\r\n": "<nil>", "/ipfs/a": "line break", "\ufeff/ipfs/a\n": "byte-order mark", "\xff\xfe/\x00\n\x00": "byte-order mark",
+	} {
+		rig.Write(t, path, text)
+		rig.Contains(t, fmt.Sprint(list.CheckFiles()), complaint)
+	}
 }

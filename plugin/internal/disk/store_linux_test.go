@@ -6,6 +6,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"sync/atomic"
 	"syscall"
 	"testing"
 	"testing/synctest"
@@ -47,10 +48,10 @@ func TestALimitOnTheSizeOfFiles(t *testing.T) {
 // outlast fills the disk under a real LevelDB twice. The second time, it also fails to open at first.
 func outlast(t *testing.T, dir string, fill, free func()) {
 	synctest.Test(t, func(t *testing.T) {
-		ctx, fillsAgain := t.Context(), false
+		ctx := t.Context()
+		var fillsAgain atomic.Bool
 		open := func() (datastore.Batching, error) {
-			if fillsAgain {
-				fillsAgain = false
+			if fillsAgain.Swap(false) {
 				fill()
 				defer free()
 			}
@@ -101,7 +102,7 @@ func outlast(t *testing.T, dir string, fill, free func()) {
 
 			free()
 			if round == 1 {
-				fillsAgain = true
+				fillsAgain.Store(true)
 				time.Sleep(2 * time.Second)
 				if _, err := store.Has(ctx, acknowledged[0]); err == nil || store.Failure() == nil {
 					t.Fatal("a datastore that has not opened passes for a working one")

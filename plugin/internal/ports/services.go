@@ -82,6 +82,8 @@ type Config struct {
 	Press *press.Press
 	// Exposes reports whether a connection leads to a gateway that would give the node away.
 	Exposes func(net.Conn) bool
+	// Forbids returns why no visitor may be passed on to where a connection leads, or nil.
+	Forbids func(net.Conn) error
 }
 
 // A Manager is a daemon's services and open ports. It is safe for concurrent use.
@@ -177,6 +179,9 @@ func (m *Manager) Add(ctx context.Context, name, target string, reveal bool) (St
 		s.Target, err = hostPort(target, 1)
 	}
 	if err != nil {
+		return Status{}, err
+	}
+	if err := m.probe(ctx, s); err != nil && !errors.Is(err, errNotListening) { // the target may be started later
 		return Status{}, err
 	}
 	return m.add(ctx, s, func() error { return nil })

@@ -2,6 +2,7 @@ package ports
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"sync"
 	"time"
@@ -50,11 +51,19 @@ func (m *Manager) problem(ctx context.Context, s Service) (err error) {
 	} else if root := s.Root(); root.Defined() {
 		return m.Press.Check(ctx, root)
 	}
+	return m.probe(ctx, s)
+}
+
+var errNotListening = errors.New("nothing is listening at its target")
+
+// probe connects to a service's target.
+func (m *Manager) probe(ctx context.Context, s Service) error {
 	ctx, cancel := context.WithTimeout(ctx, probeTimeout)
 	defer cancel()
 	conn, err := dialTarget(ctx, s)
 	if err != nil {
-		return fmt.Errorf("nothing is listening at its target: %w", err)
+		return fmt.Errorf("%w: %w", errNotListening, err)
 	}
-	return conn.Close()
+	defer conn.Close()
+	return m.Forbids(conn)
 }

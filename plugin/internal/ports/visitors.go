@@ -68,6 +68,10 @@ func (m *Manager) welcome(o *offer, visitor net.Conn) {
 		log.Errorw("cannot pass a connection on", "err", err)
 		return
 	}
+	if m.Forbids(target) != nil { // which the status says
+		_ = target.Close()
+		return
+	}
 	if m.Exposes(target) {
 		_ = target.Close()
 		serveHTTP(ctx, visitor, m.Press.Gateway(s.Name+wire.ServiceSuffix))

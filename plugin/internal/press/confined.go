@@ -5,6 +5,7 @@ import (
 	"errors"
 	"io"
 	"net/http"
+	"path/filepath"
 	"sync"
 
 	"github.com/ipfs/boxo/files"
@@ -12,11 +13,16 @@ import (
 	"github.com/ipfs/boxo/path"
 	"github.com/ipfs/go-cid"
 	ipld "github.com/ipfs/go-ipld-format"
+
+	"github.com/skipstone-net/skipstone/plugin/internal/denylist"
 )
 
 // confined keeps each request within one DAG. Cleaning its path is not enough: a rule in the
 // DAG's _redirects can lead anywhere.
-type confined struct{ gateway.IPFSBackend }
+type confined struct {
+	gateway.IPFSBackend
+	denied denylist.List
+}
 
 // reachedKey holds a *sync.Map of the CIDs that a request has come to from its root.
 type reachedKey struct{}
@@ -59,7 +65,33 @@ func (c confined) Head(ctx context.Context, p path.ImmutablePath) (gateway.Conte
 
 func (c confined) GetCAR(ctx context.Context, p path.ImmutablePath, params gateway.CarParams) (gateway.ContentPathMetadata, io.ReadCloser, error) {
 	return within(ctx, p, func() (gateway.ContentPathMetadata, io.ReadCloser, error) {
+		if params.Scope == gateway.DagScopeAll {
+			if err := c.checkBelow(ctx, p); err != nil {
+				return gateway.ContentPathMetadata{}, nil, err
+			}
+		}
 		return c.IPFSBackend.GetCAR(ctx, p, params)
+	})
+}
+
+// checkBelow applies rules for paths to all that is in a folder, since a CAR goes by blocks.
+func (c confined) checkBelow(ctx context.Context, folder path.ImmutablePath) error {
+	if c.denied.Empty() {
+		return nil
+	}
+	_, root, err := c.IPFSBackend.GetAll(ctx, folder)
+	if err != nil {
+		return nil //nolint:nilerr // what is not UnixFS has no entries, and the CAR meets any other fault too
+	}
+	return files.Walk(root, func(name string, entry files.Node) error {
+		if _, isFile := entry.(files.File); isFile {
+			defer entry.Close()
+		}
+		below, err := path.Join(folder, filepath.ToSlash(name))
+		if err != nil {
+			return err
+		}
+		return c.denied.CheckPath(below)
 	})
 }
 

@@ -69,7 +69,7 @@ func New(c Config) (*Press, error) {
 	handler := gateway.NewHandler(gateway.Config{
 		DeserializedResponses: true, NoDNSLink: true, DisableHTMLErrors: true,
 		MaxRequestDuration: maxRequestTime, MetricsRegistry: prometheus.NewRegistry(),
-	}, confined{backend})
+	}, confined{backend, c.Denylist})
 	return &Press{c, web.SoundRanges(handler), newKept(local(c.Blocks), c.Roots)}, nil
 }
 

@@ -220,3 +220,14 @@ func TestInAPrivateNetworkNoOtherSiteReadsAService(t *testing.T) {
 		rig.Equal(t, "a rebound name is served", get(p.Site("own.skip", root), "/a").Code == http.StatusOK, !r.private)
 	}
 }
+
+func TestACARHasNothingThatIsDeniedByItsPath(t *testing.T) {
+	r := newRepo(t)
+	root := r.folder(entries{"a": r.folder(entries{"x.txt": r.file("secret")}), "b": r.folder(entries{"x.txt": r.file("fine")})}).Cid()
+	site := r.press("/ipfs/"+root.String()+"/a/x.txt").Site(host, root)
+	for folder, status := range map[string]int{"/": http.StatusGone, "/a": http.StatusGone, "/b": http.StatusOK} {
+		answer := get(site, folder+"?format=car")
+		rig.Equal(t, folder, answer.Code, status)
+		rig.Equal(t, folder+" has the secret", strings.Contains(answer.Body.String(), "secret"), false)
+	}
+}

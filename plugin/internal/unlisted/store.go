@@ -2,10 +2,15 @@ package unlisted
 
 import (
 	"context"
+	"errors"
+	"fmt"
+	"slices"
 
 	"github.com/ipfs/boxo/blockstore"
+	"github.com/ipfs/boxo/ipld/merkledag"
 	blockformat "github.com/ipfs/go-block-format"
 	"github.com/ipfs/go-cid"
+	"github.com/ipfs/go-datastore"
 	ipld "github.com/ipfs/go-ipld-format"
 	"github.com/multiformats/go-multihash"
 )
@@ -44,10 +49,21 @@ func (w watching) PutMany(ctx context.Context, blocks []blockformat.Block) error
 
 // note comes before the write, so that no crash leaves a block without its mark.
 func (w watching) note(ctx context.Context, blocks ...blockformat.Block) error {
-	if w.set.anonymous {
+	switch {
+	case w.set.anonymous:
 		return w.markNew(ctx, blocks)
+	case !w.set.Used():
+		return nil
+	case ctx.Value(addingKey{}) != nil:
+		return w.listAdded(ctx, blocks)
 	}
-	return w.listAdded(ctx, blocks)
+	return w.markNew(ctx, slices.DeleteFunc(slices.Clone(blocks), func(b blockformat.Block) bool { return !w.linksToUnlisted(b) }))
+}
+
+// linksToUnlisted is true of a folder of `ipfs files` that would show such a block's name and CID.
+func (w watching) linksToUnlisted(block blockformat.Block) bool {
+	node, err := merkledag.DecodeProtobufBlock(block)
+	return err == nil && slices.ContainsFunc(node.Links(), func(l *ipld.Link) bool { return w.set.Has(l.Cid.Hash()) })
 }
 
 // markNew leaves a block listed that the node had in the open already.
@@ -62,23 +78,28 @@ func (w watching) markNew(ctx context.Context, blocks []blockformat.Block) error
 			keys = append(keys, block.Cid().Hash())
 		}
 	}
-	return w.set.Mark(ctx, keys)
+	return w.set.mark(ctx, keys, "")
 }
 
 func (w watching) listAdded(ctx context.Context, blocks []blockformat.Block) error {
-	if ctx.Value(addingKey{}) == nil {
-		return nil
-	}
 	var keys []multihash.Multihash
 	for _, block := range blocks {
-		key := block.Cid().Hash()
-		if !w.set.Has(key) {
-			continue
+		mark, err := w.set.data.Get(ctx, markOf(block.Cid().Hash()))
+		switch {
+		case errors.Is(err, datastore.ErrNotFound):
+		case err != nil:
+			return err
+		case string(mark) == published:
+			return fmt.Errorf("%s is part of a site that this node has published anonymously, and adding it now would show its visitors who that was: "+
+				"make the node anonymous again; or, if they may know, first remove the site with `ipfs pin rm` and `ipfs repo gc`", block.Cid())
+		default:
+			keys = append(keys, block.Cid().Hash())
 		}
+	}
+	for _, key := range keys {
 		if err := w.set.unmark(ctx, key); err != nil {
 			return err
 		}
-		keys = append(keys, key)
 	}
 	if len(keys) == 0 {
 		return nil

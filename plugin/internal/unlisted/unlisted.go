@@ -9,16 +9,30 @@ import (
 	"encoding/hex"
 	"errors"
 	"fmt"
+	"slices"
 	"sync/atomic"
 
 	"github.com/ipfs/boxo/blockstore"
+	"github.com/ipfs/boxo/filestore"
+	"github.com/ipfs/go-cid"
 	"github.com/ipfs/go-datastore"
 	"github.com/ipfs/go-datastore/query"
 	"github.com/multiformats/go-multihash"
 )
 
-// Each unlisted multihash is a key under this prefix, in hex, with no value.
+// Each unlisted multihash is a key under this prefix, in hex. Its value is empty, or [published].
 const prefix = "/skipstone/v1/unlisted/blocks"
+
+// published marks a block of a hidden site, whose CID visitors know.
+const published = "published"
+
+// common are the blocks of an empty folder and of empty files. They are in many DAGs, and tell nothing.
+var common = []string{
+	"QmUNLLsPACCz1vLxQVkXqqLX5R1X345qqfHbsf67hvA3Nn", "QmbFMke1KXqnYyBBWxB74N4c5SBnJMVAiMNRcGu6x1AwQH", "QmdfTbBqBPQ7VNxZEYEj14VmRuZBkqFbiwReogJgS1zR1n",
+}
+
+// Common reports whether a block is one that is never unlisted.
+func Common(key multihash.Multihash) bool { return slices.Contains(common, key.B58String()) }
 
 // keptKey is there once every block that needs a mark has one.
 var keptKey = datastore.RawKey("/skipstone/v1/unlisted/kept")
@@ -57,18 +71,19 @@ func (s *Set) begin(ctx context.Context) error {
 		return err
 	}
 	if s.anonymous {
-		if err := s.markAll(ctx); err != nil {
+		err := errors.Join(s.markAll(ctx, blockstore.NewBlockstore(s.data).AllKeysChan), s.markAll(ctx, filestore.NewFileManager(s.data, "").AllKeysChan))
+		if err != nil {
 			return err
 		}
 	}
 	return errors.Join(s.data.Put(ctx, keptKey, nil), s.data.Sync(ctx, keptKey))
 }
 
-func (s *Set) markAll(ctx context.Context) error {
+func (s *Set) markAll(ctx context.Context, list func(context.Context) (<-chan cid.Cid, error)) error {
 	const batchSize = 4096
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	held, err := blockstore.NewBlockstore(s.data).AllKeysChan(ctx)
+	held, err := list(ctx)
 	if err != nil {
 		return err
 	}
@@ -76,13 +91,13 @@ func (s *Set) markAll(ctx context.Context) error {
 	for c := range held {
 		keys = append(keys, c.Hash())
 		if len(keys) == batchSize {
-			if err := s.Mark(ctx, keys); err != nil {
+			if err := s.mark(ctx, keys, ""); err != nil {
 				return err
 			}
 			keys = nil
 		}
 	}
-	return errors.Join(ctx.Err(), s.Mark(ctx, keys))
+	return errors.Join(ctx.Err(), s.mark(ctx, keys, ""))
 }
 
 func markOf(key multihash.Multihash) datastore.Key {
@@ -112,8 +127,14 @@ func (s *Set) Count(ctx context.Context) (n int, err error) {
 	return n, nil
 }
 
-// Mark unlists blocks, and returns once that is on disk.
-func (s *Set) Mark(ctx context.Context, keys []multihash.Multihash) error {
+// Publish keeps the blocks of a hidden site unlisted for as long as they are in the repo.
+func (s *Set) Publish(ctx context.Context, keys []multihash.Multihash) error {
+	return s.mark(ctx, keys, published)
+}
+
+// mark returns once the marks are on disk.
+func (s *Set) mark(ctx context.Context, keys []multihash.Multihash, value string) error {
+	keys = slices.DeleteFunc(slices.Clone(keys), Common)
 	if len(keys) == 0 {
 		return nil
 	}
@@ -123,7 +144,7 @@ func (s *Set) Mark(ctx context.Context, keys []multihash.Multihash) error {
 		return err
 	}
 	for _, key := range keys {
-		if err := batch.Put(ctx, markOf(key), nil); err != nil {
+		if err := batch.Put(ctx, markOf(key), []byte(value)); err != nil {
 			return err
 		}
 	}

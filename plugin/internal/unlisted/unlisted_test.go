@@ -6,6 +6,8 @@ import (
 	"testing"
 
 	"github.com/ipfs/boxo/blockstore"
+	"github.com/ipfs/boxo/ipld/merkledag"
+	"github.com/ipfs/boxo/ipld/unixfs"
 	blocks "github.com/ipfs/go-block-format"
 	"github.com/ipfs/go-datastore"
 	"github.com/multiformats/go-multihash"
@@ -81,5 +83,18 @@ func TestARepoWithoutMarksIsHiddenWholeIfItIsAnonymous(t *testing.T) {
 		start(t, repo, anonymous)
 		start(t, repo, true)
 		rig.Equal(t, "it is hidden", start(t, repo, false).set.Has(block("old").Cid().Hash()), anonymous)
+	}
+}
+
+func TestAFolderShowsNoUnlistedEntry(t *testing.T) {
+	ctx, repo := t.Context(), datastore.NewMapDatastore()
+	secret, empty := merkledag.NodeWithData([]byte("secret")), unixfs.EmptyDirNode()
+	rig.Check(t, start(t, repo, true).PutMany(ctx, []blocks.Block{secret, empty}))
+	r := start(t, repo, false)
+	for entry, hidden := range map[*merkledag.ProtoNode]bool{secret: true, empty: false} {
+		folder := unixfs.EmptyDirNode()
+		rig.Check(t, folder.AddNodeLink("name", entry))
+		rig.Check(t, r.Put(ctx, folder))
+		rig.Equal(t, "the folder is hidden", r.set.Has(folder.Cid().Hash()), hidden)
 	}
 }

@@ -62,6 +62,11 @@ func (g Guard) Wrap(next http.Handler) http.Handler {
 				"use its IP address, or have its operator add the name to Gateway.PublicGateways", r.Host), http.StatusForbidden)
 			return
 		}
+		// Whether a frame or an object loads would tell the page what there is.
+		if r.Header.Get("Sec-Fetch-Site") == "cross-site" && r.Header.Get("Sec-Fetch-Dest") != "document" && !g.fromNamedSite(r) {
+			http.Error(w, "this network is private, and its operator has not named the site that asks in Gateway.HTTPHeaders", http.StatusForbidden)
+			return
+		}
 		Intercept(w, r, next, func(_ int, h http.Header) bool {
 			g.restrict(h, r)
 			return true
@@ -69,7 +74,13 @@ func (g Guard) Wrap(next http.Handler) http.Handler {
 	})
 }
 
+func (g Guard) fromNamedSite(r *http.Request) bool {
+	return slices.Contains(g.Origins, r.Header.Get("Origin")) || slices.Contains(g.Origins, originOf(r.Referer()))
+}
+
 func (g Guard) restrict(h http.Header, r *http.Request) {
+	// Browsers send no Sec-Fetch headers to a plain HTTP host other than their own machine.
+	h.Add("Content-Security-Policy", strings.Join(append([]string{"frame-ancestors 'self'"}, g.Origins...), " "))
 	h.Add("Vary", "Origin")
 	origin := r.Header.Get("Origin")
 	if slices.Contains(g.Origins, origin) {

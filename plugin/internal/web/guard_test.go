@@ -62,3 +62,19 @@ func TestAReboundNameIsRefused(t *testing.T) {
 		rig.Equal(t, host+" is refused", answer.Code == http.StatusForbidden, !own)
 	}
 }
+
+func TestNoOtherSiteFramesAPage(t *testing.T) {
+	handler := web.Guard{Private: func() bool { return true }, Origins: []string{"https://app.example"}}.Wrap(http.NotFoundHandler())
+	for _, c := range []struct {
+		from, as string
+		refused  bool
+	}{{"other", "iframe", true}, {"other", "object", true}, {"other", "document", false}, {"app", "iframe", false}} {
+		request, answer := httptest.NewRequest(http.MethodGet, "http://127.0.0.1/", nil), httptest.NewRecorder()
+		request.Header = http.Header{"Sec-Fetch-Site": {"cross-site"}, "Sec-Fetch-Dest": {c.as}, "Referer": {"https://" + c.from + ".example/"}}
+		handler.ServeHTTP(answer, request)
+		rig.Equal(t, c.from+" as "+c.as, answer.Code == http.StatusForbidden, c.refused)
+		if !c.refused {
+			rig.Equal(t, "who may frame", answer.Header().Get("Content-Security-Policy"), "frame-ancestors 'self' https://app.example")
+		}
+	}
+}

@@ -1,7 +1,9 @@
 package e2e
 
 import (
+	"os"
 	"path/filepath"
+	"strings"
 	"testing"
 	"time"
 
@@ -34,4 +36,25 @@ func TestTheOperatorConfirmsInvitationsAfterARestore(t *testing.T) {
 	o.Fails("is not held: it is open", "authority", "confirm", "--dir", o.Dir, "second", string(issued.ID))
 	rig.Contains(t, o.Admin("confirm", "--all"), "second")
 	rig.Contains(t, o.Admin("confirm", "--all"), "No invitation is held")
+}
+
+func TestRevokingAnOrganisationMissesNobodyAfterARestore(t *testing.T) {
+	t.Parallel()
+	o := tree.Found(t)
+	stop := o.Serve()
+	invitation, backup := o.Admin("invite", "--org", "Archive", "--uses", "2"), filepath.Join(t.TempDir(), "backup")
+	rig.Must(joinAs(t, invitation))
+	o.Admin("backup", "--out", backup)
+	later := tree.NewRepo(t)
+	later.Run("skipstone", "join", invitation)
+	stop(os.Interrupt)
+
+	o.Dir = t.TempDir()
+	o.Admin("restore", backup)
+	o.Serve()
+	later.Daemon()
+	rig.Eventually(t, "the status names it", func() bool { return strings.Contains(o.Admin("status"), "such as "+later.ID()) })
+	refuses(o, "could miss some", "revoke", "--org", "Archive")
+	o.Admin("label", later.ID(), "--org", "Archive")
+	rig.Contains(t, o.Admin("revoke", "--org", "Archive"), "Revoked 2.")
 }
