@@ -60,7 +60,7 @@ func browser(p rig.Program) *http.Client {
 }
 
 func tourNode(t *testing.T, build rig.Build, s surface) {
-	dir, nodes := build.Up(t, 3, append(unusual, "--members", "9", "--anonymous", "2")...)
+	dir, nodes := build.Up(t, 3, append(unusual, "--members", "9", "--anonymous", "2", "--private=false")...)
 	a, b, anonymous := nodes[0], nodes[1], nodes[2]
 	net := func(args ...string) string {
 		return build.Skipstone(t).Run(append([]string{"devnet", "--dir", dir}, args...)...)

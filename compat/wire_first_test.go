@@ -56,6 +56,9 @@ func TestWireOfTheFirstRelease(t *testing.T) {
 func foundMixed(t *testing.T, founder rig.Build, members []rig.Build) (*mixed, rig.Stop) {
 	// The last two come by the members' vote, which alone enforces the address's limit.
 	n := &mixed{Operator: founder.Found(t, "--admission", "open", "--registrars", "6", "--per-address", "2", "--no-address-cap")}
+	if founder.Dir == tree.Dir { // as the released networks are
+		n.Admin("configure", "--private=false")
+	}
 	stopAuthority := n.Serve()
 	invited, public := n.Admin("invite", "--uses", fmt.Sprint(size-2)), n.Admin("invite", "--public")
 	for i, build := range members {

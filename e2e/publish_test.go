@@ -142,7 +142,7 @@ func TestPublishingAndVisiting(t *testing.T) {
 		// Its own user gets that, and its resolver is the one that is watched.
 		rig.Equal(t, "what it has read", gatewayGet(t, author, "/ipfs/"+read), "only read")
 		rig.Contains(t, gatewayGet(t, author, peers), open.ID())
-		author.Fails("", "swarm", "connect", "/dnsaddr/chosen.example/p2p/"+open.ID())
+		author.Fails("", "swarm", "connect", "/dnsaddr/chosen.example")
 		rig.Contains(t, asked(), "chosen")
 	})
 

@@ -46,7 +46,7 @@ func TestTheManualLeadsToALockedNetwork(t *testing.T) {
 	rig.Equal(t, "what a newcomer reads", newcomers[0].Run("cat", s.node("archive").Given("approved").Run("add", "-Q", "--fast-provide-wait")), "approved")
 
 	o.Fails("is damaged", sign("museum", "--yes", both[0][:len(both[0])-9])...)
-	o.Fails("is damaged", "authority", "apply", "--dir", o.Dir, strings.Replace(signatures[0], "a", "b", 3))
+	o.Fails("is damaged", "authority", "apply", "--dir", o.Dir, strings.Replace(signatures[0], "aa", "bb", 1))
 	outsider := s.path("outsider", "outsider.key")
 	other := tree.Found(t, "--steward", o.Run("steward", "init", "--key", outsider), "--locked")
 	rig.Equal(t, "the key's mode", rig.Must(os.Stat(outsider)).Mode(), 0o600)

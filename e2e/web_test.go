@@ -121,7 +121,7 @@ func TestAPublisherIsNotGivenAway(t *testing.T) {
 	// Until the restart, it does nothing more in the open.
 	removed := author.Given("announced, and then removed").Run("add", "-Q", "--pin=false")
 	author.Announced()
-	author.Run("block", "rm", removed)
+	author.Run("repo", "gc")
 	author.Run("config", rig.ConfigPrefix+"Anonymous", "true")
 	author.Given("too early").Fails("restart it", "add")
 	author.Fails("restart it", "skipstone", "status", "--check")
