@@ -7,6 +7,7 @@ import (
 	"net/http/httptest"
 	"net/url"
 	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -189,5 +190,11 @@ func tourNamedKeys(t *testing.T, build rig.Build, s surface) {
 		// A liar on a path keeps its share.
 		rig.Eventually(t, "they agree", func() bool { return a.Succeeds("skipstone", "agree", text, "node-1", "--threshold", "2") })
 	}
+	// A forgery is checked, and so counted, only if it comes before the true message.
+	dropped := regexp.MustCompile(`overlay_messages_dropped_total\S* [1-9]`)
+	rig.Eventually(t, "a forgery has come first", func() bool {
+		b.Succeeds("skipstone", "range", "-t", "aa", "00")
+		return dropped.MatchString(httpGet(http.DefaultClient, metricsURL(b)))
+	})
 	s.scrape(t, metricsURL(b), "overlay_messages_dropped_total")
 }
