@@ -3,6 +3,7 @@ package e2e
 import (
 	"fmt"
 	"html"
+	"net"
 	"net/http"
 	"os"
 	"path/filepath"
@@ -133,4 +134,12 @@ func TestRevokingByNameReachesOneOrganisation(t *testing.T) {
 	revokes([]string{peers["A&B"]}, 0, "A&B")
 	left := list(o, "members")
 	rig.Equal(t, "who is left", fmt.Sprint(len(left), left[0].Org), "1Müller")
+}
+
+func TestAServerThatHangsIsNotWell(t *testing.T) {
+	t.Parallel()
+	o := tree.Found(t)
+	hung := rig.Must(net.Listen("tcp", "127.0.0.1:"+o.Port)) // the system takes its connections
+	defer hung.Close()
+	refuses(o, "nothing answers", "status", "--check")
 }

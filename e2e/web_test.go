@@ -86,8 +86,15 @@ func TestWhatANodeServesByHTTP(t *testing.T) {
 		checkPrivate(page)
 	}
 	n.shutDown()
+	leaf, rules := strings.Fields(n.Run("refs", file))[0], filepath.Join(n.Repo, "denylists", "own.deny")
+	rig.Write(t, rules, asNotepadSaves("/ipfs/"+leaf+"\n"))
+	n.Fails(rules+" begins with a byte-order mark", "daemon", "--offline")
+	rig.Write(t, rules, "/ipfs/"+leaf+"\r\n")
 	n.AnyDaemon("--offline")
-	checkPrivate(content)
+	rig.Eventually(t, "the list is read", func() bool { return !n.Succeeds("block", "get", leaf) })
+	_, body = pageGets(t, content+"?format=car")
+	rig.Equal(t, "an archive has the denied block", strings.Contains(body, data[:1000]), false)
+	checkPrivate(content + "?format=raw")
 }
 
 func TestAPublisherIsNotGivenAway(t *testing.T) {
