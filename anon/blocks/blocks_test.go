@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"net"
 	"slices"
 	"strings"
@@ -200,6 +201,7 @@ func TestUnrelatedReadsComeByDifferentCircuits(t *testing.T) {
 				if frame.Read(conn, wire.MaxFrame, new(pb.Want)) == nil {
 					circuits <- circuit
 					_ = frame.Write(conn, &pb.Block{Cid: block.Cid().Bytes(), Data: block.RawData()})
+					_, _ = io.Copy(io.Discard, conn) // a reader retires the circuit of a relay that hangs up
 				}
 			})
 		}
