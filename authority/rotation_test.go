@@ -203,7 +203,7 @@ func theft(t *testing.T, n *testnet.Net, shift time.Duration) {
 	extended := *host.Certificate()
 	extended.Issued, extended.Expires = time.Now().Add(1e5*time.Hour), time.Now().Add(2e5*time.Hour)
 	opened := must(reader.Node.OpenContact(cert.Contact{Certificate: must(cert.SignCertificate(stolen.Identity(), extended))}.Bytes()))
-	rig.Equal(t, "the thief's times are cut", opened.Issued.Before(time.Now()) && time.Until(opened.Expires) < authority.DefaultLifetime+8*24*time.Hour, true)
+	rig.Equal(t, "the thief's times are cut", opened.Issued.Before(time.Now()) && time.Until(opened.Expires) < 8*24*time.Hour, true)
 }
 
 func TestAPlannedRotationHonoursOldCertificatesUntilTheyExpire(t *testing.T) {
@@ -235,7 +235,7 @@ func TestAPlannedRotationHonoursOldCertificatesUntilTheyExpire(t *testing.T) {
 		late := *out.Certificate()
 		late.Expires = time.Now().Add(1e5 * time.Hour)
 		opened := must(cert.NewVerifier(a.Charter()).Certificate(must(cert.SignCertificate(oldKey, late)).Bytes()))
-		rig.Equal(t, "the old key's word has an end", time.Until(opened.Expires) < authority.DefaultLifetime+8*24*time.Hour, true)
+		rig.Equal(t, "the old key's word has an end", time.Until(opened.Expires) < 8*24*time.Hour, true)
 	})
 }
 
