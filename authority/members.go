@@ -54,7 +54,7 @@ func (a *Authority) activeMember(tx *txn, id peer.ID) (*member, error) {
 // Members returns the latest certificate of everyone who has joined and not
 // left, in key order. Clients, which have no key, come first.
 func (a *Authority) Members() (certs []*cert.Certificate, err error) {
-	census, err := a.Census()
+	census, err := a.count()
 	if err != nil {
 		return nil, err
 	}

@@ -52,7 +52,7 @@ func recovering(tx *txn) bool {
 }
 
 // beginRecovery starts the clock and holds the invitations, the first time after a restore. That is
-// not left to [Restore], since a backup can also be copied into place.
+// not left to [Restore], since an earlier release's backup can also be copied into place.
 func beginRecovery(tx *txn) {
 	recovery := storedRecovery(tx)
 	if recovery == nil || recovery.Until != 0 {

@@ -30,9 +30,11 @@ func (a *Authority) Revoke(id peer.ID) error {
 		if err != nil {
 			return err
 		}
-		if declined := declineAll(tx, func(other peer.ID, _ Profile) bool { return other == id }); m == nil && declined && !recovering(tx) {
-			return nil
-		} else if m == nil && !recovering(tx) { // or else it may have joined after the backup
+		declined := declineAll(tx, func(other peer.ID, _ Profile) bool { return other == id })
+		if m == nil && !recovering(tx) { // or else it may have joined after the backup
+			if declined {
+				return nil
+			}
 			return neverJoined(id)
 		}
 		if a.dismiss(tx, m, Revoked); m == nil {

@@ -56,14 +56,8 @@ func boundRecordFiles(root *cmds.Command) {
 		if err != nil {
 			continue
 		}
-		stock := c.Run
 		c.PreRun = check // they have none
-		c.Run = func(req *cmds.Request, res cmds.ResponseEmitter, env cmds.Environment) error {
-			if err := check(req, env); err != nil {
-				return err
-			}
-			return stock(req, res, env)
-		}
+		checkFirst(c, check)
 	}
 }
 

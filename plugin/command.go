@@ -164,3 +164,14 @@ func explainKademliaCommands(root *cmds.Command) {
 		}
 	}
 }
+
+// checkFirst has a command fail with check's error, and run only if there is none.
+func checkFirst(c *cmds.Command, check func(*cmds.Request, cmds.Environment) error) {
+	stock := c.Run
+	c.Run = func(req *cmds.Request, res cmds.ResponseEmitter, env cmds.Environment) error {
+		if err := check(req, env); err != nil {
+			return err
+		}
+		return stock(req, res, env)
+	}
+}

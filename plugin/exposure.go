@@ -24,20 +24,26 @@ import (
 // exposes reports whether a connection is to an anonymous node's own gateway. A visitor could
 // make that ask DNS, fetch, and say whom the node is connected to.
 func (r *router) exposes(conn net.Conn) bool {
-	// Kubo writes the first down, which may have been given port 0, or have come from systemd.
+	if !r.settings.anonymous {
+		return false
+	}
+	// The repo has the first written down, which may have been given port 0, or have come from systemd.
 	written, _ := os.ReadFile(filepath.Join(r.repo, "gateway"))
 	own := tcpAddrs(r.config.Addresses.Gateway)
 	if first, err := netip.ParseAddrPort(strings.TrimPrefix(strings.TrimSpace(string(written)), "http://")); err == nil {
 		own = append(own, netip.AddrPortFrom(netip.IPv4Unspecified(), first.Port())) // it has loopback for "any"
 	}
-	return r.settings.anonymous && leadsTo(conn, own)
+	return leadsTo(conn, own)
 }
 
 // forbids fails for a connection to an anonymous node's own API or routing API.
 func (r *router) forbids(conn net.Conn) error {
+	if !r.settings.anonymous {
+		return nil
+	}
 	written, _ := os.ReadFile(filepath.Join(r.repo, "api"))
 	own := append([]string{string(written), r.settings.routingAPI.String()}, r.config.Addresses.API...)
-	if r.settings.anonymous && leadsTo(conn, tcpAddrs(own)) {
+	if leadsTo(conn, tcpAddrs(own)) {
 		return errors.New("its target is one of this node's own APIs, which would tell visitors who the node is: offer another port")
 	}
 	return nil

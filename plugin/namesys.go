@@ -27,8 +27,7 @@ func (n nameSystem) Publish(ctx context.Context, key crypto.PrivKey, value path.
 // refuseAnonymously guards `name publish`, which saves its record also when it fails or is
 // offline. The record would go out once the node is no longer anonymous.
 func refuseAnonymously(publish *cmds.Command) {
-	stock := publish.Run
-	publish.Run = func(req *cmds.Request, res cmds.ResponseEmitter, env cmds.Environment) error {
+	checkFirst(publish, func(_ *cmds.Request, env cmds.Environment) error {
 		node, err := cmdenv.GetNode(env)
 		if err != nil {
 			return err
@@ -41,6 +40,6 @@ func refuseAnonymously(publish *cmds.Command) {
 			_, err := parseSettings(cfg)
 			return cmp.Or(err, errAnonymous)
 		}
-		return stock(req, res, env)
-	}
+		return nil
+	})
 }

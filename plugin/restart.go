@@ -28,13 +28,7 @@ func (r *router) awaitsRestart() error {
 func refuseUntilRestart(root *cmds.Command, r *router) {
 	exempt := map[*cmds.Command]bool{commands.ConfigCmd: true, commands.VersionCmd: true, root.Subcommands["shutdown"]: true, statusCommand: true}
 	eachCommand(root, exempt, func(_ string, c *cmds.Command) {
-		stock := c.Run
-		c.Run = func(req *cmds.Request, res cmds.ResponseEmitter, env cmds.Environment) error {
-			if err := r.awaitsRestart(); err != nil {
-				return err
-			}
-			return stock(req, res, env)
-		}
+		checkFirst(c, func(*cmds.Request, cmds.Environment) error { return r.awaitsRestart() })
 	})
 }
 

@@ -117,7 +117,7 @@ func (d *authorityDir) confirm() *cobra.Command {
 }
 
 func heldInvitations(census *authority.Census) []authority.InvitationInfo {
-	return slices.DeleteFunc(slices.Clone(census.Invitations), func(i authority.InvitationInfo) bool { return !i.Held })
+	return filter(census.Invitations, func(i authority.InvitationInfo) bool { return i.Held })
 }
 
 func confirmInvitations(c *cobra.Command, a *authority.Authority, chosen []authority.InvitationInfo) error {

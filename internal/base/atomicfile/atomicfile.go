@@ -1,24 +1,15 @@
 // Package atomicfile replaces small private files so that a crash leaves either
-// the old contents or the new.
+// the old contents or the new. It also tells when there is no space for them.
 package atomicfile
 
 import (
 	"errors"
-	"io"
 	"os"
 	"path/filepath"
 )
 
 // Write durably replaces path with data, at mode 0600, making its folder if need be.
 func Write(path string, data []byte) error {
-	return Stream(path, func(w io.Writer) error {
-		_, err := w.Write(data)
-		return err
-	})
-}
-
-// Stream is [Write] for contents that fill writes.
-func Stream(path string, fill func(io.Writer) error) error {
 	dir := filepath.Dir(path)
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return err
@@ -28,7 +19,8 @@ func Stream(path string, fill func(io.Writer) error) error {
 		return err
 	}
 	defer os.Remove(f.Name())
-	if err := errors.Join(fill(f), f.Sync(), f.Close()); err != nil {
+	_, err = f.Write(data)
+	if err := errors.Join(err, f.Sync(), f.Close()); err != nil {
 		return err
 	}
 	if err := os.Rename(f.Name(), path); err != nil {

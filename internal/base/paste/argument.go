@@ -23,10 +23,10 @@ func IsFile(arg string) bool {
 
 // Argument returns standard input for "-", the contents of a file if one has that name, and
 // any other argument itself. Of an e-mail it returns the [Mail].
-func Argument(arg string, stdin io.Reader) (string, error) { return LongArgument(arg, stdin, MaxFile) }
+func Argument(arg string, stdin io.Reader) (string, error) { return argument(arg, stdin, MaxFile) }
 
-// LongArgument is [Argument] for a file of up to so many bytes.
-func LongArgument(arg string, stdin io.Reader, limit int) (string, error) {
+// argument is [Argument] for a file of up to so many bytes.
+func argument(arg string, stdin io.Reader, limit int) (string, error) {
 	raw := []byte(arg)
 	var err error
 	if arg == "-" {
@@ -37,14 +37,14 @@ func LongArgument(arg string, stdin io.Reader, limit int) (string, error) {
 	return Mail(Text(raw)), err
 }
 
-// Arguments returns one text of several arguments, each read as by [LongArgument]. Words may be
+// Arguments returns one text of several arguments, each read as by [Argument]. Words may be
 // pieces of one text. Beside a file, each must hold the mark, or it would be a file that is
 // left out in silence.
 func Arguments(args []string, stdin io.Reader, limit int, mark string) (string, error) {
 	var all strings.Builder
 	files, stray := 0, 0
 	for i, arg := range args {
-		text, err := LongArgument(arg, stdin, limit)
+		text, err := argument(arg, stdin, limit)
 		if err != nil {
 			return "", err
 		} else if all.Len()+len(text) > limit {

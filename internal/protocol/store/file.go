@@ -2,19 +2,19 @@ package store
 
 import (
 	"bytes"
-	"cmp"
 	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
 	"runtime/debug"
-	"slices"
 	"sync"
 	"syscall"
 	"time"
 
 	"go.etcd.io/bbolt"
 	berrors "go.etcd.io/bbolt/errors"
+
+	"github.com/skipstone-net/skipstone/internal/base/atomicfile"
 )
 
 const (
@@ -228,24 +228,19 @@ func (f *File) inspect(tx *bbolt.Tx, file *os.File, how access) error {
 
 // explain adds the remedy if a write has failed for lack of space.
 func explain(path string, err error) error {
-	errno, _ := errors.AsType[syscall.Errno](err)
-	if !slices.Contains(noSpace, errno) {
+	if !atomicfile.NoSpace(err) {
 		return err
 	}
+	errno, _ := errors.AsType[syscall.Errno](err) // without the name of a scratch file
 	return fmt.Errorf("%w on the disk of %s (%w): free some space there", ErrFull, filepath.Dir(path), errno)
 }
 
 // Probe implements [Store]. The file's own free pages do not count, as they last for only a few commits.
 func (f *File) Probe() error {
 	const room = 256 << 10
-	probe, err := os.CreateTemp(filepath.Dir(f.path), ".probe-")
+	err := atomicfile.Probe(filepath.Dir(f.path), room)
 	if errors.Is(err, os.ErrPermission) { // which says nothing of the disk, or of the server's user
 		return nil
-	}
-	if err == nil {
-		defer os.Remove(probe.Name())
-		_, err = probe.Write(make([]byte, room))
-		err = cmp.Or(err, probe.Close())
 	}
 	err = explain(f.path, err)
 	if err != nil && !errors.Is(err, ErrFull) {

@@ -33,8 +33,12 @@ func (l List) Check(c cid.Cid) error {
 	if l.Empty() {
 		return nil
 	}
-	// A rule of the legacy kind hashes a whole CID, but any codec fetches the block.
-	for _, codec := range []uint64{c.Type(), cid.DagProtobuf, cid.Raw} {
+	// A rule of the form //SHA256 hashes a whole CID, but any codec fetches the block.
+	codecs := []uint64{cid.DagProtobuf, cid.Raw}
+	if !slices.Contains(codecs, c.Type()) {
+		codecs = append(codecs, c.Type())
+	}
+	for _, codec := range codecs {
 		if err := refusal(l.blocker.IsCidBlocked(cid.NewCidV1(codec, c.Hash()))); err != nil {
 			return err
 		}

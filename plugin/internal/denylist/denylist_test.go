@@ -59,7 +59,7 @@ func TestNoWayToADeniedBlockStaysOpen(t *testing.T) {
 	rig.Check(t, denylist.New(nil).Check(bad.Cid()))
 }
 
-func TestALegacyRuleHoldsUnderAnotherCodec(t *testing.T) {
+func TestAHashedRuleHoldsUnderAnotherCodec(t *testing.T) {
 	key := blockformat.NewBlock([]byte("bad")).Cid().Hash()
 	rule := fmt.Sprintf("//%x\n", sha256.Sum256([]byte(cid.NewCidV1(cid.DagProtobuf, key).String()+"/")))
 	rules := rig.Must(nopfs.NewDenylistReader(rulesFile{strings.NewReader(rule)}))

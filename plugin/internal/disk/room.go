@@ -1,14 +1,13 @@
 package disk
 
 import (
-	"crypto/rand"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
-	"os"
 	"path/filepath"
-	"slices"
+	"syscall"
+
+	"github.com/skipstone-net/skipstone/internal/base/atomicfile"
 )
 
 const (
@@ -18,9 +17,8 @@ const (
 	smallFile = 64 << 10
 )
 
-func isFull(err error) bool {
-	return slices.ContainsFunc(noRoom, func(cause error) bool { return errors.Is(err, cause) })
-}
+// isFull also takes a limit on the size of files, which LevelDB gets over in the same way.
+func isFull(err error) bool { return atomicfile.NoSpace(err) || errors.Is(err, syscall.EFBIG) }
 
 func explain(dir string, err error) error {
 	return fmt.Errorf("the disk of %s is full, so this node stores nothing new: free at least %d MiB, as with `ipfs repo gc`, "+
@@ -44,16 +42,11 @@ func Check(dir string) error {
 	return nil
 }
 
-// probe really writes, since a count of free blocks knows nothing of quotas and inodes.
-// Its bytes are random, for file systems that compress.
+// probe goes by the nearest folder that is still there: a batch of blocks has one only while it lasts.
 func probe(dir string, size int64) error {
-	f, err := os.CreateTemp(dir, ".room-*")
-	if parent := filepath.Dir(dir); errors.Is(err, fs.ErrNotExist) && parent != dir { // a batch of blocks has a folder only while it lasts
+	err := atomicfile.Probe(dir, size)
+	if parent := filepath.Dir(dir); errors.Is(err, fs.ErrNotExist) && parent != dir {
 		return probe(parent, size)
-	} else if err != nil {
-		return err
 	}
-	defer os.Remove(f.Name())
-	_, err = io.CopyN(f, rand.Reader, size)
-	return errors.Join(err, f.Close())
+	return err
 }

@@ -49,8 +49,8 @@ func (s Service) String() string {
 	return fmt.Sprint(s.Name, wire.ServiceSuffix, ":", s.Port)
 }
 
-// Root is undefined for a local port.
-func (s Service) Root() cid.Cid {
+// root is undefined for a local port.
+func (s Service) root() cid.Cid {
 	text, ok := strings.CutPrefix(s.Target, "/ipfs/")
 	if root, err := cid.Decode(text); ok && err == nil {
 		return root
@@ -201,7 +201,7 @@ func (m *Manager) Publish(ctx context.Context, name string, root cid.Cid, reveal
 func (m *Manager) conflict(s Service) error {
 	if o := m.offers[s.Name]; o != nil {
 		for _, old := range o.services {
-			if replaces := old.Root().Defined() && s.Root().Defined(); old.Port == s.Port && !replaces {
+			if replaces := old.root().Defined() && s.root().Defined(); old.Port == s.Port && !replaces {
 				return fmt.Errorf("this node offers %s already, at %s: remove it first with `ipfs skipstone service rm %[1]s`", old, old.Target)
 			} else if old.Reveal != s.Reveal {
 				return fmt.Errorf("all ports of a name are revealed, or none is, and %s differs: give it the same --reveal, or choose another name", old)

@@ -52,11 +52,11 @@ func (m *Manager) welcome(o *offer, visitor net.Conn) {
 	if stream, ok := visitor.(interface{ Context() context.Context }); ok {
 		ctx = stream.Context()
 	}
-	if s.Root().Defined() {
+	if s.root().Defined() {
 		serveHTTP(ctx, visitor, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 			// A browser keeps its connection when the name is published anew.
-			if now, ok := m.route(o, visitor.LocalAddr()); ok && now.Root().Defined() {
-				m.Press.Site(s.Name+wire.ServiceSuffix, now.Root()).ServeHTTP(w, r)
+			if now, ok := m.route(o, visitor.LocalAddr()); ok && now.root().Defined() {
+				m.Press.Site(s.Name+wire.ServiceSuffix, now.root()).ServeHTTP(w, r)
 			} else {
 				panic(http.ErrAbortHandler)
 			}

@@ -1,6 +1,6 @@
 //go:build !windows
 
-package store
+package atomicfile
 
 import "syscall"
 
