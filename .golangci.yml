@@ -25,11 +25,11 @@ linters:
             - {pkg: github.com/skipstone-net/skipstone, desc: "internal/base knows no protocol"}
         pure:
           list-mode: lax
-          files: ["${base-path}/authority/cert/**", "${base-path}/byzskip/core/**", "!$test"]
+          files: ["${base-path}/authority/cert/**", "${base-path}/internal/protocol/core/**", "!$test"]
           allow:
             - github.com/skipstone-net/skipstone/internal/base/
             - github.com/skipstone-net/skipstone/authority/cert
-            - github.com/skipstone-net/skipstone/byzskip/core
+            - github.com/skipstone-net/skipstone/internal/protocol/core
           deny:
             - {pkg: os, desc: "the pure packages do no I/O"}
             - {pkg: net$, desc: "the pure packages do no I/O"}
@@ -41,7 +41,6 @@ linters:
           allow:
             - github.com/skipstone-net/skipstone/internal/base/
             - github.com/skipstone-net/skipstone/authority/cert
-            - github.com/skipstone-net/skipstone/byzskip/core
             - github.com/skipstone-net/skipstone/internal/protocol/
           deny:
             - {pkg: github.com/skipstone-net/skipstone, desc: "internal/protocol lies below the layers that share it"}
@@ -52,7 +51,6 @@ linters:
             - github.com/skipstone-net/skipstone/internal/base/
             - github.com/skipstone-net/skipstone/internal/protocol/
             - github.com/skipstone-net/skipstone/authority
-            - github.com/skipstone-net/skipstone/byzskip/core
           deny:
             - {pkg: github.com/skipstone-net/skipstone, desc: "the authority lies below the overlay"}
         byzskip:
@@ -82,7 +80,6 @@ linters:
           files: ["${base-path}/anon/internal/circuit/**", "${base-path}/anon/internal/service/**", "!$test"]
           allow:
             - github.com/libp2p/go-libp2p/core/peer
-            - github.com/skipstone-net/skipstone/byzskip/core
           deny:
             - {pkg: github.com/libp2p/go-libp2p/, desc: "only the gate has the host"}
             - {pkg: github.com/skipstone-net/skipstone/byzskip, desc: "only the gate has the overlay"}

@@ -9,7 +9,7 @@ import (
 	"sort"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
-	"github.com/skipstone-net/skipstone/byzskip/core"
+	"github.com/skipstone-net/skipstone/internal/protocol/core"
 )
 
 // A Graph is the skip graph of a fixed set of members. It is not safe for

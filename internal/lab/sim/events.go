@@ -4,7 +4,7 @@ import (
 	"container/heap"
 	"time"
 
-	"github.com/skipstone-net/skipstone/byzskip/core"
+	"github.com/skipstone-net/skipstone/internal/protocol/core"
 )
 
 // An event is a message arriving or, without one, a timer firing.

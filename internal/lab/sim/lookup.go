@@ -4,7 +4,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/skipstone-net/skipstone/byzskip/core"
+	"github.com/skipstone-net/skipstone/internal/protocol/core"
 )
 
 const (

@@ -5,7 +5,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/skipstone-net/skipstone/byzskip/core"
+	"github.com/skipstone-net/skipstone/internal/protocol/core"
 )
 
 // MulticastStats are figures over multicasts by a correct member.

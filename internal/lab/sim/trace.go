@@ -3,7 +3,7 @@ package sim
 import (
 	"slices"
 
-	"github.com/skipstone-net/skipstone/byzskip/core"
+	"github.com/skipstone-net/skipstone/internal/protocol/core"
 )
 
 // A Hop is one message of a traced lookup.

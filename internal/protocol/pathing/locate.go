@@ -5,7 +5,7 @@ import (
 	"slices"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
-	"github.com/skipstone-net/skipstone/byzskip/core"
+	"github.com/skipstone-net/skipstone/internal/protocol/core"
 )
 
 // covers is how many lookups for random slots go with each real one.

@@ -8,10 +8,10 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
-	"github.com/skipstone-net/skipstone/byzskip/core"
 	"github.com/skipstone-net/skipstone/internal/lab/adversary"
 	"github.com/skipstone-net/skipstone/internal/lab/definition"
 	"github.com/skipstone-net/skipstone/internal/lab/sim"
+	"github.com/skipstone-net/skipstone/internal/protocol/core"
 )
 
 // drawNetwork returns certified members that have not joined. Named keys are

@@ -5,7 +5,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/skipstone-net/skipstone/byzskip/core"
+	"github.com/skipstone-net/skipstone/internal/protocol/core"
 )
 
 // maxRetained is the 64 MiB of requests, and the accounts of their origins.

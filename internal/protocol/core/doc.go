@@ -5,7 +5,6 @@
 // what happened and when, then carries out the [Output] that [Node.Drain]
 // returns, and calls [Node.Tick] at [Node.Deadline]. Package byzskip drives it
 // on a libp2p host, and the simulator drives the same code in virtual time.
-// Most programs want byzskip.
 //
 // The driver verifies certificates and authenticates links. The core checks
 // everything else: expiry, signatures, and that a message fits the protocol.

@@ -5,8 +5,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/skipstone-net/skipstone/byzskip/core"
 	"github.com/skipstone-net/skipstone/internal/lab/sim"
+	"github.com/skipstone-net/skipstone/internal/protocol/core"
 )
 
 func TestAFlappingNeighbourCostsLittle(t *testing.T) {

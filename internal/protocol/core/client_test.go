@@ -6,8 +6,8 @@ import (
 	"time"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
-	"github.com/skipstone-net/skipstone/byzskip/core"
 	"github.com/skipstone-net/skipstone/internal/lab/sim"
+	"github.com/skipstone-net/skipstone/internal/protocol/core"
 )
 
 // entries is how many a client keeps while k is at most 4.

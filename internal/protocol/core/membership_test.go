@@ -8,9 +8,9 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
-	"github.com/skipstone-net/skipstone/byzskip/core"
 	"github.com/skipstone-net/skipstone/internal/lab/adversary"
 	"github.com/skipstone-net/skipstone/internal/lab/sim"
+	"github.com/skipstone-net/skipstone/internal/protocol/core"
 )
 
 func joined(t *testing.T, nodes, k int, faulty float64) *sim.Network {

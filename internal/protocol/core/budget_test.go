@@ -8,8 +8,8 @@ import (
 	"time"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
-	"github.com/skipstone-net/skipstone/byzskip/core"
 	"github.com/skipstone-net/skipstone/internal/lab/sim"
+	"github.com/skipstone-net/skipstone/internal/protocol/core"
 )
 
 var large = make([]byte, core.MaxPayload)

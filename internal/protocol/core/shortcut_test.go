@@ -6,9 +6,9 @@ import (
 	"time"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
-	"github.com/skipstone-net/skipstone/byzskip/core"
 	"github.com/skipstone-net/skipstone/internal/lab/adversary"
 	"github.com/skipstone-net/skipstone/internal/lab/sim"
+	"github.com/skipstone-net/skipstone/internal/protocol/core"
 )
 
 // longestTrip is the round trip between the farthest corners of the simulator.
