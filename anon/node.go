@@ -24,10 +24,10 @@ import (
 	"github.com/skipstone-net/skipstone/anon/internal/mux"
 	"github.com/skipstone-net/skipstone/anon/internal/relay"
 	"github.com/skipstone-net/skipstone/anon/internal/service"
-	"github.com/skipstone-net/skipstone/anon/internal/task"
 	"github.com/skipstone-net/skipstone/anon/internal/view"
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip"
+	"github.com/skipstone-net/skipstone/internal/base/task"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
 

@@ -5,7 +5,7 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/skipstone-net/skipstone/anon/internal/task"
+	"github.com/skipstone-net/skipstone/internal/base/task"
 	"github.com/skipstone-net/skipstone/internal/protocol/pathing"
 	"github.com/skipstone-net/skipstone/internal/protocol/sealed"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"

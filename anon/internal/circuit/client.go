@@ -23,11 +23,11 @@ import (
 
 	"github.com/skipstone-net/skipstone/anon/internal/cell"
 	"github.com/skipstone-net/skipstone/anon/internal/state"
-	"github.com/skipstone-net/skipstone/anon/internal/task"
 	"github.com/skipstone-net/skipstone/anon/internal/view"
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/base/clock"
 	"github.com/skipstone-net/skipstone/internal/base/metrics"
+	"github.com/skipstone-net/skipstone/internal/base/task"
 	"github.com/skipstone-net/skipstone/internal/protocol/pathing"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"

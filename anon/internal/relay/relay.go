@@ -19,10 +19,10 @@ import (
 	"github.com/libp2p/go-libp2p/core/protocol"
 
 	"github.com/skipstone-net/skipstone/anon/internal/mux"
-	"github.com/skipstone-net/skipstone/anon/internal/task"
 	"github.com/skipstone-net/skipstone/anon/internal/view"
 	"github.com/skipstone-net/skipstone/byzskip"
 	"github.com/skipstone-net/skipstone/internal/base/frame"
+	"github.com/skipstone-net/skipstone/internal/base/task"
 	"github.com/skipstone-net/skipstone/internal/protocol/overlay"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"

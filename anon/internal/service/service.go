@@ -20,8 +20,8 @@ import (
 
 	"github.com/skipstone-net/skipstone/anon/internal/circuit"
 	"github.com/skipstone-net/skipstone/anon/internal/onion"
-	"github.com/skipstone-net/skipstone/anon/internal/task"
 	"github.com/skipstone-net/skipstone/anon/internal/view"
+	"github.com/skipstone-net/skipstone/internal/base/task"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 )
 

@@ -15,8 +15,8 @@ import (
 	"github.com/skipstone-net/skipstone/anon/internal/cell"
 	"github.com/skipstone-net/skipstone/anon/internal/circuit"
 	"github.com/skipstone-net/skipstone/anon/internal/mux"
-	"github.com/skipstone-net/skipstone/anon/internal/task"
 	"github.com/skipstone-net/skipstone/internal/base/clock"
+	"github.com/skipstone-net/skipstone/internal/base/task"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
