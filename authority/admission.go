@@ -16,6 +16,7 @@ import (
 	"github.com/skipstone-net/skipstone/authority/internal/pb"
 	"github.com/skipstone-net/skipstone/internal/base/frame"
 	"github.com/skipstone-net/skipstone/internal/protocol/admission"
+	callpb "github.com/skipstone-net/skipstone/internal/protocol/member/pb"
 	"github.com/skipstone-net/skipstone/internal/protocol/store"
 	"github.com/skipstone-net/skipstone/internal/protocol/vote"
 	wirepb "github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
@@ -41,10 +42,10 @@ const (
 )
 
 // apply gives the caller a ticket, or the one that it has.
-func (s *server) apply(c caller) (g *pb.Grant, err error) {
+func (s *server) apply(c caller) (g *callpb.Grant, err error) {
 	address, ok := admission.AddressOf(c.addr)
 	if !ok {
-		return nil, refusal(pb.Refusal_UNSUPPORTED)
+		return nil, refusal(callpb.Refusal_UNSUPPORTED)
 	}
 	err = s.view(func(tx *txn) error {
 		ticket, _ := s.desk.out(address)
@@ -54,7 +55,7 @@ func (s *server) apply(c caller) (g *pb.Grant, err error) {
 			}
 		} else if ticket.Peer != c.id {
 			// Votes that overlapped could each pass by a different majority.
-			return refusal(pb.Refusal_ADDRESS_BUSY)
+			return refusal(callpb.Refusal_ADDRESS_BUSY)
 		}
 		if g, err = s.grant(tx, nil); err == nil {
 			g.Ticket = ticket.Bytes()
@@ -72,7 +73,7 @@ func (s *server) ticket(tx *txn, c caller, address admission.Address) (*admissio
 		}
 	}
 	if voters < tx.charter.Registrars {
-		return nil, refusal(pb.Refusal_TOO_FEW_VOTERS)
+		return nil, refusal(callpb.Refusal_TOO_FEW_VOTERS)
 	}
 	state, _, err := s.roomAt(tx, address, c.id)
 	if err != nil {
@@ -84,11 +85,11 @@ func (s *server) ticket(tx *txn, c caller, address admission.Address) (*admissio
 }
 
 // conclude spends the ticket of a caller who has been to its registrars.
-func (s *server) conclude(ctx context.Context, c caller, secret []byte) (g *pb.Grant, err error) {
+func (s *server) conclude(ctx context.Context, c caller, secret []byte) (g *callpb.Grant, err error) {
 	address, _ := admission.AddressOf(c.addr)
 	ticket, admitted := s.desk.out(address)
 	if ticket == nil || ticket.Peer != c.id {
-		return nil, refusal(pb.Refusal_VOTED_DOWN)
+		return nil, refusal(callpb.Refusal_VOTED_DOWN)
 	}
 	var before, after []cert.Contact
 	err = s.view(func(tx *txn) error {
@@ -100,7 +101,7 @@ func (s *server) conclude(ctx context.Context, c caller, secret []byte) (g *pb.G
 	}
 	v := s.collect(ctx, ticket, s.jurors(ctx, before, after))
 	if !s.desk.spend(ticket) {
-		return nil, refusal(pb.Refusal_VOTED_DOWN)
+		return nil, refusal(callpb.Refusal_VOTED_DOWN)
 	}
 	var weights vote.Evaluations[peer.ID]
 	err = s.update(func(tx *txn) error {
@@ -108,10 +109,10 @@ func (s *server) conclude(ctx context.Context, c caller, secret []byte) (g *pb.G
 		var state pb.AddressState
 		// Another server's vote for this address may have overlapped ours.
 		if tx.Get(addressesBucket, string(address), &state); state.Admitted != admitted || !s.carried(tx, address, v, weights) {
-			return refusal(pb.Refusal_VOTED_DOWN)
+			return refusal(callpb.Refusal_VOTED_DOWN)
 		}
 		if storedInvitation(tx, secret).GetCancelled() { // during the vote
-			return refusal(pb.Refusal_CANCELLED)
+			return refusal(callpb.Refusal_CANCELLED)
 		}
 		m, err := s.admitAt(tx, c, address)
 		if err != nil {
@@ -160,9 +161,9 @@ func (a *Authority) roomAt(tx *txn, address admission.Address, newcomer peer.ID)
 	case err != nil:
 		return nil, nil, err
 	case former != nil && former.state.Revoked, tx.charter.Revoked(newcomer):
-		return nil, nil, refusal(pb.Refusal_REVOKED)
+		return nil, nil, refusal(callpb.Refusal_REVOKED)
 	case former.active() && !former.Client, ending(former): // if a call alongside has admitted it, the next says so
-		return nil, nil, refusal(pb.Refusal_ADDRESS_BUSY)
+		return nil, nil, refusal(callpb.Refusal_ADDRESS_BUSY)
 	}
 	state, leaving := new(pb.AddressState), 0
 	tx.Get(addressesBucket, string(address), state)
@@ -180,9 +181,9 @@ func (a *Authority) roomAt(tx *txn, address admission.Address, newcomer peer.ID)
 	})
 	switch held, limit := len(state.Members), tx.charter.PerAddress; {
 	case held-leaving >= limit && !storedSettings(tx).NoAddressCap:
-		return nil, nil, refusal(pb.Refusal_ADDRESS_FULL)
+		return nil, nil, refusal(callpb.Refusal_ADDRESS_FULL)
 	case held >= limit && leaving > 0: // even with no cap, as registrars no longer count those
-		return nil, nil, refusal(pb.Refusal_ADDRESS_BUSY)
+		return nil, nil, refusal(callpb.Refusal_ADDRESS_BUSY)
 	}
 	return state, lapsed, nil
 }
@@ -321,20 +322,4 @@ func (s *server) confirm(_ context.Context, c caller, query *wirepb.Registration
 func (a *Authority) stands(tx *txn, id peer.ID) bool {
 	m, _ := a.member(tx, id)
 	return m.active() && time.Now().Before(m.vacantFrom())
-}
-
-func (s *server) standing(c caller, peers [][]byte) (standing []bool, err error) {
-	if len(peers) > maxStanding {
-		return nil, refusal(pb.Refusal_UNSUPPORTED)
-	}
-	err = s.view(func(tx *txn) error {
-		if _, err := s.activeMember(tx, c.id); err != nil {
-			return err
-		}
-		for _, id := range peers {
-			standing = append(standing, s.stands(tx, peer.ID(id)))
-		}
-		return nil
-	})
-	return standing, err
 }

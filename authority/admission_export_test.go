@@ -5,12 +5,13 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/host"
 
-	"github.com/skipstone-net/skipstone/authority/internal/pb"
+	client "github.com/skipstone-net/skipstone/internal/protocol/member"
+	callpb "github.com/skipstone-net/skipstone/internal/protocol/member/pb"
 )
 
 // Present makes one of the calls that Join makes with a public invitation.
-func Present(ctx context.Context, h host.Host, inv Invitation, stood bool) (*pb.Response, error) {
-	r, err := inv.present(ctx, h, stood)
+func Present(ctx context.Context, h host.Host, inv Invitation, stood bool) (*callpb.Response, error) {
+	r, err := client.Present(ctx, h, inv, stood)
 	if r == nil {
 		return nil, err
 	}

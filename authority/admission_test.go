@@ -13,9 +13,11 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/authority/cert"
-	"github.com/skipstone-net/skipstone/authority/internal/pb"
+	"github.com/skipstone-net/skipstone/internal/base/frame"
 	"github.com/skipstone-net/skipstone/internal/lab/testnet"
 	"github.com/skipstone-net/skipstone/internal/protocol/admission"
+	callpb "github.com/skipstone-net/skipstone/internal/protocol/member/pb"
+	wirepb "github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
 
 const here, there = "127.9.9.9", "127.8.8.8"
@@ -48,7 +50,7 @@ func (n open) move(h host.Host, ip string) host.Host {
 	return moved
 }
 
-func (n open) present(h host.Host, stood bool) *pb.Response {
+func (n open) present(h host.Host, stood bool) *callpb.Response {
 	return must(authority.Present(n.T.Context(), h, n.public, stood))
 }
 
@@ -68,7 +70,7 @@ func (n open) slowVote(h host.Host) {
 	}
 }
 
-func (n open) wantOutcome(h host.Host, want pb.Refusal) {
+func (n open) wantOutcome(h host.Host, want callpb.Refusal) {
 	n.T.Helper()
 	if got := n.present(h, true).Refusal; got != want {
 		n.T.Fatalf("the outcome is %v, and should be %v", got, want)
@@ -83,11 +85,11 @@ func TestAPeerIsAdmittedOnlyOnItsLatestTicket(t *testing.T) {
 		h = n.move(h, there)
 		later := must(admission.OpenTicket(n.Authority.Charter(), n.present(h, false).GetGrant().GetTicket()))
 		h = n.move(h, here)
-		n.wantOutcome(h, pb.Refusal_VOTED_DOWN)
+		n.wantOutcome(h, callpb.Refusal_VOTED_DOWN)
 		if used := n.stand(h); !used.Expires.After(later.Expires) {
 			t.Errorf("its ticket expires at %v, and the unused one at %v", used.Expires, later.Expires)
 		}
-		n.wantOutcome(h, pb.Refusal_NONE)
+		n.wantOutcome(h, callpb.Refusal_NONE)
 	})
 }
 
@@ -95,14 +97,14 @@ func TestAVoteAdmitsOnlyItsOwnPeer(t *testing.T) {
 	runOpen(t, authority.Settings{}, func(_ *testing.T, n open) {
 		h := n.at(here)
 		n.stand(h)
-		n.wantOutcome(n.at(here), pb.Refusal_VOTED_DOWN)
-		n.wantOutcome(h, pb.Refusal_NONE)
+		n.wantOutcome(n.at(here), callpb.Refusal_VOTED_DOWN)
+		n.wantOutcome(h, callpb.Refusal_NONE)
 	})
 }
 
 func TestATicketThatExpiresDuringTheVoteAdmitsNobody(t *testing.T) {
 	runOpen(t, authority.Settings{}, func(_ *testing.T, n open) {
-		for left, outcome := range map[time.Duration]pb.Refusal{20 * time.Second: pb.Refusal_NONE, 2 * time.Second: pb.Refusal_VOTED_DOWN} {
+		for left, outcome := range map[time.Duration]callpb.Refusal{20 * time.Second: callpb.Refusal_NONE, 2 * time.Second: callpb.Refusal_VOTED_DOWN} {
 			h := n.at(here)
 			n.slowVote(h)
 			time.Sleep(time.Until(n.stand(h).Expires) - left)
@@ -119,7 +121,7 @@ func TestAVoteDoesNotUndoARevocation(t *testing.T) {
 		n.slowVote(h)
 		n.stand(h)
 		time.AfterFunc(time.Second, func() { _ = n.Authority.Revoke(h.ID()) })
-		n.wantOutcome(h, pb.Refusal_REVOKED)
+		n.wantOutcome(h, callpb.Refusal_REVOKED)
 	})
 }
 
@@ -130,9 +132,14 @@ func TestALapsedMemberCannotReturnToAPlaceThatIsTaken(t *testing.T) {
 		n.Must(n.Enrol(decoy, authority.Terms{}).Leave(t.Context(), decoy))
 		h := n.at(here)
 		lapsed := must(authority.Join(t.Context(), h, n.public))
-		founder := n.Members[0]
+		founder, counted := n.Members[0], false
 		n.Eventually("it no longer counts", 10*n.Authority.Charter().Epoch, func(ctx context.Context) bool {
-			return !must(founder.Node.Credential().Standing(ctx, founder.Host, []peer.ID{h.ID()}))[0]
+			query := &wirepb.RegistrationQuery{Claims: []*wirepb.Ticket{{Peer: []byte(h.ID()), Address: here}}}
+			s := must(frame.Open(ctx, founder.Host, peer.AddrInfo{ID: n.AuthorityHost.ID()}, admission.RegistrationProtocol))
+			var reply wirepb.RegistrationReply
+			n.Must(frame.Call(ctx, s, query, &reply, 1<<10))
+			counted = counted || reply.Registered[0]
+			return counted && !reply.Registered[0]
 		})
 		must(authority.Join(t.Context(), n.at(here), n.public))
 		_, err := lapsed.CheckIn(t.Context(), h, nil)
@@ -173,7 +180,7 @@ func TestLeavingDuringAVoteFreesNoPlaceAtOnce(t *testing.T) {
 		n.present(third, false)
 		n.Must(credential.Leave(t.Context(), first))
 		n.stand(third)
-		n.wantOutcome(third, pb.Refusal_ADDRESS_BUSY)
+		n.wantOutcome(third, callpb.Refusal_ADDRESS_BUSY)
 		must(authority.Join(t.Context(), third, n.public))
 	})
 }
@@ -183,7 +190,7 @@ func TestTheAuthorityCountsAnAddressItself(t *testing.T) {
 		for range 2 {
 			must(authority.Join(t.Context(), n.at(here), n.public))
 		}
-		if got := n.present(n.at(here), false).Refusal; got != pb.Refusal_ADDRESS_FULL {
+		if got := n.present(n.at(here), false).Refusal; got != callpb.Refusal_ADDRESS_FULL {
 			t.Errorf("a third: %v", got)
 		}
 	})

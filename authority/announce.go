@@ -8,6 +8,8 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 	ma "github.com/multiformats/go-multiaddr"
+
+	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 )
 
 // This file keeps addresses that nobody can dial out of the settings, invitations and rotations.
@@ -43,7 +45,7 @@ func dialableAddrs(tx *txn) (dialable []ma.Multiaddr, err error) {
 	if err != nil {
 		return nil, err
 	}
-	listen, err := decodeAddrs(storedSettings(tx).Listen) // none on etcd, where each server has its own
+	listen, err := wire.DecodeAddrs(storedSettings(tx).Listen) // none on etcd, where each server has its own
 	if err != nil {
 		return nil, err
 	}

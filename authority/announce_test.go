@@ -8,6 +8,7 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/authority/internal/pb"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 )
 
 func multiaddrs(texts ...string) (addrs []ma.Multiaddr) {
@@ -74,12 +75,12 @@ func TestAStoredAddressThatNobodyCanDialIsInNoInvitationAndCanBeMended(t *testin
 	store := func(texts ...string) {
 		s.Announce = multiaddrs(texts...)
 		wantRefusal(t, a.update(func(tx *txn) error {
-			return tx.changeOwn(func(own *pb.Settings) { own.Announce = encodeAddrs(s.Announce) })
+			return tx.changeOwn(func(own *pb.Settings) { own.Announce = wire.EncodeAddrs(s.Announce) })
 		}), "")
 	}
 	store("/ip4/0.0.0.0/tcp/4100", "/ip4/192.0.2.1/tcp/4100/p2p/"+a.Network().String())
 	inv, err := a.Invite(Terms{})
-	if got := inv.authority.Addrs; err != nil || len(got) != 1 || got[0].String() != "/ip4/192.0.2.1/tcp/4100" {
+	if got := addrsOf(inv); err != nil || len(got) != 1 || got[0].String() != "/ip4/192.0.2.1/tcp/4100" {
 		t.Errorf("the invitation has %v: %v", got, err)
 	}
 

@@ -12,6 +12,7 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/authority/internal/pb"
+	callpb "github.com/skipstone-net/skipstone/internal/protocol/member/pb"
 )
 
 // This file keeps those who wait for the stewards of a locked network. An applicant has used
@@ -75,7 +76,7 @@ func seatOf(tx *txn, id peer.ID, former *member) cert.Key {
 func nominate(tx *txn, c caller, former *member, key cert.Key, profile *pb.Profile) error {
 	seat := seatOf(tx, c.id, former)
 	if seat != "" && key != "" && key != seat { // no steward would sign it
-		return refusal(pb.Refusal_PLACE_GONE)
+		return refusal(callpb.Refusal_PLACE_GONE)
 	} else if seat = cmp.Or(seat, key); seat != "" {
 		tx.Put(seatsBucket, string(c.id), &pb.SeatState{Key: []byte(seat)})
 	}
@@ -117,12 +118,12 @@ func placeOf(tx *txn, id peer.ID, state *pb.ApplicantState) cert.Place {
 	return tx.charter.PlaceAt(id, cert.Key(state.GetKey()))
 }
 
-func awaited(tx *txn, id peer.ID) *pb.Awaited {
+func awaited(tx *txn, id peer.ID) *callpb.Awaited {
 	state := storedApplicant(tx, id)
 	_, needed, missing := gather(tx, tx.charter.ApprovalMessage(placeOf(tx, id, state)), state.GetSignatures())
-	a := &pb.Awaited{Needed: uint32(needed)}
+	a := &callpb.Awaited{Needed: uint32(needed)}
 	for _, s := range missing {
-		a.Stewards = append(a.Stewards, &pb.Awaited_Steward{Key: s.Key[:], Name: s.Name})
+		a.Stewards = append(a.Stewards, &callpb.Awaited_Steward{Key: s.Key[:], Name: s.Name})
 	}
 	return a
 }

@@ -109,7 +109,7 @@ func noteTwin(tx *txn, c caller, twin *run) []byte {
 			log.Errorw("two nodes run with one identity, as when a repo is copied", "peer", c.id, "from", from)
 		})
 	}
-	tx.Put(duplicatesBucket, string(c.id), &pb.DuplicateState{From: encodeAddrs(from), Seen: time.Now().UnixMilli()})
+	tx.Put(duplicatesBucket, string(c.id), &pb.DuplicateState{From: wire.EncodeAddrs(from), Seen: time.Now().UnixMilli()})
 	return twin.contact.Bytes()
 }
 
@@ -151,5 +151,5 @@ func duplicatesOf(tx *txn, id peer.ID) ([]ma.Multiaddr, error) {
 	if tx.Get(duplicatesBucket, string(id), &state); time.Since(time.UnixMilli(state.Seen)) > runAbsence {
 		return nil, nil
 	}
-	return decodeAddrs(state.From)
+	return wire.DecodeAddrs(state.From)
 }

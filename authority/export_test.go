@@ -7,8 +7,12 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
-	"github.com/skipstone-net/skipstone/authority/internal/pb"
+	ma "github.com/multiformats/go-multiaddr"
+
+	"github.com/skipstone-net/skipstone/internal/base/paste"
+	callpb "github.com/skipstone-net/skipstone/internal/protocol/member/pb"
 	"github.com/skipstone-net/skipstone/internal/protocol/sealed"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 	wirepb "github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
 
@@ -17,8 +21,21 @@ const SeenSlack = seenSlack
 
 // WithOtherSecret returns a well-formed invitation that the authority never made.
 func WithOtherSecret(inv Invitation) Invitation {
-	inv.secret = new([secretSize]byte)
-	return inv
+	msg := decoded(inv)
+	clear(msg.Secret)
+	raw, _ := proto.Marshal(msg)
+	other, _ := ParseInvitation(armour.Encode(raw))
+	return other
+}
+
+const armour paste.Armour = "skip1"
+
+func decoded(inv Invitation) *callpb.Invitation {
+	msg := new(callpb.Invitation)
+	for raw := range armour.Find(inv.Encode()) {
+		_ = proto.Unmarshal(raw, msg)
+	}
+	return msg
 }
 
 // SetClock gives the authority's servers another machine's clock.
@@ -27,7 +44,7 @@ func SetClock(a *Authority, c interface{ Now() time.Time }) { a.wall = c }
 // Respond gives raw to a served authority as each kind of request, from a member.
 func Respond(ctx context.Context, served io.Closer, from *Credential, raw []byte) {
 	s, c := served.(*server), caller{id: from.Certificate.Peer, key: from.Certificate.PublicKey}
-	if request := new(pb.Request); proto.Unmarshal(raw, request) == nil && request.GetLeave() == nil {
+	if request := new(callpb.Request); proto.Unmarshal(raw, request) == nil && request.GetLeave() == nil {
 		s.respond(ctx, c, request)
 	}
 	if request := new(wirepb.NeighbourhoodRequest); proto.Unmarshal(raw, request) == nil {
@@ -37,4 +54,9 @@ func Respond(ctx context.Context, served io.Closer, from *Credential, raw []byte
 		box, _, _ := sealed.Seal(s.ring.sealing.Public(), len(raw) > 200, func(sealed.Context) *wirepb.SealedRequest { return request })
 		_, _ = s.ring.unseal(c.id, box)
 	}
+}
+
+func addrsOf(inv Invitation) []ma.Multiaddr {
+	addrs, _ := wire.DecodeAddrs(decoded(inv).Addrs)
+	return addrs
 }

@@ -13,6 +13,8 @@ import (
 	"github.com/skipstone-net/skipstone/authority/internal/pb"
 	"github.com/skipstone-net/skipstone/internal/base/limit"
 	"github.com/skipstone-net/skipstone/internal/protocol/admission"
+	client "github.com/skipstone-net/skipstone/internal/protocol/member"
+	callpb "github.com/skipstone-net/skipstone/internal/protocol/member/pb"
 	wirepb "github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
 
@@ -94,8 +96,8 @@ func (g *gate) open(ctx context.Context, s network.Stream, pace *limit.Rates[pee
 // wait returns when it is the request's turn, with what to call once it has been served.
 func (call *incoming) wait(ctx context.Context, request proto.Message) (done func(), err error) {
 	g, done := call.gate, func() {}
-	shown, _ := request.(*pb.Request)
-	switch invitation := invitationKey(shown.GetJoin().GetSecret()); {
+	shown, _ := request.(*callpb.Request)
+	switch invitation := client.InvitationKey(shown.GetJoin().GetSecret()); {
 	case call.member && !mayWrite(request):
 		return done, nil
 	case call.member, shown.GetCheckIn() != nil && g.forgot(ctx, call.caller, shown.GetCheckIn().GetContact()):
@@ -114,8 +116,8 @@ func (call *incoming) wait(ctx context.Context, request proto.Message) (done fun
 // which only undo an enlistment, and returned pages, which change the state only once.
 func mayWrite(request proto.Message) bool {
 	switch request := request.(type) {
-	case *pb.Request:
-		return request.GetStanding() == nil
+	case *callpb.Request:
+		return true
 	case *wirepb.NeighbourhoodRequest:
 		return request.GetEnlist() != nil
 	}

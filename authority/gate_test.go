@@ -16,12 +16,12 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/authority/cert"
-	"github.com/skipstone-net/skipstone/authority/internal/pb"
 	"github.com/skipstone-net/skipstone/internal/base/clock"
 	"github.com/skipstone-net/skipstone/internal/base/frame"
 	"github.com/skipstone-net/skipstone/internal/lab/light"
 	"github.com/skipstone-net/skipstone/internal/lab/testnet"
 	"github.com/skipstone-net/skipstone/internal/protocol/admission"
+	callpb "github.com/skipstone-net/skipstone/internal/protocol/member/pb"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 	wirepb "github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
@@ -109,9 +109,8 @@ func TestStrangersCostNoWriteAndShareOneBudget(t *testing.T) {
 				}
 			}
 			for _, call := range []func(context.Context) error{
-				calling(n.Net, h, authority.ProtocolID, &pb.Request{Body: &pb.Request_Leave{Leave: new(pb.Leave)}}),
-				calling(n.Net, h, authority.ProtocolID, &pb.Request{Body: &pb.Request_CheckIn{CheckIn: &pb.CheckIn{Contact: contact}}}),
-				calling(n.Net, h, authority.ProtocolID, &pb.Request{Body: &pb.Request_Standing{Standing: new(pb.Standing)}}),
+				calling(n.Net, h, authority.ProtocolID, &callpb.Request{Body: &callpb.Request_Leave{Leave: new(callpb.Leave)}}),
+				calling(n.Net, h, authority.ProtocolID, &callpb.Request{Body: &callpb.Request_CheckIn{CheckIn: &callpb.CheckIn{Contact: contact}}}),
 				calling(n.Net, h, wire.NeighbourhoodProtocol, new(wirepb.NeighbourhoodRequest)),
 				calling(n.Net, h, admission.RegistrationProtocol, new(wirepb.RegistrationQuery)),
 				present(spent, false), present(authority.WithOtherSecret(spent), false), present(n.public, false), present(n.public, true),
@@ -177,7 +176,7 @@ func TestStrangersAtOneAddressKeepNoNewcomerOut(t *testing.T) {
 	runOpen(t, authority.Settings{}, func(t *testing.T, n open) {
 		f := newFlood(t)
 		for range 4 {
-			f.add(16, calling(n.Net, n.at(there), authority.ProtocolID, new(pb.Request)))
+			f.add(16, calling(n.Net, n.at(there), authority.ProtocolID, new(callpb.Request)))
 		}
 		time.Sleep(10 * time.Second)
 		h := n.at(here)
@@ -238,7 +237,7 @@ func TestOneMemberCannotSpendTheWritesOfOthers(t *testing.T) {
 		greedy, other := n.Add(authority.Terms{}), n.Add(authority.Terms{})
 		meter, f := metered(n), newFlood(t)
 		before, contact := must(meter.Commits()), greedy.Node.Self().Bytes()
-		f.add(4, calling(n, greedy.Host, authority.ProtocolID, &pb.Request{Body: &pb.Request_CheckIn{CheckIn: &pb.CheckIn{Contact: contact}}}))
+		f.add(4, calling(n, greedy.Host, authority.ProtocolID, &callpb.Request{Body: &callpb.Request_CheckIn{CheckIn: &callpb.CheckIn{Contact: contact}}}))
 		var offset atomic.Int64
 		f.add(4, func(ctx context.Context) error { // each with another clock, which is a change
 			enlist := &wirepb.Enlist{Contact: contact, Time: offset.Add(time.Hour.Milliseconds()), FromEpoch: 1 << 60}
@@ -286,7 +285,7 @@ func TestStrangersDoNotDelayThoseWhomARestoreForgot(t *testing.T) {
 		f := newFlood(t)
 		defer f.stop()
 		for range 10 {
-			f.add(8, calling(n, n.Host(), authority.ProtocolID, new(pb.Request)))
+			f.add(8, calling(n, n.Host(), authority.ProtocolID, new(callpb.Request)))
 		}
 		time.Sleep(5 * time.Second)
 		promptly(n, "its check-in", func() error {

@@ -20,11 +20,12 @@ import (
 	"github.com/skipstone-net/skipstone/internal/base/limit"
 	"github.com/skipstone-net/skipstone/internal/base/paste"
 	"github.com/skipstone-net/skipstone/internal/base/version"
+	client "github.com/skipstone-net/skipstone/internal/protocol/member"
 )
 
 const (
 	swarmKeyFile = "swarm.key"
-	maxAddrs     = 8 // in an invitation, which people paste
+	maxAddrs     = client.MaxAuthorityAddrs
 	// Members leave their connections open, and libp2p's limits follow the machine's
 	// memory: on a small one they lie under its trimming, and would shut everyone out.
 	maxConns      = 2048
@@ -167,25 +168,6 @@ func freePort(addr ma.Multiaddr) (net.Addr, error) {
 		return nil, err
 	}
 	return l.Addr(), l.Close()
-}
-
-func encodeAddrs(addrs []ma.Multiaddr) [][]byte {
-	raw := make([][]byte, len(addrs))
-	for i, addr := range addrs {
-		raw[i] = addr.Bytes()
-	}
-	return raw
-}
-
-func decodeAddrs(raw [][]byte) (addrs []ma.Multiaddr, err error) {
-	for _, b := range raw {
-		addr, err := ma.NewMultiaddrBytes(b)
-		if err != nil {
-			return nil, err
-		}
-		addrs = append(addrs, addr)
-	}
-	return addrs, nil
 }
 
 // swarmKey returns the key in the folder's swarm.key, or nil if there is no such file.

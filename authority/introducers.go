@@ -9,11 +9,8 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/authority/internal/pb"
+	callpb "github.com/skipstone-net/skipstone/internal/protocol/member/pb"
 )
-
-// CheckInInterval is how often a running member checks in. Those that have not
-// for three intervals are the last to be named as introducers.
-const CheckInInterval = 10 * time.Minute
 
 // seenSlack is how old the time of a member's last check-in may be in etcd, so that only every
 // second one that brings no news is a write.
@@ -28,10 +25,10 @@ func worthNoting(tx *txn, seen int64) bool {
 func contactKey(c *cert.Certificate) string { return string(c.Vector) + string(c.Peer) }
 
 // checkIn renews the caller, and notes what it runs and where it listens.
-func (a *Authority) checkIn(tx *txn, c caller, request *pb.CheckIn) (*member, error) {
+func (a *Authority) checkIn(tx *txn, c caller, request *callpb.CheckIn) (*member, error) {
 	contact, err := tx.verifier.Contact(request.GetContact())
 	if err != nil || contact.Peer != c.id {
-		return nil, refusal(pb.Refusal_NOT_MEMBER)
+		return nil, refusal(callpb.Refusal_NOT_MEMBER)
 	}
 	if err := a.recall(tx, contact.Certificate, request.GetRevocations()); err != nil {
 		return nil, err

@@ -2,7 +2,6 @@ package authority
 
 import (
 	"cmp"
-	"crypto/rand"
 	"errors"
 	"fmt"
 	"math"
@@ -14,7 +13,7 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/authority/internal/pb"
-	"github.com/skipstone-net/skipstone/internal/protocol/amendments"
+	client "github.com/skipstone-net/skipstone/internal/protocol/member"
 )
 
 // This file makes, lists, confirms and cancels invitations.
@@ -45,33 +44,27 @@ func (a *Authority) Invite(t Terms) (Invitation, error) {
 	if err := t.check(a.founding.Params); err != nil {
 		return Invitation{}, err
 	}
-	inv := Invitation{
-		network: a.founding.Network,
-		expires: time.Now().Add(t.Validity).Truncate(time.Millisecond),
-		secret:  new([secretSize]byte),
-	}
-	rand.Read(inv.secret[:])
-	err := a.update(func(tx *txn) (err error) {
+	var inv Invitation
+	err := a.update(func(tx *txn) error {
 		beginRecovery(tx) // or this one would be held too
 		if t.Key != "" && a.keyTaken(tx, t.Key, "") {
 			return fmt.Errorf("the key %q belongs to a member, or did until too lately: choose another", string(t.Key))
 		}
-		key, state := invitationKey(inv.secret[:]), &pb.InvitationState{
-			UsesLeft: uint32(t.Uses), Expires: inv.expires.UnixMilli(), Key: []byte(t.Key), Client: t.Client, Public: t.Public,
+		addrs, err := dialableAddrs(tx)
+		if err != nil {
+			return err
+		}
+		inv = client.NewInvitation(tx.charter, addrs, time.Now().Add(t.Validity))
+		key, state := client.KeyOf(inv), &pb.InvitationState{
+			UsesLeft: uint32(t.Uses), Expires: inv.Expires().UnixMilli(), Key: []byte(t.Key), Client: t.Client, Public: t.Public,
 			Label: strings.TrimSpace(t.Label), Org: strings.TrimSpace(t.Org), Created: time.Now().UnixMilli(),
 		}
 		tx.Put(invitationsBucket, key, state)
 		note(tx, Invited, "", invitationProfile(key, state))
-		copy(inv.head[:], amendments.Head(tx.charter))
-		inv.authority.ID = tx.charter.Authority()
-		inv.authority.Addrs, err = dialableAddrs(tx)
-		return err
+		return nil
 	})
 	return inv, err
 }
-
-// Expires returns the time until which the invitation can be used.
-func (inv Invitation) Expires() time.Time { return inv.expires }
 
 func (t Terms) check(p cert.Params) error {
 	switch {
@@ -124,11 +117,11 @@ func (a *Authority) Confirm(ids ...InvitationID) error {
 		for _, key := range slices.Collect(tx.Around(invitationsBucket, "")) {
 			var inv pb.InvitationState
 			tx.Get(invitationsBucket, key, &inv)
-			if waiting[idOf(key)] && held(tx, &inv) {
+			if waiting[client.IDOf(key)] && held(tx, &inv) {
 				inv.Held = false
 				tx.Put(invitationsBucket, key, &inv)
 				note(tx, Confirmed, "", invitationProfile(key, &inv))
-				delete(waiting, idOf(key))
+				delete(waiting, client.IDOf(key))
 			}
 		}
 		for _, id := range ids {
@@ -170,7 +163,7 @@ func cancelAll(tx *txn, match func(InvitationInfo) bool) (found bool) {
 }
 
 func invitationProfile(key string, inv *pb.InvitationState) *pb.Profile {
-	return &pb.Profile{Label: inv.Label, Org: inv.Org, Invitation: string(idOf(key))}
+	return &pb.Profile{Label: inv.Label, Org: inv.Org, Invitation: string(client.IDOf(key))}
 }
 
 func infoOf(tx *txn, key string, inv *pb.InvitationState) InvitationInfo {
@@ -182,7 +175,7 @@ func infoOf(tx *txn, key string, inv *pb.InvitationState) InvitationInfo {
 
 func storedInvitation(tx *txn, secret []byte) *pb.InvitationState {
 	inv := new(pb.InvitationState)
-	tx.Get(invitationsBucket, invitationKey(secret), inv)
+	tx.Get(invitationsBucket, client.InvitationKey(secret), inv)
 	return inv
 }
 

@@ -11,6 +11,8 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/authority/internal/pb"
+	client "github.com/skipstone-net/skipstone/internal/protocol/member"
+	callpb "github.com/skipstone-net/skipstone/internal/protocol/member/pb"
 	"github.com/skipstone-net/skipstone/internal/protocol/pathing"
 )
 
@@ -46,9 +48,9 @@ func (a *Authority) activeMember(tx *txn, id peer.ID) (*member, error) {
 	case err != nil || m.active():
 		return m, err
 	case m != nil && m.state.Revoked:
-		return nil, refusal(pb.Refusal_REVOKED)
+		return nil, refusal(callpb.Refusal_REVOKED)
 	}
-	return nil, refusal(pb.Refusal_NOT_MEMBER)
+	return nil, refusal(callpb.Refusal_NOT_MEMBER)
 }
 
 // Members returns the latest certificate of everyone who has joined and not
@@ -70,41 +72,41 @@ func (a *Authority) Members() (certs []*cert.Certificate, err error) {
 // neither a member nor an error, and so it does for one who awaits the stewards' approval.
 func (a *Authority) join(tx *txn, c caller, secret []byte) (*member, error) {
 	var inv pb.InvitationState
-	if !tx.Get(invitationsBucket, invitationKey(secret), &inv) {
-		return nil, refusal(pb.Refusal_UNKNOWN_INVITATION)
+	if !tx.Get(invitationsBucket, client.InvitationKey(secret), &inv) {
+		return nil, refusal(callpb.Refusal_UNKNOWN_INVITATION)
 	}
 	m, err := a.member(tx, c.id)
 	switch {
 	case err != nil:
 		return nil, err
 	case m != nil && m.state.Revoked, tx.charter.Revoked(c.id), forgotten(tx, c.id).Revoked:
-		return nil, refusal(pb.Refusal_REVOKED)
+		return nil, refusal(callpb.Refusal_REVOKED)
 	case m.active() && (!m.Client || inv.Client):
-		return a.rejoin(tx, m, infoOf(tx, invitationKey(secret), &inv))
+		return a.rejoin(tx, m, infoOf(tx, client.InvitationKey(secret), &inv))
 	case tx.charter.Locked() && c.head == nil:
-		return nil, refusal(pb.Refusal_CANNOT_FOLLOW)
+		return nil, refusal(callpb.Refusal_CANNOT_FOLLOW)
 	case awaits(tx, c.id, inv.Client):
 		return nil, nil
 	case inv.Cancelled:
-		return nil, refusal(pb.Refusal_CANCELLED)
+		return nil, refusal(callpb.Refusal_CANCELLED)
 	case !time.Now().Before(time.UnixMilli(inv.Expires)):
-		return nil, refusal(pb.Refusal_EXPIRED)
+		return nil, refusal(callpb.Refusal_EXPIRED)
 	case held(tx, &inv):
-		return nil, refusal(pb.Refusal_HELD)
+		return nil, refusal(callpb.Refusal_HELD)
 	case inv.Public:
 		return nil, nil
 	case inv.UsesLeft == 0:
-		return nil, refusal(pb.Refusal_USED_UP)
+		return nil, refusal(callpb.Refusal_USED_UP)
 	}
 	inv.UsesLeft--
-	tx.Put(invitationsBucket, invitationKey(secret), &inv)
+	tx.Put(invitationsBucket, client.InvitationKey(secret), &inv)
 
 	key := cert.Key(inv.Key)
 	switch {
 	case inv.Client:
 	case key != "":
 		if a.keyTaken(tx, key, c.id) {
-			return nil, refusal(pb.Refusal_KEY_TAKEN)
+			return nil, refusal(callpb.Refusal_KEY_TAKEN)
 		}
 	default:
 		key = a.slotFor(tx, c.id, m)

@@ -11,6 +11,8 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority/internal/pb"
 	"github.com/skipstone-net/skipstone/internal/base/paste"
+	client "github.com/skipstone-net/skipstone/internal/protocol/member"
+	callpb "github.com/skipstone-net/skipstone/internal/protocol/member/pb"
 )
 
 const (
@@ -69,7 +71,7 @@ func checkLabels(texts ...string) error {
 // what the invitation does not say, so that an unlabelled one is no way out of an organisation.
 func profileBy(tx *txn, id peer.ID, secret []byte) *pb.Profile {
 	old, inv := storedProfile(tx, id), storedInvitation(tx, secret)
-	return &pb.Profile{Label: cmp.Or(inv.Label, old.Label), Org: cmp.Or(inv.Org, old.Org), Invitation: string(idOf(invitationKey(secret)))}
+	return &pb.Profile{Label: cmp.Or(inv.Label, old.Label), Org: cmp.Or(inv.Org, old.Org), Invitation: string(client.IDOf(client.InvitationKey(secret)))}
 }
 
 // reconcileOrg sees to it that a member that joins again is in its invitation's organisation, or is told
@@ -80,7 +82,7 @@ func reconcileOrg(tx *txn, id peer.ID, invited Profile, admits bool) error {
 	switch {
 	case invited.Org == "", invited.Invitation == InvitationID(p.Invitation), paste.Fold(invited.Org) == paste.Fold(p.Org):
 	case p.Org != "":
-		return refusal(pb.Refusal_OTHER_ORG)
+		return refusal(callpb.Refusal_OTHER_ORG)
 	case admits:
 		p.Label, p.Org = cmp.Or(p.Label, invited.Label), invited.Org
 		tx.Put(profilesBucket, string(id), p)

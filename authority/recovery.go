@@ -9,6 +9,7 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/authority/internal/pb"
+	callpb "github.com/skipstone-net/skipstone/internal/protocol/member/pb"
 )
 
 // This file is how a restored authority learns what happened after its backup.
@@ -131,7 +132,7 @@ func (a *Authority) recall(tx *txn, shown *cert.Certificate, rawRevocations []by
 	case err != nil:
 		return err
 	case revoked.Has(shown.Peer) || tx.charter.Revoked(shown.Peer) || lost.Revoked:
-		return refusal(pb.Refusal_REVOKED)
+		return refusal(callpb.Refusal_REVOKED)
 	case lost.Left && shown.Issued.UnixMilli() <= lost.Ended:
 		return nil
 	case !tx.charter.Honours(shown), shown.Issuer() != tx.charter.Authority() && !stillGood(tx, shown),

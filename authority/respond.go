@@ -7,16 +7,17 @@ import (
 	"sync"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
-	"github.com/skipstone-net/skipstone/authority/internal/pb"
 	"github.com/skipstone-net/skipstone/internal/base/metrics"
 	"github.com/skipstone-net/skipstone/internal/protocol/amendments"
+	callpb "github.com/skipstone-net/skipstone/internal/protocol/member/pb"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 )
 
 // This file answers the authority's own protocol.
 
 // respond returns only once all that the response says is durable.
-func (s *server) respond(ctx context.Context, c caller, request *pb.Request) *pb.Response {
-	response, kind := new(pb.Response), "unknown"
+func (s *server) respond(ctx context.Context, c caller, request *callpb.Request) *callpb.Response {
+	response, kind := new(callpb.Response), "unknown"
 	c.version, c.head = tidyVersion(request.Version), request.Head[:min(len(request.Head), len(cert.Digest{}))]
 	grant := func(change func(*txn) (*member, error)) error {
 		return s.updateInBatch(func(tx *txn) error {
@@ -30,14 +31,14 @@ func (s *server) respond(ctx context.Context, c caller, request *pb.Request) *pb
 	}
 	var err error
 	switch body := request.Body.(type) {
-	case *pb.Request_Join:
+	case *callpb.Request_Join:
 		kind, err = "join", grant(func(tx *txn) (*member, error) {
 			former, _ := s.member(tx, c.id) // join reports the error
 			m, err := s.join(tx, c, body.Join.GetSecret())
 			if m != nil && (!former.active() || former.Client && !m.Client) {
 				s.noteAdmission(tx, c.id, "")
 			} else if m == nil && tx.charter.Locked() {
-				response.Refusal, response.Awaited = pb.Refusal_AWAITING_APPROVAL, awaited(tx, c.id)
+				response.Refusal, response.Awaited = callpb.Refusal_AWAITING_APPROVAL, awaited(tx, c.id)
 			}
 			return m, err
 		})
@@ -49,7 +50,7 @@ func (s *server) respond(ctx context.Context, c caller, request *pb.Request) *pb
 		} else {
 			response.Grant, err = s.apply(c)
 		}
-	case *pb.Request_CheckIn:
+	case *callpb.Request_CheckIn:
 		twin := sync.OnceValue(func() *run { return s.lookForTwin(c, body.CheckIn.GetContact()) })
 		kind, err = "check-in", grant(func(tx *txn) (*member, error) {
 			m, err := s.checkIn(tx, c, body.CheckIn)
@@ -61,7 +62,7 @@ func (s *server) respond(ctx context.Context, c caller, request *pb.Request) *pb
 		if err == nil {
 			s.clerk.seen(body.CheckIn.GetContact())
 		}
-	case *pb.Request_Leave:
+	case *callpb.Request_Leave:
 		kind, err = "leave", s.ring.change(func(tx *txn) (cert.Key, error) {
 			m, err := s.member(tx, c.id)
 			if err != nil || !m.active() {
@@ -71,24 +72,21 @@ func (s *server) respond(ctx context.Context, c caller, request *pb.Request) *pb
 			tx.after(s.clerk.review)
 			return m.Key, nil
 		})
-	case *pb.Request_Standing:
-		kind = "standing"
-		response.Standing, err = s.standing(c, body.Standing.GetPeers())
 	default:
-		err = refusal(pb.Refusal_UNSUPPORTED)
+		err = refusal(callpb.Refusal_UNSUPPORTED)
 	}
 	if r, ok := errors.AsType[refusal](err); ok {
 		log.Infow("refused", "peer", c.id, "reason", r)
-		if pb.Refusal(r) == pb.Refusal_CANNOT_FOLLOW { // which the newcomer cannot read, so it is told to ask
+		if callpb.Refusal(r) == callpb.Refusal_CANNOT_FOLLOW { // which the newcomer cannot read, so it is told to ask
 			log.Errorw("a newcomer is too old for a locked network, and must upgrade", "peer", c.id)
 		}
-		if pb.Refusal(r) == pb.Refusal_CANCELLED && c.version == "" {
-			r = refusal(pb.Refusal_UNKNOWN_INVITATION)
+		if callpb.Refusal(r) == callpb.Refusal_CANCELLED && c.version == "" {
+			r = refusal(callpb.Refusal_UNKNOWN_INVITATION)
 		}
-		response = &pb.Response{Refusal: pb.Refusal(r), Head: amendments.Head(s.latest.Load().charter)}
+		response = &callpb.Response{Refusal: callpb.Refusal(r), Head: amendments.Head(s.latest.Load().charter)}
 	} else if err != nil {
 		s.complain("cannot serve a request", fmt.Errorf("of %s: %w", c.id, err))
-		response = &pb.Response{Refusal: pb.Refusal_FAILED}
+		response = &callpb.Response{Refusal: callpb.Refusal_FAILED}
 	}
 	metrics.AuthorityRequests.WithLabelValues(kind, response.Refusal.String()).Inc()
 	response.Time = s.wall.Now().UnixMilli()
@@ -96,11 +94,11 @@ func (s *server) respond(ctx context.Context, c caller, request *pb.Request) *pb
 }
 
 // grant returns all that a member needs. Without a certificate, it is for a newcomer.
-func (a *Authority) grant(tx *txn, crt *cert.Certificate) (*pb.Grant, error) {
+func (a *Authority) grant(tx *txn, crt *cert.Certificate) (*callpb.Grant, error) {
 	addrs, err1 := dialAddrs(tx)
 	revoked, err2 := a.revocations(tx)
-	g := &pb.Grant{
-		Charter: tx.charter.Bytes(), AuthorityAddrs: encodeAddrs(addrs), Introducers: a.introducers(tx, crt),
+	g := &callpb.Grant{
+		Charter: tx.charter.Bytes(), AuthorityAddrs: wire.EncodeAddrs(addrs), Introducers: a.introducers(tx, crt),
 		Revocations: revoked.Bytes(), Policy: signedPolicy(tx), Head: amendments.Head(tx.charter),
 	}
 	if crt != nil {

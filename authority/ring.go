@@ -19,6 +19,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/base/limit"
 	"github.com/skipstone-net/skipstone/internal/base/metrics"
 	"github.com/skipstone-net/skipstone/internal/protocol/ibe"
+	callpb "github.com/skipstone-net/skipstone/internal/protocol/member/pb"
 	"github.com/skipstone-net/skipstone/internal/protocol/ncert"
 	"github.com/skipstone-net/skipstone/internal/protocol/sealed"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
@@ -89,12 +90,12 @@ func (r *ring) respond(ctx context.Context, c caller, request *wirepb.Neighbourh
 			kind = "sealed"
 			reply.Sealed, err = r.unseal(m.Peer, body.Sealed)
 		default:
-			err = refusal(pb.Refusal_UNSUPPORTED)
+			err = refusal(callpb.Refusal_UNSUPPORTED)
 		}
 	}
-	outcome := pb.Refusal_NONE
+	outcome := callpb.Refusal_NONE
 	if err != nil {
-		reply, outcome = &wirepb.NeighbourhoodReply{Error: err.Error()}, pb.Refusal_FAILED
+		reply, outcome = &wirepb.NeighbourhoodReply{Error: err.Error()}, callpb.Refusal_FAILED
 	}
 	metrics.AuthorityRequests.WithLabelValues(kind, outcome.String()).Inc()
 	return reply
@@ -161,7 +162,7 @@ func (r *ring) enlist(m *member, from ma.Multiaddr, request *wirepb.Enlist, repl
 // entryOf returns a member as nCerts and the roster list it.
 func entryOf(c cert.Contact) *wirepb.Neighbour {
 	entry, size := &wirepb.Neighbour{Key: []byte(c.Key), Peer: []byte(c.Peer)}, 0
-	for _, addr := range encodeAddrs(c.AddrInfo().Addrs) {
+	for _, addr := range wire.EncodeAddrs(c.AddrInfo().Addrs) {
 		if size+len(addr) <= maxAddrBytes {
 			entry.Addrs, size = append(entry.Addrs, addr), size+len(addr)
 		}

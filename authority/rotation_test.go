@@ -22,13 +22,13 @@ import (
 	"github.com/skipstone-net/skipstone/anon"
 	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/authority/cert"
-	"github.com/skipstone-net/skipstone/authority/internal/pb"
 	"github.com/skipstone-net/skipstone/byzskip"
 	"github.com/skipstone-net/skipstone/internal/base/frame"
 	"github.com/skipstone-net/skipstone/internal/lab/light"
 	"github.com/skipstone-net/skipstone/internal/lab/rig"
 	"github.com/skipstone-net/skipstone/internal/lab/testnet"
 	"github.com/skipstone-net/skipstone/internal/protocol/amendments"
+	callpb "github.com/skipstone-net/skipstone/internal/protocol/member/pb"
 	"github.com/skipstone-net/skipstone/internal/protocol/steward"
 )
 
@@ -100,7 +100,7 @@ func scorch(n *testnet.Net, stolen *authority.Authority, moved peer.ID, shift ti
 	}
 	n.AuthorityHost.SetStreamHandler(authority.ProtocolID, func(s network.Stream) {
 		defer s.Close()
-		var request pb.Request
+		var request callpb.Request
 		if frame.Read(s, 1<<20, &request) != nil {
 			return
 		}
@@ -112,7 +112,7 @@ func scorch(n *testnet.Net, stolen *authority.Authority, moved peer.ID, shift ti
 		if crt.Issued, crt.Expires = now.Add(1e5*time.Hour), now.Add(2e5*time.Hour); crt.Peer == moved {
 			crt.Key = cert.SlotKey(99)
 		}
-		_ = frame.Write(s, &pb.Response{Time: now.UnixMilli(), Grant: &pb.Grant{
+		_ = frame.Write(s, &callpb.Response{Time: now.UnixMilli(), Grant: &callpb.Grant{
 			Charter: charter.Bytes(), Head: amendments.Head(charter), Certificate: must(cert.SignCertificate(key, crt)).Bytes(),
 			Revocations: must(cert.SignRevocations(key, math.MaxUint64, all)).Bytes(), Policy: must(cert.SignPolicy(key, math.MaxUint64, false)).Bytes(),
 		}})
@@ -263,16 +263,16 @@ func TestNobodyGoesBackToAnEarlierAmendment(t *testing.T) {
 		newcomer := n.Host()
 		n.Serve(unamended)
 		granted := n.Enrol(newcomer, authority.Terms{})
-		answerWith(n.AuthorityHost, &pb.Grant{Charter: granted.Charter.Bytes(), Certificate: granted.Certificate.Bytes()})
+		answerWith(n.AuthorityHost, &callpb.Grant{Charter: granted.Charter.Bytes(), Certificate: granted.Certificate.Bytes()})
 		_, err := authority.Join(t.Context(), newcomer, invitation)
 		wantError(t, err, nil, "lacks an amendment")
 	})
 }
 
-func answerWith(h host.Host, g *pb.Grant) {
+func answerWith(h host.Host, g *callpb.Grant) {
 	h.SetStreamHandler(authority.ProtocolID, func(s network.Stream) {
 		defer s.Close()
-		_ = errors.Join(frame.Read(s, 1<<20, new(pb.Request)), frame.Write(s, &pb.Response{Time: time.Now().UnixMilli(), Grant: g}))
+		_ = errors.Join(frame.Read(s, 1<<20, new(callpb.Request)), frame.Write(s, &callpb.Response{Time: time.Now().UnixMilli(), Grant: g}))
 	})
 }
 

@@ -7,7 +7,6 @@ import (
 	"io"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/network"
@@ -15,13 +14,14 @@ import (
 	"github.com/libp2p/go-libp2p/core/protocol"
 	"google.golang.org/protobuf/proto"
 
-	"github.com/skipstone-net/skipstone/authority/internal/pb"
 	"github.com/skipstone-net/skipstone/internal/base/clock"
 	"github.com/skipstone-net/skipstone/internal/base/frame"
 	"github.com/skipstone-net/skipstone/internal/base/limit"
 	"github.com/skipstone-net/skipstone/internal/base/metrics"
 	"github.com/skipstone-net/skipstone/internal/protocol/admission"
 	"github.com/skipstone-net/skipstone/internal/protocol/amendments"
+	client "github.com/skipstone-net/skipstone/internal/protocol/member"
+	callpb "github.com/skipstone-net/skipstone/internal/protocol/member/pb"
 	"github.com/skipstone-net/skipstone/internal/protocol/store"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 )
@@ -29,9 +29,8 @@ import (
 const (
 	protocolID  protocol.ID = wire.AuthorityProtocol
 	maxRequest              = 256 << 10
-	maxResponse             = 1 << 20
 	maxStanding             = 1024
-	callTimeout             = 15 * time.Second
+	callTimeout             = client.CallTimeout
 
 	// Each member's calls wait their turn beyond this rate. It is for each protocol, so that
 	// what a relay carries for others does not hold up its own check-in.
@@ -41,9 +40,9 @@ const (
 )
 
 // A refusal is an answer to the caller, and no fault of the server's.
-type refusal pb.Refusal
+type refusal callpb.Refusal
 
-func (r refusal) Error() string { return pb.Refusal(r).String() }
+func (r refusal) Error() string { return callpb.Refusal(r).String() }
 
 // A server is an authority on a host. It serves under one key, and from one store.
 type server struct {
@@ -101,8 +100,8 @@ func (a *Authority) serve(h host.Host) (*server, error) {
 	}
 	s.ctx, s.cancel = context.WithCancel(context.Background())
 	for _, kind := range []string{"join", "check-in"} { // so that alerts see their first rise
-		metrics.AuthorityRequests.WithLabelValues(kind, pb.Refusal_NONE.String())
-		metrics.AuthorityRequests.WithLabelValues(kind, pb.Refusal_FAILED.String())
+		metrics.AuthorityRequests.WithLabelValues(kind, callpb.Refusal_NONE.String())
+		metrics.AuthorityRequests.WithLabelValues(kind, callpb.Refusal_FAILED.String())
 	}
 	s.clerk = newClerk(s)
 	s.work.Go(func() { s.gate.keep(s.ctx) })

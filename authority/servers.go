@@ -17,6 +17,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/base/atomicfile"
 	"github.com/skipstone-net/skipstone/internal/base/paste"
 	"github.com/skipstone-net/skipstone/internal/protocol/store"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 )
 
 // This file moves the state to etcd, and keeps the list of the servers that share it.
@@ -92,7 +93,7 @@ func Replicate(dir string, e Etcd) error {
 		return shared.Fill(func(to store.Tx) error {
 			store.Take(from).Fill(to)
 			to.Put(metaBucket, settingsKey, common)
-			to.Put(serversBucket, replica.Server, &pb.ServerState{Addrs: encodeAddrs(addrs)})
+			to.Put(serversBucket, replica.Server, &pb.ServerState{Addrs: wire.EncodeAddrs(addrs)})
 			return nil
 		})
 	}
@@ -182,7 +183,7 @@ func addServer(tx *txn, added Server) error {
 	if len(servers(tx)) >= maxServers {
 		return fmt.Errorf("an invitation has room for %d servers: remove one with `skipstone authority remove-server`", maxServers)
 	}
-	tx.Put(serversBucket, added.ID, &pb.ServerState{Addrs: encodeAddrs(added.Addrs)})
+	tx.Put(serversBucket, added.ID, &pb.ServerState{Addrs: wire.EncodeAddrs(added.Addrs)})
 	return nil
 }
 
@@ -207,7 +208,7 @@ func servers(tx *txn) (all []Server) {
 	for id := range tx.Around(serversBucket, "") {
 		var state pb.ServerState
 		tx.Get(serversBucket, id, &state)
-		addrs, _ := decodeAddrs(state.Addrs) // we have encoded them
+		addrs, _ := wire.DecodeAddrs(state.Addrs) // we have encoded them
 		all = append(all, Server{id, addrs, id == tx.backing.replica.GetServer(), timeOf(state.Seen), time.Duration(state.Skew) * time.Millisecond})
 	}
 	return all
@@ -231,7 +232,7 @@ func announce(tx *txn, own *pb.Settings) error {
 	if err != nil {
 		return err
 	}
-	return changeServer(tx, func(state *pb.ServerState) { state.Addrs = encodeAddrs(addrs) })
+	return changeServer(tx, func(state *pb.ServerState) { state.Addrs = wire.EncodeAddrs(addrs) })
 }
 
 func ownAddrs(own *pb.Settings) ([]ma.Multiaddr, error) {

@@ -11,6 +11,7 @@ import (
 	"github.com/skipstone-net/skipstone/authority/internal/pb"
 	"github.com/skipstone-net/skipstone/internal/protocol/ncert"
 	"github.com/skipstone-net/skipstone/internal/protocol/store"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 )
 
 // DefaultLifetime is that of certificates in a new network. They are renewed daily, so it outlasts
@@ -90,8 +91,8 @@ func lifetime(tx *txn) time.Duration {
 }
 
 func settingsOf(state *pb.Settings) (Settings, error) {
-	listen, err1 := decodeAddrs(state.Listen)
-	announce, err2 := decodeAddrs(state.Announce)
+	listen, err1 := wire.DecodeAddrs(state.Listen)
+	announce, err2 := wire.DecodeAddrs(state.Announce)
 	return Settings{
 		Listen: listen, Announce: announce,
 		CertificateLifetime: time.Duration(state.CertificateLifetime) * time.Millisecond,
@@ -126,6 +127,6 @@ func (s Settings) encode(state *pb.Settings) error {
 	if err != nil {
 		return err
 	}
-	state.Listen, state.Announce, state.CertificateLifetime = encodeAddrs(listen), encodeAddrs(s.Announce), lifetime.Milliseconds()
+	state.Listen, state.Announce, state.CertificateLifetime = wire.EncodeAddrs(listen), wire.EncodeAddrs(s.Announce), lifetime.Milliseconds()
 	return nil
 }

@@ -40,7 +40,3 @@ func (v voter) Owners(ctx context.Context, key cert.Key) []*cert.Certificate {
 func (v voter) Authority() peer.AddrInfo {
 	return peer.AddrInfo{ID: v.Charter().Authority(), Addrs: v.Credential().AuthorityAddrs}
 }
-
-func (v voter) Standing(ctx context.Context, peers []peer.ID) ([]bool, error) {
-	return v.Credential().Standing(ctx, v.Host(), peers)
-}

@@ -3,7 +3,6 @@ package admission_test
 import (
 	"context"
 	"errors"
-	"fmt"
 	"slices"
 	"strings"
 	"testing"
@@ -53,25 +52,18 @@ func (n open) show(h host.Host, to *light.Member, request *pb.AdmissionRequest) 
 }
 
 func TestAnUnusedTicketDoesNotMoveARegistration(t *testing.T) {
-	for _, old := range []bool{false, true} {
-		t.Run(fmt.Sprint("old authority ", old), func(t *testing.T) {
-			run(t, func(_ *testing.T, n open) {
-				if old {
-					n.AuthorityHost.RemoveStreamHandler(admission.RegistrationProtocol)
-				}
-				first := n.admits(crowded)
-				for _, m := range []*light.Member{first, n.admits(crowded)} {
-					n.tellAll(m, &pb.VoteMessage{Registrations: [][]byte{n.unused(m.Host.ID(), elsewhere).Bytes()}})
-				}
-				n.refusesAThird()
+	run(t, func(_ *testing.T, n open) {
+		first := n.admits(crowded)
+		for _, m := range []*light.Member{first, n.admits(crowded)} {
+			n.tellAll(m, &pb.VoteMessage{Registrations: [][]byte{n.unused(m.Host.ID(), elsewhere).Bytes()}})
+		}
+		n.refusesAThird()
 
-				n.Must(first.Node.Leave(n.T.Context()))
-				n.Stop(first)
-				n.Settle()
-				n.admits(crowded)
-			})
-		})
-	}
+		n.Must(first.Node.Leave(n.T.Context()))
+		n.Stop(first)
+		n.Settle()
+		n.admits(crowded)
+	})
 }
 
 // One of the two came by the vote from another address, and one by an invitation.

@@ -8,7 +8,6 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/protocol"
-	"github.com/multiformats/go-multistream"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/base/clock"
@@ -81,14 +80,12 @@ func (v *Voter) standing(tickets []*Ticket) (registrations []*Ticket, err error)
 }
 
 // registered asks the authority, for each ticket, whether its peer is a member by its
-// address. An old authority says only who is a member, who then counts at every address
-// for which it has had a ticket.
+// address.
 func (v *Voter) registered(tickets []*Ticket) ([]bool, error) {
 	ctx, cancel := context.WithTimeout(v.ctx, askTimeout)
 	defer cancel()
-	query, ids := new(pb.RegistrationQuery), make([]peer.ID, len(tickets))
-	for i, t := range tickets {
-		ids[i] = t.Peer
+	query := new(pb.RegistrationQuery)
+	for _, t := range tickets {
 		query.Claims = append(query.Claims, &pb.Ticket{Peer: []byte(t.Peer), Address: string(t.Address)})
 	}
 	s, err := frame.Open(ctx, v.member.Host(), v.member.Authority(), RegistrationProtocol)
@@ -96,9 +93,7 @@ func (v *Voter) registered(tickets []*Ticket) ([]bool, error) {
 	if err == nil {
 		err = frame.Call(ctx, s, query, &reply, maxMessage)
 	}
-	if errors.Is(err, multistream.ErrNotSupported[protocol.ID]{}) {
-		return v.member.Standing(ctx, ids)
-	} else if err == nil && len(reply.Registered) != len(tickets) {
+	if err == nil && len(reply.Registered) != len(tickets) {
 		err = errors.New("the authority has not said which tickets were used")
 	}
 	return reply.Registered, err

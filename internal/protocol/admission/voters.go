@@ -34,8 +34,6 @@ type Member interface {
 	Owners(context.Context, cert.Key) []*cert.Certificate
 	// Authority says where the authority listens.
 	Authority() peer.AddrInfo
-	// Standing asks the authority which of the peers are members.
-	Standing(context.Context, []peer.ID) ([]bool, error)
 }
 
 // Voters are those who vote on one ticket.

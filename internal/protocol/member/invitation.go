@@ -1,6 +1,7 @@
-package authority
+package member
 
 import (
+	"crypto/rand"
 	"crypto/sha256"
 	"encoding/hex"
 	"fmt"
@@ -9,11 +10,14 @@ import (
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
+	ma "github.com/multiformats/go-multiaddr"
 	"google.golang.org/protobuf/proto"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
-	"github.com/skipstone-net/skipstone/authority/internal/pb"
 	"github.com/skipstone-net/skipstone/internal/base/paste"
+	"github.com/skipstone-net/skipstone/internal/protocol/amendments"
+	"github.com/skipstone-net/skipstone/internal/protocol/member/pb"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 )
 
 const (
@@ -39,20 +43,40 @@ type Invitation struct {
 // An InvitationID names an invitation, and gives nothing of its secret away.
 type InvitationID string
 
-// invitationKey is what the authority keeps in place of a secret.
-func invitationKey(secret []byte) string {
+// NewInvitation returns one with a fresh secret, for a network whose authority listens at addrs.
+func NewInvitation(c *cert.Charter, addrs []ma.Multiaddr, expires time.Time) Invitation {
+	inv := Invitation{
+		network:   c.Network,
+		authority: peer.AddrInfo{ID: c.Authority(), Addrs: addrs},
+		expires:   expires.Truncate(time.Millisecond),
+		secret:    new([secretSize]byte),
+	}
+	copy(inv.head[:], amendments.Head(c))
+	rand.Read(inv.secret[:])
+	return inv
+}
+
+// InvitationKey returns what the authority keeps in place of a secret.
+func InvitationKey(secret []byte) string {
 	sum := sha256.Sum256(secret)
 	return string(sum[:])
 }
 
-func idOf(key string) InvitationID { return InvitationID(hex.EncodeToString([]byte(key[:idSize]))) }
+// KeyOf returns the [InvitationKey] of an invitation's secret.
+func KeyOf(inv Invitation) string { return InvitationKey(inv.secret[:]) }
+
+// IDOf returns the ID of the invitation with the given [InvitationKey].
+func IDOf(key string) InvitationID { return InvitationID(hex.EncodeToString([]byte(key[:idSize]))) }
+
+// Expires returns the time until which the invitation can be used.
+func (inv Invitation) Expires() time.Time { return inv.expires }
 
 // ID returns the name under which the authority lists the invitation.
 func (inv Invitation) ID() InvitationID {
 	if inv.secret == nil {
 		return ""
 	}
-	return idOf(invitationKey(inv.secret[:]))
+	return IDOf(KeyOf(inv))
 }
 
 // Network returns the network that the invitation is for.
@@ -63,7 +87,7 @@ func (inv Invitation) String() string { return "invitation to " + inv.network.St
 
 // Encode returns the text to hand to the invited.
 func (inv Invitation) Encode() string {
-	msg := &pb.Invitation{Network: []byte(inv.network), Addrs: encodeAddrs(inv.authority.Addrs), Secret: inv.secret[:], Expires: inv.expires.UnixMilli()}
+	msg := &pb.Invitation{Network: []byte(inv.network), Addrs: wire.EncodeAddrs(inv.authority.Addrs), Secret: inv.secret[:], Expires: inv.expires.UnixMilli()}
 	if inv.head != (cert.Digest{}) {
 		msg.Head = inv.head[:]
 	}
@@ -113,7 +137,7 @@ func decodeInvitation(raw []byte) (inv Invitation, ok bool) {
 		return inv, false
 	}
 	network, err1 := peer.IDFromBytes(msg.Network)
-	addrs, err2 := decodeAddrs(msg.Addrs)
+	addrs, err2 := wire.DecodeAddrs(msg.Addrs)
 	if err1 != nil || err2 != nil || len(msg.Secret) != secretSize {
 		return inv, false
 	}

@@ -2,7 +2,7 @@
 // versions:
 // 	protoc-gen-go v1.36.12
 // 	protoc        v3.21.12
-// source: authority/internal/pb/authority.proto
+// source: internal/protocol/member/pb/authority.proto
 
 // /skipstone/authority/1.0.0: one Request and one Response on a stream. The
 // caller is whoever libp2p has authenticated. Times are Unix milliseconds.
@@ -110,11 +110,11 @@ func (x Refusal) String() string {
 }
 
 func (Refusal) Descriptor() protoreflect.EnumDescriptor {
-	return file_authority_internal_pb_authority_proto_enumTypes[0].Descriptor()
+	return file_internal_protocol_member_pb_authority_proto_enumTypes[0].Descriptor()
 }
 
 func (Refusal) Type() protoreflect.EnumType {
-	return &file_authority_internal_pb_authority_proto_enumTypes[0]
+	return &file_internal_protocol_member_pb_authority_proto_enumTypes[0]
 }
 
 func (x Refusal) Number() protoreflect.EnumNumber {
@@ -123,7 +123,7 @@ func (x Refusal) Number() protoreflect.EnumNumber {
 
 // Deprecated: Use Refusal.Descriptor instead.
 func (Refusal) EnumDescriptor() ([]byte, []int) {
-	return file_authority_internal_pb_authority_proto_rawDescGZIP(), []int{0}
+	return file_internal_protocol_member_pb_authority_proto_rawDescGZIP(), []int{0}
 }
 
 type Request struct {
@@ -133,7 +133,6 @@ type Request struct {
 	//	*Request_Join
 	//	*Request_CheckIn
 	//	*Request_Leave
-	//	*Request_Standing
 	Body isRequest_Body `protobuf_oneof:"body"`
 	// Of the caller's program, by its own word. The first release sends none.
 	Version string `protobuf:"bytes,5,opt,name=version,proto3" json:"version,omitempty"`
@@ -146,7 +145,7 @@ type Request struct {
 
 func (x *Request) Reset() {
 	*x = Request{}
-	mi := &file_authority_internal_pb_authority_proto_msgTypes[0]
+	mi := &file_internal_protocol_member_pb_authority_proto_msgTypes[0]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -158,7 +157,7 @@ func (x *Request) String() string {
 func (*Request) ProtoMessage() {}
 
 func (x *Request) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_authority_proto_msgTypes[0]
+	mi := &file_internal_protocol_member_pb_authority_proto_msgTypes[0]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -171,7 +170,7 @@ func (x *Request) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Request.ProtoReflect.Descriptor instead.
 func (*Request) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_authority_proto_rawDescGZIP(), []int{0}
+	return file_internal_protocol_member_pb_authority_proto_rawDescGZIP(), []int{0}
 }
 
 func (x *Request) GetBody() isRequest_Body {
@@ -208,15 +207,6 @@ func (x *Request) GetLeave() *Leave {
 	return nil
 }
 
-func (x *Request) GetStanding() *Standing {
-	if x != nil {
-		if x, ok := x.Body.(*Request_Standing); ok {
-			return x.Standing
-		}
-	}
-	return nil
-}
-
 func (x *Request) GetVersion() string {
 	if x != nil {
 		return x.Version
@@ -247,17 +237,11 @@ type Request_Leave struct {
 	Leave *Leave `protobuf:"bytes,3,opt,name=leave,proto3,oneof"`
 }
 
-type Request_Standing struct {
-	Standing *Standing `protobuf:"bytes,4,opt,name=standing,proto3,oneof"`
-}
-
 func (*Request_Join) isRequest_Body() {}
 
 func (*Request_CheckIn) isRequest_Body() {}
 
 func (*Request_Leave) isRequest_Body() {}
-
-func (*Request_Standing) isRequest_Body() {}
 
 type Join struct {
 	state  protoimpl.MessageState `protogen:"open.v1"`
@@ -270,7 +254,7 @@ type Join struct {
 
 func (x *Join) Reset() {
 	*x = Join{}
-	mi := &file_authority_internal_pb_authority_proto_msgTypes[1]
+	mi := &file_internal_protocol_member_pb_authority_proto_msgTypes[1]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -282,7 +266,7 @@ func (x *Join) String() string {
 func (*Join) ProtoMessage() {}
 
 func (x *Join) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_authority_proto_msgTypes[1]
+	mi := &file_internal_protocol_member_pb_authority_proto_msgTypes[1]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -295,7 +279,7 @@ func (x *Join) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Join.ProtoReflect.Descriptor instead.
 func (*Join) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_authority_proto_rawDescGZIP(), []int{1}
+	return file_internal_protocol_member_pb_authority_proto_rawDescGZIP(), []int{1}
 }
 
 func (x *Join) GetSecret() []byte {
@@ -328,7 +312,7 @@ type CheckIn struct {
 
 func (x *CheckIn) Reset() {
 	*x = CheckIn{}
-	mi := &file_authority_internal_pb_authority_proto_msgTypes[2]
+	mi := &file_internal_protocol_member_pb_authority_proto_msgTypes[2]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -340,7 +324,7 @@ func (x *CheckIn) String() string {
 func (*CheckIn) ProtoMessage() {}
 
 func (x *CheckIn) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_authority_proto_msgTypes[2]
+	mi := &file_internal_protocol_member_pb_authority_proto_msgTypes[2]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -353,7 +337,7 @@ func (x *CheckIn) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CheckIn.ProtoReflect.Descriptor instead.
 func (*CheckIn) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_authority_proto_rawDescGZIP(), []int{2}
+	return file_internal_protocol_member_pb_authority_proto_rawDescGZIP(), []int{2}
 }
 
 func (x *CheckIn) GetContact() []byte {
@@ -392,7 +376,7 @@ type Leave struct {
 
 func (x *Leave) Reset() {
 	*x = Leave{}
-	mi := &file_authority_internal_pb_authority_proto_msgTypes[3]
+	mi := &file_internal_protocol_member_pb_authority_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -404,7 +388,7 @@ func (x *Leave) String() string {
 func (*Leave) ProtoMessage() {}
 
 func (x *Leave) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_authority_proto_msgTypes[3]
+	mi := &file_internal_protocol_member_pb_authority_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -417,60 +401,14 @@ func (x *Leave) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Leave.ProtoReflect.Descriptor instead.
 func (*Leave) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_authority_proto_rawDescGZIP(), []int{3}
-}
-
-// A member asks which of these peers are members.
-type Standing struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Peers         [][]byte               `protobuf:"bytes,1,rep,name=peers,proto3" json:"peers,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
-}
-
-func (x *Standing) Reset() {
-	*x = Standing{}
-	mi := &file_authority_internal_pb_authority_proto_msgTypes[4]
-	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-	ms.StoreMessageInfo(mi)
-}
-
-func (x *Standing) String() string {
-	return protoimpl.X.MessageStringOf(x)
-}
-
-func (*Standing) ProtoMessage() {}
-
-func (x *Standing) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_authority_proto_msgTypes[4]
-	if x != nil {
-		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-		if ms.LoadMessageInfo() == nil {
-			ms.StoreMessageInfo(mi)
-		}
-		return ms
-	}
-	return mi.MessageOf(x)
-}
-
-// Deprecated: Use Standing.ProtoReflect.Descriptor instead.
-func (*Standing) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_authority_proto_rawDescGZIP(), []int{4}
-}
-
-func (x *Standing) GetPeers() [][]byte {
-	if x != nil {
-		return x.Peers
-	}
-	return nil
+	return file_internal_protocol_member_pb_authority_proto_rawDescGZIP(), []int{3}
 }
 
 type Response struct {
-	state    protoimpl.MessageState `protogen:"open.v1"`
-	Refusal  Refusal                `protobuf:"varint,1,opt,name=refusal,proto3,enum=skipstone.authority.v1.Refusal" json:"refusal,omitempty"`
-	Time     int64                  `protobuf:"varint,2,opt,name=time,proto3" json:"time,omitempty"`
-	Grant    *Grant                 `protobuf:"bytes,3,opt,name=grant,proto3" json:"grant,omitempty"`
-	Standing []bool                 `protobuf:"varint,4,rep,packed,name=standing,proto3" json:"standing,omitempty"`
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Refusal Refusal                `protobuf:"varint,1,opt,name=refusal,proto3,enum=skipstone.authority.v1.Refusal" json:"refusal,omitempty"`
+	Time    int64                  `protobuf:"varint,2,opt,name=time,proto3" json:"time,omitempty"`
+	Grant   *Grant                 `protobuf:"bytes,3,opt,name=grant,proto3" json:"grant,omitempty"`
 	// For a check-in: the contact of another node that runs with the caller's identity.
 	Twin    []byte   `protobuf:"bytes,5,opt,name=twin,proto3" json:"twin,omitempty"`
 	Awaited *Awaited `protobuf:"bytes,6,opt,name=awaited,proto3" json:"awaited,omitempty"`
@@ -482,7 +420,7 @@ type Response struct {
 
 func (x *Response) Reset() {
 	*x = Response{}
-	mi := &file_authority_internal_pb_authority_proto_msgTypes[5]
+	mi := &file_internal_protocol_member_pb_authority_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -494,7 +432,7 @@ func (x *Response) String() string {
 func (*Response) ProtoMessage() {}
 
 func (x *Response) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_authority_proto_msgTypes[5]
+	mi := &file_internal_protocol_member_pb_authority_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -507,7 +445,7 @@ func (x *Response) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Response.ProtoReflect.Descriptor instead.
 func (*Response) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_authority_proto_rawDescGZIP(), []int{5}
+	return file_internal_protocol_member_pb_authority_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *Response) GetRefusal() Refusal {
@@ -527,13 +465,6 @@ func (x *Response) GetTime() int64 {
 func (x *Response) GetGrant() *Grant {
 	if x != nil {
 		return x.Grant
-	}
-	return nil
-}
-
-func (x *Response) GetStanding() []bool {
-	if x != nil {
-		return x.Standing
 	}
 	return nil
 }
@@ -571,7 +502,7 @@ type Awaited struct {
 
 func (x *Awaited) Reset() {
 	*x = Awaited{}
-	mi := &file_authority_internal_pb_authority_proto_msgTypes[6]
+	mi := &file_internal_protocol_member_pb_authority_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -583,7 +514,7 @@ func (x *Awaited) String() string {
 func (*Awaited) ProtoMessage() {}
 
 func (x *Awaited) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_authority_proto_msgTypes[6]
+	mi := &file_internal_protocol_member_pb_authority_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -596,7 +527,7 @@ func (x *Awaited) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Awaited.ProtoReflect.Descriptor instead.
 func (*Awaited) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_authority_proto_rawDescGZIP(), []int{6}
+	return file_internal_protocol_member_pb_authority_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *Awaited) GetNeeded() uint32 {
@@ -631,7 +562,7 @@ type Grant struct {
 
 func (x *Grant) Reset() {
 	*x = Grant{}
-	mi := &file_authority_internal_pb_authority_proto_msgTypes[7]
+	mi := &file_internal_protocol_member_pb_authority_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -643,7 +574,7 @@ func (x *Grant) String() string {
 func (*Grant) ProtoMessage() {}
 
 func (x *Grant) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_authority_proto_msgTypes[7]
+	mi := &file_internal_protocol_member_pb_authority_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -656,7 +587,7 @@ func (x *Grant) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Grant.ProtoReflect.Descriptor instead.
 func (*Grant) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_authority_proto_rawDescGZIP(), []int{7}
+	return file_internal_protocol_member_pb_authority_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Grant) GetCharter() []byte {
@@ -732,7 +663,7 @@ type Invitation struct {
 
 func (x *Invitation) Reset() {
 	*x = Invitation{}
-	mi := &file_authority_internal_pb_authority_proto_msgTypes[8]
+	mi := &file_internal_protocol_member_pb_authority_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -744,7 +675,7 @@ func (x *Invitation) String() string {
 func (*Invitation) ProtoMessage() {}
 
 func (x *Invitation) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_authority_proto_msgTypes[8]
+	mi := &file_internal_protocol_member_pb_authority_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -757,7 +688,7 @@ func (x *Invitation) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Invitation.ProtoReflect.Descriptor instead.
 func (*Invitation) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_authority_proto_rawDescGZIP(), []int{8}
+	return file_internal_protocol_member_pb_authority_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Invitation) GetNetwork() []byte {
@@ -812,7 +743,7 @@ type Awaited_Steward struct {
 
 func (x *Awaited_Steward) Reset() {
 	*x = Awaited_Steward{}
-	mi := &file_authority_internal_pb_authority_proto_msgTypes[9]
+	mi := &file_internal_protocol_member_pb_authority_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -824,7 +755,7 @@ func (x *Awaited_Steward) String() string {
 func (*Awaited_Steward) ProtoMessage() {}
 
 func (x *Awaited_Steward) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_internal_pb_authority_proto_msgTypes[9]
+	mi := &file_internal_protocol_member_pb_authority_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -837,7 +768,7 @@ func (x *Awaited_Steward) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Awaited_Steward.ProtoReflect.Descriptor instead.
 func (*Awaited_Steward) Descriptor() ([]byte, []int) {
-	return file_authority_internal_pb_authority_proto_rawDescGZIP(), []int{6, 0}
+	return file_internal_protocol_member_pb_authority_proto_rawDescGZIP(), []int{5, 0}
 }
 
 func (x *Awaited_Steward) GetKey() []byte {
@@ -854,20 +785,19 @@ func (x *Awaited_Steward) GetName() string {
 	return ""
 }
 
-var File_authority_internal_pb_authority_proto protoreflect.FileDescriptor
+var File_internal_protocol_member_pb_authority_proto protoreflect.FileDescriptor
 
-const file_authority_internal_pb_authority_proto_rawDesc = "" +
+const file_internal_protocol_member_pb_authority_proto_rawDesc = "" +
 	"\n" +
-	"%authority/internal/pb/authority.proto\x12\x16skipstone.authority.v1\"\xb6\x02\n" +
+	"+internal/protocol/member/pb/authority.proto\x12\x16skipstone.authority.v1\"\xfc\x01\n" +
 	"\aRequest\x122\n" +
 	"\x04join\x18\x01 \x01(\v2\x1c.skipstone.authority.v1.JoinH\x00R\x04join\x12<\n" +
 	"\bcheck_in\x18\x02 \x01(\v2\x1f.skipstone.authority.v1.CheckInH\x00R\acheckIn\x125\n" +
-	"\x05leave\x18\x03 \x01(\v2\x1d.skipstone.authority.v1.LeaveH\x00R\x05leave\x12>\n" +
-	"\bstanding\x18\x04 \x01(\v2 .skipstone.authority.v1.StandingH\x00R\bstanding\x12\x18\n" +
+	"\x05leave\x18\x03 \x01(\v2\x1d.skipstone.authority.v1.LeaveH\x00R\x05leave\x12\x18\n" +
 	"\aversion\x18\x05 \x01(\tR\aversion\x12\x17\n" +
 	"\x04head\x18\x06 \x01(\fH\x01R\x04head\x88\x01\x01B\x06\n" +
 	"\x04bodyB\a\n" +
-	"\x05_head\"4\n" +
+	"\x05_headJ\x04\b\x04\x10\x05\"4\n" +
 	"\x04Join\x12\x16\n" +
 	"\x06secret\x18\x01 \x01(\fR\x06secret\x12\x14\n" +
 	"\x05stood\x18\x02 \x01(\bR\x05stood\"u\n" +
@@ -876,17 +806,14 @@ const file_authority_internal_pb_authority_proto_rawDesc = "" +
 	"\vrevocations\x18\x02 \x01(\fR\vrevocations\x12\x16\n" +
 	"\x06policy\x18\x03 \x01(\fR\x06policy\x12\x16\n" +
 	"\x06fenced\x18\x04 \x01(\bR\x06fenced\"\a\n" +
-	"\x05Leave\" \n" +
-	"\bStanding\x12\x14\n" +
-	"\x05peers\x18\x01 \x03(\fR\x05peers\"\x8d\x02\n" +
+	"\x05Leave\"\xf7\x01\n" +
 	"\bResponse\x129\n" +
 	"\arefusal\x18\x01 \x01(\x0e2\x1f.skipstone.authority.v1.RefusalR\arefusal\x12\x12\n" +
 	"\x04time\x18\x02 \x01(\x03R\x04time\x123\n" +
-	"\x05grant\x18\x03 \x01(\v2\x1d.skipstone.authority.v1.GrantR\x05grant\x12\x1a\n" +
-	"\bstanding\x18\x04 \x03(\bR\bstanding\x12\x12\n" +
+	"\x05grant\x18\x03 \x01(\v2\x1d.skipstone.authority.v1.GrantR\x05grant\x12\x12\n" +
 	"\x04twin\x18\x05 \x01(\fR\x04twin\x129\n" +
 	"\aawaited\x18\x06 \x01(\v2\x1f.skipstone.authority.v1.AwaitedR\aawaited\x12\x12\n" +
-	"\x04head\x18\a \x01(\fR\x04head\"\x97\x01\n" +
+	"\x04head\x18\a \x01(\fR\x04headJ\x04\b\x04\x10\x05\"\x97\x01\n" +
 	"\aAwaited\x12\x16\n" +
 	"\x06needed\x18\x01 \x01(\rR\x06needed\x12C\n" +
 	"\bstewards\x18\x02 \x03(\v2'.skipstone.authority.v1.Awaited.StewardR\bstewards\x1a/\n" +
@@ -934,78 +861,75 @@ const file_authority_internal_pb_authority_proto_rawDesc = "" +
 	"\n" +
 	"PLACE_GONE\x10\x10\x12\b\n" +
 	"\x04HELD\x10\x11\x12\r\n" +
-	"\tOTHER_ORG\x10\x12B:Z8github.com/skipstone-net/skipstone/authority/internal/pbb\x06proto3"
+	"\tOTHER_ORG\x10\x12B@Z>github.com/skipstone-net/skipstone/internal/protocol/member/pbb\x06proto3"
 
 var (
-	file_authority_internal_pb_authority_proto_rawDescOnce sync.Once
-	file_authority_internal_pb_authority_proto_rawDescData []byte
+	file_internal_protocol_member_pb_authority_proto_rawDescOnce sync.Once
+	file_internal_protocol_member_pb_authority_proto_rawDescData []byte
 )
 
-func file_authority_internal_pb_authority_proto_rawDescGZIP() []byte {
-	file_authority_internal_pb_authority_proto_rawDescOnce.Do(func() {
-		file_authority_internal_pb_authority_proto_rawDescData = protoimpl.X.CompressGZIP(unsafe.Slice(unsafe.StringData(file_authority_internal_pb_authority_proto_rawDesc), len(file_authority_internal_pb_authority_proto_rawDesc)))
+func file_internal_protocol_member_pb_authority_proto_rawDescGZIP() []byte {
+	file_internal_protocol_member_pb_authority_proto_rawDescOnce.Do(func() {
+		file_internal_protocol_member_pb_authority_proto_rawDescData = protoimpl.X.CompressGZIP(unsafe.Slice(unsafe.StringData(file_internal_protocol_member_pb_authority_proto_rawDesc), len(file_internal_protocol_member_pb_authority_proto_rawDesc)))
 	})
-	return file_authority_internal_pb_authority_proto_rawDescData
+	return file_internal_protocol_member_pb_authority_proto_rawDescData
 }
 
-var file_authority_internal_pb_authority_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_authority_internal_pb_authority_proto_msgTypes = make([]protoimpl.MessageInfo, 10)
-var file_authority_internal_pb_authority_proto_goTypes = []any{
+var file_internal_protocol_member_pb_authority_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
+var file_internal_protocol_member_pb_authority_proto_msgTypes = make([]protoimpl.MessageInfo, 9)
+var file_internal_protocol_member_pb_authority_proto_goTypes = []any{
 	(Refusal)(0),            // 0: skipstone.authority.v1.Refusal
 	(*Request)(nil),         // 1: skipstone.authority.v1.Request
 	(*Join)(nil),            // 2: skipstone.authority.v1.Join
 	(*CheckIn)(nil),         // 3: skipstone.authority.v1.CheckIn
 	(*Leave)(nil),           // 4: skipstone.authority.v1.Leave
-	(*Standing)(nil),        // 5: skipstone.authority.v1.Standing
-	(*Response)(nil),        // 6: skipstone.authority.v1.Response
-	(*Awaited)(nil),         // 7: skipstone.authority.v1.Awaited
-	(*Grant)(nil),           // 8: skipstone.authority.v1.Grant
-	(*Invitation)(nil),      // 9: skipstone.authority.v1.Invitation
-	(*Awaited_Steward)(nil), // 10: skipstone.authority.v1.Awaited.Steward
+	(*Response)(nil),        // 5: skipstone.authority.v1.Response
+	(*Awaited)(nil),         // 6: skipstone.authority.v1.Awaited
+	(*Grant)(nil),           // 7: skipstone.authority.v1.Grant
+	(*Invitation)(nil),      // 8: skipstone.authority.v1.Invitation
+	(*Awaited_Steward)(nil), // 9: skipstone.authority.v1.Awaited.Steward
 }
-var file_authority_internal_pb_authority_proto_depIdxs = []int32{
-	2,  // 0: skipstone.authority.v1.Request.join:type_name -> skipstone.authority.v1.Join
-	3,  // 1: skipstone.authority.v1.Request.check_in:type_name -> skipstone.authority.v1.CheckIn
-	4,  // 2: skipstone.authority.v1.Request.leave:type_name -> skipstone.authority.v1.Leave
-	5,  // 3: skipstone.authority.v1.Request.standing:type_name -> skipstone.authority.v1.Standing
-	0,  // 4: skipstone.authority.v1.Response.refusal:type_name -> skipstone.authority.v1.Refusal
-	8,  // 5: skipstone.authority.v1.Response.grant:type_name -> skipstone.authority.v1.Grant
-	7,  // 6: skipstone.authority.v1.Response.awaited:type_name -> skipstone.authority.v1.Awaited
-	10, // 7: skipstone.authority.v1.Awaited.stewards:type_name -> skipstone.authority.v1.Awaited.Steward
-	8,  // [8:8] is the sub-list for method output_type
-	8,  // [8:8] is the sub-list for method input_type
-	8,  // [8:8] is the sub-list for extension type_name
-	8,  // [8:8] is the sub-list for extension extendee
-	0,  // [0:8] is the sub-list for field type_name
+var file_internal_protocol_member_pb_authority_proto_depIdxs = []int32{
+	2, // 0: skipstone.authority.v1.Request.join:type_name -> skipstone.authority.v1.Join
+	3, // 1: skipstone.authority.v1.Request.check_in:type_name -> skipstone.authority.v1.CheckIn
+	4, // 2: skipstone.authority.v1.Request.leave:type_name -> skipstone.authority.v1.Leave
+	0, // 3: skipstone.authority.v1.Response.refusal:type_name -> skipstone.authority.v1.Refusal
+	7, // 4: skipstone.authority.v1.Response.grant:type_name -> skipstone.authority.v1.Grant
+	6, // 5: skipstone.authority.v1.Response.awaited:type_name -> skipstone.authority.v1.Awaited
+	9, // 6: skipstone.authority.v1.Awaited.stewards:type_name -> skipstone.authority.v1.Awaited.Steward
+	7, // [7:7] is the sub-list for method output_type
+	7, // [7:7] is the sub-list for method input_type
+	7, // [7:7] is the sub-list for extension type_name
+	7, // [7:7] is the sub-list for extension extendee
+	0, // [0:7] is the sub-list for field type_name
 }
 
-func init() { file_authority_internal_pb_authority_proto_init() }
-func file_authority_internal_pb_authority_proto_init() {
-	if File_authority_internal_pb_authority_proto != nil {
+func init() { file_internal_protocol_member_pb_authority_proto_init() }
+func file_internal_protocol_member_pb_authority_proto_init() {
+	if File_internal_protocol_member_pb_authority_proto != nil {
 		return
 	}
-	file_authority_internal_pb_authority_proto_msgTypes[0].OneofWrappers = []any{
+	file_internal_protocol_member_pb_authority_proto_msgTypes[0].OneofWrappers = []any{
 		(*Request_Join)(nil),
 		(*Request_CheckIn)(nil),
 		(*Request_Leave)(nil),
-		(*Request_Standing)(nil),
 	}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
-			RawDescriptor: unsafe.Slice(unsafe.StringData(file_authority_internal_pb_authority_proto_rawDesc), len(file_authority_internal_pb_authority_proto_rawDesc)),
+			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_protocol_member_pb_authority_proto_rawDesc), len(file_internal_protocol_member_pb_authority_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   10,
+			NumMessages:   9,
 			NumExtensions: 0,
 			NumServices:   0,
 		},
-		GoTypes:           file_authority_internal_pb_authority_proto_goTypes,
-		DependencyIndexes: file_authority_internal_pb_authority_proto_depIdxs,
-		EnumInfos:         file_authority_internal_pb_authority_proto_enumTypes,
-		MessageInfos:      file_authority_internal_pb_authority_proto_msgTypes,
+		GoTypes:           file_internal_protocol_member_pb_authority_proto_goTypes,
+		DependencyIndexes: file_internal_protocol_member_pb_authority_proto_depIdxs,
+		EnumInfos:         file_internal_protocol_member_pb_authority_proto_enumTypes,
+		MessageInfos:      file_internal_protocol_member_pb_authority_proto_msgTypes,
 	}.Build()
-	File_authority_internal_pb_authority_proto = out.File
-	file_authority_internal_pb_authority_proto_goTypes = nil
-	file_authority_internal_pb_authority_proto_depIdxs = nil
+	File_internal_protocol_member_pb_authority_proto = out.File
+	file_internal_protocol_member_pb_authority_proto_goTypes = nil
+	file_internal_protocol_member_pb_authority_proto_depIdxs = nil
 }

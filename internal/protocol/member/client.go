@@ -1,4 +1,4 @@
-package authority
+package member
 
 import (
 	"bytes"
@@ -14,11 +14,12 @@ import (
 	ma "github.com/multiformats/go-multiaddr"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
-	"github.com/skipstone-net/skipstone/authority/internal/pb"
 	"github.com/skipstone-net/skipstone/internal/base/clock"
 	"github.com/skipstone-net/skipstone/internal/protocol/admission"
 	"github.com/skipstone-net/skipstone/internal/protocol/amendments"
 	"github.com/skipstone-net/skipstone/internal/protocol/fence"
+	"github.com/skipstone-net/skipstone/internal/protocol/member/pb"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 )
 
 // Errors of calls to the authority wrap these, and go on to say what to do.
@@ -48,9 +49,9 @@ func Join(ctx context.Context, h host.Host, inv Invitation) (*Credential, error)
 	if inv.secret == nil {
 		return nil, fmt.Errorf("%w: it is empty", ErrInvitation)
 	}
-	r, err := inv.present(ctx, h, false)
+	r, err := Present(ctx, h, inv, false)
 	for r != nil && r.Refusal == pb.Refusal_ADDRESS_BUSY && clock.Sleep(ctx, busyPause) {
-		r, err = inv.present(ctx, h, false)
+		r, err = Present(ctx, h, inv, false)
 	}
 	if err == nil && len(r.Grant.GetTicket()) > 0 {
 		r, err = inv.stand(ctx, h, r.Grant)
@@ -92,38 +93,24 @@ func catchUp(ctx context.Context, h host.Host, authority peer.AddrInfo, ours *ce
 	return amendments.Caller{Charter: ours}.Call(ctx, h, authority)
 }
 
-func (inv Invitation) present(ctx context.Context, h host.Host, stood bool) (*reply, error) {
+// Present shows the authority an invitation once, which [Join] may do several times. Stood says
+// that the caller has been to its registrars.
+func Present(ctx context.Context, h host.Host, inv Invitation, stood bool) (*Reply, error) {
 	return call(ctx, h, inv.authority, &pb.Request{Body: &pb.Request_Join{Join: &pb.Join{Secret: inv.secret[:], Stood: stood}}, Head: []byte{}})
 }
 
 // stand takes a ticket to its registrars, and then asks the authority for the outcome.
-func (inv Invitation) stand(ctx context.Context, h host.Host, g *pb.Grant) (*reply, error) {
+func (inv Invitation) stand(ctx context.Context, h host.Host, g *pb.Grant) (*Reply, error) {
 	charter, err := inv.charter(ctx, h, g)
 	if err != nil {
 		return nil, err
 	}
 	objection := admission.Stand(ctx, h, charter, g.Ticket, g.Introducers)
-	r, err := inv.present(ctx, h, true)
+	r, err := Present(ctx, h, inv, true)
 	if r != nil && r.Refusal == pb.Refusal_VOTED_DOWN {
 		return nil, fmt.Errorf("%w: %s", ErrRefused, objection)
 	}
 	return r, err
-}
-
-// Standing reports, for each peer, whether it is a member.
-// Registrars ask it, since a registration ends with its member.
-func (c *Credential) Standing(ctx context.Context, h host.Host, peers []peer.ID) ([]bool, error) {
-	request := new(pb.Standing)
-	for _, id := range peers {
-		request.Peers = append(request.Peers, []byte(id))
-	}
-	r, err := call(ctx, h, c.authority(), &pb.Request{Body: &pb.Request_Standing{Standing: request}})
-	if err != nil {
-		return nil, err
-	} else if len(r.Standing) != len(peers) {
-		return nil, errors.New("the authority's answer is malformed")
-	}
-	return r.Standing, nil
 }
 
 // CheckIn tells the authority where the member listens, if addrs is not nil, and
@@ -134,7 +121,7 @@ func (c *Credential) Standing(ctx context.Context, h host.Host, peers []peer.ID)
 func (c *Credential) CheckIn(ctx context.Context, h host.Host, addrs *cert.Addresses) (*Credential, error) {
 	contact := cert.Contact{Certificate: c.Certificate, Addresses: addrs}
 	request := &pb.CheckIn{Contact: contact.Bytes(), Revocations: c.Revocations.Bytes(), Policy: c.Policy.Bytes(), Fenced: fence.Of(h) != nil}
-	ask := func() (*reply, error) {
+	ask := func() (*Reply, error) {
 		return call(ctx, h, c.authority(), &pb.Request{Body: &pb.Request_CheckIn{CheckIn: request}, Head: append([]byte{}, amendments.Head(c.Charter)...)})
 	}
 	r, err := ask()
@@ -185,7 +172,7 @@ func (c *Credential) authority() peer.AddrInfo {
 	return peer.AddrInfo{ID: c.Charter.Authority(), Addrs: c.AuthorityAddrs}
 }
 
-func (r *reply) credential(self peer.ID, charter *cert.Charter, authority peer.AddrInfo) (*Credential, error) {
+func (r *Reply) credential(self peer.ID, charter *cert.Charter, authority peer.AddrInfo) (*Credential, error) {
 	g := r.GetGrant()
 	c, err := openCredential(charter, g.GetCertificate(), g.GetRevocations(), g.GetPolicy(), g.GetIntroducers())
 	if err == nil && !charter.Honours(c.Certificate) {
@@ -197,12 +184,12 @@ func (r *reply) credential(self peer.ID, charter *cert.Charter, authority peer.A
 	if c.Certificate.Peer != self {
 		return nil, errors.New("the authority's answer: the certificate is another peer's")
 	}
-	if c.AuthorityAddrs, err = decodeAddrs(g.AuthorityAddrs); err != nil {
+	if c.AuthorityAddrs, err = wire.DecodeAddrs(g.AuthorityAddrs); err != nil {
 		return nil, fmt.Errorf("the authority's answer: %w", err)
 	}
 	// Addresses that have just worked stay, behind those that it names now.
 	for _, addr := range authority.Addrs {
-		if len(c.AuthorityAddrs) < 2*maxAddrs && !slices.ContainsFunc(c.AuthorityAddrs, func(a ma.Multiaddr) bool { return a.Equal(addr) }) {
+		if len(c.AuthorityAddrs) < 2*MaxAuthorityAddrs && !slices.ContainsFunc(c.AuthorityAddrs, func(a ma.Multiaddr) bool { return a.Equal(addr) }) {
 			c.AuthorityAddrs = append(c.AuthorityAddrs, addr)
 		}
 	}

@@ -1,4 +1,4 @@
-package authority
+package member
 
 import (
 	"context"
@@ -12,39 +12,50 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
-	"github.com/skipstone-net/skipstone/authority/internal/pb"
 	"github.com/skipstone-net/skipstone/internal/base/clock"
 	"github.com/skipstone-net/skipstone/internal/base/frame"
 	"github.com/skipstone-net/skipstone/internal/base/version"
+	"github.com/skipstone-net/skipstone/internal/protocol/member/pb"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 )
 
 // This file makes one call to the authority, and says what its refusals mean.
 
-// clockNoise is the offset below which a clock is taken to be right.
-const clockNoise = 500 * time.Millisecond
+const (
+	// CheckInInterval is how often a running member checks in.
+	CheckInInterval = 10 * time.Minute
+	// CallTimeout bounds one call, at either end.
+	CallTimeout = 15 * time.Second
+	// MaxAuthorityAddrs is how many fit in an invitation, which people paste.
+	MaxAuthorityAddrs = 8
 
-// A reply is a response, and what its timing says of our clock.
-type reply struct {
+	maxResponse = 1 << 20
+	// clockNoise is the offset below which a clock is taken to be right.
+	clockNoise = 500 * time.Millisecond
+)
+
+// A Reply is a response, and what its timing says of our clock.
+type Reply struct {
 	*pb.Response
 	offset time.Duration
 }
 
 // call returns a reply as well as an error if the authority refused.
-func call(ctx context.Context, h host.Host, authority peer.AddrInfo, request *pb.Request) (*reply, error) {
-	ctx, cancel := context.WithTimeout(ctx, callTimeout)
+func call(ctx context.Context, h host.Host, authority peer.AddrInfo, request *pb.Request) (*Reply, error) {
+	ctx, cancel := context.WithTimeout(ctx, CallTimeout)
 	defer cancel()
 	request.Version = version.String()
-	r := &reply{Response: new(pb.Response)}
+	r := &Reply{Response: new(pb.Response)}
 	var sent time.Time
 	var err error
 	// A server that dies or withdraws hangs up, and another may answer. Any request can be repeated.
-	for range max(1, min(len(authority.Addrs), maxServers)) {
+	for range max(1, min(len(authority.Addrs), MaxAuthorityAddrs)) {
 		if err = frame.Dial(ctx, h, authority); err != nil {
 			break
 		}
 		conns := h.Network().ConnsToPeer(authority.ID)
 		var s network.Stream
-		if s, err = frame.Open(ctx, h, authority, protocolID); err == nil {
+		if s, err = frame.Open(ctx, h, authority, wire.AuthorityProtocol); err == nil {
 			sent = clock.Of(h)
 			err = frame.Call(ctx, s, request, r.Response, maxResponse)
 		}
