@@ -46,11 +46,12 @@ linters:
             - {pkg: github.com/skipstone-net/skipstone, desc: "internal/protocol lies below the layers that share it"}
         authority:
           list-mode: lax
-          files: ["${base-path}/authority/**", "!$test"]
+          files: ["${base-path}/authority/**", "${base-path}/internal/authority/**", "!$test"]
           allow:
             - github.com/skipstone-net/skipstone/internal/base/
             - github.com/skipstone-net/skipstone/internal/protocol/
-            - github.com/skipstone-net/skipstone/authority
+            - github.com/skipstone-net/skipstone/internal/authority
+            - github.com/skipstone-net/skipstone/authority/cert
           deny:
             - {pkg: github.com/skipstone-net/skipstone, desc: "the authority lies below the overlay"}
         byzskip:

@@ -30,7 +30,7 @@ check: lint etcd
 # The tests of built binaries mostly wait, so more of them run at once than there are cores.
 # Beside them the authority's tests run a second time, with its state in etcd.
 test: race
-	go test -vet=off ./authority -etcd & second=$$!; \
+	go test -vet=off ./internal/authority -etcd & second=$$!; \
 	go test -vet=off -count=1 -timeout 20m -parallel 4 $$(go list ./... | grep -E '$(PLAIN)'); first=$$?; \
 	wait $$second && exit $$first
 

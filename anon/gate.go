@@ -15,7 +15,6 @@ import (
 	"github.com/skipstone-net/skipstone/anon/internal/relay"
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip"
-	"github.com/skipstone-net/skipstone/internal/protocol/overlay"
 	"github.com/skipstone-net/skipstone/internal/protocol/pathing"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 )
@@ -51,7 +50,7 @@ func holder(slot cert.Key, owners []*cert.Certificate) (peer.ID, error) {
 
 // Open implements [circuit.Gate].
 func (g gate) Open(ctx context.Context, slot cert.Key, guard peer.ID) (cell.Link, error) {
-	book := overlay.BookOf(g.overlay)
+	book := g.overlay.Book()
 	if book.Roster().Revoked(guard) || book.Revocations().Has(guard) || book.Charter().Revoked(guard) {
 		return nil, pathing.ErrLeft
 	}

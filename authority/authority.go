@@ -1,174 +1,87 @@
-// Package authority is the service that admits members to a Skipstone network
-// and certifies their places, and the client that members use to reach it.
+// Package authority is the service that admits members to a Skipstone network and certifies their
+// places, for a program that runs one itself. `skipstone authority` does the same and more, on
+// the same folder.
 //
-// An operator calls [Init] once, then [Authority.Serve] and [Authority.Invite].
-// A member calls [Join] with its invitation and keeps the [Credential].
+// An operator calls [Init] once, then [Authority.Serve] and [Authority.Invite]. A program that is
+// only a member needs just the package skipstone, and then links nothing of the server.
 //
-// The authority is never on the path of a lookup. While it is down, members
-// route, repair and restart until their certificates expire.
-//
-// It need be neither one machine nor one party: [Replicate] lets several servers
-// share its state, and [Authority.Propose] puts it under a quorum of stewards.
+// The authority is never on the path of a lookup. While it is down, members route, repair and
+// restart until their certificates expire.
 package authority
 
 import (
-	"errors"
-	"fmt"
-	"os"
-	"path/filepath"
-	"sync/atomic"
-	"time"
+	"io"
 
-	logging "github.com/ipfs/go-log/v2"
-	"github.com/libp2p/go-libp2p/core/crypto"
+	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
-	"github.com/skipstone-net/skipstone/authority/internal/pb"
-	"github.com/skipstone-net/skipstone/internal/protocol/store"
+	"github.com/skipstone-net/skipstone/internal/authority"
 )
 
-var log = logging.Logger("skipstone/authority")
+// Settings are what an operator may change after [Init]. Each may be zero.
+//
+//	Listen              []ma.Multiaddr  where NewHost listens; port 0 is chosen once and then kept
+//	Announce            []ma.Multiaddr  where members are told to dial, if not at Listen
+//	CertificateLifetime time.Duration   how long members can do without the authority; 35 days
+//	Neighbourhood       int             how many relays on each side an nCert lists, up to 8; 4
+//	DeliveryInterval    time.Duration   how often relays deliver their nCerts; 30 seconds
+//	NoAddressCap        bool            leaves the limit for an address to the members' vote
+type Settings = authority.Settings
 
-const (
-	stateFile = "authority.db"
+// Terms are the conditions of an invitation. Each may be zero.
+//
+//	Uses       int            how many peers may join with it; one
+//	Validity   time.Duration  how long it can be used; 7 days
+//	Key        cert.Key       the member's key, in a network of named keys and in no other
+//	Client     bool           admits peers that use the network and hold no place in it
+//	Public     bool           lets anyone ask for the members' vote, under open admission
+//	Label, Org string         whom it is for, which passes to those who join with it
+type Terms = authority.Terms
 
-	metaBucket        store.Bucket = "meta"
-	invitationsBucket store.Bucket = "invitations"
-	membersBucket     store.Bucket = "members"
-	contactsBucket    store.Bucket = "contacts"
-	keysBucket        store.Bucket = "keys"
-	vacanciesBucket   store.Bucket = "vacancies"
-	relaysBucket      store.Bucket = "relays"
-	namesBucket       store.Bucket = "names"
-	allowancesBucket  store.Bucket = "allowances"
-	spentBucket       store.Bucket = "spent"
-	evaluationsBucket store.Bucket = "evaluations"
-	addressesBucket   store.Bucket = "addresses"
-	profilesBucket    store.Bucket = "profiles"
-	presencesBucket   store.Bucket = "presences"
-	eventsBucket      store.Bucket = "events"
-	amendmentsBucket  store.Bucket = "amendments"
-	applicantsBucket  store.Bucket = "applicants"
-	seatsBucket       store.Bucket = "seats"
-	// These are what servers on etcd tell each other.
-	serversBucket store.Bucket = "servers"
-	touchedBucket store.Bucket = "touched"
-	rosterBucket  store.Bucket = "roster"
-
-	settingsKey    = "settings"
-	recoveryKey    = "recovery"
-	revocationsKey = "revocations"
-	policyKey      = "policy"
-	backupKey      = "backup"
-	swarmKeyKey    = "swarm-key" // only in a backup
-	ringKey        = "ring"
-	rosterKey      = "roster"
-	slotsKey       = "slots"
-	headKey        = "head"
-	draftKey       = "draft"
-	forkKey        = "fork"
-	replicaKey     = "replica"
-)
-
-// An Authority is the state of one network's authority: in a folder or, after
-// [Replicate], in etcd. Any number of goroutines and processes may use one folder
-// at once. Only one on etcd needs to be closed.
+// An Authority is the state of one network's authority. Any number of goroutines and processes
+// may use one folder at once.
 type Authority struct {
-	dir string
-	// founding has no amendments, so it is good only for the network's ID and parameters.
-	founding *cert.Charter
-	backing  atomic.Pointer[backing]
-	latest   atomic.Pointer[term]
-	counted  counted
-	// wall is the clock that servers compare.
-	wall interface{ Now() time.Time }
+	parts *authority.Authority
 }
 
-type machineClock struct{}
-
-func (machineClock) Now() time.Time { return time.Now() }
-
-func create(dir string, format store.Format, fill func(store.Tx) error) error {
-	if err := os.MkdirAll(dir, 0o700); err != nil {
-		return err
-	}
-	_, err := store.Create(filepath.Join(dir, stateFile), format, fill)
-	if errors.Is(err, os.ErrExist) {
-		return fmt.Errorf("%s already holds an authority (%w): serve that one, or choose another folder", dir, os.ErrExist)
-	}
-	return err
-}
-
-// Open returns the authority in dir. If there is none, the error wraps
-// [os.ErrNotExist].
-func Open(dir string) (*Authority, error) {
-	b, own, err := openBacking(dir)
-	if errors.Is(err, os.ErrNotExist) && b == nil {
-		return nil, fmt.Errorf("%s holds no authority (%w): check the folder, or make one with `skipstone authority init`", dir, os.ErrNotExist)
-	} else if err != nil {
+func wrap(parts *authority.Authority, err error) (*Authority, error) {
+	if err != nil {
 		return nil, err
 	}
-	a := &Authority{dir: dir, wall: machineClock{}}
-	a.backing.Store(b)
-	if a.founding, err = foundingOf(own); err != nil {
-		return nil, errors.Join(&store.DamageError{Path: filepath.Join(dir, stateFile), Cause: err}, a.Close())
-	}
-	a.latest.Store(newTerm(a.founding, own))
-	return a, nil
+	return &Authority{parts}, nil
 }
 
-// foundingOf verifies a folder's key and charter.
-func foundingOf(own *pb.Settings) (*cert.Charter, error) {
-	key, err := crypto.UnmarshalPrivateKey(own.PrivateKey)
-	if err != nil || !signsWell(key) {
-		return nil, errors.New("the authority's key is garbled")
-	}
-	network := peer.ID(own.Network)
-	if network == "" {
-		if network, err = peer.IDFromPrivateKey(key); err != nil {
-			return nil, err
-		}
-	}
-	return cert.OpenCharter(network, own.Charter)
+// Init founds a private network, whose authority keeps its state in dir. It refuses a folder that
+// already has one, with an error that wraps [os.ErrExist].
+func Init(dir string, params cert.Params, s Settings) (*Authority, error) {
+	return wrap(authority.Init(dir, params, s))
 }
 
-// signsWell reports whether a key's two halves belong together, which libp2p takes on trust.
-func signsWell(key crypto.PrivKey) bool {
-	signature, err := key.Sign(nil)
-	if err != nil {
-		return false
-	}
-	ok, _ := key.GetPublic().Verify(nil, signature)
-	return ok
+// InitPublic is [Init] for a network whose nodes serve whoever can connect.
+func InitPublic(dir string, params cert.Params, s Settings) (*Authority, error) {
+	return wrap(authority.InitPublic(dir, params, s))
 }
 
-// garbled explains why something that the authority has signed and stored does not verify.
-func (a *Authority) garbled(err error) error {
-	switch {
-	case err == nil:
-		return nil
-	case a.backing.Load().shared != nil:
-		return fmt.Errorf("the state in etcd is damaged (%w): stop all servers, restore the latest backup, and replicate that", err)
-	}
-	return &store.DamageError{Path: filepath.Join(a.dir, stateFile), Cause: err}
-}
+// Open returns the authority in dir. If there is none, the error wraps [os.ErrNotExist].
+func Open(dir string) (*Authority, error) { return wrap(authority.Open(dir)) }
 
-// Close lets go of etcd.
-func (a *Authority) Close() error {
-	if shared := a.backing.Load().shared; shared != nil {
-		return shared.Close()
-	}
-	return nil
-}
+// NewHost returns a host with the authority's identity that listens where the settings say. If
+// the folder has a swarm.key, the host uses it.
+func (a *Authority) NewHost() (host.Host, error) { return a.parts.NewHost() }
 
-// Network returns the network's ID.
-func (a *Authority) Network() peer.ID { return a.founding.Network }
+// Serve answers members on a host from [Authority.NewHost], until the result is closed.
+func (a *Authority) Serve(h host.Host) (io.Closer, error) { return a.parts.Serve(h) }
 
-// Charter returns the network's identity, parameters and amendments. If the state cannot be
-// read, it returns what was read last.
-func (a *Authority) Charter() *cert.Charter { return a.refreshed().charter }
+// Invite returns a new invitation. The authority keeps only a hash of it.
+func (a *Authority) Invite(t Terms) (Invitation, error) { return a.parts.Invite(t) }
 
-// Identity returns the authority's key, for a program that makes its own host. It is nil if a
-// rotation has named a key that the folder lacks.
-func (a *Authority) Identity() crypto.PrivKey { return a.refreshed().key }
+// Revoke ends a peer's membership for good. A running server tells some members within seconds,
+// and they tell the rest.
+func (a *Authority) Revoke(id peer.ID) error { return a.parts.Revoke(id) }
+
+// SetPrivate decides whether nodes give anything to a peer without a live certificate.
+func (a *Authority) SetPrivate(private bool) error { return a.parts.SetPrivate(private) }
+
+// Close is needed only for an authority whose state is in etcd.
+func (a *Authority) Close() error { return a.parts.Close() }

@@ -9,11 +9,11 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/base/atomicfile"
 	"github.com/skipstone-net/skipstone/internal/base/clock"
 	"github.com/skipstone-net/skipstone/internal/protocol/amendments"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 )
 
 // This file has the node follow its network's amendments, and keep them.
@@ -73,7 +73,7 @@ func (n *Node) amendmentsPath() string {
 }
 
 // withSavedAmendments returns the credential under the saved ones too, and the fork that is known, if any.
-func (n *Node) withSavedAmendments(c *authority.Credential) (_ *authority.Credential, fork *cert.Fork, err error) {
+func (n *Node) withSavedAmendments(c *member.Credential) (_ *member.Credential, fork *cert.Fork, err error) {
 	if n.credentialFile == "" {
 		return c, nil, nil
 	}

@@ -5,7 +5,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/skipstone-net/skipstone/authority"
+	"github.com/skipstone-net/skipstone/internal/authority"
 	"github.com/skipstone-net/skipstone/internal/base/frame"
 	"github.com/skipstone-net/skipstone/internal/lab/adversary"
 	"github.com/skipstone-net/skipstone/internal/lab/definition"

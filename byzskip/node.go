@@ -24,11 +24,11 @@ import (
 	"github.com/libp2p/go-libp2p/core/protocol"
 	ma "github.com/multiformats/go-multiaddr"
 
-	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/base/clock"
 	"github.com/skipstone-net/skipstone/internal/base/limit"
 	"github.com/skipstone-net/skipstone/internal/protocol/core"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 	"github.com/skipstone-net/skipstone/internal/protocol/overlay"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 )
@@ -102,12 +102,10 @@ func WithoutShortcuts() Option { return func(n *Node) { n.noShortcuts = true } }
 // are the last to be left out where there is no room for all.
 func WithAnnounced(addrs ...ma.Multiaddr) Option { return func(n *Node) { n.announced = addrs } }
 
-func init() { overlay.BookOf = func(n overlay.Node) *overlay.Book { return n.(*Node).driver.Book } }
-
 // New puts h's peer into the network of its credential. It returns at once and
 // joins in the background; requests wait for that. The node renews its
 // certificate by itself.
-func New(h host.Host, credential *authority.Credential, opts ...Option) (*Node, error) {
+func New(h host.Host, credential *member.Credential, opts ...Option) (*Node, error) {
 	n := &Node{
 		joined:        make(chan struct{}),
 		checkNow:      make(chan struct{}, 1),
@@ -179,6 +177,10 @@ func New(h host.Host, credential *authority.Credential, opts ...Option) (*Node, 
 	return n, nil
 }
 
+// Book hands this module's own layers what they need of the node. Other programs have no use
+// for it, and it may change.
+func (n *Node) Book() *overlay.Book { return n.driver.Book }
+
 // Host returns the node's host.
 func (n *Node) Host() host.Host { return n.driver.Host }
 
@@ -200,7 +202,7 @@ func (n *Node) Table() (*core.Table, <-chan struct{}) {
 
 // Contact returns a member with the newest addresses that the node has seen. It
 // forgets those of members whose certificates have expired.
-func (n *Node) Contact(member *cert.Certificate) cert.Contact { return n.driver.Contact(member) }
+func (n *Node) Contact(c *cert.Certificate) cert.Contact { return n.driver.Contact(c) }
 
 // OpenContact verifies what [cert.Contact.Bytes] returned, except for its
 // expiry, and notes its addresses for [Node.Contact] and [Node.NewStream].

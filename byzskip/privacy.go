@@ -10,11 +10,11 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/network"
 
-	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/base/atomicfile"
 	"github.com/skipstone-net/skipstone/internal/base/clock"
 	"github.com/skipstone-net/skipstone/internal/protocol/fence"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 )
 
 // This file has the node obey its network's policy, and keep it.
@@ -88,7 +88,7 @@ type savedPolicy struct {
 func (n *Node) policyPath() string { return filepath.Join(filepath.Dir(n.credentialFile), policyFile) }
 
 // withSavedPolicy returns the credential with the newer of its own policy and the saved one.
-func (n *Node) withSavedPolicy(c authority.Credential) (authority.Credential, error) {
+func (n *Node) withSavedPolicy(c member.Credential) (member.Credential, error) {
 	if n.credentialFile == "" {
 		return c, nil
 	}

@@ -5,7 +5,6 @@ import (
 	"context"
 	"io"
 	"path/filepath"
-	"sync"
 	"testing"
 	"time"
 
@@ -17,7 +16,6 @@ import (
 	"github.com/ipfs/go-datastore"
 	dssync "github.com/ipfs/go-datastore/sync"
 	"github.com/libp2p/go-libp2p"
-	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -26,9 +24,9 @@ import (
 	"github.com/libp2p/go-libp2p/p2p/protocol/circuitv2/relay"
 	ma "github.com/multiformats/go-multiaddr"
 
-	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip"
+	"github.com/skipstone-net/skipstone/internal/authority"
 	"github.com/skipstone-net/skipstone/internal/base/frame"
 	"github.com/skipstone-net/skipstone/internal/lab/light"
 	"github.com/skipstone-net/skipstone/internal/lab/rig"
@@ -243,36 +241,6 @@ func TestAPeerThatWasRefusedIsAskedForBlocksOnceItHasJoined(t *testing.T) {
 		n.Start(h, n.Enrol(h, authority.Terms{}), light.Options{})
 		if !gets() {
 			t.Error("the new member is not asked")
-		}
-	})
-}
-
-func TestStrangersCannotUseUpTheLookupOfAListedMember(t *testing.T) {
-	testnet.Run(t, fenced(), func(t *testing.T, n *testnet.Net) {
-		n.Must(n.Authority.SetPrivate(true))
-		n.Grow(3, 0, "")
-		atOneAddress := func() host.Host {
-			key, _, err := crypto.GenerateEd25519Key(nil)
-			n.Must(err)
-			return n.HostAt(key, "127.9.9.9")
-		}
-		// It runs no node, and comes between two check-ins, or the server would come by its certificate.
-		time.Sleep(2 * time.Minute)
-		server, listed := n.Members[0].Host, atOneAddress()
-		_, err := n.Enrol(listed, authority.Terms{}).CheckIn(t.Context(), listed, must(cert.SignAddresses(listed.Peerstore().PrivKey(listed.ID()), listed.Addrs())))
-		n.Must(err)
-		time.Sleep(time.Minute)
-		var flood sync.WaitGroup
-		defer flood.Wait()
-		limited := lookups("limited")
-		for range 20 {
-			h := atOneAddress()
-			flood.Go(func() { reads(h, server) })
-		}
-		time.Sleep(200 * time.Millisecond)
-		made := lookups("made")
-		if reads(listed, server); lookups("limited") == limited || lookups("made") != made+1 {
-			t.Errorf("%d strangers were not looked up, and the member was %d times", lookups("limited")-limited, lookups("made")-made)
 		}
 	})
 }

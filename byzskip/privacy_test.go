@@ -13,13 +13,11 @@ import (
 	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/network"
-	"github.com/prometheus/client_golang/prometheus/testutil"
 
-	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip"
+	"github.com/skipstone-net/skipstone/internal/authority"
 	"github.com/skipstone-net/skipstone/internal/base/frame"
-	"github.com/skipstone-net/skipstone/internal/base/metrics"
 	"github.com/skipstone-net/skipstone/internal/lab/light"
 	"github.com/skipstone-net/skipstone/internal/lab/testnet"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
@@ -86,10 +84,6 @@ func wantReads(t *testing.T, who string, from, to host.Host, want bool) {
 	if got := reads(from, to); got != want {
 		t.Errorf("%s reads: %v, want %v", who, got, want)
 	}
-}
-
-func lookups(outcome string) int {
-	return int(testutil.ToFloat64(metrics.StrangerLookups.WithLabelValues(outcome)))
 }
 
 func allPrivate(n *testnet.Net, private bool) {
@@ -213,49 +207,6 @@ func TestAMemberThatLeavesAPrivateNetworkHandsOverAndServesNobody(t *testing.T) 
 		n.Start(leaver.Host, n.Enrol(leaver.Host, authority.Terms{}), light.Options{})
 		n.Settle()
 		wantReads(t, "it, having joined again,", leaver.Host, other.Host, true)
-	})
-}
-
-func TestReleasedPeersAreLookedUpAtABoundedRate(t *testing.T) {
-	testnet.Run(t, fenced(), func(t *testing.T, n *testnet.Net) {
-		n.Must(n.Authority.SetPrivate(true))
-		n.Grow(12, 0, "")
-		// Its table holds all that a client is told of, so it knows none who come later.
-		server := n.Add(authority.Terms{Client: true}).Host
-		released := func(terms authority.Terms) host.Host {
-			m := addUnfenced(n, terms)
-			m.Host.RemoveStreamHandler(wire.CertificateProtocol)
-			time.Sleep(40 * time.Second)
-			return m.Host
-		}
-		client, member := released(authority.Terms{Client: true}), released(authority.Terms{})
-
-		before := lookups("made")
-		wantReads(t, "a released client", client, server, true)
-		if lookups("made") != before+1 {
-			t.Errorf("it took %d lookups", lookups("made")-before)
-		}
-
-		const strangers = 130
-		var hosts []host.Host
-		for range strangers {
-			hosts = append(hosts, unfenced(n))
-		}
-		before, limited, began := lookups("made"), lookups("limited"), time.Now()
-		var flood sync.WaitGroup
-		for _, h := range hosts {
-			flood.Go(func() {
-				for range 3 {
-					wantReads(t, "a stranger", h, server, false)
-				}
-			})
-		}
-		time.Sleep(100 * time.Millisecond)
-		wantReads(t, "a released member, during the flood,", member, server, true)
-		flood.Wait()
-		if made := lookups("made") - before; made > 102+int(10*time.Since(began).Seconds()) || lookups("limited") == limited {
-			t.Errorf("%d strangers caused %d lookups in %v", strangers, made, time.Since(began))
-		}
 	})
 }
 

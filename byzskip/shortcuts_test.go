@@ -9,9 +9,9 @@ import (
 	"github.com/libp2p/go-libp2p/core/host"
 	trimming "github.com/libp2p/go-libp2p/p2p/net/connmgr"
 
-	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip"
+	"github.com/skipstone-net/skipstone/internal/authority"
 	"github.com/skipstone-net/skipstone/internal/lab/light"
 	"github.com/skipstone-net/skipstone/internal/lab/testnet"
 )

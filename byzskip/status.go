@@ -6,9 +6,9 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/protocol/core"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 )
 
 // Status is a node's health.
@@ -54,7 +54,7 @@ func (n *Node) Status() Status {
 		s.Err = ErrClosed
 	case n.standing.left:
 		s.Err = fmt.Errorf("%w: join again with a new invitation", ErrLeft)
-	case errors.Is(s.AuthorityErr, authority.ErrNotMember), errors.Is(s.AuthorityErr, errMoved):
+	case errors.Is(s.AuthorityErr, member.ErrNotMember), errors.Is(s.AuthorityErr, errMoved):
 		s.Err = s.AuthorityErr
 	case s.Joining:
 	case self.Expired(n.Now()):

@@ -14,11 +14,11 @@ import (
 	"github.com/libp2p/go-libp2p/core/network"
 	"google.golang.org/protobuf/types/known/emptypb"
 
-	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/base/clock"
 	"github.com/skipstone-net/skipstone/internal/base/frame"
 	"github.com/skipstone-net/skipstone/internal/protocol/core"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 	"github.com/skipstone-net/skipstone/internal/protocol/overlay"
 )
 
@@ -35,7 +35,7 @@ const (
 var errMoved = errors.New("this peer has joined again and has another place now: restart it")
 
 type standing struct {
-	credential    authority.Credential
+	credential    member.Credential
 	checkedIn     time.Time
 	checkInErr    error
 	left          bool
@@ -44,7 +44,7 @@ type standing struct {
 }
 
 // Credential returns what the node would start again from.
-func (n *Node) Credential() *authority.Credential {
+func (n *Node) Credential() *member.Credential {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	n.standing.credential.Revocations, n.standing.credential.Policy = n.driver.Revocations(), n.driver.Policy()
@@ -59,7 +59,7 @@ func (n *Node) Credential() *authority.Credential {
 // Rejoined takes over from a credential that [authority.Join] has given this peer while
 // the node runs, such as one with the authority's new address. It fails if the credential
 // is for another place or the node has left: close the node, and start one from it.
-func (n *Node) Rejoined(c *authority.Credential) error {
+func (n *Node) Rejoined(c *member.Credential) error {
 	n.driver.Amend(c.Charter)
 	n.mu.Lock()
 	if n.keepUp(); n.standing.left || !n.samePlace(c.Certificate) {
@@ -114,7 +114,7 @@ func (n *Node) keepCheckingIn(attempted func()) {
 		if clock.Nudge(n.askNow); first {
 			close(n.asked)
 		}
-		wait := min(authority.CheckInInterval-rand.N(authority.CheckInInterval/4), n.Self().RenewalDue().Sub(n.Now()))
+		wait := min(member.CheckInInterval-rand.N(member.CheckInInterval/4), n.Self().RenewalDue().Sub(n.Now()))
 		if table, _ := n.Table(); err != nil || len(table.Neighbours()) == 0 || n.Credential().Duplicate != nil {
 			// Never longer than a third of what is left of the certificate.
 			wait = min(retry, max(minRetry, n.Self().Expires.Sub(n.Now())/3))
@@ -146,10 +146,10 @@ func (n *Node) checkIn() error {
 	n.mu.Lock()
 	if n.keepUp(); asked != n.standing.credential.Charter.Authority() { // it has been replaced during the call
 		n.mu.Unlock()
-		return authority.ErrUnreachable
+		return member.ErrUnreachable
 	}
 	first := n.standing.checkedIn.IsZero()
-	n.standing.refused = errors.Is(err, authority.ErrNotMember) || n.standing.refused && err != nil
+	n.standing.refused = errors.Is(err, member.ErrNotMember) || n.standing.refused && err != nil
 	if n.standing.checkInErr = err; err == nil {
 		n.standing.checkedIn = time.Now()
 		contacts := n.standing.credential.Contacts

@@ -43,7 +43,7 @@ func (a *audience) peers(hasSent func(peer.ID) bool) (peers []peer.ID) {
 	if m == nil || silent(a.control) {
 		return nil
 	}
-	book := overlay.BookOf(m.node)
+	book := m.node.Book()
 	for _, id := range h.Network().Peers() {
 		if h.Network().Connectedness(id) == network.Connected && (peered(h, id) || a.certified(book, id)) {
 			peers = append(peers, id)

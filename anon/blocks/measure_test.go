@@ -20,7 +20,7 @@ import (
 	dssync "github.com/ipfs/go-datastore/sync"
 
 	"github.com/skipstone-net/skipstone/anon/blocks"
-	"github.com/skipstone-net/skipstone/authority"
+	"github.com/skipstone-net/skipstone/internal/authority"
 	"github.com/skipstone-net/skipstone/internal/lab/light"
 	"github.com/skipstone-net/skipstone/internal/lab/testnet"
 )

@@ -25,7 +25,6 @@ import (
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip"
 	"github.com/skipstone-net/skipstone/internal/base/memstore"
-	"github.com/skipstone-net/skipstone/internal/protocol/overlay"
 	"github.com/skipstone-net/skipstone/internal/protocol/records"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 )
@@ -144,7 +143,6 @@ func New(node *byzskip.Node, opts ...Option) (*DHT, error) {
 	if d.store, err = records.OpenStore(d.ctx, cfg.datastore, d.codec, cfg.room); err != nil {
 		return nil, errors.Join(fmt.Errorf("opening the record store: %w", err), d.Close())
 	}
-	overlay.BookOf(node).SetFinder(d.findCertificate)
 	node.HandleQueries(service, d.serveQuery)
 	node.SetStreamHandler(wire.RecordsProtocol, streamsPerPeer, d.serveStream)
 	node.SetStreamHandler(wire.PlacesProtocol, streamsPerPeer, d.serveStream)

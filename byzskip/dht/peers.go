@@ -49,18 +49,6 @@ func (d *DHT) FindPeer(ctx context.Context, id peer.ID) (peer.AddrInfo, error) {
 	return peer.AddrInfo{}, routing.ErrNotFound
 }
 
-// findCertificate reads a peer's record for the certificate in it, and stops at a live one.
-func (d *DHT) findCertificate(ctx context.Context, id peer.ID) {
-	ctx, found := context.WithCancel(ctx)
-	defer found()
-	book := overlay.BookOf(d.node)
-	_ = d.run(ctx, d.codec.NewRead(pb.RecordKind_PEER, records.KeyOf([]byte(id))), func() {
-		if book.Live(book.Certificate(id)) {
-			found()
-		}
-	})
-}
-
 // keepFindable publishes our own peer record: at the start, when our addresses or
 // certificate change, and well before it expires.
 func (d *DHT) keepFindable() {

@@ -3,7 +3,7 @@ package main
 import (
 	"github.com/spf13/cobra"
 
-	"github.com/skipstone-net/skipstone/authority"
+	"github.com/skipstone-net/skipstone/internal/authority"
 )
 
 // authorityDir is the value of --dir.

@@ -10,8 +10,8 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/spf13/cobra"
 
-	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/cmd/skipstone/internal/health"
+	"github.com/skipstone-net/skipstone/internal/authority"
 )
 
 func (d *authorityDir) invite() *cobra.Command {

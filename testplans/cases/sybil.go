@@ -7,7 +7,7 @@ import (
 	"net/netip"
 	"time"
 
-	"github.com/skipstone-net/skipstone/authority"
+	"github.com/skipstone-net/skipstone/internal/authority"
 	"github.com/skipstone-net/skipstone/internal/lab/light"
 )
 

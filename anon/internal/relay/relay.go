@@ -23,7 +23,6 @@ import (
 	"github.com/skipstone-net/skipstone/byzskip"
 	"github.com/skipstone-net/skipstone/internal/base/frame"
 	"github.com/skipstone-net/skipstone/internal/base/task"
-	"github.com/skipstone-net/skipstone/internal/protocol/overlay"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
@@ -40,7 +39,7 @@ type member struct {
 // dial opens a stream to a relay whose addresses an nCert may have given.
 func (m member) dial(ctx context.Context, to peer.AddrInfo, id protocol.ID) (network.Stream, error) {
 	if h := m.overlay.Host(); len(to.Addrs) > 0 && h.Network().Connectedness(to.ID) != network.Connected {
-		h.Peerstore().AddAddrs(to.ID, overlay.BookOf(m.overlay).Dialable(to.Addrs), time.Minute)
+		h.Peerstore().AddAddrs(to.ID, m.overlay.Book().Dialable(to.Addrs), time.Minute)
 	}
 	return m.overlay.NewStream(ctx, to.ID, id)
 }

@@ -17,11 +17,11 @@ import (
 	"google.golang.org/protobuf/types/known/emptypb"
 
 	"github.com/skipstone-net/skipstone/anon/internal/state"
-	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/base/clock"
 	"github.com/skipstone-net/skipstone/internal/base/frame"
 	"github.com/skipstone-net/skipstone/internal/base/limit"
+	client "github.com/skipstone-net/skipstone/internal/protocol/member"
 	"github.com/skipstone-net/skipstone/internal/protocol/ncert"
 	"github.com/skipstone-net/skipstone/internal/protocol/overlay"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
@@ -140,7 +140,7 @@ func (m member) callAuthority(ctx context.Context, request *pb.NeighbourhoodRequ
 		err = frame.Call(ctx, s, request, reply, wire.MaxFrame)
 	}
 	if err != nil {
-		return nil, fmt.Errorf("%w: %w", authority.ErrUnreachable, err)
+		return nil, fmt.Errorf("%w: %w", client.ErrUnreachable, err)
 	} else if reply.Error != "" {
 		return nil, fmt.Errorf("the authority refuses: %s", reply.Error)
 	}
@@ -155,7 +155,7 @@ func (s *Standing) keepEnlisted() {
 	defer tried()
 	for retry := minRetry; ; {
 		_ = s.overlay.Wait(s.work)
-		self, wait := s.overlay.Self(), min(authority.CheckInInterval, s.overlay.Charter().Epoch/2)
+		self, wait := s.overlay.Self(), min(client.CheckInInterval, s.overlay.Charter().Epoch/2)
 		err := s.enlistOnce(self)
 		s.mu.Lock()
 		s.err = err

@@ -40,7 +40,7 @@ type master struct {
 
 // New returns the view from a byzskip.Node, with the state that is kept at a path.
 func New(node overlay.Node, statePath string) (v *View, err error) {
-	v = &View{node: node, book: overlay.BookOf(node)}
+	v = &View{node: node, book: node.Book()}
 	v.keys, _ = lru.New[string, ibe.Key](256) // fails only for a size below 1
 	verifier, err := ncert.NewVerifier(v.Charter())
 	if v.verifier.Store(verifier); err == nil {

@@ -47,8 +47,7 @@ var (
 	CertificateExpiry  = gauge("certificate_expiry_timestamp_seconds", "When this node's certificate expires, in Unix time. Zero without one.")
 	CertificateRenewal = gauge("certificate_renewal_timestamp_seconds", "When it is due to be renewed, in Unix time. Zero without one.")
 
-	StreamsRefused  = counter("private_streams_refused_total", "Streams refused, either way, because the network is private.")
-	StrangerLookups = counters("private_lookups_total", "Lookups of peers that show no certificate, by whether the budget allowed them.", "outcome", "made", "limited")
+	StreamsRefused = counter("private_streams_refused_total", "Streams refused, either way, because the network is private.")
 
 	Records        = gauge("records_held", "Records held as an owner.")
 	RecordBytes    = gauge("records_held_bytes", "Their size.")

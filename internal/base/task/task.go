@@ -17,9 +17,12 @@ type Group struct {
 }
 
 // NewGroup returns an open group.
-func NewGroup() *Group {
+func NewGroup() *Group { return Within(context.Background()) }
+
+// Within returns a group whose context also ends with the parent.
+func Within(parent context.Context) *Group {
 	g := new(Group)
-	g.Context, g.cancel = context.WithCancel(context.Background())
+	g.Context, g.cancel = context.WithCancel(parent)
 	return g
 }
 
@@ -34,10 +37,15 @@ func (g *Group) Go(fn func()) bool {
 	return true
 }
 
-// Close ends the context, and waits for the goroutines.
-func (g *Group) Close() {
+// Stop ends the context, after which the group starts nothing more.
+func (g *Group) Stop() {
 	g.mu.Lock()
+	defer g.mu.Unlock()
 	g.cancel()
-	g.mu.Unlock()
+}
+
+// Close is [Group.Stop], and waits for the goroutines.
+func (g *Group) Close() {
+	g.Stop()
 	g.work.Wait()
 }

@@ -5,8 +5,8 @@ import (
 
 	ma "github.com/multiformats/go-multiaddr"
 
-	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/internal/authority"
 	"github.com/skipstone-net/skipstone/internal/lab/light"
 )
 

@@ -8,29 +8,17 @@ import (
 	lru "github.com/hashicorp/golang-lru/v2"
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
-	"golang.org/x/time/rate"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
-	"github.com/skipstone-net/skipstone/internal/base/limit"
-	"github.com/skipstone-net/skipstone/internal/base/metrics"
-	"github.com/skipstone-net/skipstone/internal/protocol/admission"
 	"github.com/skipstone-net/skipstone/internal/protocol/overlay"
 )
 
 const (
 	maxVisitors = 8192
-	// An inquiry asks the peer itself, and then the network.
-	askTimeout    = 4 * time.Second
-	lookupTimeout = 8 * time.Second
-	// After one that fails, the peer is refused at once for a time that doubles.
+	askTimeout  = 4 * time.Second
+	// After an inquiry that fails, the peer is refused at once for a time that doubles.
 	minPause = time.Second
 	maxPause = 30 * time.Second
-
-	// Lookups of all peers that we know nothing of, and of those at one address.
-	lookupsPerSecond = 10
-	lookupBurst      = 100
-	addressPerSecond = 1
-	addressBurst     = 16
 )
 
 // A Node is what a sentry needs of the member that posts it.
@@ -48,9 +36,6 @@ type Sentry struct {
 	book      *overlay.Book
 	caughtUp  <-chan struct{}
 	dismissed func() bool
-
-	lookups   *rate.Limiter
-	addresses *limit.Rates[admission.Address]
 
 	mu       sync.Mutex // of the visitors' fields
 	visitors *lru.Cache[peer.ID, *visitor]
@@ -73,10 +58,7 @@ type visitor struct {
 // Post has a node decide from now on, in place of any earlier one. The caller must run
 // [Sentry.Keep]. Once ctx has ended, a private network lets nobody through.
 func (f *Fence) Post(ctx context.Context, n Node) *Sentry {
-	s := &Sentry{
-		ctx: ctx, book: n.Book, caughtUp: n.CaughtUp, dismissed: n.Dismissed,
-		lookups: rate.NewLimiter(lookupsPerSecond, lookupBurst), addresses: limit.NewRates[admission.Address](addressPerSecond, addressBurst),
-	}
+	s := &Sentry{ctx: ctx, book: n.Book, caughtUp: n.CaughtUp, dismissed: n.Dismissed}
 	s.visitors, _ = lru.New[peer.ID, *visitor](maxVisitors) // fails only for a size below 1
 	if former := f.sentry.Swap(s); former != nil && former.book.Policy().Private() {
 		for _, id := range s.network().Peers() { // see startAfresh
@@ -143,7 +125,7 @@ func (s *Sentry) member(id peer.ID) (live bool) {
 	return live
 }
 
-// inquire looks for a peer's certificate, unless that is under way or has just failed. The
+// inquire asks for a peer's certificate, unless that is under way or has just failed. The
 // result is closed when it is over.
 func (s *Sentry) inquire(id peer.ID) <-chan struct{} {
 	done := make(chan struct{})
@@ -157,7 +139,7 @@ func (s *Sentry) inquire(id peer.ID) <-chan struct{} {
 			v.inquiry = done
 			go func() {
 				defer close(done)
-				s.find(id)
+				s.ask(id)
 				s.mu.Lock()
 				defer s.mu.Unlock()
 				v.pause = min(max(2*v.pause, minPause), maxPause)
@@ -168,35 +150,14 @@ func (s *Sentry) inquire(id peer.ID) <-chan struct{} {
 	return done
 }
 
-func (s *Sentry) find(id peer.ID) {
-	conns := s.network().ConnsToPeer(id)
-	if len(conns) == 0 {
+func (s *Sentry) ask(id peer.ID) {
+	if len(s.network().ConnsToPeer(id)) == 0 {
 		return
 	}
-	asking, cancel := context.WithTimeout(s.ctx, askTimeout)
+	ctx, cancel := context.WithTimeout(s.ctx, askTimeout)
 	defer cancel()
-	if shown, err := s.book.AskCertificate(asking, id); err == nil {
+	shown, err := s.book.AskCertificate(ctx, id)
+	if err == nil {
 		s.with(id, func(v *visitor) { v.certificate = shown })
-		return
 	}
-	if s.member(id) { // it has said hello meanwhile
-		return
-	} else if !s.mayLookUp(conns[0]) {
-		metrics.StrangerLookups.WithLabelValues("limited").Inc()
-		return
-	}
-	metrics.StrangerLookups.WithLabelValues("made").Inc()
-	looking, cancel := context.WithTimeout(s.ctx, lookupTimeout)
-	defer cancel()
-	s.book.Find(looking, id)
-}
-
-// mayLookUp has a budget only for peers that the authority has never named, so that
-// strangers cannot use up the members' share.
-func (s *Sentry) mayLookUp(conn network.Conn) bool {
-	if id := conn.RemotePeer(); s.book.Roster().Entry(id) != nil || s.book.Certificate(id) != nil {
-		return true
-	}
-	address, _ := admission.AddressOf(conn.RemoteMultiaddr()) // those who come through relays share the empty one
-	return s.addresses.For(address).Allow() && s.lookups.Allow()
 }

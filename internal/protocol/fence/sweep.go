@@ -102,7 +102,7 @@ func (s *Sentry) expel(id peer.ID) {
 	} else if v.retry.Before(v.since) {
 		// It may have renewed, or be a member that we have had no reason to check yet.
 		s.inquire(id)
-		if time.Since(v.since) <= askTimeout+lookupTimeout {
+		if time.Since(v.since) <= askTimeout {
 			return
 		}
 	}

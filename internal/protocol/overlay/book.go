@@ -58,7 +58,6 @@ type Book struct {
 	// overlooked is an earlier list with a peer that the newest lacks; see [Book.Unshown].
 	overlooked atomic.Pointer[cert.Revocations]
 	policy     atomic.Pointer[cert.Policy]
-	finder     atomic.Pointer[Finder]
 	authority  atomic.Pointer[[]ma.Multiaddr]
 
 	mu        sync.Mutex // orders changes to self and addresses

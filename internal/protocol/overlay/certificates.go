@@ -17,9 +17,6 @@ import (
 
 const certificateStreams = 4 // from one peer
 
-// A Finder looks a peer up in the network. What it finds, it opens with [Book.Open].
-type Finder func(context.Context, peer.ID)
-
 // Certificate returns the newest that we have seen of a peer, which may have ended, or nil.
 func (b *Book) Certificate(id peer.ID) *cert.Certificate {
 	l, _ := b.addresses.Get(id)
@@ -41,14 +38,4 @@ func (b *Book) AskCertificate(ctx context.Context, id peer.ID) (*cert.Certificat
 
 func (d *Driver) serveCertificate(_ *cert.Certificate, s network.Stream) {
 	_ = frame.Serve(d.ctx, s, helloTimeout, func(context.Context) error { return frame.Write(s, &pb.Hello{Contact: d.Self().Bytes()}) })
-}
-
-// SetFinder is for the layer that keeps peers' records.
-func (b *Book) SetFinder(find Finder) { b.finder.Store(&find) }
-
-// Find is for a peer of the first release, which cannot be asked for its certificate.
-func (b *Book) Find(ctx context.Context, id peer.ID) {
-	if find := b.finder.Load(); find != nil {
-		(*find)(ctx, id)
-	}
 }

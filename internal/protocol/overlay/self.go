@@ -8,15 +8,12 @@ import (
 	"github.com/skipstone-net/skipstone/internal/protocol/core"
 )
 
-// A Node is what [SleepWhile] needs of a byzskip.Node.
+// A Node is a byzskip.Node, for packages that must not import it.
 type Node interface {
+	Book() *Book
 	Self() cert.Contact
 	Table() (*core.Table, <-chan struct{})
 }
-
-// BookOf returns the book of a byzskip.Node, to the layers of this module alone. That
-// package sets it.
-var BookOf func(Node) *Book
 
 // SleepWhile waits for d, or for a signal from wake, but only while self is the
 // node's certificate and addresses. It reports false if ctx ends first.

@@ -13,8 +13,8 @@ import (
 	logging "github.com/ipfs/go-log/v2"
 	"golang.org/x/sync/singleflight"
 
-	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/cmd/skipstone/internal/health"
+	"github.com/skipstone-net/skipstone/internal/authority"
 	"github.com/skipstone-net/skipstone/internal/base/paste"
 	"github.com/skipstone-net/skipstone/internal/base/version"
 )

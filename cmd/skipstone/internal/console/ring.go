@@ -5,8 +5,8 @@ import (
 	"math"
 	"slices"
 
-	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/cmd/skipstone/internal/health"
+	"github.com/skipstone-net/skipstone/internal/authority"
 )
 
 // This file draws the ring, around the origin, with the members evenly spaced in key order.

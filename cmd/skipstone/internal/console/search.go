@@ -5,8 +5,8 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/cmd/skipstone/internal/health"
+	"github.com/skipstone-net/skipstone/internal/authority"
 	"github.com/skipstone-net/skipstone/internal/base/paste"
 )
 

@@ -5,8 +5,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/cmd/skipstone/internal/health"
+	"github.com/skipstone-net/skipstone/internal/authority"
 )
 
 func TestAFaultOfTheStorageIsTheOneProblem(t *testing.T) {

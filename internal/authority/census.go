@@ -1,0 +1,187 @@
+package authority
+
+import (
+	"bytes"
+	"cmp"
+	"errors"
+	"runtime"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+	ma "github.com/multiformats/go-multiaddr"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/internal/authority/internal/pb"
+	"github.com/skipstone-net/skipstone/internal/protocol/amendments"
+)
+
+// A Census is all that the authority knows of its network at one moment.
+type Census struct {
+	Taken   time.Time
+	Charter *cert.Charter
+	Private bool
+	// BackedUp is when the last backup was made, or zero.
+	BackedUp time.Time
+	// Members have joined and not left. They are in key order, with the clients first.
+	Members []Member
+	// Invitations are all that were ever made, the oldest first.
+	Invitations []InvitationInfo
+	// Servers is empty for an authority in one folder.
+	Servers []Server
+	// Recovering says that the state is from a backup, and that members may still show what it lacks.
+	Recovering bool
+	// Pending is how many requests await the stewards.
+	Pending int
+	// Fork is the first that a member has shown, or nil.
+	Fork *cert.Fork
+	// Unwritable is why the state takes no writes, such as a full disk or an alarm of etcd's, or nil.
+	// Unservable is why a server could not start on this folder, or nil. Each names its remedy.
+	Unwritable, Unservable error
+}
+
+// A Member is a member or a client, as its operator sees it.
+type Member struct {
+	*cert.Certificate
+	Profile
+	// Seen is when it last checked in, or zero if that is not known.
+	Seen time.Time
+	// Version is that of its program, by its own word. It is empty for the first release, and
+	// for one that has not checked in since the authority was upgraded from that.
+	Version string
+	// Unfenced says that it is not known to keep strangers out of a private network.
+	Unfenced bool
+	// Informed says that it has shown the current policy.
+	Informed bool
+	// Amended says that it has shown the latest amendment.
+	Amended bool
+	// Duplicates are the addresses from which two nodes call with this identity.
+	Duplicates []ma.Multiaddr
+}
+
+// counted has the certificates of the last census, since verifying takes most of its time.
+type counted = atomic.Pointer[map[peer.ID]*cert.Certificate]
+
+// Census reads the state in one transaction, and finds out whether it can be written.
+func (a *Authority) Census() (*Census, error) {
+	c, err := a.count()
+	if err != nil {
+		return nil, err
+	}
+	c.Unwritable = a.backing.Load().Probe()
+	_, c.Unservable = a.swarmKey()
+	return c, nil
+}
+
+func (a *Authority) count() (*Census, error) {
+	c := &Census{Taken: time.Now()}
+	var signed []signedCertificate
+	contacted := map[peer.ID]int64{}
+	var verifier *cert.Verifier
+	err := a.view(func(tx *txn) error {
+		c.Charter, c.Servers, c.Fork, verifier = tx.charter, servers(tx), seenFork(tx), tx.verifier
+		if c.Pending = len(applicants(tx)); tx.Get(metaBucket, draftKey, new(pb.DraftState)) {
+			c.Pending++
+		}
+		policy, err := tx.charter.OpenPolicy(signedPolicy(tx))
+		if err != nil {
+			return a.garbled(err)
+		}
+		var backup pb.BackupState
+		tx.Get(metaBucket, backupKey, &backup)
+		if c.Private, err = isPrivate(tx); err != nil {
+			return err
+		}
+		c.Recovering = underWay(storedRecovery(tx))
+		c.BackedUp, c.Invitations = timeOf(backup.Time), invitations(tx)
+		for id := range tx.Around(membersBucket, "") {
+			var state pb.MemberState
+			if tx.Get(membersBucket, id, &state); state.Left {
+				continue
+			}
+			m, err := describe(tx, peer.ID(id), policy)
+			if err != nil {
+				return err
+			}
+			c.Members, signed = append(c.Members, m), append(signed, signedCertificate{peer.ID(id), state.Certificate})
+		}
+		for key := range tx.Around(contactsBucket, "") { // the first release notes check-ins only here
+			var state pb.ContactState
+			tx.Get(contactsBucket, key, &state)
+			if len(key) < cert.VectorSize {
+				return a.garbled(errors.New("a contact's key is too short"))
+			}
+			contacted[peer.ID(key[cert.VectorSize:])] = state.Seen
+		}
+		return nil
+	})
+	if err != nil {
+		return nil, err
+	}
+	certs, err := a.openAll(verifier, signed) // with the store free again
+	if err != nil {
+		return nil, a.garbled(err)
+	}
+	for i, crt := range certs {
+		m := &c.Members[i]
+		if m.Certificate = crt; timeOf(contacted[m.Peer]).After(m.Seen) {
+			m.Seen = timeOf(contacted[m.Peer])
+		}
+	}
+	slices.SortStableFunc(c.Members, func(a, b Member) int { return cmp.Compare(a.Key, b.Key) })
+	return c, nil
+}
+
+// describe fills all but the certificate.
+func describe(tx *txn, id peer.ID, policy *cert.Policy) (m Member, err error) {
+	var p pb.Presence
+	tx.Get(presencesBucket, string(id), &p)
+	m = Member{
+		Profile: profileOf(storedProfile(tx, id)), Seen: timeOf(p.Seen), Version: p.Version,
+		// One that has only joined so far, with a release that has fences, is taken to have one.
+		Unfenced: !p.Fenced && (p.Seen != 0 || p.Version == ""),
+		Informed: policy == nil || p.Policy == policy.Number,
+		Amended:  bytes.Equal(p.Head, amendments.Head(tx.charter)),
+	}
+	m.Duplicates, err = duplicatesOf(tx, id)
+	return m, err
+}
+
+type signedCertificate struct {
+	holder peer.ID
+	raw    []byte
+}
+
+func (a *Authority) openAll(verifier *cert.Verifier, signed []signedCertificate) ([]*cert.Certificate, error) {
+	known := *cmp.Or(a.counted.Load(), new(map[peer.ID]*cert.Certificate))
+	certs := make([]*cert.Certificate, len(signed))
+	var verifying errgroup.Group
+	verifying.SetLimit(runtime.GOMAXPROCS(0))
+	for i, s := range signed {
+		if certs[i] = known[s.holder]; certs[i] == nil || !bytes.Equal(certs[i].Bytes(), s.raw) {
+			verifying.Go(func() (err error) {
+				certs[i], err = verifier.Certificate(s.raw)
+				return err
+			})
+		}
+	}
+	if err := verifying.Wait(); err != nil {
+		return nil, err
+	}
+	next := make(map[peer.ID]*cert.Certificate, len(certs))
+	for _, c := range certs {
+		next[c.Peer] = c
+	}
+	a.counted.Store(&next)
+	return certs, nil
+}
+
+// timeOf keeps a stored zero as the zero time.
+func timeOf(unixMilli int64) time.Time {
+	if unixMilli == 0 {
+		return time.Time{}
+	}
+	return time.UnixMilli(unixMilli)
+}

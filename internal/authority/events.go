@@ -1,0 +1,78 @@
+package authority
+
+import (
+	"encoding/binary"
+	"slices"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/skipstone-net/skipstone/internal/authority/internal/pb"
+)
+
+// An EventKind says what has happened. Later releases may add kinds.
+type EventKind string
+
+// The kinds of event.
+const (
+	Invited   EventKind = "invited"
+	Cancelled EventKind = "cancelled"
+	// Confirmed is for an invitation that a restore had held.
+	Confirmed EventKind = "confirmed"
+	Admitted  EventKind = "admitted"
+	Labelled  EventKind = "labelled"
+	Left      EventKind = "left"
+	Revoked   EventKind = "revoked"
+	// Lapsed is for a member that stayed away until its place went to another.
+	Lapsed EventKind = "lapsed"
+	// Restored marks where the log has lost what followed a backup.
+	Restored EventKind = "restored"
+	// Recalled is for a member that joined after that backup, and has been taken back.
+	Recalled    EventKind = "recalled"
+	MadePrivate EventKind = "made private"
+	MadePublic  EventKind = "made public"
+	// Nominated is for a newcomer that awaits the stewards' approval, and Declined for the end of that.
+	Nominated EventKind = "nominated"
+	Declined  EventKind = "declined"
+	Amended   EventKind = "amended"
+	// Omitted is for a member that an amendment's register lacks.
+	Omitted EventKind = "omitted"
+)
+
+// An Event is a line of the authority's log. It is written in the transaction that it
+// tells of, and never changed or removed.
+type Event struct {
+	Time time.Time
+	Kind EventKind
+	// Peer is empty unless the event is about a member.
+	Peer peer.ID
+	// Profile is the member's or the invitation's, as it was then.
+	Profile
+}
+
+// Events returns the last so many events, or with zero all of them, the oldest first.
+func (a *Authority) Events(last int) (events []Event, err error) {
+	err = a.view(func(tx *txn) error {
+		for key := range tx.Before(eventsBucket, "") {
+			var e pb.Event
+			tx.Get(eventsBucket, key, &e)
+			if events = append(events, Event{time.UnixMilli(e.Time), EventKind(e.Kind), peer.ID(e.Peer), profileOf(e.Profile)}); len(events) == last {
+				break
+			}
+		}
+		return nil
+	})
+	slices.Reverse(events)
+	return events, err
+}
+
+func note(tx *txn, kind EventKind, id peer.ID, p *pb.Profile) {
+	var number uint64
+	for last := range tx.Before(eventsBucket, "") {
+		number = binary.BigEndian.Uint64([]byte(last)) + 1
+		break
+	}
+	tx.Put(eventsBucket, string(binary.BigEndian.AppendUint64(nil, number)), &pb.Event{Time: time.Now().UnixMilli(), Kind: string(kind), Peer: []byte(id), Profile: p})
+}
+
+func noteMember(tx *txn, kind EventKind, id peer.ID) { note(tx, kind, id, storedProfile(tx, id)) }

@@ -1,0 +1,190 @@
+package authority
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"math"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/internal/authority/internal/pb"
+	client "github.com/skipstone-net/skipstone/internal/protocol/member"
+)
+
+// This file makes, lists, confirms and cancels invitations.
+
+const defaultValidity = 7 * 24 * time.Hour
+
+// Terms are the conditions of an invitation.
+type Terms struct {
+	// Uses is how many peers may join with it. Zero means one.
+	Uses int
+	// Validity is how long it can be used. Zero means 7 days.
+	Validity time.Duration
+	// Key is the member's key. It is required in a network of named keys, and
+	// refused in any other.
+	Key cert.Key
+	// Client admits peers that use the network and hold no place in it.
+	Client bool
+	// Public makes an invitation that anyone may use, to ask the members of a network
+	// with open admission for their vote. It has no limit of uses.
+	Public bool
+	// Label and Org say whom it is for, and pass to those who join with it. See [Profile].
+	Label, Org string
+}
+
+// Invite returns a new invitation. The authority keeps only a hash of it.
+func (a *Authority) Invite(t Terms) (Invitation, error) {
+	t.Uses, t.Validity = cmp.Or(t.Uses, 1), cmp.Or(t.Validity, defaultValidity)
+	if err := t.check(a.founding.Params); err != nil {
+		return Invitation{}, err
+	}
+	var inv Invitation
+	err := a.update(func(tx *txn) error {
+		beginRecovery(tx) // or this one would be held too
+		if t.Key != "" && a.keyTaken(tx, t.Key, "") {
+			return fmt.Errorf("the key %q belongs to a member, or did until too lately: choose another", string(t.Key))
+		}
+		addrs, err := dialableAddrs(tx)
+		if err != nil {
+			return err
+		}
+		inv = client.NewInvitation(tx.charter, addrs, time.Now().Add(t.Validity))
+		key, state := client.KeyOf(inv), &pb.InvitationState{
+			UsesLeft: uint32(t.Uses), Expires: inv.Expires().UnixMilli(), Key: []byte(t.Key), Client: t.Client, Public: t.Public,
+			Label: strings.TrimSpace(t.Label), Org: strings.TrimSpace(t.Org), Created: time.Now().UnixMilli(),
+		}
+		tx.Put(invitationsBucket, key, state)
+		note(tx, Invited, "", invitationProfile(key, state))
+		return nil
+	})
+	return inv, err
+}
+
+func (t Terms) check(p cert.Params) error {
+	switch {
+	case t.Uses < 0 || t.Uses > math.MaxInt32 || t.Validity < 0:
+		return errors.New("an invitation needs a positive number of uses and a positive validity")
+	case t.Public && (!p.OpenAdmission || t.Client):
+		return errors.New("a public invitation is for members of a network that was founded with open admission")
+	case t.Key != "" && t.Client:
+		return errors.New("a client holds no key: leave the key out")
+	case t.Key != "" && !p.NamedKeys:
+		return errors.New("this network assigns its keys: leave the key out, or found a network of named keys")
+	case t.Key == "" && p.NamedKeys && !t.Client:
+		return errors.New("this network has named keys: give the member's key, such as sensor/osaka/17")
+	case t.Key != "" && t.Uses > 1:
+		return errors.New("a key is for one member: make one invitation for each")
+	case len(t.Key) > cert.MaxKeySize:
+		return fmt.Errorf("the key has %d bytes, and may have %d", len(t.Key), cert.MaxKeySize)
+	}
+	return checkLabels(t.Label, t.Org)
+}
+
+// An InvitationInfo is what the authority keeps of an invitation. It has no secret.
+type InvitationInfo struct {
+	// Profile has the invitation's own ID.
+	Profile
+	// Created is zero for one that the first release made.
+	Created, Expires time.Time
+	// UsesLeft means nothing for a public one.
+	UsesLeft                  int
+	Client, Public, Cancelled bool
+	// Held says that it is from before a restore, so that it may have been cancelled or used since.
+	// It admits nobody until [Authority.Confirm].
+	Held bool
+}
+
+// Usable reports whether a peer could still join with it, now or once it is confirmed.
+func (i InvitationInfo) Usable(now time.Time) bool {
+	return !i.Cancelled && now.Before(i.Expires) && i.UsesLeft > 0
+}
+
+// Confirm lets peers join with invitations that a restore has held, each for the uses that it had
+// left in the backup. It changes nothing unless all of them are held.
+func (a *Authority) Confirm(ids ...InvitationID) error {
+	return a.update(func(tx *txn) error {
+		beginRecovery(tx)
+		waiting := map[InvitationID]bool{}
+		for _, id := range ids {
+			waiting[id] = true
+		}
+		for _, key := range slices.Collect(tx.Around(invitationsBucket, "")) {
+			var inv pb.InvitationState
+			tx.Get(invitationsBucket, key, &inv)
+			if waiting[client.IDOf(key)] && held(tx, &inv) {
+				inv.Held = false
+				tx.Put(invitationsBucket, key, &inv)
+				note(tx, Confirmed, "", invitationProfile(key, &inv))
+				delete(waiting, client.IDOf(key))
+			}
+		}
+		for _, id := range ids {
+			if waiting[id] {
+				return fmt.Errorf("nothing has changed, since no invitation with the ID %.40q is held: see `skipstone authority invitations`", id)
+			}
+		}
+		return nil
+	})
+}
+
+// Cancel voids an invitation. Those who have joined with it stay members, and those who
+// await approval are declined.
+func (a *Authority) Cancel(id InvitationID) error {
+	return a.update(func(tx *txn) error {
+		if !cancelAll(tx, func(i InvitationInfo) bool { return i.Invitation == id }) {
+			return fmt.Errorf("%w: none has the ID %.40q; see `skipstone authority invitations`", ErrInvitation, id)
+		}
+		declineAll(tx, func(_ peer.ID, p Profile) bool { return p.Invitation == id })
+		return nil
+	})
+}
+
+// cancelAll reports whether any invitation matches.
+func cancelAll(tx *txn, match func(InvitationInfo) bool) (found bool) {
+	for _, key := range slices.Collect(tx.Around(invitationsBucket, "")) {
+		var inv pb.InvitationState
+		tx.Get(invitationsBucket, key, &inv)
+		if !match(infoOf(tx, key, &inv)) {
+			continue
+		}
+		if found = true; !inv.Cancelled {
+			inv.Cancelled, inv.UsesLeft, inv.Expires = true, 0, min(inv.Expires, time.Now().UnixMilli())
+			tx.Put(invitationsBucket, key, &inv)
+			note(tx, Cancelled, "", invitationProfile(key, &inv))
+		}
+	}
+	return found
+}
+
+func invitationProfile(key string, inv *pb.InvitationState) *pb.Profile {
+	return &pb.Profile{Label: inv.Label, Org: inv.Org, Invitation: string(client.IDOf(key))}
+}
+
+func infoOf(tx *txn, key string, inv *pb.InvitationState) InvitationInfo {
+	return InvitationInfo{
+		Profile: profileOf(invitationProfile(key, inv)), Created: timeOf(inv.Created), Expires: time.UnixMilli(inv.Expires),
+		UsesLeft: int(inv.UsesLeft), Client: inv.Client, Public: inv.Public, Cancelled: inv.Cancelled, Held: held(tx, inv),
+	}
+}
+
+func storedInvitation(tx *txn, secret []byte) *pb.InvitationState {
+	inv := new(pb.InvitationState)
+	tx.Get(invitationsBucket, client.InvitationKey(secret), inv)
+	return inv
+}
+
+func invitations(tx *txn) (all []InvitationInfo) {
+	for key := range tx.Around(invitationsBucket, "") {
+		var inv pb.InvitationState
+		tx.Get(invitationsBucket, key, &inv)
+		all = append(all, infoOf(tx, key, &inv))
+	}
+	slices.SortStableFunc(all, func(a, b InvitationInfo) int { return a.Created.Compare(b.Created) })
+	return all
+}

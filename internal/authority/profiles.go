@@ -1,0 +1,111 @@
+package authority
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"strings"
+	"unicode/utf8"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/skipstone-net/skipstone/internal/authority/internal/pb"
+	"github.com/skipstone-net/skipstone/internal/base/paste"
+	client "github.com/skipstone-net/skipstone/internal/protocol/member"
+	callpb "github.com/skipstone-net/skipstone/internal/protocol/member/pb"
+)
+
+const (
+	maxLabel   = 200 // characters
+	maxVersion = 64
+)
+
+// A Profile says whose a member or an invitation is. It stays with the operator: no
+// certificate or message has any of it. Label and Org may be any text, so escape them.
+type Profile struct {
+	Label, Org string
+	// Invitation is the one that a member last came by. It is empty for one that the first
+	// release admitted, or that a restored authority has taken back.
+	Invitation InvitationID
+}
+
+func profileOf(p *pb.Profile) Profile {
+	return Profile{p.GetLabel(), p.GetOrg(), InvitationID(p.GetInvitation())}
+}
+
+func storedProfile(tx *txn, id peer.ID) *pb.Profile {
+	p := new(pb.Profile)
+	tx.Get(profilesBucket, string(id), p)
+	return p
+}
+
+// Label gives a member or client a label and an organisation, in place of those it has.
+func (a *Authority) Label(id peer.ID, label, org string) error {
+	if err := checkLabels(label, org); err != nil {
+		return err
+	}
+	return a.update(func(tx *txn) error {
+		if !tx.Get(membersBucket, string(id), new(pb.MemberState)) {
+			return neverJoined(id)
+		}
+		p := storedProfile(tx, id)
+		p.Label, p.Org = strings.TrimSpace(label), strings.TrimSpace(org)
+		tx.Put(profilesBucket, string(id), p)
+		note(tx, Labelled, id, p)
+		return nil
+	})
+}
+
+func checkLabels(texts ...string) error {
+	for _, text := range texts {
+		if !utf8.ValidString(text) {
+			return errors.New("a label or an organisation must be UTF-8: check the terminal's encoding")
+		} else if n := utf8.RuneCountInString(text); n > maxLabel {
+			return fmt.Errorf("a label or an organisation may have %d characters, and this has %d", maxLabel, n)
+		}
+	}
+	return nil
+}
+
+// profileBy returns that of a peer who comes by an invitation. One that comes back keeps
+// what the invitation does not say, so that an unlabelled one is no way out of an organisation.
+func profileBy(tx *txn, id peer.ID, secret []byte) *pb.Profile {
+	old, inv := storedProfile(tx, id), storedInvitation(tx, secret)
+	return &pb.Profile{Label: cmp.Or(inv.Label, old.Label), Org: cmp.Or(inv.Org, old.Org), Invitation: string(client.IDOf(client.InvitationKey(secret)))}
+}
+
+// reconcileOrg sees to it that a member that joins again is in its invitation's organisation, or is told
+// that it is not. Only the operator moves a member, or it could slip out of one that is about to be
+// revoked. The invitation that it came by always serves, as the operator may have moved it since.
+func reconcileOrg(tx *txn, id peer.ID, invited Profile, admits bool) error {
+	p := storedProfile(tx, id)
+	switch {
+	case invited.Org == "", invited.Invitation == InvitationID(p.Invitation), paste.Fold(invited.Org) == paste.Fold(p.Org):
+	case p.Org != "":
+		return refusal(callpb.Refusal_OTHER_ORG)
+	case admits:
+		p.Label, p.Org = cmp.Or(p.Label, invited.Label), invited.Org
+		tx.Put(profilesBucket, string(id), p)
+		note(tx, Labelled, id, p)
+	}
+	return nil
+}
+
+// enrol notes that a peer is being admitted.
+func enrol(tx *txn, id peer.ID, p *pb.Profile, first *pb.Presence) {
+	tx.Put(profilesBucket, string(id), p)
+	if !tx.Get(presencesBucket, string(id), new(pb.Presence)) {
+		tx.Put(presencesBucket, string(id), first)
+	}
+	note(tx, Admitted, id, p)
+}
+
+// tidyVersion keeps of a caller's word only what a version can have.
+func tidyVersion(text string) string {
+	return strings.Map(func(r rune) rune {
+		if 'a' <= r && r <= 'z' || 'A' <= r && r <= 'Z' || '0' <= r && r <= '9' || strings.ContainsRune(".+-", r) {
+			return r
+		}
+		return '_'
+	}, text[:min(len(text), maxVersion)])
+}
