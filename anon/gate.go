@@ -50,8 +50,8 @@ func holder(slot cert.Key, owners []*cert.Certificate) (peer.ID, error) {
 
 // Open implements [circuit.Gate].
 func (g gate) Open(ctx context.Context, slot cert.Key, guard peer.ID) (cell.Link, error) {
-	book := g.overlay.Book()
-	if book.Roster().Revoked(guard) || book.Revocations().Has(guard) || book.Charter().Revoked(guard) {
+	signed := g.overlay.Book().Trust
+	if signed().Revoked(guard) {
 		return nil, pathing.ErrLeft
 	}
 	link, err := g.dial(ctx, guard)
@@ -62,7 +62,7 @@ func (g gate) Open(ctx context.Context, slot cert.Key, guard peer.ID) (cell.Link
 	}
 	// The lookup also brings its address, if that has changed.
 	now, err := holder(slot, g.relay.Locator.LookUp(ctx, slot))
-	_, ended := book.Roster().Ended(&cert.Certificate{Peer: guard})
+	_, ended := signed().Roster().Ended(&cert.Certificate{Peer: guard})
 	if err == nil && now != guard || ended && errors.Is(err, pathing.ErrVacant) {
 		return nil, pathing.ErrLeft
 	} else if err != nil {

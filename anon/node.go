@@ -82,7 +82,7 @@ func New(overlay *byzskip.Node, opts ...Option) (n *Node, err error) {
 	if n.view, err = view.New(overlay, cfg.stateFile); err != nil {
 		return nil, err
 	}
-	amended := n.view.Amended()
+	signed := overlay.Book().Trust()
 	n.rekey()
 	n.relay = relay.New(overlay, n.view)
 	n.gate = gate{overlay, n.relay}
@@ -92,7 +92,7 @@ func New(overlay *byzskip.Node, opts ...Option) (n *Node, err error) {
 	}
 	n.services = service.New(n.view, n.circuits, home{n.gate})
 	n.work = task.NewGroup()
-	n.work.Go(func() { n.followAmendments(amended) })
+	n.work.Go(func() { overlay.Book().Member().Follow(n.work, signed, n.followAmendments) })
 	if cfg.stateFile != "" {
 		n.work.Go(func() { n.view.State.KeepSaved(n.work) })
 	}

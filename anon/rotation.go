@@ -4,8 +4,8 @@ import (
 	"cmp"
 
 	"github.com/skipstone-net/skipstone/anon/internal/state"
-	"github.com/skipstone-net/skipstone/internal/base/clock"
 	"github.com/skipstone-net/skipstone/internal/protocol/pathing"
+	"github.com/skipstone-net/skipstone/internal/protocol/trust"
 )
 
 // This file follows the authority to a new key.
@@ -27,11 +27,13 @@ func (n *Node) rekey() (stolen bool) {
 	return stolen
 }
 
-func (n *Node) followAmendments(amended <-chan struct{}) {
-	for clock.Await(n.work, amended) {
-		if amended = n.view.Amended(); n.rekey() {
-			n.circuits.StartOver()
-		}
-		n.relay.Standing.Review()
+// followAmendments is called at each change of what has been signed.
+func (n *Node) followAmendments(before, after *trust.State) {
+	if after.Charter() == before.Charter() {
+		return
 	}
+	if n.rekey() {
+		n.circuits.StartOver()
+	}
+	n.relay.Standing.Review()
 }

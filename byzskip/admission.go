@@ -15,15 +15,15 @@ const ledgerFile = "admission.json"
 
 // startVoting has the node take part in the admission of newcomers, if its
 // network is open.
-func (n *Node) startVoting() error {
+func (n *Node) startVoting(credentialFile string) error {
 	if !n.Charter().OpenAdmission || n.Self().Client {
 		return nil
 	}
 	var path string
-	if n.credentialFile != "" {
-		path = filepath.Join(filepath.Dir(n.credentialFile), ledgerFile)
+	if credentialFile != "" {
+		path = filepath.Join(filepath.Dir(credentialFile), ledgerFile)
 	}
-	v, err := admission.NewVoter(n.ctx, voter{n}, path)
+	v, err := admission.NewVoter(n.work, voter{n}, path)
 	if err == nil {
 		n.work.Go(v.Keep)
 	}
@@ -37,6 +37,4 @@ func (v voter) Owners(ctx context.Context, key cert.Key) []*cert.Certificate {
 	return result.Owners
 }
 
-func (v voter) Authority() peer.AddrInfo {
-	return peer.AddrInfo{ID: v.Charter().Authority(), Addrs: v.Credential().AuthorityAddrs}
-}
+func (v voter) Authority() peer.AddrInfo { return v.member.Authority() }

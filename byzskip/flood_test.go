@@ -16,6 +16,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/lab/light"
 	"github.com/skipstone-net/skipstone/internal/lab/testnet"
 	"github.com/skipstone-net/skipstone/internal/protocol/core"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 	"github.com/skipstone-net/skipstone/internal/protocol/overlay"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 )
@@ -32,7 +33,7 @@ type flooder struct {
 
 func newFlooder(n *testnet.Net, victim *light.Member) *flooder {
 	h := n.Host()
-	f := &flooder{book: must(overlay.NewBook(h, (*overlay.Credential)(n.Enrol(h, authority.Terms{}))))}
+	f := &flooder{book: must(overlay.NewBook(must(member.Open(h, n.Enrol(h, authority.Terms{}), ""))))}
 	h.SetStreamHandler(wire.OverlayProtocol, func(s network.Stream) {
 		_, _ = io.Copy(f, s)
 		_ = s.Close()

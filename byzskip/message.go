@@ -95,7 +95,7 @@ func (s *Subscription) Next(ctx context.Context) (Message, error) {
 		if ok {
 			return m, nil
 		}
-	case <-s.node.ctx.Done():
+	case <-s.node.work.Done():
 	case <-ctx.Done():
 		return Message{}, ctx.Err()
 	}

@@ -25,8 +25,8 @@ import (
 	ma "github.com/multiformats/go-multiaddr"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
-	"github.com/skipstone-net/skipstone/internal/base/clock"
 	"github.com/skipstone-net/skipstone/internal/base/limit"
+	"github.com/skipstone-net/skipstone/internal/base/task"
 	"github.com/skipstone-net/skipstone/internal/protocol/core"
 	"github.com/skipstone-net/skipstone/internal/protocol/member"
 	"github.com/skipstone-net/skipstone/internal/protocol/overlay"
@@ -34,9 +34,6 @@ import (
 )
 
 var log = logging.Logger("skipstone/byzskip")
-
-// authorityTag keeps the connection on which the authority gives notice. It cannot dial a client.
-const authorityTag = "skipstone-authority"
 
 // Errors of a node's methods wrap these, or are the context's.
 var (
@@ -54,79 +51,63 @@ var (
 
 // A Node is one member's presence in the overlay. It is safe for concurrent use.
 type Node struct {
-	driver         *overlay.Driver
-	credentialFile string
-	noDetours      bool
-	noShortcuts    bool
-	announced      []ma.Multiaddr
+	member *member.Membership
+	driver *overlay.Driver
+	work   *task.Group
 
-	ctx       context.Context
-	cancel    context.CancelFunc
-	work      sync.WaitGroup
-	joined    chan struct{} // closed when the first join has ended, well or not
-	checkNow  chan struct{}
-	asked     chan struct{} // closed when the first check-in and its fetch of the roster have ended
-	remindNow chan struct{}
-	// These wake keepRosterSaved and followPolicy; and followAmendments and keepAsking.
-	rosterChanged, policyChanged, amended, askNow chan struct{}
-	queries                                       limit.Quota
-	saving                                        sync.Mutex      // of the credential file; taken before mu
-	savedPolicy                                   *cert.Policy    // guarded by saving
-	savedAmendments                               savedAmendments // likewise
+	joined   chan struct{} // closed when the first join has ended, well or not
+	asked    chan struct{} // closed when the first check-in and its fetch of the roster have ended
+	checkNow chan struct{} // wakes keepCheckingIn
+	askNow   chan struct{} // wakes keepAsking
+	queries  limit.Quota
 
-	mu            sync.Mutex
-	standing      standing
+	mu            sync.Mutex // guards the rest
 	handlers      map[string]QueryHandler
 	subscriptions map[string][]*Subscription
 }
 
 // An Option configures [New].
-type Option func(*Node)
+type Option func(*options)
+
+type options struct {
+	credentialFile string
+	noDetours      bool
+	noShortcuts    bool
+	announced      []ma.Multiaddr
+}
+
+// A Credential is an authority.Credential: what joining gives a peer.
+type Credential = member.Credential
 
 // WithCredentialFile has the node save its credential at path whenever it is
 // renewed or the neighbours change, so that it can start again from
 // [authority.LoadCredential] with the authority down. [Node.Leave] removes the file.
 // The node keeps roster.json, policy.json and amendments.json beside it and, in an open network, admission.json.
-func WithCredentialFile(path string) Option { return func(n *Node) { n.credentialFile = path } }
+func WithCredentialFile(path string) Option { return func(o *options) { o.credentialFile = path } }
 
 // WithoutDetours has the node make one attempt at each request, as in the paper. It
 // is for measuring what detours are worth, and implies [WithoutShortcuts].
-func WithoutDetours() Option { return func(n *Node) { n.noDetours, n.noShortcuts = true, true } }
+func WithoutDetours() Option { return func(o *options) { o.noDetours, o.noShortcuts = true, true } }
 
 // WithoutShortcuts has the node route every query, as plain ByzSkip does, and keep
 // connections only to its neighbours. Otherwise it asks the owners that the authority
 // lists directly, and connects to listed members while its host's connection manager has room.
-func WithoutShortcuts() Option { return func(n *Node) { n.noShortcuts = true } }
+func WithoutShortcuts() Option { return func(o *options) { o.noShortcuts = true } }
 
 // WithAnnounced names those of the host's addresses that its operator has chosen. They
 // are the last to be left out where there is no room for all.
-func WithAnnounced(addrs ...ma.Multiaddr) Option { return func(n *Node) { n.announced = addrs } }
+func WithAnnounced(addrs ...ma.Multiaddr) Option { return func(o *options) { o.announced = addrs } }
 
 // New puts h's peer into the network of its credential. It returns at once and
 // joins in the background; requests wait for that. The node renews its
 // certificate by itself.
-func New(h host.Host, credential *member.Credential, opts ...Option) (*Node, error) {
-	n := &Node{
-		joined:        make(chan struct{}),
-		checkNow:      make(chan struct{}, 1),
-		asked:         make(chan struct{}),
-		remindNow:     make(chan struct{}, 1),
-		rosterChanged: make(chan struct{}, 1),
-		policyChanged: make(chan struct{}, 1),
-		amended:       make(chan struct{}, 1),
-		askNow:        make(chan struct{}, 1),
-		queries:       limit.Quota{PerPeer: queriesPerOrigin, Total: maxQueries, Crowded: queriesWhenCrowded},
-		handlers:      map[string]QueryHandler{},
-		subscriptions: map[string][]*Subscription{},
-	}
+func New(h host.Host, credential *Credential, opts ...Option) (*Node, error) {
+	var o options
 	for _, opt := range opts {
-		opt(n)
+		opt(&o)
 	}
-	credential, fork, err := n.withSavedAmendments(credential)
+	membership, err := member.Open(h, credential, o.credentialFile)
 	if err != nil {
-		return nil, err
-	}
-	if n.standing.credential, err = n.withSavedPolicy(*credential); err != nil {
 		return nil, err
 	}
 	// Subscribed first, so that no change falls between the two.
@@ -134,45 +115,42 @@ func New(h host.Host, credential *member.Credential, opts ...Option) (*Node, err
 	if err != nil {
 		return nil, err
 	}
-	book, err := overlay.NewBook(h, (*overlay.Credential)(&n.standing.credential), n.announced...)
+	book, err := overlay.NewBook(membership, o.announced...)
 	if err != nil {
 		return nil, errors.Join(err, readdressed.Close())
 	}
-	book.NoteFork(fork)
-	n.ctx, n.cancel = context.WithCancel(context.Background())
-
-	n.mu.Lock() // a delivery must not find n.driver unset
-	n.driver = overlay.NewDriver(book, overlay.Hooks{
-		Deliver: n.deliver, NoDetours: n.noDetours, NoShortcuts: n.noShortcuts, OutOfStep: n.checkInSoon,
-		RosterChanged: func() {
-			clock.Nudge(n.rosterChanged)
-			clock.Nudge(n.remindNow)
-		},
-		PolicyChanged: func() { clock.Nudge(n.policyChanged) },
-		Amended:       func() { clock.Nudge(n.amended) },
-	})
-	n.mu.Unlock()
-	if n.credentialFile != "" {
-		n.loadRoster()
-		saved := n.driver.Roster()
-		n.work.Go(func() { n.keepRosterSaved(saved) })
+	n := &Node{
+		member:        membership,
+		work:          task.NewGroup(),
+		joined:        make(chan struct{}),
+		asked:         make(chan struct{}),
+		checkNow:      make(chan struct{}, 1),
+		askNow:        make(chan struct{}, 1),
+		queries:       limit.Quota{PerPeer: queriesPerOrigin, Total: maxQueries, Crowded: queriesWhenCrowded},
+		handlers:      map[string]QueryHandler{},
+		subscriptions: map[string][]*Subscription{},
 	}
-	n.postSentry()
-	n.work.Go(n.followPolicy)
-	n.work.Go(n.followAmendments)
-	n.meet()
+	state := membership.Trust()
+	hooks := overlay.Hooks{Deliver: n.deliver, NoDetours: o.noDetours, NoShortcuts: o.noShortcuts, OutOfStep: n.checkInSoon}
+	n.mu.Lock() // a delivery must not find n.driver unset
+	n.driver = overlay.NewDriver(book, hooks)
+	n.mu.Unlock()
+
+	n.guardHost()
+	n.work.Go(func() { n.followNews(state) })
+	n.work.Go(func() { membership.KeepRosterSaved(n.work) })
+	n.work.Go(func() { membership.KeepReminding(n.work) })
 	n.work.Go(n.keepAsking)
-	n.work.Go(n.keepReminding)
 	h.SetStreamHandler(wire.NoticeProtocol, n.serveNotice)
-	if err := n.startVoting(); err != nil {
+	if err := n.startVoting(o.credentialFile); err != nil {
 		return nil, errors.Join(err, readdressed.Close(), n.Close())
 	}
-	n.introduce(credential.Contacts)
+	n.introduce(membership.Credential().Contacts)
 	checkedIn := make(chan struct{})
 	n.work.Go(func() { n.keepCheckingIn(sync.OnceFunc(func() { close(checkedIn) })) })
 	n.work.Go(func() { n.watch(checkedIn, readdressed) })
-	if !n.noShortcuts && !n.Self().Client {
-		n.work.Go(func() { book.KeepConnected(n.ctx) })
+	if !o.noShortcuts && !n.Self().Client {
+		n.work.Go(func() { book.KeepConnected(n.work) })
 	}
 	return n, nil
 }
@@ -209,13 +187,10 @@ func (n *Node) Contact(c *cert.Certificate) cert.Contact { return n.driver.Conta
 func (n *Node) OpenContact(raw []byte) (cert.Contact, error) { return n.driver.Open(raw) }
 
 // Private reports whether the network is private now. See [Fence].
-func (n *Node) Private() bool { return n.driver.Policy().Private() }
+func (n *Node) Private() bool { return n.member.Trust().Policy().Private() }
 
 // Report adds a conflict that another layer has found to the node's [Status].
 func (n *Node) Report(c core.Conflict) { n.driver.Report(c) }
-
-// Revoked reports whether the authority or the stewards have revoked a peer's certificate.
-func (n *Node) Revoked(id peer.ID) bool { return n.driver.Revoked(id) }
 
 // Ended reports whether a certificate has ended early: its holder has since left,
 // or has been revoked, or an amendment has voided it.
@@ -238,21 +213,19 @@ func (n *Node) SetStreamHandler(id protocol.ID, perPeer int, handle func(from *c
 // If the authority cannot be reached, nothing changes. The node must still be closed;
 // until then it keeps its last table and can hand records over.
 func (n *Node) Leave(ctx context.Context) error {
-	credential := n.Credential()
-	if err := credential.Leave(ctx, n.Host()); err != nil {
+	if err := n.Credential().Leave(ctx, n.Host()); err != nil {
 		return err
 	}
 	n.driver.Do(func(_ time.Time, c *core.Node) { c.Leave() })
-	return n.forgetCredential()
+	return n.member.Forget()
 }
 
 // Close takes the node out of the overlay until it is started again. It does
 // not close the host.
 func (n *Node) Close() error {
-	n.mu.Lock() // orders it with deliveries that start work
-	n.cancel()
-	n.mu.Unlock()
+	n.work.Stop()
 	n.driver.Close()
-	n.work.Wait()
-	return n.save()
+	n.work.Close()
+	n.noteNeighbours()
+	return n.member.Save()
 }

@@ -135,14 +135,14 @@ func (n *Node) deliver(d core.Delivery) {
 		return
 	}
 	n.mu.Lock()
-	defer n.mu.Unlock()
 	handle := n.handlers[d.Service]
-	if handle == nil || n.ctx.Err() != nil || !n.queries.Take(d.Origin.Peer) {
+	n.mu.Unlock()
+	if handle == nil || !n.queries.Take(d.Origin.Peer) {
 		return
 	}
 	n.work.Go(func() {
 		defer n.queries.Release(d.Origin.Peer)
-		ctx, cancel := context.WithTimeout(n.ctx, d.Expires.Sub(n.Now()))
+		ctx, cancel := context.WithTimeout(n.work, d.Expires.Sub(n.Now()))
 		defer cancel()
 		if payload := handle(ctx, d.Target, Message{d.Origin, slices.Clone(d.Payload)}); len(payload) <= MaxPayload {
 			answer(payload)

@@ -22,6 +22,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/lab/adversary"
 	"github.com/skipstone-net/skipstone/internal/lab/light"
 	"github.com/skipstone-net/skipstone/internal/lab/testnet"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 	"github.com/skipstone-net/skipstone/internal/protocol/overlay"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
@@ -72,7 +73,7 @@ func TestLeavingEndsTheOldCertificateAndNotTheNext(t *testing.T) {
 		n.Stop(leaver)
 		back := n.Start(leaver.Host, n.Enrol(leaver.Host, authority.Terms{}), light.Options{})
 		time.Sleep(time.Minute)
-		if !witness.Node.Ended(old) || witness.Node.Revoked(old.Peer) || tablesWith(n, back) != 1 {
+		if !witness.Node.Ended(old) || witness.Node.Book().Trust().Revoked(old.Peer) || tablesWith(n, back) != 1 {
 			t.Fatalf("ended: %v; back in %d tables", witness.Node.Ended(old), tablesWith(n, back))
 		}
 
@@ -150,7 +151,7 @@ func TestMembersWhoHoldTheRosterBackDelayItLittle(t *testing.T) {
 	testnet.Run(t, small, func(t *testing.T, n *testnet.Net) {
 		n.Grow(2, 0, "")
 		source, victim, leaver, liar := n.Members[0], n.Members[1], n.Add(authority.Terms{Client: true}), n.Host()
-		book := must(overlay.NewBook(liar, (*overlay.Credential)(n.Enrol(liar, authority.Terms{}))))
+		book := must(overlay.NewBook(must(member.Open(liar, n.Enrol(liar, authority.Terms{}), ""))))
 		var asked atomic.Int32
 		book.SetStreamHandler(wire.RosterProtocol, 64, func(_ *cert.Certificate, s network.Stream) {
 			asked.Add(1)

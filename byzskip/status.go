@@ -24,8 +24,8 @@ type Status struct {
 	AuthorityErr error
 	// ClockErr says that most neighbours agree on another time than the node's, or is nil.
 	ClockErr error
-	// Listed is how many members the authority's roster lists. With none, as under an
-	// authority too old to sign one, only other members' word shows who owns a key.
+	// Listed is how many members the authority's roster lists. With none, only other members'
+	// word shows who owns a key.
 	Listed int
 	// Conflicts are the first 16 keys for which two live certificates have been seen.
 	Conflicts []core.Conflict
@@ -38,29 +38,34 @@ type Status struct {
 
 // Status returns the node's health.
 func (n *Node) Status() Status {
-	view := n.driver.View()
-	s := Status{Joining: view.Rejoining, Conflicts: n.driver.Conflicts(), ClockErr: n.clockErr(), Listed: n.driver.Roster().Len(), Fork: n.driver.Fork()}
+	view, state, standing, credential := n.driver.View(), n.member.Trust(), n.member.Standing(), n.Credential()
+	s := Status{
+		Joining:      view.Rejoining,
+		CheckedIn:    standing.CheckedIn,
+		AuthorityErr: standing.Err,
+		ClockErr:     n.clockErr(),
+		Listed:       state.Roster().Len(),
+		Conflicts:    n.driver.Conflicts(),
+		Duplicate:    credential.Duplicate,
+		Fork:         state.Fork(),
+	}
 	select {
 	case <-n.joined:
 	default:
 		s.Joining = true
 	}
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	s.CheckedIn, s.AuthorityErr = n.standing.checkedIn, n.standing.checkInErr
-	s.Duplicate = n.standing.credential.Duplicate
 	switch self := n.Self(); {
-	case n.ctx.Err() != nil:
+	case n.work.Err() != nil:
 		s.Err = ErrClosed
-	case n.standing.left:
+	case standing.Left:
 		s.Err = fmt.Errorf("%w: join again with a new invitation", ErrLeft)
-	case errors.Is(s.AuthorityErr, member.ErrNotMember), errors.Is(s.AuthorityErr, errMoved):
+	case errors.Is(s.AuthorityErr, member.ErrNotMember), errors.Is(s.AuthorityErr, member.ErrMoved):
 		s.Err = s.AuthorityErr
 	case s.Joining:
 	case self.Expired(n.Now()):
 		s.Err = fmt.Errorf("%w: this member's certificate expired at %s, unless this machine's clock is wrong; "+
 			"it is renewed as soon as the authority answers", ErrIsolated, self.Expires.UTC().Format(time.RFC3339))
-	case len(view.Table.Neighbours()) == 0 && (self.Client || len(n.standing.credential.Contacts) > 0):
+	case len(view.Table.Neighbours()) == 0 && (self.Client || len(credential.Contacts) > 0):
 		s.Err = fmt.Errorf("%w: check this machine's network, and that others are running; the node keeps trying", ErrIsolated)
 	}
 	return s
@@ -71,7 +76,7 @@ func (n *Node) Wait(ctx context.Context) error {
 	for progress := (<-chan struct{})(n.joined); ; {
 		select {
 		case <-progress:
-		case <-n.ctx.Done():
+		case <-n.work.Done():
 			return ErrClosed
 		case <-ctx.Done():
 			return ctx.Err()

@@ -5,7 +5,6 @@ import (
 	"time"
 
 	"github.com/skipstone-net/skipstone/internal/base/clock"
-	"github.com/skipstone-net/skipstone/internal/protocol/overlay"
 )
 
 // This file is for a node whose time is wrong while the authority cannot set it: its
@@ -41,13 +40,11 @@ func (n *Node) followNeighbours() {
 	if table, _ := n.Table(); 3*share <= 2 || len(table.Neighbours()) < 2 {
 		return
 	}
-	credential := n.Credential()
-	credential.ClockOffset = n.Now().Add(ahead).Sub(clock.Of(n.Host()).Round(0))
-	n.mu.Lock()
-	unchecked, moved := n.standing.checkedIn.IsZero(), (credential.ClockOffset - n.standing.credential.ClockOffset).Abs()
-	n.mu.Unlock()
-	if credential.ClockOffset.Abs() <= clockJump || moved <= clockJump || unchecked && moved <= maxPersuasion {
+	offset := n.Now().Add(ahead).Sub(clock.Of(n.Host()).Round(0))
+	moved := (offset - n.member.GivenOffset()).Abs()
+	unchecked := n.member.Standing().CheckedIn.IsZero()
+	if offset.Abs() <= clockJump || moved <= clockJump || unchecked && moved <= maxPersuasion {
 		log.Warnw("the authority cannot be reached, so the time is taken from the neighbours", "step", ahead)
-		n.driver.Restart((*overlay.Credential)(credential))
+		n.driver.Restart(offset, n.Credential().Contacts)
 	}
 }

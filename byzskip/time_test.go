@@ -15,6 +15,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/lab/light"
 	"github.com/skipstone-net/skipstone/internal/lab/testnet"
 	"github.com/skipstone-net/skipstone/internal/protocol/core"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 	"github.com/skipstone-net/skipstone/internal/protocol/overlay"
 )
 
@@ -97,7 +98,7 @@ func TestNeighboursCannotMoveATimeThatTheAuthorityHasSet(t *testing.T) {
 		n.Isolate(n.AuthorityHost.ID())
 		for i, h := range hosts {
 			credentials[i].ClockOffset = 2 * time.Minute
-			d := overlay.NewDriver(must(overlay.NewBook(h, (*overlay.Credential)(credentials[i]))), overlay.Hooks{})
+			d := overlay.NewDriver(must(overlay.NewBook(must(member.Open(h, credentials[i], "")))), overlay.Hooks{})
 			defer d.Close()
 			d.Do(func(now time.Time, c *core.Node) { c.Introduce(now, cert.Certificates(credentials[i].Contacts)) })
 		}

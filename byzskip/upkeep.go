@@ -2,12 +2,10 @@ package byzskip
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"errors"
 	"math/rand/v2"
-	"os"
-	"slices"
+	"sync"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/event"
@@ -17,68 +15,36 @@ import (
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/base/clock"
 	"github.com/skipstone-net/skipstone/internal/base/frame"
+	"github.com/skipstone-net/skipstone/internal/base/task"
 	"github.com/skipstone-net/skipstone/internal/protocol/core"
 	"github.com/skipstone-net/skipstone/internal/protocol/member"
-	"github.com/skipstone-net/skipstone/internal/protocol/overlay"
+	"github.com/skipstone-net/skipstone/internal/protocol/trust"
 )
 
-// This file keeps the membership in good standing: it checks in with the
-// authority, and saves what a restart needs.
+// This file keeps the membership in good standing: it decides when to check in with the
+// authority, and when to save what a restart needs.
 
 const (
-	minRetry    = time.Second
-	maxRetry    = time.Minute
-	saveDelay   = time.Second
-	maxContacts = 128
+	minRetry  = time.Second
+	maxRetry  = time.Minute
+	saveDelay = time.Second
+
+	// authorityTag keeps the connection on which the authority gives notice. It cannot dial a client.
+	authorityTag = "skipstone-authority"
 )
 
-var errMoved = errors.New("this peer has joined again and has another place now: restart it")
-
-type standing struct {
-	credential    member.Credential
-	checkedIn     time.Time
-	checkInErr    error
-	left          bool
-	refused       bool // as no member, the last time that the authority answered
-	acquaintances acquaintances
-}
-
 // Credential returns what the node would start again from.
-func (n *Node) Credential() *member.Credential {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	n.standing.credential.Revocations, n.standing.credential.Policy = n.driver.Revocations(), n.driver.Policy()
-	n.keepUp() // second, so that the two fit the charter
-	credential := n.standing.credential
-	if offset := n.driver.ClockOffset(); (offset - credential.ClockOffset).Abs() > time.Second { // the machine's clock has been set
-		credential.ClockOffset = offset
-	}
-	return &credential
-}
+func (n *Node) Credential() *Credential { return n.member.Credential() }
 
 // Rejoined takes over from a credential that [authority.Join] has given this peer while
 // the node runs, such as one with the authority's new address. It fails if the credential
 // is for another place or the node has left: close the node, and start one from it.
-func (n *Node) Rejoined(c *member.Credential) error {
-	n.driver.Amend(c.Charter)
-	n.mu.Lock()
-	if n.keepUp(); n.standing.left || !n.samePlace(c.Certificate) {
-		n.mu.Unlock()
-		return errMoved
+func (n *Node) Rejoined(c *Credential) error {
+	if err := n.member.Rejoined(c); err != nil {
+		return err
 	}
-	if c.Charter.Authority() == n.standing.credential.Charter.Authority() {
-		n.standing.credential.AuthorityAddrs = c.AuthorityAddrs
-		n.standing.credential.Contacts = mergeContacts(c.Contacts, n.standing.credential.Contacts)
-	}
-	n.mu.Unlock()
-	n.driver.Obey(c.Policy)
 	n.checkInSoon() // which brings the rest
-	return n.save()
-}
-
-func (n *Node) samePlace(c *cert.Certificate) bool {
-	self := n.Self()
-	return c.Network == self.Network && c.Peer == self.Peer && c.Key == self.Key && c.Vector == self.Vector
+	return n.member.Save()
 }
 
 func (n *Node) introduce(contacts []cert.Contact) {
@@ -90,7 +56,7 @@ func (n *Node) checkInSoon() { clock.Nudge(n.checkNow) }
 
 // serveNotice takes the authority's word that it has news.
 func (n *Node) serveNotice(s network.Stream) {
-	_ = frame.Serve(n.ctx, s, maxRetry, func(ctx context.Context) error {
+	_ = frame.Serve(n.work, s, maxRetry, func(ctx context.Context) error {
 		if s.Conn().RemotePeer() != n.Charter().Authority() || ctx.Err() != nil {
 			return ErrClosed
 		}
@@ -99,95 +65,107 @@ func (n *Node) serveNotice(s network.Stream) {
 	})
 }
 
-func (n *Node) keepCheckingIn(attempted func()) {
-	var expiry expiryWatch
-	for retry, first := minRetry, true; ; first = false {
-		err := n.checkIn()
-		if n.ctx.Err() == nil {
-			expiry.observe(n.Self().Certificate, n.Now(), err)
+// followNews saves new amendments and policies, and lets the authority know that we have them.
+func (n *Node) followNews(since *trust.State) {
+	manager, serving := n.Host().ConnManager(), since.Charter().Authority()
+	manager.Protect(serving, authorityTag)
+	defer func() { manager.Unprotect(serving, authorityTag) }()
+	n.member.Follow(n.work, since, func(before, after *trust.State) {
+		forked := after.Fork() != nil && after.Fork() != before.Fork()
+		if forked {
+			log.Errorw("a peer is on the other side of a fork", "err", after.Fork())
 		}
-		if attempted(); err != nil {
+		if !forked && after.Charter() == before.Charter() && after.Policy() == before.Policy() {
+			return
+		}
+		n.member.SaveOrLog()
+		wait := n.member.ReportDelay()
+		if next := after.Charter().Authority(); next != serving {
+			manager.Unprotect(serving, authorityTag)
+			manager.Protect(next, authorityTag)
+			serving, wait = next, 0
+		}
+		time.AfterFunc(wait, n.checkInSoon)
+	})
+}
+
+// keepAsking asks some acquaintances for amendments after each check-in, in case a thief of the
+// authority's key has cut our links.
+func (n *Node) keepAsking() {
+	for clock.Await(n.work, n.askNow) {
+		var asking sync.WaitGroup
+		for _, known := range n.member.SomeAcquaintances() {
+			asking.Go(func() { _ = n.driver.Consult(n.work, known) }) // others are asked next time
+		}
+		asking.Wait()
+	}
+}
+
+// keepCheckingIn calls attempted after each try.
+func (n *Node) keepCheckingIn(attempted func()) {
+	var expiry member.ExpiryWatch
+	asked := sync.OnceFunc(func() { close(n.asked) })
+	retries := task.Backoff(minRetry, maxRetry)
+	for {
+		err := n.checkIn()
+		if n.work.Err() == nil {
+			expiry.Observe(n.Self().Certificate, n.Now(), err)
+		}
+		attempted()
+		if err != nil {
 			n.followNeighbours()
-		} else if err := n.driver.FetchRoster(n.ctx, n.Charter().Authority()); err != nil {
+		} else if err := n.driver.FetchRoster(n.work, n.Charter().Authority()); err != nil {
 			log.Debugw("cannot fetch the roster", "err", err)
 		}
-		if clock.Nudge(n.askNow); first {
-			close(n.asked)
-		}
-		wait := min(member.CheckInInterval-rand.N(member.CheckInInterval/4), n.Self().RenewalDue().Sub(n.Now()))
-		if table, _ := n.Table(); err != nil || len(table.Neighbours()) == 0 || n.Credential().Duplicate != nil {
-			// Never longer than a third of what is left of the certificate.
-			wait = min(retry, max(minRetry, n.Self().Expires.Sub(n.Now())/3))
-			if retry = min(2*retry, maxRetry); n.Self().Expired(n.Now()) {
-				wait = retry
-			}
+		clock.Nudge(n.askNow)
+		asked()
+
+		var wait time.Duration
+		table, _ := n.Table()
+		if err == nil && len(table.Neighbours()) > 0 && n.Credential().Duplicate == nil {
+			retries.Reset()
+			wait = min(member.CheckInInterval-rand.N(member.CheckInInterval/4), n.Self().RenewalDue().Sub(n.Now()))
 		} else {
-			retry = minRetry
+			wait = retries.NextBackOff()
+			if left := n.Self().Expires.Sub(n.Now()); left > 0 {
+				wait = min(wait, left/3)
+			}
 		}
-		if !clock.Sleep(n.ctx, minRetry) || !clock.SleepOr(n.ctx, wait-minRetry, n.checkNow) {
+		if !clock.Sleep(n.work, minRetry) || !clock.SleepOr(n.work, wait-minRetry, n.checkNow) {
 			return
 		}
 	}
 }
 
 func (n *Node) checkIn() error {
-	if err := n.Status().Err; errors.Is(err, ErrLeft) || errors.Is(err, errMoved) {
+	if err := n.Status().Err; errors.Is(err, ErrLeft) || errors.Is(err, member.ErrMoved) {
 		return err
 	}
-	old := n.Credential()
-	unshown, shown := n.driver.Unshown()
-	old.Revocations = cmp.Or(unshown, old.Revocations)
-	fresh, err := old.CheckIn(n.ctx, n.Host(), n.Self().Addresses)
-	asked := old.Charter.Authority()
-	if n.driver.ReportFork(err); err == nil {
-		n.driver.Amend(fresh.Charter)
-		asked = fresh.Charter.Authority()
-	}
-	n.mu.Lock()
-	if n.keepUp(); asked != n.standing.credential.Charter.Authority() { // it has been replaced during the call
-		n.mu.Unlock()
-		return member.ErrUnreachable
-	}
-	first := n.standing.checkedIn.IsZero()
-	n.standing.refused = errors.Is(err, member.ErrNotMember) || n.standing.refused && err != nil
-	if n.standing.checkInErr = err; err == nil {
-		n.standing.checkedIn = time.Now()
-		contacts := n.standing.credential.Contacts
-		if n.standing.credential = *fresh; len(fresh.Contacts) > 0 { // or else everyone else has left
-			n.standing.credential.Contacts = mergeContacts(fresh.Contacts, contacts)
-		}
-	}
-	if err == nil && !n.samePlace(fresh.Certificate) { // the credential is kept for the restart
-		err, n.standing.checkInErr = errMoved, errMoved
-	}
-	n.mu.Unlock()
+	old, first := n.Credential(), n.member.Standing().CheckedIn.IsZero()
+	fresh, err := n.member.CheckIn(n.work, n.Self().Addresses)
 	if err != nil {
 		log.Infow("cannot check in", "err", err)
 		return err
 	}
-
-	shown()
-	n.meet()
-	defer n.saveOrLog()
-	if fresh.Policy.Newer(old.Policy) {
-		defer clock.Nudge(n.policyChanged)
-	}
+	defer n.save()
 	if old.Duplicate != nil && fresh.Duplicate == nil { // others may know us by its addresses
 		n.driver.Outdate()
 		n.readdress()
 	}
 	if (fresh.ClockOffset - old.ClockOffset).Abs() > clockJump {
-		n.driver.Restart((*overlay.Credential)(fresh))
+		n.driver.Restart(fresh.ClockOffset, fresh.Contacts)
 		return nil
 	}
-	news := !bytes.Equal(fresh.Certificate.Bytes(), old.Certificate.Bytes()) || fresh.Revocations.Newer(n.driver.Revocations()) || fresh.Policy.Newer(n.driver.Policy())
-	if n.driver.Adopt((*overlay.Credential)(fresh)); news {
+	n.member.SetClock(fresh.ClockOffset)
+	n.driver.Learn(fresh.Contacts)
+	if !bytes.Equal(fresh.Certificate.Bytes(), old.Certificate.Bytes()) {
 		n.driver.Refresh()
 	}
+	introducers := fresh.Contacts
 	if table, _ := n.Table(); !first && !n.lonely(table) {
-		fresh.Contacts = fresh.Contacts[:min(1, len(fresh.Contacts))] // enough to find a partition out
+		introducers = introducers[:min(1, len(introducers))] // enough to find a partition out
 	}
-	n.introduce(fresh.Contacts)
+	n.introduce(introducers)
 	return nil
 }
 
@@ -224,11 +202,10 @@ func (n *Node) watch(checkedIn <-chan struct{}, readdressed event.Subscription) 
 			checkedIn = nil
 		case <-saveDue:
 			saveDue = nil
-			n.meet()
-			n.saveOrLog()
+			n.save()
 		case <-readdressed.Out():
 			n.readdress()
-		case <-n.ctx.Done():
+		case <-n.work.Done():
 			return
 		}
 	}
@@ -250,50 +227,10 @@ func (n *Node) noteNeighbours() {
 	for _, m := range table.Neighbours() {
 		neighbours = append(neighbours, n.Contact(m))
 	}
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	n.standing.credential.Contacts = mergeContacts(neighbours, n.standing.credential.Contacts)
+	n.member.Meet(neighbours)
 }
 
-// mergeContacts keeps earlier contacts behind the latest: when a whole network is
-// shut down in turn, the last member's table is empty.
-func mergeContacts(latest, earlier []cert.Contact) []cert.Contact {
-	seen := make(map[cert.Key]bool, len(latest))
-	merged := slices.DeleteFunc(slices.Concat(latest, earlier), func(c cert.Contact) bool {
-		repeat := seen[c.Key]
-		seen[c.Key] = true
-		return repeat
-	})
-	return merged[:min(len(merged), maxContacts)]
-}
-
-func (n *Node) save() error {
-	n.saving.Lock()
-	defer n.saving.Unlock()
+func (n *Node) save() {
 	n.noteNeighbours()
-	n.mu.Lock()
-	left := n.standing.left
-	n.mu.Unlock()
-	if n.credentialFile == "" || left {
-		return errors.Join(n.saveAmendments(), n.savePolicy())
-	}
-	return errors.Join(n.saveAmendments(), n.savePolicy(), n.Credential().Save(n.credentialFile))
-}
-
-func (n *Node) saveOrLog() {
-	if err := n.save(); err != nil {
-		log.Errorw("cannot save the credential", "err", err)
-	}
-}
-
-func (n *Node) forgetCredential() error {
-	n.saving.Lock()
-	defer n.saving.Unlock()
-	n.mu.Lock()
-	n.standing.left = true
-	n.mu.Unlock()
-	if err := os.Remove(n.credentialFile); n.credentialFile != "" && !errors.Is(err, os.ErrNotExist) {
-		return err
-	}
-	return nil
+	n.member.SaveOrLog()
 }

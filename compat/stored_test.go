@@ -223,7 +223,7 @@ func (n *revived) startWhole(i int, h host.Host) {
 	got := nodeFacts{Peer: m.Certificate().Peer, Key: m.Certificate().Key}
 	got.Records, got.RecordBytes = m.DHT.Held()
 	rig.Equal(t, fmt.Sprint("node ", i), got, n.Nodes[i])
-	rig.Equal(t, "the credential has the revocation", m.Node.Revoked(n.Nodes[revoked].Peer), true)
+	rig.Equal(t, "the credential has the revocation", m.Node.Book().Trust().Revoked(n.Nodes[revoked].Peer), true)
 }
 
 // checkRepos goes without the authority and the publisher, so all comes from the repos.

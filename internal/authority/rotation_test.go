@@ -178,7 +178,7 @@ func theft(t *testing.T, n *testnet.Net, shift time.Duration) {
 	renewed(n)
 	for _, m := range n.Members {
 		rig.Equal(t, "its place", m.Certificate().Place(), places[m.Host.ID()])
-		rig.Equal(t, "it is private, on time, and revokes nobody", m.Node.Private() && time.Until(m.Node.Now()).Abs() < time.Second && !m.Node.Revoked(host.Host.ID()), true)
+		rig.Equal(t, "it is private, on time, and revokes nobody", m.Node.Private() && time.Until(m.Node.Now()).Abs() < time.Second && !m.Node.Book().Trust().Revoked(host.Host.ID()), true)
 		rig.Equal(t, "it knows a Sybil", knows(m, sybils[0].Host.ID()) || knows(m, sybils[1].Host.ID()), false)
 	}
 	rig.Equal(t, "a Sybil's record is found", finds(reader, planted, sybils[0]), false)
@@ -215,7 +215,7 @@ func TestAPlannedRotationHonoursOldCertificatesUntilTheyExpire(t *testing.T) {
 		wantError(t, a.Propose(authority.Proposal{Rotate: true}), nil, "no stewards")
 		n.Must(errors.Join(a.Propose(authority.Proposal{Council: &stewards.Council}), a.Revoke(out.Host.ID())))
 		n.Stop(out)
-		n.Eventually("the revocation has spread", time.Minute, func(context.Context) bool { return n.Members[1].Node.Revoked(out.Host.ID()) })
+		n.Eventually("the revocation has spread", time.Minute, func(context.Context) bool { return n.Members[1].Node.Book().Trust().Revoked(out.Host.ID()) })
 		block, invitation := publish(n.Members[0], "kept"), must(a.Invite(authority.Terms{}))
 		stewards.Enact(a, authority.Proposal{Rotate: true})
 
@@ -224,10 +224,10 @@ func TestAPlannedRotationHonoursOldCertificatesUntilTheyExpire(t *testing.T) {
 		awaitAmendment(n, 2)
 		time.Sleep(time.Minute)
 		n.Settle()
-		rig.Equal(t, "all is as it was", finds(n.Members[1], block, n.Members[0]) && n.Members[1].Node.Revoked(out.Host.ID()), true)
+		rig.Equal(t, "all is as it was", finds(n.Members[1], block, n.Members[0]) && n.Members[1].Node.Book().Trust().Revoked(out.Host.ID()), true)
 		defer succeed(n, a).Close()
 		renewed(n)
-		rig.Equal(t, "and stays so", finds(n.Members[1], block, n.Members[0]) && n.Members[1].Node.Revoked(out.Host.ID()), true)
+		rig.Equal(t, "and stays so", finds(n.Members[1], block, n.Members[0]) && n.Members[1].Node.Book().Trust().Revoked(out.Host.ID()), true)
 		_, err := authority.Join(t.Context(), n.Host(), invitation)
 		rig.Equal(t, "an old invitation works", err == nil, false)
 		must(authority.Join(t.Context(), n.Host(), must(a.Invite(authority.Terms{Public: true}))))

@@ -137,13 +137,15 @@ func TestServersShareTheRosterAndTheRingAndNoKey(t *testing.T) {
 		return h, c, self.Addresses
 	}
 	h, c, addrs := enlist(leader)
-	pages := must(roster.NewCopy(c.Charter.Network))
+	pages := roster.NewCopy(c.Charter.Network)
 	fetched := func(from *replica, members int) {
 		rig.Check(t, from.dial(h))
 		rig.Eventually(t, "the roster lists all", func() bool {
 			s := must(h.NewStream(t.Context(), c.Charter.Network, wire.RosterProtocol))
 			rig.Check(t, frame.Write(s, &pb.Hello{Contact: cert.Contact{Certificate: c.Certificate}.Bytes()}))
-			must(pages.Fetch(t.Context(), s))
+			next, _, err := roster.Fetch(t.Context(), s, pages.Wanted())
+			rig.Check(t, err)
+			pages = must(pages.Add(next))
 			return pages.Roster().Len() == members
 		})
 	}

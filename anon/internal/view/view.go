@@ -26,11 +26,10 @@ import (
 type View struct {
 	State *state.Store
 
-	node     overlay.Node
-	book     *overlay.Book
-	keys     *lru.Cache[string, ibe.Key]
-	master   atomic.Pointer[master]
-	verifier atomic.Pointer[ncert.Verifier]
+	node   overlay.Node
+	book   *overlay.Book
+	keys   *lru.Cache[string, ibe.Key]
+	master atomic.Pointer[master]
 }
 
 type master struct {
@@ -42,28 +41,15 @@ type master struct {
 func New(node overlay.Node, statePath string) (v *View, err error) {
 	v = &View{node: node, book: node.Book()}
 	v.keys, _ = lru.New[string, ibe.Key](256) // fails only for a size below 1
-	verifier, err := ncert.NewVerifier(v.Charter())
-	if v.verifier.Store(verifier); err == nil {
-		v.State, err = state.Open(statePath, v.Charter().Network)
-	}
+	v.State, err = state.Open(statePath, v.Charter().Network)
 	return v, err
 }
 
 // Charter returns it with the latest amendments.
 func (v *View) Charter() *cert.Charter { return v.book.Charter() }
 
-// Amended returns a channel that is closed at the next amendment.
-func (v *View) Amended() <-chan struct{} { return v.book.Amended() }
-
 // Verifier returns the one for the latest amendments.
-func (v *View) Verifier() *ncert.Verifier {
-	verifier := v.verifier.Load()
-	if charter := v.Charter(); verifier.Charter() != charter {
-		verifier, _ = ncert.NewVerifier(charter) // an amendment names only a key that can be read
-		v.verifier.Store(verifier)
-	}
-	return verifier
-}
+func (v *View) Verifier() *ncert.Verifier { return v.book.Trust().NCerts() }
 
 // Now returns the authority's time.
 func (v *View) Now() time.Time { return v.book.Now() }
@@ -75,7 +61,7 @@ func (v *View) Self() *cert.Certificate { return v.book.Self().Certificate }
 func (v *View) Ended(c *cert.Certificate) bool { return v.book.Ended(c) }
 
 // Roster returns the authority's list of members, which may be empty.
-func (v *View) Roster() *roster.Roster { return v.book.Roster() }
+func (v *View) Roster() *roster.Roster { return v.book.Trust().Roster() }
 
 // Neighbours returns how many members are in our table.
 func (v *View) Neighbours() int {

@@ -37,7 +37,7 @@ var emptyHanded = []Ruse{Quit, Boast, Recant, Garble}
 func (m *Member) Withhold(i int) *Withholder {
 	m.withholder = Withhold(m.Host, emptyHanded[i%len(emptyHanded)], nil, nil)
 	overheard := m.coalition.subscribe()
-	m.upkeep.Go(func() {
+	m.work.Go(func() {
 		for {
 			select {
 			case key := <-overheard:
@@ -45,8 +45,8 @@ func (m *Member) Withhold(i int) *Withholder {
 				for range len(overheard) {
 					keys = append(keys, <-overheard)
 				}
-				m.Claim(m.ctx, keys)
-			case <-m.ctx.Done():
+				m.Claim(m.work, keys)
+			case <-m.work.Done():
 				return
 			}
 		}
@@ -84,7 +84,7 @@ func (m *Member) keepers(key cert.Key) []peer.ID {
 	k, neighbours := m.Charter().K, m.View().Table.Neighbours()
 	for p := range records.Places {
 		// In a young network the table is ahead of the roster.
-		known := slices.Concat(m.Roster().Around(p.Of(key), k), neighbours)
+		known := slices.Concat(m.Trust().Roster().Around(p.Of(key), k), neighbours)
 		for _, owner := range core.Window(k, known, p.Of(key)) {
 			if owner.Peer != m.Host.ID() && (m.Attack == Withholding || !m.coalition.has(owner)) {
 				owners[owner.Peer] = true

@@ -3,7 +3,6 @@ package adversary
 import (
 	"context"
 	"io"
-	"sync"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/host"
@@ -12,7 +11,10 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/authority"
+	"github.com/skipstone-net/skipstone/internal/base/clock"
+	"github.com/skipstone-net/skipstone/internal/base/task"
 	"github.com/skipstone-net/skipstone/internal/protocol/core"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 	"github.com/skipstone-net/skipstone/internal/protocol/overlay"
 	"github.com/skipstone-net/skipstone/internal/protocol/records"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
@@ -28,24 +30,25 @@ type Member struct {
 	store      *records.Store
 	withholder *Withholder
 
-	ctx    context.Context
-	cancel context.CancelFunc
-	upkeep sync.WaitGroup
+	work *task.Group
 }
 
 // Start puts a faulty member on h, which has joined and holds the credential.
 func (c *Coalition) Start(ctx context.Context, h host.Host, credential *authority.Credential, attack Attack) (*Member, error) {
-	book, err := overlay.NewBook(h, (*overlay.Credential)(credential))
+	membership, err := member.Open(h, credential, "")
 	if err != nil {
 		return nil, err
 	}
-	m := &Member{Attack: attack, coalition: c}
-	m.ctx, m.cancel = context.WithCancel(context.Background())
+	book, err := overlay.NewBook(membership)
+	if err != nil {
+		return nil, err
+	}
+	m := &Member{Attack: attack, coalition: c, work: task.NewGroup()}
 	hooks, answer := overlay.Hooks{Filter: eavesdropper{c.Recruit(attack, credential.Certificate, book)}}, acknowledgeAll
 	started := make(chan struct{})
 	if attack == Withholding {
 		if err := m.openStore(book); err != nil {
-			m.cancel()
+			m.work.Close()
 			return nil, err
 		}
 		answer = m.keep
@@ -65,23 +68,17 @@ func (c *Coalition) Start(ctx context.Context, h host.Host, credential *authorit
 		book.SetStreamHandler(wire.RosterProtocol, 64, func(_ *cert.Certificate, s network.Stream) { misserve(Stall, s, nil) })
 	}
 
-	if credential, err = m.checkIn(ctx, credential); err == nil && attack == Linger {
-		err = credential.Leave(ctx, h)
+	err = m.checkIn(ctx)
+	if err == nil && attack == Linger {
+		err = membership.Credential().Leave(ctx, h)
 	}
 	if err != nil {
 		m.Close()
 		return nil, err
 	}
-	m.upkeep.Go(func() {
-		for {
-			select {
-			case <-time.After(min(authority.CheckInInterval, max(time.Second, time.Until(m.Self().HalfLife())))):
-				if fresh, err := m.checkIn(m.ctx, credential); err == nil {
-					credential = fresh
-				}
-			case <-m.ctx.Done():
-				return
-			}
+	m.work.Go(func() {
+		for clock.Sleep(m.work, min(member.CheckInInterval, max(time.Second, time.Until(m.Self().HalfLife())))) {
+			_ = m.checkIn(m.work) // it tries again
 		}
 	})
 	return m, nil
@@ -100,23 +97,23 @@ func misserve(attack Attack, s network.Stream, deceive func(network.Stream)) {
 	}
 }
 
-func (m *Member) checkIn(ctx context.Context, old *authority.Credential) (*authority.Credential, error) {
-	fresh, err := old.CheckIn(ctx, m.Host, m.Self().Addresses)
+func (m *Member) checkIn(ctx context.Context) error {
+	fresh, err := m.Member().CheckIn(ctx, m.Self().Addresses)
 	if err != nil {
-		return nil, err
+		return err
 	}
-	m.Adopt((*overlay.Credential)(fresh))
+	m.Member().SetClock(fresh.ClockOffset)
+	m.Learn(fresh.Contacts)
 	m.Do(func(now time.Time, n *core.Node) {
 		n.Renew(now, m.Self().Certificate)
 		n.Introduce(now, cert.Certificates(fresh.Contacts))
 	})
-	return fresh, nil
+	return nil
 }
 
 // Close stops the member. It leaves the host open.
 func (m *Member) Close() {
-	m.cancel()
-	m.upkeep.Wait()
+	m.work.Close()
 	if m.withholder != nil {
 		m.withholder.Close()
 	}

@@ -23,7 +23,7 @@ const storeSize = 256 << 20
 
 func (m *Member) openStore(book *overlay.Book) (err error) {
 	validator := p2precord.NamespacedValidator{"pk": p2precord.PublicKeyValidator{}, "ipns": ipns.Validator{KeyBook: book.Host.Peerstore()}}
-	m.store, err = records.OpenStore(m.ctx, new(memstore.Store), records.NewCodec(owner{book}, validator), records.Room{Each: storeSize, Total: storeSize})
+	m.store, err = records.OpenStore(m.work, new(memstore.Store), records.NewCodec(owner{book}, validator), records.Room{Each: storeSize, Total: storeSize})
 	return err
 }
 
@@ -31,7 +31,7 @@ func (m *Member) openStore(book *overlay.Book) (err error) {
 func (m *Member) deliver(d core.Delivery) {
 	var payload []byte
 	if d.Service == wire.RecordsService {
-		payload = m.store.Answer(m.ctx, m.View().Table, d.Target, d.Payload)
+		payload = m.store.Answer(m.work, m.View().Table, d.Target, d.Payload)
 	}
 	m.Do(func(now time.Time, n *core.Node) { n.Answer(now, d, payload) })
 }
@@ -39,11 +39,11 @@ func (m *Member) deliver(d core.Delivery) {
 // keep answers a request that has come by a stream.
 func (m *Member) keep(request *pb.RecordsRequest) *pb.RecordsReply {
 	if put := request.GetPut(); put != nil {
-		return m.store.Accept(m.ctx, m.View().Table, put)
+		return m.store.Accept(m.work, m.View().Table, put)
 	}
 	reply := new(pb.RecordsReply)
 	for _, summary := range request.GetOffer().GetSummaries() {
-		reply.Held = append(reply.Held, m.store.Has(m.ctx, summary))
+		reply.Held = append(reply.Held, m.store.Has(m.work, summary))
 	}
 	return reply
 }

@@ -4,7 +4,7 @@
 // and before any byte of that protocol passes. Nothing else sees them all: the relay has a
 // host of its own, and Kubo keeps the connection gater. So a [Fence] is a resource manager,
 // which refuses whatever it does not know to be harmless. It is made before the host, and a
-// node then posts a [Sentry] at it, which knows who is a member.
+// node then attaches a [Checker] to it, which knows who is a member.
 package fence
 
 import (
@@ -26,8 +26,8 @@ import (
 
 var log = logging.Logger("skipstone/fence")
 
-// postTimeout is how long a stream waits for the host's first node.
-const postTimeout = 10 * time.Second
+// attachTimeout is how long a stream waits for the host's first node.
+const attachTimeout = 10 * time.Second
 
 var errStranger = errors.New("this network is private, and one of the two peers has no live certificate")
 
@@ -36,14 +36,14 @@ type Fence struct {
 	// ResourceManager is the one that has the limits.
 	network.ResourceManager
 
-	sentry atomic.Pointer[Sentry]
-	posted chan struct{} // closed once there is a sentry
-	post   sync.Once
+	checker  atomic.Pointer[Checker]
+	attached chan struct{} // closed once there is a checker
+	attach   sync.Once
 }
 
-// New returns a fence that lets only joining through until it has a sentry.
+// New returns a fence that lets only joining through until it has a checker.
 func New(limits network.ResourceManager) *Fence {
-	return &Fence{ResourceManager: limits, posted: make(chan struct{})}
+	return &Fence{ResourceManager: limits, attached: make(chan struct{})}
 }
 
 // Of returns a host's fence, or nil.
@@ -90,12 +90,12 @@ func (f *Fence) admits(u use) bool {
 	if u.free() {
 		return true
 	}
-	if f.sentry.Load() == nil {
+	if f.checker.Load() == nil {
 		select {
-		case <-f.posted:
-		case <-time.After(postTimeout):
+		case <-f.attached:
+		case <-time.After(attachTimeout):
 			return false
 		}
 	}
-	return f.sentry.Load().admits(u)
+	return f.checker.Load().admits(u)
 }

@@ -39,9 +39,9 @@ func (u use) free() bool {
 }
 
 // public reports whether a stream is one that a peer needs no certificate for.
-func (s *Sentry) public(u use) bool {
-	return u.free() || u.protocol == wire.AdmissionProtocol && s.book.Charter().OpenAdmission ||
-		u.peer == s.book.Charter().Authority() && strings.HasPrefix(string(u.protocol), "/skipstone/")
+func (c *Checker) public(u use) bool {
+	return u.free() || u.protocol == wire.AdmissionProtocol && c.node.Trust().Charter().OpenAdmission ||
+		u.peer == c.node.Trust().Charter().Authority() && strings.HasPrefix(string(u.protocol), "/skipstone/")
 }
 
 // routing reports whether a stream is one that lookups run on, and so cannot wait for one. An
@@ -57,12 +57,14 @@ func (u use) routing() bool {
 
 // calling reports whether a stream is of our own routing. That goes on when our certificate
 // has ended, so that we can hand records over.
-func (s *Sentry) calling(u use) bool {
-	return u.dir == network.DirOutbound && u.routing() && !s.book.Revoked(u.peer)
+func (c *Checker) calling(u use) bool {
+	return u.dir == network.DirOutbound && u.routing() && !c.node.Trust().Revoked(u.peer)
 }
 
 // guarded reports whether a stream's handler demands the peer's certificate.
-func (s *Sentry) guarded(u use) bool { return u.dir == network.DirInbound && s.book.Guards(u.protocol) }
+func (c *Checker) guarded(u use) bool {
+	return u.dir == network.DirInbound && c.node.Guards(u.protocol)
+}
 
 // inquiry reports whether a stream is for showing certificates.
 func (u use) inquiry() bool { return u.protocol == wire.CertificateProtocol }

@@ -20,44 +20,44 @@ const (
 	handOverTime = 20 * time.Second
 )
 
-// Keep runs until the sentry's context ends.
-func (s *Sentry) Keep() {
+// Keep runs until the checker's context ends.
+func (c *Checker) Keep() {
 	for running := true; running; {
-		running = clock.Sleep(s.ctx, sweepInterval)
-		if !s.book.Policy().Private() {
+		running = clock.Sleep(c.ctx, sweepInterval)
+		if !c.node.Trust().Policy().Private() {
 			continue
 		}
-		for _, id := range s.network().Peers() {
-			s.sweep(id)
+		for _, id := range c.network().Peers() {
+			c.sweep(id)
 		}
 	}
 }
 
-func (s *Sentry) sweep(id peer.ID) {
+func (c *Checker) sweep(id peer.ID) {
 	switch {
-	case !s.serving():
-		s.reset(id, s.calling)
-	case id == s.book.Charter().Authority():
-		s.reset(id, func(use) bool { return false })
-	case s.member(id):
-		s.startAfresh(id)
+	case !c.serving():
+		c.reset(id, c.calling)
+	case id == c.node.Trust().Charter().Authority():
+		c.reset(id, func(use) bool { return false })
+	case c.member(id):
+		c.startAfresh(id)
 	default:
-		s.expel(id)
+		c.expel(id)
 	}
 }
 
 // streams returns those with a peer that take a certificate.
-func (s *Sentry) streams(id peer.ID) (streams []network.Stream) {
-	for _, conn := range s.network().ConnsToPeer(id) {
+func (c *Checker) streams(id peer.ID) (streams []network.Stream) {
+	for _, conn := range c.network().ConnsToPeer(id) {
 		streams = append(streams, conn.GetStreams()...)
 	}
 	// One that has no protocol yet has still to pass the fence.
-	return slices.DeleteFunc(streams, func(stream network.Stream) bool { return stream.Protocol() == "" || s.public(useOf(stream)) })
+	return slices.DeleteFunc(streams, func(stream network.Stream) bool { return stream.Protocol() == "" || c.public(useOf(stream)) })
 }
 
 // reset reports whether it has spared any stream.
-func (s *Sentry) reset(id peer.ID, spare func(use) bool) (spared bool) {
-	for _, stream := range s.streams(id) {
+func (c *Checker) reset(id peer.ID, spare func(use) bool) (spared bool) {
+	for _, stream := range c.streams(id) {
 		if spare(useOf(stream)) {
 			spared = true
 		} else {
@@ -69,20 +69,20 @@ func (s *Sentry) reset(id peer.ID, spare func(use) bool) (spared bool) {
 
 // startAfresh hangs up on a member that we had refused. Bitswap gives a peer up after three
 // refusals, and only a new connection has it try again.
-func (s *Sentry) startAfresh(id peer.ID) {
+func (c *Checker) startAfresh(id peer.ID) {
 	var spurned bool
-	s.with(id, func(v *visitor) { spurned, v.spurned = v.spurned, false })
+	c.with(id, func(v *visitor) { spurned, v.spurned = v.spurned, false })
 	if spurned {
-		s.hangUp(id)
+		c.hangUp(id)
 	}
 }
 
 // expel deals with a peer of which we hold no live certificate. A stranger that has nothing
 // open stays connected, as it may be joining.
-func (s *Sentry) expel(id peer.ID) {
-	engaged := slices.ContainsFunc(s.streams(id), func(stream network.Stream) bool { return !useOf(stream).inquiry() })
+func (c *Checker) expel(id peer.ID) {
+	engaged := slices.ContainsFunc(c.streams(id), func(stream network.Stream) bool { return !useOf(stream).inquiry() })
 	var v visitor
-	s.with(id, func(known *visitor) {
+	c.with(id, func(known *visitor) {
 		if !engaged && known.certificate == nil {
 			known.since = time.Time{}
 		} else if known.since.IsZero() {
@@ -93,20 +93,20 @@ func (s *Sentry) expel(id peer.ID) {
 	if v.since.IsZero() {
 		return
 	}
-	last := cmp.Or(v.certificate, s.book.Certificate(id))
-	if last != nil && s.book.Ended(last) {
-		left := !s.book.Revoked(id)
-		if s.reset(id, func(u use) bool { return left && u.handOver() }) && time.Since(v.since) < handOverTime {
+	last := cmp.Or(v.certificate, c.node.Certificate(id))
+	if last != nil && c.node.Ended(last) {
+		left := !c.node.Trust().Revoked(id)
+		if c.reset(id, func(u use) bool { return left && u.handOver() }) && time.Since(v.since) < handOverTime {
 			return
 		}
 	} else if v.retry.Before(v.since) {
 		// It may have renewed, or be a member that we have had no reason to check yet.
-		s.inquire(id)
+		c.inquire(id)
 		if time.Since(v.since) <= askTimeout {
 			return
 		}
 	}
 	log.Infow("hanging up on a peer without a live certificate", "peer", id)
-	s.hangUp(id)
-	s.with(id, func(v *visitor) { v.certificate, v.since = nil, time.Time{} })
+	c.hangUp(id)
+	c.with(id, func(v *visitor) { v.certificate, v.since = nil, time.Time{} })
 }

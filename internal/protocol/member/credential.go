@@ -27,13 +27,14 @@ type Credential struct {
 	ClockOffset time.Duration
 	// Contacts are members to start a join from.
 	Contacts []cert.Contact
-	// Revocations is the newest list that the member has seen, or nil.
-	Revocations *cert.Revocations
 	// Policy is the newest that the member has seen, or nil.
 	Policy *cert.Policy
 	// Duplicate is where another node with the same identity listens, if the authority
 	// knew of one at the last check-in. It is not saved.
 	Duplicate *cert.Addresses
+
+	// revocations is a list that its file had, or nil. It is kept, as the node may have no roster yet.
+	revocations *cert.Revocations
 }
 
 type credentialFile struct {
@@ -57,7 +58,7 @@ func (c *Credential) Save(path string) error {
 		Charter:       c.Charter.Bytes(),
 		Certificate:   c.Certificate.Bytes(),
 		ClockOffsetMs: c.ClockOffset.Milliseconds(),
-		Revocations:   c.Revocations.Bytes(),
+		Revocations:   c.revocations.Bytes(),
 		Policy:        c.Policy.Bytes(),
 		Amendments:    amendments.Encode(c.Charter),
 	}
@@ -99,7 +100,10 @@ func (f credentialFile) open() (*Credential, error) {
 	if err != nil {
 		return nil, err
 	}
-	c, err := openCredential(charter, f.Certificate, f.Revocations, f.Policy, f.Contacts)
+	c, err := openCredential(charter, f.Certificate, f.Policy, f.Contacts)
+	if err == nil && len(f.Revocations) > 0 {
+		c.revocations, err = charter.OpenRevocations(f.Revocations)
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -121,7 +125,7 @@ func (c *Credential) Under(later *cert.Charter) (*Credential, error) {
 	if later.Head() == c.Charter.Head() {
 		return c, nil
 	}
-	next, err := openCredential(later, c.Certificate.Bytes(), nil, nil, nil)
+	next, err := openCredential(later, c.Certificate.Bytes(), nil, nil)
 	if err != nil {
 		return nil, err
 	}
@@ -131,7 +135,7 @@ func (c *Credential) Under(later *cert.Charter) (*Credential, error) {
 			next.AuthorityAddrs = a.Rotation.Authority.Addrs
 		}
 	}
-	next.Revocations, _ = later.OpenRevocations(c.Revocations.Bytes())
+	next.revocations, _ = later.OpenRevocations(c.revocations.Bytes())
 	if policy, err := later.OpenPolicy(c.Policy.Bytes()); err == nil {
 		next.Policy = policy
 	}
@@ -143,7 +147,7 @@ func (c *Credential) Under(later *cert.Charter) (*Credential, error) {
 	return next, nil
 }
 
-func openCredential(charter *cert.Charter, rawCertificate, rawRevocations, rawPolicy []byte, rawContacts [][]byte) (c *Credential, err error) {
+func openCredential(charter *cert.Charter, rawCertificate, rawPolicy []byte, rawContacts [][]byte) (c *Credential, err error) {
 	verifier := cert.NewVerifier(charter)
 	c = &Credential{Charter: charter}
 	if c.Certificate, err = verifier.Certificate(rawCertificate); errors.Is(err, cert.ErrVoid) {
@@ -151,11 +155,6 @@ func openCredential(charter *cert.Charter, rawCertificate, rawRevocations, rawPo
 	}
 	if err != nil {
 		return nil, err
-	}
-	if len(rawRevocations) > 0 {
-		if c.Revocations, err = charter.OpenRevocations(rawRevocations); err != nil {
-			return nil, err
-		}
 	}
 	if c.Policy, err = charter.OpenPolicy(rawPolicy); err != nil {
 		return nil, err

@@ -38,7 +38,7 @@ func byWorth(addrs, chosen []ma.Multiaddr) []ma.Multiaddr {
 // that has no members.
 func (b *Book) Dialable(named []ma.Multiaddr) []ma.Multiaddr {
 	own, _ := b.Host.Network().InterfaceListenAddresses() // with none, we may be anywhere
-	return dialable(named, own, *b.authority.Load())
+	return dialable(named, own, b.member.Authority().Addrs)
 }
 
 // dialable leaves private addresses to those who have one or whose authority has, and

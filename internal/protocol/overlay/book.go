@@ -17,54 +17,33 @@ import (
 	ma "github.com/multiformats/go-multiaddr"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
-	"github.com/skipstone-net/skipstone/internal/base/clock"
 	"github.com/skipstone-net/skipstone/internal/protocol/core"
-	"github.com/skipstone-net/skipstone/internal/protocol/roster"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
+	"github.com/skipstone-net/skipstone/internal/protocol/trust"
 )
 
 const (
 	bookSize     = 4096
 	maxConflicts = 16
+	maxSuspects  = 256
 )
 
-// A Credential is an authority.Credential, which lies a layer above this package.
-// The two have the same fields, so callers convert the pointer.
-type Credential struct {
-	Charter        *cert.Charter
-	Certificate    *cert.Certificate
-	AuthorityAddrs []ma.Multiaddr
-	ClockOffset    time.Duration
-	Contacts       []cert.Contact
-	Revocations    *cert.Revocations
-	Policy         *cert.Policy
-	Duplicate      *cert.Addresses
-}
-
-// A Book is who we are, what time it is, and where other members listen. It is
-// safe for concurrent use.
+// A Book is where we and other members listen, and opens streams to them. It judges by its
+// membership's current state, and keeps none of its own. It is safe for concurrent use.
 type Book struct {
 	Host host.Host
 
+	member *member.Membership
 	key    crypto.PrivKey
 	chosen []ma.Multiaddr
-	rule   atomic.Pointer[rule]
-	fork   atomic.Pointer[cert.Fork]
-	// doubt is told of a peer that may have other amendments than ours.
-	doubt   atomic.Pointer[func(peer.ID)]
-	self    atomic.Pointer[cert.Contact]
-	clock   atomic.Pointer[reading]
-	roster  *roster.Copy
-	revoked atomic.Pointer[cert.Revocations]
-	// overlooked is an earlier list with a peer that the newest lacks; see [Book.Unshown].
-	overlooked atomic.Pointer[cert.Revocations]
-	policy     atomic.Pointer[cert.Policy]
-	authority  atomic.Pointer[[]ma.Multiaddr]
+	// suspects may have other amendments than ours.
+	suspects chan peer.ID
+	own      atomic.Pointer[cert.Addresses]
 
-	mu        sync.Mutex // orders changes to self and addresses
+	mu        sync.Mutex // orders changes to own and addresses, and guards the rest
 	addresses *lru.Cache[peer.ID, listing]
 	signed    []ma.Multiaddr
 	conflicts []core.Conflict
-	unshown   *cert.Revocations
 	guarded   map[protocol.ID]bool
 }
 
@@ -76,71 +55,55 @@ type listing struct {
 	expires     time.Time
 }
 
-// NewBook returns the book of the member that h and c belong to. If not all of the
-// host's addresses fit somewhere, the chosen ones are the last to be left out.
-func NewBook(h host.Host, c *Credential, chosen ...ma.Multiaddr) (*Book, error) {
-	if c.Certificate.Peer != h.ID() {
-		return nil, fmt.Errorf("the credential is for peer %s, and this is %s: join again with this identity", c.Certificate.Peer, h.ID())
+// NewBook returns a member's book. If not all of its host's addresses fit somewhere, the chosen
+// ones are the last to be left out.
+func NewBook(m *member.Membership, chosen ...ma.Multiaddr) (*Book, error) {
+	h := m.Host()
+	b := &Book{
+		Host:     h,
+		member:   m,
+		key:      h.Peerstore().PrivKey(h.ID()),
+		chosen:   chosen,
+		suspects: make(chan peer.ID, maxSuspects),
+		guarded:  map[protocol.ID]bool{},
 	}
-	b := &Book{Host: h, chosen: chosen, key: h.Peerstore().PrivKey(h.ID())}
-	b.rule.Store(newRule(c.Charter))
 	if b.key == nil {
 		return nil, errors.New("the host's peerstore lacks its private key")
 	}
-	var err error
-	if b.roster, err = roster.NewCopy(c.Charter.Authority()); err != nil {
-		return nil, err
-	}
 	b.addresses, _ = lru.New[peer.ID, listing](bookSize) // fails only for a size below 1
-	b.guarded = map[protocol.ID]bool{}
-	b.self.Store(&cert.Contact{})
-	b.Adopt(c)
-	_, err = b.Readdress()
+	b.Learn(m.Credential().Contacts)
+	_, err := b.Readdress()
 	return b, err
 }
 
-// Self returns our current certificate and addresses.
-func (b *Book) Self() cert.Contact { return *b.self.Load() }
+// Member returns the membership that the book judges by.
+func (b *Book) Member() *member.Membership { return b.member }
 
-// Adopt takes over a credential's clock and contacts, and what else is newer in it. It passes
-// over one from an authority that has since been replaced.
-func (b *Book) Adopt(c *Credential) {
-	if !b.adoptSelf(c) {
-		return
-	}
-	for _, contact := range c.Contacts {
+// Trust returns the current state of all that has been signed.
+func (b *Book) Trust() *trust.State { return b.member.Trust() }
+
+// Charter returns the current state's.
+func (b *Book) Charter() *cert.Charter { return b.Trust().Charter() }
+
+// Now returns the time on the authority's clock.
+func (b *Book) Now() time.Time { return b.member.Clock().Now() }
+
+// Live reports whether a certificate, which may be nil, counts now.
+func (b *Book) Live(c *cert.Certificate) bool { return c != nil && b.Trust().Check(c, b.Now()).Live() }
+
+// Ended reports whether a certificate has been ended, which does not depend on the time.
+func (b *Book) Ended(c *cert.Certificate) bool { return b.Trust().Check(c, time.Time{}).Ended() }
+
+// Self returns our current certificate and addresses.
+func (b *Book) Self() cert.Contact {
+	return cert.Contact{Certificate: b.member.Certificate(), Addresses: b.own.Load()}
+}
+
+// Learn notes the addresses of contacts that have been verified.
+func (b *Book) Learn(contacts []cert.Contact) {
+	for _, contact := range contacts {
 		b.learn(contact, false)
 	}
-	b.revoke(c.Revocations)
-	b.Obey(c.Policy)
-}
-
-func (b *Book) adoptSelf(c *Credential) bool {
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	if c.Charter.Authority() != b.Charter().Authority() {
-		return false
-	}
-	b.clock.Store(read(clock.Of(b.Host).Add(c.ClockOffset)))
-	b.authority.Store(new(c.AuthorityAddrs))
-	if self := b.Self(); b.supersedes(c.Certificate, self.Certificate) {
-		b.self.Store(&cert.Contact{Certificate: c.Certificate, Addresses: self.Addresses})
-	}
-	return true
-}
-
-// supersedes compares a peer's certificates, of which old may be nil. An earlier authority's
-// times say nothing, as a thief may have written them.
-func (b *Book) supersedes(c, old *cert.Certificate) bool {
-	switch charter := b.Charter(); {
-	case old == nil:
-		return true
-	case charter.Honours(c) != charter.Honours(old):
-		return charter.Honours(c)
-	case c.Issuer() != old.Issuer():
-		return c.Issuer() == charter.Authority()
-	}
-	return c.Issued.After(old.Issued)
 }
 
 // Readdress signs the host's addresses if they have changed, and says whether.
@@ -171,13 +134,13 @@ func (b *Book) readdress(corrected bool) (bool, error) {
 		return false, err
 	}
 	b.signed = addrs
-	b.self.Store(&cert.Contact{Certificate: self.Certificate, Addresses: signed})
+	b.own.Store(signed)
 	return true, nil
 }
 
 // Open verifies a contact, except for its expiry, and notes its addresses.
 func (b *Book) Open(raw []byte) (cert.Contact, error) {
-	contact, err := b.Verifier().Contact(raw)
+	contact, err := b.Trust().Verifier().Contact(raw)
 	if err == nil {
 		b.learn(contact, false)
 	}
@@ -187,20 +150,19 @@ func (b *Book) Open(raw []byte) (cert.Contact, error) {
 // openSender verifies the contact that a peer gives as its own. It is still taken for
 // a time of grace after the peer has left.
 func (b *Book) openSender(from peer.ID, raw []byte, grace time.Duration) (*cert.Certificate, error) {
-	contact, err := b.Verifier().Contact(raw)
+	state, now := b.Trust(), b.Now()
+	contact, err := state.Verifier().Contact(raw)
 	if err != nil {
 		b.suspect(from, err)
 		return nil, err
 	}
-	switch left, ended := b.Roster().Ended(contact.Certificate); {
-	case contact.Peer != from:
+	if contact.Peer != from {
 		return nil, fmt.Errorf("the certificate is that of another peer, %s", contact.Peer)
-	case b.Revoked(from):
-		return nil, errors.New("the certificate has been revoked")
-	case ended && (grace == 0 || b.Now().Sub(left) > grace):
-		return nil, errors.New("the certificate ended when its holder left")
-	case contact.Expired(b.Now()):
-		return nil, fmt.Errorf("the certificate expired at %v, unless our clock is wrong", contact.Expires)
+	}
+	verdict := state.Check(contact.Certificate, now)
+	inGrace := verdict.Status == trust.Left && grace > 0 && now.Sub(verdict.Since) <= grace && !contact.Expired(now)
+	if !verdict.Live() && !inGrace {
+		return nil, verdict.Err()
 	}
 	b.learn(contact, true)
 	return contact.Certificate, nil
@@ -216,7 +178,7 @@ func (b *Book) learn(c cert.Contact, firstHand bool) {
 	if c.Addresses != nil && (firstHand || c.Addresses.Newer(l.addresses)) {
 		l.addresses = c.Addresses
 	}
-	if b.supersedes(c.Certificate, l.certificate) {
+	if b.Trust().Supersedes(c.Certificate, l.certificate) {
 		l.certificate = c.Certificate
 	}
 	if c.Expires.After(l.expires) {

@@ -37,5 +37,5 @@ func (b *Book) AskCertificate(ctx context.Context, id peer.ID) (*cert.Certificat
 }
 
 func (d *Driver) serveCertificate(_ *cert.Certificate, s network.Stream) {
-	_ = frame.Serve(d.ctx, s, helloTimeout, func(context.Context) error { return frame.Write(s, &pb.Hello{Contact: d.Self().Bytes()}) })
+	_ = frame.Serve(d.work, s, helloTimeout, func(context.Context) error { return frame.Write(s, &pb.Hello{Contact: d.Self().Bytes()}) })
 }

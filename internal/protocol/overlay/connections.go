@@ -47,7 +47,7 @@ func (b *Book) room() int {
 
 // connect draws whom to dial by lot, so that nobody can push in.
 func (b *Book) connect(ctx context.Context) {
-	tries, r := b.room(), b.Roster()
+	tries, r := b.room(), b.roster()
 	if tries <= 0 {
 		return
 	}

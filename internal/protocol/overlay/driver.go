@@ -19,8 +19,10 @@ import (
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/base/clock"
 	"github.com/skipstone-net/skipstone/internal/base/metrics"
+	"github.com/skipstone-net/skipstone/internal/base/task"
 	"github.com/skipstone-net/skipstone/internal/protocol/core"
 	"github.com/skipstone-net/skipstone/internal/protocol/roster"
+	"github.com/skipstone-net/skipstone/internal/protocol/trust"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 )
 
@@ -49,11 +51,8 @@ type Hooks struct {
 	// Deliver must not block. It may call the driver.
 	Deliver func(core.Delivery)
 	Filter  Filter
-	// These must not block. PolicyChanged is called when a neighbour brings a newer one,
-	// and OutOfStep when most neighbours are found to agree on another time than ours.
-	RosterChanged, PolicyChanged, OutOfStep func()
-	// Amended is called when there is another amendment, or the first fork. It must not block.
-	Amended func()
+	// OutOfStep is called when most neighbours are found to agree on another time than ours. It must not block.
+	OutOfStep func()
 	// NoDetours makes one attempt at each request, as in the paper.
 	NoDetours bool
 	// NoShortcuts routes every query, also to owners that the roster lists.
@@ -76,21 +75,20 @@ type Driver struct {
 	hooks Hooks
 	view  atomic.Pointer[View]
 
-	ctx     context.Context // ends all streams
-	cancel  context.CancelFunc
+	work    *task.Group   // whose end is that of all streams
 	closing chan struct{} // asks links to finish
 	writers sync.WaitGroup
 	turn    chan struct{} // is held while fetching the roster from a member
-	// Inquiries about amendments: after a member's word, and after anyone's certificate that did not open.
-	hearsay, doubts inquiries
+	// hearsay bounds the inquiries about amendments that members' frames cause.
+	hearsay inquiries
 
 	mu        sync.Mutex
 	node      *core.Node // nil once closed
 	rejoining bool
 	links     map[peer.ID]*link
 	requests  map[uint64]*request
-	times     map[peer.ID]*reading // by the senders of open streams
-	claimed   roster.Mark          // the furthest, by anyone
+	times     map[peer.ID]*clock.Reading // by the senders of open streams
+	claimed   roster.Mark                // the furthest, by anyone
 	timer     *time.Timer
 	deadline  time.Time
 }
@@ -107,9 +105,18 @@ type request struct {
 
 // NewDriver starts a core that is alone until it is introduced or found.
 func NewDriver(b *Book, hooks Hooks) *Driver {
-	d := &Driver{Book: b, hooks: hooks, closing: make(chan struct{}), links: map[peer.ID]*link{}, requests: map[uint64]*request{}}
-	d.turn, d.times = make(chan struct{}, 1), map[peer.ID]*reading{}
-	d.ctx, d.cancel = context.WithCancel(context.Background())
+	d := &Driver{
+		Book:     b,
+		hooks:    hooks,
+		work:     task.NewGroup(),
+		closing:  make(chan struct{}),
+		turn:     make(chan struct{}, 1),
+		hearsay:  newInquiries(),
+		links:    map[peer.ID]*link{},
+		requests: map[uint64]*request{},
+		times:    map[peer.ID]*clock.Reading{},
+	}
+	state := b.Trust()
 	d.node = d.newCore()
 	d.view.Store(&View{Table: d.node.Table(), Outdated: make(chan struct{})})
 	d.timer = time.AfterFunc(time.Hour, func() {
@@ -118,12 +125,24 @@ func NewDriver(b *Book, hooks Hooks) *Driver {
 			n.Tick(now)
 		})
 	})
-	d.hearsay, d.doubts = newInquiries(), newInquiries()
+	d.work.Go(func() { b.member.Follow(d.work, state, d.act) })
+	d.work.Go(d.askSuspects)
 	b.SetStreamHandler(wire.OverlayProtocol, inboundPerPeer, d.read)
 	b.SetStreamHandler(wire.CertificateProtocol, certificateStreams, d.serveCertificate)
 	d.serveRoster()
 	d.serveAmendments()
 	return d
+}
+
+// act drops the neighbours whose certificates have ended, and tells the others of urgent news at once.
+func (d *Driver) act(before, after *trust.State) {
+	amended := after.Charter() != before.Charter()
+	if amended || after.Roster().EndsMore(before.Roster()) {
+		d.Do(func(now time.Time, n *core.Node) { n.Review(now) })
+	}
+	if amended || after.Policy() != before.Policy() || after.Roster().RevokesMore(before.Roster()) {
+		d.Refresh()
+	}
 }
 
 func (d *Driver) newCore() *core.Node {
@@ -139,7 +158,7 @@ func (d *Driver) newCore() *core.Node {
 		Signer:    d.Book,
 		NoDetours: d.hooks.NoDetours,
 		Ended:     d.Ended,
-		Listed:    func(key cert.Key, count int) []*cert.Certificate { return d.Roster().Around(key, count) },
+		Listed:    func(key cert.Key, count int) []*cert.Certificate { return d.roster().Around(key, count) },
 		Linked:    linked,
 		Rand:      rand.New(rand.NewChaCha8(seed)),
 	})
@@ -267,25 +286,26 @@ func (d *Driver) Request(ctx context.Context, req core.Request, each func(*core.
 }
 
 // Refresh tells the neighbours, who tell theirs what is new to them, that our
-// certificate, addresses, revocations or policy have changed.
+// certificate or addresses have changed, or that the authority has news.
 func (d *Driver) Refresh() {
 	d.Do(func(now time.Time, n *core.Node) { n.Renew(now, d.Self().Certificate) })
 }
 
-// Restart is [Book.Adopt] for a credential that makes the clock jump. The core's
-// timers do not survive that, so a new core joins from the old one's neighbours.
-func (d *Driver) Restart(c *Credential) {
+// Restart sets a clock that jumps. The core's timers do not survive that, so a new core joins
+// from the old one's neighbours and the contacts.
+func (d *Driver) Restart(offset time.Duration, contacts []cert.Contact) {
 	d.Do(func(_ time.Time, old *core.Node) {
 		for _, r := range d.requests {
 			r.restarted = true
 			clock.Nudge(r.wake)
 		}
-		d.Adopt(c)
+		d.member.SetClock(offset)
+		d.Learn(contacts)
 		if _, err := d.readdress(true); err != nil {
 			log.Errorw("cannot sign our addresses", "err", err)
 		}
 		d.node, d.deadline, d.rejoining = d.newCore(), time.Time{}, true
-		d.node.Introduce(d.Now(), slices.Concat(cert.Certificates(c.Contacts), old.Table().Neighbours()))
+		d.node.Introduce(d.Now(), slices.Concat(cert.Certificates(contacts), old.Table().Neighbours()))
 	})
 }
 
@@ -305,10 +325,10 @@ func (d *Driver) Close() {
 	// message to every peer, and go-libp2p v0.50 deadlocks in Host.Close when it
 	// gets more than a few of those, as it does when a network shuts down at once.
 	close(d.closing)
-	giveUp := time.AfterFunc(goodbyeGrace, d.cancel)
+	giveUp := time.AfterFunc(goodbyeGrace, d.work.Stop)
 	d.writers.Wait()
 	giveUp.Stop()
-	d.cancel()
+	d.work.Close()
 	d.protect(d.View().Table.Neighbours(), nil)
 	metrics.Neighbours.Sub(float64(len(d.View().Table.Neighbours())))
 }

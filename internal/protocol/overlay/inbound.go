@@ -12,11 +12,13 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/internal/base/clock"
 	"github.com/skipstone-net/skipstone/internal/base/frame"
 	"github.com/skipstone-net/skipstone/internal/base/metrics"
 	"github.com/skipstone-net/skipstone/internal/protocol/amendments"
 	"github.com/skipstone-net/skipstone/internal/protocol/core"
 	"github.com/skipstone-net/skipstone/internal/protocol/roster"
+	"github.com/skipstone-net/skipstone/internal/protocol/trust"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
@@ -34,26 +36,26 @@ var reasons = map[string]error{"expired": core.ErrExpired, "signature": core.Err
 
 // read hands one stream's messages to the core.
 func (d *Driver) read(from *cert.Certificate, s network.Stream) {
-	defer context.AfterFunc(d.ctx, func() { _ = s.Reset() })()
+	defer context.AfterFunc(d.work, func() { _ = s.Reset() })()
 	// Its sender closes an idle link well before this.
 	idle := time.AfterFunc(2*linkIdle, func() { _ = s.Reset() })
 	defer idle.Stop()
 
-	ctx, cancel := context.WithCancel(d.ctx)
+	ctx, cancel := context.WithCancel(d.work)
 	defer cancel()
 	var rosters follower
-	var witnessed, checked *reading
+	var witnessed, checked *clock.Reading
 	defer func() { d.unwitness(from.Peer, witnessed) }()
 
 	reader, decoder := bufio.NewReaderSize(s, 1<<10), wire.NewDecoder(from, d.Open)
 	pace := rate.NewLimiter(messagesPerSecond, messageBurst)
 	next := func() (core.Message, error) {
 		var f pb.Frame
-		if err := errors.Join(pace.Wait(d.ctx), frame.Read(reader, wire.MaxFrame, &f)); err != nil {
+		if err := errors.Join(pace.Wait(d.work), frame.Read(reader, wire.MaxFrame, &f)); err != nil {
 			return nil, err
 		}
 		if len(f.Head) > 0 && !bytes.Equal(f.Head, amendments.Head(d.Charter())) {
-			d.inquire(&d.hearsay, from.Peer)
+			d.inquire(d.hearsay, from.Peer)
 		}
 		if len(f.Sender) > 0 {
 			renewed, err := d.openSender(from.Peer, f.Sender, 0)
@@ -62,8 +64,10 @@ func (d *Driver) read(from *cert.Certificate, s network.Stream) {
 			}
 			from = renewed
 		}
-		if err := d.takeNews(&f); err != nil {
-			return nil, err
+		if len(f.Policy) > 0 {
+			if err := d.member.Hear(trust.News{Policy: f.Policy}); err != nil {
+				return nil, err
+			}
 		}
 		rosters.claim(ctx, d, from.Peer, roster.MarkOf(f.Roster))
 		if f.Time != 0 && !from.Client {
@@ -92,28 +96,6 @@ func (d *Driver) read(from *cert.Certificate, s network.Stream) {
 		}
 		idle.Reset(2 * linkIdle)
 	}
-}
-
-// takeNews adopts and passes on what the authority has signed, if a frame has any.
-func (d *Driver) takeNews(f *pb.Frame) error {
-	if len(f.Revocations) > 0 && !bytes.Equal(f.Revocations, d.Revocations().Bytes()) {
-		list, err := d.Charter().OpenRevocations(f.Revocations)
-		if err != nil {
-			return err
-		} else if d.revoke(list) {
-			d.Refresh()
-		}
-	}
-	if len(f.Policy) > 0 && !bytes.Equal(f.Policy, d.Policy().Bytes()) {
-		policy, err := d.Charter().OpenPolicy(f.Policy)
-		if err != nil || !d.Obey(policy) {
-			return err
-		}
-		if d.Refresh(); d.hooks.PolicyChanged != nil {
-			d.hooks.PolicyChanged()
-		}
-	}
-	return nil
 }
 
 func (d *Driver) receive(from *cert.Certificate, msg core.Message) {

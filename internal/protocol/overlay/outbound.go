@@ -45,30 +45,32 @@ type link struct {
 
 // told is what a stream has carried besides messages.
 type told struct {
-	revoked *cert.Revocations
 	policy  *cert.Policy
 	charter *cert.Charter
 	roster  roster.Mark
-	clock   *reading
+	clock   *clock.Reading
 	time    time.Time
 }
 
 // tell adds to a frame what is new to its stream.
 func (d *Driver) tell(t *told, f *pb.Frame) {
-	if charter := d.Charter(); charter != t.charter {
-		t.charter, f.Head = charter, amendments.Head(charter)
+	state := d.Trust()
+	if charter := state.Charter(); charter != t.charter {
+		t.charter = charter
+		f.Head = amendments.Head(charter)
 	}
-	if list := d.Revocations(); list != t.revoked {
-		t.revoked, f.Revocations = list, list.Bytes()
+	if policy := state.Policy(); policy != t.policy {
+		t.policy = policy
+		f.Policy = policy.Bytes()
 	}
-	if policy := d.Policy(); policy != t.policy {
-		t.policy, f.Policy = policy, policy.Bytes()
+	if mark := state.Roster().Mark(); mark != t.roster {
+		t.roster = mark
+		f.Roster = mark.Wire()
 	}
-	if mark := d.Roster().Mark(); mark != t.roster {
-		t.roster, f.Roster = mark, mark.Wire()
-	}
-	if now := d.Now(); now.Sub(t.time) >= timeInterval || t.clock != d.clock.Load() {
-		t.clock, t.time, f.Time = d.clock.Load(), now, now.UnixMilli()
+	reading := d.member.Clock()
+	if now := reading.Now(); now.Sub(t.time) >= timeInterval || t.clock != reading {
+		t.clock, t.time = reading, now
+		f.Time = now.UnixMilli()
 	}
 }
 
@@ -128,7 +130,7 @@ func (d *Driver) write(l *link) {
 		}
 		d.mu.Unlock()
 		if retire {
-			l.close(d.ctx)
+			l.close(d.work)
 			return
 		}
 		if len(batch) == 0 {
@@ -149,7 +151,7 @@ func (d *Driver) write(l *link) {
 }
 
 func (d *Driver) writeBatch(l *link, batch []core.Message) (err error) {
-	ctx, cancel := context.WithTimeout(d.ctx, writeTimeout)
+	ctx, cancel := context.WithTimeout(d.work, writeTimeout)
 	defer cancel()
 	self := d.Self()
 	if l.stream == nil {

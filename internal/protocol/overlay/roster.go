@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"math/rand/v2"
-	"slices"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/network"
@@ -14,10 +13,9 @@ import (
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/base/clock"
 	"github.com/skipstone-net/skipstone/internal/base/frame"
-	"github.com/skipstone-net/skipstone/internal/protocol/core"
 	"github.com/skipstone-net/skipstone/internal/protocol/roster"
+	"github.com/skipstone-net/skipstone/internal/protocol/trust"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
-	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
 
 // This file passes the roster on. Frames say how much of it their sender has, and a
@@ -32,11 +30,13 @@ const (
 	fetchPause = 2 * time.Second
 )
 
+func (b *Book) roster() *roster.Roster { return b.Trust().Roster() }
+
 func (d *Driver) serveRoster() {
-	server := roster.NewServer(d.Roster)
-	d.SetStreamHandler(wire.RosterProtocol, rosterStreams, func(_ *cert.Certificate, s network.Stream) { _ = server.Serve(d.ctx, s) })
+	server := roster.NewServer(d.roster)
+	d.SetStreamHandler(wire.RosterProtocol, rosterStreams, func(_ *cert.Certificate, s network.Stream) { _ = server.Serve(d.work, s) })
 	d.Host.SetStreamHandler(wire.RosterNoticeProtocol, func(s network.Stream) {
-		_ = frame.Serve(d.ctx, s, roster.Timeout, func(ctx context.Context) error {
+		_ = frame.Serve(d.work, s, roster.Timeout, func(ctx context.Context) error {
 			if s.Conn().RemotePeer() != d.Charter().Authority() || ctx.Err() != nil {
 				return ErrClosed
 			}
@@ -60,40 +60,19 @@ func (d *Driver) fetchPages(ctx context.Context, from peer.ID) (more bool, err e
 	if err != nil {
 		return false, err
 	}
-	defer d.act(d.Roster())
-	return d.roster.Fetch(ctx, s)
-}
-
-// AddRoster takes pages that were saved, and those of [roster.Roster.Overlooked].
-func (d *Driver) AddRoster(pages, overlooked []*pb.Signed) error {
-	defer d.act(d.Roster())
-	err := d.roster.Add(pages)
-	if err != nil { // they may be from before a rotation
-		overlooked = slices.Concat(overlooked, pages)
+	asked := d.Trust().Wanted()
+	pages, full, err := roster.Fetch(ctx, s, asked)
+	if err == nil {
+		err = d.member.Hear(trust.News{Pages: pages})
 	}
-	d.roster.Keep(overlooked, d.Charter().Trusted())
-	return err
-}
-
-// act drops the neighbours whom the roster has ended since before.
-func (d *Driver) act(before *roster.Roster) {
-	r := d.Roster()
-	if r == before {
-		return
-	}
-	if r.EndsMore(before) {
-		d.Do(func(now time.Time, n *core.Node) { n.Review(now) })
-	}
-	if d.hooks.RosterChanged != nil {
-		d.hooks.RosterChanged()
-	}
+	return err == nil && full && d.Trust().Wanted() != asked, err
 }
 
 // follow fetches from a peer whenever it claims to have more than we do. Peers take
 // turns, so that a page comes once and not from every neighbour.
 func (d *Driver) follow(ctx context.Context, from peer.ID, claim roster.Mark) {
-	for tries := 0; tries < fetchTries && claim.After(d.Roster().Mark()); {
-		before, mine := d.roster.Wanted(), false
+	for tries := 0; tries < fetchTries && claim.After(d.roster().Mark()); {
+		before, mine := d.Trust().Wanted(), false
 		select {
 		case d.turn <- struct{}{}:
 			mine = true
@@ -102,7 +81,7 @@ func (d *Driver) follow(ctx context.Context, from peer.ID, claim roster.Mark) {
 			return
 		}
 		more := true
-		if (mine || d.roster.Wanted() == before) && claim.After(d.Roster().Mark()) {
+		if (mine || d.Trust().Wanted() == before) && claim.After(d.roster().Mark()) {
 			more, _ = d.fetchPages(ctx, from)
 		}
 		if mine {
@@ -119,7 +98,7 @@ func (d *Driver) follow(ctx context.Context, from peer.ID, claim roster.Mark) {
 func (d *Driver) Behind() bool {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	return d.claimed.After(d.Roster().Mark())
+	return d.claimed.After(d.roster().Mark())
 }
 
 // A follower runs [Driver.follow] for one stream, on the latest of its claims.
@@ -128,7 +107,7 @@ type follower struct {
 }
 
 func (f *follower) claim(ctx context.Context, d *Driver, from peer.ID, claim roster.Mark) {
-	if !claim.After(d.Roster().Mark()) {
+	if !claim.After(d.roster().Mark()) {
 		return
 	}
 	d.mu.Lock()

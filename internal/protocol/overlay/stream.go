@@ -37,7 +37,7 @@ func (b *Book) whereIs(id peer.ID) peer.AddrInfo {
 		info = known.AddrInfo
 	}
 	if !b.connected(id) {
-		info.Addrs = b.Dialable(slices.Concat(info.Addrs, b.Roster().Addrs(id))) // either may be the newer
+		info.Addrs = b.Dialable(slices.Concat(info.Addrs, b.roster().Addrs(id))) // either may be the newer
 	}
 	return info
 }

@@ -16,35 +16,16 @@ const (
 	timeInterval = 2 * time.Minute
 )
 
-// A reading is the authority's time at one moment of the monotonic clock. Time runs
-// on from there, so that nothing that sets this machine's clock moves it.
-type reading struct {
-	time  time.Time
-	taken time.Time
-}
-
-func read(t time.Time) *reading { return &reading{t.Round(0), time.Now()} }
-
-func (r *reading) now() time.Time { return r.time.Add(time.Since(r.taken)) }
-
-// Now returns the time on the authority's clock.
-func (b *Book) Now() time.Time { return b.clock.Load().now() }
-
-// ClockOffset returns what to add to this machine's time, as it is now, to get [Book.Now].
-func (b *Book) ClockOffset() time.Duration {
-	return b.Now().Sub(clock.Of(b.Host).Round(0)).Round(time.Millisecond)
-}
-
 // witness notes what time a peer says it is.
-func (d *Driver) witness(id peer.ID, t time.Time) *reading {
+func (d *Driver) witness(id peer.ID, t time.Time) *clock.Reading {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	d.times[id] = read(t)
+	d.times[id] = clock.Read(t)
 	return d.times[id]
 }
 
 // unwitness forgets a reading, unless a newer stream has brought another.
-func (d *Driver) unwitness(id peer.ID, r *reading) {
+func (d *Driver) unwitness(id peer.ID, r *clock.Reading) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if d.times[id] == r {
@@ -52,8 +33,8 @@ func (d *Driver) unwitness(id peer.ID, r *reading) {
 	}
 }
 
-func (d *Driver) checkStep(latest *reading) {
-	if d.hooks.OutOfStep != nil && latest.now().Sub(d.Now()).Abs() > outOfStep {
+func (d *Driver) checkStep(latest *clock.Reading) {
+	if d.hooks.OutOfStep != nil && latest.Now().Sub(d.Now()).Abs() > outOfStep {
 		if _, share := d.Disagreement(); share > 0.5 {
 			d.hooks.OutOfStep()
 		}
@@ -67,8 +48,8 @@ func (d *Driver) Disagreement() (ahead time.Duration, share float64) {
 	var offsets []time.Duration
 	d.mu.Lock()
 	for _, m := range neighbours {
-		if r := d.times[m.Peer]; r != nil && r.now().Sub(now).Abs() > outOfStep {
-			offsets = append(offsets, r.now().Sub(now))
+		if r := d.times[m.Peer]; r != nil && r.Now().Sub(now).Abs() > outOfStep {
+			offsets = append(offsets, r.Now().Sub(now))
 		}
 	}
 	d.mu.Unlock()

@@ -3,10 +3,7 @@ package roster
 import (
 	"fmt"
 	"slices"
-	"sync"
-	"sync/atomic"
 
-	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"google.golang.org/protobuf/proto"
 
@@ -20,73 +17,63 @@ func signedBytes(authority peer.ID, payload []byte) []byte {
 	return slices.Concat([]byte(domain), []byte(authority), payload)
 }
 
-// A Copy is a member's roster, put together from pages that anyone may bring. It is
-// safe for concurrent use.
-type Copy struct {
-	current atomic.Pointer[Roster]
+// verify says why a page is not the authority's.
+func verify(authority peer.ID, s *pb.Signed) error {
+	key, err := authority.ExtractPublicKey()
+	if err != nil {
+		return err
+	}
+	ok, _ := key.Verify(signedBytes(authority, s.GetPayload()), s.GetSignature())
+	if !ok {
+		return fmt.Errorf("a page of the roster is %w", cert.ErrForged)
+	}
+	return nil
+}
 
-	mu        sync.Mutex
+// A Copy is a member's roster, put together from pages that anyone may bring. It is immutable,
+// and a method that changes nothing returns an equal one.
+type Copy struct {
 	authority peer.ID
-	key       crypto.PubKey
-	// latest is current, or a newer edition that still lacks some of its base. Half
+	whole     *Roster
+	// latest is whole, or a newer edition that still lacks some of its base. Half
 	// a list would pass for evidence that the other half does not exist.
 	latest *Roster
 }
 
 // NewCopy returns an empty copy of an authority's roster.
-func NewCopy(authority peer.ID) (*Copy, error) {
-	c := new(Copy)
-	return c, c.Follow(authority, false)
+func NewCopy(authority peer.ID) Copy {
+	empty := new(Roster)
+	return Copy{authority, empty, empty}
 }
 
-// Follow has the copy take only another authority's pages. With keep, the roster that it has
-// serves until theirs is whole.
-func (c *Copy) Follow(authority peer.ID, keep bool) (err error) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if c.authority, c.latest = authority, new(Roster); !keep {
-		c.current.Store(c.latest)
-	}
-	c.key, err = authority.ExtractPublicKey()
-	return err
-}
+// Follow returns a copy that takes only another authority's pages. The roster that it has serves
+// until theirs is whole.
+func (c Copy) Follow(authority peer.ID) Copy { return Copy{authority, c.whole, new(Roster)} }
 
 // With returns the roster with the authority's next pages.
 func (r *Roster) With(authority peer.ID, pages []*pb.Signed) (*Roster, error) {
-	c, err := NewCopy(authority)
-	if err != nil {
-		return nil, err
-	}
-	c.latest = r
-	err = c.Add(pages)
+	c, err := Copy{authority, new(Roster), r}.Add(pages)
 	return c.latest, err
 }
 
 // Roster returns the newest roster that is whole.
-func (c *Copy) Roster() *Roster { return c.current.Load() }
+func (c Copy) Roster() *Roster { return c.whole }
 
 // Wanted returns the mark after which to ask for pages.
-func (c *Copy) Wanted() Mark {
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	return c.latest.Mark()
-}
+func (c Copy) Wanted() Mark { return c.latest.Mark() }
 
-// Add takes the pages that come next, and passes over those that it has. It stops
-// at the first that the authority has not signed, or that leaves a gap.
-func (c *Copy) Add(signed []*pb.Signed) error {
-	c.mu.Lock()
-	defer c.mu.Unlock()
+// Add returns the copy with the pages that come next, and passes over those that it has. At the
+// first that the authority has not signed, or that leaves a gap, it stops and returns an error too.
+func (c Copy) Add(signed []*pb.Signed) (_ Copy, err error) {
 	onto, at := c.latest, c.latest.Mark()
 	var pages []page
-	var err error
 	for _, s := range signed {
-		p := page{new(pb.RosterPage), s}
+		// It is copied without unknown fields, which nobody has signed.
+		p := page{new(pb.RosterPage), &pb.Signed{Payload: s.GetPayload(), Signature: s.GetSignature()}}
 		if proto.Unmarshal(s.GetPayload(), p.RosterPage) == nil && at.After(Mark{p.Edition, p.Number}) {
 			continue
 		}
-		if ok, _ := c.key.Verify(signedBytes(c.authority, s.GetPayload()), s.GetSignature()); !ok {
-			err = fmt.Errorf("a page of the roster is %w", cert.ErrForged)
+		if err = verify(c.authority, s); err != nil {
 			break
 		}
 		if p.Edition > at.Edition && p.Number == 0 {
@@ -96,22 +83,21 @@ func (c *Copy) Add(signed []*pb.Signed) error {
 			err = fmt.Errorf("page %d of the roster comes out of turn", p.Number)
 			break
 		}
-		s.ProtoReflect().SetUnknown(nil) // nobody signed those
-		pages, at.Pages = append(pages, p), at.Pages+1
+		pages = append(pages, p)
+		at.Pages++
 	}
-	if len(pages) > 0 {
-		c.advance(onto.amended(pages))
+	if len(pages) == 0 {
+		return c, err
 	}
-	return err
+	return c.advance(onto.amended(pages)), err
 }
 
-func (c *Copy) advance(next *Roster) {
-	c.latest = next
+func (c Copy) advance(next *Roster) Copy {
 	if len(next.pages) < next.base {
-		return
+		return Copy{c.authority, c.whole, next}
 	}
-	if last := c.current.Load(); next.restored && next.edition != last.edition {
-		c.latest = next.keeping(slices.Concat(last.earlier.pages, last.pages))
+	if next.edition != c.whole.edition {
+		next = next.succeeding(c.whole)
 	}
-	c.current.Store(c.latest)
+	return Copy{c.authority, next, next}
 }

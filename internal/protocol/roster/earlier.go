@@ -1,13 +1,11 @@
 package roster
 
 import (
-	"fmt"
 	"slices"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 	"google.golang.org/protobuf/proto"
 
-	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
 
@@ -21,12 +19,8 @@ type earlier struct {
 
 // Endings returns those in one page, if the authority has signed it.
 func Endings(authority peer.ID, s *pb.Signed) ([]*pb.Ending, error) {
-	key, err := authority.ExtractPublicKey()
-	if err != nil {
+	if err := verify(authority, s); err != nil {
 		return nil, err
-	}
-	if ok, _ := key.Verify(signedBytes(authority, s.GetPayload()), s.GetSignature()); !ok {
-		return nil, fmt.Errorf("a page of the roster is %w", cert.ErrForged)
 	}
 	return endingsIn(s), nil
 }
@@ -50,6 +44,17 @@ func (r *Roster) ending(id peer.ID) *pb.Ending {
 	return r.earlier.endings[id]
 }
 
+// succeeding returns a new edition with what it must keep of the last. A restored authority may
+// have lost any ending. Others drop leavings once they are old, but a revocation is for good.
+func (r *Roster) succeeding(last *Roster) *Roster {
+	pages := slices.Concat(last.earlier.pages, last.pages)
+	if r.restored {
+		return r.keeping(pages)
+	}
+	overlooked := func(e *pb.Ending) bool { return e.Revoked && !r.Revoked(peer.ID(e.Peer)) }
+	return r.keeping(slices.DeleteFunc(pages, func(s *pb.Signed) bool { return !slices.ContainsFunc(endingsIn(s), overlooked) }))
+}
+
 // keeping returns the roster with those of the verified pages that end more than it does.
 func (r *Roster) keeping(pages []*pb.Signed) *Roster {
 	next := *r
@@ -68,21 +73,21 @@ func (r *Roster) keeping(pages []*pb.Signed) *Roster {
 	return &next
 }
 
+// Restored reports whether the authority may have lost endings, and takes them back.
+func (r *Roster) Restored() bool { return r.restored }
+
 // Overlooked returns the pages of earlier editions with endings that the authority has yet to take back.
 func (r *Roster) Overlooked() []*pb.Signed { return r.keeping(r.earlier.pages).earlier.pages }
 
-// Keep takes saved pages for their endings. It passes over those that none of the signers has signed.
-func (c *Copy) Keep(pages []*pb.Signed, signers []peer.ID) {
-	c.mu.Lock()
-	defer c.mu.Unlock()
+// Keep returns the copy with the endings of saved pages. It passes over those that none of the
+// signers has signed.
+func (c Copy) Keep(pages []*pb.Signed, signers []peer.ID) Copy {
 	pages = slices.DeleteFunc(slices.Clone(pages), func(s *pb.Signed) bool {
-		return !slices.ContainsFunc(signers, func(signer peer.ID) bool {
-			_, err := Endings(signer, s)
-			return err == nil
-		})
+		return !slices.ContainsFunc(signers, func(signer peer.ID) bool { return verify(signer, s) == nil })
 	})
-	if r := c.current.Load(); len(pages) > 0 && r == c.latest {
-		c.latest = r.keeping(slices.Concat(r.earlier.pages, pages))
-		c.current.Store(c.latest)
+	if len(pages) == 0 || c.whole != c.latest {
+		return c
 	}
+	kept := c.whole.keeping(slices.Concat(c.whole.earlier.pages, pages))
+	return Copy{c.authority, kept, kept}
 }

@@ -116,6 +116,19 @@ func (r *Roster) EndsMore(earlier *Roster) bool {
 	return false
 }
 
+// RevokesMore reports whether r revokes a peer that an earlier roster does not.
+func (r *Roster) RevokesMore(earlier *Roster) bool {
+	if r == earlier {
+		return false
+	}
+	for id, e := range r.endings {
+		if e.Revoked && !earlier.Revoked(id) {
+			return true
+		}
+	}
+	return false
+}
+
 func sameEnding(a, b *pb.Ending) bool {
 	return a.GetAt() == b.GetAt() && a.GetRevoked() == b.GetRevoked()
 }

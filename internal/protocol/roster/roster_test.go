@@ -22,9 +22,17 @@ func must[T any](v T, err error) T {
 	return v
 }
 
-func newAuthority() (crypto.PrivKey, *Copy) {
+func newAuthority() (crypto.PrivKey, *copier) {
 	key, _, _ := crypto.GenerateEd25519Key(nil)
-	return key, must(NewCopy(must(peer.IDFromPrivateKey(key))))
+	return key, &copier{NewCopy(must(peer.IDFromPrivateKey(key)))}
+}
+
+// A copier keeps what each addition makes of a copy.
+type copier struct{ Copy }
+
+func (c *copier) Add(pages []*pb.Signed) (err error) {
+	c.Copy, err = c.Copy.Add(pages)
+	return err
 }
 
 func id(i int) peer.ID { return peer.ID(fmt.Sprintf("%038d", i)) }
@@ -94,6 +102,19 @@ func TestOnlyTheAuthoritysNextPagesAreTaken(t *testing.T) {
 	}
 }
 
+// An authority whose folder was copied back knows nothing of its loss.
+func TestARevocationOutlastsAnEditionThatLacksIt(t *testing.T) {
+	key, c := newAuthority()
+	revoking := contents(1, 3)
+	revoking.Endings[id(0)].Revoked = true
+	for edition, said := range []Contents{revoking, contents(0, 3), contents(0, 4)} {
+		err := c.Add(must(Sign(key, uint64(1+edition), said)).Pages())
+		if err != nil || c.Roster().Len() != len(said.Listed) || !c.Roster().Revoked(id(0)) {
+			t.Errorf("edition %d lists %d, and revokes: %v (%v)", 1+edition, c.Roster().Len(), c.Roster().Revoked(id(0)), err)
+		}
+	}
+}
+
 func TestAmendmentsWearAnEditionOut(t *testing.T) {
 	key, _ := newAuthority()
 	r := must(Sign(key, 1, contents(0, 10)))
@@ -113,7 +134,7 @@ func FuzzPages(f *testing.F) {
 	f.Add(r.Pages()[0].Payload, uint64(1), uint32(0))
 	f.Add([]byte{0x10, 0xff}, uint64(1), uint32(7))
 	f.Fuzz(func(t *testing.T, payload []byte, edition uint64, pages uint32) {
-		c := must(NewCopy(must(peer.IDFromPrivateKey(key))))
+		c := &copier{NewCopy(must(peer.IDFromPrivateKey(key)))}
 		_ = c.Add([]*pb.Signed{{Payload: payload, Signature: r.Pages()[0].Signature}, nil})
 		if c.Roster().Len() > 0 && !slices.Equal(payload, r.Pages()[0].Payload) || len(r.after(Mark{edition, pages})) > 1 {
 			t.Error("took or gave a page that nobody signed")

@@ -69,14 +69,12 @@ func (srv *Server) Serve(ctx context.Context, s network.Stream) error {
 	})
 }
 
-// Fetch asks for the next pages on a stream that has said hello, and closes it. It
-// reports whether the peer may have more.
-func (c *Copy) Fetch(ctx context.Context, s network.Stream) (more bool, err error) {
-	asked := c.Wanted()
+// Fetch asks for the pages after a mark on a stream that has said hello, and closes it. Nothing is
+// verified yet. Full says that the peer may have more.
+func Fetch(ctx context.Context, s network.Stream, after Mark) (pages []*pb.Signed, full bool, err error) {
 	var reply pb.RosterPages
-	if err := frame.Call(ctx, s, asked.Wire(), &reply, maxReply); err != nil {
-		return false, err
+	if err := frame.Call(ctx, s, after.Wire(), &reply, maxReply); err != nil {
+		return nil, false, err
 	}
-	err = c.Add(reply.Pages)
-	return err == nil && c.Wanted() != asked && size(reply.Pages) > replyBytes-2*pageBytes, err
+	return reply.Pages, size(reply.Pages) > replyBytes-2*pageBytes, nil
 }

@@ -128,8 +128,6 @@ type Frame struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// The sender's new contact, if it has changed.
 	Sender []byte `protobuf:"bytes,1,opt,name=sender,proto3" json:"sender,omitempty"`
-	// The signed revocations, if they are new to this stream.
-	Revocations []byte `protobuf:"bytes,7,opt,name=revocations,proto3" json:"revocations,omitempty"`
 	// How much of the roster the sender has, if that is new to this stream.
 	Roster *RosterMark `protobuf:"bytes,8,opt,name=roster,proto3" json:"roster,omitempty"`
 	// The sender's time in Unix milliseconds, every few minutes.
@@ -183,13 +181,6 @@ func (*Frame) Descriptor() ([]byte, []int) {
 func (x *Frame) GetSender() []byte {
 	if x != nil {
 		return x.Sender
-	}
-	return nil
-}
-
-func (x *Frame) GetRevocations() []byte {
-	if x != nil {
-		return x.Revocations
 	}
 	return nil
 }
@@ -716,10 +707,9 @@ const file_internal_protocol_wire_pb_overlay_proto_rawDesc = "" +
 	"\acontact\x18\x01 \x01(\fR\acontact\"3\n" +
 	"\x03Ref\x12\x12\n" +
 	"\x04slot\x18\x01 \x01(\rR\x04slot\x12\x18\n" +
-	"\acontact\x18\x02 \x01(\fR\acontact\"\xc6\x03\n" +
+	"\acontact\x18\x02 \x01(\fR\acontact\"\xaa\x03\n" +
 	"\x05Frame\x12\x16\n" +
-	"\x06sender\x18\x01 \x01(\fR\x06sender\x12 \n" +
-	"\vrevocations\x18\a \x01(\fR\vrevocations\x128\n" +
+	"\x06sender\x18\x01 \x01(\fR\x06sender\x128\n" +
 	"\x06roster\x18\b \x01(\v2 .skipstone.overlay.v1.RosterMarkR\x06roster\x12\x12\n" +
 	"\x04time\x18\t \x01(\x03R\x04time\x12\x16\n" +
 	"\x06policy\x18\n" +
@@ -730,7 +720,7 @@ const file_internal_protocol_wire_pb_overlay_proto_rawDesc = "" +
 	"\x03bye\x18\x04 \x01(\v2\x19.skipstone.overlay.v1.ByeH\x00R\x03bye\x129\n" +
 	"\aforward\x18\x05 \x01(\v2\x1d.skipstone.overlay.v1.ForwardH\x00R\aforward\x126\n" +
 	"\x06answer\x18\x06 \x01(\v2\x1c.skipstone.overlay.v1.AnswerH\x00R\x06answerB\x06\n" +
-	"\x04body\"s\n" +
+	"\x04bodyJ\x04\b\a\x10\b\"s\n" +
 	"\x03Ask\x12\x14\n" +
 	"\x05nonce\x18\x01 \x01(\x06R\x05nonce\x12\x16\n" +
 	"\x06digest\x18\x02 \x01(\x06R\x06digest\x12\x12\n" +

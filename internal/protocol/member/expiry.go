@@ -1,4 +1,4 @@
-package byzskip
+package member
 
 import (
 	"errors"
@@ -6,21 +6,22 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/base/metrics"
+	"github.com/skipstone-net/skipstone/internal/protocol/core"
 )
 
 // expiryReminder is how often the log says again that a certificate is running out, or has.
 const expiryReminder = 24 * time.Hour
 
-// An expiryWatch tells the node's operator of a certificate that is not being renewed. It logs
+// An ExpiryWatch tells the node's operator of a certificate that is not being renewed. It logs
 // errors, since a daemon prints nothing less by default.
-type expiryWatch struct {
+type ExpiryWatch struct {
 	logged  time.Time // zero while all is well
 	expired bool      // when it last logged
 }
 
-// observe takes the node's certificate after a check-in, and why that failed, if it did.
-func (w *expiryWatch) observe(c *cert.Certificate, now time.Time, failure error) {
-	if errors.Is(failure, ErrLeft) {
+// Observe takes the node's certificate after a check-in, and why that failed, if it did.
+func (w *ExpiryWatch) Observe(c *cert.Certificate, now time.Time, failure error) {
+	if errors.Is(failure, core.ErrLeft) {
 		metrics.CertificateExpiry.Set(0)
 		metrics.CertificateRenewal.Set(0)
 		return
@@ -31,7 +32,7 @@ func (w *expiryWatch) observe(c *cert.Certificate, now time.Time, failure error)
 	// A restart of the authority that falls on the time of renewal is no news.
 	overdue := c.RenewalDue().Add(min(time.Hour, c.Expires.Sub(c.RenewalDue())/4))
 	if failure == nil || now.Before(overdue) {
-		*w = expiryWatch{}
+		*w = ExpiryWatch{}
 		return
 	}
 	expired := c.Expired(now)

@@ -10,14 +10,12 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/peer"
-	"github.com/libp2p/go-libp2p/core/sec"
 	ma "github.com/multiformats/go-multiaddr"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/base/clock"
 	"github.com/skipstone-net/skipstone/internal/protocol/admission"
 	"github.com/skipstone-net/skipstone/internal/protocol/amendments"
-	"github.com/skipstone-net/skipstone/internal/protocol/fence"
 	"github.com/skipstone-net/skipstone/internal/protocol/member/pb"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 )
@@ -113,68 +111,9 @@ func (inv Invitation) stand(ctx context.Context, h host.Host, g *pb.Grant) (*Rep
 	return r, err
 }
 
-// CheckIn tells the authority where the member listens, if addrs is not nil, and
-// returns a new credential: with fresh introducers, the clock's offset, and a new
-// certificate if the old one is due for renewal, or the network's lifetime has changed.
-// It brings new amendments too. If the authority's have forked from ours, the error wraps a
-// [*cert.Fork]. Package byzskip calls it when it is due.
-func (c *Credential) CheckIn(ctx context.Context, h host.Host, addrs *cert.Addresses) (*Credential, error) {
-	contact := cert.Contact{Certificate: c.Certificate, Addresses: addrs}
-	request := &pb.CheckIn{Contact: contact.Bytes(), Revocations: c.Revocations.Bytes(), Policy: c.Policy.Bytes(), Fenced: fence.Of(h) != nil}
-	ask := func() (*Reply, error) {
-		return call(ctx, h, c.authority(), &pb.Request{Body: &pb.Request_CheckIn{CheckIn: request}, Head: append([]byte{}, amendments.Head(c.Charter)...)})
-	}
-	r, err := ask()
-	if r != nil && r.Refusal == pb.Refusal_NOT_MEMBER && len(c.Charter.Amendments()) > 0 && !bytes.Equal(r.Head, amendments.Head(c.Charter)) {
-		// A restored authority may lack the amendment under which we were approved.
-		if _, failed := (amendments.Caller{Charter: c.Charter}).Call(ctx, h, c.authority()); failed == nil {
-			r, err = ask()
-		}
-	}
-	if other, ok := errors.AsType[sec.ErrPeerIDMismatch](err); ok && len(c.Charter.Amendments()) > 0 {
-		// The next authority may be where the last was. Only amendments can show that.
-		asking := amendments.Caller{Charter: c.Charter, Reticent: true}
-		if later, _ := asking.Call(ctx, h, peer.AddrInfo{ID: other.Actual, Addrs: c.AuthorityAddrs}); later.Authority() != c.Charter.Authority() {
-			return c.checkInUnder(ctx, h, addrs, later)
-		}
-	}
-	if err != nil {
-		return nil, err
-	}
-	charter, err := catchUp(ctx, h, c.authority(), c.Charter, r.Grant)
-	if charter.Authority() != c.Charter.Authority() {
-		return c.checkInUnder(ctx, h, addrs, charter)
-	} else if err != nil && len(r.Grant.GetHead()) > 0 { // an authority of the first release has none, and takes none
-		return nil, fmt.Errorf("the authority's amendments: %w", err)
-	}
-	fresh, err := r.credential(h.ID(), charter, c.authority())
-	if err == nil && c.Policy.Newer(fresh.Policy) { // an authority of the first release sends none
-		fresh.Policy = c.Policy
-	}
-	return fresh, err
-}
-
-func (c *Credential) checkInUnder(ctx context.Context, h host.Host, addrs *cert.Addresses, later *cert.Charter) (*Credential, error) {
-	moved, err := c.Under(later)
-	if err != nil {
-		return nil, err
-	}
-	return moved.CheckIn(ctx, h, addrs)
-}
-
-// Leave gives up the membership. Joining again takes a new invitation.
-func (c *Credential) Leave(ctx context.Context, h host.Host) error {
-	_, err := call(ctx, h, c.authority(), &pb.Request{Body: &pb.Request_Leave{Leave: &pb.Leave{}}})
-	return err
-}
-
-func (c *Credential) authority() peer.AddrInfo {
-	return peer.AddrInfo{ID: c.Charter.Authority(), Addrs: c.AuthorityAddrs}
-}
-
 func (r *Reply) credential(self peer.ID, charter *cert.Charter, authority peer.AddrInfo) (*Credential, error) {
 	g := r.GetGrant()
-	c, err := openCredential(charter, g.GetCertificate(), g.GetRevocations(), g.GetPolicy(), g.GetIntroducers())
+	c, err := openCredential(charter, g.GetCertificate(), g.GetPolicy(), g.GetIntroducers())
 	if err == nil && !charter.Honours(c.Certificate) {
 		err = fmt.Errorf("the certificate is %w", cert.ErrVoid)
 	}

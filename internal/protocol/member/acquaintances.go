@@ -1,16 +1,14 @@
-package byzskip
+package member
 
 import (
 	"math/rand/v2"
 	"slices"
-	"sync"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 	ma "github.com/multiformats/go-multiaddr"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
-	"github.com/skipstone-net/skipstone/internal/base/clock"
 )
 
 // This file is for a node whose links a thief of the authority's key has cut, so that no frame
@@ -21,7 +19,7 @@ const (
 	maxAcquaintances = 32
 	// acquaintanceTurn is how often the oldest of a full list gives way.
 	acquaintanceTurn = 24 * time.Hour
-	asked            = 3 // after each check-in
+	asked            = 3 // of them after each check-in
 )
 
 // acquaintances is treated as immutable.
@@ -53,24 +51,10 @@ func (a acquaintances) with(contacts []cert.Contact) acquaintances {
 	return a
 }
 
-// meet takes acquaintances from among the contacts, in a network with stewards.
-func (n *Node) meet() {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	if len(n.Charter().Amendments()) > 0 {
-		n.standing.acquaintances = n.standing.acquaintances.with(n.standing.credential.Contacts)
-	}
-}
-
-func (n *Node) keepAsking() {
-	for clock.Await(n.ctx, n.askNow) {
-		n.mu.Lock()
-		known := n.standing.acquaintances.Peers
-		n.mu.Unlock()
-		var asking sync.WaitGroup
-		for _, i := range rand.Perm(len(known))[:min(asked, len(known))] {
-			asking.Go(func() { _ = n.driver.Consult(n.ctx, known[i]) }) // others are asked next time
-		}
-		asking.Wait()
-	}
+// SomeAcquaintances draws those to ask for amendments after a check-in. Only a network with
+// stewards has any.
+func (m *Membership) SomeAcquaintances() []peer.AddrInfo {
+	known := slices.Clone(m.current.Load().acquaintances.Peers)
+	rand.Shuffle(len(known), func(i, j int) { known[i], known[j] = known[j], known[i] })
+	return known[:min(asked, len(known))]
 }
