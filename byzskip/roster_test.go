@@ -175,3 +175,22 @@ func TestMembersWhoHoldTheRosterBackDelayItLittle(t *testing.T) {
 		}
 	})
 }
+
+// The roster is otherwise saved once a minute, and a crash would forget the revocation.
+func TestARevocationSpreadsAndIsSavedAtOnce(t *testing.T) {
+	testnet.Run(t, small, func(t *testing.T, n *testnet.Net) {
+		n.Grow(12, 0, "")
+		h, path := n.Host(), filepath.Join(t.TempDir(), "credential.json")
+		witness := n.Start(h, n.Enrol(h, authority.Terms{}), light.Options{Node: []byzskip.Option{byzskip.WithCredentialFile(path)}})
+		n.Settle()
+		check(n.Links.UnlinkPeers(h.ID(), n.AuthorityHost.ID()))
+		check(n.Links.DisconnectPeers(h.ID(), n.AuthorityHost.ID()))
+		for _, m := range n.Members[:2] { // the second comes while the disk rests from the first
+			revoked := m.Certificate()
+			check(n.Authority.Revoke(revoked.Peer))
+			n.Eventually("it would know after a crash", 8*time.Second, func(context.Context) bool {
+				return must(member.Open(h, witness.Node.Credential(), path)).Trust().Revoked(revoked.Peer)
+			})
+		}
+	})
+}

@@ -174,7 +174,7 @@ func (s *Service) attempt(ctx context.Context, with *cert.Certificate, t Terms, 
 
 // open verifies the certificate of one end.
 func (s *Service) open(raw []byte) (*cert.Certificate, error) {
-	c, err := s.verifier.Certificate(raw)
+	c, err := s.node.Book().Trust().Verifier().Certificate(raw)
 	if err == nil && (c.Client || c.Expired(s.node.Now()) || s.node.Ended(c)) {
 		err = errors.New("not the certificate of a member")
 	}
