@@ -63,10 +63,9 @@ func (n *Node) Multicast(ctx context.Context, keys Range, topic string, data []b
 	if err := n.Wait(ctx); err != nil {
 		return err
 	}
+	request := core.Request{Kind: core.Multicast, Target: keys.Lo, End: keys.Hi, Service: topic, Payload: slices.Clone(data)}
 	err := ErrClosed
-	n.driver.Do(func(now time.Time, c *core.Node) {
-		_, err = c.Start(now, core.Request{Kind: core.Multicast, Target: keys.Lo, End: keys.Hi, Service: topic, Payload: slices.Clone(data)})
-	})
+	n.driver.Do(func(now time.Time, c *core.Node) { _, err = c.Start(now, request) })
 	return err
 }
 
@@ -112,7 +111,8 @@ func (s *Subscription) Close() {
 		return
 	}
 	close(s.messages)
-	if n.subscriptions[s.topic] = slices.Delete(n.subscriptions[s.topic], i, i+1); len(n.subscriptions[s.topic]) == 0 {
+	n.subscriptions[s.topic] = slices.Delete(n.subscriptions[s.topic], i, i+1)
+	if len(n.subscriptions[s.topic]) == 0 {
 		delete(n.subscriptions, s.topic)
 	}
 }

@@ -1,6 +1,7 @@
 package byzskip
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -60,7 +61,8 @@ type QueryHandler func(ctx context.Context, key cert.Key, query Message) []byte
 func (n *Node) HandleQueries(service string, handle QueryHandler) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	if n.handlers[service] = handle; handle == nil {
+	n.handlers[service] = handle
+	if handle == nil {
 		delete(n.handlers, service)
 	}
 }
@@ -117,10 +119,8 @@ func (n *Node) request(ctx context.Context, r core.Request, each func(*core.Answ
 		return core.Result{}, fmt.Errorf("%w: the range has more than %d members; ask for it in parts", ErrLimit, core.MaxSurveyed)
 	case result.Ending == core.Unanswered:
 		n.checkInSoon() // which also sets our clock
-		if err := n.clockErr(); err != nil {
-			return core.Result{}, fmt.Errorf("%w from the owners of %s: %w", ErrUnanswered, r.Target, err)
-		}
-		return core.Result{}, fmt.Errorf("%w from the owners of %s: they may be down or faulty, or this machine's clock or network may be", ErrUnanswered, r.Target)
+		cause := cmp.Or(n.clockErr(), errors.New("they may be down or faulty, or this machine's clock or network may be"))
+		return core.Result{}, fmt.Errorf("%w from the owners of %s: %w", ErrUnanswered, r.Target, cause)
 	}
 	return result, nil
 }

@@ -135,7 +135,8 @@ func (c *Charter) openSigned(signed *pb.SignedAmendment) (*Amendment, error) {
 	message := (&Amendment{digest: sha256.Sum256(signed.Body)}).Message()
 	var signers []Steward
 	if len(c.chain) > 0 {
-		if signers = c.council.signers(message, signed.Signatures); signers == nil {
+		signers = c.council.signers(message, signed.Signatures)
+		if signers == nil {
 			return nil, fmt.Errorf("%w: it lacks the signatures of %d stewards", ErrForged, c.council.Quorum)
 		}
 	} else if key, err := c.Network.ExtractPublicKey(); err != nil || !(&Certificate{PublicKey: key}).Signed(message, signed.Signatures) {

@@ -38,7 +38,8 @@ func (s amended) with(a *Amendment) amended {
 		s.register, s.registered = a, setOf(a.Register.Places)
 	}
 	if a.Rotation != nil {
-		if s.rotations = append(slices.Clip(s.rotations), a); a.Rotation.Stolen {
+		s.rotations = append(slices.Clip(s.rotations), a)
+		if a.Rotation.Stolen {
 			s.theft, s.survivors = a, s.registered
 		}
 	}
@@ -94,7 +95,8 @@ func (c *Charter) succession(id peer.ID) int {
 // Trusted returns the authority, and then the earlier ones that no theft has followed.
 func (c *Charter) Trusted() (trusted []peer.ID) {
 	for _, a := range slices.Backward(c.rotations) {
-		if trusted = append(trusted, a.Rotation.Authority.ID); a == c.theft {
+		trusted = append(trusted, a.Rotation.Authority.ID)
+		if a == c.theft {
 			return trusted
 		}
 	}

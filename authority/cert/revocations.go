@@ -34,7 +34,8 @@ func SignRevocations(authority crypto.PrivKey, number uint64, peers []peer.ID) (
 		body.Peers = append(body.Peers, []byte(id))
 	}
 	var err error
-	if r.raw, err = seal(document{revocationsDomain, body}, authority); len(r.raw) > maxRevocationsSize {
+	r.raw, err = seal(document{revocationsDomain, body}, authority)
+	if len(r.raw) > maxRevocationsSize {
 		return nil, fmt.Errorf("%d revocations are too many for one list: wait until some of their certificates have expired", len(peers))
 	}
 	return r, err

@@ -51,7 +51,10 @@ type Quota struct {
 func (q *Quota) Take(id peer.ID) bool {
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	if q.PerPeer > 0 && q.held[id] >= q.PerPeer || q.Total > 0 && q.total >= q.Total || q.Crowded > 0 && 2*q.total >= q.Total && q.held[id] >= q.Crowded {
+	full := q.Total > 0 && q.total >= q.Total
+	greedy := q.PerPeer > 0 && q.held[id] >= q.PerPeer
+	crowding := q.Crowded > 0 && 2*q.total >= q.Total && q.held[id] >= q.Crowded
+	if full || greedy || crowding {
 		return false
 	}
 	if q.held == nil {
@@ -67,7 +70,8 @@ func (q *Quota) Release(id peer.ID) {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	q.total--
-	if q.held[id]--; q.held[id] == 0 {
+	q.held[id]--
+	if q.held[id] == 0 {
 		delete(q.held, id)
 	}
 }

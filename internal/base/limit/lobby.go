@@ -47,7 +47,8 @@ func (l *Lobby[Address]) Enter(address Address, end context.CancelFunc) (leave f
 func (l *Lobby[Address]) remove(v *visitor[Address]) {
 	if i := slices.Index(l.callers, v); i >= 0 {
 		l.callers = slices.Delete(l.callers, i, i+1)
-		if l.from[v.address]--; l.from[v.address] == 0 {
+		l.from[v.address]--
+		if l.from[v.address] == 0 {
 			delete(l.from, v.address)
 		}
 	}

@@ -73,7 +73,8 @@ func (s *Store) Query(_ context.Context, q query.Query) (query.Results, error) {
 			c.page = nil // so that it may be asked again
 			return query.Result{}, false
 		}
-		if r.Size, from = len(c.value()), r.Key+"\x00"; !q.KeysOnly {
+		r.Size, from = len(c.value()), r.Key+"\x00"
+		if !q.KeysOnly {
 			r.Value = slices.Clone(c.value())
 		}
 		return r, true

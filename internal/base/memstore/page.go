@@ -135,7 +135,8 @@ func (b *binder) rewrite(p *page, changes []change) {
 	var key []byte
 	take := func() {
 		c := changes[0]
-		if changes = changes[1:]; !c.deletes && (len(changes) == 0 || changes[0].key != c.key) {
+		changes = changes[1:]
+		if !c.deletes && (len(changes) == 0 || changes[0].key != c.key) {
 			key = append(key[:0], c.key...)
 			b.add(key, c.value)
 		}

@@ -38,7 +38,8 @@ func (a Armour) Find(text string) iter.Seq[[]byte] {
 	return func(yield func([]byte) bool) {
 		for rest := letters; ; {
 			var found bool
-			if _, rest, found = bytes.Cut(rest, []byte(a)); !found {
+			_, rest, found = bytes.Cut(rest, []byte(a))
+			if !found {
 				return
 			}
 			start := len(letters) - len(rest)
@@ -57,7 +58,8 @@ func upToChecksum(letters []byte, mayEnd func(count int) bool) []byte {
 	const group = 8 // letters that make whole bytes
 	raw, _ := armourEncoding.AppendDecode(nil, slices.Concat(letters, bytes.Repeat([]byte("a"), group-len(letters)%group)))
 	for end, sum := 1, uint32(0); end+crc32.Size <= len(raw); end++ {
-		if sum = crc32.Update(sum, crc32.IEEETable, raw[end-1:end]); sum != binary.BigEndian.Uint32(raw[end:]) {
+		sum = crc32.Update(sum, crc32.IEEETable, raw[end-1:end])
+		if sum != binary.BigEndian.Uint32(raw[end:]) {
 			continue
 		}
 		// Decoding ignores spare bits, so encode again to compare.

@@ -51,10 +51,12 @@ func Duration(text string) (time.Duration, error) {
 			return 0, errors.New("the units are s, m, h, d and w; months and years vary, so give those in days, as in 365d")
 		}
 		count, _ := strconv.ParseFloat(m[1], 64) // too large a one is infinite
-		if sum += count * float64(unit); sum >= math.MaxInt64 {
+		sum += count * float64(unit)
+		if sum >= math.MaxInt64 {
 			return 0, errors.New("that is longer than 292 years")
 		}
-		if rest = rest[len(m[0]):]; rest == "" {
+		rest = rest[len(m[0]):]
+		if rest == "" {
 			return time.Duration(math.Round(sum)), nil
 		}
 	}
@@ -63,7 +65,8 @@ func Duration(text string) (time.Duration, error) {
 // Share reads a part of a whole, such as "0.3", "0,3" or "30%".
 func Share(text string) (float64, error) {
 	digits, percent := strings.CutSuffix(plain(text), "%")
-	if digits = strings.Replace(strings.TrimSpace(digits), ",", ".", 1); percent {
+	digits = strings.Replace(strings.TrimSpace(digits), ",", ".", 1)
+	if percent {
 		digits += "e-2" // dividing would round a second time
 	}
 	share, err := strconv.ParseFloat(digits, 64)

@@ -36,7 +36,8 @@ func FirstOf[T any](ctx context.Context, n int, try func(context.Context) (T, er
 		}
 		select {
 		case o := <-outcomes:
-			if ended, err = ended+1, o.err; err == nil {
+			ended, err = ended+1, o.err
+			if err == nil {
 				return o.value, nil
 			}
 		case <-time.After(hedgeDelay):

@@ -77,7 +77,8 @@ func (c Caller) Call(ctx context.Context, h host.Host, to peer.AddrInfo) (later 
 	ctx, cancel := context.WithTimeout(ctx, Timeout)
 	defer cancel()
 	s, err := frame.Open(ctx, h, to, wire.AmendmentsProtocol)
-	if later = c.Charter; err != nil {
+	later = c.Charter
+	if err != nil {
 		return later, err
 	}
 	chain := &pb.Chain{Certificate: c.Certificate}
@@ -92,7 +93,8 @@ func (c Caller) Call(ctx context.Context, h host.Host, to peer.AddrInfo) (later 
 			return err
 		}
 		// The other side of a fork is shown ours all the same, so that both report it.
-		if later, refusal = receive(s, later, reply.Following, nil); refusal != nil && !errors.As(refusal, new(*cert.Fork)) {
+		later, refusal = receive(s, later, reply.Following, nil)
+		if refusal != nil && !errors.As(refusal, new(*cert.Fork)) {
 			return refusal
 		}
 		if !c.Reticent {

@@ -5,6 +5,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/cenkalti/backoff/v5"
 	lru "github.com/hashicorp/golang-lru/v2"
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/network"
@@ -12,6 +13,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/protocol"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/internal/base/task"
 	"github.com/skipstone-net/skipstone/internal/protocol/trust"
 )
 
@@ -64,7 +66,7 @@ type visitor struct {
 	certificate *cert.Certificate
 	// inquiry is closed when the one under way ends, and nil if there is none.
 	inquiry chan struct{}
-	pause   time.Duration
+	pauses  *backoff.ExponentialBackOff
 	retry   time.Time
 	// spurned says that one of our own streams to it was refused.
 	spurned bool
@@ -123,7 +125,7 @@ func (c *Checker) with(id peer.ID, change func(*visitor)) {
 	defer c.mu.Unlock()
 	v, ok := c.visitors.Get(id)
 	if !ok {
-		v = new(visitor)
+		v = &visitor{pauses: task.Backoff(minPause, maxPause)}
 		c.visitors.Add(id, v)
 	}
 	change(v)
@@ -135,8 +137,10 @@ func (c *Checker) member(id peer.ID) (live bool) {
 		if newest := c.node.Certificate(id); c.node.Live(newest) {
 			v.certificate = newest
 		}
-		if live = c.node.Live(v.certificate); live {
-			v.pause, v.retry, v.since = 0, time.Time{}, time.Time{}
+		live = c.node.Live(v.certificate)
+		if live {
+			v.pauses.Reset()
+			v.retry, v.since = time.Time{}, time.Time{}
 		}
 	})
 	return live
@@ -159,8 +163,7 @@ func (c *Checker) inquire(id peer.ID) <-chan struct{} {
 				c.ask(id)
 				c.mu.Lock()
 				defer c.mu.Unlock()
-				v.pause = min(max(2*v.pause, minPause), maxPause)
-				v.inquiry, v.retry = nil, time.Now().Add(v.pause)
+				v.inquiry, v.retry = nil, time.Now().Add(v.pauses.NextBackOff())
 			}()
 		}
 	})

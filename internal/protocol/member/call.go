@@ -55,7 +55,8 @@ func call(ctx context.Context, h host.Host, authority peer.AddrInfo, request *pb
 		}
 		conns := h.Network().ConnsToPeer(authority.ID)
 		var s network.Stream
-		if s, err = frame.Open(ctx, h, authority, wire.AuthorityProtocol); err == nil {
+		s, err = frame.Open(ctx, h, authority, wire.AuthorityProtocol)
+		if err == nil {
 			sent = clock.Of(h)
 			err = frame.Call(ctx, s, request, r.Response, maxResponse)
 		}
@@ -74,7 +75,8 @@ func call(ctx context.Context, h host.Host, authority peer.AddrInfo, request *pb
 			"and that both sides have the same swarm.key or none (%w)", ErrUnreachable, authority.Addrs, err)
 	}
 	took := clock.Of(h).Sub(sent)
-	if r.offset = time.UnixMilli(r.Time).Sub(sent.Add(took / 2)); r.offset.Abs() <= clockNoise+took/2 {
+	r.offset = time.UnixMilli(r.Time).Sub(sent.Add(took / 2))
+	if r.offset.Abs() <= clockNoise+took/2 {
 		r.offset = 0
 	}
 	return r, explain(r.Response)

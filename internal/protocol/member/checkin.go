@@ -25,21 +25,24 @@ import (
 // [*cert.Fork]. Package byzskip calls it when it is due.
 func (c *Credential) CheckIn(ctx context.Context, h host.Host, addrs *cert.Addresses) (*Credential, error) {
 	contact := cert.Contact{Certificate: c.Certificate, Addresses: addrs}
-	request := &pb.CheckIn{Contact: contact.Bytes(), Policy: c.Policy.Bytes(), Fenced: fence.Of(h) != nil}
-	ask := func() (*Reply, error) {
-		return call(ctx, h, c.authority(), &pb.Request{Body: &pb.Request_CheckIn{CheckIn: request}, Head: append([]byte{}, amendments.Head(c.Charter)...)})
+	request := &pb.Request{
+		Body: &pb.Request_CheckIn{CheckIn: &pb.CheckIn{Contact: contact.Bytes(), Policy: c.Policy.Bytes(), Fenced: fence.Of(h) != nil}},
+		Head: append([]byte{}, amendments.Head(c.Charter)...), // which is set even if it is empty
 	}
-	r, err := ask()
-	if r != nil && r.Refusal == pb.Refusal_NOT_MEMBER && len(c.Charter.Amendments()) > 0 && !bytes.Equal(r.Head, amendments.Head(c.Charter)) {
+	governed := len(c.Charter.Amendments()) > 0
+	r, err := call(ctx, h, c.authority(), request)
+	if r != nil && r.Refusal == pb.Refusal_NOT_MEMBER && governed && !bytes.Equal(r.Head, request.Head) {
 		// A restored authority may lack the amendment under which we were approved.
-		if _, failed := (amendments.Caller{Charter: c.Charter}).Call(ctx, h, c.authority()); failed == nil {
-			r, err = ask()
+		_, failed := amendments.Caller{Charter: c.Charter}.Call(ctx, h, c.authority())
+		if failed == nil {
+			r, err = call(ctx, h, c.authority(), request)
 		}
 	}
-	if other, ok := errors.AsType[sec.ErrPeerIDMismatch](err); ok && len(c.Charter.Amendments()) > 0 {
+	if other, ok := errors.AsType[sec.ErrPeerIDMismatch](err); ok && governed {
 		// The next authority may be where the last was. Only amendments can show that.
 		asking := amendments.Caller{Charter: c.Charter, Reticent: true}
-		if later, _ := asking.Call(ctx, h, peer.AddrInfo{ID: other.Actual, Addrs: c.AuthorityAddrs}); later.Authority() != c.Charter.Authority() {
+		later, _ := asking.Call(ctx, h, peer.AddrInfo{ID: other.Actual, Addrs: c.AuthorityAddrs})
+		if later.Authority() != c.Charter.Authority() {
 			return c.checkInUnder(ctx, h, addrs, later)
 		}
 	}

@@ -150,7 +150,8 @@ func (c *Credential) Under(later *cert.Charter) (*Credential, error) {
 func openCredential(charter *cert.Charter, rawCertificate, rawPolicy []byte, rawContacts [][]byte) (c *Credential, err error) {
 	verifier := cert.NewVerifier(charter)
 	c = &Credential{Charter: charter}
-	if c.Certificate, err = verifier.Certificate(rawCertificate); errors.Is(err, cert.ErrVoid) {
+	c.Certificate, err = verifier.Certificate(rawCertificate)
+	if errors.Is(err, cert.ErrVoid) {
 		c.Certificate, err = cert.NewLenientVerifier(charter).Certificate(rawCertificate)
 	}
 	if err != nil {

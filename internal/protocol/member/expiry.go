@@ -42,7 +42,8 @@ func (w *ExpiryWatch) Observe(c *cert.Certificate, now time.Time, failure error)
 	w.logged, w.expired = now, expired
 	at := c.Expires.UTC().Format(time.RFC3339)
 	if expired {
-		log.Errorw("this node's certificate has expired, so it cannot use the network until the authority renews it", "expired", at, "err", failure)
+		log.Errorw("this node's certificate has expired, so it cannot use the network until the authority renews it",
+			"expired", at, "err", failure)
 		return
 	}
 	log.Errorw("the authority has not renewed this node's certificate, and the node stops working when that expires",

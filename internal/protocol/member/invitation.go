@@ -87,7 +87,12 @@ func (inv Invitation) String() string { return "invitation to " + inv.network.St
 
 // Encode returns the text to hand to the invited.
 func (inv Invitation) Encode() string {
-	msg := &pb.Invitation{Network: []byte(inv.network), Addrs: wire.EncodeAddrs(inv.authority.Addrs), Secret: inv.secret[:], Expires: inv.expires.UnixMilli()}
+	msg := &pb.Invitation{
+		Network: []byte(inv.network),
+		Addrs:   wire.EncodeAddrs(inv.authority.Addrs),
+		Secret:  inv.secret[:],
+		Expires: inv.expires.UnixMilli(),
+	}
 	if inv.head != (cert.Digest{}) {
 		msg.Head = inv.head[:]
 	}
@@ -128,7 +133,8 @@ func ParseInvitation(text string) (Invitation, error) {
 	case 1:
 		return found[0], nil
 	}
-	return Invitation{}, fmt.Errorf("%w: the text holds several, with the IDs %s, in that order; give only one", ErrInvitation, strings.Join(names, ", "))
+	return Invitation{}, fmt.Errorf("%w: the text holds several, with the IDs %s, in that order; give only one",
+		ErrInvitation, strings.Join(names, ", "))
 }
 
 func decodeInvitation(raw []byte) (inv Invitation, ok bool) {
@@ -141,8 +147,14 @@ func decodeInvitation(raw []byte) (inv Invitation, ok bool) {
 	if err1 != nil || err2 != nil || len(msg.Secret) != secretSize {
 		return inv, false
 	}
-	inv = Invitation{network: network, authority: peer.AddrInfo{ID: network, Addrs: addrs}, expires: time.UnixMilli(msg.Expires), secret: (*[secretSize]byte)(msg.Secret)}
-	if copy(inv.head[:], msg.Head); len(msg.Authority) > 0 {
+	inv = Invitation{
+		network:   network,
+		authority: peer.AddrInfo{ID: network, Addrs: addrs},
+		expires:   time.UnixMilli(msg.Expires),
+		secret:    (*[secretSize]byte)(msg.Secret),
+	}
+	copy(inv.head[:], msg.Head)
+	if len(msg.Authority) > 0 {
 		inv.authority.ID, err1 = peer.IDFromBytes(msg.Authority)
 	}
 	return inv, err1 == nil

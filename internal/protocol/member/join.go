@@ -55,7 +55,8 @@ func Join(ctx context.Context, h host.Host, inv Invitation) (*Credential, error)
 		r, err = inv.stand(ctx, h, r.Grant)
 	}
 	if r != nil && r.Refusal == pb.Refusal_EXPIRED {
-		return nil, fmt.Errorf("%w: it expired at %s; ask the network's operator for a new one", ErrInvitation, inv.expires.UTC().Format(time.RFC3339))
+		return nil, fmt.Errorf("%w: it expired at %s; ask the network's operator for a new one",
+			ErrInvitation, inv.expires.UTC().Format(time.RFC3339))
 	} else if err != nil {
 		return nil, err
 	}
@@ -72,13 +73,16 @@ func (inv Invitation) charter(ctx context.Context, h host.Host, g *pb.Grant) (*c
 	if err == nil {
 		charter, err = catchUp(ctx, h, inv.authority, charter, g)
 	}
+	named := func(a *cert.Amendment) bool { return a.Digest() == inv.head }
 	switch {
 	case err != nil:
 		return nil, fmt.Errorf("the authority's answer: %w", err)
-	case inv.head != cert.Digest{} && !slices.ContainsFunc(charter.Amendments(), func(a *cert.Amendment) bool { return a.Digest() == inv.head }):
-		return nil, errors.New("the authority lacks an amendment that the invitation names, so it has been restored or is an impostor: tell the network's operator")
+	case inv.head != cert.Digest{} && !slices.ContainsFunc(charter.Amendments(), named):
+		return nil, errors.New("the authority lacks an amendment that the invitation names, " +
+			"so it has been restored or is an impostor: tell the network's operator")
 	case charter.Authority() != inv.authority.ID:
-		return nil, fmt.Errorf("%w: it is from an authority that the stewards have replaced; ask the network's operator for a new one", ErrInvitation)
+		return nil, fmt.Errorf("%w: it is from an authority that the stewards have replaced; "+
+			"ask the network's operator for a new one", ErrInvitation)
 	}
 	return charter, nil
 }
@@ -94,7 +98,8 @@ func catchUp(ctx context.Context, h host.Host, authority peer.AddrInfo, ours *ce
 // Present shows the authority an invitation once, which [Join] may do several times. Stood says
 // that the caller has been to its registrars.
 func Present(ctx context.Context, h host.Host, inv Invitation, stood bool) (*Reply, error) {
-	return call(ctx, h, inv.authority, &pb.Request{Body: &pb.Request_Join{Join: &pb.Join{Secret: inv.secret[:], Stood: stood}}, Head: []byte{}})
+	join := &pb.Join{Secret: inv.secret[:], Stood: stood}
+	return call(ctx, h, inv.authority, &pb.Request{Body: &pb.Request_Join{Join: join}, Head: []byte{}})
 }
 
 // stand takes a ticket to its registrars, and then asks the authority for the outcome.
@@ -128,7 +133,7 @@ func (r *Reply) credential(self peer.ID, charter *cert.Charter, authority peer.A
 	}
 	// Addresses that have just worked stay, behind those that it names now.
 	for _, addr := range authority.Addrs {
-		if len(c.AuthorityAddrs) < 2*MaxAuthorityAddrs && !slices.ContainsFunc(c.AuthorityAddrs, func(a ma.Multiaddr) bool { return a.Equal(addr) }) {
+		if len(c.AuthorityAddrs) < 2*MaxAuthorityAddrs && !ma.Contains(c.AuthorityAddrs, addr) {
 			c.AuthorityAddrs = append(c.AuthorityAddrs, addr)
 		}
 	}

@@ -210,10 +210,12 @@ func (b *Book) Contact(c *cert.Certificate) cert.Contact {
 func (b *Book) Report(c core.Conflict) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	if len(b.conflicts) < maxConflicts && !slices.ContainsFunc(b.conflicts, func(old core.Conflict) bool { return old.Rival.Key == c.Rival.Key }) {
+	known := slices.ContainsFunc(b.conflicts, func(old core.Conflict) bool { return old.Rival.Key == c.Rival.Key })
+	if len(b.conflicts) < maxConflicts && !known {
 		b.conflicts = append(b.conflicts, c)
 		log.Errorw("the authority has certified two peers for one key", "key", c.Rival.Key,
-			"incumbent", base64.StdEncoding.EncodeToString(c.Incumbent.Bytes()), "rival", base64.StdEncoding.EncodeToString(c.Rival.Bytes()))
+			"incumbent", base64.StdEncoding.EncodeToString(c.Incumbent.Bytes()),
+			"rival", base64.StdEncoding.EncodeToString(c.Rival.Bytes()))
 	}
 }
 

@@ -10,6 +10,7 @@ import (
 
 	"github.com/skipstone-net/skipstone/internal/base/clock"
 	"github.com/skipstone-net/skipstone/internal/base/frame"
+	"github.com/skipstone-net/skipstone/internal/base/task"
 )
 
 // This file connects to listed members ahead of need, so that a shortcut takes one round
@@ -22,13 +23,15 @@ const (
 	// A member that has started dials, and others then need not. The pause between its
 	// rounds doubles, so that it soon meets those who started with it, and seldom
 	// comes back to one that has hung up.
-	firstRound = 4 * time.Second
-	lastRound  = 20 * time.Minute
+	firstRound = 3 * time.Second
+	lastRound  = 15 * time.Minute
 )
 
 // KeepConnected runs until ctx ends.
 func (b *Book) KeepConnected(ctx context.Context) {
-	for pause := firstRound; clock.Sleep(ctx, pause/2+rand.N(pause/2)); pause = min(2*pause, lastRound) {
+	pauses := task.Backoff(firstRound, lastRound)
+	pauses.RandomizationFactor = 1.0 / 3
+	for clock.Sleep(ctx, pauses.NextBackOff()) {
 		if b.Live(b.Self().Certificate) {
 			b.connect(ctx)
 		}
@@ -58,7 +61,9 @@ func (b *Book) connect(ctx context.Context) {
 		id := listed[i].Peer
 		if id == b.Host.ID() || b.connected(id) {
 			continue
-		} else if tries--; tries < 0 || ctx.Err() != nil || b.room() <= 0 { // others dial us meanwhile
+		}
+		tries--
+		if tries < 0 || ctx.Err() != nil || b.room() <= 0 { // others dial us meanwhile
 			break
 		}
 		dials.Go(func() error {

@@ -240,7 +240,12 @@ func (d *Driver) protect(before, after []*cert.Certificate) {
 	}
 }
 
-var endings = map[core.Ending]string{core.Complete: "complete", core.Partial: "partial", core.Unanswered: "unanswered", core.TooWide: "too wide"}
+var endings = map[core.Ending]string{
+	core.Complete:   "complete",
+	core.Partial:    "partial",
+	core.Unanswered: "unanswered",
+	core.TooWide:    "too wide",
+}
 
 // Request starts a request that expects answers, and waits for its result. It
 // calls each, which may be nil, for every answer on the way.
@@ -248,7 +253,8 @@ func (d *Driver) Request(ctx context.Context, req core.Request, each func(*core.
 	began := time.Now()
 	r, id, err := &request{wake: make(chan struct{}, 1)}, uint64(0), ErrClosed
 	d.Do(func(now time.Time, n *core.Node) {
-		if id, err = n.Start(now, req); err == nil {
+		id, err = n.Start(now, req)
+		if err == nil {
 			d.requests[id] = r
 		}
 	})

@@ -32,7 +32,12 @@ const (
 	messageBurst      = 8192
 )
 
-var reasons = map[string]error{"expired": core.ErrExpired, "signature": core.ErrSignature, "protocol": core.ErrProtocol, "limit": core.ErrLimit}
+var reasons = map[string]error{
+	"expired":   core.ErrExpired,
+	"signature": core.ErrSignature,
+	"protocol":  core.ErrProtocol,
+	"limit":     core.ErrLimit,
+}
 
 // read hands one stream's messages to the core.
 func (d *Driver) read(from *cert.Certificate, s network.Stream) {

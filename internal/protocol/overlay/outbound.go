@@ -125,7 +125,8 @@ func (d *Driver) write(l *link) {
 		d.mu.Lock()
 		batch := l.queue
 		l.queue, l.queued = nil, 0
-		if retire = retire && len(batch) == 0; retire {
+		retire = retire && len(batch) == 0
+		if retire {
 			delete(d.links, l.to.Peer)
 		}
 		d.mu.Unlock()

@@ -40,7 +40,9 @@ func (d *Driver) serveRoster() {
 			if s.Conn().RemotePeer() != d.Charter().Authority() || ctx.Err() != nil {
 				return ErrClosed
 			}
-			return errors.Join(frame.Read(s, 1, &emptypb.Empty{}), d.FetchRoster(ctx, s.Conn().RemotePeer()), frame.Write(s, &emptypb.Empty{}))
+			readErr := frame.Read(s, 1, &emptypb.Empty{})
+			fetchErr := d.FetchRoster(ctx, s.Conn().RemotePeer())
+			return errors.Join(readErr, fetchErr, frame.Write(s, &emptypb.Empty{}))
 		})
 	})
 }

@@ -92,7 +92,8 @@ func (b *Book) SetStreamHandler(id protocol.ID, perPeer int, handle StreamHandle
 		var from *cert.Certificate
 		timeout := time.AfterFunc(helloTimeout, func() { _ = s.Reset() })
 		err := frame.Read(s, wire.MaxHello, &hello)
-		if timeout.Stop(); err == nil {
+		timeout.Stop()
+		if err == nil {
 			from, err = b.openSender(remote, hello.Contact, grace)
 		}
 		if err != nil {

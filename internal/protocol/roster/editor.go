@@ -64,7 +64,8 @@ func (r *Roster) Amend(authority crypto.PrivKey, c Contents) (*Roster, error) {
 func (r *Roster) changes(c Contents) (drafts []*pb.RosterPage) {
 	used := pageBytes
 	room := func(bytes int) *pb.RosterPage {
-		if used += bytes; used > pageBytes {
+		used += bytes
+		if used > pageBytes {
 			drafts, used = append(drafts, new(pb.RosterPage)), bytes
 		}
 		return drafts[len(drafts)-1]

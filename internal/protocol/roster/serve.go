@@ -36,7 +36,8 @@ func (r *Roster) after(m Mark) []*pb.Signed {
 		pages = pages[m.Pages:]
 	}
 	for i, bytes := 0, 0; i < len(pages); i++ {
-		if bytes += size(pages[i : i+1]); bytes > replyBytes {
+		bytes += size(pages[i : i+1])
+		if bytes > replyBytes {
 			return pages[:i]
 		}
 	}
