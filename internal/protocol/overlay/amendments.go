@@ -63,7 +63,7 @@ func (d *Driver) serveAmendments() {
 				return err == nil && c.Peer == from || from == ours.Charter().Authority()
 			}
 			err := d.conclude(server.Serve(s, ours.Charter(), entitled))
-			if trust.ForkIn(err) != nil {
+			if errors.As(err, new(*cert.Fork)) { // the caller is to see it too
 				return nil
 			}
 			return err
