@@ -97,13 +97,6 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} is turning requests to its hidden services away"
           description: Someone floods them. Visitors without a pass may not get through.
-      - alert: SkipstoneStrangersCrowd
-        expr: rate(skipstone_private_lookups_total{outcome="limited"}[5m]) > 0
-        for: 10m
-        labels: {severity: warning}
-        annotations:
-          summary: "{{ $labels.instance }} has more strangers than it can look up"
-          description: They get nothing, but clients of the first release may be refused with them. Upgrade those.
   - name: skipstone-authority
     rules:
       - alert: SkipstoneAuthorityGone
