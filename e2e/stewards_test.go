@@ -112,7 +112,7 @@ func TestTheRunbooks(t *testing.T) {
 	members[5].Await("its victim is out", func(s rig.Status) bool { return !s.Ready })
 	bait := o.Admin("invite")
 
-	s.play("operating.md", "### The key or a backup is stolen", 9)
+	s.play("recovery.md", "## The key or a backup is stolen", 9)
 	safe := rig.Operator{Program: o.Program, Dir: s.path("safe", "net-2")}
 	for _, p := range members {
 		confirmed(p, 2)
@@ -129,12 +129,12 @@ func TestTheRunbooks(t *testing.T) {
 	members[4].Fails("may be a thief's", "skipstone", "join", bait)
 	rig.Equal(t, "those who have joined", strings.Count(safe.Admin("log"), "admitted"), len(members))
 
-	s.play("operating.md", "### A steward's key is lost or stolen", 5)
+	s.play("recovery.md", "## A steward's key is lost or stolen", 5)
 	confirmed(members[0], 3)
 
 	s.stops["safe"](os.Kill)
 	lost := time.Now()
-	s.play("operating.md", "### The authority's machine is lost", 2)
+	s.play("recovery.md", "## The authority's machine is lost", 2)
 	spare := rig.Operator{Program: o.Program, Dir: s.path("spare", "net-3")}
 	members[0].Run("skipstone", "join", spare.Admin("invite")) // which only has it check in sooner
 	members[0].Await("it has checked in", func(s rig.Status) bool { return s.CheckedIn.After(lost) })
