@@ -72,7 +72,8 @@ func call(ctx context.Context, h host.Host, authority peer.AddrInfo, request *pb
 	}
 	if err != nil {
 		return nil, fmt.Errorf("%w at %v: check that `skipstone authority serve` is running there, that no firewall is in the way, "+
-			"and that both sides have the same swarm.key or none (%w)", ErrUnreachable, authority.Addrs, err)
+			"and that both sides have the same swarm.key or none; if it has moved, join with a new invitation (%w)",
+			ErrUnreachable, authority.Addrs, err)
 	}
 	took := clock.Of(h).Sub(sent)
 	r.offset = time.UnixMilli(r.Time).Sub(sent.Add(took / 2))
