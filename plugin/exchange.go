@@ -22,7 +22,7 @@ import (
 
 	"github.com/skipstone-net/skipstone/internal/protocol/fetch"
 	"github.com/skipstone-net/skipstone/plugin/internal/denylist"
-	"github.com/skipstone-net/skipstone/plugin/internal/sound"
+	"github.com/skipstone-net/skipstone/plugin/internal/integrity"
 	"github.com/skipstone-net/skipstone/plugin/internal/unlisted"
 )
 
@@ -49,7 +49,7 @@ func newExchange(parts exchangeParts) (*fetch.Exchange, error) {
 		}
 	}
 	chosen := cmp.Or(r.config.Internal.Bitswap, new(config.InternalBitswap))
-	r.sound, r.denylist = parts.Base.(*sound.Store), parts.Denylist
+	r.sound, r.denylist = parts.Base.(*integrity.Store), parts.Denylist
 	c := fetch.Config{
 		Find:           newFinder(r).find,
 		Store:          parts.Unlisted.Hide(r.sound.Hide(parts.Blocks, newMender(r).mendSoon)),

@@ -19,8 +19,8 @@ import (
 	"github.com/skipstone-net/skipstone/internal/authority"
 	"github.com/skipstone-net/skipstone/internal/protocol/fence"
 	"github.com/skipstone-net/skipstone/plugin/internal/announce"
+	"github.com/skipstone-net/skipstone/plugin/internal/content"
 	"github.com/skipstone-net/skipstone/plugin/internal/ports"
-	"github.com/skipstone-net/skipstone/plugin/internal/press"
 )
 
 // A member is the parts of a running daemon that are ours.
@@ -125,12 +125,12 @@ func (m *member) startAnon(r *router) (err error) {
 		local = r.denylist.Store(r.unlisted.Hide(r.blockstore))
 	}
 	blocks.Serve(m.anon, r.denylist.Exchange(r.exchange.ForOthers()), local)
-	content, err := press.New(press.Config{Blocks: r.blockstore, Roots: r.keptRoots, Denylist: r.denylist, Private: m.node.Private})
+	server, err := content.New(content.Config{Blocks: r.blockstore, Roots: r.keptRoots, Denylist: r.denylist, Private: m.node.Private})
 	if err != nil {
 		return err
 	}
 	m.ports, err = ports.New(ports.Config{
-		Node: m.anon, Path: filepath.Join(r.repo, name, "services.json"), Press: content, Exposes: r.exposes, Forbids: r.forbids,
+		Node: m.anon, Path: filepath.Join(r.repo, name, "services.json"), Content: server, Exposes: r.exposes, Forbids: r.forbids,
 	})
 	if err != nil {
 		return err

@@ -17,8 +17,8 @@ import (
 	"github.com/skipstone-net/skipstone/anon"
 	"github.com/skipstone-net/skipstone/internal/protocol/fetch"
 	"github.com/skipstone-net/skipstone/plugin/internal/announce"
+	"github.com/skipstone-net/skipstone/plugin/internal/integrity"
 	"github.com/skipstone-net/skipstone/plugin/internal/reads"
-	"github.com/skipstone-net/skipstone/plugin/internal/sound"
 	"github.com/skipstone-net/skipstone/plugin/internal/unlisted"
 )
 
@@ -49,7 +49,7 @@ func newFetcher(in online, x *fetch.Exchange, blocks blockstore.GCBlockstore, se
 // hopeless is [reads.Config.Hopeless].
 func (r *router) hopeless(lacking []cid.Cid, waited time.Duration) error {
 	if i := slices.IndexFunc(lacking, r.sound.IsRotten); i >= 0 && waited >= rotGrace {
-		return fmt.Errorf("%w, and no peer has sent a good copy: %s", sound.RotError{Cid: lacking[i]}, rotRemedy)
+		return fmt.Errorf("%w, and no peer has sent a good copy: %s", integrity.RotError{Cid: lacking[i]}, rotRemedy)
 	}
 	m := r.running()
 	if m == nil {

@@ -28,9 +28,9 @@ import (
 	"github.com/skipstone-net/skipstone/plugin/internal/announce"
 	"github.com/skipstone-net/skipstone/plugin/internal/delegated"
 	"github.com/skipstone-net/skipstone/plugin/internal/denylist"
+	"github.com/skipstone-net/skipstone/plugin/internal/integrity"
 	"github.com/skipstone-net/skipstone/plugin/internal/names"
 	"github.com/skipstone-net/skipstone/plugin/internal/reads"
-	"github.com/skipstone-net/skipstone/plugin/internal/sound"
 	"github.com/skipstone-net/skipstone/plugin/internal/unlisted"
 )
 
@@ -51,7 +51,7 @@ type router struct {
 	// The way of a block: from the reads to the exchange, and into the checked store.
 	reads      *reads.Fetcher
 	exchange   *fetch.Exchange
-	sound      *sound.Store
+	sound      *integrity.Store
 	blockstore blockstore.Blockstore
 	unlisted   *unlisted.Set
 	denylist   denylist.List

@@ -34,9 +34,9 @@ import (
 	"github.com/skipstone-net/skipstone/internal/protocol/fetch"
 	"github.com/skipstone-net/skipstone/plugin/internal/announce"
 	"github.com/skipstone-net/skipstone/plugin/internal/denylist"
+	"github.com/skipstone-net/skipstone/plugin/internal/integrity"
 	"github.com/skipstone-net/skipstone/plugin/internal/names"
 	"github.com/skipstone-net/skipstone/plugin/internal/reads"
-	"github.com/skipstone-net/skipstone/plugin/internal/sound"
 	"github.com/skipstone-net/skipstone/plugin/internal/unlisted"
 )
 
@@ -77,7 +77,7 @@ func wiring(kubo []fx.Option, cfg *config.Config) []fx.Option {
 			return unlisted.Open(context.Background(), r.Datastore(), anonymous(cfg))
 		}),
 		fx.Decorate(func(stock node.BaseBlocks, r repo.Repo, set *unlisted.Set, queue *announce.Queue) node.BaseBlocks {
-			return sound.New(set.Watch(stock, announceListed(cfg, queue)), r.Datastore(), reads.Blame)
+			return integrity.New(set.Watch(stock, announceListed(cfg, queue)), r.Datastore(), reads.Blame)
 		}),
 		fx.Provide(func(r repo.Repo, set *unlisted.Set) (*announce.Queue, error) {
 			queue := announce.NewQueue(r.Datastore(), set.Has)

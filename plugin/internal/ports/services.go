@@ -20,7 +20,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/base/atomicfile"
 	"github.com/skipstone-net/skipstone/internal/base/clock"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
-	"github.com/skipstone-net/skipstone/plugin/internal/press"
+	"github.com/skipstone-net/skipstone/plugin/internal/content"
 )
 
 var log = logging.Logger("skipstone/ports")
@@ -78,8 +78,8 @@ type offer struct {
 type Config struct {
 	Node *anon.Node
 	// Path is the file of services.
-	Path  string
-	Press *press.Press
+	Path    string
+	Content *content.Server
 	// Exposes reports whether a connection leads to a gateway that would give the node away.
 	Exposes func(net.Conn) bool
 	// Forbids returns why no visitor may be passed on to where a connection leads, or nil.

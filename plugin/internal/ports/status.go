@@ -49,7 +49,7 @@ func (m *Manager) problem(ctx context.Context, s Service) (err error) {
 	if err != nil {
 		return err
 	} else if root := s.root(); root.Defined() {
-		return m.Press.Check(ctx, root)
+		return m.Content.Check(ctx, root)
 	}
 	return m.probe(ctx, s)
 }

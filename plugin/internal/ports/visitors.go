@@ -56,7 +56,7 @@ func (m *Manager) welcome(o *offer, visitor net.Conn) {
 		serveHTTP(ctx, visitor, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 			// A browser keeps its connection when the name is published anew.
 			if now, ok := m.route(o, visitor.LocalAddr()); ok && now.root().Defined() {
-				m.Press.Site(s.Name+wire.ServiceSuffix, now.root()).ServeHTTP(w, r)
+				m.Content.Site(s.Name+wire.ServiceSuffix, now.root()).ServeHTTP(w, r)
 			} else {
 				panic(http.ErrAbortHandler)
 			}
@@ -74,7 +74,7 @@ func (m *Manager) welcome(o *offer, visitor net.Conn) {
 	}
 	if m.Exposes(target) {
 		_ = target.Close()
-		serveHTTP(ctx, visitor, m.Press.Gateway(s.Name+wire.ServiceSuffix))
+		serveHTTP(ctx, visitor, m.Content.Gateway(s.Name+wire.ServiceSuffix))
 		return
 	}
 	join(ctx, visitor, target)

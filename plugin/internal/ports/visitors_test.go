@@ -21,7 +21,7 @@ import (
 	dssync "github.com/ipfs/go-datastore/sync"
 	ipld "github.com/ipfs/go-ipld-format"
 
-	"github.com/skipstone-net/skipstone/plugin/internal/press"
+	"github.com/skipstone-net/skipstone/plugin/internal/content"
 )
 
 func sure(t *testing.T, err error) {
@@ -30,10 +30,10 @@ func sure(t *testing.T, err error) {
 	}
 }
 
-func pressOf(t *testing.T, root cid.Cid, all ...blocks.Block) *press.Press {
+func serverOf(t *testing.T, root cid.Cid, all ...blocks.Block) *content.Server {
 	store := blockstore.NewBlockstore(dssync.MutexWrap(datastore.NewMapDatastore()))
 	sure(t, store.PutMany(t.Context(), all))
-	p, err := press.New(press.Config{
+	p, err := content.New(content.Config{
 		Blocks:  store,
 		Roots:   func(context.Context) ([]cid.Cid, error) { return []cid.Cid{root}, nil },
 		Private: func() bool { return true },
@@ -62,7 +62,7 @@ func visitorGets(t *testing.T, h http.Handler, path, headers string) (*http.Resp
 func TestASiteTellsNobodyTheTime(t *testing.T) {
 	file := merkledag.NewRawNode([]byte("hello"))
 	dir := folder(t, "a.txt", file)
-	site := pressOf(t, dir.Cid(), dir, file).Site("leaflets.skip", dir.Cid())
+	site := serverOf(t, dir.Cid(), dir, file).Site("leaflets.skip", dir.Cid())
 	if r, body := visitorGets(t, site, "/a.txt", ""); body != "hello" || r.Header.Get("Date") != "" {
 		t.Fatalf("the control: %v %q", r.Header, body)
 	}
@@ -79,7 +79,7 @@ func TestASiteTellsNobodyTheTime(t *testing.T) {
 func TestAPinnedFileLeadsToNothingMerelyRead(t *testing.T) {
 	read := merkledag.NewRawNode([]byte("only read"))
 	file := merkledag.NewRawNode(folder(t, "x", read).RawData())
-	gateway := pressOf(t, file.Cid(), file, read).Gateway("leaflets.skip")
+	gateway := serverOf(t, file.Cid(), file, read).Gateway("leaflets.skip")
 	if r, _ := visitorGets(t, gateway, "/ipfs/"+read.Cid().String(), ""); r.StatusCode != http.StatusNotFound {
 		t.Fatalf("the control: %s", r.Status)
 	}

@@ -1,6 +1,6 @@
-// Package press serves a repo's content to strangers, and nothing else of the node. It is
+// Package content serves a repo's content to strangers, and nothing else of the node. It is
 // given local blocks only, so no request makes the node fetch, resolve or look up anything.
-package press
+package content
 
 import (
 	"context"
@@ -34,7 +34,7 @@ import (
 // maxRequestTime replaces boxo's hour, which is short for a large file through circuits.
 const maxRequestTime = 24 * time.Hour
 
-// Config is what a [Press] needs of the node.
+// Config is what a [Server] needs of the node.
 type Config struct {
 	Blocks blockstore.Blockstore
 	// Roots lists the DAGs that the operator keeps.
@@ -44,15 +44,15 @@ type Config struct {
 	Private func() bool
 }
 
-// A Press is safe for concurrent use.
-type Press struct {
+// A Server is safe for concurrent use.
+type Server struct {
 	config  Config
 	handler http.Handler
 	kept    *kept
 }
 
-// New returns a press on a repo's blocks.
-func New(c Config) (*Press, error) {
+// New returns a server of a repo's blocks.
+func New(c Config) (*Server, error) {
 	// The default would be the machine's resolver.
 	noNames, err := namesys.NewNameSystem(routinghelpers.Null{}, namesys.WithDNSResolver(new(madns.MockResolver)))
 	if err != nil {
@@ -70,7 +70,7 @@ func New(c Config) (*Press, error) {
 		DeserializedResponses: true, NoDNSLink: true, DisableHTMLErrors: true,
 		MaxRequestDuration: maxRequestTime, MetricsRegistry: prometheus.NewRegistry(),
 	}, confined{backend, c.Denylist})
-	return &Press{c, web.SoundRanges(handler), newKept(local(c.Blocks), c.Roots)}, nil
+	return &Server{c, web.SoundRanges(handler), newKept(local(c.Blocks), c.Roots)}, nil
 }
 
 func local(blocks blockstore.Blockstore) blockservice.BlockService {
@@ -78,22 +78,22 @@ func local(blocks blockstore.Blockstore) blockservice.BlockService {
 }
 
 // Check returns why a DAG cannot be served, or nil.
-func (p *Press) Check(ctx context.Context, root cid.Cid) error {
-	if has, err := p.config.Blocks.Has(ctx, root); err != nil || !has {
+func (s *Server) Check(ctx context.Context, root cid.Cid) error {
+	if has, err := s.config.Blocks.Has(ctx, root); err != nil || !has {
 		return errors.Join(fmt.Errorf("%s is no longer in the repo", root), err)
 	}
-	return p.config.Denylist.Check(root)
+	return s.config.Denylist.Check(root)
 }
 
 // Gateway serves /ipfs/CID for what the operator keeps, and not for what the node has only
 // read: whoever had made it read something could ask for that, and so recognise it.
-func (p *Press) Gateway(host string) http.Handler {
-	return p.discreet(host, func(w http.ResponseWriter, r *http.Request) {
+func (s *Server) Gateway(host string) http.Handler {
+	return s.discreet(host, func(w http.ResponseWriter, r *http.Request) {
 		rest, ok := strings.CutPrefix(clean(r.URL.Path), "/ipfs/")
 		first, _, _ := strings.Cut(rest, "/")
-		if root, err := cid.Decode(first); ok && err == nil && p.kept.has(r.Context(), root) {
+		if root, err := cid.Decode(first); ok && err == nil && s.kept.has(r.Context(), root) {
 			w.Header().Set("Access-Control-Allow-Origin", "*") // as Kubo's does
-			p.serve(w, r, root, "")
+			s.serve(w, r, root, "")
 		} else {
 			http.NotFound(w, r)
 		}
@@ -110,9 +110,9 @@ func clean(path string) string {
 }
 
 // serve answers with what lies at the prefix and the request's path.
-func (p *Press) serve(w http.ResponseWriter, r *http.Request, root cid.Cid, prefix string) {
+func (s *Server) serve(w http.ResponseWriter, r *http.Request, root cid.Cid, prefix string) {
 	asked := url.URL{Path: clean(r.URL.Path), RawQuery: r.URL.RawQuery}
-	if err := p.checkIndex(prefix + asked.Path); err != nil {
+	if err := s.checkIndex(prefix + asked.Path); err != nil {
 		http.Error(w, err.Error(), http.StatusGone)
 		return
 	}
@@ -123,7 +123,7 @@ func (p *Press) serve(w http.ResponseWriter, r *http.Request, root cid.Cid, pref
 	r.RequestURI = asked.RequestURI() // redirects are made of it, and //host/../folder would lead to that host
 
 	folder := (&url.URL{Path: asked.Path + "/"}).EscapedPath()
-	web.Intercept(w, r, p.handler, func(_ int, h http.Header) bool {
+	web.Intercept(w, r, s.handler, func(_ int, h http.Header) bool {
 		if to, _, _ := strings.Cut(h.Get("Location"), "?"); to == folder && asked.RawQuery != "" {
 			h.Set("Location", folder+"?"+asked.RawQuery) // boxo escapes it a second time
 		}
@@ -133,7 +133,7 @@ func (p *Press) serve(w http.ResponseWriter, r *http.Request, root cid.Cid, pref
 
 // checkIndex applies the denylist to the page that stands for a folder. Boxo looks for that
 // under the folder's own CID, where a rule for its path does not match.
-func (p *Press) checkIndex(folder string) error {
+func (s *Server) checkIndex(folder string) error {
 	if !strings.HasSuffix(folder, "/") {
 		return nil
 	}
@@ -141,13 +141,13 @@ func (p *Press) checkIndex(folder string) error {
 	if err != nil {
 		return err
 	}
-	return p.config.Denylist.CheckPath(index)
+	return s.config.Denylist.CheckPath(index)
 }
 
 // discreet leaves the date out, since a clock's error can be compared with those of members.
 // Nor does it know the sites that the operator has named, by which the node could be recognised.
-func (p *Press) discreet(host string, serve http.HandlerFunc) http.Handler {
-	guarded := web.Guard{Private: p.config.Private, Hosts: func() []string { return []string{host} }}.Wrap(serve)
+func (s *Server) discreet(host string, serve http.HandlerFunc) http.Handler {
+	guarded := web.Guard{Private: s.config.Private, Hosts: func() []string { return []string{host} }}.Wrap(serve)
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		w.Header()["Date"] = nil
 		guarded.ServeHTTP(w, r)

@@ -1,4 +1,4 @@
-package press
+package content
 
 import (
 	"context"
@@ -13,7 +13,7 @@ import (
 )
 
 // Site serves one DAG at the root of a host.
-func (p *Press) Site(host string, root cid.Cid) http.Handler {
+func (s *Server) Site(host string, root cid.Cid) http.Handler {
 	prefix := "/ipfs/" + root.String()
 	content := http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		// A folder's listing links to those above it by the root's CID.
@@ -21,9 +21,9 @@ func (p *Press) Site(host string, root cid.Cid) http.Handler {
 			http.Redirect(w, r, (&url.URL{Path: clean(rest)}).EscapedPath(), http.StatusFound)
 			return
 		}
-		p.serve(w, r, root, prefix)
+		s.serve(w, r, root, prefix)
 	})
-	return p.discreet(host, func(w http.ResponseWriter, r *http.Request) {
+	return s.discreet(host, func(w http.ResponseWriter, r *http.Request) {
 		ctx := context.WithValue(r.Context(), gateway.DNSLinkHostnameKey, host) // for its own origin, and _redirects
 		ctx = context.WithValue(ctx, gateway.OriginalPathKey, clean(r.URL.Path))
 		web.Intercept(w, withoutDates(r.Clone(ctx)), content, func(_ int, h http.Header) bool {

@@ -1,4 +1,4 @@
-package sound
+package integrity
 
 import (
 	"context"

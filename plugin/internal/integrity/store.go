@@ -1,8 +1,8 @@
-// Package sound keeps a node from handing out a block that has rotted on its disk.
+// Package integrity keeps a node from handing out a block that has rotted on its disk.
 //
 // A rotten block is an error, and not a missing block: garbage collection would take what
 // lies below a missing one. Its bytes stay until true ones replace them.
-package sound
+package integrity
 
 import (
 	"context"

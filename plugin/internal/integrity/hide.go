@@ -1,4 +1,4 @@
-package sound
+package integrity
 
 import (
 	"context"
@@ -20,7 +20,7 @@ func (s *Store) Hide(above blockstore.Blockstore, found func(cid.Cid)) blockstor
 
 type hiding struct {
 	blockstore.Blockstore
-	sound *Store
+	store *Store
 	found func(cid.Cid)
 }
 
@@ -28,7 +28,7 @@ type hiding struct {
 func (h hiding) Get(ctx context.Context, c cid.Cid) (blockformat.Block, error) {
 	block, err := h.Blockstore.Get(ctx, c)
 	if errors.As(err, new(*filestore.CorruptReferenceError)) {
-		err = fmt.Errorf("%w: %w", h.sound.mark(ctx, c), err)
+		err = fmt.Errorf("%w: %w", h.store.mark(ctx, c), err)
 	}
 	if !errors.As(err, new(RotError)) {
 		return block, err
@@ -41,7 +41,7 @@ func (h hiding) Get(ctx context.Context, c cid.Cid) (blockformat.Block, error) {
 
 // hidden reads a block that is marked again, as it may have been mended from outside.
 func (h hiding) hidden(ctx context.Context, c cid.Cid) bool {
-	if !h.sound.IsRotten(c) {
+	if !h.store.IsRotten(c) {
 		return false
 	}
 	_, err := h.Get(ctx, c)
@@ -64,8 +64,8 @@ func (h hiding) GetSize(ctx context.Context, c cid.Cid) (int, error) {
 
 // Put passes a filestore by with a good copy, as that skips what it believes it has.
 func (h hiding) Put(ctx context.Context, block blockformat.Block) error {
-	if h.sound.IsRotten(block.Cid()) {
-		return h.sound.Put(ctx, block)
+	if h.store.IsRotten(block.Cid()) {
+		return h.store.Put(ctx, block)
 	}
 	return h.Blockstore.Put(ctx, block)
 }

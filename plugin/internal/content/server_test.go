@@ -1,4 +1,4 @@
-package press_test
+package content_test
 
 import (
 	"context"
@@ -26,8 +26,8 @@ import (
 	ipld "github.com/ipfs/go-ipld-format"
 
 	"github.com/skipstone-net/skipstone/internal/lab/rig"
+	"github.com/skipstone-net/skipstone/plugin/internal/content"
 	"github.com/skipstone-net/skipstone/plugin/internal/denylist"
-	"github.com/skipstone-net/skipstone/plugin/internal/press"
 )
 
 const host = "shelf.skip"
@@ -66,9 +66,9 @@ func (r *repo) folder(children entries) ipld.Node {
 	return dir
 }
 
-func (r *repo) press(rules ...string) *press.Press {
+func (r *repo) server(rules ...string) *content.Server {
 	list := rig.Must(nopfs.NewDenylistReader(rulesFile{strings.NewReader(strings.Join(rules, "\n") + "\n")}))
-	return rig.Must(press.New(press.Config{
+	return rig.Must(content.New(content.Config{
 		Blocks:   r.blocks,
 		Roots:    func(context.Context) ([]cid.Cid, error) { return slices.Clone(r.roots), nil },
 		Denylist: denylist.New(&nopfs.Blocker{Denylists: map[string]*nopfs.Denylist{"own": list}}),
@@ -81,7 +81,7 @@ type rulesFile struct{ io.ReadSeeker }
 func (rulesFile) Close() error { return nil }
 
 func (r *repo) site(children entries) http.Handler {
-	return r.press().Site(host, r.folder(children).Cid())
+	return r.server().Site(host, r.folder(children).Cid())
 }
 
 func ask(h http.Handler, method, target string, header ...string) *httptest.ResponseRecorder {
@@ -108,8 +108,8 @@ func TestWhatIsDeniedIsNotServed(t *testing.T) {
 		"_redirects": r.file("/moved /path.txt 200\n"),
 	}).Cid()
 	prefix := "/ipfs/" + root.String()
-	open := r.press()
-	strict := r.press("/ipfs/"+byCID.Cid().String(), "/ipfs/"+chunked.Links()[1].Cid.String(),
+	open := r.server()
+	strict := r.server("/ipfs/"+byCID.Cid().String(), "/ipfs/"+chunked.Links()[1].Cid.String(),
 		prefix+"/path.txt", prefix+"/tree/*", prefix+"/front/index.html")
 
 	check := func(open, strict http.Handler, target string) {
@@ -213,7 +213,7 @@ func TestRedirectsAndLinksStayOnTheSite(t *testing.T) {
 
 func TestInAPrivateNetworkNoOtherSiteReadsAService(t *testing.T) {
 	r := newRepo(t)
-	root, p := r.folder(entries{"a": r.file("a")}).Cid(), r.press()
+	root, p := r.folder(entries{"a": r.file("a")}).Cid(), r.server()
 	for _, r.private = range []bool{false, true} {
 		h := get(p.Gateway(host), "/ipfs/"+root.String()+"/a", "Origin", "http://other.skip").Header()
 		rig.Equal(t, "another site may read", h.Get("Access-Control-Allow-Origin") != "", !r.private)
@@ -224,7 +224,7 @@ func TestInAPrivateNetworkNoOtherSiteReadsAService(t *testing.T) {
 func TestACARHasNothingThatIsDeniedByItsPath(t *testing.T) {
 	r := newRepo(t)
 	root := r.folder(entries{"a": r.folder(entries{"x.txt": r.file("secret")}), "b": r.folder(entries{"x.txt": r.file("fine")})}).Cid()
-	site := r.press("/ipfs/"+root.String()+"/a/x.txt").Site(host, root)
+	site := r.server("/ipfs/"+root.String()+"/a/x.txt").Site(host, root)
 	for folder, status := range map[string]int{"/": http.StatusGone, "/a": http.StatusGone, "/b": http.StatusOK} {
 		answer := get(site, folder+"?format=car")
 		rig.Equal(t, folder, answer.Code, status)
