@@ -11,6 +11,7 @@ import (
 	"github.com/skipstone-net/skipstone/byzskip/dht"
 	"github.com/skipstone-net/skipstone/internal/base/clock"
 	"github.com/skipstone-net/skipstone/internal/base/metrics"
+	"github.com/skipstone-net/skipstone/internal/base/task"
 )
 
 const (
@@ -31,19 +32,20 @@ type Router interface {
 // that is zero, and when identity changes. That function describes whatever else
 // makes earlier announcements out of date, such as the node's addresses.
 func (q *Queue) Start(r Router, interval time.Duration, identity func() string) {
-	ctx, cancel := context.WithCancel(context.Background())
+	work := task.NewGroup()
 	q.allowCopies(true)
 	q.mu.Lock()
 	defer q.mu.Unlock()
-	q.cancel, q.identity, q.stats.ReprovideInterval = cancel, identity, interval
-	q.work.Go(func() { q.keepDraining(ctx, r) })
+	q.work, q.identity, q.stats.ReprovideInterval = work, identity, interval
+	work.Go(func() { q.keepDraining(work, r) })
 	if interval > 0 {
-		q.work.Go(func() { q.keepReproviding(ctx, interval) })
+		work.Go(func() { q.keepReproviding(work, interval) })
 	}
 }
 
 func (q *Queue) keepDraining(ctx context.Context, r Router) {
-	for retry := minRetry; ; {
+	retry := task.Backoff(minRetry, maxRetry)
+	for {
 		err := q.drain(ctx, r)
 		if ctx.Err() != nil {
 			return
@@ -56,12 +58,12 @@ func (q *Queue) keepDraining(ctx context.Context, r Router) {
 		var again <-chan time.Time
 		pause := gather
 		if err == nil {
-			retry = minRetry
+			retry.Reset()
 		} else {
 			if first {
 				log.Errorw("some blocks are not announced yet, and will be retried", "err", err)
 			}
-			again, pause, retry = time.After(retry), minRetry, min(2*retry, maxRetry)
+			again, pause = time.After(retry.NextBackOff()), minRetry
 		}
 		select {
 		case <-q.added:

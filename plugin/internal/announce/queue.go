@@ -20,6 +20,7 @@ import (
 	"github.com/multiformats/go-multihash"
 
 	"github.com/skipstone-net/skipstone/internal/base/clock"
+	"github.com/skipstone-net/skipstone/internal/base/task"
 	"github.com/skipstone-net/skipstone/plugin/internal/unlisted"
 )
 
@@ -38,10 +39,8 @@ type Queue struct {
 	added  chan struct{}
 	copies copies
 
-	cancel context.CancelFunc
-	work   sync.WaitGroup
-
 	mu       sync.Mutex
+	work     *task.Group // of the last Start, or nil
 	keys     provider.KeyChanFunc
 	identity func() string
 	stats    provider.ReproviderStats
@@ -160,11 +159,10 @@ func (q *Queue) Clear() (n int) {
 func (q *Queue) Close() error {
 	q.allowCopies(false)
 	q.mu.Lock()
-	cancel := q.cancel
+	work := q.work
 	q.mu.Unlock()
-	if cancel != nil {
-		cancel()
+	if work != nil {
+		work.Close()
 	}
-	q.work.Wait()
 	return nil
 }

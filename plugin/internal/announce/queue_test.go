@@ -157,7 +157,7 @@ func TestANewStrategyDropsWhatTheOldOneHasQueued(t *testing.T) {
 			ds, r := dssync.MutexWrap(datastore.NewMapDatastore()), &router{announced: map[string]int{}}
 			before, after := announce.NewQueue(ds, none), announce.NewQueue(ds, none)
 			var err error
-			if strategies[0] != "" { // the first release did not note it
+			if strategies[0] != "" { // a repo of edbd4f4 has none noted
 				err = before.UseStrategy(t.Context(), strategies[0])
 			}
 			if err := errors.Join(err, before.ProvideOnce(key(0)), after.UseStrategy(t.Context(), strategies[1]), after.ProvideOnce(key(1))); err != nil {

@@ -6,7 +6,6 @@
 package disk
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"sync"
@@ -16,6 +15,7 @@ import (
 	logging "github.com/ipfs/go-log/v2"
 
 	"github.com/skipstone-net/skipstone/internal/base/clock"
+	"github.com/skipstone-net/skipstone/internal/base/task"
 )
 
 var log = logging.Logger("skipstone/disk")
@@ -35,9 +35,7 @@ type Store struct {
 	first *opening
 	open  func() (datastore.Batching, error)
 
-	ctx    context.Context
-	cancel context.CancelFunc
-	work   sync.WaitGroup
+	work *task.Group
 
 	using   sync.RWMutex // shared by each call to the datastore; taken before mu
 	current *opening
@@ -56,9 +54,8 @@ type opening struct {
 
 // New wraps a datastore under dir, which open can open again once it is closed.
 func New(dir string, first datastore.Batching, open func() (datastore.Batching, error)) *Store {
-	s := &Store{dir: dir, open: open, first: &opening{Batching: first}}
+	s := &Store{dir: dir, open: open, first: &opening{Batching: first}, work: task.NewGroup()}
 	s.current = s.first
-	s.ctx, s.cancel = context.WithCancel(context.Background())
 	return s
 }
 
@@ -77,7 +74,7 @@ func (s *Store) noted(err error) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	dir := folderOf(err, s.dir)
-	if s.full == nil && s.ctx.Err() == nil {
+	if s.full == nil && s.work.Err() == nil {
 		s.full = explain(s.dir, err)
 		log.Errorw("the disk is full, and the node stores nothing until there is room", "err", err)
 		s.work.Go(func() { s.awaitRoom(dir) })
@@ -86,7 +83,7 @@ func (s *Store) noted(err error) error {
 }
 
 func (s *Store) awaitRoom(dir string) {
-	for clock.Sleep(s.ctx, retry) {
+	for clock.Sleep(s.work, retry) {
 		// Reads go on meanwhile, as they could not if the datastore were closed and failed to open.
 		if !isFull(probe(dir, room)) && s.reopen() {
 			log.Errorw("the disk has room, and the node stores again") // at the level that is shown by default
@@ -126,10 +123,7 @@ func (o *opening) end(why error) error {
 // Close ends any recovery, and closes what the store has opened. The first datastore is its
 // owner's to close, unless it has been [Store.Replaced].
 func (s *Store) Close() error {
-	s.mu.Lock()
-	s.cancel()
-	s.mu.Unlock()
-	s.work.Wait()
+	s.work.Close()
 	s.using.Lock()
 	defer s.using.Unlock()
 	if s.current == s.first {

@@ -24,6 +24,7 @@ import (
 
 	"github.com/skipstone-net/skipstone/byzskip/dht"
 	"github.com/skipstone-net/skipstone/internal/base/clock"
+	"github.com/skipstone-net/skipstone/internal/base/task"
 )
 
 var log = logging.Logger("skipstone/names")
@@ -68,12 +69,13 @@ func (k *Keeper) Run(ctx context.Context, interval time.Duration) {
 		next := time.Now().Add(interval)
 		k.putEach(ctx, func(ipns.Name) bool { return true })
 		k.Home.sweep(ctx)
-		for retry := minRetry; time.Now().Before(next); retry = min(2*retry, maxRetry) {
+		retry := task.Backoff(minRetry, maxRetry)
+		for time.Now().Before(next) {
 			wait := time.Until(next)
 			if len(k.failures()) > 0 {
-				wait = min(wait, retry)
+				wait = min(wait, retry.NextBackOff())
 			} else {
-				retry = minRetry
+				retry.Reset()
 			}
 			if !clock.SleepOr(ctx, wait, k.wake) {
 				return

@@ -59,7 +59,7 @@ func (m *Manager) Forward(ctx context.Context, name, address string) (string, er
 		return "", err
 	}
 	// The meeting is to serve the port too, so it does not take the command's label.
-	reaching, cancel := context.WithCancel(m.ctx)
+	reaching, cancel := context.WithCancel(m.work)
 	defer cancel()
 	defer context.AfterFunc(ctx, cancel)()
 	// A service may be there before its target, so a refusal counts only for a port that is named.
@@ -68,9 +68,9 @@ func (m *Manager) Forward(ctx context.Context, name, address string) (string, er
 	} else if !errors.Is(err, anon.ErrRefused) || strings.Contains(name, ":") {
 		return "", errors.Join(err, l.Close())
 	}
-	go serve(m.ctx, l, func(near net.Conn) {
-		if far, err := m.dial(m.ctx, name); err == nil {
-			join(m.ctx, near, far)
+	m.serve(m.work, l, func(near net.Conn) {
+		if far, err := m.dial(m.work, name); err == nil {
+			join(m.work, near, far)
 		} else {
 			log.Errorw("cannot pass a connection on", "err", err)
 		}
@@ -85,14 +85,22 @@ func closeWrite(conn net.Conn) error {
 	return conn.Close()
 }
 
-// serve handles each of l's connections, and closes them all when ctx ends.
-func serve(ctx context.Context, l net.Listener, handle func(net.Conn)) {
+// serve accepts in the background, and closes l if the manager is closed already.
+func (m *Manager) serve(ctx context.Context, l net.Listener, handle func(net.Conn)) {
+	if !m.work.Go(func() { accept(ctx, l, handle) }) {
+		_ = l.Close()
+	}
+}
+
+// accept handles each of l's connections, and closes them all when ctx ends.
+func accept(ctx context.Context, l net.Listener, handle func(net.Conn)) {
 	defer context.AfterFunc(ctx, func() { _ = l.Close() })()
 	for slots := make(chan struct{}, maxConns); ; {
 		slots <- struct{}{}
 		conn, err := l.Accept()
 		if err != nil {
-			if <-slots; errors.Is(err, net.ErrClosed) || !clock.Sleep(ctx, time.Second) {
+			<-slots
+			if errors.Is(err, net.ErrClosed) || !clock.Sleep(ctx, time.Second) {
 				return
 			}
 			continue

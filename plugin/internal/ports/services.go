@@ -19,6 +19,7 @@ import (
 	"github.com/skipstone-net/skipstone/anon"
 	"github.com/skipstone-net/skipstone/internal/base/atomicfile"
 	"github.com/skipstone-net/skipstone/internal/base/clock"
+	"github.com/skipstone-net/skipstone/internal/base/task"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 	"github.com/skipstone-net/skipstone/plugin/internal/content"
 )
@@ -89,8 +90,7 @@ type Config struct {
 // A Manager is a daemon's services and open ports. It is safe for concurrent use.
 type Manager struct {
 	Config
-	ctx    context.Context
-	cancel context.CancelFunc
+	work *task.Group
 
 	mu     sync.Mutex
 	offers map[string]*offer
@@ -104,28 +104,34 @@ func New(cfg Config) (*Manager, error) {
 	} else if err != nil {
 		return nil, err
 	}
-	m := &Manager{Config: cfg, offers: map[string]*offer{}}
-	m.ctx, m.cancel = context.WithCancel(context.Background())
+	m := &Manager{Config: cfg, work: task.NewGroup(), offers: map[string]*offer{}}
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	for _, s := range file.Services {
-		if o, first := m.enter(s); first {
+		o, first := m.enter(s)
+		if first {
 			close(o.ready)
-			go func() {
-				for retry := time.Second; m.listen(o.life, o, s) != nil && clock.Sleep(o.life, retry); {
-					retry = min(2*retry, time.Minute)
-				}
-			}()
+			m.work.Go(func() { m.listenAgain(o, s) })
 		}
 	}
 	return m, nil
+}
+
+// listenAgain tries until the service listens, or is removed.
+func (m *Manager) listenAgain(o *offer, s Service) {
+	retry := task.Backoff(time.Second, time.Minute)
+	for m.listen(o.life, o, s) != nil {
+		if !clock.Sleep(o.life, retry.NextBackOff()) {
+			return
+		}
+	}
 }
 
 // enter needs m.mu held. It replaces what the port had.
 func (m *Manager) enter(s Service) (o *offer, first bool) {
 	if o = m.offers[s.Name]; o == nil {
 		o, first = &offer{ready: make(chan struct{}), problem: errors.New("starting")}, true
-		o.life, o.stop = context.WithCancel(m.ctx)
+		o.life, o.stop = context.WithCancel(m.work)
 		m.offers[s.Name] = o
 	}
 	o.services = append(slices.DeleteFunc(o.services, func(old Service) bool { return old.Port == s.Port }), s)
@@ -142,7 +148,8 @@ func (m *Manager) listen(ctx context.Context, o *offer, s Service) error {
 	l, err := m.Node.Listen(ctx, s.Name, opts...)
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if o.problem = err; err != nil {
+	o.problem = err
+	if err != nil {
 		return err
 	}
 	stop := o.stop
@@ -150,7 +157,7 @@ func (m *Manager) listen(ctx context.Context, o *offer, s Service) error {
 		stop()
 		_ = l.Close()
 	}
-	go serve(o.life, l, func(visitor net.Conn) { m.welcome(o, visitor) })
+	m.serve(o.life, l, func(visitor net.Conn) { m.welcome(o, visitor) })
 	return nil
 }
 
@@ -175,7 +182,8 @@ func cutPort(text string) (name string, port uint16, err error) {
 // Add offers a local port as NAME or NAME:PORT.
 func (m *Manager) Add(ctx context.Context, name, target string, reveal bool) (Status, error) {
 	s, err := parseName(name)
-	if s.Reveal = reveal; err == nil {
+	s.Reveal = reveal
+	if err == nil {
 		s.Target, err = hostPort(target, 1)
 	}
 	if err != nil {
@@ -249,12 +257,14 @@ func (m *Manager) extend(ctx context.Context, o *offer, s Service, keep func() e
 	}
 	m.mu.Lock()
 	err := m.conflict(s)
-	if m.mu.Unlock(); err != nil {
+	m.mu.Unlock()
+	if err != nil {
 		return err
 	}
 	err = keep()
 	m.mu.Lock()
-	if err = cmp.Or(m.conflict(s), err); m.offers[s.Name] != o {
+	err = cmp.Or(m.conflict(s), err)
+	if m.offers[s.Name] != o {
 		err = fmt.Errorf("%s has been removed meanwhile: try again", s.Name)
 	} else if err == nil {
 		m.enter(s)
@@ -279,7 +289,8 @@ func (m *Manager) Remove(name string) (Service, error) {
 		m.mu.Unlock()
 		return s, fmt.Errorf("this node offers no service called %s: see `ipfs skipstone service ls`", s)
 	}
-	if o.services = slices.DeleteFunc(o.services, named); len(o.services) == 0 {
+	o.services = slices.DeleteFunc(o.services, named)
+	if len(o.services) == 0 {
 		delete(m.offers, s.Name)
 		o.stop()
 	}
@@ -315,6 +326,6 @@ func (m *Manager) save() error {
 
 // Close closes all ports and services. The services stay saved.
 func (m *Manager) Close() error {
-	m.cancel()
+	m.work.Close()
 	return nil
 }

@@ -53,7 +53,7 @@ func (m *Manager) SOCKS(address string) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	go serve(m.ctx, l, func(conn net.Conn) { proxy(m.ctx, conn, m.dial) })
+	m.serve(m.work, l, func(conn net.Conn) { proxy(m.work, conn, m.dial) })
 	return l.Addr().String(), nil
 }
 

@@ -22,8 +22,8 @@ func dialTarget(ctx context.Context, s Service) (net.Conn, error) {
 	return (&net.Dialer{Timeout: dialTimeout}).DialContext(ctx, "tcp", s.Target)
 }
 
-// route returns the service for the port that a visitor has asked for. The first release names
-// none, and gets the one for all ports, or the web's, or the lowest.
+// route returns the service for the port that a visitor has asked for. One that names
+// none gets the one for all ports, or the web's, or the lowest.
 func (m *Manager) route(o *offer, asked net.Addr) (Service, bool) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
