@@ -14,10 +14,11 @@ import (
 
 	"github.com/skipstone-net/skipstone/anon"
 	"github.com/skipstone-net/skipstone/anon/blocks"
+	"github.com/skipstone-net/skipstone/plugin/internal/settings"
 )
 
 var errAnonymous = errors.New("nothing is published anonymously: a record would name this member; " +
-	"offer it with `ipfs skipstone service publish`, or set " + settingsPath + ".Anonymous to false")
+	"offer it with `ipfs skipstone service publish`, or set " + settings.Key + ".Anonymous to false")
 
 // anonymousExchange is where an anonymous node gets its blocks. Like the router, it
 // is made before the member, and waits for it.

@@ -17,6 +17,7 @@ import (
 
 	"github.com/skipstone-net/skipstone/internal/protocol/overlay"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
+	"github.com/skipstone-net/skipstone/plugin/internal/settings"
 )
 
 const (
@@ -35,12 +36,12 @@ type audience struct {
 
 func newAudience(r *router) *audience {
 	inquired, _ := lru.New[peer.ID, time.Time](maxInquiries) // fails only for a size below 1
-	return &audience{r, broadcastControl(r.config), inquired}
+	return &audience{r, settings.BroadcastControl(r.config), inquired}
 }
 
 func (a *audience) peers(hasSent func(peer.ID) bool) (peers []peer.ID) {
 	m, h := a.router.running(), a.router.args.Host
-	if m == nil || silent(a.control) {
+	if m == nil || settings.Silent(a.control) {
 		return nil
 	}
 	book := m.node.Book()

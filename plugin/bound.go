@@ -10,6 +10,7 @@ import (
 	"github.com/ipfs/kubo/core/commands/cmdenv"
 
 	"github.com/skipstone-net/skipstone/internal/protocol/records"
+	"github.com/skipstone-net/skipstone/plugin/internal/settings"
 )
 
 // A fileBound is the limit on the one file that a command takes.
@@ -66,6 +67,6 @@ func hasProfile(env cmds.Environment) bool {
 	if err != nil {
 		return false
 	}
-	cfg, err := readConfig(repo)
-	return err == nil && enabled(cfg)
+	cfg, err := settings.ReadConfig(repo)
+	return err == nil && settings.Enabled(cfg)
 }

@@ -12,6 +12,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/plugin/internal/settings"
 )
 
 var rootCommand = &cmds.Command{
@@ -74,9 +75,9 @@ func running(req *cmds.Request, env cmds.Environment) (*member, error) {
 	if err != nil {
 		return nil, err
 	}
-	if cfg, err := readConfig(repo); err != nil {
+	if cfg, err := settings.ReadConfig(repo); err != nil {
 		return nil, err
-	} else if !enabled(cfg) {
+	} else if !settings.Enabled(cfg) {
 		return nil, errNoProfile
 	}
 	if _, err := loadCredential(repo); err != nil {

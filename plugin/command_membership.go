@@ -27,6 +27,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/base/atomicfile"
 	"github.com/skipstone-net/skipstone/internal/base/paste"
 	"github.com/skipstone-net/skipstone/internal/base/version"
+	"github.com/skipstone-net/skipstone/plugin/internal/settings"
 )
 
 type joinOutput struct {
@@ -86,13 +87,13 @@ network, the command fails until the stewards have approved: then run it again.
 })
 
 func join(ctx context.Context, repo, arg string) (*joinOutput, error) {
-	cfg, err := readConfig(repo)
+	cfg, err := settings.ReadConfig(repo)
 	switch {
 	case errors.Is(err, serialize.ErrNotInitialized):
 		return nil, fmt.Errorf("there is no repo in %s: run `ipfs init --profile skipstone`", repo)
 	case err != nil:
 		return nil, err
-	case !enabled(cfg):
+	case !settings.Enabled(cfg):
 		return nil, errNoProfile
 	}
 	invitation, err := readInvitation(arg)
@@ -117,7 +118,7 @@ func join(ctx context.Context, repo, arg string) (*joinOutput, error) {
 		return nil, err
 	}
 	c := credential.Certificate
-	out := &joinOutput{Network: c.Network, Peer: c.Peer, Key: c.Key, Client: c.Client, Private: credential.Policy.Private(), Warnings: obstacles(repo, cfg, credential)}
+	out := &joinOutput{Network: c.Network, Peer: c.Peer, Key: c.Key, Client: c.Client, Private: credential.Policy.Private(), Warnings: settings.Obstacles(repo, cfg, credential)}
 	if _, err := loadCredential(repo); errors.Is(err, atomicfile.ErrDamaged) {
 		out.Warnings = append(out.Warnings, atomicfile.SetAside(credentialPath(repo)))
 	}
@@ -157,7 +158,7 @@ func dialOnlyHost(repo string, cfg *config.Config) (host.Host, error) {
 		return nil, fmt.Errorf("reading the repo's identity: %w", err)
 	}
 	options := []libp2p.Option{libp2p.Identity(key), libp2p.UserAgent(version.Agent()), libp2p.NoListenAddrs, libp2p.DisableMetrics()}
-	psk, err := paste.SwarmKey(swarmKeyPath(repo))
+	psk, err := paste.SwarmKey(settings.SwarmKeyPath(repo))
 	if err != nil {
 		return nil, err
 	} else if psk != nil {
@@ -171,7 +172,7 @@ func dialOnlyHost(repo string, cfg *config.Config) (host.Host, error) {
 			return new(net.Dialer), nil
 		}
 		options = append(options, libp2p.Transport(tcp.NewTCPTransport, tcp.WithDialerForAddr(from)), libp2p.Transport(websocket.New))
-		if !hasSwarmKey(repo) { // naming one transport turns the default ones off
+		if !settings.HasSwarmKey(repo) { // naming one transport turns the default ones off
 			options = append(options, libp2p.Transport(quic.NewTransport))
 		}
 	}

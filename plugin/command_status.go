@@ -15,6 +15,7 @@ import (
 	"github.com/skipstone-net/skipstone/byzskip"
 	"github.com/skipstone-net/skipstone/internal/base/version"
 	"github.com/skipstone-net/skipstone/internal/protocol/amendments"
+	"github.com/skipstone-net/skipstone/plugin/internal/settings"
 )
 
 type stewardsOutput struct {
@@ -133,7 +134,7 @@ func status(req *cmds.Request, m *member) (*statusOutput, error) {
 	problem := func(format string, args ...any) { out.Problems = append(out.Problems, fmt.Sprintf(format, args...)) }
 	// These come first, as they may be the cause of all the others.
 	m.router.reportDisk(out)
-	if err := m.router.awaitsRestart(); err != nil {
+	if err := m.router.settings.AwaitsRestart(m.router.stored); err != nil {
 		problem("%v", err)
 	}
 	out.Problems = append(out.Problems, m.router.obstacles(m)...)
@@ -144,11 +145,11 @@ func status(req *cmds.Request, m *member) (*statusOutput, error) {
 		problem("%v", health.Err)
 	}
 	if out.Private {
-		out.Problems = append(out.Problems, m.router.leaks()...)
+		out.Problems = append(out.Problems, m.router.settings.Leaks()...)
 	}
 	if signed := len(self.AddrInfo().Addrs); signed == 0 && !self.Client {
 		problem("this member announces no address, so that others cannot dial it: check Addresses.Swarm, and Addresses.NoAnnounce, which the `server` profile fills")
-	} else if chosen := len(announced(m.router.config)); signed < min(chosen, len(m.node.Host().Addrs())) {
+	} else if chosen := len(settings.Announced(m.router.config)); signed < min(chosen, len(m.node.Host().Addrs())) {
 		problem("only %d addresses fit into this node's records, and Addresses.Announce and AppendAnnounce have %d: put those that matter first", signed, chosen)
 	}
 	if health.ClockErr != nil {

@@ -1,16 +1,12 @@
 package plugin
 
 import (
-	"crypto/rand"
-	"encoding/json"
-	"errors"
-	"fmt"
-	"os"
 	"strings"
 
 	cmds "github.com/ipfs/go-ipfs-cmds"
-	"github.com/ipfs/kubo/config"
 	"github.com/ipfs/kubo/core/commands/cmdenv"
+
+	"github.com/skipstone-net/skipstone/plugin/internal/settings"
 )
 
 // Kubo replaces its config even if the new one could not be written, as on a full disk. The
@@ -33,28 +29,7 @@ func guardConfigWriters(root *cmds.Command) {
 			if err != nil {
 				return err
 			}
-			return keepingConfig(repo, func() error { return stock(req, res, env) })
+			return settings.KeepingConfig(repo, func() error { return stock(req, res, env) })
 		}
 	}
-}
-
-// keepingConfig holds the old file by a hard link, which takes no room.
-func keepingConfig(repo string, write func() error) error {
-	path, err := config.Filename(repo, flagValue(os.Args, "--config-file"))
-	if err != nil {
-		return err
-	}
-	old := path + "." + rand.Text()
-	if os.Link(path, old) != nil { // not every file system has them
-		return write()
-	}
-	defer os.Remove(old)
-	failure := write()
-	if failure == nil {
-		return nil
-	}
-	if written, _ := os.ReadFile(path); json.Valid(written) {
-		return failure
-	}
-	return errors.Join(fmt.Errorf("%s is unchanged, as it cannot be written: %w", path, failure), os.Rename(old, path))
 }

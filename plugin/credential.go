@@ -13,6 +13,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/authority"
 	"github.com/skipstone-net/skipstone/internal/base/atomicfile"
 	"github.com/skipstone-net/skipstone/internal/base/clock"
+	"github.com/skipstone-net/skipstone/plugin/internal/settings"
 )
 
 // A running daemon keeps writing its credential. So `join` also leaves the new one in a
@@ -27,8 +28,8 @@ const (
 var errNotJoined = errors.New("this node has not joined a Skipstone network: " +
 	"ask the network's operator for an invitation, and run `ipfs skipstone join INVITATION`")
 
-func credentialPath(repo string) string { return filepath.Join(repo, name, "credential.json") }
-func joinedPath(repo string) string     { return filepath.Join(repo, name, "joined.json") }
+func credentialPath(repo string) string { return filepath.Join(repo, settings.Name, "credential.json") }
+func joinedPath(repo string) string     { return filepath.Join(repo, settings.Name, "joined.json") }
 
 func loadCredential(repo string) (*authority.Credential, error) {
 	c, err := authority.LoadCredential(credentialPath(repo))

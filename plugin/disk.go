@@ -12,6 +12,7 @@ import (
 
 	"github.com/skipstone-net/skipstone/internal/base/paste"
 	"github.com/skipstone-net/skipstone/plugin/internal/disk"
+	"github.com/skipstone-net/skipstone/plugin/internal/settings"
 )
 
 // datastoreMetrics is the prefix under which Kubo measures a repo's datastore.
@@ -55,7 +56,7 @@ func sturdy(lc fx.Lifecycle, stock repo.Repo) (repo.Repo, error) {
 func (r sturdyRepo) Datastore() repo.Datastore { return r.store }
 
 func (r sturdyRepo) SwarmKey() ([]byte, error) {
-	key, err := paste.SwarmKey(swarmKeyPath(r.Path()))
+	key, err := paste.SwarmKey(settings.SwarmKeyPath(r.Path()))
 	if err != nil || key == nil {
 		return nil, err
 	}
@@ -69,7 +70,7 @@ func (r *router) reportDisk(out *statusOutput) {
 		err = store.Failure()
 	}
 	if err == nil {
-		err = disk.Check(filepath.Join(r.repo, name))
+		err = disk.Check(filepath.Join(r.repo, settings.Name))
 	}
 	if err != nil {
 		out.Ready = false

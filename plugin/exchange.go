@@ -64,7 +64,7 @@ func newExchange(parts exchangeParts) (*fetch.Exchange, error) {
 	}
 	c.Server = append(c.Server, bitswap.WithPeerBlockRequestFilter(func(_ peer.ID, block cid.Cid) bool {
 		// What an anonymous node could serve would show what it has read.
-		return !r.settings.anonymous && r.denylist.Check(block) == nil
+		return !r.settings.Anonymous && r.denylist.Check(block) == nil
 	}))
 	var err error
 	if c.Network, c.Web, err = r.networks(parts.Host); err != nil {

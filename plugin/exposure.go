@@ -11,10 +11,6 @@ import (
 	"strings"
 
 	"github.com/ipfs/go-cid"
-	"github.com/libp2p/go-libp2p/core/host"
-	"github.com/libp2p/go-libp2p/core/network"
-	"github.com/libp2p/go-libp2p/core/protocol"
-	p2phttp "github.com/libp2p/go-libp2p/p2p/http"
 	ma "github.com/multiformats/go-multiaddr"
 	manet "github.com/multiformats/go-multiaddr/net"
 )
@@ -24,7 +20,7 @@ import (
 // exposes reports whether a connection is to an anonymous node's own gateway. A visitor could
 // make that ask DNS, fetch, and say whom the node is connected to.
 func (r *router) exposes(conn net.Conn) bool {
-	if !r.settings.anonymous {
+	if !r.settings.Anonymous {
 		return false
 	}
 	// The repo has the first written down, which may have been given port 0, or have come from systemd.
@@ -38,11 +34,11 @@ func (r *router) exposes(conn net.Conn) bool {
 
 // forbids fails for a connection to an anonymous node's own API or routing API.
 func (r *router) forbids(conn net.Conn) error {
-	if !r.settings.anonymous {
+	if !r.settings.Anonymous {
 		return nil
 	}
 	written, _ := os.ReadFile(filepath.Join(r.repo, "api"))
-	own := append([]string{string(written), r.settings.routingAPI.String()}, r.config.Addresses.API...)
+	own := append([]string{string(written), r.settings.RoutingAPI.String()}, r.config.Addresses.API...)
 	if leadsTo(conn, tcpAddrs(own)) {
 		return errors.New("its target is one of this node's own APIs, which would tell visitors who the node is: offer another port")
 	}
@@ -86,13 +82,4 @@ func (r *router) keptRoots(ctx context.Context) (roots []cid.Cid, err error) {
 		return nil, err
 	}
 	return append(roots, files.Cid()), nil
-}
-
-// withoutHTTP is for Experimental.GatewayOverLibp2p, which would serve the repo under the peer ID.
-type withoutHTTP struct{ host.Host }
-
-func (h withoutHTTP) SetStreamHandler(id protocol.ID, handle network.StreamHandler) {
-	if id != p2phttp.ProtocolIDForMultistreamSelect {
-		h.Host.SetStreamHandler(id, handle)
-	}
 }

@@ -17,6 +17,7 @@ import (
 
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 	"github.com/skipstone-net/skipstone/plugin/internal/denylist"
+	"github.com/skipstone-net/skipstone/plugin/internal/settings"
 	"github.com/skipstone-net/skipstone/plugin/internal/web"
 )
 
@@ -32,7 +33,7 @@ type gateways struct {
 // serveGateways must come after all other changes to the node, since the handlers take its parts.
 func (g *gateways) serveGateways(n *core.IpfsNode, denied denylist.List) error {
 	cfg, err := n.Repo.Config()
-	if err != nil || !enabled(cfg) {
+	if err != nil || !settings.Enabled(cfg) {
 		return err
 	}
 	n.Blocks = denied.Service(n.Blocks)
@@ -190,7 +191,7 @@ func (r withoutGateway) SetConfig(cfg *config.Config) error {
 func (r *router) guard() web.Guard {
 	hosts := func() []string {
 		names := gatewayNames(r.config)
-		if api := r.settings.routingAPI; len(api) > 0 {
+		if api := r.settings.RoutingAPI; len(api) > 0 {
 			names = append(names, api[0].Value())
 		}
 		if m := r.running(); m != nil && m.ports != nil {

@@ -21,6 +21,7 @@ import (
 	"github.com/skipstone-net/skipstone/plugin/internal/announce"
 	"github.com/skipstone-net/skipstone/plugin/internal/content"
 	"github.com/skipstone-net/skipstone/plugin/internal/ports"
+	"github.com/skipstone-net/skipstone/plugin/internal/settings"
 )
 
 // A member is the parts of a running daemon that are ours.
@@ -42,14 +43,14 @@ type member struct {
 }
 
 func (r *router) start(credential *authority.Credential) (m *member, err error) {
-	m = &member{router: r, queue: r.queue, anonymous: r.settings.anonymous}
+	m = &member{router: r, queue: r.queue, anonymous: r.settings.Anonymous}
 	defer func() {
 		if err != nil {
 			m, err = nil, errors.Join(err, m.close())
 		}
 	}()
-	options := []byzskip.Option{byzskip.WithCredentialFile(credentialPath(r.repo)), byzskip.WithAnnounced(announced(r.config)...)}
-	if !r.settings.shortcuts {
+	options := []byzskip.Option{byzskip.WithCredentialFile(credentialPath(r.repo)), byzskip.WithAnnounced(settings.Announced(r.config)...)}
+	if !r.settings.Shortcuts {
 		options = append(options, byzskip.WithoutShortcuts())
 	}
 	if m.node, err = byzskip.New(r.args.Host, credential, options...); err != nil {
@@ -62,7 +63,7 @@ func (r *router) start(credential *authority.Credential) (m *member, err error) 
 		return m, errors.New("this network is private, and another plugin has replaced the resource manager that keeps strangers out: build without it")
 	}
 
-	if m.dht, err = dht.New(m.node, append(slices.Clip(r.settings.dht), dht.WithDatastore(r.args.Datastore), dht.WithValidator(r.args.Validator))...); err != nil {
+	if m.dht, err = dht.New(m.node, append(slices.Clip(r.settings.DHT), dht.WithDatastore(r.args.Datastore), dht.WithValidator(r.args.Validator))...); err != nil {
 		return m, err
 	}
 	m.reads, m.parts = m.dht, append(m.parts, m.dht)
@@ -71,20 +72,20 @@ func (r *router) start(credential *authority.Credential) (m *member, err error) 
 			return m, err
 		}
 	}
-	if announces(r.config) {
+	if settings.Announces(r.config) {
 		if !r.config.Provide.DHT.ResumeEnabled.WithDefault(config.DefaultProvideDHTResumeEnabled) {
 			if err := m.queue.StartOver(r.ctx); err != nil {
 				return m, err
 			}
 		}
-		m.queue.Start(m.dht, r.settings.reprovideInterval(r.config), func() string {
+		m.queue.Start(m.dht, r.settings.ReprovideInterval(), func() string {
 			// With the authority, as a thief of its key may have had our records dropped.
-			return fmt.Sprint(m.node.Charter().Authority(), strategy(r.config), r.settings.recordLifetime, m.node.Self().AddrInfo())
+			return fmt.Sprint(m.node.Charter().Authority(), settings.Strategy(r.config), r.settings.RecordLifetime, m.node.Self().AddrInfo())
 		})
 		m.parts = append(m.parts, m.queue)
 	}
 	if !m.anonymous {
-		m.parts = append(m.parts, background(func(ctx context.Context) { r.names.Run(ctx, r.settings.recordLifetime/3) }))
+		m.parts = append(m.parts, background(func(ctx context.Context) { r.names.Run(ctx, r.settings.RecordLifetime/3) }))
 	}
 	return m, nil
 }
@@ -109,7 +110,7 @@ func (t *task) Close() error {
 }
 
 func (m *member) startAnon(r *router) (err error) {
-	opts := append(slices.Clip(r.settings.anon), anon.WithStateFile(filepath.Join(r.repo, name, "anon.json")))
+	opts := append(slices.Clip(r.settings.Anon), anon.WithStateFile(filepath.Join(r.repo, settings.Name, "anon.json")))
 	if m.anonymous {
 		opts = append(opts, anon.WithReadyCircuits())
 	}
@@ -130,7 +131,7 @@ func (m *member) startAnon(r *router) (err error) {
 		return err
 	}
 	m.ports, err = ports.New(ports.Config{
-		Node: m.anon, Path: filepath.Join(r.repo, name, "services.json"), Content: server, Exposes: r.exposes, Forbids: r.forbids,
+		Node: m.anon, Path: filepath.Join(r.repo, settings.Name, "services.json"), Content: server, Exposes: r.exposes, Forbids: r.forbids,
 	})
 	if err != nil {
 		return err

@@ -11,6 +11,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/crypto"
 
 	"github.com/skipstone-net/skipstone/plugin/internal/names"
+	"github.com/skipstone-net/skipstone/plugin/internal/settings"
 )
 
 // publishingKey marks the read by which a first publish looks for an earlier record. The
@@ -36,8 +37,8 @@ func refuseAnonymously(publish *cmds.Command) {
 		if r, ok := node.DHTClient.(*router); ok { // it goes by the settings that it has started with
 			cfg = r.config
 		}
-		if err == nil && enabled(cfg) && anonymous(cfg) {
-			_, err := parseSettings(cfg)
+		if err == nil && settings.Enabled(cfg) && settings.Anonymous(cfg) {
+			_, err := settings.Parse(cfg)
 			return cmp.Or(err, errAnonymous)
 		}
 		return nil

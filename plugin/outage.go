@@ -7,6 +7,7 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip"
+	"github.com/skipstone-net/skipstone/plugin/internal/settings"
 )
 
 // This file says why routing is out.
@@ -31,7 +32,7 @@ func (r *router) outage(m *member) error {
 }
 
 func (r *router) obstacles(m *member) []string {
-	return obstacles(r.repo, r.config, m.node.Credential())
+	return settings.Obstacles(r.repo, r.config, m.node.Credential())
 }
 
 func duplicated(other *cert.Addresses) string {

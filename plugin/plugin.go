@@ -20,10 +20,9 @@ import (
 	"github.com/skipstone-net/skipstone/internal/protocol/fence"
 	"github.com/skipstone-net/skipstone/plugin/internal/denylist"
 	"github.com/skipstone-net/skipstone/plugin/internal/names"
+	"github.com/skipstone-net/skipstone/plugin/internal/p2phost"
+	"github.com/skipstone-net/skipstone/plugin/internal/settings"
 )
-
-// name is that of the plugin, its profile, its command and its folder in the repo.
-const name = "skipstone"
 
 // Register adds the profile and the commands to Kubo, whose command line has the
 // given root. Call it once, before Kubo starts.
@@ -31,10 +30,10 @@ const name = "skipstone"
 // It also takes out `ipfs update`, which would replace the binary with stock Kubo,
 // and takes a byte-order mark off the config of a repo that has the profile.
 func Register(root *cmds.Command) {
-	mendConfig(os.Args)
-	config.Profiles[name] = profile
+	settings.MendConfig(os.Args)
+	config.Profiles[settings.Name] = settings.Profile
 	for _, tree := range []*cmds.Command{root, commands.Root} {
-		tree.Subcommands[name] = rootCommand
+		tree.Subcommands[settings.Name] = rootCommand
 		delete(tree.Subcommands, "update")
 	}
 	explainKademliaCommands(commands.Root)
@@ -62,7 +61,7 @@ var (
 	_ kuboplugin.PluginDaemonInternal = (*fxPlugin)(nil)
 )
 
-func (*fxPlugin) Name() string    { return name }
+func (*fxPlugin) Name() string    { return settings.Name }
 func (*fxPlugin) Version() string { return "1" }
 
 // Init runs for every command, so it leaves the settings alone: an error in them
@@ -73,8 +72,8 @@ func (p *fxPlugin) Init(env *kuboplugin.Environment) error {
 }
 
 func (p *fxPlugin) Options(info core.FXNodeInfo) ([]fx.Option, error) {
-	cfg, err := readConfig(p.repo)
-	if errors.Is(err, serialize.ErrNotInitialized) || err == nil && !enabled(cfg) {
+	cfg, err := settings.ReadConfig(p.repo)
+	if errors.Is(err, serialize.ErrNotInitialized) || err == nil && !settings.Enabled(cfg) {
 		return info.FXOptions, nil
 	} else if err != nil {
 		return nil, err
@@ -95,17 +94,9 @@ func (p *fxPlugin) Start(n *core.IpfsNode) error {
 		if f := fence.Of(n.PeerHost); f != nil {
 			n.ResourceManager = f.ResourceManager // for `ipfs swarm resources`
 		}
-		if (r.settings.anonymous || r.unlisted.Used()) && r.config.Experimental.GatewayOverLibp2p {
-			n.PeerHost = withoutHTTP{n.PeerHost}
+		if (r.settings.Anonymous || r.unlisted.Used()) && r.config.Experimental.GatewayOverLibp2p {
+			n.PeerHost = p2phost.WithoutHTTP(n.PeerHost)
 		}
 	}
 	return p.serveGateways(n, p.denylist)
-}
-
-func readConfig(repo string) (*config.Config, error) {
-	path, err := config.Filename(repo, flagValue(os.Args, "--config-file"))
-	if err != nil {
-		return nil, err
-	}
-	return serialize.Load(path)
 }

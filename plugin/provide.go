@@ -10,6 +10,7 @@ import (
 	"github.com/multiformats/go-multihash"
 
 	"github.com/skipstone-net/skipstone/byzskip/dht"
+	"github.com/skipstone-net/skipstone/plugin/internal/settings"
 	"github.com/skipstone-net/skipstone/plugin/internal/unlisted"
 )
 
@@ -44,14 +45,14 @@ func (r *router) ProvideMany(ctx context.Context, keys []multihash.Multihash) er
 
 // refuseUnlisted leaves an anonymous node to its own refusal, which covers every block.
 func (r *router) refuseUnlisted(keys ...multihash.Multihash) error {
-	if !r.settings.anonymous && slices.ContainsFunc(keys, r.unlisted.Has) {
+	if !r.settings.Anonymous && slices.ContainsFunc(keys, r.unlisted.Has) {
 		return unlisted.ErrUnlisted
 	}
 	return nil
 }
 
 func (r *router) retryLater(cause error, keys ...multihash.Multihash) error {
-	if !announces(r.config) {
+	if !settings.Announces(r.config) {
 		return cause
 	}
 	if err := r.queue.ProvideOnce(keys...); err != nil {

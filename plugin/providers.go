@@ -13,6 +13,7 @@ import (
 
 	"github.com/skipstone-net/skipstone/internal/base/clock"
 	"github.com/skipstone-net/skipstone/plugin/internal/reads"
+	"github.com/skipstone-net/skipstone/plugin/internal/settings"
 )
 
 // This file finds providers and peers: in the network, and failing that by the public routers.
@@ -102,7 +103,7 @@ func (f finder) find(ctx context.Context, c cid.Cid, found func(peer.AddrInfo)) 
 		return
 	}
 	send := func(provider peer.AddrInfo) {
-		if !ignores(f.config, provider.ID) {
+		if !settings.Ignores(f.config, provider.ID) {
 			found(provider)
 		}
 	}

@@ -36,8 +36,8 @@ const (
 
 func newFetcher(in online, x *fetch.Exchange, blocks blockstore.GCBlockstore, set *unlisted.Set) *reads.Fetcher {
 	r := in.Router.(*router)
-	config := reads.Config{Store: r.sound.Hide(blocks, nil), Source: x, Ahead: r.settings.fetchAhead, Hopeless: r.hopeless}
-	if r.settings.anonymous {
+	config := reads.Config{Store: r.sound.Hide(blocks, nil), Source: x, Ahead: r.settings.FetchAhead, Hopeless: r.hopeless}
+	if r.settings.Anonymous {
 		config.Source = anonymousExchange{router: r}
 	} else if set.Used() {
 		config.Source = listedExchange{x, set}

@@ -1,7 +1,6 @@
 package plugin
 
 import (
-	"errors"
 	"net/http"
 
 	cmds "github.com/ipfs/go-ipfs-cmds"
@@ -10,32 +9,18 @@ import (
 
 // This file keeps a daemon from reading and adding in the open once its operator has asked for anonymity.
 
-var errNotYetAnonymous = errors.New("the config says Anonymous, but this daemon was started without that, and would act in the open: restart it")
-
-// awaitsRestart returns nil unless Anonymous has been set since the start.
-func (r *router) awaitsRestart() error {
-	cfg, err := r.stored.Config()
-	if err != nil || r.settings.anonymous {
-		return err
-	}
-	if now, _ := parseSettings(cfg); now.anonymous { // a fault in the settings shows at the next start
-		return errNotYetAnonymous
-	}
-	return nil
-}
-
 // refuseUntilRestart leaves the commands that it takes to see why, and to mend it.
 func refuseUntilRestart(root *cmds.Command, r *router) {
 	exempt := map[*cmds.Command]bool{commands.ConfigCmd: true, commands.VersionCmd: true, root.Subcommands["shutdown"]: true, statusCommand: true}
 	eachCommand(root, exempt, func(_ string, c *cmds.Command) {
-		checkFirst(c, func(*cmds.Request, cmds.Environment) error { return r.awaitsRestart() })
+		checkFirst(c, func(*cmds.Request, cmds.Environment) error { return r.settings.AwaitsRestart(r.stored) })
 	})
 }
 
 // untilRestart does the same for the gateway.
 func (r *router) untilRestart(next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, request *http.Request) {
-		if err := r.awaitsRestart(); err != nil {
+		if err := r.settings.AwaitsRestart(r.stored); err != nil {
 			http.Error(w, err.Error(), http.StatusServiceUnavailable)
 			return
 		}

@@ -35,7 +35,7 @@ func newMender(r *router) mender {
 // mendSoon does nothing on an anonymous node, whose exchange would ask in the open.
 func (m mender) mendSoon(c cid.Cid) {
 	r := m.router
-	if last, _ := m.tried.Get(c); r.settings.anonymous || time.Since(last) < mendPause || !m.room.TryAcquire(1) {
+	if last, _ := m.tried.Get(c); r.settings.Anonymous || time.Since(last) < mendPause || !m.room.TryAcquire(1) {
 		return
 	}
 	m.tried.Add(c, time.Now())

@@ -31,10 +31,11 @@ import (
 	"github.com/skipstone-net/skipstone/plugin/internal/integrity"
 	"github.com/skipstone-net/skipstone/plugin/internal/names"
 	"github.com/skipstone-net/skipstone/plugin/internal/reads"
+	"github.com/skipstone-net/skipstone/plugin/internal/settings"
 	"github.com/skipstone-net/skipstone/plugin/internal/unlisted"
 )
 
-var log = logging.Logger(name)
+var log = logging.Logger(settings.Name)
 
 // A router is what Kubo routes through. Kubo wants it before the host listens, so
 // it starts the member only in Bootstrap, and calls wait until then. It outlasts
@@ -43,7 +44,7 @@ type router struct {
 	repo       string
 	stored     repo.Repo // whose config may have changed since the start
 	config     *config.Config
-	settings   settings
+	settings   *settings.Settings
 	credential *authority.Credential // to start the first member from
 	queue      *announce.Queue
 	names      *names.Keeper
@@ -78,7 +79,7 @@ type tenure struct {
 
 func newRouter(store repo.Repo, cfg *config.Config, queue *announce.Queue, self crypto.PrivKey, validator p2precord.Validator) (r *router, err error) {
 	r = &router{repo: store.Path(), stored: store, config: cfg, queue: queue}
-	if r.settings, err = parseSettings(cfg); err != nil {
+	if r.settings, err = settings.Parse(cfg); err != nil {
 		return nil, err
 	}
 	if err := takeJoined(r.repo); err != nil {
@@ -117,16 +118,16 @@ func (r *router) Bootstrap(context.Context) error {
 }
 
 func (r *router) serveAPI() error {
-	if r.settings.routingAPI == nil {
+	if r.settings.RoutingAPI == nil {
 		return nil
 	}
-	network, address, err := manet.DialArgs(r.settings.routingAPI) // unlike manet.Listen, it takes a DNS name
+	network, address, err := manet.DialArgs(r.settings.RoutingAPI) // unlike manet.Listen, it takes a DNS name
 	var l net.Listener
 	if err == nil {
 		l, err = net.Listen(network, address)
 	}
 	if err != nil {
-		return fmt.Errorf("%s.RoutingAPI: %w", settingsPath, err)
+		return fmt.Errorf("%s.RoutingAPI: %w", settings.Key, err)
 	}
 	fmt.Printf("Skipstone's routing API is at http://%s/routing/v1\n", l.Addr())
 	r.api = delegated.Serve(l, r.guard().Wrap(delegated.Handler(r)))

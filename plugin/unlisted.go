@@ -13,6 +13,7 @@ import (
 
 	"github.com/skipstone-net/skipstone/internal/protocol/fetch"
 	"github.com/skipstone-net/skipstone/plugin/internal/announce"
+	"github.com/skipstone-net/skipstone/plugin/internal/settings"
 	"github.com/skipstone-net/skipstone/plugin/internal/unlisted"
 )
 
@@ -45,8 +46,8 @@ func watchFilestore(cfg *config.Config) fx.Option {
 // announceListed announces blocks that have been listed if every new block is. Under the other
 // strategies, pinning does.
 func announceListed(cfg *config.Config, queue *announce.Queue) func(...multihash.Multihash) error {
-	chosen, _ := config.ParseProvideStrategy(strategy(cfg)) // Kubo refuses a bad one
-	if !announces(cfg) || chosen&config.ProvideStrategyAll == 0 {
+	chosen, _ := config.ParseProvideStrategy(settings.Strategy(cfg)) // Kubo refuses a bad one
+	if !settings.Announces(cfg) || chosen&config.ProvideStrategyAll == 0 {
 		return func(...multihash.Multihash) error { return nil }
 	}
 	return queue.ProvideOnce

@@ -12,6 +12,7 @@ import (
 	"github.com/multiformats/go-multihash"
 	"golang.org/x/sync/errgroup"
 
+	"github.com/skipstone-net/skipstone/plugin/internal/settings"
 	"github.com/skipstone-net/skipstone/plugin/internal/unlisted"
 )
 
@@ -27,7 +28,7 @@ const (
 )
 
 var errTraceable = errors.New("this node is not anonymous, so a visitor could find it as a provider of the content. " +
-	"To stay hidden, run `ipfs config " + settingsPath + ".Anonymous true` and restart the daemon before you add the content. " +
+	"To stay hidden, run `ipfs config " + settings.Key + ".Anonymous true` and restart the daemon before you add the content. " +
 	"If visitors may know who publishes it, give --reveal")
 
 // keepUntraced fails if a DAG could lead to this node, and otherwise sees that it never will.

@@ -3,7 +3,6 @@ package plugin
 import (
 	"fmt"
 	"io"
-	"strings"
 
 	cmds "github.com/ipfs/go-ipfs-cmds"
 	kubo "github.com/ipfs/kubo"
@@ -11,9 +10,6 @@ import (
 
 	"github.com/skipstone-net/skipstone/internal/base/version"
 )
-
-// maxAgent is the length at which Kubo cuts an agent string.
-const maxAgent = 128
 
 // addVersionLine ends the text of `ipfs version --all` with our version. The other
 // forms stay Kubo's own, since scripts and clients parse them.
@@ -26,20 +22,4 @@ func addVersionLine() {
 		_, err := fmt.Fprintf(w, "Skipstone version: %s\n", version.String())
 		return err
 	})
-}
-
-// extendAgent ends the host's agent string with our version, and keeps the suffix that the
-// operator or the build has chosen. It changes Kubo's global, which is what `ipfs id` shows of the node itself.
-func extendAgent() string {
-	chosen := kubo.GetUserAgentVersion()
-	kubo.SetUserAgentSuffix("")
-	suffix := strings.TrimPrefix(chosen, kubo.GetUserAgentVersion())
-	// The suffix of our own build is "skipstone-net/skipstone", and a second node in
-	// one process finds the version there already.
-	suffix = strings.TrimSuffix(strings.TrimSuffix(suffix, "/"+version.Agent()), "/"+name)
-	if room := maxAgent - len(kubo.GetUserAgentVersion()+"//"+version.Agent()); len(suffix) > room {
-		suffix = strings.ToValidUTF8(suffix[:max(room, 0)], "")
-	}
-	kubo.SetUserAgentSuffix(strings.TrimPrefix(suffix+"/"+version.Agent(), "/"))
-	return kubo.GetUserAgentVersion()
 }

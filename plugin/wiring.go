@@ -2,8 +2,10 @@ package plugin
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"os"
+	"reflect"
 	"slices"
 	"strings"
 
@@ -19,24 +21,20 @@ import (
 	kubop2p "github.com/ipfs/kubo/core/node/libp2p"
 	"github.com/ipfs/kubo/repo"
 	irouting "github.com/ipfs/kubo/routing"
-	"github.com/libp2p/go-libp2p"
 	pubsubrouter "github.com/libp2p/go-libp2p-pubsub-router"
 	p2precord "github.com/libp2p/go-libp2p-record"
 	"github.com/libp2p/go-libp2p/core/crypto"
-	"github.com/libp2p/go-libp2p/core/host"
-	"github.com/libp2p/go-libp2p/core/network"
-	"github.com/libp2p/go-libp2p/core/peer"
-	"github.com/libp2p/go-libp2p/core/peerstore"
 	"github.com/libp2p/go-libp2p/core/routing"
 	"go.uber.org/fx"
 
-	"github.com/skipstone-net/skipstone/byzskip"
 	"github.com/skipstone-net/skipstone/internal/protocol/fetch"
 	"github.com/skipstone-net/skipstone/plugin/internal/announce"
 	"github.com/skipstone-net/skipstone/plugin/internal/denylist"
 	"github.com/skipstone-net/skipstone/plugin/internal/integrity"
 	"github.com/skipstone-net/skipstone/plugin/internal/names"
+	"github.com/skipstone-net/skipstone/plugin/internal/p2phost"
 	"github.com/skipstone-net/skipstone/plugin/internal/reads"
+	"github.com/skipstone-net/skipstone/plugin/internal/settings"
 	"github.com/skipstone-net/skipstone/plugin/internal/unlisted"
 )
 
@@ -70,25 +68,29 @@ type dhtClient struct {
 func wiring(kubo []fx.Option, cfg *config.Config) []fx.Option {
 	return append(insideKubo(kubo),
 		fx.Decorate(sturdy),
-		fx.Decorate(discreetResolver),
+		fx.Decorate(p2phost.Resolver),
 		fx.Provide(fx.Annotate(denylist.New, fx.ParamTags(`optional:"true"`))),
+		fx.Provide(func() (*settings.Settings, error) { return settings.Parse(cfg) }),
 		watchFilestore(cfg),
 		fx.Provide(func(r repo.Repo) (*unlisted.Set, error) {
-			return unlisted.Open(context.Background(), r.Datastore(), anonymous(cfg))
+			return unlisted.Open(context.Background(), r.Datastore(), settings.Anonymous(cfg))
 		}),
 		fx.Decorate(func(stock node.BaseBlocks, r repo.Repo, set *unlisted.Set, queue *announce.Queue) node.BaseBlocks {
 			return integrity.New(set.Watch(stock, announceListed(cfg, queue)), r.Datastore(), reads.Blame)
 		}),
 		fx.Provide(func(r repo.Repo, set *unlisted.Set) (*announce.Queue, error) {
 			queue := announce.NewQueue(r.Datastore(), set.Has)
-			if !announces(cfg) {
+			if !settings.Announces(cfg) {
 				return queue, nil
 			}
-			return queue, queue.UseStrategy(context.Background(), strategy(cfg))
+			return queue, queue.UseStrategy(context.Background(), settings.Strategy(cfg))
 		}),
 		fx.Decorate(func(chosen kubop2p.RoutingOption, store repo.Repo, queue *announce.Queue, self crypto.PrivKey, v p2precord.Validator) (kubop2p.RoutingOption, error) {
-			if err := refuse(cfg, chosen); err != nil {
+			if err := settings.Refuse(cfg); err != nil {
 				return nil, err
+			}
+			if reflect.ValueOf(chosen).Pointer() != reflect.ValueOf(kubop2p.NilRouterOption).Pointer() {
+				return nil, errors.New("this is a Skipstone node, which does its own routing: start the daemon without --routing")
 			}
 			r, err := newRouter(store, cfg, queue, self, v)
 			return r.attach, err
@@ -110,9 +112,9 @@ func wiring(kubo []fx.Option, cfg *config.Config) []fx.Option {
 		// Kubo's provider announces one block at a time, and never retries.
 		fx.Decorate(func(q *announce.Queue) provider.System { return q }),
 		fx.Decorate(func(q *announce.Queue) node.DHTProvider {
-			if anonymous(cfg) {
+			if settings.Anonymous(cfg) {
 				return new(anonymousProvider)
-			} else if !announces(cfg) {
+			} else if !settings.Announces(cfg) {
 				return new(node.NoopProvider)
 			}
 			return q
@@ -135,7 +137,7 @@ func insideKubo(options []fx.Option) []fx.Option {
 	options = slices.Clone(options)
 	if i := slices.IndexFunc(options, func(o fx.Option) bool { return strings.Contains(o.String(), hostConstructor) }); i >= 0 {
 		options[i] = fx.Module("kubo", options[i],
-			fx.Decorate(widenResources, withHostOptions),
+			fx.Decorate(p2phost.WidenResources, p2phost.Option),
 			// Pubsub finds a topic's peers by this, and the public routers are not to learn of names that way.
 			whenOnline(func(r *router, _ routing.ContentRouting) routing.ContentRouting { return inNetwork{r} }),
 			fx.Decorate(func(f *reads.Fetcher, q *announce.Queue) blockstore.Blockstore {
@@ -143,7 +145,7 @@ func insideKubo(options []fx.Option) []fx.Option {
 			}),
 			// Of the constructors, only the republisher's takes this.
 			whenOnline(func(r *router, stock namesys.NameSystem) namesys.NameSystem {
-				if r.settings.anonymous {
+				if r.settings.Anonymous {
 					return stock
 				}
 				return names.System{NameSystem: stock, Keeper: r.names}.Renewing()
@@ -157,28 +159,17 @@ func insideKubo(options []fx.Option) []fx.Option {
 	return options
 }
 
-// withHostOptions overrides two options that Kubo has fixed before it asks the plugins.
-func withHostOptions(next kubop2p.HostOption, resources network.ResourceManager, cfg *config.Config) kubop2p.HostOption {
-	next = withRelays(next, cfg)
-	return func(id peer.ID, ps peerstore.Peerstore, options ...libp2p.Option) (host.Host, error) {
-		return next(id, ps, append(options, libp2p.UserAgent(extendAgent()), func(c *libp2p.Config) error {
-			c.ResourceManager = byzskip.Fence(resources) // the option of that name refuses to replace one
-			return nil
-		})...)
-	}
-}
-
 // complete gives the router its last parts, and warns of what will not work as configured.
 func (r *router) complete(late lateParts) {
 	r.blockstore, r.unlisted, r.pins, r.files = late.Blockstore, late.Unlisted, late.Pins, late.Files
-	if late.Pubsub != nil && !r.settings.anonymous {
+	if late.Pubsub != nil && !r.settings.Anonymous {
 		r.pubsub = late.Pubsub
 	}
-	for _, warning := range slices.Concat(upgradeProfile(late.Repo, r.config),
-		review(r.config, r.settings, hasSwarmKey(r.repo), late.Pubsub != nil), obstacles(r.repo, r.config, r.credential)) {
+	for _, warning := range slices.Concat(settings.UpgradeProfile(late.Repo, r.config),
+		r.settings.Review(settings.HasSwarmKey(r.repo), late.Pubsub != nil), settings.Obstacles(r.repo, r.config, r.credential)) {
 		fmt.Fprintf(os.Stderr, "Warning: %s.\n", warning)
 	}
-	for _, way := range reachesOutside(r.config, r.settings) {
+	for _, way := range r.settings.ReachesOutside() {
 		fmt.Fprintf(os.Stderr, "Beyond its network: %s.\n", way)
 	}
 }

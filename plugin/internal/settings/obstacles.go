@@ -1,4 +1,4 @@
-package plugin
+package settings
 
 import (
 	"fmt"
@@ -11,12 +11,12 @@ import (
 	manet "github.com/multiformats/go-multiaddr/net"
 	mamask "github.com/whyrusleeping/multiaddr-filter"
 
-	"github.com/skipstone-net/skipstone/internal/authority"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 )
 
-// obstacles says what in a repo's own config keeps its daemon from the authority or from
+// Obstacles says what in a repo's own config keeps its daemon from the authority or from
 // other members. A failed dial does not.
-func obstacles(repo string, cfg *config.Config, c *authority.Credential) (found []string) {
+func Obstacles(repo string, cfg *config.Config, c *member.Credential) (found []string) {
 	if why := obstacle(repo, cfg, c.AuthorityAddrs); why != "" {
 		found = append(found, "the daemon cannot dial the authority: "+why)
 	}
@@ -31,7 +31,8 @@ func obstacles(repo string, cfg *config.Config, c *authority.Credential) (found 
 // obstacle returns what bars the first of the addresses, if all of them are barred.
 func obstacle(repo string, cfg *config.Config, addrs []ma.Multiaddr) (first string) {
 	for _, addr := range slices.Backward(addrs) {
-		if first = barred(repo, cfg, addr); first == "" {
+		first = barred(repo, cfg, addr)
+		if first == "" {
 			break
 		}
 	}
@@ -56,15 +57,17 @@ func barred(repo string, cfg *config.Config, addr ma.Multiaddr) string {
 		return fmt.Sprintf("%s needs Swarm.Transports.Network.TCP, which is false", addr)
 	case last == ma.P_QUIC_V1 && transports.QUIC == config.False:
 		return fmt.Sprintf("%s needs Swarm.Transports.Network.QUIC, which is false", addr)
-	case addr[1].Code() == ma.P_UDP && hasSwarmKey(repo):
+	case addr[1].Code() == ma.P_UDP && HasSwarmKey(repo):
 		return fmt.Sprintf("%s is not TCP, which this repo's swarm.key needs", addr)
 	}
 	return ""
 }
 
-func swarmKeyPath(repo string) string { return filepath.Join(repo, "swarm.key") }
+// SwarmKeyPath returns where a repo has its swarm key, if any.
+func SwarmKeyPath(repo string) string { return filepath.Join(repo, "swarm.key") }
 
-func hasSwarmKey(repo string) bool {
-	_, err := os.Stat(swarmKeyPath(repo))
+// HasSwarmKey reports whether that file is there.
+func HasSwarmKey(repo string) bool {
+	_, err := os.Stat(SwarmKeyPath(repo))
 	return err == nil
 }

@@ -1,4 +1,4 @@
-package plugin
+package settings
 
 import (
 	"encoding/json"
@@ -10,7 +10,6 @@ import (
 	"testing"
 
 	"github.com/ipfs/kubo/config"
-	"github.com/ipfs/kubo/core/node/libp2p"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/test"
 )
@@ -42,7 +41,7 @@ var samples = map[string]string{
 // if a value does not suit its key.
 func configured(keysAndValues ...string) *config.Config {
 	cfg := new(config.Config)
-	_ = profile.Transform(cfg)
+	_ = Profile.Transform(cfg)
 	for pair := range slices.Chunk(keysAndValues, 2) {
 		text := pair[1]
 		for _, field := range slices.Backward(strings.Split(pair[0], ".")) {
@@ -57,19 +56,19 @@ func configured(keysAndValues ...string) *config.Config {
 
 // verdict returns all that a daemon says of its config when it starts.
 func verdict(cfg *config.Config) (warned, refused string) {
-	s, err := parseSettings(cfg)
+	s, err := Parse(cfg)
 	if err == nil {
-		err = refuse(cfg, libp2p.NilRouterOption)
+		err = Refuse(cfg)
 	}
 	if err != nil {
 		return "", err.Error()
 	}
-	return strings.Join(review(cfg, s, false, cfg.Ipns.UsePubsub == config.True), "\n"), ""
+	return strings.Join(s.Review(false, cfg.Ipns.UsePubsub == config.True), "\n"), ""
 }
 
 // A new version of Kubo may bring keys, and each needs a decision.
 func TestTheManualSaysWhatBecomesOfEachOfKubosKeys(t *testing.T) {
-	manual, err := os.ReadFile("../docs/configuration.md")
+	manual, err := os.ReadFile("../../../docs/configuration.md")
 	if err != nil {
 		t.Fatal(err)
 	}
@@ -91,7 +90,7 @@ func TestTheManualSaysWhatBecomesOfEachOfKubosKeys(t *testing.T) {
 		for _, value := range []string{samples[key], "true", "-1"} {
 			if cfg := configured(key, value); cfg != nil {
 				warning, refusal := verdict(cfg)
-				anonymous, _ := verdict(configured(key, value, settingsPath+".Anonymous", "true"))
+				anonymous, _ := verdict(configured(key, value, Key+".Anonymous", "true"))
 				warned, anonymously, refused = warned || strings.Contains(warning, key), anonymously || anonymous != "", refused || refusal != ""
 			}
 		}
@@ -104,7 +103,7 @@ func TestTheManualSaysWhatBecomesOfEachOfKubosKeys(t *testing.T) {
 	}
 }
 
-func TestOnlyTheFirstReleasesProfileLosesItsSilence(t *testing.T) {
+func TestOnlyAProfileOfVersion1LosesItsSilence(t *testing.T) {
 	const released = `{"Enable": true, "MaxPeers": 0}`
 	for _, c := range []struct {
 		control                   string
@@ -117,11 +116,11 @@ func TestOnlyTheFirstReleasesProfileLosesItsSilence(t *testing.T) {
 		{control: released, anonymous: true, silent: true},
 		{control: `{"Enable": false}`, marked: true, anonymous: true, silent: true},
 	} {
-		cfg := configured(broadcastKey, c.control, settingsPath+".Anonymous", fmt.Sprint(c.anonymous))
+		cfg := configured(broadcastKey, c.control, Key+".Anonymous", fmt.Sprint(c.anonymous))
 		if !c.marked {
 			delete(cfg.Plugins.Plugins, profileMark)
 		}
-		if b := broadcastControl(cfg); silent(b) != c.silent {
+		if b := BroadcastControl(cfg); Silent(b) != c.silent {
 			t.Errorf("%+v gives %+v", c, b)
 		}
 	}
@@ -130,13 +129,13 @@ func TestOnlyTheFirstReleasesProfileLosesItsSilence(t *testing.T) {
 func TestIgnoredProvidersMayBeSpelledAsCIDs(t *testing.T) {
 	a, b, other := test.RandPeerIDFatal(t), test.RandPeerIDFatal(t), test.RandPeerIDFatal(t)
 	cfg := configured("Routing.IgnoreProviders", fmt.Sprintf("[%q, %q]", a, peer.ToCid(b)))
-	if got := []bool{ignores(cfg, a), ignores(cfg, b), ignores(cfg, other)}; !slices.Equal(got, []bool{true, true, false}) {
+	if got := []bool{Ignores(cfg, a), Ignores(cfg, b), Ignores(cfg, other)}; !slices.Equal(got, []bool{true, true, false}) {
 		t.Errorf("ignored: %v", got)
 	}
 }
 
 func TestWhatReachesOutsideIsNamed(t *testing.T) {
-	if found := reachesOutside(configured(), settings{}); len(found) > 0 {
+	if found := (&Settings{Kubo: configured()}).ReachesOutside(); len(found) > 0 {
 		t.Errorf("the profile alone: %q", found)
 	}
 	someone := test.RandPeerIDFatal(t)
@@ -152,7 +151,7 @@ func TestWhatReachesOutsideIsNamed(t *testing.T) {
 		"Discovery.MDNS.Enabled":         "true",
 		"Swarm.DisableNatPortMap":        "false",
 	} {
-		if found := reachesOutside(configured(key, value), settings{}); len(found) != 1 || !strings.Contains(found[0], key) {
+		if found := (&Settings{Kubo: configured(key, value)}).ReachesOutside(); len(found) != 1 || !strings.Contains(found[0], key) {
 			t.Errorf("with %s: %q", key, found)
 		}
 	}

@@ -1,4 +1,4 @@
-package plugin
+package p2phost
 
 import (
 	"context"
@@ -17,6 +17,7 @@ import (
 	"github.com/libp2p/go-libp2p/p2p/transport/tcp"
 
 	"github.com/skipstone-net/skipstone/internal/base/clock"
+	"github.com/skipstone-net/skipstone/internal/base/limit"
 	"github.com/skipstone-net/skipstone/internal/lab/rig"
 )
 
@@ -25,7 +26,7 @@ func relayTestHost(t *testing.T, cfg *config.Config, options ...libp2p.Option) h
 		return libp2p.New(options...)
 	}
 	options = append(options, libp2p.Transport(tcp.NewTCPTransport), libp2p.ListenAddrStrings("/ip4/127.0.0.1/tcp/0"))
-	h := rig.Must(withRelays(plain, cfg)("", nil, options...))
+	h := rig.Must(withRelays(plain, cfg, limit.ConnsPerAddress)("", nil, options...))
 	t.Cleanup(func() { _ = h.Close() })
 	return h
 }

@@ -1,4 +1,4 @@
-package plugin
+package settings
 
 import (
 	"cmp"
@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
-	"strings"
 
 	"github.com/ipfs/kubo/config"
 	"github.com/ipfs/kubo/misc/fsutil"
@@ -19,9 +18,9 @@ import (
 // maxConfig is far more than a config needs.
 const maxConfig = 16 << 20
 
-// mendConfig comes before Kubo reads the config, which it cannot if an editor has left a
+// MendConfig comes before Kubo reads the config, which it cannot if an editor has left a
 // byte-order mark, and whose faults it reports without the file's name.
-func mendConfig(args []string) {
+func MendConfig(args []string) {
 	repo, _ := config.PathRoot()
 	repo, _ = fsutil.ExpandHome(cmp.Or(flagValue(args, "--repo-dir"), repo))
 	path, _ := config.Filename(repo, flagValue(args, "--config-file"))
@@ -42,29 +41,15 @@ func mend(repo, path string) error {
 	var cfg config.Config
 	err = json.Unmarshal(text, &cfg)
 	switch {
-	case err == nil && enabled(&cfg):
+	case err == nil && Enabled(&cfg):
 		if err := atomicfile.Write(path, text); err != nil {
 			return fmt.Errorf("%s begins with a byte-order mark, which Kubo cannot read, and which cannot be taken off: %w", path, err)
 		}
 	case json.Valid(text):
 		return fmt.Errorf("%s begins with a byte-order mark, which Kubo cannot read: save it as UTF-8 without one", path)
-	case fsutil.FileExists(filepath.Join(repo, name)):
+	case fsutil.FileExists(filepath.Join(repo, Name)):
 		return fmt.Errorf("%s is empty, cut short or not JSON: mend it, or restore it from a backup, since it has the node's key; "+
 			"if that is lost, make a new repo, and join with a new invitation", path)
 	}
 	return nil
-}
-
-// flagValue reads one of Kubo's global flags, which it does not pass to plugins.
-func flagValue(args []string, flag string) (value string) {
-	for i, arg := range args {
-		if arg == "--" {
-			break
-		} else if text, ok := strings.CutPrefix(arg, flag+"="); ok {
-			value = text
-		} else if arg == flag && i+1 < len(args) {
-			value = args[i+1]
-		}
-	}
-	return value
 }

@@ -1,4 +1,4 @@
-package plugin
+package p2phost
 
 import (
 	"context"
@@ -9,15 +9,16 @@ import (
 	madns "github.com/multiformats/go-multiaddr-dns"
 
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
+	"github.com/skipstone-net/skipstone/plugin/internal/settings"
 )
 
 var errAnonymousDNSLink = errors.New("this node is anonymous, and asking DNS would show what it reads: " +
 	"look the name up by a way that you trust, and read the /ipfs/ or /ipns/ path that it gives")
 
-// discreetResolver never asks DNS about a name under .skip, nor an anonymous node's about a DNSLink.
-func discreetResolver(stock *madns.Resolver, cfg *config.Config) (*madns.Resolver, error) {
+// Resolver never asks DNS about a name under .skip, nor an anonymous node's about a DNSLink.
+func Resolver(stock *madns.Resolver, cfg *config.Config) (*madns.Resolver, error) {
 	var dns madns.BasicResolver = stock
-	if anonymous(cfg) {
+	if settings.Anonymous(cfg) {
 		dns = withoutDNSLink{stock}
 	}
 	services := wire.ServiceSuffix[1:] + "."

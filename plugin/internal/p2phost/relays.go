@@ -1,4 +1,4 @@
-package plugin
+package p2phost
 
 import (
 	"context"
@@ -29,13 +29,9 @@ const (
 )
 
 // withRelays replaces the options that Kubo has given the relay service and the search for relays.
-func withRelays(next kubop2p.HostOption, cfg *config.Config) kubop2p.HostOption {
+func withRelays(next kubop2p.HostOption, cfg *config.Config, perAddress int) kubop2p.HostOption {
 	return func(id peer.ID, ps peerstore.Peerstore, options ...libp2p.Option) (host.Host, error) {
-		s, err := parseSettings(cfg)
-		if err != nil {
-			return nil, err
-		}
-		service, err := kubop2p.RelayService(true, widenRelay(cfg.Swarm.RelayService, s.connsPerAddress))()
+		service, err := kubop2p.RelayService(true, widenRelay(cfg.Swarm.RelayService, perAddress))()
 		if err != nil {
 			return nil, err
 		}

@@ -1,10 +1,9 @@
-package plugin
+package p2phost
 
 import (
 	"os"
 	"path/filepath"
 
-	"github.com/ipfs/kubo/config"
 	kubop2p "github.com/ipfs/kubo/core/node/libp2p"
 	"github.com/ipfs/kubo/repo"
 	"github.com/libp2p/go-libp2p/core/network"
@@ -13,36 +12,33 @@ import (
 	"go.uber.org/fx"
 
 	"github.com/skipstone-net/skipstone/internal/base/limit"
+	"github.com/skipstone-net/skipstone/plugin/internal/settings"
 )
 
-// widenResources replaces Kubo's resource manager with one that has the same limits, but
+// WidenResources replaces Kubo's resource manager with one that has the same limits, but
 // for the connections of one address. Kubo has no key for those, and a manager cannot
 // be changed once it is made.
-func widenResources(lc fx.Lifecycle, stock network.ResourceManager, r repo.Repo, cfg *config.Config) (network.ResourceManager, error) {
+func WidenResources(lc fx.Lifecycle, stock network.ResourceManager, r repo.Repo, s *settings.Settings) (network.ResourceManager, error) {
 	if _, off := stock.(*network.NullResourceManager); off {
 		return stock, nil
-	}
-	s, err := parseSettings(cfg)
-	if err != nil {
-		return nil, err
 	}
 	overrides, err := r.UserResourceOverrides()
 	if err != nil {
 		return nil, err
 	}
-	limits, _, err := kubop2p.LimitConfig(cfg.Swarm, overrides)
+	limits, _, err := kubop2p.LimitConfig(s.Kubo.Swarm, overrides)
 	if err != nil {
 		return nil, err
 	}
 	var allowed []ma.Multiaddr
-	for _, text := range cfg.Swarm.ResourceMgr.Allowlist {
+	for _, text := range s.Kubo.Swarm.ResourceMgr.Allowlist {
 		if addr, err := ma.NewMultiaddr(text); err == nil { // Kubo has logged the others
 			allowed = append(allowed, addr)
 		}
 	}
-	options := append(limit.PerAddress(s.connsPerAddress), rcmgr.WithAllowlistedMultiaddrs(allowed))
+	options := append(limit.PerAddress(s.ConnsPerAddress), rcmgr.WithAllowlistedMultiaddrs(allowed))
 	if os.Getenv("LIBP2P_DEBUG_RCMGR") != "" { // Kubo's own trace stays empty
-		options = append(options, rcmgr.WithTrace(filepath.Join(r.Path(), name, kubop2p.NetLimitTraceFilename)))
+		options = append(options, rcmgr.WithTrace(filepath.Join(r.Path(), settings.Name, kubop2p.NetLimitTraceFilename)))
 	}
 	manager, err := rcmgr.NewResourceManager(rcmgr.NewFixedLimiter(limits), options...)
 	if err == nil {
