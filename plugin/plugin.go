@@ -5,22 +5,23 @@ package plugin
 
 import (
 	"errors"
+	"net/http"
 	"os"
 
 	cmds "github.com/ipfs/go-ipfs-cmds"
 	"github.com/ipfs/kubo/config"
 	serialize "github.com/ipfs/kubo/config/serialize"
 	"github.com/ipfs/kubo/core"
-	"github.com/ipfs/kubo/core/commands"
-	namecmd "github.com/ipfs/kubo/core/commands/name"
 	kuboplugin "github.com/ipfs/kubo/plugin"
 	"github.com/ipfs/kubo/plugin/loader"
 	"go.uber.org/fx"
 
 	"github.com/skipstone-net/skipstone/internal/protocol/fence"
+	"github.com/skipstone-net/skipstone/plugin/internal/commands"
 	"github.com/skipstone-net/skipstone/plugin/internal/denylist"
-	"github.com/skipstone-net/skipstone/plugin/internal/names"
+	"github.com/skipstone-net/skipstone/plugin/internal/gateway"
 	"github.com/skipstone-net/skipstone/plugin/internal/p2phost"
+	"github.com/skipstone-net/skipstone/plugin/internal/router"
 	"github.com/skipstone-net/skipstone/plugin/internal/settings"
 )
 
@@ -32,28 +33,28 @@ import (
 func Register(root *cmds.Command) {
 	settings.MendConfig(os.Args)
 	config.Profiles[settings.Name] = settings.Profile
-	for _, tree := range []*cmds.Command{root, commands.Root} {
-		tree.Subcommands[settings.Name] = rootCommand
-		delete(tree.Subcommands, "update")
-	}
-	explainKademliaCommands(commands.Root)
-	refuseAnonymously(namecmd.PublishCmd)
-	removeResolvers(commands.ConfigCmd.Subcommands["profile"].Subcommands["apply"])
-	guardConfigWriters(commands.Root)
-	listByAdding(commands.Root)
-	reportWants()
-	boundRecordFiles(commands.Root)
-	eachCommand(commands.Root, map[*cmds.Command]bool{}, runAsRead)
-	addVersionLine()
+	commands.Register(root)
 }
 
 // Preload loads the plugin. It is the argument for Kubo's BuildEnv.
-func Preload(l *loader.PluginLoader) error { return l.Load(new(fxPlugin)) }
+func Preload(l *loader.PluginLoader) error {
+	return l.Load(&fxPlugin{daemons: map[*router.Router]*commands.Daemon{}})
+}
 
 type fxPlugin struct {
 	repo     string
 	denylist denylist.List
-	gateways
+	daemons  map[*router.Router]*commands.Daemon // one for each online node that fx has built
+	gateways gateway.Servers
+}
+
+// builtParts are what [fxPlugin.Start] needs of a node.
+type builtParts struct {
+	fx.In
+	Denylist denylist.List
+	// These are nil if it is offline.
+	Router *router.Router   `optional:"true"`
+	Daemon *commands.Daemon `optional:"true"`
 }
 
 var (
@@ -78,7 +79,14 @@ func (p *fxPlugin) Options(info core.FXNodeInfo) ([]fx.Option, error) {
 	} else if err != nil {
 		return nil, err
 	}
-	return append(wiring(info.FXOptions, cfg), fx.Invoke(func(list denylist.List) { p.denylist = list })), nil
+	return append(wiring(info.FXOptions, cfg), fx.Invoke(p.remember)), nil
+}
+
+func (p *fxPlugin) remember(built builtParts) {
+	p.denylist = built.Denylist
+	if built.Router != nil {
+		p.daemons[built.Router] = built.Daemon
+	}
 }
 
 // Start runs before the daemon serves commands, and replaces what only those use. Kubo's
@@ -87,16 +95,31 @@ func (p *fxPlugin) Start(n *core.IpfsNode) error {
 	if err := p.denylist.CheckFiles(); err != nil {
 		return err
 	}
-	if r, ok := n.DHTClient.(*router); ok {
-		refuseUntilRestart(commands.Root, r)
-		n.Namesys = nameSystem{names.System{NameSystem: n.Namesys, Keeper: r.names}}
-		n.DAG, n.UnixFSPathResolver = r.reads.DAG(n.DAG), r.reads.Resolver(n.UnixFSPathResolver)
-		if f := fence.Of(n.PeerHost); f != nil {
-			n.ResourceManager = f.ResourceManager // for `ipfs swarm resources`
-		}
-		if (r.settings.Anonymous || r.unlisted.Used()) && r.config.Experimental.GatewayOverLibp2p {
-			n.PeerHost = p2phost.WithoutHTTP(n.PeerHost)
-		}
+	r, _ := n.DHTClient.(*router.Router)
+	d := p.daemons[r]
+	cfg, err := n.Repo.Config()
+	if err != nil || d == nil && !settings.Enabled(cfg) {
+		return err
 	}
-	return p.serveGateways(n, p.denylist)
+	n.Blocks = p.denylist.Service(n.Blocks)
+	if d == nil {
+		return p.gateways.Serve(n, cfg, gateway.OfflineGuard(n.Repo.Path(), cfg).Wrap)
+	}
+
+	commands.Attach(n, d)
+	n.Namesys = router.NameSystem(n.Namesys, d.Names)
+	n.DAG = d.Fetching.Reads.DAG(n.DAG)
+	n.UnixFSPathResolver = d.Fetching.Reads.Resolver(n.UnixFSPathResolver)
+	if f := fence.Of(n.PeerHost); f != nil {
+		n.ResourceManager = f.ResourceManager // for `ipfs swarm resources`
+	}
+	if (d.Settings.Anonymous || d.Unlisted.Used()) && d.Settings.Kubo.Experimental.GatewayOverLibp2p {
+		n.PeerHost = p2phost.WithoutHTTP(n.PeerHost)
+	}
+	return p.gateways.Serve(n, cfg, func(next http.Handler) http.Handler {
+		return gateway.Guard(d.Settings, d.Members).Wrap(gateway.UntilRestart(d.Settings, d.Repo, next))
+	})
 }
+
+// Close lets the gateways' requests finish.
+func (p *fxPlugin) Close() error { return p.gateways.Close() }
