@@ -43,7 +43,8 @@ func (q *Queue) gatherCopy(key multihash.Multihash) bool {
 	if !c.allowed {
 		return false
 	}
-	switch c.keys = append(c.keys, key); len(c.keys) {
+	c.keys = append(c.keys, key)
+	switch len(c.keys) {
 	case 1:
 		c.timer = time.AfterFunc(copiesDelay, q.saveCopies)
 	case maxCopies:

@@ -78,7 +78,8 @@ func (q *Queue) Reprovide(ctx context.Context) error {
 	var total uint64
 	for c := range cids {
 		total++
-		if batch = append(batch, c.Hash()); len(batch) == batchSize {
+		batch = append(batch, c.Hash())
+		if len(batch) == batchSize {
 			if err := q.add(batch); err != nil {
 				return err
 			}

@@ -14,8 +14,9 @@ import (
 // addVersionLine ends the text of `ipfs version --all` with our version. The other
 // forms stay Kubo's own, since scripts and clients parse them.
 func addVersionLine() {
-	stock := kubocommands.VersionCmd.Encoders[cmds.Text]
-	kubocommands.VersionCmd.Encoders[cmds.Text] = cmds.MakeTypedEncoder(func(req *cmds.Request, w io.Writer, info *kubo.VersionInfo) error {
+	encoders := kubocommands.VersionCmd.Encoders
+	stock := encoders[cmds.Text]
+	encoders[cmds.Text] = cmds.MakeTypedEncoder(func(req *cmds.Request, w io.Writer, info *kubo.VersionInfo) error {
 		if err := stock(req)(w).Encode(info); err != nil || req.Options["all"] != true {
 			return err
 		}

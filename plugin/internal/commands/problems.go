@@ -116,7 +116,7 @@ func (s *statusOutput) checkAuthority(health byzskip.Status) {
 			c.Incumbent.Peer, c.Rival.Peer, c.Rival.Key)
 	}
 	if s.ClockOffset.Abs() > time.Minute {
-		s.problem("this machine's clock is %v off the authority's: routing allows for it, but IPNS records may be misjudged; set the clock",
-			s.ClockOffset.Abs().Round(time.Second))
+		s.problem("this machine's clock is %v off the authority's: "+
+			"routing allows for it, but IPNS records may be misjudged; set the clock", s.ClockOffset.Abs().Round(time.Second))
 	}
 }

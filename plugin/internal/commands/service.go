@@ -12,6 +12,8 @@ import (
 
 var nameArgument = cmds.StringArg("name", true, false, "The service's name, such as clinic, or one port of it, such as clinic:443.")
 
+var targetArgument = cmds.StringArg("target", true, false, "Where to send its connections, as HOST:PORT.")
+
 var revealOption = cmds.BoolOption("reveal", "Let visitors know this member, and hide only them.")
 
 // portsCommand is daemonCommand for the commands of hidden services.
@@ -53,7 +55,7 @@ Add NAME:PORT once for each port that visitors may ask for. NAME alone takes
 every port that has no entry of its own.
 `,
 			},
-			Arguments: []cmds.Argument{nameArgument, cmds.StringArg("target", true, false, "Where to send its connections, as HOST:PORT.")},
+			Arguments: []cmds.Argument{nameArgument, targetArgument},
 			Options:   []cmds.Option{revealOption},
 		}, func(req *cmds.Request, layers *membership.Layers) (*ports.Status, error) {
 			reveal, _ := req.Options["reveal"].(bool)

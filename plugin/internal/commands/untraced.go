@@ -60,7 +60,8 @@ func checkUnannounced(ctx context.Context, d *Daemon, blocks []cid.Cid) error {
 			named := false
 			err := router.InNetwork(d.Members).FindProviders(ctx, c, 0, func(p peer.AddrInfo) { named = named || p.ID == d.Self })
 			if named {
-				return fmt.Errorf("this node announced %s before it was anonymous, so a visitor could find it as a provider. %s", c, tracedRemedy)
+				return fmt.Errorf("this node announced %s before it was anonymous, "+
+					"so a visitor could find it as a provider. %s", c, tracedRemedy)
 			}
 			err = errors.Join(err, ctx.Err())
 			if err != nil {

@@ -33,18 +33,23 @@ func confine(ctx context.Context, root cid.Cid) context.Context {
 	return context.WithValue(ctx, reachedKey{}, reached)
 }
 
-func within[T any](ctx context.Context, p path.ImmutablePath, get func() (gateway.ContentPathMetadata, T, error)) (md gateway.ContentPathMetadata, result T, err error) {
+func within[T any](
+	ctx context.Context, p path.ImmutablePath, get func() (gateway.ContentPathMetadata, T, error),
+) (md gateway.ContentPathMetadata, result T, err error) {
 	reached := ctx.Value(reachedKey{}).(*sync.Map)
 	if _, ok := reached.Load(p.RootCid()); !ok {
 		return md, result, ipld.ErrNotFound{Cid: p.RootCid()}
 	}
-	if md, result, err = get(); err == nil {
+	md, result, err = get()
+	if err == nil {
 		reached.Store(md.LastSegment.RootCid(), true)
 	}
 	return md, result, err
 }
 
-func (c confined) Get(ctx context.Context, p path.ImmutablePath, ranges ...gateway.ByteRange) (gateway.ContentPathMetadata, *gateway.GetResponse, error) {
+func (c confined) Get(
+	ctx context.Context, p path.ImmutablePath, ranges ...gateway.ByteRange,
+) (gateway.ContentPathMetadata, *gateway.GetResponse, error) {
 	return within(ctx, p, func() (gateway.ContentPathMetadata, *gateway.GetResponse, error) {
 		return c.IPFSBackend.Get(ctx, p, ranges...)
 	})
@@ -52,7 +57,8 @@ func (c confined) Get(ctx context.Context, p path.ImmutablePath, ranges ...gatew
 
 // GetAll is for tar, whose entries would have the node's time.
 func (confined) GetAll(context.Context, path.ImmutablePath) (gateway.ContentPathMetadata, files.Node, error) {
-	return gateway.ContentPathMetadata{}, nil, gateway.NewErrorStatusCode(errors.New("tar is not served: ask for car"), http.StatusNotAcceptable)
+	err := gateway.NewErrorStatusCode(errors.New("tar is not served: ask for car"), http.StatusNotAcceptable)
+	return gateway.ContentPathMetadata{}, nil, err
 }
 
 func (c confined) GetBlock(ctx context.Context, p path.ImmutablePath) (gateway.ContentPathMetadata, files.File, error) {
@@ -63,7 +69,9 @@ func (c confined) Head(ctx context.Context, p path.ImmutablePath) (gateway.Conte
 	return within(ctx, p, func() (gateway.ContentPathMetadata, *gateway.HeadResponse, error) { return c.IPFSBackend.Head(ctx, p) })
 }
 
-func (c confined) GetCAR(ctx context.Context, p path.ImmutablePath, params gateway.CarParams) (gateway.ContentPathMetadata, io.ReadCloser, error) {
+func (c confined) GetCAR(
+	ctx context.Context, p path.ImmutablePath, params gateway.CarParams,
+) (gateway.ContentPathMetadata, io.ReadCloser, error) {
 	return within(ctx, p, func() (gateway.ContentPathMetadata, io.ReadCloser, error) {
 		if params.Scope == gateway.DagScopeAll {
 			if err := c.checkBelow(ctx, p); err != nil {

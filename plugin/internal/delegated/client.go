@@ -49,7 +49,8 @@ func NewRouters(urls []string) (*Routers, error) {
 			return nil, errors.New("each router must be a URL such as https://router.example.org")
 		}
 		u.Path = strings.TrimSuffix(strings.TrimSuffix(u.Path, "/"), prefix)
-		if r.clients[u.Redacted()], err = client.New(u.String(), client.WithProtocolFilter([]string{bitswap, "unknown"})); err != nil {
+		r.clients[u.Redacted()], err = client.New(u.String(), client.WithProtocolFilter([]string{bitswap, "unknown"}))
+		if err != nil {
 			return nil, err
 		}
 	}

@@ -101,7 +101,8 @@ func (s service) FindProviders(ctx context.Context, c cid.Cid, limit int) (iter.
 		})
 	}()
 	p := &providers{found: found, cancel: cancel}
-	if p.ahead = p.Next(); !p.ahead && err != nil {
+	p.ahead = p.Next()
+	if !p.ahead && err != nil {
 		cancel()
 		return nil, err
 	}
@@ -145,7 +146,8 @@ type providers struct {
 }
 
 func (p *providers) Next() (ok bool) {
-	if ok, p.ahead = p.ahead, false; !ok {
+	ok, p.ahead = p.ahead, false
+	if !ok {
 		p.last, ok = <-p.found
 	}
 	return ok

@@ -38,7 +38,8 @@ func checkFile(path string) error {
 		return err
 	}
 	if slices.ContainsFunc(byteOrderMarks, func(mark []byte) bool { return bytes.HasPrefix(head, mark) }) {
-		return fmt.Errorf("the denylist %s begins with a byte-order mark, so not all its rules would apply: save it as UTF-8 without one", path)
+		return fmt.Errorf("the denylist %s begins with a byte-order mark, so not all its rules would apply: "+
+			"save it as UTF-8 without one", path)
 	}
 	if last[0] != '\n' {
 		return fmt.Errorf("the denylist %s has no line break after its last line, which would not apply: add one", path)

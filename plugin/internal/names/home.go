@@ -30,8 +30,7 @@ func NewHome(ds datastore.Datastore, v p2precord.Validator) *Home {
 // sweep removes the records that have expired, which the offline router only hides.
 func (h *Home) sweep(ctx context.Context) {
 	for entry, err := range datastore.QueryIter(ctx, h.ds, query.Query{Prefix: ipns.NamespacePrefix}) {
-		var r recordpb.Record
-		if err == nil && proto.Unmarshal(entry.Value, &r) == nil && errors.Is(h.validator.Validate(string(r.Key), r.Value), ipns.ErrExpiredRecord) {
+		if err == nil && h.expired(entry.Value) {
 			err = h.ds.Delete(ctx, datastore.RawKey(entry.Key))
 		}
 		if err != nil {
@@ -39,4 +38,10 @@ func (h *Home) sweep(ctx context.Context) {
 			return
 		}
 	}
+}
+
+func (h *Home) expired(stored []byte) bool {
+	var r recordpb.Record
+	err := proto.Unmarshal(stored, &r)
+	return err == nil && errors.Is(h.validator.Validate(string(r.Key), r.Value), ipns.ErrExpiredRecord)
 }

@@ -96,7 +96,9 @@ func (k *Keeper) Err() error {
 	if len(failed) == 0 {
 		return nil
 	}
-	first := slices.MinFunc(slices.Collect(maps.Keys(failed)), func(a, b ipns.Name) int { return slices.Compare(a.RoutingKey(), b.RoutingKey()) })
+	first := slices.MinFunc(slices.Collect(maps.Keys(failed)), func(a, b ipns.Name) int {
+		return slices.Compare(a.RoutingKey(), b.RoutingKey())
+	})
 	return fmt.Errorf("%d names are not published yet, and are being retried: %s: %w", len(failed), first, failed[first])
 }
 
@@ -109,7 +111,8 @@ func (k *Keeper) failures() map[ipns.Name]error {
 func (k *Keeper) note(name ipns.Name, err error) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	if k.failed[name] = err; err == nil {
+	k.failed[name] = err
+	if err == nil {
 		delete(k.failed, name)
 	}
 }
@@ -168,7 +171,8 @@ func (k *Keeper) put(ctx context.Context, name ipns.Name, key crypto.PubKey) err
 			return err
 		}
 		_ = namesys.PutIPNSRecord(ctx, k.Home, name, record) // it may have a newer one
-		if err = namesys.PublishIPNSRecord(ctx, k.Network, key, record); followed || !errors.Is(err, dht.ErrSuperseded) {
+		err = namesys.PublishIPNSRecord(ctx, k.Network, key, record)
+		if followed || !errors.Is(err, dht.ErrSuperseded) {
 			return err
 		}
 		if err := k.follow(ctx, name); err != nil {
@@ -208,7 +212,8 @@ func (k *Keeper) follow(ctx context.Context, name ipns.Name) error {
 		return err
 	}
 	if was, is := valueOf(ours), valueOf(theirs); was != is {
-		log.Errorw("a name has a newer record than this repo's, and keeps it; `ipfs name publish` changes it", "name", name, "ours", was, "newer", is)
+		log.Errorw("a name has a newer record than this repo's, and keeps it; `ipfs name publish` changes it",
+			"name", name, "ours", was, "newer", is)
 	}
 	return k.Published.Put(ctx, namesys.IpnsDsKey(name), theirs)
 }

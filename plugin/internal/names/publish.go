@@ -103,7 +103,8 @@ func (k *Keeper) pay(ctx context.Context, name ipns.Name) (owed bool, err error)
 	if !owed || time.Now().After(d.expires) {
 		return false, nil
 	}
-	if err = d.publish(ctx); err != nil {
+	err = d.publish(ctx)
+	if err != nil {
 		k.owed.Store(name, d)
 	}
 	return true, err

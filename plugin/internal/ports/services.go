@@ -129,7 +129,8 @@ func (m *Manager) listenAgain(o *offer, s Service) {
 
 // enter needs m.mu held. It replaces what the port had.
 func (m *Manager) enter(s Service) (o *offer, first bool) {
-	if o = m.offers[s.Name]; o == nil {
+	o = m.offers[s.Name]
+	if o == nil {
 		o, first = &offer{ready: make(chan struct{}), problem: errors.New("starting")}, true
 		o.life, o.stop = context.WithCancel(m.work)
 		m.offers[s.Name] = o
@@ -163,7 +164,8 @@ func (m *Manager) listen(ctx context.Context, o *offer, s Service) error {
 
 // parseName reads NAME or NAME:PORT.
 func parseName(text string) (s Service, err error) {
-	if text, s.Port, err = cutPort(text); err == nil {
+	text, s.Port, err = cutPort(text)
+	if err == nil {
 		s.Name, err = wire.ServiceName(text)
 	}
 	return s, err
@@ -210,9 +212,11 @@ func (m *Manager) conflict(s Service) error {
 	if o := m.offers[s.Name]; o != nil {
 		for _, old := range o.services {
 			if replaces := old.root().Defined() && s.root().Defined(); old.Port == s.Port && !replaces {
-				return fmt.Errorf("this node offers %s already, at %s: remove it first with `ipfs skipstone service rm %[1]s`", old, old.Target)
+				return fmt.Errorf("this node offers %s already, at %s: "+
+					"remove it first with `ipfs skipstone service rm %[1]s`", old, old.Target)
 			} else if old.Reveal != s.Reveal {
-				return fmt.Errorf("all ports of a name are revealed, or none is, and %s differs: give it the same --reveal, or choose another name", old)
+				return fmt.Errorf("all ports of a name are revealed, or none is, and %s differs: "+
+					"give it the same --reveal, or choose another name", old)
 			}
 		}
 	}
@@ -229,7 +233,8 @@ func (m *Manager) add(ctx context.Context, s Service, keep func() error) (Status
 	m.mu.Unlock()
 	var err error
 	if first {
-		if err = m.listen(ctx, o, s); err == nil {
+		err = m.listen(ctx, o, s)
+		if err == nil {
 			err = keep()
 		}
 		if err == nil {

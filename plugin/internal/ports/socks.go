@@ -64,18 +64,21 @@ func proxy(ctx context.Context, client net.Conn, dial dialFunc) {
 		ctx = anon.Isolate(ctx, "socks "+user)
 	}
 	address, code := h.request()
-	if _ = client.SetDeadline(time.Time{}); h.err != nil {
+	_ = client.SetDeadline(time.Time{})
+	if h.err != nil {
 		return
 	}
 	var service net.Conn
 	if code == succeeded {
 		var err error
-		if service, err = dial(ctx, address); err != nil {
+		service, err = dial(ctx, address)
+		if err != nil {
 			code = codeOf(err)
 			log.Errorw("a proxied connection has failed", "err", errors.Unwrap(err)) // without the name
 		}
 	}
-	if h.write(socksVersion, byte(code), 0, ipv4, 0, 0, 0, 0, 0, 0); code == succeeded {
+	h.write(socksVersion, byte(code), 0, ipv4, 0, 0, 0, 0, 0, 0)
+	if code == succeeded {
 		join(ctx, client, service)
 	}
 }

@@ -81,7 +81,8 @@ func (p *plan) refund(bytes int64) {
 func (p *plan) all(yield func(*step) bool) {
 	for e := p.order.Front(); e != nil; {
 		s := e.Value.(*step)
-		if e = e.Next(); !yield(s) {
+		e = e.Next()
+		if !yield(s) {
 			return
 		}
 	}

@@ -120,7 +120,8 @@ func (w *walk) get(ctx context.Context, c cid.Cid, s *step) (block blockformat.B
 		}
 	}
 	if block == nil {
-		if block, err = w.session().GetBlock(ctx, c); err != nil {
+		block, err = w.session().GetBlock(ctx, c)
+		if err != nil {
 			return nil, err
 		}
 	}
@@ -178,7 +179,8 @@ func (w *walk) advance() {
 			}
 			break
 		}
-		if distance += s.weight; s.state != planned {
+		distance += s.weight
+		if s.state != planned {
 			continue
 		}
 		if has, err := w.fetcher.config.Store.Has(w.ctx, s.cid); has || err != nil {

@@ -36,7 +36,8 @@ func beyondLoopback(text string) bool {
 	return err == nil && len(addr) > 0 && !manet.IsIPLoopback(addr) && addr[0].Code() != ma.P_UNIX && addr[0].Value() != "localhost"
 }
 
-var errNotYetAnonymous = errors.New("the config says Anonymous, but this daemon was started without that, and would act in the open: restart it")
+var errNotYetAnonymous = errors.New("the config says Anonymous, but this daemon was started without that, " +
+	"and would act in the open: restart it")
 
 // AwaitsRestart returns nil unless the repo has had Anonymous set since s was read. It keeps
 // a daemon from reading and adding in the open once its operator has asked for anonymity.

@@ -13,7 +13,8 @@ import (
 // Refuse returns why the daemon must not start, or nil.
 func Refuse(cfg *config.Config) error {
 	if kind := cfg.Routing.Type.WithDefault(config.DefaultRoutingType); kind != "none" {
-		return fmt.Errorf(`this is a Skipstone node, which does its own routing, and Routing.Type is %q: run "ipfs config Routing.Type none"`, kind)
+		return fmt.Errorf(`this is a Skipstone node, which does its own routing, and Routing.Type is %q: `+
+			`run "ipfs config Routing.Type none"`, kind)
 	}
 	bitswap := cmp.Or(cfg.Internal.Bitswap, new(config.InternalBitswap))
 	for _, count := range []struct {
@@ -27,7 +28,8 @@ func Refuse(cfg *config.Config) error {
 		{"MaxOutstandingBytesPerPeer", bitswap.MaxOutstandingBytesPerPeer, 0},
 	} {
 		if count.value.WithDefault(count.least) < count.least {
-			return fmt.Errorf("Internal.Bitswap.%s is below %d, which crashes Bitswap: raise it, or set it to null", count.key, count.least)
+			return fmt.Errorf("Internal.Bitswap.%s is below %d, which crashes Bitswap: raise it, or set it to null",
+				count.key, count.least)
 		}
 	}
 	return checkProfile(cfg)
@@ -45,15 +47,18 @@ func (s *Settings) Review(keyed, pubsub bool) (warnings []string) {
 	const (
 		noKademlia = "has no effect, since there is no Kademlia"
 		noSweep    = "has no effect, since Skipstone announces in batches from a queue of its own"
-		ownRouting = "has no effect, since Skipstone does its own routing; to read from routers outside the network, set " + Key + ".PublicRouters"
+		ownRouting = "has no effect, since Skipstone does its own routing; " +
+			"to read from routers outside the network, set " + Key + ".PublicRouters"
 	)
 	routing, dht := cfg.Routing, cfg.Provide.DHT
 	warn(routing.AcceleratedDHTClient == config.True, "Routing.AcceleratedDHTClient", noKademlia)
-	warn(routing.LoopbackAddressesOnLanDHT == config.False, "Routing.LoopbackAddressesOnLanDHT", noKademlia+"; Addresses.NoAnnounce withholds addresses")
+	warn(routing.LoopbackAddressesOnLanDHT == config.False, "Routing.LoopbackAddressesOnLanDHT",
+		noKademlia+"; Addresses.NoAnnounce withholds addresses")
 	warn(len(routing.DelegatedRouters) > 0, "Routing.DelegatedRouters", ownRouting)
 	warn(len(routing.Routers) > 0, "Routing.Routers", ownRouting)
 	warn(len(routing.Methods) > 0, "Routing.Methods", ownRouting)
-	warn(len(cfg.Ipns.DelegatedPublishers) > 0, "Ipns.DelegatedPublishers", "has no effect, since names are published only in this network")
+	warn(len(cfg.Ipns.DelegatedPublishers) > 0, "Ipns.DelegatedPublishers",
+		"has no effect, since names are published only in this network")
 
 	warn(dht.SweepEnabled != config.Default, "Provide.DHT.SweepEnabled", noSweep)
 	warn(!dht.MaxWorkers.IsDefault(), "Provide.DHT.MaxWorkers", noSweep)
@@ -66,8 +71,10 @@ func (s *Settings) Review(keyed, pubsub bool) (warnings []string) {
 	warn(Announces(cfg) && dht.Interval.WithDefault(0) > s.ReprovideInterval(), "Provide.DHT.Interval",
 		fmt.Sprintf("is cut to %v, half of RecordLifetime, or records would expire first", s.ReprovideInterval()))
 
-	warn(s.PublicRouters != nil && keyed, Key+".PublicRouters", "can name only providers that cannot be reached, unless those have this repo's swarm.key")
-	warn(broadcastOf(cfg).SendToPendingPeers == config.True, broadcastKey+".SendToPendingPeers", "has no effect, since wants are sent at once and none is pending")
+	warn(s.PublicRouters != nil && keyed, Key+".PublicRouters",
+		"can name only providers that cannot be reached, unless those have this repo's swarm.key")
+	warn(broadcastOf(cfg).SendToPendingPeers == config.True, broadcastKey+".SendToPendingPeers",
+		"has no effect, since wants are sent at once and none is pending")
 	if !s.Anonymous {
 		warn(Silent(BroadcastControl(cfg)), broadcastKey+".MaxPeers", "is 0, so that fetching a block that nobody announces hangs")
 		return warnings

@@ -122,7 +122,8 @@ var parsers = map[string]func(s *Settings, value string) error{
 }
 
 func parseSwitch(on *bool, value string) (err error) {
-	if *on, err = strconv.ParseBool(strings.ToLower(value)); err != nil {
+	*on, err = strconv.ParseBool(strings.ToLower(value))
+	if err != nil {
 		return errors.New("it must be true or false")
 	}
 	return nil

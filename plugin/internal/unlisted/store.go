@@ -90,8 +90,10 @@ func (w watching) listAdded(ctx context.Context, blocks []blockformat.Block) err
 		case err != nil:
 			return err
 		case string(mark) == published:
-			return fmt.Errorf("%s is part of a site that this node has published anonymously, and adding it now would show its visitors who that was: "+
-				"make the node anonymous again; or, if they may know, first remove the site with `ipfs pin rm` and `ipfs repo gc`", block.Cid())
+			return fmt.Errorf("%s is part of a site that this node has published anonymously, "+
+				"and adding it now would show its visitors who that was: "+
+				"make the node anonymous again; "+
+				"or, if they may know, first remove the site with `ipfs pin rm` and `ipfs repo gc`", block.Cid())
 		default:
 			keys = append(keys, block.Cid().Hash())
 		}

@@ -28,7 +28,9 @@ const published = "published"
 
 // common are the blocks of an empty folder and of empty files. They are in many DAGs, and tell nothing.
 var common = []string{
-	"QmUNLLsPACCz1vLxQVkXqqLX5R1X345qqfHbsf67hvA3Nn", "QmbFMke1KXqnYyBBWxB74N4c5SBnJMVAiMNRcGu6x1AwQH", "QmdfTbBqBPQ7VNxZEYEj14VmRuZBkqFbiwReogJgS1zR1n",
+	"QmUNLLsPACCz1vLxQVkXqqLX5R1X345qqfHbsf67hvA3Nn",
+	"QmbFMke1KXqnYyBBWxB74N4c5SBnJMVAiMNRcGu6x1AwQH",
+	"QmdfTbBqBPQ7VNxZEYEj14VmRuZBkqFbiwReogJgS1zR1n",
 }
 
 // Common reports whether a block is one that is never unlisted.
@@ -71,7 +73,9 @@ func (s *Set) begin(ctx context.Context) error {
 		return err
 	}
 	if s.anonymous {
-		err := errors.Join(s.markAll(ctx, blockstore.NewBlockstore(s.data).AllKeysChan), s.markAll(ctx, filestore.NewFileManager(s.data, "").AllKeysChan))
+		err := errors.Join(
+			s.markAll(ctx, blockstore.NewBlockstore(s.data).AllKeysChan),
+			s.markAll(ctx, filestore.NewFileManager(s.data, "").AllKeysChan))
 		if err != nil {
 			return err
 		}

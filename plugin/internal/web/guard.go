@@ -64,7 +64,8 @@ func (g Guard) Wrap(next http.Handler) http.Handler {
 		}
 		// Whether a frame or an object loads would tell the page what there is.
 		if r.Header.Get("Sec-Fetch-Site") == "cross-site" && r.Header.Get("Sec-Fetch-Dest") != "document" && !g.fromNamedSite(r) {
-			http.Error(w, "this network is private, and its operator has not named the site that asks in Gateway.HTTPHeaders", http.StatusForbidden)
+			http.Error(w, "this network is private, "+
+				"and its operator has not named the site that asks in Gateway.HTTPHeaders", http.StatusForbidden)
 			return
 		}
 		Intercept(w, r, next, func(_ int, h http.Header) bool {
