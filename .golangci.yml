@@ -99,6 +99,39 @@ linters:
             - github.com/skipstone-net/skipstone/plugin
           deny:
             - {pkg: github.com/skipstone-net/skipstone, desc: "ipfs links nothing of the lab or the programs"}
+        ipfs-member:
+          list-mode: lax
+          files: ["${base-path}/plugin/**", "${base-path}/cmd/ipfs/**", "!$test"]
+          deny:
+            - {pkg: github.com/skipstone-net/skipstone/authority$, desc: "ipfs is only a member: use internal/protocol/member"}
+            - {pkg: github.com/skipstone-net/skipstone/internal/authority, desc: "ipfs is only a member: use internal/protocol/member"}
+            - {pkg: github.com/skipstone-net/skipstone/internal/protocol/store, desc: "ipfs is only a member, and has no authority's store"}
+        # The plugin's parts, from the top: commands; router, fetching and gateway; membership and p2phost;
+        # settings. All else in plugin/internal is a helper, below them. Only plugin/ itself wires them.
+        ipfs-parts:
+          list-mode: lax
+          files: ["${base-path}/plugin/internal/**", "!$test"]
+          deny:
+            - {pkg: github.com/skipstone-net/skipstone/plugin/internal/commands, desc: "only the wiring imports this part"}
+            - {pkg: github.com/skipstone-net/skipstone/plugin/internal/gateway, desc: "only the wiring imports this part"}
+            - {pkg: github.com/skipstone-net/skipstone/plugin/internal/p2phost, desc: "only the wiring imports this part"}
+        ipfs-below-commands:
+          list-mode: lax
+          files: ["${base-path}/plugin/internal/**", "!${base-path}/plugin/internal/commands/**", "!$test"]
+          deny:
+            - {pkg: github.com/skipstone-net/skipstone/plugin/internal/fetching, desc: "only the commands and the wiring import this part"}
+            - {pkg: github.com/skipstone-net/skipstone/plugin/internal/router, desc: "only the commands and the wiring import this part"}
+        ipfs-below-membership:
+          list-mode: lax
+          files: ["${base-path}/plugin/internal/**", "!${base-path}/plugin/internal/{commands,router,fetching,gateway}/**", "!$test"]
+          deny:
+            - {pkg: github.com/skipstone-net/skipstone/plugin/internal/membership, desc: "this package lies below the membership, or beside it"}
+        ipfs-helpers:
+          list-mode: lax
+          files: ["${base-path}/plugin/internal/**", "!${base-path}/plugin/internal/{settings,p2phost,membership,router,fetching,gateway,commands}/**", "!$test"]
+          deny:
+            - {pkg: github.com/ipfs/kubo, desc: "a helper knows neither Kubo nor its config"}
+            - {pkg: github.com/skipstone-net/skipstone/plugin/internal/settings, desc: "a helper knows neither Kubo nor its config"}
         lab:
           list-mode: lax
           files: ["${base-path}/internal/lab/**", "!$test"]
