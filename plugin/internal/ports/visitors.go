@@ -22,8 +22,8 @@ func dialTarget(ctx context.Context, s Service) (net.Conn, error) {
 	return (&net.Dialer{Timeout: dialTimeout}).DialContext(ctx, "tcp", s.Target)
 }
 
-// route returns the service for the port that a visitor has asked for. The first release names
-// none, and gets the one for all ports, or the web's, or the lowest.
+// route returns the service for the port that a visitor has asked for. One that names
+// none gets the one for all ports, or the web's, or the lowest.
 func (m *Manager) route(o *offer, asked net.Addr) (Service, bool) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
@@ -56,7 +56,7 @@ func (m *Manager) welcome(o *offer, visitor net.Conn) {
 		serveHTTP(ctx, visitor, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 			// A browser keeps its connection when the name is published anew.
 			if now, ok := m.route(o, visitor.LocalAddr()); ok && now.root().Defined() {
-				m.Press.Site(s.Name+wire.ServiceSuffix, now.root()).ServeHTTP(w, r)
+				m.Content.Site(s.Name+wire.ServiceSuffix, now.root()).ServeHTTP(w, r)
 			} else {
 				panic(http.ErrAbortHandler)
 			}
@@ -74,7 +74,7 @@ func (m *Manager) welcome(o *offer, visitor net.Conn) {
 	}
 	if m.Exposes(target) {
 		_ = target.Close()
-		serveHTTP(ctx, visitor, m.Press.Gateway(s.Name+wire.ServiceSuffix))
+		serveHTTP(ctx, visitor, m.Content.Gateway(s.Name+wire.ServiceSuffix))
 		return
 	}
 	join(ctx, visitor, target)
