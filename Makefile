@@ -8,7 +8,7 @@ APIDIFF := bin/tools/apidiff-$(APIDIFF_VERSION)
 
 # Whatever links Kubo, drives the binaries or has no goroutines runs without the race
 # detector: it would double a long build and find nothing of ours.
-PLAIN := /cmd/|/e2e$$|/plugin$$|/packaging$$|/lab/sim$$|/lab/report$$|/core$$|/fetch/schedule$$|/bench$$
+PLAIN := /cmd/|/e2e$$|/plugin$$|/plugin/internal/(settings|p2phost|membership|router|fetching|gateway|commands)$$|/packaging$$|/lab/sim$$|/lab/report$$|/core$$|/fetch/schedule$$|/bench$$
 # The detector would spend most of its time in the arithmetic of signatures and
 # pairings, which shares no memory. All other code is watched.
 ARITHMETIC := crypto/internal/fips140/edwards25519/... crypto/internal/fips140/nistec/... crypto/internal/fips140/mlkem \

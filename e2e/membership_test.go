@@ -55,7 +55,7 @@ func TestJoiningBesideARunningDaemon(t *testing.T) {
 	n.Await("it answers after a restart", func(s rig.Status) bool { return !s.CheckedIn.IsZero() })
 }
 
-// A daemon of the first release writes over the credential, and leaves the other file alone.
+// A daemon that has not taken a join writes over the credential, and leaves the other file alone.
 func TestAJoinThatNoDaemonHasTakenCountsAtTheNextStart(t *testing.T) {
 	t.Parallel()
 	o := tree.Found(t)

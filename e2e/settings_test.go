@@ -9,7 +9,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/lab/rig"
 )
 
-func TestTheFirstReleasesProfileGetsItsBroadcastBack(t *testing.T) {
+func TestAProfileOfVersion1GetsItsBroadcastBack(t *testing.T) {
 	t.Parallel()
 	o := tree.Found(t)
 	o.Serve()
