@@ -124,6 +124,17 @@ linters:
           deny:
             - {pkg: github.com/ipfs/kubo, desc: "only plugin and cmd/ipfs know Kubo"}
             - {pkg: github.com/skipstone-net/skipstone/plugin, desc: "only cmd/ipfs links the plugin"}
+        root:
+          list-mode: lax
+          files: ["${base-path}/*.go", "!$test"]
+          allow:
+            - github.com/skipstone-net/skipstone/internal/base/
+            - github.com/skipstone-net/skipstone/internal/protocol/
+            - github.com/skipstone-net/skipstone/authority/cert
+            - github.com/skipstone-net/skipstone/byzskip
+            - github.com/skipstone-net/skipstone/anon
+          deny:
+            - {pkg: github.com/skipstone-net/skipstone, desc: "a member links nothing of the authority's server, the plugin or the lab"}
     misspell:
       locale: ""
     revive:

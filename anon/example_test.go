@@ -7,16 +7,15 @@ import (
 	"log"
 	"net/http"
 	"os"
+	"path/filepath"
 
 	"github.com/libp2p/go-libp2p"
-	"github.com/libp2p/go-libp2p/core/host"
-	rcmgr "github.com/libp2p/go-libp2p/p2p/host/resource-manager"
 	ma "github.com/multiformats/go-multiaddr"
 
+	"github.com/skipstone-net/skipstone"
 	"github.com/skipstone-net/skipstone/anon"
 	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/authority/cert"
-	"github.com/skipstone-net/skipstone/byzskip"
 )
 
 func check(err error) {
@@ -30,16 +29,13 @@ func must[T any](v T, err error) T {
 	return v
 }
 
-// memberHost returns a host on loopback. Its fence keeps strangers out of a private network.
-func memberHost() host.Host {
-	limits := must(rcmgr.NewResourceManager(rcmgr.NewFixedLimiter(rcmgr.DefaultLimits.AutoScale())))
-	return must(libp2p.New(libp2p.ListenAddrStrings("/ip4/127.0.0.1/tcp/0"), libp2p.ResourceManager(byzskip.Fence(limits))))
-}
+// loopback keeps the example on this machine.
+var loopback = libp2p.ListenAddrStrings("/ip4/127.0.0.1/tcp/0")
 
 // One member runs a web server as a hidden service, and another fetches from it.
 func Example() {
 	ctx := context.Background()
-	dir := must(os.MkdirTemp("", "authority"))
+	dir := must(os.MkdirTemp("", "example"))
 	defer os.RemoveAll(dir)
 	a := must(authority.Init(dir, cert.DefaultParams(), authority.Settings{Listen: []ma.Multiaddr{ma.StringCast("/ip4/127.0.0.1/tcp/0")}}))
 	server := must(a.NewHost())
@@ -47,12 +43,10 @@ func Example() {
 	defer must(a.Serve(server)).Close()
 
 	var nodes []*anon.Node
-	for range 8 {
-		h := memberHost()
-		defer h.Close()
-		overlay := must(byzskip.New(h, must(authority.Join(ctx, h, must(a.Invite(authority.Terms{}))))))
-		defer overlay.Close()
-		node := must(anon.New(overlay))
+	for i := range 8 {
+		member := must(skipstone.Start(ctx, filepath.Join(dir, fmt.Sprint(i)), must(a.Invite(authority.Terms{})).Encode(), loopback))
+		defer member.Close()
+		node := must(anon.New(member.Member))
 		defer node.Close()
 		check(node.Wait(ctx))
 		nodes = append(nodes, node)

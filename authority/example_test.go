@@ -40,7 +40,7 @@ func Example() {
 	defer must(a.Serve(server)).Close()
 	text := must(a.Invite(authority.Terms{})).Encode()
 
-	// The invited joins.
+	// The invited joins. skipstone.Start does this too, and then runs the member.
 	h := memberHost()
 	defer h.Close()
 	credential := must(authority.Join(context.Background(), h, must(authority.ParseInvitation(text))))

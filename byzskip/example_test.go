@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"log"
 	"os"
+	"path/filepath"
 
 	"github.com/libp2p/go-libp2p"
 	"github.com/libp2p/go-libp2p/core/host"
@@ -12,6 +13,7 @@ import (
 	"github.com/libp2p/go-libp2p/p2p/protocol/ping"
 	ma "github.com/multiformats/go-multiaddr"
 
+	"github.com/skipstone-net/skipstone"
 	"github.com/skipstone-net/skipstone/authority"
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip"
@@ -28,10 +30,13 @@ func must[T any](v T, err error) T {
 	return v
 }
 
+// loopback keeps the example on this machine.
+var loopback = libp2p.ListenAddrStrings("/ip4/127.0.0.1/tcp/0")
+
 // memberHost returns a host on loopback. Its fence keeps strangers out of a private network.
 func memberHost() host.Host {
 	limits := must(rcmgr.NewResourceManager(rcmgr.NewFixedLimiter(rcmgr.DefaultLimits.AutoScale())))
-	return must(libp2p.New(libp2p.ListenAddrStrings("/ip4/127.0.0.1/tcp/0"), libp2p.ResourceManager(byzskip.Fence(limits))))
+	return must(libp2p.New(loopback, libp2p.ResourceManager(byzskip.Fence(limits))))
 }
 
 // In a network of named keys, one multicast reaches every member under a prefix.
@@ -47,14 +52,11 @@ func Example() {
 
 	inboxes := map[cert.Key]*byzskip.Subscription{}
 	var office *byzskip.Node
-	for _, key := range []cert.Key{"sensor/osaka/17", "sensor/kyoto/3", "sensor/osaka/4", "office"} {
-		h := memberHost()
-		defer h.Close()
-		invitation := must(a.Invite(authority.Terms{Key: key}))
-		node := must(byzskip.New(h, must(authority.Join(ctx, h, invitation))))
+	for i, key := range []cert.Key{"sensor/osaka/17", "sensor/kyoto/3", "sensor/osaka/4", "office"} {
+		invitation := must(a.Invite(authority.Terms{Key: key})).Encode()
+		node := must(skipstone.Start(ctx, filepath.Join(dir, fmt.Sprint(i)), invitation, loopback))
 		defer node.Close()
-		check(node.Wait(ctx))
-		inboxes[key], office = node.Subscribe("orders"), node
+		inboxes[key], office = node.Member.Subscribe("orders"), node.Member
 	}
 
 	osaka := byzskip.Prefix("sensor/osaka/")
@@ -68,7 +70,8 @@ func Example() {
 	// sensor/osaka/4 got "recalibrate" from office
 }
 
-// In a private network, a fence closes every protocol of a member's host to strangers.
+// In a private network, a fence closes every protocol of a member's host to strangers. This
+// is for a program that makes its own host: that of skipstone.Start has a fence already.
 func ExampleFence() {
 	ctx := context.Background()
 	dir := must(os.MkdirTemp("", "authority"))

@@ -36,7 +36,8 @@ func memberHost() host.Host {
 	return must(libp2p.New(libp2p.ListenAddrStrings("/ip4/127.0.0.1/tcp/0"), libp2p.ResourceManager(byzskip.Fence(limits))))
 }
 
-// Two plain libp2p hosts join a network, and one finds what the other provides.
+// Two plain libp2p hosts join a network, and one finds what the other provides. This is for
+// a program that assembles a member itself: skipstone.Start does it in one call.
 func Example() {
 	ctx := context.Background()
 
