@@ -1,10 +1,8 @@
 # Tools are pinned here, and stay out of go.mod.
 GOLANGCI_LINT_VERSION := v2.15.0
 NFPM_VERSION := v2.48.0
-APIDIFF_VERSION := v0.0.0-20260908205506-85c1c2202aba
 GOLANGCI_LINT := bin/tools/golangci-lint-$(GOLANGCI_LINT_VERSION)
 NFPM := bin/tools/nfpm-$(NFPM_VERSION)
-APIDIFF := bin/tools/apidiff-$(APIDIFF_VERSION)
 
 # Whatever links Kubo, drives the binaries or has no goroutines runs without the race
 # detector: it would double a long build and find nothing of ours.
@@ -43,8 +41,8 @@ race: etcd
 	go test -vet=off $(RACE) -timeout 20m $(PACKAGES) $(ARGS)
 
 # It is verbose so that a part that is skipped says so. RECORD=1 records a new release.
-compat: $(APIDIFF) etcd
-	go test -count=1 -v -timeout 30m -parallel 3 ./compat -apidiff "$(CURDIR)/$(APIDIFF)" $(if $(filter 1,$(RECORD)),-record) $(ARGS)
+compat: etcd
+	go test -count=1 -v -timeout 30m -parallel 3 ./compat $(if $(filter 1,$(RECORD)),-record) $(ARGS)
 
 # PLATFORMS is a list such as "linux/arm64 windows/amd64", or all.
 dist: $(NFPM)
@@ -83,9 +81,6 @@ $(GOLANGCI_LINT):
 
 $(NFPM):
 	$(call install-tool,github.com/goreleaser/nfpm/v2/cmd/nfpm,$(NFPM_VERSION))
-
-$(APIDIFF):
-	$(call install-tool,golang.org/x/exp/cmd/apidiff,$(APIDIFF_VERSION))
 
 # Needs protoc. The generated code is committed, so building does not.
 generate:

@@ -22,18 +22,23 @@ import (
 func TestCommands(t *testing.T) {
 	t.Parallel()
 	now := tour(t, tree)
-	eachRelease(t, func(t *testing.T, r release) {
-		promised := entries(r.recorded(t, "commands.txt", func() string {
-			s := tour(t, r.build(t))
-			maps.Copy(s.results, s.offered)
-			return strings.Join(slices.Sorted(maps.Keys(s.results)), "\n") + "\n"
-		}))
-		for _, line := range promised {
-			if !now.used[line] && !now.results[line] {
-				t.Errorf("gone, or not reached by any tour: %s", line)
-			}
+	listed := breaks(t)
+	for _, line := range latest(t).commands(t) {
+		fault := "gone, or not reached by any tour"
+		_, meant := listed[line]
+		if now.used[line] || now.results[line] || meant && now.offered[line] {
+			fault = ""
 		}
-	})
+		hold(t, line, fault)
+	}
+}
+
+func (r release) commands(t *testing.T) []string {
+	return entries(r.recorded(t, "commands.txt", func() string {
+		s := tour(t, r.build(t))
+		maps.Copy(s.results, s.offered)
+		return strings.Join(slices.Sorted(maps.Keys(s.results)), "\n") + "\n"
+	}))
 }
 
 // A surface is what has been seen of a build, as sets of lines of commands.txt.

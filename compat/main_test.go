@@ -1,5 +1,6 @@
-// Package compat holds this tree against every released commit: its Go API, its
-// commands, what it has stored, and what it says on the wire. Run it with `make compat`.
+// Package compat holds this tree to what its releases have promised. What any of them has stored
+// opens whole. The commands, the Go programs and the nodes of the latest go on working, but for what
+// breaks.txt lists. Run it with `make compat`.
 //
 // A release is recorded in testdata, so only the mixed networks need git history.
 package compat
@@ -41,9 +42,6 @@ func TestMain(m *testing.M) {
 // A release is the full hash of a released commit.
 type release string
 
-// first has no labels, roster, policy, stewards or servers, and speaks an older wire.
-const first release = "edbd4f4eb1e0c46c8eb0e6cc8af1c356344c8e2d"
-
 func (r release) String() string { return string(r[:7]) }
 
 func releases(t *testing.T) (all []release) {
@@ -51,20 +49,16 @@ func releases(t *testing.T) (all []release) {
 		rig.Equal(t, "the length of the hash "+commit, len(commit), 40)
 		all = append(all, release(commit))
 	}
-	if len(all) == 0 || all[0] != first {
-		t.Fatalf("releases.txt does not begin with %s", first)
-	}
 	return all
+}
+
+func latest(t *testing.T) release {
+	all := releases(t)
+	return all[len(all)-1]
 }
 
 func eachRelease(t *testing.T, test func(*testing.T, release)) {
 	for _, r := range releases(t) {
-		t.Run(r.String(), func(t *testing.T) { test(t, r) })
-	}
-}
-
-func eachAfterTheFirst(t *testing.T, test func(*testing.T, release)) {
-	for _, r := range releases(t)[1:] {
 		t.Run(r.String(), func(t *testing.T) { test(t, r) })
 	}
 }

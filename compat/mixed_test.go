@@ -1,7 +1,6 @@
 package compat
 
 import (
-	"net/http"
 	"os"
 
 	"github.com/skipstone-net/skipstone/internal/lab/rig"
@@ -10,10 +9,9 @@ import (
 // A mixed network has only Kubo daemons.
 type mixed struct {
 	rig.Operator
-	nodes   []rig.Program
-	stops   []rig.Stop
-	browser [2]*http.Client
-	rounds  int
+	nodes  []rig.Program
+	stops  []rig.Stop
+	rounds int
 }
 
 func (n *mixed) settle() {
@@ -30,16 +28,12 @@ func (n *mixed) anonymousClient(b rig.Build) rig.Program {
 	return p
 }
 
-// restart runs a member's repo with another build.
-func (n *mixed) restart(i int, b rig.Build) rig.Status {
-	n.stops[i](os.Interrupt)
-	n.nodes[i].Build = b
-	n.stops[i] = n.nodes[i].Daemon()
-	return n.nodes[i].Status()
-}
-
+// upgrade runs a member's repo with the tree's build.
 func (n *mixed) upgrade(i int) {
 	key := n.nodes[i].Status().Key
-	rig.Equal(n.T, "the key after the upgrade", n.restart(i, tree).Key, key)
+	n.stops[i](os.Interrupt)
+	n.nodes[i].Build = tree
+	n.stops[i] = n.nodes[i].Daemon()
+	rig.Equal(n.T, "the key after the upgrade", n.nodes[i].Status().Key, key)
 	n.settle()
 }

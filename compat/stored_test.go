@@ -33,6 +33,17 @@ import (
 	"github.com/skipstone-net/skipstone/internal/lab/testnet"
 )
 
+// first has stored no labels, roster, policy, stewards or servers.
+const first release = "edbd4f4eb1e0c46c8eb0e6cc8af1c356344c8e2d"
+
+func eachAfterTheFirst(t *testing.T, test func(*testing.T, release)) {
+	all := releases(t)
+	rig.Equal(t, "the oldest in releases.txt", all[0], first)
+	for _, r := range all[1:] {
+		t.Run(r.String(), func(t *testing.T) { test(t, r) })
+	}
+}
+
 // The packages open a fixture in virtual time, at the moment at which it was written.
 // A test network takes the whole process, so this test is not parallel.
 func TestStoredDataInItsOwnTime(t *testing.T) {
@@ -223,7 +234,9 @@ func (n *revived) startWhole(i int, h host.Host) {
 	got := nodeFacts{Peer: m.Certificate().Peer, Key: m.Certificate().Key}
 	got.Records, got.RecordBytes = m.DHT.Held()
 	rig.Equal(t, fmt.Sprint("node ", i), got, n.Nodes[i])
-	rig.Equal(t, "the credential has the revocation", m.Node.Revoked(n.Nodes[revoked].Peer), true)
+	dismissed, err := authority.LoadCredential(ownFile(nodeDir(n.dir, revoked), "credential.json"))
+	n.Must(err)
+	rig.Equal(t, "the repo has the revocation", m.Node.Ended(dismissed.Certificate), true)
 }
 
 // checkRepos goes without the authority and the publisher, so all comes from the repos.

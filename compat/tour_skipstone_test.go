@@ -94,7 +94,7 @@ const (
 var experiments = []experiment{
 	{
 		"records --records 40 --nodes 40 --k 2 --faulty 0.75",
-		"--nodes=50 --k=3 --faulty=0.1 --seed=2 --records=30 --old=0.9 --overlay=skademlia",
+		"--nodes=50 --k=3 --faulty=0.1 --seed=2 --records=30 --overlay=skademlia",
 		"--alphabet=3 --attack=stall --shortcuts=false --detours=false --loss=0.01 --latency=5ms --churn=0 --tables=settled --readers=clients",
 	},
 	{
