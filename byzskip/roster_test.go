@@ -22,6 +22,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/lab/adversary"
 	"github.com/skipstone-net/skipstone/internal/lab/light"
 	"github.com/skipstone-net/skipstone/internal/lab/testnet"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 	"github.com/skipstone-net/skipstone/internal/protocol/overlay"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
@@ -72,7 +73,7 @@ func TestLeavingEndsTheOldCertificateAndNotTheNext(t *testing.T) {
 		n.Stop(leaver)
 		back := n.Start(leaver.Host, n.Enrol(leaver.Host, authority.Terms{}), light.Options{})
 		time.Sleep(time.Minute)
-		if !witness.Node.Ended(old) || witness.Node.Revoked(old.Peer) || tablesWith(n, back) != 1 {
+		if !witness.Node.Ended(old) || witness.Node.Book().Trust().Revoked(old.Peer) || tablesWith(n, back) != 1 {
 			t.Fatalf("ended: %v; back in %d tables", witness.Node.Ended(old), tablesWith(n, back))
 		}
 
@@ -150,7 +151,7 @@ func TestMembersWhoHoldTheRosterBackDelayItLittle(t *testing.T) {
 	testnet.Run(t, small, func(t *testing.T, n *testnet.Net) {
 		n.Grow(2, 0, "")
 		source, victim, leaver, liar := n.Members[0], n.Members[1], n.Add(authority.Terms{Client: true}), n.Host()
-		book := must(overlay.NewBook(liar, (*overlay.Credential)(n.Enrol(liar, authority.Terms{}))))
+		book := must(overlay.NewBook(must(member.Open(liar, n.Enrol(liar, authority.Terms{}), ""))))
 		var asked atomic.Int32
 		book.SetStreamHandler(wire.RosterProtocol, 64, func(_ *cert.Certificate, s network.Stream) {
 			asked.Add(1)
@@ -171,6 +172,25 @@ func TestMembersWhoHoldTheRosterBackDelayItLittle(t *testing.T) {
 		must(source.Node.Lookup(t.Context(), "key")) // whose frames say what it has
 		if time.Sleep(8 * time.Second); asked.Load() == 0 || !victim.Node.Ended(leaver.Certificate()) {
 			t.Errorf("the liar was asked %d times, and the news is not there", asked.Load())
+		}
+	})
+}
+
+// The roster is otherwise saved once a minute, and a crash would forget the revocation.
+func TestARevocationSpreadsAndIsSavedAtOnce(t *testing.T) {
+	testnet.Run(t, small, func(t *testing.T, n *testnet.Net) {
+		n.Grow(12, 0, "")
+		h, path := n.Host(), filepath.Join(t.TempDir(), "credential.json")
+		witness := n.Start(h, n.Enrol(h, authority.Terms{}), light.Options{Node: []byzskip.Option{byzskip.WithCredentialFile(path)}})
+		n.Settle()
+		check(n.Links.UnlinkPeers(h.ID(), n.AuthorityHost.ID()))
+		check(n.Links.DisconnectPeers(h.ID(), n.AuthorityHost.ID()))
+		for _, m := range n.Members[:2] { // the second comes while the disk rests from the first
+			revoked := m.Certificate()
+			check(n.Authority.Revoke(revoked.Peer))
+			n.Eventually("it would know after a crash", 8*time.Second, func(context.Context) bool {
+				return must(member.Open(h, witness.Node.Credential(), path)).Trust().Revoked(revoked.Peer)
+			})
 		}
 	})
 }

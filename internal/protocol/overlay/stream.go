@@ -37,7 +37,7 @@ func (b *Book) whereIs(id peer.ID) peer.AddrInfo {
 		info = known.AddrInfo
 	}
 	if !b.connected(id) {
-		info.Addrs = b.Dialable(slices.Concat(info.Addrs, b.Roster().Addrs(id))) // either may be the newer
+		info.Addrs = b.Dialable(slices.Concat(info.Addrs, b.roster().Addrs(id))) // either may be the newer
 	}
 	return info
 }
@@ -92,7 +92,8 @@ func (b *Book) SetStreamHandler(id protocol.ID, perPeer int, handle StreamHandle
 		var from *cert.Certificate
 		timeout := time.AfterFunc(helloTimeout, func() { _ = s.Reset() })
 		err := frame.Read(s, wire.MaxHello, &hello)
-		if timeout.Stop(); err == nil {
+		timeout.Stop()
+		if err == nil {
 			from, err = b.openSender(remote, hello.Contact, grace)
 		}
 		if err != nil {
