@@ -20,7 +20,6 @@ import (
 	"github.com/libp2p/go-libp2p"
 	"github.com/libp2p/go-libp2p/core/host"
 
-	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip"
 	"github.com/skipstone-net/skipstone/byzskip/dht"
 	"github.com/skipstone-net/skipstone/internal/base/atomicfile"
@@ -126,7 +125,10 @@ func (n *Node) start(ctx context.Context, f *folder, invited *member.Invitation,
 	notes.Listened = listening(n.Host)
 
 	if invited != nil && (credential == nil || invited.ID() != notes.Invitation) {
-		joined, err := join(ctx, n.Host, f, *invited, credential)
+		joined, err := member.Rejoin(ctx, n.Host, *invited, credential)
+		if err == nil {
+			err = joined.Save(f.path(credentialFile))
+		}
 		switch {
 		case err == nil:
 			credential, notes.Invitation = joined, invited.ID()
@@ -154,31 +156,6 @@ func (n *Node) start(ctx context.Context, f *folder, invited *member.Invitation,
 		return err
 	}
 	return nil
-}
-
-// join saves and returns the credential that an invitation brings. The old one may be nil.
-func join(ctx context.Context, h host.Host, f *folder, invitation member.Invitation, old *member.Credential) (*member.Credential, error) {
-	joined, err := member.Join(ctx, h, invitation)
-	if err == nil && old != nil {
-		joined, err = noEarlier(joined, old.Charter)
-	}
-	if err != nil {
-		return nil, err
-	}
-	return joined, joined.Save(f.path(credentialFile))
-}
-
-// noEarlier keeps an invitation from taking the node back behind the amendments that it knows.
-func noEarlier(joined *member.Credential, known *cert.Charter) (*member.Credential, error) {
-	later, err := known.Follow(joined.Charter)
-	if err != nil {
-		return nil, fmt.Errorf("%w: its authority contradicts what this node knows: %w", ErrInvitation, err)
-	}
-	if later.Authority() != joined.Charter.Authority() || !later.Honours(joined.Certificate) {
-		return nil, fmt.Errorf("%w: its authority knows only %d of the stewards' %d amendments, and may be a thief's; ask the network's operator for a new one",
-			ErrInvitation, len(joined.Charter.Amendments()), len(later.Amendments()))
-	}
-	return joined.Under(later)
 }
 
 // Close stops the router, the member and the host, and frees the folder. The membership stays; to give

@@ -67,6 +67,25 @@ func Join(ctx context.Context, h host.Host, inv Invitation) (*Credential, error)
 	return r.credential(h.ID(), charter, inv.authority)
 }
 
+// Rejoin is [Join] for a peer that may hold a credential already. No invitation takes it back
+// behind the amendments that it knows.
+func Rejoin(ctx context.Context, h host.Host, inv Invitation, old *Credential) (*Credential, error) {
+	joined, err := Join(ctx, h, inv)
+	if err != nil || old == nil {
+		return joined, err
+	}
+	later, err := old.Charter.Follow(joined.Charter)
+	if err != nil {
+		return nil, fmt.Errorf("%w: nothing has changed, as its authority contradicts what this node knows: %w", ErrInvitation, err)
+	}
+	if later.Authority() != joined.Charter.Authority() || !later.Honours(joined.Certificate) {
+		return nil, fmt.Errorf("%w: nothing has changed, as its authority knows only %d of the stewards' %d amendments, "+
+			"and may be a thief's; ask the network's operator for a new one",
+			ErrInvitation, len(joined.Charter.Amendments()), len(later.Amendments()))
+	}
+	return joined.Under(later)
+}
+
 // charter returns that of a grant, with amendments that include the invitation's.
 func (inv Invitation) charter(ctx context.Context, h host.Host, g *pb.Grant) (*cert.Charter, error) {
 	charter, err := cert.OpenCharter(inv.network, g.GetCharter())

@@ -16,7 +16,6 @@ import (
 	ma "github.com/multiformats/go-multiaddr"
 	manet "github.com/multiformats/go-multiaddr/net"
 
-	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/base/atomicfile"
 	"github.com/skipstone-net/skipstone/internal/base/paste"
 	"github.com/skipstone-net/skipstone/internal/base/version"
@@ -49,11 +48,8 @@ func Join(ctx context.Context, repo string, cfg *config.Config, arg string) (*Jo
 	if err != nil {
 		return nil, err
 	}
-	credential, err := member.Join(ctx, h, invitation)
+	credential, err := member.Rejoin(ctx, h, invitation, old)
 	_ = h.Close() // at once, as it has the daemon's identity
-	if err == nil && old != nil {
-		credential, err = noEarlier(credential, old.Charter)
-	}
 	if err != nil {
 		return nil, err
 	}
@@ -75,20 +71,6 @@ func readInvitation(arg string) (member.Invitation, error) {
 		err = fmt.Errorf("%w; %w", err, paste.ErrNoFile)
 	}
 	return invitation, err
-}
-
-// noEarlier keeps an invitation from taking the node back behind the amendments that it knows.
-func noEarlier(joined *member.Credential, known *cert.Charter) (*member.Credential, error) {
-	later, err := known.Follow(joined.Charter)
-	if err != nil {
-		return nil, fmt.Errorf("nothing has changed, as the invitation's authority contradicts what this node knows: %w", err)
-	}
-	if later.Authority() != joined.Charter.Authority() || !later.Honours(joined.Certificate) {
-		return nil, fmt.Errorf("nothing has changed, as the invitation's authority knows only %d of the stewards' %d amendments, "+
-			"and may be a thief's: ask the network's operator for a new one",
-			len(joined.Charter.Amendments()), len(later.Amendments()))
-	}
-	return joined.Under(later)
 }
 
 // dialOnlyHost has the repo's identity and swarm key. It does not take the
