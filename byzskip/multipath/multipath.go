@@ -19,9 +19,14 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/libp2p/go-libp2p/core/peer"
+
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip"
+	"github.com/skipstone-net/skipstone/internal/base/limit"
+	"github.com/skipstone-net/skipstone/internal/base/task"
 	"github.com/skipstone-net/skipstone/internal/protocol/core"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
 
@@ -33,10 +38,11 @@ const (
 
 // Errors of [Service.Agree] wrap these, or those of package byzskip.
 var (
-	// ErrLost means that too few shares arrived in the last attempt.
+	// ErrLost means that too few shares arrived in the last attempt. The other side does not
+	// answer an offer that has been changed on its way.
 	ErrLost = errors.New("too few shares arrived")
 	// ErrConfirmation means that the two sides did not get the same key in the last
-	// attempt: a share was changed, or someone tried to pose as the other side.
+	// attempt: a share of the answer was changed, or someone tried to pose as the other side.
 	ErrConfirmation = errors.New("the key was not confirmed")
 	// ErrImpostor means that the paths lead to another peer than the one asked for,
 	// with a live certificate for the same key. The node's status has both.
@@ -73,25 +79,31 @@ type Terms struct {
 type Service struct {
 	node     *byzskip.Node
 	accepted chan Agreement
-	relay
+	work     *task.Group
 	sessions
-	inquiries
 
-	ctx    context.Context
-	cancel context.CancelFunc
+	pace      *limit.Rates[peer.ID] // of shares, by the previous hop
+	carrying  limit.Quota
+	inquiries *limit.Rates[peer.ID] // by initiator
 }
 
 // New starts the service on a member.
 func New(node *byzskip.Node) *Service {
-	s := &Service{node: node, accepted: make(chan Agreement, backlog), inquiries: newInquiries()}
-	s.ctx, s.cancel = context.WithCancel(context.Background())
-	s.startRelaying()
+	s := &Service{
+		node:      node,
+		accepted:  make(chan Agreement, backlog),
+		work:      task.NewGroup(),
+		pace:      limit.NewRates[peer.ID](sharesPerSecond, shareBurst),
+		carrying:  limit.Quota{PerPeer: 2 * maxShares, Total: maxCarried},
+		inquiries: limit.NewRates[peer.ID](inquiriesPerSecond, inquiryBurst),
+	}
+	node.SetStreamHandler(wire.MultipathProtocol, maxShares, s.serve)
 	return s
 }
 
 // Close stops the service. It does not close the node.
 func (s *Service) Close() error {
-	s.cancel()
+	s.work.Close()
 	return nil
 }
 
@@ -101,7 +113,7 @@ func (s *Service) Accept(ctx context.Context) (Agreement, error) {
 	select {
 	case a := <-s.accepted:
 		return a, nil
-	case <-s.ctx.Done():
+	case <-s.work.Done():
 		return Agreement{}, byzskip.ErrClosed
 	case <-ctx.Done():
 		return Agreement{}, ctx.Err()
@@ -122,21 +134,17 @@ func (s *Service) Agree(ctx context.Context, with *cert.Certificate, t Terms) (a
 	if err := s.node.Wait(ctx); err != nil {
 		return a, err
 	}
-	direct := 0
 	for range t.Attempts {
-		if a, err = s.attempt(ctx, with, t, direct); errors.Is(err, errUnsigned) {
-			t, direct = widen(t)
-			a, err = s.attempt(ctx, with, t, direct)
-		}
+		a, err = s.attempt(ctx, with, t)
 		if !errors.Is(err, ErrLost) && !errors.Is(err, ErrConfirmation) {
 			return a, err
 		}
 	}
-	return a, fmt.Errorf("after %d attempts: %w; a threshold below the number of shares gets past relays that drop them", t.Attempts, err)
+	return a, fmt.Errorf("after %d attempts: %w; a threshold below the number of shares gets past relays that drop them",
+		t.Attempts, err)
 }
 
-// attempt sends the given number of its shares straight to the other's peer ID.
-func (s *Service) attempt(ctx context.Context, with *cert.Certificate, t Terms, direct int) (Agreement, error) {
+func (s *Service) attempt(ctx context.Context, with *cert.Certificate, t Terms) (Agreement, error) {
 	self, secret := s.node.Self().Certificate, newSecret()
 	offer := &pb.Share{
 		Stage: pb.Share_OFFER, Session: randomSession(), Initiator: self.Bytes(), Responder: with.Bytes(),
@@ -144,8 +152,10 @@ func (s *Service) attempt(ctx context.Context, with *cert.Certificate, t Terms, 
 	}
 	answers, stop := s.expect(offer)
 	defer stop()
-	offer.Signature = s.sign(offer, secret.value())
-	s.scatter(with, offer, secret.split(t.Shares, t.Threshold), direct)
+	if err := s.sign(offer, secret.value()); err != nil {
+		return Agreement{}, err
+	}
+	s.scatter(with, offer, secret.split(t.Shares, t.Threshold))
 
 	var answer gathered
 	select {
@@ -157,24 +167,22 @@ func (s *Service) attempt(ctx context.Context, with *cert.Certificate, t Terms, 
 	}
 	keys := secret.derive(answer.value, answer.Share, true)
 	responder, err := s.open(answer.Responder)
-	if err != nil || responder.Key != with.Key || !hmac.Equal(keys.answer, answer.Mac) {
+	if err != nil || responder.Key != with.Key || !hmac.Equal(keys.answer, answer.Mac) || !signedBy(responder, answer.Share, answer.value) {
 		return Agreement{}, ErrConfirmation
 	}
 	if responder.Peer != with.Peer {
 		s.node.Report(core.Conflict{Incumbent: responder, Rival: with})
-		return Agreement{}, fmt.Errorf("%w: its neighbours know %s, and not %s; tell the network's operator", ErrImpostor, responder.Peer, with.Peer)
-	}
-	if direct == 0 && !signedBy(responder, answer.Share, answer.value) {
-		return Agreement{}, errUnsigned
+		return Agreement{}, fmt.Errorf("%w: its neighbours know %s, and not %s; tell the network's operator",
+			ErrImpostor, responder.Peer, with.Peer)
 	}
 	offer.Stage, offer.Mac, offer.Signature = pb.Share_CONFIRMATION, keys.confirmation, nil
-	s.scatter(with, offer, make([][]byte, t.Shares), 0)
+	s.scatter(with, offer, make([][]byte, t.Shares))
 	return Agreement{responder, keys.secret}, nil
 }
 
 // open verifies the certificate of one end.
 func (s *Service) open(raw []byte) (*cert.Certificate, error) {
-	c, err := s.verifier.Certificate(raw)
+	c, err := s.node.Book().Verifier().Certificate(raw)
 	if err == nil && (c.Client || c.Expired(s.node.Now()) || s.node.Ended(c)) {
 		err = errors.New("not the certificate of a member")
 	}

@@ -105,22 +105,25 @@ func TestTheTwoWaysRoundShareNoRelay(t *testing.T) {
 	}
 }
 
-func TestMeddlingFailsConfirmation(t *testing.T) {
+func TestMeddlingFailsTheAgreement(t *testing.T) {
 	forged := multipath.Forge(10)
-	for name, hits := range map[string]func(*pb.Share) bool{
-		"one share of the offer":  func(s *pb.Share) bool { return s.Stage == pb.Share_OFFER && s.Index == 3 },
-		"one share of the answer": func(s *pb.Share) bool { return s.Stage == pb.Share_ANSWER && s.Index == 7 },
-		"all shares but one":      func(s *pb.Share) bool { return s.Stage != pb.Share_CONFIRMATION && s.Index > 0 },
+	for name, c := range map[string]struct {
+		hits func(*pb.Share) bool
+		want error
+	}{
+		"one share of the offer":  {func(s *pb.Share) bool { return s.Stage == pb.Share_OFFER && s.Index == 3 }, multipath.ErrLost},
+		"one share of the answer": {func(s *pb.Share) bool { return s.Stage == pb.Share_ANSWER && s.Index == 7 }, multipath.ErrConfirmation},
+		"all shares but one":      {func(s *pb.Share) bool { return s.Stage != pb.Share_CONFIRMATION && s.Index > 0 }, multipath.ErrLost},
 	} {
 		t.Run(name, func(t *testing.T) {
 			run(t, func(_ *light.Member, share *pb.Share) bool {
-				if hits(share) {
+				if c.hits(share) {
 					share.Element = forged[share.Index]
 				}
 				return true
 			}, func(t *testing.T, _ *testnet.Net, alice, bob *light.Member) {
 				_, hers := alice.Multipath.Agree(t.Context(), bob.Certificate(), multipath.Terms{})
-				if _, his := accepted(t, bob); !errors.Is(hers, multipath.ErrConfirmation) || his == nil {
+				if _, his := accepted(t, bob); !errors.Is(hers, c.want) || his == nil {
 					t.Errorf("%v and %v", hers, his)
 				}
 			})
@@ -128,21 +131,22 @@ func TestMeddlingFailsConfirmation(t *testing.T) {
 	}
 }
 
-// The attacker runs the responder's own code on the shares that it has, with one of
+// The attacker answers from the shares that it has, with one of
 // its making for any that it lacks, and nothing reaches the true responder.
 func TestItTakesEveryShareToStandInTheMiddle(t *testing.T) {
 	for lacking, want := range []error{nil, multipath.ErrConfirmation} {
-		var mallory *light.Member
+		var spy multipath.Spy
 		run(t, func(_ *light.Member, share *pb.Share) bool {
 			if share.Stage == pb.Share_OFFER {
 				if int(share.Index) < lacking {
 					share.Element = multipath.Forge(2)[0]
 				}
-				mallory.Multipath.Receive(share)
+				spy(share)
 			}
 			return share.Stage != pb.Share_OFFER
 		}, func(t *testing.T, n *testnet.Net, alice, bob *light.Member) {
-			mallory = impostor(n, bob)
+			mallory := impostor(n, bob)
+			spy = mallory.Multipath.PoseAsResponder(alice.Certificate())
 			if _, err := alice.Multipath.Agree(t.Context(), mallory.Certificate(), multipath.Terms{}); !errors.Is(err, want) {
 				t.Errorf("lacking %d shares: %v", lacking, err)
 			}

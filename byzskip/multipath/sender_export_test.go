@@ -17,7 +17,7 @@ func (s *Service) PoseAsInitiator(key crypto.PrivKey, as, with *cert.Certificate
 	secret, seen := newSecret(), &session{shares: map[uint32]group.Element{}}
 	offer := &pb.Share{Stage: pb.Share_OFFER, Session: randomSession(), Initiator: as.Bytes(), Responder: with.Bytes(), Shares: maxShares, Threshold: 2}
 	offer.Signature, _ = key.Sign(senderBytes(as.Network, offer, secret.value()))
-	return func() { s.scatter(with, offer, secret.split(maxShares, 2), 0) }, func(share *pb.Share) *[32]byte {
+	return func() { s.scatter(with, offer, secret.split(maxShares, 2)) }, func(share *pb.Share) *[32]byte {
 		if share.Stage != pb.Share_ANSWER || string(share.Session) != string(offer.Session) {
 			return nil
 		}
@@ -27,7 +27,7 @@ func (s *Service) PoseAsInitiator(key crypto.PrivKey, as, with *cert.Certificate
 		}
 		keys, confirmation := secret.derive(value, share, true), proto.CloneOf(offer)
 		confirmation.Stage, confirmation.Mac = pb.Share_CONFIRMATION, keys.confirmation
-		s.scatter(with, confirmation, make([][]byte, 8), 0)
+		s.scatter(with, confirmation, make([][]byte, 8))
 		return keys.secret
 	}
 }
@@ -48,8 +48,13 @@ func (s *Service) PoseAsResponder(initiator *cert.Certificate) Spy {
 		secret, answer := newSecret(), proto.CloneOf(share)
 		answer.Stage = pb.Share_ANSWER
 		keys := secret.derive(value, answer, false)
-		answer.Mac, answer.Signature = keys.answer, s.sign(answer, secret.value())
-		s.scatter(initiator, answer, secret.split(int(share.Shares), int(share.Threshold)), int(share.Shares))
+		answer.Mac, answer.To = keys.answer, []byte(initiator.Key)
+		_ = s.sign(answer, secret.value())
+		for i, element := range secret.split(int(share.Shares), int(share.Threshold)) {
+			one := proto.CloneOf(answer)
+			one.Index, one.Element = uint32(i), element
+			s.work.Go(func() { s.post(s.work, initiator.Peer, one) })
+		}
 		return keys.secret
 	}
 }

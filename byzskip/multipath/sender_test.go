@@ -22,9 +22,11 @@ import (
 // Every relay hands what it sees to the attacker, so the paths are no obstacle at all.
 func TestRelaysCannotPoseAsTheInitiator(t *testing.T) {
 	var spy multipath.Spy
-	answered := false
+	offered, answered := false, false
 	run(t, func(at *light.Member, share *pb.Share) bool {
-		if answered = answered || share.Stage == pb.Share_ANSWER; !arrived(at, share) {
+		offered = offered || arrived(at, share)
+		answered = answered || share.Stage == pb.Share_ANSWER
+		if !arrived(at, share) {
 			spy(share)
 		}
 		return true
@@ -33,8 +35,8 @@ func TestRelaysCannotPoseAsTheInitiator(t *testing.T) {
 		var start func()
 		start, spy = mallory.Multipath.PoseAsInitiator(mallory.Host.Peerstore().PrivKey(mallory.Host.ID()), alice.Certificate(), bob.Certificate())
 		start()
-		if a, err := accepted(t, bob); err == nil || !answered {
-			t.Errorf("answered %t, and accepted a key with %v", answered, a.With)
+		if a, err := accepted(t, bob); err == nil || !offered || answered {
+			t.Errorf("offered %t, answered %t, and accepted a key with %v", offered, answered, a.With)
 		}
 	})
 }
@@ -54,7 +56,7 @@ func TestRelaysCannotPoseAsTheResponder(t *testing.T) {
 		spy = mallory.Multipath.PoseAsResponder(alice.Certificate())
 		for _, terms := range []multipath.Terms{{Threshold: 2}, {Shares: 64, Threshold: 2}} {
 			stolen = nil
-			if _, err := alice.Multipath.Agree(t.Context(), bob.Certificate(), terms); !errors.Is(err, multipath.ErrLost) || stolen == nil {
+			if _, err := alice.Multipath.Agree(t.Context(), bob.Certificate(), terms); !errors.Is(err, multipath.ErrConfirmation) || stolen == nil {
 				t.Errorf("%+v: the relays could answer: %t; the agreement: %v", terms, stolen != nil, err)
 			}
 		}
@@ -92,27 +94,44 @@ func TestACertifiedImpostorCannotStartAnAgreement(t *testing.T) {
 	}
 }
 
-// Without its signature, an end is what a member of the first release is.
-func TestAnEndThatDoesNotSignStillAgrees(t *testing.T) {
-	for _, unsigned := range []pb.Share_Stage{pb.Share_OFFER, pb.Share_ANSWER} {
-		t.Run(unsigned.String(), func(t *testing.T) {
-			run(t, func(_ *light.Member, share *pb.Share) bool {
-				if share.Stage == unsigned {
-					share.Signature = nil
-				}
-				return true
-			}, func(t *testing.T, n *testnet.Net, alice, bob *light.Member) {
-				for _, terms := range []multipath.Terms{{}, {Shares: 2}, {Threshold: 7}, {Shares: 64}, {Shares: 64, Threshold: 2}} {
-					terms.Attempts = 1
-					hers, err := alice.Multipath.Agree(t.Context(), bob.Certificate(), terms)
-					n.Must(err)
-					his, err := accepted(t, bob)
-					if n.Must(err); *hers.Secret != *his.Secret {
-						t.Errorf("%+v: %s and %s", terms, hers.Fingerprint(), his.Fingerprint())
-					}
-				}
-			})
-		})
+// strip has the relays take the signatures off one stage, and count the sessions of each.
+func strip(stage pb.Share_Stage, sessions map[pb.Share_Stage]map[string]bool) meddler {
+	return func(_ *light.Member, share *pb.Share) bool {
+		if share.Stage == stage {
+			share.Signature = nil
+		}
+		if sessions[share.Stage] == nil {
+			sessions[share.Stage] = map[string]bool{}
+		}
+		sessions[share.Stage][string(share.Session)] = true
+		return true
+	}
+}
+
+// Anyone can make such an offer, in any member's name. To answer it would be to send where the attacker likes.
+func TestAnUnsignedOfferIsNotAnswered(t *testing.T) {
+	sessions := map[pb.Share_Stage]map[string]bool{}
+	run(t, strip(pb.Share_OFFER, sessions), func(t *testing.T, _ *testnet.Net, alice, bob *light.Member) {
+		_, hers := alice.Multipath.Agree(t.Context(), bob.Certificate(), multipath.Terms{Attempts: 1})
+		if _, his := accepted(t, bob); !errors.Is(hers, multipath.ErrLost) || his == nil {
+			t.Errorf("%v and %v", hers, his)
+		}
+	})
+	if offers, answers := len(sessions[pb.Share_OFFER]), len(sessions[pb.Share_ANSWER]); offers != 1 || answers != 0 {
+		t.Errorf("%d offers have had %d answers", offers, answers)
+	}
+}
+
+func TestAnUnsignedAnswerEndsTheAttempt(t *testing.T) {
+	sessions := map[pb.Share_Stage]map[string]bool{}
+	run(t, strip(pb.Share_ANSWER, sessions), func(t *testing.T, _ *testnet.Net, alice, bob *light.Member) {
+		_, hers := alice.Multipath.Agree(t.Context(), bob.Certificate(), multipath.Terms{Attempts: 1})
+		if _, his := accepted(t, bob); !errors.Is(hers, multipath.ErrConfirmation) || his == nil {
+			t.Errorf("%v and %v", hers, his)
+		}
+	})
+	if offers := len(sessions[pb.Share_OFFER]); offers != 1 {
+		t.Errorf("one attempt has made %d offers", offers)
 	}
 }
 

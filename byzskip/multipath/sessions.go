@@ -38,7 +38,6 @@ type session struct {
 	// Set at the responder, once it has answered.
 	agreement    Agreement
 	confirmation []byte
-	inquired     bool // whether the initiator's place has been checked
 }
 
 // gathered is the other side's value, and the share that completed it.
@@ -74,7 +73,8 @@ func (s *sessions) expect(offer *pb.Share) (answers <-chan gathered, stop func()
 }
 
 func (s *Service) receive(share *pb.Share) {
-	if len(share.Session) != sessionSize || share.Threshold < 2 || share.Threshold > share.Shares || share.Shares > maxShares || share.Index >= share.Shares {
+	possible := 2 <= share.Threshold && share.Threshold <= share.Shares && share.Shares <= maxShares && share.Index < share.Shares
+	if !possible || len(share.Session) != sessionSize {
 		return
 	}
 	self := s.node.Self().Certificate
@@ -95,44 +95,50 @@ func (s *Service) receive(share *pb.Share) {
 	if one == nil && share.Stage == pb.Share_OFFER && responder.Key == self.Key {
 		one = s.session(share, nil)
 	}
+	if one == nil || !sameTerms(share, one.terms) {
+		return
+	}
 	switch {
-	case one == nil || share.Shares != one.terms.Shares || share.Threshold != one.terms.Threshold || !bytes.Equal(share.Initiator, one.terms.Initiator):
 	case share.Stage == pb.Share_ANSWER && one.answers != nil:
 		if value := one.add(share); value != nil {
 			one.answers <- gathered{share, value}
 		}
 	case share.Stage == pb.Share_OFFER && one.answers == nil:
 		if value := one.add(share); value != nil {
-			go s.answer(one, initiator, gathered{share, value})
+			s.work.Go(func() { s.answer(one, initiator, gathered{share, value}) })
 		}
 	case share.Stage == pb.Share_CONFIRMATION && one.confirmation != nil && hmac.Equal(share.Mac, one.confirmation):
 		one.confirmation = nil
-		go s.accept(one.agreement, one.inquired)
+		agreement := one.agreement
+		s.work.Go(func() { s.accept(agreement) })
 	}
 }
 
-// answer sends our value so that only the peer named as the initiator can use it.
+func sameTerms(a, b *pb.Share) bool {
+	return a.Shares == b.Shares && a.Threshold == b.Threshold && bytes.Equal(a.Initiator, b.Initiator)
+}
+
+// answer sends our value, if the peer named as the initiator has signed the offer.
 func (s *Service) answer(one *session, initiator *cert.Certificate, offer gathered) {
-	n, threshold, direct := int(offer.Shares), int(offer.Threshold), 0
 	if !signedBy(initiator, offer.Share, offer.value) {
-		// Looking for it also tells us where it listens.
-		if direct = indispensable(n, threshold); !s.holdsItsPlace(initiator, s.unsigned) {
-			return
-		}
+		return
 	}
 	secret, answer := newSecret(), proto.CloneOf(offer.Share)
 	answer.Stage, answer.Responder = pb.Share_ANSWER, s.node.Self().Certificate.Bytes()
 	keys := secret.derive(offer.value, answer, false)
-	answer.Mac, answer.Signature = keys.answer, s.sign(answer, secret.value())
+	answer.Mac = keys.answer
+	if s.sign(answer, secret.value()) != nil {
+		return
+	}
 
 	s.mu.Lock()
-	one.confirmation, one.agreement, one.inquired = keys.confirmation, Agreement{initiator, keys.secret}, direct > 0
+	one.confirmation, one.agreement = keys.confirmation, Agreement{initiator, keys.secret}
 	s.mu.Unlock()
-	s.scatter(initiator, answer, secret.split(n, threshold), direct)
+	s.scatter(initiator, answer, secret.split(int(offer.Shares), int(offer.Threshold)))
 }
 
-func (s *Service) accept(a Agreement, inquired bool) {
-	if !inquired && !s.holdsItsPlace(a.With, s.signed.For(a.With.Peer)) {
+func (s *Service) accept(a Agreement) {
+	if !s.holdsItsPlace(a.With) {
 		return
 	}
 	s.mu.Lock()
@@ -152,7 +158,8 @@ func (one *session) add(share *pb.Share) group.Element {
 	if len(one.shares) == int(share.Threshold) || one.shares[share.Index] != nil || element.UnmarshalBinary(share.Element) != nil {
 		return nil
 	}
-	if one.shares[share.Index] = element; len(one.shares) < int(share.Threshold) {
+	one.shares[share.Index] = element
+	if len(one.shares) < int(share.Threshold) {
 		return nil
 	}
 	// The identity would give a key that anyone can work out.

@@ -97,8 +97,7 @@ type Share struct {
 	Mac []byte `protobuf:"bytes,12,opt,name=mac,proto3" json:"mac,omitempty"`
 	// By the sender of an offer or an answer, over "skipstone/multipath-sender/1", the
 	// network, the stage, the session, both certificates, the terms and the sender's whole
-	// value. An end that gives none is sent enough shares directly that nobody else can
-	// have its key.
+	// value. An end that gives none is refused.
 	Signature     []byte `protobuf:"bytes,13,opt,name=signature,proto3" json:"signature,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
