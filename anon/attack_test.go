@@ -15,7 +15,9 @@ import (
 	"github.com/libp2p/go-libp2p/core/network"
 	"google.golang.org/protobuf/proto"
 
+	"github.com/skipstone-net/skipstone/anon"
 	"github.com/skipstone-net/skipstone/anon/internal/cell"
+	"github.com/skipstone-net/skipstone/anon/internal/relay"
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/authority"
 	"github.com/skipstone-net/skipstone/internal/base/frame"
@@ -95,11 +97,9 @@ func TestLyingTipsAndAccusedAreCaught(t *testing.T) {
 		}
 
 		evilTip(tip, func(_ int, step *pb.Step) *pb.StepReply {
-			if step.GetProve() != nil {
-				return &pb.StepReply{Set: prove(newcomer, step.GetProve().Nonce)}
-			}
-			_, ciphertext, transcript, _ := cell.Accept(step.GetCreate(), "relay "+n.AuthorityHost.ID().String()+" "+newcomer.Host.ID().String())
-			return &pb.StepReply{Ciphertext: ciphertext, Signature: must(tip.Host.Peerstore().PrivKey(tip.Host.ID()).Sign(transcript))}
+			_, ciphertext, transcript, _ := cell.Accept(step.GetProve().GetOffer(), cell.RelayContext(newcomer.Certificate()))
+			signature := must(tip.Host.Peerstore().PrivKey(tip.Host.ID()).Sign(transcript))
+			return &pb.StepReply{Set: prove(newcomer, step.GetProve().GetNonce()), Ciphertext: ciphertext, Signature: signature}
 		})
 		if _, err := client.Anon.BuildAlong(t.Context(), key(tip), key(newcomer)); err == nil {
 			t.Error("a tip has answered the handshake in the place of the relay that it proved")
@@ -147,6 +147,30 @@ func TestWithheldDeliveriesTakeNoRelayOutOfUse(t *testing.T) {
 			t.Fatal("the set has no hole")
 		}
 		check(echoes(must(must(client.Anon.BuildAlong(t.Context(), key(guard), key(accused))).Open(t.Context(), "echo")), 10))
+	})
+}
+
+// A visitor that gave up on mailboxes would have to show the service a way to its own slot.
+func TestLastRelaysThatRefuseMailboxesBringNoReplyHome(t *testing.T) {
+	testnet.Run(t, relays(), func(t *testing.T, n *testnet.Net) {
+		ring := grow(n, 8)
+		var requests atomic.Int32
+		impersonate(n, ring[0], "trap", func(*pb.Introduction) { requests.Add(1) })
+		mailboxes := map[*light.Member]relay.Handler{}
+		for _, m := range ring {
+			mailboxes[m] = m.Anon.Relay().Handle(wire.MailboxService, nil)
+		}
+		err := visit(t, ring[1], "trap")
+		if !errors.Is(err, anon.ErrNoCircuit) || requests.Load() > 0 {
+			t.Errorf("the service has had %d requests with a way back, and the visit: %v", requests.Load(), err)
+		}
+
+		// The visitor goes on to other last relays, so half of them are enough.
+		for i := 0; i < len(ring); i += 2 {
+			ring[i].Anon.Relay().Handle(wire.MailboxService, mailboxes[ring[i]])
+		}
+		offer(t, ring[2], "clinic")
+		check(visit(t, ring[1], "clinic"))
 	})
 }
 
@@ -227,7 +251,7 @@ func FuzzRelay(f *testing.F) {
 	for _, msg := range []proto.Message{
 		&pb.Step{Body: &pb.Step_Prove{Prove: &pb.Prove{Key: []byte(key(relay)), Nonce: make([]byte, 16)}}},
 		&pb.Step{Body: &pb.Step_Prove{Prove: &pb.Prove{Key: []byte(key(relay)), Nonce: make([]byte, 16), Offer: make([]byte, 1216), Shake: true}}},
-		&pb.Step{Body: &pb.Step_Create{Create: make([]byte, 1216)}},
+		&pb.Step{Body: &pb.Step_Open{Open: true}},
 		&pb.Meeting{Cookie: make([]byte, 32), Host: true},
 		&pb.Blob{Data: make([]byte, 32)},
 		&pb.Request{Sealed: make([]byte, 3072), Pass: &pb.Token{Term: 1, Key: make([]byte, 32)}},

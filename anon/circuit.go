@@ -55,22 +55,6 @@ func (n *Node) Circuit(ctx context.Context, avoid ...*Circuit) (*Circuit, error)
 	return (*Circuit)(c), err
 }
 
-// Open returns a connection to a service of the last relay of a [Node.Circuit].
-func (n *Node) Open(ctx context.Context, service string) (conn net.Conn, err error) {
-	var failed []*Circuit
-	for range circuit.Spares + 1 {
-		c, buildErr := n.Circuit(ctx, failed...)
-		if buildErr != nil {
-			return nil, buildErr
-		}
-		if conn, err = c.Open(ctx, service); err == nil {
-			break
-		}
-		failed = append(failed, c)
-	}
-	return conn, err
-}
-
 // Relays returns the circuit's relays, the guard first.
 func (c *Circuit) Relays() (relays []Relay) {
 	for _, r := range c.inner().Relays() {

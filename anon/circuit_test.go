@@ -133,7 +133,7 @@ func TestCircuitsSurviveJoinsAndRecoverFromDeaths(t *testing.T) {
 			victim := n.Member(&cert.Certificate{Key: must(client.Anon.Circuit(t.Context())).Relays()[hop].Key})
 			n.Crash(victim)
 			time.Sleep(time.Second)
-			check(echoes(must(client.Anon.Open(t.Context(), "echo")), 1000))
+			check(echoes(must(must(client.Anon.Circuit(t.Context())).Open(t.Context(), "echo")), 1000))
 			n.Eventually("no nCert lists the dead", 30*time.Second, func(context.Context) bool {
 				return !slices.ContainsFunc(n.Members, func(m *light.Member) bool { return nCert(m).Lists(victim.Host.ID()) })
 			})
@@ -156,7 +156,7 @@ func TestTooFewRelaysOrOneSubnetGiveNoCircuit(t *testing.T) {
 		for i := range 3 { // in-memory links, whatever their addresses
 			at(fmt.Sprint("11.1.", i, ".1"))
 		}
-		_, err := client.Anon.Open(t.Context(), "echo")
+		_, err := client.Anon.Circuit(t.Context())
 		wantError(t, err, anon.ErrNoCircuit)
 		at("11.2.0.1")
 		must(client.Anon.BuildCircuit(t.Context(), 3))

@@ -11,7 +11,6 @@ import (
 	"github.com/multiformats/go-multistream"
 
 	"github.com/skipstone-net/skipstone/anon/internal/cell"
-	"github.com/skipstone-net/skipstone/anon/internal/onion"
 	"github.com/skipstone-net/skipstone/anon/internal/relay"
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip"
@@ -88,10 +87,6 @@ func (h home) Wait(ctx context.Context) error { return h.gate.Wait(ctx) }
 
 func (h home) WaitForTokens(ctx context.Context) error {
 	return h.gate.relay.Standing.WaitForTokens(ctx)
-}
-
-func (h home) Expect(ctx context.Context, tag onion.Tag) <-chan *onion.Packet {
-	return h.gate.relay.Onions.Expect(ctx, tag)
 }
 
 func (h home) Host(ctx context.Context, cookie [wire.CookieSize]byte) func() (net.Conn, error) {

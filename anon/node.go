@@ -3,7 +3,7 @@
 //
 // A [Node] relays for others and builds circuits of its own. Each relay is drawn
 // uniformly by the client, and proves its place before the circuit is extended to
-// it. [Node.Open] gives a connection to a service of a circuit's last relay, and
+// it. [Circuit.Open] gives a connection to a service of a circuit's last relay, and
 // [Node.Listen] and [Node.DialContext] connect two nodes, neither of which learns
 // where the other is. All of it leaves by a few guards that the node keeps. Nothing
 // ever falls back to a direct connection, and there is no exit to the Internet.

@@ -12,7 +12,6 @@ import (
 	"github.com/skipstone-net/skipstone/anon"
 	"github.com/skipstone-net/skipstone/anon/internal/mux"
 	"github.com/skipstone-net/skipstone/internal/lab/testnet"
-	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 )
 
 func TestAServiceSeesThePortAndMayRefuse(t *testing.T) {
@@ -78,19 +77,5 @@ func TestServingSaysWhyNot(t *testing.T) {
 			n.Crash(holder(n, point))
 		}
 		says("introduction points")
-	})
-}
-
-// Relays of the first release have no mailboxes, and take no knocks.
-func TestAVisitAmongRelaysWithoutMailboxes(t *testing.T) {
-	testnet.Run(t, relays(), func(t *testing.T, n *testnet.Net) {
-		ring := grow(n, 8)
-		for _, m := range ring {
-			m.Anon.Handle(wire.MailboxService, nil)
-			m.Anon.Handle(wire.KnockService, nil)
-		}
-		offer(t, ring[0], "clinic")
-		check(visit(t, ring[1], "clinic"))
-		wantError(t, visit(t, clientOf(n, ring[2]), "clinic"), anon.ErrNoCircuit)
 	})
 }

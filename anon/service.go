@@ -24,29 +24,20 @@ var (
 	ErrRefused = service.ErrRefused
 )
 
-// A listener has the node's methods because that of the first release had.
-type listener struct {
-	*Node
-	options service.Options
-	inner   *service.Listener
-}
-
-func (l *listener) Accept() (net.Conn, error) { return l.inner.Accept() }
-func (l *listener) Addr() net.Addr            { return l.inner.Addr() }
-func (l *listener) Close() error              { return l.inner.Close() }
+type listenConfig struct{ service.Options }
 
 // A ListenOption configures [Node.Listen].
-type ListenOption func(*listener)
+type ListenOption func(*listenConfig)
 
 // Reveal has the service meet its visitors at its own member, which they then know.
 // They stay hidden, and the way to them is three relays shorter.
-func Reveal() ListenOption { return func(l *listener) { l.options.Reveal = true } }
+func Reveal() ListenOption { return func(c *listenConfig) { c.Reveal = true } }
 
 // Confirming is for a service with several ports. A connection's LocalAddr is then
 // NAME.skip:PORT, or NAME.skip if the visitor has named no port. The visitor's dial waits
 // until the service first reads or writes, and fails with [ErrRefused] if the service closes
 // the connection before that. It costs each connection a round trip.
-func Confirming() ListenOption { return func(l *listener) { l.options.Confirm = true } }
+func Confirming() ListenOption { return func(c *listenConfig) { c.Confirm = true } }
 
 // Listen offers a hidden service, and returns once visitors can reach it. The name
 // is a DNS label in any letter case, with or without ".skip".
@@ -56,12 +47,12 @@ func Confirming() ListenOption { return func(l *listener) { l.options.Confirm = 
 // certificate lifetimes after their last identity key for it has expired. A node
 // can register or keep 16 names in 30 days.
 func (n *Node) Listen(ctx context.Context, name string, opts ...ListenOption) (net.Listener, error) {
-	l := &listener{Node: n}
+	var cfg listenConfig
 	for _, opt := range opts {
-		opt(l)
+		opt(&cfg)
 	}
-	var err error
-	if l.inner, err = n.services.Listen(ctx, name, l.options); err != nil {
+	l, err := n.services.Listen(ctx, name, cfg.Options)
+	if err != nil {
 		return nil, err
 	}
 	return l, nil

@@ -1,8 +1,6 @@
 package anon_test
 
 import (
-	"context"
-	"errors"
 	"fmt"
 	"strings"
 	"sync/atomic"
@@ -13,11 +11,9 @@ import (
 
 	"github.com/skipstone-net/skipstone/anon/internal/cell"
 	"github.com/skipstone-net/skipstone/authority/cert"
-	"github.com/skipstone-net/skipstone/internal/base/frame"
 	"github.com/skipstone-net/skipstone/internal/lab/light"
 	"github.com/skipstone-net/skipstone/internal/lab/testnet"
 	"github.com/skipstone-net/skipstone/internal/protocol/ncert"
-	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
 
@@ -44,58 +40,21 @@ func cellsAt(m *light.Member) func() int {
 	return func() int { return int(read.Load()) / cell.Size }
 }
 
-// firstRelease has m take a prove and a create for each hop, and pass steps on as they are.
-func firstRelease(ctx context.Context, n *testnet.Net, m *light.Member) {
-	m.Node.SetStreamHandler(wire.CircuitProtocol, 64, func(_ *cert.Certificate, link network.Stream) {
-		defer link.Close()
-		hop, err := m.Anon.Relay().Carrier.Greet(link, func() (*pb.Step, error) {
-			step := new(pb.Step)
-			err := frame.Read(link, wire.MaxFrame, step)
-			if prove := step.GetProve(); prove != nil {
-				prove.Offer, prove.Shake = nil, false
-			}
-			return step, err
-		})
-		end, step, reply := cell.End(link, hop), new(pb.Step), new(pb.StepReply)
-		if err != nil || frame.Read(end, wire.MaxFrame, step) != nil {
-			return
-		}
-		next := must(m.Node.NewStream(ctx, holder(n, cert.Key(step.GetProve().Key)).Host.ID(), wire.CircuitProtocol))
-		defer next.Close()
-		pass := func() error {
-			return errors.Join(frame.Exchange(ctx, next, step, reply, ncert.MaxSetSize), frame.Write(end, reply))
-		}
-		if pass() == nil && frame.Read(end, wire.MaxFrame, step) == nil && pass() == nil {
-			go func() { _ = cell.Relay(link, next, hop.Homeward.Wrap) }()
-			_ = cell.Relay(next, link, hop.Outward.Unwrap)
-		}
-	})
-}
-
-func TestAHopTakesOneStepOrTwoBesideTheFirstRelease(t *testing.T) {
+func TestEachHopTakesOneStep(t *testing.T) {
 	testnet.Run(t, relays(), func(t *testing.T, n *testnet.Net) {
 		ring := grow(n, 6)
-		client, guard, old := ring[0], ring[1], ring[5]
-		firstRelease(t.Context(), n, old)
-		steps := cellsAt(guard)
-		for want, beyond := range map[int][]*light.Member{
-			2:             {ring[2], ring[3]},
-			2 + 2 + 1:     {old, ring[2], ring[3]},
-			1 + 2 + 2 + 1: {ring[4], old, ring[2], ring[3]},
-		} {
-			slots := []cert.Key{key(guard)}
-			for _, m := range beyond {
-				slots = append(slots, key(m))
-			}
-			c := must(client.Anon.BuildAlong(t.Context(), slots...))
-			if got := steps(); got != want {
-				t.Errorf("%d relays after the guard took %d steps, want %d", len(beyond), got, want)
+		steps := cellsAt(ring[1])
+		slots := []cert.Key{key(ring[1])}
+		for i, m := range ring[2:] {
+			slots = append(slots, key(m))
+			c := must(ring[0].Anon.BuildAlong(t.Context(), slots...))
+			if got := steps(); got != i+1 {
+				t.Errorf("%d relays after the guard took %d steps", i+1, got)
 			}
 			check(echoes(must(c.Open(t.Context(), "echo")), 100_000))
 			check(c.Close())
 			time.Sleep(time.Second)
 		}
-		check(echoes(must(must(client.Anon.BuildAlong(t.Context(), key(old), key(ring[2]))).Open(t.Context(), "echo")), 10))
 	})
 }
 

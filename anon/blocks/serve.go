@@ -20,6 +20,7 @@ import (
 	"github.com/skipstone-net/skipstone/anon/internal/room"
 	"github.com/skipstone-net/skipstone/internal/base/clock"
 	"github.com/skipstone-net/skipstone/internal/base/frame"
+	"github.com/skipstone-net/skipstone/internal/base/task"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
 
@@ -74,28 +75,24 @@ type reader struct {
 	*server
 	*outbox
 	session func() exchange.Fetcher
-	// patient is whether it can be told to wait. Any other blames its guard for our silence.
-	patient atomic.Bool
 	batches atomic.Int32 // that it waits for
 }
 
 func (s *server) serve(ctx context.Context, conn net.Conn) {
-	var work sync.WaitGroup
-	defer work.Wait()
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
+	work := task.Within(ctx)
+	defer work.Close()
+	ctx = work
 	context.AfterFunc(ctx, func() { _ = conn.Close() })
 
-	r := &reader{server: s, outbox: newOutbox(conn, cancel, s.unseated)}
+	r := &reader{server: s, outbox: newOutbox(conn, work.Stop, s.unseated)}
 	r.session = sync.OnceValue(func() exchange.Fetcher { return s.from.NewSession(ctx) })
 	work.Go(func() { r.reassure(ctx) })
 	own := mux.Shared(ctx, func() *share { return &share{semaphore.NewWeighted(batchesPerCircuit)} })
 	for {
-		cids, patient, ok := readWant(conn)
+		cids, ok := readWant(conn)
 		if !ok {
 			return
 		}
-		r.patient.Store(patient)
 		for batch := range slices.Chunk(cids, fetchSize) {
 			r.batches.Add(1)
 			if own.Acquire(ctx, 1) != nil {
@@ -110,25 +107,25 @@ func (s *server) serve(ctx context.Context, conn net.Conn) {
 	}
 }
 
-func readWant(conn net.Conn) (cids []cid.Cid, patient, ok bool) {
+func readWant(conn net.Conn) (cids []cid.Cid, ok bool) {
 	var want pb.Want
 	if frame.Read(conn, 256*maxWants, &want) != nil || len(want.Cids) > maxWants {
-		return nil, false, false
+		return nil, false
 	}
 	for _, raw := range want.Cids {
 		c, err := cid.Cast(raw)
 		if err != nil || verifcid.ValidateCid(verifcid.DefaultAllowlist, c) != nil {
-			return nil, false, false
+			return nil, false
 		}
 		cids = append(cids, c)
 	}
-	return cids, want.Patient, true
+	return cids, true
 }
 
 // reassure tells a reader that waits that its circuit works.
 func (r *reader) reassure(ctx context.Context) {
 	for clock.Sleep(ctx, searchTimeout) {
-		if r.patient.Load() && r.batches.Load() > 0 {
+		if r.batches.Load() > 0 {
 			r.send(ctx, new(pb.Block))
 		}
 	}
@@ -137,7 +134,7 @@ func (r *reader) reassure(ctx context.Context) {
 // answer answers once for each block.
 func (r *reader) answer(ctx context.Context, cids []cid.Cid) {
 	lacking, evicted := r.takeTurn(ctx, distinct(cids))
-	for evicted && len(lacking) > 0 && r.patient.Load() {
+	for evicted && len(lacking) > 0 {
 		lacking, evicted = r.takeTurn(ctx, lacking)
 	}
 	for _, c := range lacking {
@@ -203,7 +200,7 @@ func (r *reader) next(arrivals <-chan blockformat.Block) blockformat.Block {
 			return block
 		case <-time.After(searchTimeout):
 		}
-		if !r.patient.Load() || !r.backlog.explains(waited) {
+		if !r.backlog.explains(waited) {
 			return nil
 		}
 	}

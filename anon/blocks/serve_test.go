@@ -52,10 +52,10 @@ func serverOf(pause time.Duration) *server {
 }
 
 // ask opens a stream of a circuit of its own, and wants one batch.
-func ask(t *testing.T, s *server, patient bool) net.Conn {
+func ask(t *testing.T, s *server) net.Conn {
 	near, far := net.Pipe()
 	go s.serve(t.Context(), far)
-	want := &pb.Want{Patient: patient}
+	want := &pb.Want{Patient: true}
 	for i := range fetchSize {
 		want.Cids = append(want.Cids, blockformat.NewBlock(fmt.Append(nil, i)).Cid().Bytes())
 	}
@@ -66,22 +66,21 @@ func ask(t *testing.T, s *server, patient bool) net.Conn {
 }
 
 // take reads the answers to one batch, as long as no silence is one that a reader would blame its guard for.
-func take(conn net.Conn) (found, reassured int, err error) {
+func take(conn net.Conn) (found int, err error) {
 	for answers := 0; answers < fetchSize; {
 		var msg pb.Block
 		_ = conn.SetReadDeadline(time.Now().Add(replyTimeout))
 		if err := frame.Read(conn, maxFrame, &msg); err != nil {
-			return found, reassured, err
+			return found, err
 		}
 		if len(msg.Cid) == 0 {
-			reassured++
 			continue
 		}
 		if answers++; !msg.Missing {
 			found++
 		}
 	}
-	return found, reassured, nil
+	return found, nil
 }
 
 // A seated batch gets a block every 8 s, and two in three batches have no seat.
@@ -91,7 +90,7 @@ func TestACrowdQueuesAndFinishes(t *testing.T) {
 		var readers sync.WaitGroup
 		for range 100 {
 			readers.Go(func() {
-				if found, _, err := take(ask(t, s, true)); found != fetchSize {
+				if found, err := take(ask(t, s)); found != fetchSize {
 					t.Errorf("a reader has got %d blocks: %v", found, err)
 				}
 			})
@@ -100,12 +99,13 @@ func TestACrowdQueuesAndFinishes(t *testing.T) {
 	})
 }
 
-func TestAReaderOfTheFirstReleaseIsNotToldToWait(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		if found, reassured, err := take(ask(t, serverOf(4*time.Second), false)); found != fetchSize || reassured > 0 {
-			t.Errorf("%d blocks, and %d messages that it would hang up on: %v", found, reassured, err)
+// stallAtABlock reads only a relay's word that it is at work, which is an empty frame.
+func stallAtABlock(conn net.Conn) {
+	for size := []byte{0}; size[0] == 0; {
+		if _, err := conn.Read(size); err != nil {
+			return
 		}
-	})
+	}
 }
 
 // Readers that take nothing fill the seats three times over.
@@ -114,8 +114,11 @@ func TestOnlySoManyBlocksOutlastTheirSeats(t *testing.T) {
 		s := serverOf(time.Millisecond)
 		var conns []net.Conn
 		for i := range 3 * batchesInAll {
-			// A patient one that has to queue would be stuck at being told so, and never at a block.
-			conns = append(conns, ask(t, s, i < batchesInAll))
+			conn := ask(t, s)
+			conns = append(conns, conn)
+			if i >= batchesInAll { // it has to queue, and is told so
+				go stallAtABlock(conn)
+			}
 			time.Sleep(10 * time.Millisecond)
 		}
 		time.Sleep(2*turn + time.Second)
@@ -124,7 +127,7 @@ func TestOnlySoManyBlocksOutlastTheirSeats(t *testing.T) {
 				t.Errorf("reader %d is cut off: %t", i, cut)
 			}
 		}
-		if found, _, err := take(conns[0]); found != fetchSize {
+		if found, err := take(conns[0]); found != fetchSize {
 			t.Errorf("one that has lost its seat has got %d blocks: %v", found, err)
 		}
 	})

@@ -58,9 +58,6 @@ func End(link Link, h Hop) *Conn {
 	return &Conn{Link: link, seal: []func([]byte){h.Homeward.Wrap}, open: []func([]byte){h.Outward.Unwrap}}
 }
 
-// Idle reports whether all that has been read from the link has been taken.
-func (c *Conn) Idle() bool { return len(c.cells) == 0 && len(c.data) == 0 }
-
 // Write fills as few cells as it can, and pads the last.
 func (c *Conn) Write(p []byte) (written int, err error) {
 	buf := buffers.Get().(*[batch * Size]byte)

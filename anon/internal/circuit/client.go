@@ -162,7 +162,7 @@ func (c *Client) probe(hops int) {
 	defer built.Close()
 	ctx, cancel := context.WithTimeout(c.work, StepTimeout)
 	defer cancel()
-	// Every release answers this.
+	// Every relay answers this.
 	_ = built.Call(ctx, wire.RendezvousService, &pb.Meeting{Cookie: pathing.RandomBytes(wire.CookieSize), Host: true}, &pb.Blob{})
 }
 

@@ -22,10 +22,8 @@ import (
 const (
 	// StepTimeout is how long a relay has for one step: a lookup, and a silent relay or two.
 	StepTimeout = 3 * wire.AskTimeout
-	// We open at most maxLinks to one guard. With busyLinks open, its refusal is our own
-	// doing: the first release takes 64.
-	maxLinks  = 120
-	busyLinks = 60
+	// maxLinks is how many we open to one guard.
+	maxLinks = 120
 )
 
 // A Relay is a member on a circuit.
@@ -51,7 +49,7 @@ type Path struct {
 type candidate struct {
 	*cert.Certificate
 	offer *cell.Offer
-	// reply has its half of the handshake, unless it or the tip is of the first release.
+	// reply has its half of the handshake.
 	reply *pb.StepReply
 }
 
@@ -88,8 +86,6 @@ func (p *Path) Enter(slot cert.Key, holder peer.ID) (netip.Prefix, error) {
 	subnet, err := p.greet(Relay{slot, holder})
 	if err == nil {
 		err = p.join()
-	} else if p.client.count(holder, 0) >= busyLinks {
-		err = pathing.ErrBusy
 	}
 	if err != nil {
 		p.Drop()
@@ -113,7 +109,8 @@ func (p *Path) greet(guard Relay) (netip.Prefix, error) {
 	proof, err := p.prove(guard.Key)
 	if err != nil {
 		return netip.Prefix{}, err
-	} else if holder := proof.Accused.Holder; (Relay{holder.Key, holder.Peer}) != guard {
+	}
+	if holder := proof.Accused.Holder; holder.Key != guard.Key || holder.Peer != guard.Peer {
 		return netip.Prefix{}, errors.New("the guard has shown another's nCertSet")
 	}
 	return proof.Accused.Subnet, nil
@@ -140,13 +137,8 @@ func (p *Path) Prove(slot cert.Key) (netip.Prefix, error) {
 // Join implements [pathing.Path].
 func (p *Path) Join() error { return p.at(p.proven.Key, p.join()) }
 
-func (p *Path) join() (err error) {
+func (p *Path) join() error {
 	offer, reply := p.proven.offer, p.proven.reply
-	if len(reply.Ciphertext) == 0 {
-		if reply, err = p.step(&pb.Step{Body: &pb.Step_Create{Create: offer.Public}}); err != nil {
-			return err
-		}
-	}
 	defer metrics.CircuitStep("handshake")()
 	hop, transcript, err := offer.Finish(reply.Ciphertext, cell.RelayContext(p.proven.Certificate))
 	if err != nil || !p.proven.Signed(transcript, reply.Signature) {
@@ -203,7 +195,8 @@ func (p *Path) step(step *pb.Step) (*pb.StepReply, error) {
 func (c *Client) count(guard peer.ID, by int) int {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.links[guard] += by; c.links[guard] == 0 {
+	c.links[guard] += by
+	if c.links[guard] == 0 {
 		delete(c.links, guard)
 	}
 	return c.links[guard]

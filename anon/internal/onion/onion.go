@@ -90,11 +90,10 @@ func (k layerKeys) sum(rest []byte) []byte {
 	return mac.Sum(nil)[:macSize]
 }
 
-// wrapHeader returns the header for a path. If after is not empty, the last hop
-// sends the packet there, and end is then how its header begins.
-func wrapHeader(master *ibe.PublicKey, path []Layer, now time.Time, after cert.Key) (header []byte, keys []layerKeys, end Tag, err error) {
+// wrapHeader returns the header for a path, and each layer's keys.
+func wrapHeader(master *ibe.PublicKey, path []Layer, now time.Time) (header []byte, keys []layerKeys, err error) {
 	if len(path) == 0 || len(path) >= maxLayers {
-		return nil, nil, end, errors.New("an onion has one to three layers")
+		return nil, nil, errors.New("an onion has one to three layers")
 	}
 	// The filler is what the hops' appended fields will have become by the last.
 	var filler []byte
@@ -109,9 +108,8 @@ func wrapHeader(master *ibe.PublicKey, path []Layer, now time.Time, after cert.K
 	header = make([]byte, headerSize)
 	rand.Read(header)
 	copy(header[headerSize-len(filler):], filler)
-	end = Tag(header)
 
-	next := after
+	var next cert.Key
 	for i, layer := range slices.Backward(path) {
 		routing := make([]byte, routingSize)
 		if next != "" {
@@ -123,17 +121,17 @@ func wrapHeader(master *ibe.PublicKey, path []Layer, now time.Time, after cert.K
 		subtle.XORBytes(rest, rest, keys[i].pad())
 		wrapped, err := master.Encrypt(rand.Reader, layer.Slot, secrets[i])
 		if err != nil {
-			return nil, nil, end, err
+			return nil, nil, err
 		}
 		header, next = slices.Concat(wrapped[:], keys[i].sum(rest), rest), layer.Address
 	}
-	return header, keys, end, nil
+	return header, keys, nil
 }
 
 // Wrap returns the packet to send to the first layer's address. The last layer's
 // slot gets the message.
 func Wrap(master *ibe.PublicKey, path []Layer, now time.Time, message []byte) (*Packet, error) {
-	header, keys, _, err := wrapHeader(master, path, now, "")
+	header, keys, err := wrapHeader(master, path, now)
 	if err != nil {
 		return nil, err
 	}
@@ -146,9 +144,11 @@ func Wrap(master *ibe.PublicKey, path []Layer, now time.Time, message []byte) (*
 
 func newPacket(header, message []byte) (*Packet, error) {
 	p := new(Packet)
-	if copy(p[:], header); copy(p[headerSize+zeros:], message) < len(message) {
+	if len(message) > MessageSize {
 		return p, errors.New("the message is too large for an onion")
 	}
+	copy(p[:], header)
+	copy(p[headerSize+zeros:], message)
 	return p, nil
 }
 
@@ -173,7 +173,8 @@ func (p *Packet) Peel(key ibe.Key, now time.Time) (next cert.Key, message []byte
 	opened := keys.pad()
 	subtle.XORBytes(opened, opened, rest)
 	routing := opened[:routingSize]
-	if made := time.UnixMilli(int64(binary.BigEndian.Uint32(routing[1+addressSize:])) * stampUnit.Milliseconds()); now.Sub(made).Abs() > Lifetime {
+	made := time.UnixMilli(int64(binary.BigEndian.Uint32(routing[1+addressSize:])) * stampUnit.Milliseconds())
+	if now.Sub(made).Abs() > Lifetime {
 		return "", nil, ErrDamaged
 	}
 	copy(p[:], opened[routingSize:])
@@ -192,26 +193,14 @@ type Tag [32]byte
 // replay cannot change. For the maker of a reply header, it is what [Return.Tag] is.
 func (p *Packet) Tag() Tag { return Tag(p[:]) }
 
-// A ReplyHeader lets its holder send one message to its maker, and shows only the
-// first address of the way there.
+// A ReplyHeader lets its holder send a message to its maker's mailbox, and shows only
+// the slot that keeps that.
 type ReplyHeader [ReplyHeaderSize]byte
 
 // A Return opens the reply that comes by one [ReplyHeader].
 type Return struct {
 	Tag  Tag
-	keys []layerKeys // the holder's, and then each hop's
-}
-
-// NewReplyHeader makes a way back along path to home, which is the maker's own
-// key and needs no identity key.
-func NewReplyHeader(master *ibe.PublicKey, path []Layer, now time.Time, home cert.Key) (*ReplyHeader, *Return, error) {
-	header, keys, end, err := wrapHeader(master, path, now, home)
-	if err != nil {
-		return nil, nil, err
-	}
-	var secret ibe.Secret
-	rand.Read(secret[:])
-	return (*ReplyHeader)(slices.Concat([]byte(path[0].Address), header, secret[:])), &Return{end, append([]layerKeys{keysOf(secret)}, keys...)}, nil
+	keys layerKeys
 }
 
 // NewMailboxHeader makes a way back that has no layers: the reply goes straight to a
@@ -219,20 +208,20 @@ func NewReplyHeader(master *ibe.PublicKey, path []Layer, now time.Time, home cer
 func NewMailboxHeader(slot cert.Key) (*ReplyHeader, *Return) {
 	h := new(ReplyHeader)
 	rand.Read(h[copy(h[:addressSize], slot):])
-	return h, &Return{Tag(h[addressSize:]), []layerKeys{keysOf(ibe.Secret(h[addressSize+headerSize:]))}}
+	return h, &Return{Tag(h[addressSize:]), h.keys()}
 }
+
+func (h *ReplyHeader) keys() layerKeys { return keysOf(ibe.Secret(h[addressSize+headerSize:])) }
 
 // Wrap returns a reply, and the address to send it to.
 func (h *ReplyHeader) Wrap(message []byte) (cert.Key, *Packet, error) {
 	p, err := newPacket(h[addressSize:][:headerSize], message)
-	adiantum.New(keysOf(ibe.Secret(h[addressSize+headerSize:])).payload).Decrypt(p[headerSize:], nil)
+	adiantum.New(h.keys().payload).Decrypt(p[headerSize:], nil)
 	return cert.Key(h[:addressSize]), p, err
 }
 
-// Open undoes what the holder and each hop have done to a reply.
+// Open undoes what the holder has done to a reply.
 func (r *Return) Open(p *Packet) ([]byte, error) {
-	for _, k := range slices.Backward(r.keys) {
-		adiantum.New(k.payload).Encrypt(p[headerSize:], nil)
-	}
+	adiantum.New(r.keys.payload).Encrypt(p[headerSize:], nil)
 	return p.message()
 }

@@ -60,13 +60,9 @@ func TestEachHopLearnsTheNextAddressAndNoMore(t *testing.T) {
 	}
 }
 
-func TestAReplyComesHome(t *testing.T) {
-	path, keys := pathOf(3)
-	header, opener, err := onion.NewReplyHeader(public, path, now, cert.SlotKey(77))
-	next, p, wrapErr := header.Wrap([]byte("reply"))
-	for i := 0; i < 3 && errors.Join(err, wrapErr) == nil && next == path[i].Address; i++ {
-		next, _, err = p.Peel(keys[i], now)
-	}
+func TestAReplyComesToItsMailbox(t *testing.T) {
+	header, opener := onion.NewMailboxHeader(cert.SlotKey(77))
+	next, p, err := header.Wrap([]byte("reply"))
 	if next != cert.SlotKey(77) || p.Tag() != opener.Tag || !bytes.HasPrefix(must(opener.Open(p)), []byte("reply")) {
 		t.Errorf("it ended at %s: %v", next, err)
 	}

@@ -82,7 +82,8 @@ func (c *Carrier) Serve(from *cert.Certificate, link network.Stream) {
 	g := &guest{Carrier: c, from: from.Peer}
 	g.ctx, g.end = context.WithCancel(c.work)
 	defer g.end()
-	if g.seat = c.circuits.Enter(from.Peer, g.end); g.seat == nil {
+	g.seat = c.circuits.Enter(from.Peer, g.end)
+	if g.seat == nil {
 		return
 	}
 	defer g.seat.Leave()
@@ -108,37 +109,43 @@ func (g *guest) next(from io.Reader) (*pb.Step, error) {
 	return step, g.pace.For(g.from).Wait(g.ctx)
 }
 
-// Greet answers the previous hop's steps, until it has shaken hands for its client.
+// Greet answers the previous hop's step. It shakes hands if that asks for our very slot.
+// Otherwise it only shows our set, and fails once the previous hop has gone.
 func (c *Carrier) Greet(link io.Writer, next func() (*pb.Step, error)) (cell.Hop, error) {
-	for range 2 {
-		step, err := next()
-		if err != nil {
-			return cell.Hop{}, err
-		}
-		reply, prove, offer := new(pb.StepReply), step.GetProve(), step.GetCreate()
-		if len(prove.GetNonce()) == wire.NonceSize {
-			makeSet, shakes := c.standing.Prove, prove.Shake && cert.Key(prove.Key) == c.view.Self().Key
-			if shakes {
-				makeSet, offer = c.standing.ProveOwnSlot, prove.Offer
-			}
-			done := metrics.CircuitStep("make set")
-			reply.Set, err = makeSet(prove.Nonce)
-			if done(); err != nil {
-				return cell.Hop{}, err
-			} else if !shakes {
-				if err := frame.Write(link, reply); err != nil {
-					return cell.Hop{}, err
-				}
-				continue
-			}
-		}
-		hop, err := c.shake(offer, reply)
-		if err != nil {
-			return cell.Hop{}, err
-		}
-		return hop, frame.Write(link, reply)
+	step, err := next()
+	if err != nil {
+		return cell.Hop{}, err
 	}
-	return cell.Hop{}, errors.New("no handshake after the proof")
+	prove := step.GetProve()
+	if len(prove.GetNonce()) != wire.NonceSize {
+		return cell.Hop{}, errors.New("a link must begin with a request for a proof")
+	}
+	shakes := prove.Shake && cert.Key(prove.Key) == c.view.Self().Key
+	set, err := c.makeSet(prove.Nonce, shakes)
+	if err != nil {
+		return cell.Hop{}, err
+	}
+	reply := &pb.StepReply{Set: set}
+	if !shakes {
+		if err := frame.Write(link, reply); err != nil {
+			return cell.Hop{}, err
+		}
+		_, _ = next() // to reset the link now could lose the reply
+		return cell.Hop{}, errors.New("only a proof was asked for")
+	}
+	hop, err := c.shake(prove.Offer, reply)
+	if err != nil {
+		return cell.Hop{}, err
+	}
+	return hop, frame.Write(link, reply)
+}
+
+func (c *Carrier) makeSet(nonce []byte, ownSlot bool) (*pb.Signed, error) {
+	defer metrics.CircuitStep("make set")()
+	if ownSlot {
+		return c.standing.ProveOwnSlot(nonce)
+	}
+	return c.standing.Prove(nonce)
 }
 
 // shake adds our half of a handshake to a reply.
@@ -158,9 +165,11 @@ func (g *guest) lead(end *cell.Conn, hop cell.Hop) error {
 	defer tip.drop()
 	for range maxProofs {
 		if tip.shaken { // the client goes on to that relay, or has a step for us after all
-			if cells, err := end.Onward(); err != nil {
+			cells, err := end.Onward()
+			if err != nil {
 				return err
-			} else if cells != nil {
+			}
+			if cells != nil {
 				return g.forward(end.Link, tip, hop, cells)
 			}
 		}
@@ -182,12 +191,6 @@ func (g *guest) lead(end *cell.Conn, hop cell.Hop) error {
 		if err := errors.Join(err, frame.Write(end, reply)); err != nil {
 			return err
 		}
-		if step.GetCreate() != nil {
-			if !end.Idle() {
-				return errors.New("the client did not wait for the handshake")
-			}
-			return g.forward(end.Link, tip, hop, nil)
-		}
 	}
 	return errors.New("too many proofs")
 }
@@ -207,10 +210,7 @@ func (g *guest) forward(nearer cell.Link, tip *tip, hop cell.Hop, opened []byte)
 	ended := make(chan error, 2)
 	go func() { ended <- cell.Relay(nearer, watched{farther, touch}, hop.Homeward.Wrap) }()
 	go func() {
-		var err error
-		if len(opened) > 0 {
-			_, err = farther.Write(opened)
-		}
+		_, err := farther.Write(opened)
 		if err == nil {
 			err = cell.Relay(farther, outward, hop.Outward.Unwrap)
 		}

@@ -8,7 +8,7 @@ import (
 	"github.com/skipstone-net/skipstone/anon/internal/room"
 )
 
-// circuitsPerLink is how many circuits we pass on to one relay. The first release takes 64.
+// circuitsPerLink is how many circuits we pass on to one relay. With our own, they fit in its circuitsPerPeer.
 const circuitsPerLink = 60
 
 // links shares the way to each next relay among the previous hops. The next relay could
@@ -33,7 +33,8 @@ func (l *links) enter(from, to peer.ID, evict func()) *room.Seat {
 func (l *links) leave(to peer.ID, seat *room.Seat) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if seat.Leave(); l.rooms[to] != nil && l.rooms[to].Len() == 0 {
+	seat.Leave()
+	if l.rooms[to] != nil && l.rooms[to].Len() == 0 {
 		delete(l.rooms, to)
 	}
 }

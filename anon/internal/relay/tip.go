@@ -55,19 +55,26 @@ func (c *Carrier) FetchSet(ctx context.Context, prove *pb.Prove) (*pb.Signed, er
 }
 
 func (t *tip) step(ctx context.Context, step *pb.Step) (*pb.StepReply, error) {
-	if prove := step.GetProve(); prove != nil && len(prove.Key) <= cert.MaxKeySize {
-		prove.Shake = len(prove.Offer) > 0
-		reply, err := t.prove(ctx, step)
-		t.shaken = prove.Shake && len(reply.GetCiphertext()) > 0
-		return reply, err
+	prove := step.GetProve()
+	if prove == nil || len(prove.Key) > cert.MaxKeySize {
+		return nil, errors.New("the step names no key to prove")
 	}
-	if t.link == nil || t.shaken || step.GetCreate() == nil {
-		return nil, errors.New("a handshake with no relay chosen")
-	}
-	return t.ask(ctx, step)
+	prove.Shake = len(prove.Offer) > 0
+	reply, err := t.prove(ctx, step)
+	t.shaken = prove.Shake && len(reply.GetCiphertext()) > 0
+	return reply, err
 }
 
-func (t *tip) ask(ctx context.Context, step *pb.Step) (*pb.StepReply, error) {
+// ask takes a step to a relay, which may be ourselves, in place of the last that was asked.
+func (t *tip) ask(ctx context.Context, relay peer.AddrInfo, step *pb.Step) (*pb.StepReply, error) {
+	t.drop()
+	if relay.ID == t.overlay.Host().ID() {
+		set, err := t.standing.Prove(step.GetProve().Nonce)
+		return &pb.StepReply{Set: set}, err
+	}
+	if err := t.connect(ctx, relay); err != nil {
+		return nil, err
+	}
 	ctx, cancel := context.WithTimeout(ctx, wire.AskTimeout)
 	defer cancel()
 	reply := new(pb.StepReply)
@@ -77,26 +84,24 @@ func (t *tip) ask(ctx context.Context, step *pb.Step) (*pb.StepReply, error) {
 // prove fetches the set of the relay at or next to the key. It starts from the
 // overlay's owners, and follows their nCerts, since not every member relays.
 func (t *tip) prove(ctx context.Context, step *pb.Step) (reply *pb.StepReply, err error) {
-	key, self := cert.Key(step.GetProve().Key), t.overlay.Host().ID()
+	key := cert.Key(step.GetProve().Key)
 	candidates, asked := arrange(t.locator.Owners(ctx, key)), map[peer.ID]bool{}
-	for err = errors.New("no relay is near the key"); len(candidates) > 0 && len(asked) < maxReferrals; {
+	err = errors.New("no relay is near the key")
+	for len(candidates) > 0 && len(asked) < maxReferrals {
 		next := candidates[0]
-		if candidates = candidates[1:]; asked[next.ID] {
+		candidates = candidates[1:]
+		if asked[next.ID] {
 			continue
 		}
 		asked[next.ID] = true
 		var c *ncert.NCert
-		if t.drop(); next.ID == self {
-			reply = new(pb.StepReply)
-			reply.Set, err = t.standing.Prove(step.GetProve().Nonce)
-		} else if err = t.connect(ctx, next); err == nil {
-			reply, err = t.ask(ctx, step)
-		}
+		reply, err = t.ask(ctx, next, step)
 		if err == nil {
 			c, err = t.view.Verifier().Peek(reply.Set)
 		}
 		if err != nil {
-			if t.locator.located.Remove(key); len(asked) == 1 && len(candidates) == 0 {
+			t.locator.located.Remove(key)
+			if len(asked) == 1 && len(candidates) == 0 {
 				candidates = arrange(t.locator.LookUp(ctx, key)) // the holder is in our table, and may not relay
 			}
 			continue
@@ -104,10 +109,12 @@ func (t *tip) prove(ctx context.Context, step *pb.Step) (reply *pb.StepReply, er
 		owner, adjacent := c.Owner(key)
 		if adjacent {
 			return reply, nil
-		} else if owner.Key == key && asked[owner.ID] {
+		}
+		if owner.Key == key && asked[owner.ID] {
 			return nil, errors.New("the slot's holder does not answer")
 		}
-		candidates, err = append([]peer.AddrInfo{owner.AddrInfo}, candidates...), errors.New("the relays near the key do not answer")
+		candidates = append([]peer.AddrInfo{owner.AddrInfo}, candidates...)
+		err = errors.New("the relays near the key do not answer")
 	}
 	return nil, err
 }
@@ -115,7 +122,8 @@ func (t *tip) prove(ctx context.Context, step *pb.Step) (reply *pb.StepReply, er
 func (t *tip) connect(ctx context.Context, to peer.AddrInfo) (err error) {
 	ctx, cancel := context.WithTimeout(ctx, wire.AskTimeout)
 	defer cancel()
-	if t.to, t.seat = to.ID, t.links.enter(t.from, to.ID, t.evict); t.seat == nil {
+	t.to, t.seat = to.ID, t.links.enter(t.from, to.ID, t.evict)
+	if t.seat == nil {
 		return errors.New("the way to the relay is full")
 	}
 	t.link, err = t.dial(ctx, to, wire.CircuitProtocol)

@@ -131,11 +131,7 @@ func (in *introduction) request() ([]byte, error) {
 		if w == nil {
 			break
 		}
-		header, err := w.header()
-		if err != nil {
-			return nil, err
-		}
-		intro.ReplyHeaders = append(intro.ReplyHeaders, header[:])
+		intro.ReplyHeaders = append(intro.ReplyHeaders, w.header[:])
 	}
 	if len(intro.ReplyHeaders) == 0 {
 		return nil, errNoWay

@@ -107,7 +107,7 @@ func (l *Listener) meet(m *meeting, intro *pb.Introduction) error {
 	lonely := time.AfterFunc(wire.MeetingTimeout, cancel)
 	defer lonely.Stop()
 
-	inv := &pb.Invitation{OwnerKey: l.ownerKey(), Ports: l.Confirm && intro.Ports}
+	inv := &pb.Invitation{OwnerKey: l.ownerKey(), Ports: l.Confirm}
 	at, arrive, err := l.wait(ctx, inv)
 	var hop cell.Hop
 	if err == nil {

@@ -13,13 +13,11 @@ import (
 	"context"
 	"net"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	logging "github.com/ipfs/go-log/v2"
 
 	"github.com/skipstone-net/skipstone/anon/internal/circuit"
-	"github.com/skipstone-net/skipstone/anon/internal/onion"
 	"github.com/skipstone-net/skipstone/anon/internal/view"
 	"github.com/skipstone-net/skipstone/internal/base/task"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
@@ -38,8 +36,6 @@ type Home interface {
 	Wait(context.Context) error
 	// WaitForTokens returns once it has fetched its tokens, or has failed to.
 	WaitForTokens(context.Context) error
-	// Expect returns the onions that come with a tag.
-	Expect(context.Context, onion.Tag) <-chan *onion.Packet
 	// Host waits for the visitor of a service that reveals itself.
 	Host(ctx context.Context, cookie [wire.CookieSize]byte) (arrive func() (net.Conn, error))
 }
@@ -56,8 +52,6 @@ type party struct {
 type Services struct {
 	party
 	passes passes
-	// unequipped counts the last relays in a row that have had no mailboxes.
-	unequipped atomic.Int32
 
 	mu        sync.Mutex
 	listeners map[string]*Listener

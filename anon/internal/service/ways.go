@@ -19,17 +19,19 @@ import (
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
 
-// maxUnequipped is how many last relays in a row may have no mailboxes, as those of the
-// first release, before we take it that few have.
-const maxUnequipped = 8
+// wayTries is how many last relays in a row may refuse a mailbox, before we give a way up.
+const wayTries = 8
 
-var errNoWay = fmt.Errorf("%w by which to ask the service", circuit.ErrNoCircuit)
+var (
+	errNoWay     = fmt.Errorf("%w by which to ask the service", circuit.ErrNoCircuit)
+	errNoMailbox = errors.New("the last relay refuses to take replies")
+)
 
 // A way is a circuit by which a visitor's onions leave, and the replies come back. A reply
 // header shows the service only its last relay, however many the service collects.
 type way struct {
 	*circuit.Circuit
-	header func() (*onion.ReplyHeader, error)
+	header *onion.ReplyHeader
 }
 
 // way returns the newest that is open, or an older one, or nil.
@@ -44,9 +46,9 @@ func (in *introduction) way(age int) *way {
 }
 
 // openWay adds a way that lasts as long as the introduction.
-func (in *introduction) openWay() (err error) {
-	var w *way
-	for tries := 0; w == nil && err == nil && tries < maxUnequipped; tries++ {
+func (in *introduction) openWay() error {
+	w, err := in.tryWay()
+	for tries := 1; tries < wayTries && errors.Is(err, errNoMailbox); tries++ {
 		w, err = in.tryWay()
 	}
 	in.mu.Lock()
@@ -60,7 +62,6 @@ func (in *introduction) openWay() (err error) {
 	return err
 }
 
-// tryWay returns neither a way nor an error if the last relay has no mailboxes.
 func (in *introduction) tryWay() (*way, error) {
 	c, err := in.circuits.Sheltered(in.ctx)
 	if err != nil {
@@ -69,48 +70,22 @@ func (in *introduction) tryWay() (*way, error) {
 	context.AfterFunc(in.ctx, func() { _ = c.Close() })
 	header, opener := onion.NewMailboxHeader(c.Last().Key)
 	mailbox, err := c.Begin(in.ctx, wire.MailboxService, &pb.Blob{Data: opener.Tag[:]}, &pb.Blob{})
-	if err == nil {
-		in.unequipped.Store(0)
-		in.work.Go(func() {
-			for range maxReplies {
-				_, packet, err := onion.Read(mailbox)
-				if err != nil {
-					return
-				}
-				in.deliver(opener, packet)
-			}
-		})
-		return &way{c, func() (*onion.ReplyHeader, error) { return header, nil }}, nil
-	}
-	if c.Ended() || !errors.Is(err, yamux.ErrStreamReset) {
+	if err != nil {
+		if !c.Ended() && errors.Is(err, yamux.ErrStreamReset) {
+			err = errNoMailbox
+		}
 		return nil, errors.Join(err, c.Close())
-	} else if in.unequipped.Add(1) < maxUnequipped || in.view.Self().Client {
-		return nil, c.Close()
 	}
-	return &way{c, func() (*onion.ReplyHeader, error) { return in.headerAlong(c.Relays()) }}, nil
-}
-
-// headerAlong is for relays without mailboxes. The reply is an onion that comes back by the
-// way's last relay, our vanguard and our guard, so that again only the guard sees us.
-func (in *introduction) headerAlong(relays []circuit.Relay) (*onion.ReplyHeader, error) {
-	master, err := in.view.MasterKey()
-	if err != nil {
-		return nil, err
-	}
-	back := []onion.Layer{in.view.Layer(relays[len(relays)-1].Key), in.view.Layer(relays[1].Key), in.view.Layer(relays[0].Key)}
-	header, opener, err := onion.NewReplyHeader(master, back, in.view.Now(), in.view.Self().Key)
-	if err != nil {
-		return nil, err
-	}
-	packets := in.home.Expect(in.ctx, opener.Tag)
 	in.work.Go(func() {
-		select {
-		case packet := <-packets:
+		for range maxReplies {
+			_, packet, err := onion.Read(mailbox)
+			if err != nil {
+				return
+			}
 			in.deliver(opener, packet)
-		case <-in.ctx.Done():
 		}
 	})
-	return header, nil
+	return &way{c, header}, nil
 }
 
 func (in *introduction) deliver(opener *onion.Return, packet *onion.Packet) {
@@ -131,7 +106,8 @@ func WrapRequest(v *view.View, point cert.Key, request []byte) (cert.Key, *onion
 		return "", nil, err
 	}
 	newest := v.NewestGroup()
-	first, second := v.Layer(pathing.Draw(pathing.Random, max(0, newest-1))), v.Layer(pathing.Draw(pathing.Random, max(0, newest-1)))
+	first := v.Layer(pathing.Draw(pathing.Random, max(0, newest-1)))
+	second := v.Layer(pathing.Draw(pathing.Random, max(0, newest-1)))
 	// The slots of the newest group lie halfway between the others. Nobody knows
 	// which of them are assigned, so they cannot be encrypted to, only addressed.
 	before := uint64(1+2*pathing.Random.IntN(2)) << (64 - newest)

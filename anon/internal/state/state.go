@@ -52,7 +52,7 @@ type Saved struct {
 	NCert    []byte
 	Slot     cert.Key
 	SlotKeys Keyring
-	// Wallets is empty under an authority of the first release.
+	// Wallets is empty until the node has enlisted with this file.
 	Wallets []Wallet `json:",omitempty"`
 
 	Services map[string]Service `json:",omitempty"`

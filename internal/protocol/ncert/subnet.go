@@ -28,7 +28,7 @@ func subnetAround(raw []byte) netip.Prefix {
 
 // Subnet returns the one subnet that a relay counts as being in: that in which the
 // authority saw it. Each subnet that it could claim would keep others off its circuits.
-// If the authority could not see it, or is of the first release, the first claim alone counts.
+// If the authority could not see it, the first claim alone counts.
 func Subnet(observed *pb.Subnet, declared []ma.Multiaddr) netip.Prefix {
 	if observed != nil {
 		return subnetAround(observed.Address)

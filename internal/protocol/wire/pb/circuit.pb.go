@@ -24,20 +24,17 @@ const (
 )
 
 // /skipstone/circuit/1.0.0 is one link of one circuit. After the Hello, the nearer
-// end sends a prove and perhaps a create, and after that there are only cells.
+// end sends a prove. If that is answered with a handshake, there are only cells after it.
 //
-// Inside the cells, the client sends the same two to the last hop, which passes
-// them to the next, and from then on relays cells. Or it sends open, and the rest
-// is a yamux session, each of whose streams begins with a Service.
-//
-// A prove that is answered with a handshake needs no create. The last hop then relays
-// from the first cell that is not for itself, and until then takes other steps.
+// Inside the cells, the client sends a prove to the last hop, which passes it to the
+// next. If that shakes hands, the last hop relays from the first cell that is not for
+// itself, and until then takes other steps. Or the client sends open, and the rest is
+// a yamux session, each of whose streams begins with a Service.
 type Step struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Types that are valid to be assigned to Body:
 	//
 	//	*Step_Prove
-	//	*Step_Create
 	//	*Step_Open
 	Body          isStep_Body `protobuf_oneof:"body"`
 	unknownFields protoimpl.UnknownFields
@@ -90,15 +87,6 @@ func (x *Step) GetProve() *Prove {
 	return nil
 }
 
-func (x *Step) GetCreate() []byte {
-	if x != nil {
-		if x, ok := x.Body.(*Step_Create); ok {
-			return x.Create
-		}
-	}
-	return nil
-}
-
 func (x *Step) GetOpen() bool {
 	if x != nil {
 		if x, ok := x.Body.(*Step_Open); ok {
@@ -116,18 +104,11 @@ type Step_Prove struct {
 	Prove *Prove `protobuf:"bytes,1,opt,name=prove,proto3,oneof"`
 }
 
-type Step_Create struct {
-	// An X-Wing public key.
-	Create []byte `protobuf:"bytes,2,opt,name=create,proto3,oneof"`
-}
-
 type Step_Open struct {
 	Open bool `protobuf:"varint,3,opt,name=open,proto3,oneof"`
 }
 
 func (*Step_Prove) isStep_Body() {}
-
-func (*Step_Create) isStep_Body() {}
 
 func (*Step_Open) isStep_Body() {}
 
@@ -137,8 +118,7 @@ type Prove struct {
 	Nonce []byte                 `protobuf:"bytes,2,opt,name=nonce,proto3" json:"nonce,omitempty"`
 	// An X-Wing public key, for the relay that has the very key.
 	Offer []byte `protobuf:"bytes,3,opt,name=offer,proto3" json:"offer,omitempty"`
-	// The nearer end of this link can go on to cells without a create, so the offer may be
-	// taken up. A relay of the first release passes an offer on, and does not set this.
+	// The offer is to be taken up. The nearer end of each link sets this with every offer.
 	Shake         bool `protobuf:"varint,4,opt,name=shake,proto3" json:"shake,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -205,10 +185,9 @@ func (x *Prove) GetShake() bool {
 type StepReply struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Empty on success. It is a stranger's word, and is not shown to users.
-	Error string `protobuf:"bytes,1,opt,name=error,proto3" json:"error,omitempty"`
-	// For a prove.
-	Set *Signed `protobuf:"bytes,2,opt,name=set,proto3" json:"set,omitempty"`
-	// For a create, or for an offer that is taken up.
+	Error string  `protobuf:"bytes,1,opt,name=error,proto3" json:"error,omitempty"`
+	Set   *Signed `protobuf:"bytes,2,opt,name=set,proto3" json:"set,omitempty"`
+	// For an offer that is taken up.
 	Ciphertext    []byte `protobuf:"bytes,3,opt,name=ciphertext,proto3" json:"ciphertext,omitempty"`
 	Signature     []byte `protobuf:"bytes,4,opt,name=signature,proto3" json:"signature,omitempty"`
 	unknownFields protoimpl.UnknownFields
@@ -486,8 +465,7 @@ func (x *Onion) GetStretch() uint32 {
 	return 0
 }
 
-// "skipstone/introductions/1": the point sends an empty Blob, then each Request. The
-// first release reads and writes those as Blobs.
+// "skipstone/introductions/1": the point sends an empty Blob, then each Request.
 // "skipstone/knock/1": a Request for the point to pass on, and an empty Blob in return.
 type Request struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -605,7 +583,7 @@ type Introduction struct {
 	ReplyHeaders [][]byte `protobuf:"bytes,2,rep,name=reply_headers,json=replyHeaders,proto3" json:"reply_headers,omitempty"`
 	// Unix milliseconds.
 	Expires int64 `protobuf:"varint,3,opt,name=expires,proto3" json:"expires,omitempty"`
-	// The client can begin each stream with a Connect.
+	// Always set: the client can begin each stream with a Connect.
 	Ports         bool `protobuf:"varint,4,opt,name=ports,proto3" json:"ports,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -860,8 +838,8 @@ func (x *Connected) GetRefused() bool {
 type Want struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Cids  [][]byte               `protobuf:"bytes,1,rep,name=cids,proto3" json:"cids,omitempty"`
-	// The reader waits for as long as the relay says that it is at work, by a Block without
-	// a CID. The first release ignores this, and would hang up on such a Block.
+	// Always set: the reader waits for as long as the relay says that it is at work, by a
+	// Block without a CID.
 	Patient       bool `protobuf:"varint,2,opt,name=patient,proto3" json:"patient,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -975,12 +953,11 @@ var File_internal_protocol_wire_pb_circuit_proto protoreflect.FileDescriptor
 
 const file_internal_protocol_wire_pb_circuit_proto_rawDesc = "" +
 	"\n" +
-	"'internal/protocol/wire/pb/circuit.proto\x12\x14skipstone.overlay.v1\x1a-internal/protocol/wire/pb/neighbourhood.proto\"s\n" +
+	"'internal/protocol/wire/pb/circuit.proto\x12\x14skipstone.overlay.v1\x1a-internal/protocol/wire/pb/neighbourhood.proto\"g\n" +
 	"\x04Step\x123\n" +
-	"\x05prove\x18\x01 \x01(\v2\x1b.skipstone.overlay.v1.ProveH\x00R\x05prove\x12\x18\n" +
-	"\x06create\x18\x02 \x01(\fH\x00R\x06create\x12\x14\n" +
+	"\x05prove\x18\x01 \x01(\v2\x1b.skipstone.overlay.v1.ProveH\x00R\x05prove\x12\x14\n" +
 	"\x04open\x18\x03 \x01(\bH\x00R\x04openB\x06\n" +
-	"\x04body\"[\n" +
+	"\x04bodyJ\x04\b\x02\x10\x03R\x06create\"[\n" +
 	"\x05Prove\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\fR\x03key\x12\x14\n" +
 	"\x05nonce\x18\x02 \x01(\fR\x05nonce\x12\x14\n" +
@@ -1090,7 +1067,6 @@ func file_internal_protocol_wire_pb_circuit_proto_init() {
 	file_internal_protocol_wire_pb_neighbourhood_proto_init()
 	file_internal_protocol_wire_pb_circuit_proto_msgTypes[0].OneofWrappers = []any{
 		(*Step_Prove)(nil),
-		(*Step_Create)(nil),
 		(*Step_Open)(nil),
 	}
 	type x struct{}

@@ -153,7 +153,7 @@ type NCert struct {
 	Interval      int64 `protobuf:"varint,8,opt,name=interval,proto3" json:"interval,omitempty"`
 	// The holder's own.
 	Addrs [][]byte `protobuf:"bytes,9,rep,name=addrs,proto3" json:"addrs,omitempty"`
-	// Where the holder's call came from. The first release leaves it out.
+	// Where the holder's call came from. Absent until the authority has seen one.
 	Observed      *Subnet `protobuf:"bytes,10,opt,name=observed,proto3" json:"observed,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
