@@ -231,7 +231,7 @@ func (p *pass) move(ctx context.Context, chunk []*pb.Record) error {
 				served := has(former, m.Peer) && !p.owed[m.Peer]
 				return served || p.failed[m.Peer] || m.Peer == d.node.Host().ID()
 			})
-			t.route(place, i, i+1, owners, owners)
+			t.route(i, i+1, owners, owners)
 		}
 	}
 	for i, tally := range t.wait(false) {

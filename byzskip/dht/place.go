@@ -40,7 +40,7 @@ func (d *DHT) place(ctx context.Context, batch []records.Record) []error {
 			sweeps.Go(func() {
 				for i, end := start, min(start+stripe, len(batch)); i < end && ctx.Err() == nil; {
 					found, n := d.locate(ctx, p, batch[i:end])
-					t.route(p, i, i+n, found.Owners, found.Attested)
+					t.route(i, i+n, found.Owners, found.Attested)
 					i += n
 				}
 			})

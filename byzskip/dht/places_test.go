@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"math"
 	"slices"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -111,6 +112,51 @@ func TestOnlyTrueOwnersCanAcknowledgeOrDenyARecord(t *testing.T) {
 		wantError(t, client.DHT.PutValue(t.Context(), nm.String(), nm.version(1)), dht.ErrNotStored)
 		_, err = client.DHT.GetValue(t.Context(), nm.String())
 		wantError(t, err, byzskip.ErrUnanswered)
+	})
+}
+
+// asOwners has members answer each query for records with reply, and counts the puts that they get.
+func asOwners(members []*light.Member, reply *pb.RecordsReply) *atomic.Int32 {
+	puts := new(atomic.Int32)
+	for _, m := range members {
+		m.Node.HandleQueries(wire.RecordsService, func(_ context.Context, _ cert.Key, query byzskip.Message) []byte {
+			var request pb.RecordsRequest
+			if proto.Unmarshal(query.Data, &request) == nil && request.GetPut() != nil {
+				puts.Add(1)
+			}
+			return must(proto.Marshal(reply))
+		})
+	}
+	return puts
+}
+
+func TestOwnersThatWithholdReceiptsCauseNoSecondPut(t *testing.T) {
+	testnet.Run(t, small, func(t *testing.T, n *testnet.Net) {
+		n.Grow(20, 0, "")
+		awaitRoster(n)
+		key := keyOf(block(0).Hash())
+		first, _ := n.Owners(key)
+		_, others := allOwners(n, key)
+		puts := asOwners(first, &pb.RecordsReply{Held: []bool{false}})
+		check(others[0].DHT.Provide(t.Context(), block(0), true))
+		if got := int(puts.Load()); got != len(first) {
+			t.Errorf("%d owners have had %d puts", len(first), got)
+		}
+	})
+}
+
+func TestAnOwnerThatMisnamesItsPlaceIsRepairedToo(t *testing.T) {
+	testnet.Run(t, small, func(t *testing.T, n *testnet.Net) {
+		n.Grow(20, 0, "")
+		awaitRoster(n)
+		nm := newName()
+		last, _ := n.Owners((records.Places - 1).Of(keyOf(nm.String())))
+		_, others := allOwners(n, keyOf(nm.String()))
+		check(others[0].DHT.PutValue(t.Context(), nm.String(), nm.version(1)))
+		time.Sleep(time.Second)
+		puts := asOwners(last[:1], &pb.RecordsReply{Place: 1, More: true})
+		wantTarget(t, others[1], nm, 1)
+		n.Eventually("it is sent the value", time.Minute, func(context.Context) bool { return puts.Load() > 0 })
 	})
 }
 

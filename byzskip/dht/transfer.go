@@ -10,8 +10,6 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
-	"github.com/libp2p/go-libp2p/core/protocol"
-	"github.com/multiformats/go-multistream"
 	"google.golang.org/protobuf/proto"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
@@ -40,24 +38,17 @@ type transfer struct {
 	offer bool
 
 	mu       sync.Mutex
-	shares   map[route]*share
+	shares   map[peer.ID]*share
 	tallies  []tally // for each record
 	progress chan struct{}
 }
 
-// A route is an owner, and the protocol of the places for which it is one. Members of
-// the first release lack that of the further places, and are sent nothing in vain.
-type route struct {
-	peer     peer.ID
-	protocol protocol.ID
-}
-
-// A share is the records for one route.
+// A share is the records for one owner, at whichever places.
 type share struct {
-	route
+	peer peer.ID
 	// counts has their indices, and for each whether this owner's word counts.
 	counts map[int]bool
-	// complete says that the owner has acknowledged all of them, or never will.
+	// complete says that the owner has acknowledged all of them.
 	complete bool
 }
 
@@ -67,43 +58,27 @@ type tally struct{ owners, receipts, full int }
 func (d *DHT) newTransfer(ctx context.Context, batch []records.Record) *transfer {
 	return &transfer{
 		dht: d, ctx: ctx, records: batch, alone: d.alone(),
-		shares: map[route]*share{}, tallies: make([]tally, len(batch)), progress: make(chan struct{}, 1),
+		shares: map[peer.ID]*share{}, tallies: make([]tally, len(batch)), progress: make(chan struct{}, 1),
 	}
 }
 
-// route has the records from start up to end sent to their owners at a place. Only
+// route has the records from start up to end sent to their owners at one place. Only
 // the attested can show that a record is in the network, and we only if we are alone.
-func (t *transfer) route(p records.Place, start, end int, owners, attested []*cert.Certificate) {
+func (t *transfer) route(start, end int, owners, attested []*cert.Certificate) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	for _, owner := range owners {
-		to := route{owner.Peer, wire.RecordsProtocol}
-		if p > 0 {
-			to.protocol = wire.PlacesProtocol
-		}
-		if t.shares[to] == nil {
-			t.shares[to] = &share{route: to, counts: map[int]bool{}}
+		s := t.shares[owner.Peer]
+		if s == nil {
+			s = &share{peer: owner.Peer, counts: map[int]bool{}}
+			t.shares[owner.Peer] = s
 		}
 		counts := has(attested, owner.Peer) && (owner.Peer != t.dht.node.Host().ID() || t.alone)
 		for i := start; i < end; i++ {
-			t.shares[to].counts[i] = counts
-		}
-	}
-}
-
-// settle sends no record twice to a member that owns it at several places.
-func (t *transfer) settle() {
-	for to, s := range t.shares {
-		if first := t.shares[route{to.peer, wire.RecordsProtocol}]; first != nil && first != s {
-			maps.DeleteFunc(s.counts, func(i int, _ bool) bool {
-				_, twice := first.counts[i]
-				return twice
-			})
-		}
-		for i, counts := range s.counts {
-			if counts {
+			if counts && !s.counts[i] { // a member may own a record at several places
 				t.tallies[i].owners++
 			}
+			s.counts[i] = s.counts[i] || counts
 		}
 	}
 }
@@ -111,7 +86,6 @@ func (t *transfer) settle() {
 // wait sends all that has been routed, and returns each record's tally. If
 // hasty, stalling owners cost a lull and not a time-out.
 func (t *transfer) wait(hasty bool) []tally {
-	t.settle()
 	d, done := t.dht, make(chan struct{})
 	if !d.enter() {
 		return t.tallies
@@ -169,8 +143,8 @@ func (t *transfer) send(ctx context.Context, s *share) error {
 			return d.accept(ctx, proto.CloneOf(request.GetPut())), nil
 		}
 		if stream == nil {
-			if stream, err = d.node.NewStream(ctx, s.peer, s.protocol); err != nil {
-				s.complete = s.protocol == wire.PlacesProtocol && errors.Is(err, multistream.ErrNotSupported[protocol.ID]{})
+			stream, err = d.node.NewStream(ctx, s.peer, wire.RecordsProtocol)
+			if err != nil {
 				return nil, err
 			}
 		}

@@ -20,9 +20,11 @@ type attackOrWorst struct {
 }
 
 func (a *attackOrWorst) Set(name string) error {
-	if a.worst = name == "worst"; a.worst {
+	a.worst = name == "worst"
+	if a.worst {
 		return nil
-	} else if err := a.Value.Set(name); err != nil {
+	}
+	if err := a.Value.Set(name); err != nil {
 		return fmt.Errorf("%w, or worst", err)
 	}
 	return nil
@@ -39,8 +41,8 @@ func simRecords() *cobra.Command {
 	var readers, overlay string
 	c := experiment("records", "Measure the share of records put that a reader gets", &f.Seed, func(p sim.Progress) (r result, err error) {
 		if overlay == "skademlia" {
-			if f.Loss > 0 || f.Churn > 0 || f.Old > 0 || f.tables == "joined" {
-				return r, errors.New("the baseline has perfect tables and links: leave out --loss, --churn, --old and --tables")
+			if f.Loss > 0 || f.Churn > 0 || f.tables == "joined" {
+				return r, errors.New("the baseline has perfect tables and links: leave out --loss, --churn and --tables")
 			}
 			f.tables = "settled"
 		}
@@ -75,7 +77,6 @@ func simRecords() *cobra.Command {
 	})
 	c.Flags().IntVar(&count, "records", 2000, "how many to put and read: providers and IPNS names in turn")
 	c.Flags().BoolVar(&f.Shortcuts, "shortcuts", true, "ask the roster's owners directly; without it, only when routing has failed")
-	shareFlag(c.Flags(), &f.Old, "old", 0, "the share of members that are modelled as running the first release")
 	choiceFlag(c.Flags(), "readers", "who puts and reads", func(w string) { readers = w }, "members", "clients")
 	choiceFlag(c.Flags(), "overlay", "ours, or a baseline with 20 copies", func(w string) { overlay = w }, "byzskip", "skademlia")
 	flag := f.add(c).Flags().Lookup("attack")

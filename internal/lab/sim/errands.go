@@ -60,7 +60,8 @@ func (e *errands) start(by *Member, errand records.Errand, done func()) {
 
 func (e *errands) round(j *job) {
 	queries := j.Next()
-	if j.open = len(queries); j.open == 0 {
+	j.open = len(queries)
+	if j.open == 0 {
 		e.active--
 		j.done()
 	}
@@ -70,11 +71,7 @@ func (e *errands) round(j *job) {
 }
 
 func (e *errands) send(j *job, q records.Query) {
-	if j.by.Old && q.Place > 0 {
-		e.end(jobQuery{j, q.Place}, records.Outcome{})
-		return
-	}
-	request := core.Request{Kind: core.Query, Target: q.Key, Service: wire.RecordsService, Payload: q.Payload, Patient: !j.by.Old}
+	request := core.Request{Kind: core.Query, Target: q.Key, Service: wire.RecordsService, Payload: q.Payload, Patient: true}
 	id, err := e.n.Core(j.by).Start(e.n.Now(), request)
 	if err != nil {
 		e.end(jobQuery{j, q.Place}, records.Outcome{Err: err})
@@ -94,7 +91,8 @@ func (e *errands) advance() {
 	for len(e.ended) > 0 {
 		j := e.ended[0]
 		e.ended = e.ended[1:]
-		if j.open--; j.open == 0 {
+		j.open--
+		if j.open == 0 {
 			e.round(j)
 		}
 	}

@@ -23,8 +23,6 @@ type Member struct {
 	Side int
 	// Rejected counts the messages that the member's core has refused.
 	Rejected int
-	// Old says that it runs the first release.
-	Old bool
 
 	core      *core.Node
 	adversary *adversary.Adversary
@@ -58,7 +56,6 @@ func (n *Network) Certify(key cert.Key) *Member {
 		},
 		x: n.Rand.Float64(), y: n.Rand.Float64(), seed: n.Rand.Uint64(),
 	}
-	m.Old = n.Old > 0 && n.Rand.Float64() < n.Old
 	n.Members = append(n.Members, m)
 	n.byCert[m.Certificate] = m
 	return m
@@ -107,8 +104,9 @@ func (n *Network) config(m *Member) core.Config {
 		RoundTrip: 2 * n.Latency,
 		NoDetours: n.NoDetours,
 	}
-	if n.Roster && !m.Old {
-		if cfg.Listed = n.around; n.Shortcuts {
+	if n.Roster {
+		cfg.Listed = n.around
+		if n.Shortcuts {
 			cfg.Linked = func(id peer.ID) bool { return n.linked(m, id) }
 		}
 	}
@@ -131,12 +129,13 @@ func (n *Network) around(key cert.Key, count int) []*cert.Certificate {
 	return roster.Window(n.listed, func(m *cert.Certificate) cert.Key { return m.Key }, key, count)
 }
 
-// addClients has clients join. The faulty probe each, if that is their attack.
-func (n *Network) addClients(count int) (clients []*Member) {
+// AddClients has clients join. The faulty probe each, if that is their attack.
+func (n *Network) AddClients(count int) (clients []*Member) {
 	for range count {
 		c := n.Certify("client")
-		c.Key, c.Client, c.Old = "", true, false
-		if clients = append(clients, c); n.fixed != nil {
+		c.Key, c.Client = "", true
+		clients = append(clients, c)
+		if n.fixed != nil {
 			c.core = core.NewFixed(n.Now(), n.config(c), core.NewTable(n.Params, c.Certificate, n.introducers()))
 			continue
 		}

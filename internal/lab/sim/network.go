@@ -35,8 +35,6 @@ type Config struct {
 	Roster bool
 	// Shortcuts has members ask the listed owners directly. It needs Roster.
 	Shortcuts bool
-	// Old is the share of members that run the first release, which has no roster.
-	Old float64
 }
 
 // A Network is members, the links between them and a clock.

@@ -1,21 +1,17 @@
 package sim
 
 import (
-	"bytes"
 	"context"
 	"errors"
-	"slices"
 	"strconv"
 	"time"
 
 	"github.com/ipfs/boxo/ipns"
-	"google.golang.org/protobuf/proto"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/base/memstore"
 	"github.com/skipstone-net/skipstone/internal/protocol/core"
 	"github.com/skipstone-net/skipstone/internal/protocol/records"
-	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
 
 // A keeper is a simulated member's part in records.
@@ -25,14 +21,13 @@ type keeper struct {
 	codec *records.Codec
 	store *records.Store
 	busy  int // trials that it is part of
-	// legacy stands in for the store of a member of the first release.
-	legacy map[cert.Key]*pb.Records
 }
 
 func (n *Network) newKeeper(m *Member, v *validator) *keeper {
-	k := &keeper{n: n, m: m, legacy: map[cert.Key]*pb.Records{}}
+	k := &keeper{n: n, m: m}
 	k.codec = records.NewCodec(k, v)
-	k.store, _ = records.OpenStore(context.Background(), new(memstore.Store), k.codec, records.Room{Each: 1 << 28, Total: 1 << 34}) // memory does not fail
+	room := records.Room{Each: 1 << 28, Total: 1 << 34}
+	k.store, _ = records.OpenStore(context.Background(), new(memstore.Store), k.codec, room) // memory does not fail
 	return k
 }
 
@@ -63,45 +58,11 @@ func (k *keeper) OpenContact(raw []byte) (cert.Contact, error) {
 }
 
 func (k *keeper) answer(d core.Delivery) []byte {
-	if !k.m.Old {
-		return k.store.Answer(context.Background(), k.n.Table(k.m), d.Target, d.Payload)
-	}
-	// The first release keeps a record at its first place only, and one value for all
-	// publishers, which the validator picks by its encoding.
-	var request pb.RecordsRequest
-	_ = proto.Unmarshal(d.Payload, &request)
-	reply := &pb.RecordsReply{Records: k.held(d.Target)}
-	if put := request.GetPut(); len(put.GetRecords()) == 1 {
-		r, old := put.Records[0], reply.Records.GetRecords()
-		reply = &pb.RecordsReply{Held: []bool{cert.Key(r.Key) == d.Target}}
-		switch {
-		case !reply.Held[0]:
-		case old == nil || bytes.Equal(old[0].Value, r.Value) && r.Expires > old[0].Expires:
-			k.legacy[d.Target] = put
-		case r.Kind == pb.RecordKind_VALUE:
-			if best, _ := (ipns.Validator{}).Select("", [][]byte{old[0].Value, r.Value}); best == 1 {
-				k.legacy[d.Target] = put
-			} else {
-				reply.Records = k.legacy[d.Target]
-			}
-		}
-	}
-	raw, _ := proto.Marshal(reply)
-	return raw
-}
-
-func (k *keeper) held(key cert.Key) *pb.Records {
-	if held := k.legacy[key]; held != nil && held.Records[0].Expires > k.Now().UnixMilli() {
-		return held
-	}
-	return nil
+	return k.store.Answer(context.Background(), k.n.Table(k.m), d.Target, d.Payload)
 }
 
 // holds reports whether the member has a record, or one that says the same.
-func (k *keeper) holds(r records.Record) bool {
-	same := func(held *pb.Record) bool { return bytes.HasPrefix(held.Value, r.Value) }
-	return k.store.Has(context.Background(), r.Summary()) || slices.ContainsFunc(k.held(r.At(0)).GetRecords(), same)
-}
+func (k *keeper) holds(r records.Record) bool { return k.store.Has(context.Background(), r.Summary()) }
 
 // A validator is that of IPNS, but verifies each encoding once for all members.
 type validator struct {

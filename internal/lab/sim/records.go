@@ -55,11 +55,8 @@ type RecordStats struct {
 
 // Validate reports what is wrong with the experiment, in its flags' words.
 func (r Records) Validate() error {
-	switch {
-	case r.Count < 1:
+	if r.Count < 1 {
 		return errors.New("--records must be at least 1")
-	case !(r.Old >= 0 && r.Old <= 1):
-		return errors.New("--old is a share, between 0 and 1")
 	}
 	return r.Scenario.Validate()
 }
@@ -102,15 +99,21 @@ type pendingRead struct {
 }
 
 // Run measures over ByzSkip.
-func (r Records) Run() RecordStats {
+func (r Records) Run() RecordStats { return r.runWith((*keeper).answer) }
+
+// runWith has correct owners answer as they are told to.
+func (r Records) runWith(answer func(*keeper, core.Delivery) []byte) RecordStats {
 	r.Roster = true
 	n, sum := r.Build(), RecordStats{Attack: r.Attack}
 	var clients []*Member
 	if r.Clients {
-		clients = n.addClients(max(2, r.Nodes/clientShare))
+		clients = n.AddClients(max(2, r.Nodes/clientShare))
 	}
 	for started := 0; started < r.Count; {
-		b := &batch{errands: newErrands(n), sum: &sum, peers: clients, validator: &validator{verdicts: map[[2]string]error{}}, keepers: map[*Member]*keeper{}, reached: map[cert.Key][]*Member{}}
+		b := &batch{
+			errands: newErrands(n), sum: &sum, peers: clients, validator: &validator{verdicts: map[[2]string]error{}},
+			keepers: map[*Member]*keeper{}, reached: map[cert.Key][]*Member{},
+		}
 		size := batchSize
 		if r.Settled {
 			n.CorruptShare(r.Faulty)
@@ -123,7 +126,7 @@ func (r Records) Run() RecordStats {
 			if !at.Faulty() {
 				b.reached[d.Target] = append(b.reached[d.Target], at)
 			}
-			return b.keeper(at).answer(d)
+			return answer(b.keeper(at), d)
 		}
 		for end := min(r.Count, started+size); started < end || b.active > 0 || len(b.waiting) > 0; {
 			if started < end {
@@ -172,7 +175,9 @@ func (b *batch) publish(name bool) {
 				}
 			}
 			b.read(reader, r, func(found bool) {
-				if writer.busy, reader.busy = writer.busy-1, reader.busy-1; found {
+				writer.busy--
+				reader.busy--
+				if found {
 					b.sum.Found++
 				}
 			})

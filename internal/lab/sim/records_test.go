@@ -8,15 +8,15 @@ import (
 	"github.com/skipstone-net/skipstone/internal/lab/sim"
 )
 
-func recordsAmong(attack adversary.Attack, old float64) sim.Records {
-	cfg := sim.Config{Params: cert.DefaultParams(), Seed: 1, Attack: attack, Old: old}
+func recordsAmong(attack adversary.Attack) sim.Records {
+	cfg := sim.Config{Params: cert.DefaultParams(), Seed: 1, Attack: attack}
 	return sim.Records{Scenario: sim.Scenario{Config: cfg, Nodes: 300, Faulty: 0.5, Settled: true}, Count: 100}
 }
 
 func TestRecordsAreFoundWithHalfOfAllMembersFaulty(t *testing.T) {
 	for _, clients := range []bool{false, true} {
 		got := sim.Worst(func(attack adversary.Attack) sim.RecordStats {
-			r := recordsAmong(attack, 0)
+			r := recordsAmong(attack)
 			r.Clients = clients
 			return r.Run()
 		})
@@ -26,16 +26,24 @@ func TestRecordsAreFoundWithHalfOfAllMembersFaulty(t *testing.T) {
 	}
 }
 
-// This also shows that the attack does harm, and that the experiment sees it.
-func TestEveryUpgradeHelps(t *testing.T) {
-	none, half := recordsAmong(adversary.Twin, 1).Run(), recordsAmong(adversary.Twin, 0.5).Run()
-	if none.Found > 0.6 || none.Lost < 0.3 || half.Found <= none.Found || half.Lost >= none.Lost || half != recordsAmong(adversary.Twin, 0.5).Run() {
-		t.Errorf("with none upgraded %+v, and with half %+v", none, half)
+// Naive owners withstand mere collusion, so it is the twins that do the harm.
+func TestTwinsEraseNamesAtNaiveOwners(t *testing.T) {
+	colluded, twinned := recordsAmong(adversary.Collude).RunWithNaiveOwners(), recordsAmong(adversary.Twin).RunWithNaiveOwners()
+	if colluded.Found < 1 || twinned.Found > 0.6 {
+		t.Errorf("against collusion %+v, and against twins %+v", colluded, twinned)
+	}
+}
+
+func TestTheExperimentSeesLostRecordsAndRepeatsItself(t *testing.T) {
+	r := recordsAmong(adversary.Twin)
+	r.Faulty = 0.95
+	if got := r.Run(); got.Found > 0.9 || got.Lost < 0.05 || got != r.Run() {
+		t.Errorf("among few correct members: %+v", got)
 	}
 }
 
 func TestTheBaselineFindsRecordsUntilItIsAttacked(t *testing.T) {
-	r := recordsAmong(adversary.Collude, 0)
+	r := recordsAmong(adversary.Collude)
 	r.Faulty = 0
 	calm := r.SKademlia()
 	r.Faulty = 0.8

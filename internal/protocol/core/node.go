@@ -26,11 +26,8 @@ type Config struct {
 	// Rand draws request IDs and nonces. Outside a simulation it must be
 	// unpredictable.
 	Rand *rand.Rand
-	// Revoked, if not nil, reports whose certificates are void before their time.
-	// Call [Node.Renew] when it has more to report.
-	Revoked func(peer.ID) bool
-	// Ended, if not nil, is the same for single certificates. Call [Node.Review]
-	// when it has more to report.
+	// Ended, if not nil, reports which certificates are void before their time. Call
+	// [Node.Review] when it has more to report.
 	Ended func(*cert.Certificate) bool
 	// Listed, if not nil, returns the window of count members around a key among those
 	// whom the authority lists, or none. Only their keys and peers are used, and the
@@ -241,7 +238,7 @@ func (n *Node) Leave() {
 
 // void reports whether a certificate has expired or ended early.
 func (n *Node) void(now time.Time, c *cert.Certificate) bool {
-	return c.Expired(now) || n.cfg.Revoked != nil && n.cfg.Revoked(c.Peer) || n.cfg.Ended != nil && n.cfg.Ended(c)
+	return c.Expired(now) || n.cfg.Ended != nil && n.cfg.Ended(c)
 }
 
 func (n *Node) conflict(now time.Time, incumbent, rival *cert.Certificate) {

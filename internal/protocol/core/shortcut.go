@@ -40,13 +40,13 @@ func (n *Node) cutShort(now time.Time, l *lookup) bool {
 	if n.cfg.Linked == nil || n.cfg.NoDetours || l.local || len(l.listed) < k {
 		return false
 	}
-	// Owners of the first release take no shortcut from a client.
-	l.expected, l.held = n.debt(now, l, tally{}).silent, !n.cfg.Self.Client
+	l.expected, l.held = n.debt(now, l, tally{}).silent, true
 	direct, price := &Forward{Request: l.request, Hops: 1}, shortcutDials.price(1)
 	for _, m := range l.expected {
 		l.held = l.held && !n.absent.of(now, m).failed() // it may be the link that has
 		if !n.linked(m) {
-			if l.held = false; !n.dials.affords(now, price, dialBurst) {
+			l.held = false
+			if !n.dials.affords(now, price, dialBurst) {
 				continue
 			}
 			n.dials.spend(now, price)

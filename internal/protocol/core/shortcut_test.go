@@ -42,6 +42,21 @@ func TestAShortcutRacesRoutingUntilTheOwnersAreLinked(t *testing.T) {
 	same(t, "owners", o.result.Members, certificates(s.owners))
 }
 
+func TestAClientRoutesOnlyWhenItsShortcutFails(t *testing.T) {
+	s := shortStage(adversary.Drop)
+	s.origin = s.AddClients(1)[0]
+	s.ask(t) // which makes the links
+	if o, copies := s.ask(t); s.heard(o) != 4 || copies != 4 {
+		t.Errorf("with links, %d owners are heard, for %d copies", s.heard(o), copies)
+	}
+	s.Unlist(s.owners[0])
+	s.ask(t)
+	s.corrupt(s.owners[2:]...)
+	if o, _ := s.ask(t); s.heard(o) != 2 {
+		t.Errorf("with one owner unlisted and two silent, %d are heard", s.heard(o))
+	}
+}
+
 // The list is from before all true owners joined, and all but one of those that it names collude.
 func TestRoutingTakesOverFromAListThatIsBehind(t *testing.T) {
 	for honest := range 4 {

@@ -85,15 +85,12 @@ func (r *Read) Best() (best Record, found bool, err error) {
 	return Record{}, false, err
 }
 
-// Stale reports whether an owner that would take the best value lacks it. One of the
-// first release does not name the place that it was asked for, and takes only the first.
+// Stale reports whether an owner lacks the best value.
 func (r *Read) Stale() bool {
-	for p, v := range r.visits {
-		if r.best.Record != nil && v.count(func(a answer) bool {
-			return a.from != nil && int(a.Place) == p && !slices.ContainsFunc(a.records, func(held Record) bool { return r.codec.newer(r.best.Record, held.Record) <= 0 })
-		}) > 0 {
-			return true
-		}
+	if r.best.Record == nil {
+		return false
 	}
-	return false
+	asNew := func(held Record) bool { return r.codec.newer(r.best.Record, held.Record) <= 0 }
+	lacksIt := func(a answer) bool { return a.from != nil && !slices.ContainsFunc(a.records, asNew) }
+	return slices.ContainsFunc(r.visits[:], func(v visit) bool { return v.count(lacksIt) > 0 })
 }

@@ -57,7 +57,7 @@ func KeyOf(name []byte) cert.Key {
 // owners of one are all faulty with probability f^k, and those of all with f^3k.
 type Place uint32
 
-// Places is how many there are. The first release knows only place 0.
+// Places is how many there are.
 const Places Place = 3
 
 // Of returns where the records under a key lie at the place. Places are a third of

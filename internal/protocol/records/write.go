@@ -22,7 +22,7 @@ type Write struct {
 	codec      *Codec
 	record     Record
 	alone      bool
-	rounds     int
+	sent       bool
 	visits     [Places]visit
 	superseded bool
 }
@@ -35,14 +35,12 @@ func (c *Codec) NewWrite(r Record, alone bool) *Write {
 
 // Next implements [Errand].
 func (w *Write) Next() (queries []Query) {
-	places := Places
-	if w.rounds++; w.rounds == 2 && w.Err() == nil && !w.heldAt(0) {
-		places, w.visits[0] = 1, visit{} // members of the first release read only there
-	} else if w.rounds > 1 {
+	if w.sent {
 		return nil
 	}
+	w.sent = true
 	put := &pb.RecordsRequest{Body: &pb.RecordsRequest_Put{Put: w.codec.Pack([]Record{w.record})}}
-	for p := range places {
+	for p := range Places {
 		queries = append(queries, w.codec.query(p, cert.Key(w.record.Key), put))
 	}
 	return queries
@@ -52,7 +50,9 @@ func (w *Write) Next() (queries []Query) {
 func (w *Write) Take(p Place, from *cert.Certificate, raw []byte) {
 	a := w.codec.open(w.record.Kind, cert.Key(w.record.Key), from, raw)
 	// It takes a valid value that is newer to refuse ours, and not an owner's word.
-	w.superseded = w.superseded || slices.ContainsFunc(a.records, func(r Record) bool { return w.codec.newer(r.Record, w.record.Record) > 0 })
+	if slices.ContainsFunc(a.records, func(r Record) bool { return w.codec.newer(r.Record, w.record.Record) > 0 }) {
+		w.superseded = true
+	}
 	a.records = nil
 	w.visits[p].answers = append(w.visits[p].answers, a)
 }
@@ -80,7 +80,8 @@ func (w *Write) Err() error {
 			return nil
 		}
 		v := &w.visits[p]
-		cause, noRoom = cmp.Or(cause, v.Err), noRoom || 2*v.count(func(a answer) bool { return a.Full }) > len(v.Owners)
+		cause = cmp.Or(cause, v.Err)
+		noRoom = noRoom || 2*v.count(func(a answer) bool { return a.Full }) > len(v.Owners)
 	}
 	switch {
 	case noRoom:

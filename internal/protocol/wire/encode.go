@@ -15,7 +15,7 @@ const (
 	OverlayProtocol = "/skipstone/overlay/1.0.0"
 	RecordsProtocol = "/skipstone/records/1.0.0"
 	RecordsService  = "skipstone/records/1"
-	// PlacesProtocol is RecordsProtocol for the places of a record beyond its first.
+	// PlacesProtocol is a second name of RecordsProtocol. It is served, and never opened.
 	PlacesProtocol = "/skipstone/places/1.0.0"
 
 	RosterProtocol = "/skipstone/roster/1.0.0"

@@ -6,8 +6,8 @@
 
 // The records of byzskip/dht. A RecordsRequest either rides on a query to the
 // service "skipstone/records/1", or goes on a stream of /skipstone/records/1.0.0,
-// where requests and replies alternate after the Hello. Streams that carry records
-// to their second and third places speak /skipstone/places/1.0.0, which is the same.
+// where requests and replies alternate after the Hello. Owners serve the same under
+// the name /skipstone/places/1.0.0.
 
 package pb
 

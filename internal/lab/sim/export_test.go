@@ -1,0 +1,47 @@
+package sim
+
+import (
+	"github.com/ipfs/boxo/ipns"
+	"google.golang.org/protobuf/proto"
+
+	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/core"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
+)
+
+// RunWithNaiveOwners is a control. Its owners keep one value under a key for all
+// publishers, and let the validator choose it by its encoding.
+func (r Records) RunWithNaiveOwners() RecordStats {
+	type shelf struct {
+		*keeper
+		key cert.Key
+	}
+	values := map[shelf]*pb.Records{}
+	return r.runWith(func(k *keeper, d core.Delivery) []byte {
+		var request pb.RecordsRequest
+		_ = proto.Unmarshal(d.Payload, &request)
+		at, put := shelf{k, d.Target}, request.GetPut()
+		if held := values[at]; held != nil && held.Records[0].Expires <= k.Now().UnixMilli() {
+			delete(values, at)
+		}
+		var reply pb.RecordsReply
+		switch {
+		case request.GetGet() == pb.RecordKind_VALUE:
+			reply.Records = values[at]
+		case len(put.GetRecords()) == 1 && put.Records[0].Kind == pb.RecordKind_VALUE:
+			reply.Held = []bool{true}
+			if values[at] == nil || outranks(put.Records[0], values[at].Records[0]) {
+				values[at] = put
+			}
+		default:
+			return k.answer(d)
+		}
+		raw, _ := proto.Marshal(&reply)
+		return raw
+	})
+}
+
+func outranks(a, b *pb.Record) bool {
+	best, _ := ipns.Validator{}.Select("", [][]byte{b.Value, a.Value})
+	return best == 1
+}
