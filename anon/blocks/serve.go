@@ -20,6 +20,7 @@ import (
 	"github.com/skipstone-net/skipstone/anon/internal/room"
 	"github.com/skipstone-net/skipstone/internal/base/clock"
 	"github.com/skipstone-net/skipstone/internal/base/frame"
+	"github.com/skipstone-net/skipstone/internal/base/lists"
 	"github.com/skipstone-net/skipstone/internal/base/task"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
@@ -133,7 +134,7 @@ func (r *reader) reassure(ctx context.Context) {
 
 // answer answers once for each block.
 func (r *reader) answer(ctx context.Context, cids []cid.Cid) {
-	lacking, evicted := r.takeTurn(ctx, distinct(cids))
+	lacking, evicted := r.takeTurn(ctx, lists.Distinct(cids))
 	for evicted && len(lacking) > 0 {
 		lacking, evicted = r.takeTurn(ctx, lacking)
 	}

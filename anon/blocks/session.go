@@ -13,6 +13,7 @@ import (
 
 	"github.com/skipstone-net/skipstone/anon"
 	"github.com/skipstone-net/skipstone/anon/internal/circuit"
+	"github.com/skipstone-net/skipstone/internal/base/lists"
 )
 
 // refill is how many wants GetBlocks adds at a time. A relay would make a batch of each single one.
@@ -83,7 +84,7 @@ func (s *session) stream(ctx context.Context, cids []cid.Cid, done func()) (<-ch
 	go func() {
 		defer done()
 		defer close(out)
-		if err := s.fetch(ctx, distinct(cids), out); err != nil {
+		if err := s.fetch(ctx, lists.Distinct(cids), out); err != nil {
 			s.mu.Lock()
 			defer s.mu.Unlock()
 			s.err = err
@@ -119,11 +120,6 @@ func (s *session) fetch(ctx context.Context, cids []cid.Cid, out chan<- blockfor
 		}
 	}
 	return cmp.Or(ctx.Err(), err)
-}
-
-func distinct(cids []cid.Cid) []cid.Cid {
-	seen := cid.NewSet()
-	return slices.DeleteFunc(slices.Clone(cids), func(c cid.Cid) bool { return !seen.Visit(c) })
 }
 
 // add has each block's result sent to results, which must have room for them.

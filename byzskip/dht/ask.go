@@ -76,7 +76,7 @@ func (d *DHT) publish(ctx context.Context, draft *pb.Record) error {
 // retract removes our own copies of announcements that have failed. As their owner we
 // would hand them on later, when the caller may no longer want them known.
 func (d *DHT) retract(failed ...*pb.Record) {
-	if err := d.store.Remove(d.ctx, failed); err != nil {
+	if err := d.store.Remove(d.work, failed); err != nil {
 		log.Debugw("cannot remove failed announcements", "err", err)
 	}
 }

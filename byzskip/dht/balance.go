@@ -12,6 +12,7 @@ import (
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/base/clock"
 	"github.com/skipstone-net/skipstone/internal/base/limit"
+	"github.com/skipstone-net/skipstone/internal/base/task"
 	"github.com/skipstone-net/skipstone/internal/protocol/core"
 	"github.com/skipstone-net/skipstone/internal/protocol/records"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
@@ -52,25 +53,26 @@ type pass struct {
 
 func (d *DHT) keepBalanced() {
 	var last pass
-	audit, retry := time.NewTicker(auditInterval), minRetry
+	pauses := task.Backoff(minRetry, maxRetry)
+	audit := time.NewTicker(auditInterval)
 	defer audit.Stop()
 	complaints := rate.Sometimes{Interval: 10 * time.Minute}
 	moves := limit.NewRates[peer.ID](1/moveRest.Seconds(), moveBurst)
 	for {
 		var again <-chan time.Time
-		_ = d.node.Wait(d.ctx)
+		_ = d.node.Wait(d.work)
 		table, changed := d.node.Table()
 		if d.Ready() && (last.before == nil || last.unfinished() || len(movers(last.before, table)) > 0) {
 			p := pass{dht: d, owners: table.Owners, before: last.before, owed: last.failed}
-			if err := p.run(d.ctx); err == nil {
+			if err := p.run(d.work); err == nil {
 				last, last.before = p, table
-			} else if d.ctx.Err() == nil {
+			} else if d.work.Err() == nil {
 				complaints.Do(func() { log.Errorw("cannot hand records over", "err", err) })
 				last.before = nil
 			}
 		}
 		if last.before == nil || last.unfinished() {
-			again, retry = time.After(retry), min(2*retry, maxRetry)
+			again = time.After(pauses.NextBackOff())
 		}
 		var putOff <-chan time.Time
 		for waiting := true; waiting; {
@@ -80,7 +82,8 @@ func (d *DHT) keepBalanced() {
 				table, changed = d.node.Table()
 				moved := movers(before, table)
 				if allowed(moves, moved) {
-					waiting, retry = !clock.Sleep(d.ctx, settleDelay), minRetry
+					waiting = !clock.Sleep(d.work, settleDelay)
+					pauses.Reset()
 				} else if len(moved) > 0 && last.before != nil {
 					again = nil
 					if putOff == nil {
@@ -96,7 +99,7 @@ func (d *DHT) keepBalanced() {
 				waiting = false
 			case <-audit.C:
 				waiting, last.before = false, nil
-			case <-d.ctx.Done():
+			case <-d.work.Done():
 				return
 			}
 		}
@@ -105,10 +108,10 @@ func (d *DHT) keepBalanced() {
 
 // keepSwept frees the room of expired records more often than the audit, while some is wanted.
 func (d *DHT) keepSwept() {
-	for clock.Sleep(d.ctx, sweepRest) {
+	for clock.Sleep(d.work, sweepRest) {
 		select {
 		case <-d.store.Refused:
-			if err := d.store.Sweep(d.ctx); err != nil && d.ctx.Err() == nil {
+			if err := d.store.Sweep(d.work); err != nil && d.work.Err() == nil {
 				log.Errorw("cannot delete expired records", "err", err)
 			}
 		default:

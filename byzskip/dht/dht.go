@@ -12,7 +12,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"sync"
 	"time"
 
 	lru "github.com/hashicorp/golang-lru/v2"
@@ -25,6 +24,7 @@ import (
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip"
 	"github.com/skipstone-net/skipstone/internal/base/memstore"
+	"github.com/skipstone-net/skipstone/internal/base/task"
 	"github.com/skipstone-net/skipstone/internal/protocol/records"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 )
@@ -79,10 +79,7 @@ type shared struct {
 	repaired *lru.Cache[cert.Key, time.Time]
 	slots    chan struct{} // bounds background work
 
-	ctx    context.Context
-	cancel context.CancelFunc
-	mu     sync.Mutex // orders starting work with Close
-	work   sync.WaitGroup
+	work *task.Group
 }
 
 var _ routing.Routing = (*DHT)(nil)
@@ -120,10 +117,14 @@ func WithCapacity(bytes int64) Option { return func(c *config) { c.room.Total = 
 
 // New serves records on node, which may carry only one DHT.
 func New(node *byzskip.Node, opts ...Option) (*DHT, error) {
-	cfg := config{lifetime: MaxLifetime, room: records.Room{Each: defaultQuota, Total: defaultCapacity}, validator: p2precord.NamespacedValidator{
-		"pk":   p2precord.PublicKeyValidator{},
-		"ipns": ipns.Validator{KeyBook: node.Host().Peerstore()},
-	}}
+	cfg := config{
+		lifetime: MaxLifetime,
+		room:     records.Room{Each: defaultQuota, Total: defaultCapacity},
+		validator: p2precord.NamespacedValidator{
+			"pk":   p2precord.PublicKeyValidator{},
+			"ipns": ipns.Validator{KeyBook: node.Host().Peerstore()},
+		},
+	}
 	for _, opt := range opts {
 		opt(&cfg)
 	}
@@ -133,14 +134,19 @@ func New(node *byzskip.Node, opts ...Option) (*DHT, error) {
 	if least := min(cfg.room.Each, cfg.room.Total); least <= 0 {
 		return nil, fmt.Errorf("a quota or capacity of %d bytes has room for nothing", least)
 	}
-	d := &DHT{&shared{node: node, lifetime: cfg.lifetime, codec: records.NewCodec(member{node}, cfg.validator), slots: make(chan struct{}, maxRepairs)}, node}
+	d := &DHT{via: node, shared: &shared{
+		node:     node,
+		lifetime: cfg.lifetime,
+		codec:    records.NewCodec(identity{node}, cfg.validator),
+		slots:    make(chan struct{}, maxRepairs),
+		work:     task.NewGroup(),
+	}}
 	d.repaired, _ = lru.New[cert.Key, time.Time](1024) // fails only for a size below 1
 	if cfg.datastore == nil {
 		cfg.datastore = new(memstore.Store)
 	}
-	d.ctx, d.cancel = context.WithCancel(context.Background())
 	var err error
-	if d.store, err = records.OpenStore(d.ctx, cfg.datastore, d.codec, cfg.room); err != nil {
+	if d.store, err = records.OpenStore(d.work, cfg.datastore, d.codec, cfg.room); err != nil {
 		return nil, errors.Join(fmt.Errorf("opening the record store: %w", err), d.Close())
 	}
 	node.HandleQueries(service, d.serveQuery)
@@ -178,21 +184,19 @@ func (d *DHT) Leave(ctx context.Context) (stranded int, err error) {
 // Close stops serving. It closes neither the node nor the datastore.
 func (d *DHT) Close() error {
 	d.node.HandleQueries(service, nil)
-	d.mu.Lock()
-	d.cancel()
-	d.mu.Unlock()
-	d.work.Wait()
+	d.work.Close()
 	return nil
 }
 
-// enter counts the caller among the work that Close waits for, unless it is too
-// late. If it reports true, the caller must call d.work.Done.
-func (d *DHT) enter() bool {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	if d.ctx.Err() != nil {
-		return false
+// whileOpen calls fn as part of the work that Close waits for, and reports false if it is too late.
+func (d *DHT) whileOpen(fn func()) bool {
+	done := make(chan struct{})
+	started := d.work.Go(func() {
+		defer close(done)
+		fn()
+	})
+	if started {
+		<-done
 	}
-	d.work.Add(1)
-	return true
+	return started
 }

@@ -9,6 +9,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/routing"
 
+	"github.com/skipstone-net/skipstone/internal/base/task"
 	"github.com/skipstone-net/skipstone/internal/protocol/overlay"
 	"github.com/skipstone-net/skipstone/internal/protocol/records"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
@@ -52,15 +53,16 @@ func (d *DHT) FindPeer(ctx context.Context, id peer.ID) (peer.AddrInfo, error) {
 // keepFindable publishes our own peer record: at the start, when our addresses or
 // certificate change, and well before it expires.
 func (d *DHT) keepFindable() {
-	for retry := minRetry; ; {
+	pauses := task.Backoff(minRetry, time.Minute)
+	for {
 		self, wait := d.node.Self(), d.lifetime/3
-		if err := d.publish(d.ctx, &pb.Record{Kind: pb.RecordKind_PEER, Key: []byte(records.KeyOf([]byte(self.Peer)))}); err != nil {
+		if err := d.publish(d.work, &pb.Record{Kind: pb.RecordKind_PEER, Key: []byte(records.KeyOf([]byte(self.Peer)))}); err != nil {
 			log.Debugw("cannot publish our addresses", "err", err)
-			wait, retry = min(wait, retry), min(2*retry, time.Minute)
+			wait = min(wait, pauses.NextBackOff())
 		} else {
-			retry = minRetry
+			pauses.Reset()
 		}
-		if !overlay.SleepWhile(d.ctx, d.node, self, wait, nil) {
+		if !overlay.SleepWhile(d.work, d.node, self, wait, nil) {
 			return
 		}
 	}

@@ -118,7 +118,7 @@ func (d *DHT) FindProvidersAsync(ctx context.Context, c cid.Cid, count int) <-ch
 				select {
 				case out <- addrInfo(provider):
 				case <-ctx.Done():
-				case <-d.ctx.Done():
+				case <-d.work.Done():
 				}
 			}
 		})

@@ -28,48 +28,51 @@ const (
 	maxPage   = 2 * pageBytes
 )
 
-func (d *DHT) serveQuery(ctx context.Context, key cert.Key, m byzskip.Message) []byte {
-	if !d.enter() {
-		return nil
-	}
-	defer d.work.Done()
-	table, _ := d.node.Table()
-	return d.store.Answer(ctx, table, key, m.Data)
+func (d *DHT) serveQuery(ctx context.Context, key cert.Key, m byzskip.Message) (answer []byte) {
+	d.whileOpen(func() {
+		table, _ := d.node.Table()
+		answer = d.store.Answer(ctx, table, key, m.Data)
+	})
+	return answer
 }
 
 func (d *DHT) serveStream(from *cert.Certificate, s network.Stream) {
-	if !d.enter() {
-		_ = s.Reset()
-		return
-	}
-	defer d.work.Done()
-	err := frame.Serve(d.ctx, s, streamTimeout, func(ctx context.Context) error {
-		for {
-			var request pb.RecordsRequest
-			if err := frame.Read(s, maxPage, &request); errors.Is(err, io.EOF) {
-				return nil
-			} else if err != nil {
-				return err
-			}
-			reply := new(pb.RecordsReply)
-			switch body := request.Body.(type) {
-			case *pb.RecordsRequest_Put:
-				reply = d.accept(ctx, body.Put)
-			case *pb.RecordsRequest_Offer:
-				if len(body.Offer.Summaries) > records.PageRecords {
-					return errors.New("too many summaries")
-				}
-				for _, summary := range body.Offer.Summaries {
-					reply.Held = append(reply.Held, d.store.Has(ctx, summary))
-				}
-			}
-			if err := frame.Write(s, reply); err != nil {
-				return err
-			}
+	served := d.whileOpen(func() {
+		err := frame.Serve(d.work, s, streamTimeout, func(ctx context.Context) error { return d.servePages(ctx, s) })
+		if err != nil {
+			log.Debugw("a transfer failed", "peer", from.Peer, "err", err)
 		}
 	})
-	if err != nil {
-		log.Debugw("a transfer failed", "peer", from.Peer, "err", err)
+	if !served {
+		_ = s.Reset()
+	}
+}
+
+func (d *DHT) servePages(ctx context.Context, s network.Stream) error {
+	for {
+		var request pb.RecordsRequest
+		err := frame.Read(s, maxPage, &request)
+		if errors.Is(err, io.EOF) {
+			return nil
+		}
+		if err != nil {
+			return err
+		}
+		reply := new(pb.RecordsReply)
+		switch body := request.Body.(type) {
+		case *pb.RecordsRequest_Put:
+			reply = d.accept(ctx, body.Put)
+		case *pb.RecordsRequest_Offer:
+			if len(body.Offer.Summaries) > records.PageRecords {
+				return errors.New("too many summaries")
+			}
+			for _, summary := range body.Offer.Summaries {
+				reply.Held = append(reply.Held, d.store.Has(ctx, summary))
+			}
+		}
+		if err := frame.Write(s, reply); err != nil {
+			return err
+		}
 	}
 }
 

@@ -10,6 +10,7 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
+	"golang.org/x/sync/errgroup"
 	"google.golang.org/protobuf/proto"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
@@ -86,31 +87,18 @@ func (t *transfer) route(start, end int, owners, attested []*cert.Certificate) {
 // wait sends all that has been routed, and returns each record's tally. If
 // hasty, stalling owners cost a lull and not a time-out.
 func (t *transfer) wait(hasty bool) []tally {
-	d, done := t.dht, make(chan struct{})
-	if !d.enter() {
-		return t.tallies
-	}
 	// The caller's context holds only while the caller waits.
-	ctx, cancel := context.WithCancel(d.ctx)
+	ctx, cancel := context.WithCancel(t.dht.work)
 	defer context.AfterFunc(t.ctx, cancel)()
-	go func() {
-		defer d.work.Done()
+	done := make(chan struct{})
+	started := t.dht.work.Go(func() {
 		defer close(done)
 		defer cancel()
-		var sending sync.WaitGroup
-		slots := make(chan struct{}, maxTransfers)
-		for _, s := range t.shares {
-			slots <- struct{}{}
-			sending.Go(func() {
-				defer func() { <-slots }()
-				if err := t.send(ctx, s); err != nil {
-					log.Debugw("cannot send records", "owner", s.peer, "err", err)
-				}
-			})
-		}
-		sending.Wait()
-	}()
-
+		t.sendAll(ctx)
+	})
+	if !started {
+		return t.tallies
+	}
 	for finished := false; ; {
 		select {
 		case <-t.progress:
@@ -126,6 +114,20 @@ func (t *transfer) wait(hasty bool) []tally {
 			return tallies
 		}
 	}
+}
+
+func (t *transfer) sendAll(ctx context.Context) {
+	var sending errgroup.Group
+	sending.SetLimit(maxTransfers)
+	for _, s := range t.shares {
+		sending.Go(func() error {
+			if err := t.send(ctx, s); err != nil {
+				log.Debugw("cannot send records", "owner", s.peer, "err", err)
+			}
+			return nil
+		})
+	}
+	_ = sending.Wait()
 }
 
 func (t *transfer) send(ctx context.Context, s *share) error {
@@ -178,7 +180,8 @@ func (t *transfer) send(ctx context.Context, s *share) error {
 			return err
 		}
 		// An owner that is full is offered the rest at the next audit.
-		refused = len(t.acknowledge(s, page, reply)) > 0 && !reply.Full || refused
+		lacking := t.acknowledge(s, page, reply)
+		refused = refused || len(lacking) > 0 && !reply.Full
 	}
 	if refused {
 		return errors.New("it refused some")

@@ -98,15 +98,11 @@ func (d *DHT) repair(r records.Record) {
 	default:
 		return
 	}
-	if !d.enter() {
-		return
-	}
 	d.repaired.Add(r.At(0), time.Now())
-	go func() {
-		defer d.work.Done()
+	d.work.Go(func() {
 		defer func() { <-d.slots }()
-		if err := d.put(d.ctx, r); err != nil {
+		if err := d.put(d.work, r); err != nil {
 			log.Debugw("cannot repair a value", "err", err)
 		}
-	}()
+	})
 }

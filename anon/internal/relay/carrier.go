@@ -47,7 +47,7 @@ const (
 
 // A Carrier carries others' circuits.
 type Carrier struct {
-	member
+	common
 	standing *Standing
 	locator  *Locator
 	dispatch func(*mux.Stream)
@@ -58,9 +58,9 @@ type Carrier struct {
 	pace     *limit.Rates[peer.ID]
 }
 
-func newCarrier(m member, s *Standing, l *Locator, dispatch func(*mux.Stream)) *Carrier {
+func newCarrier(m common, s *Standing, l *Locator, dispatch func(*mux.Stream)) *Carrier {
 	return &Carrier{
-		member: m, standing: s, locator: l, dispatch: dispatch,
+		common: m, standing: s, locator: l, dispatch: dispatch,
 		circuits: room.Room[peer.ID]{Size: maxCircuits, Patience: circuitPatience},
 		streams:  mux.NewServer(maxStreams), pace: limit.NewRates[peer.ID](stepsPerSecond, stepBurst),
 	}

@@ -18,14 +18,14 @@ import (
 
 // errands are the queries and calls that we make in our name for others.
 type errands struct {
-	member
+	common
 	// queries count once for each KiB, to leave most of our budget of bytes to ourselves.
 	queries *rate.Limiter
 	// calls stay below what the authority takes from us, to leave room for our own.
 	calls *rate.Limiter
 }
 
-func newErrands(m member) *errands {
+func newErrands(m common) *errands {
 	return &errands{m, rate.NewLimiter(50, 200), rate.NewLimiter(15, 25)}
 }
 

@@ -18,7 +18,7 @@ const locatedFor = 10 * time.Minute
 // A Locator finds the members around a slot while giving away as little as it can:
 // a lookup tells everyone on its way that we seek that slot.
 type Locator struct {
-	member
+	common
 	located *lru.Cache[cert.Key, location]
 	lookups *rate.Limiter
 }
@@ -28,7 +28,7 @@ type location struct {
 	at     time.Time
 }
 
-func newLocator(m member) *Locator {
+func newLocator(m common) *Locator {
 	located, _ := lru.New[cert.Key, location](2048) // fails only for a size below 1
 	return &Locator{m, located, rate.NewLimiter(50, 200)}
 }

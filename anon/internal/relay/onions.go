@@ -34,7 +34,7 @@ const (
 
 // Onions is a member's handling of one-pass onions.
 type Onions struct {
-	member
+	common
 	locator  *Locator
 	point    *Point
 	fromPeer *limit.Rates[peer.ID]
@@ -45,9 +45,9 @@ type Onions struct {
 	mailboxes map[onion.Tag]chan *onion.Packet
 }
 
-func newOnions(m member, l *Locator, p *Point) *Onions {
+func newOnions(m common, l *Locator, p *Point) *Onions {
 	return &Onions{
-		member: m, locator: l, point: p, fromPeer: limit.NewRates[peer.ID](onionsPerPeer, onionsPerPeer*onionBurst),
+		common: m, locator: l, point: p, fromPeer: limit.NewRates[peer.ID](onionsPerPeer, onionsPerPeer*onionBurst),
 		fromAll: rate.NewLimiter(onionsPerSecond, onionsPerSecond*onionBurst), mailboxes: map[onion.Tag]chan *onion.Packet{},
 	}
 }

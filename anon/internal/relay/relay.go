@@ -29,15 +29,15 @@ import (
 
 var log = logging.Logger("skipstone/anon")
 
-// A member is what the parts have in common. It has nothing that changes.
-type member struct {
+// common is what all parts of a relay have. It has nothing that changes.
+type common struct {
 	overlay *byzskip.Node
 	view    *view.View
 	work    *task.Group
 }
 
 // dial opens a stream to a relay whose addresses an nCert may have given.
-func (m member) dial(ctx context.Context, to peer.AddrInfo, id protocol.ID) (network.Stream, error) {
+func (m common) dial(ctx context.Context, to peer.AddrInfo, id protocol.ID) (network.Stream, error) {
 	if h := m.overlay.Host(); len(to.Addrs) > 0 && h.Network().Connectedness(to.ID) != network.Connected {
 		h.Peerstore().AddAddrs(to.ID, m.overlay.Book().Dialable(to.Addrs), time.Minute)
 	}
@@ -64,7 +64,7 @@ type Relay struct {
 
 // New starts a relay.
 func New(node *byzskip.Node, v *view.View) *Relay {
-	m := member{node, v, task.NewGroup()}
+	m := common{node, v, task.NewGroup()}
 	r := &Relay{Standing: newStanding(m), Locator: newLocator(m), Point: newPoint(v), Rendezvous: new(Rendezvous), work: m.work}
 	r.Carrier, r.Onions = newCarrier(m, r.Standing, r.Locator, r.dispatch), newOnions(m, r.Locator, r.Point)
 	e := newErrands(m)

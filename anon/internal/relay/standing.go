@@ -21,7 +21,8 @@ import (
 	"github.com/skipstone-net/skipstone/internal/base/clock"
 	"github.com/skipstone-net/skipstone/internal/base/frame"
 	"github.com/skipstone-net/skipstone/internal/base/limit"
-	client "github.com/skipstone-net/skipstone/internal/protocol/member"
+	"github.com/skipstone-net/skipstone/internal/base/task"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 	"github.com/skipstone-net/skipstone/internal/protocol/ncert"
 	"github.com/skipstone-net/skipstone/internal/protocol/overlay"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
@@ -44,7 +45,7 @@ var errNoNCert = errors.New("not a relay yet")
 // Standing keeps a relay able to prove its place: it holds the relay's nCert,
 // delivers it to the neighbours, and collects theirs.
 type Standing struct {
-	member
+	common
 	key     crypto.PrivKey
 	stocked chan struct{} // closed once we have fetched tokens too, or failed to several times
 	tried   chan struct{} // closed once we have enlisted, or failed to
@@ -59,10 +60,10 @@ type Standing struct {
 	deliveries map[peer.ID]*ncert.Delivery
 }
 
-func newStanding(m member) *Standing {
+func newStanding(m common) *Standing {
 	h := m.overlay.Host()
 	s := &Standing{
-		member: m, key: h.Peerstore().PrivKey(h.ID()), stocked: make(chan struct{}),
+		common: m, key: h.Peerstore().PrivKey(h.ID()), stocked: make(chan struct{}),
 		tried: make(chan struct{}), enlist: make(chan struct{}, 1), deliver: make(chan struct{}, 1),
 		sending: limit.Quota{PerPeer: 2}, reports: limit.NewRates[peer.ID](reportsPerSecond, 2), deliveries: map[peer.ID]*ncert.Delivery{},
 	}
@@ -130,7 +131,7 @@ func (s *Standing) NCert() *ncert.NCert {
 }
 
 // callAuthority is a call in our own name.
-func (m member) callAuthority(ctx context.Context, request *pb.NeighbourhoodRequest) (*pb.NeighbourhoodReply, error) {
+func (m common) callAuthority(ctx context.Context, request *pb.NeighbourhoodRequest) (*pb.NeighbourhoodReply, error) {
 	ctx, cancel := context.WithTimeout(ctx, callTimeout)
 	defer cancel()
 	credential := m.overlay.Credential()
@@ -140,7 +141,7 @@ func (m member) callAuthority(ctx context.Context, request *pb.NeighbourhoodRequ
 		err = frame.Call(ctx, s, request, reply, wire.MaxFrame)
 	}
 	if err != nil {
-		return nil, fmt.Errorf("%w: %w", client.ErrUnreachable, err)
+		return nil, fmt.Errorf("%w: %w", member.ErrUnreachable, err)
 	} else if reply.Error != "" {
 		return nil, fmt.Errorf("the authority refuses: %s", reply.Error)
 	}
@@ -153,9 +154,10 @@ func (s *Standing) keepEnlisted() {
 	tried, stocked := sync.OnceFunc(func() { close(s.tried) }), sync.OnceFunc(func() { close(s.stocked) })
 	defer stocked()
 	defer tried()
-	for retry := minRetry; ; {
+	pauses := task.Backoff(minRetry, maxRetry)
+	for {
 		_ = s.overlay.Wait(s.work)
-		self, wait := s.overlay.Self(), min(client.CheckInInterval, s.overlay.Charter().Epoch/2)
+		self, wait := s.overlay.Self(), min(member.CheckInInterval, s.overlay.Charter().Epoch/2)
 		err := s.enlistOnce(self)
 		s.mu.Lock()
 		s.err = err
@@ -163,14 +165,15 @@ func (s *Standing) keepEnlisted() {
 		if tried(); err == nil {
 			err = s.fetchTokens()
 		}
-		if len(s.unfetched()) == 0 || retry > tokenPatience {
+		pause := pauses.NextBackOff()
+		if len(s.unfetched()) == 0 || pause > tokenPatience {
 			stocked()
 		}
 		if err != nil {
 			log.Infow("cannot enlist as a relay", "err", err)
-			wait, retry = retry, min(2*retry, maxRetry)
+			wait = pause
 		} else {
-			retry = minRetry
+			pauses.Reset()
 		}
 		if !clock.Sleep(s.work, minRetry) || !overlay.SleepWhile(s.work, s.overlay, self, wait, s.enlist) {
 			return

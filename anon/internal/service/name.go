@@ -10,6 +10,7 @@ import (
 
 	"github.com/skipstone-net/skipstone/anon/internal/state"
 	"github.com/skipstone-net/skipstone/internal/base/clock"
+	"github.com/skipstone-net/skipstone/internal/base/task"
 	"github.com/skipstone-net/skipstone/internal/protocol/ibe"
 	"github.com/skipstone-net/skipstone/internal/protocol/pathing"
 	"github.com/skipstone-net/skipstone/internal/protocol/sealed"
@@ -60,14 +61,15 @@ func (l *Listener) claim(ctx context.Context) error {
 
 func (l *Listener) keepRegistered(registered bool, rekeyed <-chan struct{}) {
 	interval := l.view.Charter().Epoch / 2
-	wait, retry := interval, minRetry
+	wait, pauses := interval, task.Backoff(minRetry, 10*maxRetry)
 	if !registered {
 		wait = 0
 	}
 	for clock.SleepOr(l.life, wait, rekeyed) {
 		select {
 		case <-rekeyed: // which all services hear at once, so it says nothing of where this one is
-			retry, rekeyed = minRetry, l.view.State.Rekeyed()
+			rekeyed = l.view.State.Rekeyed()
+			pauses.Reset()
 		default:
 		}
 		err := l.register(l.life)
@@ -75,10 +77,11 @@ func (l *Listener) keepRegistered(registered bool, rekeyed <-chan struct{}) {
 		l.renewal = err
 		l.mu.Unlock()
 		if err == nil {
-			wait, retry = interval, minRetry
+			wait = interval
+			pauses.Reset()
 		} else if l.life.Err() == nil {
 			log.Warnw("cannot renew a service's name", "err", err)
-			wait, retry = min(interval, retry), min(2*retry, 10*maxRetry)
+			wait = min(interval, pauses.NextBackOff())
 		}
 	}
 }

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/skipstone-net/skipstone/internal/base/clock"
+	"github.com/skipstone-net/skipstone/internal/base/task"
 )
 
 var errNotYet = errors.New("a circuit is being built")
@@ -29,14 +30,16 @@ func newPosts(count int) *posts {
 
 // keep calls hold again and again. That returns nil to be called again at once.
 func (p *posts) keep(ctx context.Context, i int, hold func(held func()) error) {
-	for retry := minRetry; ctx.Err() == nil; retry = min(2*retry, maxRetry) {
+	pauses := task.Backoff(minRetry, maxRetry)
+	for ctx.Err() == nil {
 		err := hold(func() {
-			retry = minRetry / 4
+			pauses = task.Backoff(minRetry/4, maxRetry)
 			p.set(i, nil)
 		})
+		pause := pauses.NextBackOff()
 		if err != nil {
 			p.set(i, err)
-			clock.Sleep(ctx, retry)
+			clock.Sleep(ctx, pause)
 		}
 	}
 }

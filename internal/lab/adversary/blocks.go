@@ -3,7 +3,6 @@ package adversary
 import (
 	"context"
 	"crypto/rand"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -17,6 +16,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/skipstone-net/skipstone/internal/base/clock"
+	"github.com/skipstone-net/skipstone/internal/base/task"
 )
 
 // A Ruse is a way to keep a block from a reader over Bitswap. All but [Mute] say HAVE
@@ -66,9 +66,7 @@ type Withholder struct {
 	stock   Stock
 	heard   func(cid.Cid)
 	network bitswapnet.BitSwapNetwork
-	ctx     context.Context
-	cancel  context.CancelFunc
-	work    sync.WaitGroup
+	work    *task.Group
 	// slow has the messages that a trickle has yet to send.
 	slow chan func()
 }
@@ -77,7 +75,7 @@ type Withholder struct {
 // Heard may be nil, and is told of each block that is wanted.
 func Withhold(h host.Host, ruse Ruse, stock Stock, heard func(cid.Cid)) *Withholder {
 	w := &Withholder{ruse: ruse, stock: stock, heard: heard, network: bsnet.NewFromIpfsHost(h), slow: make(chan func(), 1024)}
-	w.ctx, w.cancel = context.WithCancel(context.Background())
+	w.work = task.NewGroup()
 	w.work.Go(w.trickle)
 	w.network.Start(liar{w})
 	return w
@@ -85,19 +83,19 @@ func Withhold(h host.Host, ruse Ruse, stock Stock, heard func(cid.Cid)) *Withhol
 
 // Close leaves the host open.
 func (w *Withholder) Close() {
-	w.cancel()
+	w.work.Stop()
 	w.network.Stop()
-	w.work.Wait()
+	w.work.Close()
 }
 
 func (w *Withholder) trickle() {
 	for {
 		select {
 		case send := <-w.slow:
-			if clock.Sleep(w.ctx, tricklePause) {
+			if clock.Sleep(w.work, tricklePause) {
 				send()
 			}
-		case <-w.ctx.Done():
+		case <-w.work.Done():
 			return
 		}
 	}
@@ -129,9 +127,9 @@ func (w liar) ReceiveMessage(_ context.Context, from peer.ID, wants message.BitS
 	if w.ruse != Mute {
 		w.send(from, reply)
 	}
-	if hangUp && clock.Sleep(w.ctx, returnPause) {
-		_ = w.network.DisconnectFrom(w.ctx, from)
-		_ = w.network.Connect(w.ctx, peer.AddrInfo{ID: from})
+	if hangUp && clock.Sleep(w.work, returnPause) {
+		_ = w.network.DisconnectFrom(w.work, from)
+		_ = w.network.Connect(w.work, peer.AddrInfo{ID: from})
 	}
 }
 
@@ -166,7 +164,7 @@ func (w *Withholder) sendTrue(to peer.ID, c cid.Cid) {
 	if w.stock == nil {
 		return
 	}
-	if block, err := w.stock.Get(w.ctx, c); err == nil {
+	if block, err := w.stock.Get(w.work, c); err == nil {
 		m := message.New(false)
 		m.AddBlock(block)
 		w.send(to, m)
@@ -175,6 +173,6 @@ func (w *Withholder) sendTrue(to peer.ID, c cid.Cid) {
 
 func (w *Withholder) send(to peer.ID, m message.BitSwapMessage) {
 	if !m.Empty() {
-		_ = w.network.SendMessage(w.ctx, to, m)
+		_ = w.network.SendMessage(w.work, to, m)
 	}
 }

@@ -24,6 +24,7 @@ import (
 
 	"github.com/skipstone-net/skipstone/internal/base/clock"
 	"github.com/skipstone-net/skipstone/internal/base/metrics"
+	"github.com/skipstone-net/skipstone/internal/base/task"
 	"github.com/skipstone-net/skipstone/internal/protocol/fetch/schedule"
 )
 
@@ -73,9 +74,7 @@ type Exchange struct {
 	// Wants have lanes of their own, so that they do not queue behind the blocks that we serve.
 	wants, answers *outbox
 
-	ctx     context.Context
-	cancel  context.CancelFunc
-	work    sync.WaitGroup
+	work    *task.Group
 	closing sync.Once
 	changed chan struct{}
 
@@ -93,6 +92,7 @@ func New(ctx context.Context, config Config) *Exchange {
 	x := &Exchange{
 		find:     config.Find,
 		store:    config.Store,
+		work:     task.Within(context.WithoutCancel(ctx)),
 		changed:  make(chan struct{}, 1),
 		waiting:  map[*schedule.Need]*call{},
 		searches: map[*schedule.Search]context.CancelFunc{},
@@ -103,14 +103,13 @@ func New(ctx context.Context, config Config) *Exchange {
 			Random:         rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())),
 		}),
 	}
-	x.ctx, x.cancel = context.WithCancel(context.WithoutCancel(ctx))
 	x.addresses, _ = lru.New[peer.ID, peer.AddrInfo](maxAddresses) // fails only for a size below 1
 	x.network = config.Web
 	if config.Network != nil {
 		x.network = bitswapnet.New(config.Network.Host().Peerstore(), config.Network, config.Web)
 	}
 	// One stream keeps wants and cancels in their order.
-	x.wants = newOutbox(x.ctx, 1, x.dial, x.lost)
+	x.wants = newOutbox(x.work, 1, x.dial, x.lost)
 	x.startServer(config)
 	x.network.Start(receiver{x})
 	x.work.Go(x.run)
@@ -120,10 +119,10 @@ func New(ctx context.Context, config Config) *Exchange {
 // Close ends all fetches, and stops the networks. It leaves their host open.
 func (x *Exchange) Close() error {
 	x.closing.Do(func() {
-		x.cancel()
+		x.work.Stop()
 		x.network.Stop()
 		_ = x.Bitswap.Close() // it never fails
-		x.work.Wait()
+		x.work.Close()
 	})
 	return nil
 }
@@ -141,13 +140,13 @@ func (x *Exchange) run() {
 		began := time.Now()
 		wake := x.plan()
 		if took := time.Since(began); took > slowPlan {
-			clock.Sleep(x.ctx, min(2*took, 10*time.Millisecond))
+			clock.Sleep(x.work, min(2*took, 10*time.Millisecond))
 		}
 		pause := time.Hour
 		if !wake.IsZero() {
 			pause = time.Until(wake)
 		}
-		if !clock.SleepOr(x.ctx, pause, x.changed) {
+		if !clock.SleepOr(x.work, pause, x.changed) {
 			return
 		}
 	}
@@ -195,7 +194,7 @@ func addWants(list message.BitSwapMessage, messages []schedule.Message) {
 
 // startSearch needs the lock.
 func (x *Exchange) startSearch(search *schedule.Search) {
-	ctx, stop := context.WithTimeout(x.ctx, searchTimeout)
+	ctx, stop := context.WithTimeout(x.work, searchTimeout)
 	x.searches[search] = stop
 	x.work.Go(func() {
 		defer stop()

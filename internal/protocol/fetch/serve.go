@@ -34,7 +34,7 @@ const (
 )
 
 func (x *Exchange) startServer(config Config) {
-	x.answers = newOutbox(x.ctx, laneStreams, func(ctx context.Context, to peer.ID) (bitswapnet.MessageSender, error) {
+	x.answers = newOutbox(x.work, laneStreams, func(ctx context.Context, to peer.ID) (bitswapnet.MessageSender, error) {
 		return config.Network.NewMessageSender(ctx, to, senderOptions)
 	}, func(id peer.ID) { x.answers.drop(id) })
 
@@ -45,7 +45,7 @@ func (x *Exchange) startServer(config Config) {
 		store = blockstore.NewBlockstore(datastore.NewNullDatastore())
 		options = append(options, bitswap.WithServerEnabled(false))
 	}
-	x.Bitswap = bitswap.New(x.ctx, serverNetwork{x.network, x.answers}, nil, servedStore{store}, options...)
+	x.Bitswap = bitswap.New(x.work, serverNetwork{x.network, x.answers}, nil, servedStore{store}, options...)
 }
 
 // A serverNetwork is the exchange's, which starts and stops it.

@@ -11,6 +11,7 @@ import (
 	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p/core/peer"
 
+	"github.com/skipstone-net/skipstone/internal/base/lists"
 	"github.com/skipstone-net/skipstone/internal/protocol/fetch/schedule"
 )
 
@@ -136,13 +137,7 @@ func (s *Session) Reach(c cid.Cid) {
 }
 
 func (s *Session) stream(ctx context.Context, cids []cid.Cid, awaited bool, done func()) <-chan blockformat.Block {
-	c := &call{session: s, awaited: awaited, needs: map[*schedule.Need]bool{}}
-	seen := cid.NewSet()
-	for _, id := range cids {
-		if seen.Visit(id) {
-			c.unasked = append(c.unasked, id)
-		}
-	}
+	c := &call{session: s, awaited: awaited, unasked: lists.Distinct(cids), needs: map[*schedule.Need]bool{}}
 	left := len(c.unasked)
 	c.arrivals = make(chan blockformat.Block, min(left, callWindow))
 	c.ask(ctx, callWindow)
@@ -172,7 +167,7 @@ func (c *call) pass(ctx context.Context, out chan<- blockformat.Block) bool {
 			return false
 		case <-c.session.ctx.Done():
 			return false
-		case <-c.session.exchange.ctx.Done():
+		case <-c.session.exchange.work.Done():
 			return false
 		}
 	}
