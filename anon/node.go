@@ -79,7 +79,8 @@ func New(overlay *byzskip.Node, opts ...Option) (n *Node, err error) {
 		return nil, err
 	}
 	n = new(Node)
-	if n.view, err = view.New(overlay, cfg.stateFile); err != nil {
+	n.view, err = view.New(overlay, cfg.stateFile)
+	if err != nil {
 		return nil, err
 	}
 	amended := n.view.Amended()

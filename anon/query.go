@@ -43,7 +43,8 @@ func (n *Node) Query(ctx context.Context, key cert.Key, service string, data []b
 		for range witnesses {
 			c, err := n.Circuit(ctx, used...)
 			if err != nil {
-				if queries.Wait(); answered {
+				queries.Wait()
+				if answered {
 					break
 				}
 				return byzskip.Result{}, err
@@ -82,7 +83,8 @@ func (c *Circuit) query(ctx context.Context, q *pb.RelayedQuery, each func([]byt
 	err = frame.Write(conn, q)
 	for i := 0; i < maxAnswers && err == nil; i++ {
 		var answer pb.Blob
-		if err = frame.Read(conn, 2*byzskip.MaxPayload, &answer); err == nil {
+		err = frame.Read(conn, 2*byzskip.MaxPayload, &answer)
+		if err == nil {
 			each(answer.Data)
 		}
 	}

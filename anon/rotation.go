@@ -20,7 +20,8 @@ func (n *Node) rekey() (stolen bool) {
 	}
 	stolen = !charter.Trusts(last)
 	n.view.State.UpdateOrLog(func(v *state.Saved) {
-		if v.Rekey(charter.Authority()); stolen {
+		v.Rekey(charter.Authority())
+		if stolen {
 			v.Memory = pathing.Memory{}
 		}
 	})
@@ -29,7 +30,8 @@ func (n *Node) rekey() (stolen bool) {
 
 func (n *Node) followAmendments(amended <-chan struct{}) {
 	for clock.Await(n.work, amended) {
-		if amended = n.view.Amended(); n.rekey() {
+		amended = n.view.Amended()
+		if n.rekey() {
 			n.circuits.StartOver()
 		}
 		n.relay.Standing.Review()

@@ -74,7 +74,8 @@ func (s *session) seek() (c *anon.Circuit, repeated bool, err error) {
 	}
 	s.mu.Unlock()
 	for range maxSeeking {
-		if err = s.ctx.Err(); err == nil {
+		err = s.ctx.Err()
+		if err == nil {
 			c, err = s.node.Circuit(s.ctx, avoid...)
 		}
 		if err != nil {
@@ -91,7 +92,8 @@ func (s *session) seek() (c *anon.Circuit, repeated bool, err error) {
 // giveUp fails the wants that are due, unless a relay may still bring them. It needs s.mu held.
 func (s *session) giveUp(err error) {
 	for _, w := range s.due {
-		if w.more = 0; !w.isAwaited() {
+		w.more = 0
+		if !w.isAwaited() {
 			s.finish(w, result{err: err})
 		}
 	}

@@ -109,7 +109,8 @@ func (s *session) fetch(ctx context.Context, cids []cid.Cid, out chan<- blockfor
 			return ctx.Err()
 		}
 		if r.err != nil {
-			if err = r.err; !ipld.IsNotFound(err) {
+			err = r.err
+			if !ipld.IsNotFound(err) {
 				return err
 			}
 			continue

@@ -27,13 +27,15 @@ func (d *DHT) run(ctx context.Context, e records.Errand, progress func()) error 
 	step := func(fn func()) {
 		mu.Lock()
 		defer mu.Unlock()
-		if fn(); progress != nil {
+		fn()
+		if progress != nil {
 			progress()
 		}
 	}
 	for ctx.Err() == nil {
 		var queries []records.Query
-		if step(func() { queries = e.Next() }); len(queries) == 0 {
+		step(func() { queries = e.Next() })
+		if len(queries) == 0 {
 			return nil
 		}
 		var round sync.WaitGroup
@@ -63,7 +65,8 @@ func (d *DHT) publish(ctx context.Context, draft *pb.Record) error {
 	if err != nil {
 		return err
 	}
-	if err = d.put(ctx, signed[0]); err != nil && draft.Kind == pb.RecordKind_PROVIDER {
+	err = d.put(ctx, signed[0])
+	if err != nil && draft.Kind == pb.RecordKind_PROVIDER {
 		d.retract(signed[0].Record)
 	}
 	// Neighbours may let a node in before the authority has set its clock.

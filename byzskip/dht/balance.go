@@ -172,7 +172,8 @@ func (p *pass) run(ctx context.Context) error {
 	p.failed = map[peer.ID]bool{}
 	var chunk []*pb.Record
 	err := p.dht.store.Scan(ctx, func(r *pb.Record) error {
-		if chunk = append(chunk, r); len(chunk) < scanSize {
+		chunk = append(chunk, r)
+		if len(chunk) < scanSize {
 			return nil
 		}
 		defer func() { chunk = nil }()
@@ -197,12 +198,14 @@ func (p *pass) near(r records.Record) (near, ours []records.Place) {
 	return near, ours
 }
 
+// move hands a chunk of records on, and deletes those that we need no longer keep.
 func (p *pass) move(ctx context.Context, chunk []*pb.Record) error {
 	d := p.dht
 	var near, far []records.Record
-	var done []*pb.Record // to delete
+	var done []*pb.Record
 	for _, raw := range chunk {
-		if r, ok := d.store.Live(raw); !ok || p.left && r.By.Peer == d.node.Host().ID() && r.Kind != pb.RecordKind_VALUE {
+		r, live := d.store.Live(raw)
+		if !live || p.left && r.By.Peer == d.node.Host().ID() && r.Kind != pb.RecordKind_VALUE {
 			done = append(done, raw)
 		} else if places, _ := p.near(r); len(places) == 0 {
 			far = append(far, r)
@@ -210,32 +213,21 @@ func (p *pass) move(ctx context.Context, chunk []*pb.Record) error {
 			near = append(near, r)
 		}
 	}
+	done = append(done, p.moveNear(ctx, near)...)
+	done = append(done, p.moveFar(ctx, far)...)
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	return d.store.Remove(ctx, done)
+}
 
-	t := d.newTransfer(ctx, near)
+// moveNear offers records to the owners that the table tells, and returns those to delete.
+func (p *pass) moveNear(ctx context.Context, near []records.Record) (done []*pb.Record) {
+	t := p.dht.newTransfer(ctx, near)
 	t.offer = true
 	kept, skipped := make([]bool, len(near)), make([]int, len(near))
-	for i, r := range near {
-		places, ours := p.near(r)
-		kept[i] = len(ours) > 0
-		for _, place := range places {
-			key := r.At(place)
-			wasOurs := p.before != nil && p.before.Owns(key)
-			if kept[i] && !wasOurs && !slices.Contains(ours, place) {
-				continue // its own owners see to it
-			}
-			var former []*cert.Certificate
-			if kept[i] && wasOurs {
-				former = p.before.Owners(key)
-			}
-			owners := slices.DeleteFunc(p.owners(key), func(m *cert.Certificate) bool {
-				if p.failed[m.Peer] {
-					skipped[i]++
-				}
-				served := has(former, m.Peer) && !p.owed[m.Peer]
-				return served || p.failed[m.Peer] || m.Peer == d.node.Host().ID()
-			})
-			t.route(i, i+1, owners, owners)
-		}
+	for i := range near {
+		kept[i], skipped[i] = p.route(t, i)
 	}
 	for i, tally := range t.wait(false) {
 		switch {
@@ -251,19 +243,49 @@ func (p *pass) move(ctx context.Context, chunk []*pb.Record) error {
 			p.failed[s.peer] = true
 		}
 	}
+	return done
+}
 
+// route has a transfer's record offered to the owners that may lack it. It returns whether
+// the record is still ours, and how many owners are left out as they have failed before.
+func (p *pass) route(t *transfer, i int) (kept bool, skipped int) {
+	r := t.records[i]
+	places, ours := p.near(r)
+	kept = len(ours) > 0
+	for _, place := range places {
+		key := r.At(place)
+		wasOurs := p.before != nil && p.before.Owns(key)
+		if kept && !wasOurs && !slices.Contains(ours, place) {
+			continue // its own owners see to it
+		}
+		var former, owners []*cert.Certificate
+		if kept && wasOurs {
+			former = p.before.Owners(key)
+		}
+		for _, m := range p.owners(key) {
+			served := has(former, m.Peer) && !p.owed[m.Peer]
+			if p.failed[m.Peer] {
+				skipped++
+			} else if !served && m.Peer != p.dht.node.Host().ID() {
+				owners = append(owners, m)
+			}
+		}
+		t.route(i, i+1, owners, owners)
+	}
+	return kept, skipped
+}
+
+// moveFar puts records whose owners it takes a lookup to tell, and returns those to delete.
+func (p *pass) moveFar(ctx context.Context, far []records.Record) (done []*pb.Record) {
 	slices.SortFunc(far, func(a, b records.Record) int { return slices.Compare(a.Key, b.Key) })
-	for i, err := range d.place(ctx, far) {
+	for i, err := range p.dht.place(ctx, far) {
 		if err == nil || errors.Is(err, ErrSuperseded) {
 			done = append(done, far[i].Record)
 		} else {
 			p.stranded++
 		}
 	}
-	if err := ctx.Err(); err != nil {
-		return err
-	}
-	return d.store.Remove(ctx, done)
+	return done
 }
 
 func has(members []*cert.Certificate, id peer.ID) bool {

@@ -146,7 +146,8 @@ func New(node *byzskip.Node, opts ...Option) (*DHT, error) {
 		cfg.datastore = new(memstore.Store)
 	}
 	var err error
-	if d.store, err = records.OpenStore(d.work, cfg.datastore, d.codec, cfg.room); err != nil {
+	d.store, err = records.OpenStore(d.work, cfg.datastore, d.codec, cfg.room)
+	if err != nil {
 		return nil, errors.Join(fmt.Errorf("opening the record store: %w", err), d.Close())
 	}
 	node.HandleQueries(service, d.serveQuery)

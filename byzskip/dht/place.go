@@ -82,7 +82,8 @@ func (d *DHT) locate(ctx context.Context, p records.Place, batch []records.Recor
 	} else {
 		// Unlike a lookup, an empty request for records waits for owners that are far away.
 		var err error
-		if found, err = d.node.Query(ctx, first, service, nil, nil); err != nil {
+		found, err = d.node.Query(ctx, first, service, nil, nil)
+		if err != nil {
 			log.Debugw("cannot find owners", "err", err)
 			return byzskip.Result{}, len(batch) // they are tried again later, and not each in vain now
 		}
@@ -90,7 +91,8 @@ func (d *DHT) locate(ctx context.Context, p records.Place, batch []records.Recor
 	// The window moves when the key passes the next member.
 	next := found.Owners[len(found.Owners)/2].Key
 	same := byzskip.Range{Lo: first, Hi: next}
-	if n = slices.IndexFunc(batch[1:], func(r records.Record) bool { return !same.Contains(r.At(p)) || r.At(p) == next }); n < 0 {
+	n = slices.IndexFunc(batch[1:], func(r records.Record) bool { return !same.Contains(r.At(p)) || r.At(p) == next })
+	if n < 0 {
 		return found, len(batch)
 	}
 	return found, n + 1

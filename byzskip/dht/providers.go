@@ -82,7 +82,8 @@ func (d *DHT) ProvideMany(ctx context.Context, hashes []multihash.Multihash) err
 		var failed []*pb.Record
 		for i, err := range d.place(ctx, signed) {
 			if err != nil {
-				partial.Failed, failed = append(partial.Failed, byKey[keys[i]]), append(failed, signed[i].Record)
+				partial.Failed = append(partial.Failed, byKey[keys[i]])
+				failed = append(failed, signed[i].Record)
 			}
 			if errors.Is(err, ErrNoRoom) {
 				partial.NoRoom = append(partial.NoRoom, byKey[keys[i]])
@@ -135,9 +136,13 @@ func (d *DHT) FindProvidersAsync(ctx context.Context, c cid.Cid, count int) <-ch
 func (d *DHT) Trace(ctx context.Context, c cid.Cid) (result byzskip.Result, holders []*cert.Certificate, err error) {
 	key := records.KeyOf(c.Hash())
 	result, err = d.via.Query(ctx, key, service, d.codec.NewSearch(key, 0).Next()[0].Payload, func(byzskip.Message) {})
-	return result, slices.DeleteFunc(slices.Clone(result.Owners), func(owner *cert.Certificate) bool {
-		return !slices.ContainsFunc(result.Answers, func(m byzskip.Message) bool { return m.From.Key == owner.Key && d.codec.Holds(key, m.Data) })
-	}), err
+	for _, owner := range result.Owners {
+		showsOne := func(m byzskip.Message) bool { return m.From.Key == owner.Key && d.codec.Holds(key, m.Data) }
+		if slices.ContainsFunc(result.Answers, showsOne) {
+			holders = append(holders, owner)
+		}
+	}
+	return result, holders, err
 }
 
 // addrInfo returns a copy that the caller may change.

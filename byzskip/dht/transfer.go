@@ -167,7 +167,8 @@ func (t *transfer) send(ctx context.Context, s *share) error {
 			if err != nil {
 				return err
 			}
-			if page = t.acknowledge(s, page, &pb.RecordsReply{Held: reply.Held}); len(page) == 0 {
+			page = t.acknowledge(s, page, &pb.RecordsReply{Held: reply.Held})
+			if len(page) == 0 {
 				continue
 			}
 		}
@@ -197,7 +198,8 @@ func (t *transfer) page(indices []int) []int {
 	for n, i := range indices {
 		r := t.records[i]
 		publishers[r.By.Peer] = true
-		if size += proto.Size(r.Record); n == records.PageRecords || n > 0 && size+contactSize*len(publishers) > pageBytes {
+		size += proto.Size(r.Record)
+		if n == records.PageRecords || n > 0 && size+contactSize*len(publishers) > pageBytes {
 			return indices[:n]
 		}
 	}

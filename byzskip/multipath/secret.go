@@ -92,7 +92,8 @@ func (s secret) derive(theirs group.Element, answer *pb.Share, initiator bool) k
 	if initiator {
 		values[0], values[1] = values[1], values[0]
 	}
-	transcript := fmt.Sprintf("skipstone/multipath/1 %x %x %x %d %d %x", answer.Session, answer.Initiator, answer.Responder, answer.Shares, answer.Threshold, values)
+	transcript := fmt.Sprintf("skipstone/multipath/1 %x %x %x %d %d %x",
+		answer.Session, answer.Initiator, answer.Responder, answer.Shares, answer.Threshold, values)
 	b, _ := hkdf.Key(sha256.New, encode(curve.NewElement().Mul(theirs, s.x)), nil, transcript, 96) // fails only for a size above 8160
 	return keys{(*[32]byte)(b), b[32:64], b[64:]}
 }

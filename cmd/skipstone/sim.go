@@ -21,7 +21,8 @@ import (
 const maxJoined = 2000
 
 func simCommand() *cobra.Command {
-	c := group("sim", "Run the protocol code in a seeded simulator", simRecords(), simLookup(), simMulticast(), simHeal(), simCircuits(), simAdmission(), simMultipath(), simReport())
+	c := group("sim", "Run the protocol code in a seeded simulator",
+		simRecords(), simLookup(), simMulticast(), simHeal(), simCircuits(), simAdmission(), simMultipath(), simReport())
 	c.PersistentPreRun = func(*cobra.Command, []string) {
 		signal.Reset()          // there is nothing to clean up, so end at once
 		debug.SetGCPercent(150) // nearly all that a simulation allocates stays live
@@ -95,7 +96,8 @@ func (f *scenarioFlags) add(c *cobra.Command) *cobra.Command {
 	durationFlag(flags, &f.Latency, "latency", 50*time.Millisecond, "the mean one-way delay of a link")
 	shareFlag(flags, &f.Loss, "loss", 0, "the share of messages that are lost")
 	shareFlag(flags, &f.Churn, "churn", 0, "the share of members that crash and are replaced each minute")
-	choiceFlag(flags, "tables", fmt.Sprintf("auto joins up to %d members if anything could spoil a join, and else starts settled", maxJoined),
+	tablesHelp := fmt.Sprintf("auto joins up to %d members if anything could spoil a join, and else starts settled", maxJoined)
+	choiceFlag(flags, "tables", tablesHelp,
 		func(w string) { f.tables = w }, "auto", "joined", "settled")
 	return c
 }
@@ -104,13 +106,15 @@ func (f *scenarioFlags) scenario(p sim.Progress, trials int) (sim.Scenario, meth
 	s, m := f.Scenario, method{"modelled", f.tables}
 	if m.Tables == "auto" {
 		spoilt := s.Loss > 0 || s.Faulty > 0 && s.Attack != adversary.Drop && s.Attack != adversary.Stall
-		if m.Tables = "settled"; s.Churn > 0 || spoilt && s.Nodes <= maxJoined {
+		m.Tables = "settled"
+		if s.Churn > 0 || spoilt && s.Nodes <= maxJoined {
 			m.Tables = "joined"
 		}
 	}
 	s.Settled, s.NoDetours, s.Progress = m.Tables == "settled", !f.detours, p
 	if s.Attack == adversary.Withholding {
-		return s, m, errors.New("the simulator moves no blocks, so there is nothing to withhold: try `skipstone devnet up --attack withhold`")
+		return s, m, errors.New("the simulator moves no blocks, so there is nothing to withhold: " +
+			"try `skipstone devnet up --attack withhold`")
 	}
 	if trials < 1 {
 		return s, m, errors.New("--lookups must be at least 1")
@@ -145,7 +149,8 @@ func simLookup() *cobra.Command {
 		}
 		return r, err
 	}, func(w io.Writer, r result) {
-		fmt.Fprintf(w, "Delivered:  %.4f\nAnswered:   %.4f\nHops:       %.2f\nMessages:   %.1f\nTable:      %.1f\n", r.Success, r.Answered, r.Hops, r.Messages, r.Table)
+		fmt.Fprintf(w, "Delivered:  %.4f\nAnswered:   %.4f\nHops:       %.2f\nMessages:   %.1f\nTable:      %.1f\n",
+			r.Success, r.Answered, r.Hops, r.Messages, r.Table)
 		if r.Milliseconds > 0 {
 			fmt.Fprintf(w, "Time:       %.0f ms\n", r.Milliseconds)
 		}
@@ -175,7 +180,8 @@ func simMulticast() *cobra.Command {
 	var count, width int
 	c := experiment("multicast", "Measure multicasts to a range", &f.Seed, func(p sim.Progress) (r result, err error) {
 		var s sim.Scenario
-		if s, r.method, err = f.scenario(p, count); err == nil {
+		s, r.method, err = f.scenario(p, count)
+		if err == nil {
 			if width == 0 {
 				width = min(200, s.Nodes)
 			}
@@ -183,7 +189,8 @@ func simMulticast() *cobra.Command {
 		}
 		return r, err
 	}, func(w io.Writer, r result) {
-		fmt.Fprintf(w, "Reached:    %.4f of the correct members\nMessages:   %.2f a member\nHops:       %.2f\nDuplicates: %d\nOutside:    %d\n%v\n",
+		fmt.Fprintf(w, "Reached:    %.4f of the correct members\nMessages:   %.2f a member\nHops:       %.2f\n"+
+			"Duplicates: %d\nOutside:    %d\n%v\n",
 			r.Success, r.Messages, r.Hops, r.Duplicates, r.Outside, r.method)
 	})
 	c.Flags().IntVar(&count, "lookups", 200, "how many multicasts to make")
@@ -206,7 +213,8 @@ func simHeal() *cobra.Command {
 		}
 		f.tables = "joined"
 		var s sim.Scenario
-		if s, r.method, err = f.scenario(p, 1); err != nil {
+		s, r.method, err = f.scenario(p, 1)
+		if err != nil {
 			return r, err
 		}
 		r.HealStats = map[string]func(float64) sim.HealStats{"crash": s.Crash, "partition": s.Partition}[event](share)
@@ -219,7 +227,8 @@ func simHeal() *cobra.Command {
 		fmt.Fprintf(w, "After %.0f s the tables %s.\n%v\n", r.Seconds, verdict, r.method)
 	})
 	choiceFlag(c.Flags(), "after", "what happens to some members", func(w string) { event = w }, "crash", "partition")
-	c.Flags().BoolVar(&f.Roster, "roster", false, "give members the roster, with which they check their tables less while those agree with it")
+	c.Flags().BoolVar(&f.Roster, "roster", false,
+		"give members the roster, with which they check their tables less while those agree with it")
 	shareFlag(c.Flags(), &share, "share", 0.3, "the share of members to which it happens")
 	return f.add(c)
 }
@@ -227,7 +236,8 @@ func simHeal() *cobra.Command {
 func simReport() *cobra.Command {
 	var o report.Options
 	var dir string
-	c := &cobra.Command{Use: "report", Short: "Draw every chart, on one page", Args: cobra.NoArgs, RunE: func(c *cobra.Command, _ []string) error {
+	c := &cobra.Command{Use: "report", Short: "Draw every chart, on one page", Args: cobra.NoArgs}
+	c.RunE = func(c *cobra.Command, _ []string) error {
 		if dir == "" {
 			return errors.New("give --out, the folder for the page")
 		}
@@ -237,7 +247,7 @@ func simReport() *cobra.Command {
 			fmt.Fprintln(c.OutOrStdout(), path)
 		}
 		return err
-	}}
+	}
 	c.Flags().StringVar(&dir, "out", "", "the folder for the page")
 	c.Flags().Uint64Var(&o.Seed, "seed", 1, "one seed always gives one page")
 	c.Flags().BoolVar(&o.Quick, "quick", false, "take small samples, and seconds in place of minutes")

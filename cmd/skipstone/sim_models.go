@@ -14,22 +14,29 @@ import (
 
 func simCircuits() *cobra.Command {
 	var e sim.Circuits
-	c := experiment("circuits", "Measure how many circuits attackers get both ends of", &e.Seed, func(p sim.Progress) (sim.CircuitStats, error) {
-		if e.Progress = p; e.Clients < 1 || e.PerClient < 1 || e.Nodes < 16 {
+	measure := func(p sim.Progress) (sim.CircuitStats, error) {
+		e.Progress = p
+		if e.Clients < 1 || e.PerClient < 1 || e.Nodes < 16 {
 			return sim.CircuitStats{}, errors.New("--clients and --circuits must be at least 1, and --nodes at least 16")
 		}
 		if err := e.Validate(); err != nil {
 			return sim.CircuitStats{}, err
 		}
 		return e.Run(), nil
-	}, func(w io.Writer, s sim.CircuitStats) {
+	}
+	show := func(w io.Writer, s sim.CircuitStats) {
 		fmt.Fprintf(w, "Of the circuits that carry data, those with both ends the attackers' (f² is %.4f):\n", e.Faulty*e.Faulty)
-		fmt.Fprintf(w, "  verified, attackers misroute and refuse:  %.4f\n  not verified:                             %.4f\n", s.BothEnds, s.Unverified)
-		fmt.Fprintf(w, "  verified, attackers never refuse:         %.4f\n  verified, guards refuse all that they can: %.4f\n", s.Passive, s.Patient)
-		fmt.Fprintf(w, "  verified, attackers stall:                %.4f\n  the worst, with subnet claims and mixtures: %.4f\n", s.Stalling, s.Worst)
-		fmt.Fprintf(w, "Extensions by a tip with nothing cached:\n  need a lookup: %.3f\n  are seen by an attacker: %.3f\n  have their slot guessed: %.3f\n", s.LookedUp, s.Seen, s.Guessed)
+		fmt.Fprintf(w, "  verified, attackers misroute and refuse:  %.4f\n  not verified:                             %.4f\n",
+			s.BothEnds, s.Unverified)
+		fmt.Fprintf(w, "  verified, attackers never refuse:         %.4f\n  verified, guards refuse all that they can: %.4f\n",
+			s.Passive, s.Patient)
+		fmt.Fprintf(w, "  verified, attackers stall:                %.4f\n  the worst, with subnet claims and mixtures: %.4f\n",
+			s.Stalling, s.Worst)
+		fmt.Fprintf(w, "Extensions by a tip with nothing cached:\n  need a lookup: %.3f\n"+
+			"  are seen by an attacker: %.3f\n  have their slot guessed: %.3f\n", s.LookedUp, s.Seen, s.Guessed)
 		fmt.Fprintln(w, "Verification and signatures were modelled. Tables started settled.")
-	})
+	}
+	c := experiment("circuits", "Measure how many circuits attackers get both ends of", &e.Seed, measure, show)
 	c.Flags().IntVar(&e.Nodes, "nodes", 1000, "members, correct and faulty")
 	shapeFlags(c.Flags(), &e.Params)
 	shareFlag(c.Flags(), &e.Faulty, "faulty", 0.2, "the share of them that attack")
@@ -41,16 +48,20 @@ func simCircuits() *cobra.Command {
 func simAdmission() *cobra.Command {
 	e, runs := sim.DefaultAdmission(), 0
 	c := experiment("admission", "Measure an open network under a Sybil attack", &e.Seed, func(p sim.Progress) (sim.AdmissionStats, error) {
-		if runs < 1 || !(e.Attackers >= 0 && e.Attackers <= 1) || !(e.Retry >= 1.5) || min(e.Registrars, e.PerAddress, e.HonestNodes) < 1 || e.K < 2 {
-			return sim.AdmissionStats{}, errors.New("--attackers is a share, --retry is at least 1.5, --k at least 2, and the other numbers at least 1")
+		isShare := e.Attackers >= 0 && e.Attackers <= 1
+		if runs < 1 || !isShare || !(e.Retry >= 1.5) || min(e.Registrars, e.PerAddress, e.HonestNodes) < 1 || e.K < 2 {
+			return sim.AdmissionStats{}, errors.New("--attackers is a share, --retry is at least 1.5, --k at least 2, " +
+				"and the other numbers at least 1")
 		}
 		return e.Runs(runs, p), nil
 	}, func(w io.Writer, s sim.AdmissionStats) {
-		fmt.Fprintf(w, "Attackers never passed half in %.2f of %d runs.\nHonest newcomers refused: %.3f\nRouting and signatures were modelled.\n", s.Success, runs, s.HonestRefused)
+		fmt.Fprintf(w, "Attackers never passed half in %.2f of %d runs.\nHonest newcomers refused: %.3f\n"+
+			"Routing and signatures were modelled.\n", s.Success, runs, s.HonestRefused)
 	})
 	flags := c.Flags()
 	choiceFlag(flags, "scheme", "with evaluations, or plain Self-Registration", func(w string) { e.Evaluate = w == "srje" }, "srje", "sr")
-	choiceFlag(flags, "strategy", "whether attackers always lie, or only when they are most of the voters", func(w string) { e.Patient = w == "patient" }, "always", "patient")
+	choiceFlag(flags, "strategy", "whether attackers always lie, or only when they are most of the voters",
+		func(w string) { e.Patient = w == "patient" }, "always", "patient")
 	flags.BoolVar(&e.Proofs, "proofs", true, "let a vote against carry proof, as live members do; false is the paper's SRJE")
 	flags.IntVar(&runs, "runs", 50, "runs, each with the next seed")
 	shareFlag(flags, &e.Attackers, "attackers", e.Attackers, "the share of participants that attack")

@@ -72,7 +72,8 @@ func simRecords() *cobra.Command {
 		_, r.method, err = against(r.Attack)
 		return r, err
 	}, func(w io.Writer, r result) {
-		fmt.Fprintf(w, "Found:        %.5f, against %s\nAcknowledged: %.5f\nLost:         %.5f are acknowledged, and held by no correct member\n%v\n",
+		fmt.Fprintf(w, "Found:        %.5f, against %s\nAcknowledged: %.5f\n"+
+			"Lost:         %.5f are acknowledged, and held by no correct member\n%v\n",
 			r.Found, r.Attack, r.Acknowledged, r.Lost, r.method)
 	})
 	c.Flags().IntVar(&count, "records", 2000, "how many to put and read: providers and IPNS names in turn")

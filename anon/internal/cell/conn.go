@@ -107,11 +107,13 @@ func (c *Conn) Onward() ([]byte, error) {
 	if len(c.data) > 0 || c.broken != nil {
 		return nil, c.broken
 	}
-	if c.broken = c.fill(); c.broken != nil {
+	c.broken = c.fill()
+	if c.broken != nil {
 		return nil, c.broken
 	}
 	cells := c.cells
-	if c.broken = c.next(); c.broken == nil {
+	c.broken = c.next()
+	if c.broken == nil {
 		return nil, nil
 	}
 	for len(c.cells) > 0 {

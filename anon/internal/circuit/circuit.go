@@ -38,11 +38,15 @@ type Circuit struct {
 
 // Open makes the last relay the end of the circuit. The trial is told what becomes of it.
 func (p *Path) Open(trial Trial) (*Circuit, error) {
-	c := &Circuit{client: p.client, relays: p.relays, trial: trial, used: make(chan struct{}, 1), streams: map[*stream]bool{}, rested: time.Now()}
+	c := &Circuit{
+		client: p.client, relays: p.relays, trial: trial,
+		used: make(chan struct{}, 1), streams: map[*stream]bool{}, rested: time.Now(),
+	}
 	// A failure here shows in the session, and counts as any other loss.
 	_ = frame.Write(p.conn, &pb.Step{Body: &pb.Step_Open{Open: true}})
 	var err error
-	if c.session, err = mux.WideClient(heeded{p.conn, c}); err != nil {
+	c.session, err = mux.WideClient(heeded{p.conn, c})
+	if err != nil {
 		return nil, err
 	}
 	p.client.mu.Lock()
@@ -95,7 +99,8 @@ func (c *Circuit) Open(ctx context.Context, service string) (net.Conn, error) {
 	}
 	s := &stream{Stream: raw, circuit: c}
 	c.mu.Lock()
-	if c.streams[s], c.asked = true, time.Now(); c.closed {
+	c.streams[s], c.asked = true, time.Now()
+	if c.closed {
 		err = net.ErrClosed
 	}
 	c.mu.Unlock()
@@ -117,7 +122,8 @@ func (c *Circuit) Begin(ctx context.Context, service string, request, reply prot
 		return nil, err
 	}
 	stop := context.AfterFunc(ctx, func() { _ = conn.Close() })
-	if err = frame.Write(conn, request); err == nil {
+	err = frame.Write(conn, request)
+	if err == nil {
 		err = frame.Read(conn, wire.MaxFrame, reply)
 	}
 	if !stop() || err != nil {

@@ -174,14 +174,16 @@ func (c *Client) build(ctx context.Context, plan pathing.Plan, attempts int) (bu
 		return nil, fmt.Errorf("%w: %w", ErrNoCircuit, err)
 	}
 	for attempt := range attempts {
-		if built, err = c.await(ctx, plan); err == nil {
+		built, err = c.await(ctx, plan)
+		if err == nil {
 			return built, nil
 		}
 		log.Debugw("cannot build a circuit", "err", err)
 		last := attempt == attempts-1
 		// Where most slots are vacant, the draws can miss relays that are there.
 		if errors.Is(err, pathing.ErrTooFew) && (c.view.Neighbours() < plan.Hops || last) {
-			return nil, fmt.Errorf("%w: %w for %d hops; it needs that many running members besides this one, in different public subnets", ErrNoCircuit, err, plan.Hops)
+			return nil, fmt.Errorf("%w: %w for %d hops; it needs that many running members besides this one, in different public subnets",
+				ErrNoCircuit, err, plan.Hops)
 		}
 		if last || !clock.Sleep(ctx, time.Duration(attempt)*20*time.Millisecond) {
 			break

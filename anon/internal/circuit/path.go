@@ -124,7 +124,8 @@ func (p *Path) Prove(slot cert.Key) (netip.Prefix, error) {
 	}
 	if err == nil && !p.lenient {
 		var owner ncert.Neighbour
-		if owner, err = p.client.confirm(p.ctx, slot, proof); err == nil && owner.Key == slot {
+		owner, err = p.client.confirm(p.ctx, slot, proof)
+		if err == nil && owner.Key == slot {
 			err = errBetterOwner
 		}
 	}

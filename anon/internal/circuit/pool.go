@@ -159,7 +159,8 @@ func (p *pool) pick(label Label, suits func(*Circuit) bool) (*entry, error) {
 		}
 		spares = append(spares, e)
 	}
-	if spares[0].taken, spares[0].label = true, label; spares[0].built() != nil {
+	spares[0].taken, spares[0].label = true, label
+	if spares[0].built() != nil {
 		spares[0].circuit.touch()
 	}
 	return spares[0], nil
@@ -222,7 +223,8 @@ func (p *pool) keep(e *entry) {
 	ctx := p.client.work
 	c, err := p.build(ctx, e)
 	p.mu.Lock()
-	if e.circuit, e.err = c, err; err != nil {
+	e.circuit, e.err = c, err
+	if err != nil {
 		p.retire(e)
 	}
 	close(e.ready)

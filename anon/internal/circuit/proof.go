@@ -81,7 +81,8 @@ func (c *Client) confirm(ctx context.Context, key cert.Key, proof ncert.Proof) (
 	case sound && age <= newest, !listed && roster.Len() > 0:
 		return proof.Owner, nil
 	}
-	return owner, fmt.Errorf("the nCertSet of %s is old or has holes, and the authority cannot be asked about it: %w", proof.Accused.Holder.Key, err)
+	return owner, fmt.Errorf("the nCertSet of %s is old or has holes, and the authority cannot be asked about it: %w",
+		proof.Accused.Holder.Key, err)
 }
 
 // askForSector cannot have its own relays' proofs confirmed, since that is what it is for. It
@@ -94,7 +95,10 @@ func (c *Client) askForSector(ctx context.Context, key cert.Key) (*sector, error
 	if err != nil {
 		return nil, err
 	}
-	s := &sector{core.Range{Lo: cert.Key(reply.Sector.GetLo()), Hi: cert.Key(reply.Sector.GetHi())}, ncert.Neighbours(reply.Sector.GetRelays()), time.Now()}
+	s := &sector{
+		core.Range{Lo: cert.Key(reply.Sector.GetLo()), Hi: cert.Key(reply.Sector.GetHi())},
+		ncert.Neighbours(reply.Sector.GetRelays()), time.Now(),
+	}
 	if len(s.relays) == 0 {
 		return nil, errors.New("the authority knows of no relays")
 	}
@@ -119,7 +123,9 @@ type sectors struct {
 
 func newSectors() *sectors { return &sectors{turn: make(chan struct{}, 1)} }
 
-func (s *sectors) owner(ctx context.Context, key cert.Key, proof ncert.Proof, ask func(context.Context, cert.Key) (*sector, error)) (ncert.Neighbour, error) {
+func (s *sectors) owner(
+	ctx context.Context, key cert.Key, proof ncert.Proof, ask func(context.Context, cert.Key) (*sector, error),
+) (ncert.Neighbour, error) {
 	began := time.Now()
 	select {
 	case s.turn <- struct{}{}:
@@ -130,7 +136,8 @@ func (s *sectors) owner(ctx context.Context, key cert.Key, proof ncert.Proof, as
 	// An answer is as good as an nCertDlv of the same age, but only a new one refutes a proof.
 	if i := slices.IndexFunc(s.latest, func(known *sector) bool { return known.keys.Contains(key) }); i >= 0 {
 		known := s.latest[i]
-		if owner := ncert.OwnerAmong(known.relays, key); known.at.After(began) || owner.ID == proof.Owner.ID && time.Since(known.at) < proof.Accused.Interval {
+		owner := ncert.OwnerAmong(known.relays, key)
+		if known.at.After(began) || owner.ID == proof.Owner.ID && time.Since(known.at) < proof.Accused.Interval {
 			return owner, nil
 		}
 	}

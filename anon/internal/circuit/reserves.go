@@ -71,7 +71,8 @@ func (p *pool) claim() {
 			return
 		}
 		p.reserves = p.reserves[1:]
-		if e.reserve.Claim(); alive {
+		e.reserve.Claim()
+		if alive {
 			return
 		}
 	}

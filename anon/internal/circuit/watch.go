@@ -73,7 +73,8 @@ func (c *Circuit) watch() {
 	if lost && c.trial.Open() && client.work.Err() == nil {
 		probe := client.NewPath(client.work)
 		_, err := probe.greet(c.relays[0])
-		if probe.Drop(); client.work.Err() == nil {
+		probe.Drop()
+		if client.work.Err() == nil {
 			c.trial.Lost(err == nil)
 		}
 	}

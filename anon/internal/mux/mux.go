@@ -109,7 +109,8 @@ func (s *Server) Serve(ctx context.Context, conn net.Conn, session *Session, acc
 		stream := &Stream{Stream: raw, session: session}
 		stream.ctx, stream.cancel = context.WithCancel(ctx)
 		reset := func() { _ = stream.Reset() }
-		if stream.seat = s.streams.Enter(session, func() { go reset() }); stream.seat == nil {
+		stream.seat = s.streams.Enter(session, func() { go reset() })
+		if stream.seat == nil {
 			reset()
 			continue
 		}
@@ -131,7 +132,8 @@ type Stream struct {
 func (s *Stream) Context() context.Context { return s.ctx }
 
 func (s *Stream) touch(n int, err error) (int, error) {
-	if s.seat.Touch(); s.session.Touch != nil {
+	s.seat.Touch()
+	if s.session.Touch != nil {
 		s.session.Touch()
 	}
 	return n, err

@@ -45,11 +45,16 @@ func waitForTurn(ctx context.Context, pace *rate.Limiter, cost int) error {
 // which authenticate themselves: another service might act on who asks.
 func (e *errands) serveQuery(ctx context.Context, conn net.Conn) {
 	var q pb.RelayedQuery
-	if frame.Read(conn, 2*byzskip.MaxPayload, &q) != nil || q.Service != wire.RecordsService || waitForTurn(ctx, e.queries, 1+len(q.Payload)>>10) != nil {
+	if frame.Read(conn, 2*byzskip.MaxPayload, &q) != nil || q.Service != wire.RecordsService {
+		return
+	}
+	if waitForTurn(ctx, e.queries, 1+len(q.Payload)>>10) != nil {
 		return
 	}
 	_ = conn.SetWriteDeadline(time.Now().Add(wire.QueryTimeout))
-	_, _ = e.overlay.Query(ctx, cert.Key(q.Key), q.Service, q.Payload, func(m byzskip.Message) { _ = frame.Write(conn, &pb.Blob{Data: m.Data}) })
+	_, _ = e.overlay.Query(ctx, cert.Key(q.Key), q.Service, q.Payload, func(m byzskip.Message) {
+		_ = frame.Write(conn, &pb.Blob{Data: m.Data})
+	})
 }
 
 // serveAuthority carries someone's sealed request.

@@ -67,7 +67,8 @@ func (r *Rendezvous) serve(ctx context.Context, conn net.Conn) {
 	}()
 	go func() {
 		defer cancel()
-		if <-spoke; ctx.Err() == nil {
+		<-spoke
+		if ctx.Err() == nil {
 			_, _ = visitor.Write(first)
 			_, _ = io.Copy(visitor, conn)
 		}

@@ -18,6 +18,7 @@ import (
 
 	"github.com/skipstone-net/skipstone/anon/internal/state"
 	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/byzskip/core"
 	"github.com/skipstone-net/skipstone/internal/base/clock"
 	"github.com/skipstone-net/skipstone/internal/base/frame"
 	"github.com/skipstone-net/skipstone/internal/base/limit"
@@ -162,7 +163,8 @@ func (s *Standing) keepEnlisted() {
 		s.mu.Lock()
 		s.err = err
 		s.mu.Unlock()
-		if tried(); err == nil {
+		tried()
+		if err == nil {
 			err = s.fetchTokens()
 		}
 		pause := pauses.NextBackOff()
@@ -193,7 +195,8 @@ func (s *Standing) enlistOnce(self cert.Contact) error {
 		if v.Authority != asked { // a rotation has overtaken the call, and has us enlist again
 			return
 		}
-		v.SealingKey, v.MasterKey, v.Enlisted, v.Wallets = reply.SealingKey, reply.MasterKey, s.view.Now(), s.withKeys(*v, reply.TokenKeys)
+		v.Wallets = s.withKeys(*v, reply.TokenKeys)
+		v.SealingKey, v.MasterKey, v.Enlisted = reply.SealingKey, reply.MasterKey, s.view.Now()
 		v.Slot, v.SlotKeys = self.Key, keys.With(reply.Keys, s.view.Epoch(0))
 	})
 	if self.Client {
@@ -261,7 +264,8 @@ func (s *Standing) collect(d *ncert.Delivery) {
 		return
 	}
 	if old := s.deliveries[id]; old == nil || !d.Time.Before(old.Time) {
-		if s.deliveries[id] = d; old == nil || !old.FreshAt(d.Time, 0) {
+		s.deliveries[id] = d
+		if old == nil || !old.FreshAt(d.Time, 0) {
 			clock.Nudge(s.deliver) // it has just started, and lacks ours
 		}
 	}
@@ -277,13 +281,10 @@ func (s *Standing) keepDelivering() {
 	for {
 		select {
 		case <-changed:
-			table := before
-			before, changed = s.overlay.Table()
-			for _, m := range table.Neighbours() {
-				if own := s.NCert(); own != nil && own.Lists(m.Peer) && !slices.ContainsFunc(before.Neighbours(), func(n *cert.Certificate) bool { return n.Peer == m.Peer }) {
-					s.work.Go(func() { s.report(m.Peer) })
-				}
-			}
+			var now *core.Table
+			now, changed = s.overlay.Table()
+			s.reportGone(before.Neighbours(), now.Neighbours())
+			before = now
 			continue
 		case <-s.deliver:
 		case <-due.C:
@@ -303,6 +304,20 @@ func (s *Standing) keepDelivering() {
 		due.Reset(own.Interval - (since%own.Interval+own.Interval)%own.Interval)
 		// Changes come in bunches, and a neighbour can ask for this at will.
 		clock.Sleep(s.work, 50*time.Millisecond)
+	}
+}
+
+// reportGone reports the neighbours on our nCert that the overlay has just lost.
+func (s *Standing) reportGone(before, now []*cert.Certificate) {
+	own := s.NCert()
+	if own == nil {
+		return
+	}
+	for _, m := range before {
+		stays := slices.ContainsFunc(now, func(n *cert.Certificate) bool { return n.Peer == m.Peer })
+		if !stays && own.Lists(m.Peer) {
+			s.work.Go(func() { s.report(m.Peer) })
+		}
 	}
 }
 
@@ -341,10 +356,12 @@ func (s *Standing) deliverOnce(own *ncert.NCert) {
 
 // report has the authority see for itself whether a neighbour is gone.
 func (s *Standing) report(id peer.ID) {
-	if s.work.Err() == nil && s.reports.For(id).Allow() {
-		if _, err := s.callAuthority(s.work, &pb.NeighbourhoodRequest{Body: &pb.NeighbourhoodRequest_Departed{Departed: []byte(id)}}); err != nil {
-			log.Debugw("cannot report a departure", "err", err)
-		}
+	if s.work.Err() != nil || !s.reports.For(id).Allow() {
+		return
+	}
+	request := &pb.NeighbourhoodRequest{Body: &pb.NeighbourhoodRequest_Departed{Departed: []byte(id)}}
+	if _, err := s.callAuthority(s.work, request); err != nil {
+		log.Debugw("cannot report a departure", "err", err)
 	}
 }
 

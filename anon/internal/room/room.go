@@ -63,7 +63,8 @@ func (r *Room[Owner]) take(owner Owner, evict func()) (s, loser *Seat) {
 		r.seats, r.held = map[*Seat]Owner{}, map[Owner]int{}
 	}
 	if len(r.seats) >= r.Size {
-		if loser = r.loser(r.held[owner]); loser == nil {
+		loser = r.loser(r.held[owner])
+		if loser == nil {
 			return nil, nil
 		}
 		r.remove(loser)
@@ -99,7 +100,8 @@ func (r *Room[Owner]) loser(has int) (loser *Seat) {
 func (r *Room[Owner]) remove(s *Seat) {
 	if owner, seated := r.seats[s]; seated {
 		delete(r.seats, s)
-		if r.held[owner]--; r.held[owner] == 0 {
+		r.held[owner]--
+		if r.held[owner] == 0 {
 			delete(r.held, owner)
 		}
 	}

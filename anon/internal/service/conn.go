@@ -39,7 +39,8 @@ func (l *Listener) offer(s *mux.Stream, ports bool) {
 			_ = s.Reset()
 			return
 		}
-		if _ = s.SetReadDeadline(time.Time{}); connect.Port != 0 {
+		_ = s.SetReadDeadline(time.Time{})
+		if connect.Port != 0 {
 			conn.addr = cell.Addr(fmt.Sprint(l.Addr(), ":", connect.Port))
 		}
 	}
@@ -97,12 +98,14 @@ func (s *session) connect(ctx context.Context, port uint16) (net.Conn, error) {
 		defer cancel()
 		var answer pb.Connected
 		stop := context.AfterFunc(ctx, func() { _ = stream.Reset() })
-		if err = frame.Write(stream, &pb.Connect{Port: uint32(port)}); err == nil {
+		err = frame.Write(stream, &pb.Connect{Port: uint32(port)})
+		if err == nil {
 			err = frame.Read(stream, maxConnect, &answer)
 		}
 		if !stop() || err != nil || answer.Refused {
 			_ = stream.Reset()
-			if err = errors.Join(ctx.Err(), err); err == nil {
+			err = errors.Join(ctx.Err(), err)
+			if err == nil {
 				return nil, ErrRefused
 			}
 		}

@@ -58,11 +58,15 @@ func (s *Services) introduce(ctx context.Context, v visit) (*pb.Invitation, cell
 	if err := errors.Join(err, s.home.Wait(ctx)); err != nil {
 		return nil, cell.Hop{}, err
 	}
-	ctx, cancel := context.WithTimeoutCause(ctx, introductionTimeout, fmt.Errorf("%w: it has not answered in %v", ErrOffline, introductionTimeout))
+	unanswered := fmt.Errorf("%w: it has not answered in %v", ErrOffline, introductionTimeout)
+	ctx, cancel := context.WithTimeoutCause(ctx, introductionTimeout, unanswered)
 	defer cancel()
 	ctx, fail := context.WithCancelCause(ctx)
 	defer fail(nil)
-	in := &introduction{Services: s, visit: v, ctx: ctx, offer: offer, points: Points(s.view, v.name), replies: make(chan []byte, maxReplies), opened: make(chan struct{}, 1)}
+	in := &introduction{
+		Services: s, visit: v, ctx: ctx, offer: offer, points: Points(s.view, v.name),
+		replies: make(chan []byte, maxReplies), opened: make(chan struct{}, 1),
+	}
 	pathing.Random.Shuffle(len(in.points), func(i, j int) { in.points[i], in.points[j] = in.points[j], in.points[i] })
 
 	in.schedule(wayTimes, func(int) {
@@ -100,7 +104,7 @@ func (in *introduction) await() (*pb.Invitation, cell.Hop, error) {
 		select {
 		case reply := <-in.replies:
 			inv := new(pb.Invitation)
-			if unpad(reply, inv) != nil || len(inv.Cookie) != wire.CookieSize || inv.Group > 32 || len(inv.OwnerKey) != ed25519.PublicKeySize || len(inv.Revealed) > cert.MaxKeySize {
+			if unpad(reply, inv) != nil || !wellFormed(inv) {
 				continue
 			}
 			hop, transcript, err := in.offer.Finish(inv.Ciphertext, serviceContext(in.view.Charter().Network, in.name, inv))
@@ -111,6 +115,11 @@ func (in *introduction) await() (*pb.Invitation, cell.Hop, error) {
 			return nil, cell.Hop{}, in.failure()
 		}
 	}
+}
+
+func wellFormed(inv *pb.Invitation) bool {
+	return len(inv.Cookie) == wire.CookieSize && len(inv.OwnerKey) == ed25519.PublicKeySize &&
+		inv.Group <= 32 && len(inv.Revealed) <= cert.MaxKeySize
 }
 
 // failure does not blame the service if we could not even ask it.
@@ -176,7 +185,8 @@ func (in *introduction) knock(turn int) {
 	}
 	defer c.Close()
 	request := new(pb.Request)
-	if request.Sealed, err = in.request(); err != nil {
+	request.Sealed, err = in.request()
+	if err != nil {
 		return
 	}
 	if pass, ok := in.passes.forVisit(in.view, in.visit); ok {

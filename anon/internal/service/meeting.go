@@ -88,7 +88,8 @@ func (l *Listener) meeting(intro *pb.Introduction, pass view.PassID) *meeting {
 
 // reply goes in at the end of a circuit, as the visitor chose its first address.
 func (l *Listener) reply(m *meeting, by *venue, header *onion.ReplyHeader) {
-	if <-m.ready; m.invitation == nil {
+	<-m.ready
+	if m.invitation == nil {
 		return
 	}
 	address, packet, err := header.Wrap(m.invitation)
@@ -98,6 +99,17 @@ func (l *Listener) reply(m *meeting, by *venue, header *onion.ReplyHeader) {
 	if err != nil {
 		log.Debugw("cannot answer a request", "err", err)
 	}
+}
+
+// invite answers the visitor's offer, and leaves the signed invitation with the meeting.
+func (l *Listener) invite(m *meeting, inv *pb.Invitation, offer []byte) (cell.Hop, error) {
+	hop, ciphertext, transcript, err := cell.Accept(offer, serviceContext(l.view.Charter().Network, l.name, inv))
+	if err != nil {
+		return cell.Hop{}, err
+	}
+	inv.Ciphertext, inv.Signature = ciphertext, ed25519.Sign(l.owner, transcript)
+	m.invitation, err = pad(inv, onion.MessageSize)
+	return hop, err
 }
 
 // meet waits for the visitor, and serves it until it goes.
@@ -111,13 +123,10 @@ func (l *Listener) meet(m *meeting, intro *pb.Introduction) error {
 	at, arrive, err := l.wait(ctx, inv)
 	var hop cell.Hop
 	if err == nil {
-		var transcript []byte
-		if hop, inv.Ciphertext, transcript, err = cell.Accept(intro.Offer, serviceContext(l.view.Charter().Network, l.name, inv)); err == nil {
-			inv.Signature = ed25519.Sign(l.owner, transcript)
-			m.invitation, err = pad(inv, onion.MessageSize)
-		}
+		hop, err = l.invite(m, inv, intro.Offer)
 	}
-	if close(m.ready); err != nil {
+	close(m.ready)
+	if err != nil {
 		return err
 	}
 	conn, err := arrive()
@@ -139,7 +148,8 @@ func (l *Listener) wait(ctx context.Context, inv *pb.Invitation) (at *venue, arr
 		inv.Cookie, inv.Revealed = pathing.RandomBytes(wire.CookieSize), []byte(l.view.Self().Key)
 		return nil, l.home.Host(ctx, [wire.CookieSize]byte(inv.Cookie)), nil
 	}
-	if at = l.inUse.pick(false); at == nil {
+	at = l.inUse.pick(false)
+	if at == nil {
 		return nil, nil, errors.New("there is no venue")
 	}
 	at.invited.Add(1)

@@ -114,7 +114,9 @@ func (l *Listener) register(ctx context.Context) error {
 
 func (l *Listener) registration(shown token.Token) func(sealed.Context) *pb.SealedRequest {
 	return func(c sealed.Context) *pb.SealedRequest {
-		r := &pb.Registration{Name: l.name, OwnerKey: l.ownerKey(), Signature: ed25519.Sign(l.owner, slices.Concat(c.Binding, []byte(l.name)))}
+		r := &pb.Registration{
+			Name: l.name, OwnerKey: l.ownerKey(), Signature: ed25519.Sign(l.owner, slices.Concat(c.Binding, []byte(l.name))),
+		}
 		if shown.Seed != nil {
 			r.Token = shown.Show(c.Binding)
 		}
@@ -147,7 +149,8 @@ func (l *Listener) payment(term token.Term, another bool) (t token.Token, err er
 		t = s.Token
 	})
 	if !has {
-		err = fmt.Errorf("this node has used all %d names that a member gets in %d days", token.Allowance, int(token.Name.Period().Hours())/24)
+		err = fmt.Errorf("this node has used all %d names that a member gets in %d days",
+			token.Allowance, int(token.Name.Period().Hours())/24)
 	}
 	return t, err
 }

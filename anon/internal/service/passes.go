@@ -37,7 +37,8 @@ func (p *passes) forVisit(v *view.View, of visit) (token.Token, bool) {
 		if p.inUse == nil {
 			p.inUse = map[visit]heldPass{}
 		}
-		if held.since = time.Now(); ok {
+		held.since = time.Now()
+		if ok {
 			p.inUse[of] = held
 		}
 	}

@@ -16,7 +16,8 @@ func (s *Services) pin(name string, owner ed25519.PublicKey) error {
 	pins := s.view.State.Read().Pins
 	switch pinned, known := pins[name]; {
 	case known && !pinned.Equal(owner):
-		return fmt.Errorf("%w: the name has lapsed and gone to someone else, or the authority is posing as it; forget the old key only if you expect that", ErrOwnerChanged)
+		return fmt.Errorf("%w: the name has lapsed and gone to someone else, or the authority is posing as it; "+
+			"forget the old key only if you expect that", ErrOwnerChanged)
 	case known:
 		return nil
 	case len(pins) >= maxPins:

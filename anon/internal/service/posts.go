@@ -47,7 +47,8 @@ func (p *posts) keep(ctx context.Context, i int, hold func(held func()) error) {
 func (p *posts) set(i int, err error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.errs[i] = err; err == nil || !slices.Contains(p.errs, errNotYet) {
+	p.errs[i] = err
+	if err == nil || !slices.Contains(p.errs, errNotYet) {
 		p.settle()
 	}
 }

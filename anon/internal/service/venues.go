@@ -58,7 +58,8 @@ func (v *venues) add(fresh, old *venue) {
 	v.mu.Lock()
 	defer v.mu.Unlock()
 	v.open = append(slices.DeleteFunc(v.open, func(o *venue) bool { return o == old || o.Ended() }), fresh)
-	if v.retired = slices.DeleteFunc(v.retired, (*venue).Ended); old != nil {
+	v.retired = slices.DeleteFunc(v.retired, (*venue).Ended)
+	if old != nil {
 		v.retired = append(v.retired, old)
 	}
 	if len(v.retired) > maxRetired {
@@ -80,7 +81,8 @@ func (l *Listener) keepVenue(held func()) error {
 		if err == nil {
 			fresh := &venue{Circuit: c, plain: rate.NewLimiter(plainPerSecond, plainBurst)}
 			l.inUse.add(fresh, current)
-			if current = fresh; !l.work.Go(func() { l.closeWhenDone(fresh) }) {
+			current = fresh
+			if !l.work.Go(func() { l.closeWhenDone(fresh) }) {
 				return errors.Join(l.life.Err(), c.Close())
 			}
 			held()

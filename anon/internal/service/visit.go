@@ -83,9 +83,11 @@ func (s *Services) Dial(ctx context.Context, address string) (net.Conn, error) {
 		case <-ctx.Done():
 			return nil, ctx.Err()
 		}
-		if err = met.err; err == nil {
+		err = met.err
+		if err == nil {
 			var conn net.Conn
-			if conn, err = met.connect(ctx, port); err == nil {
+			conn, err = met.connect(ctx, port)
+			if err == nil {
 				return conn, nil
 			}
 		}
@@ -129,13 +131,17 @@ func (s *Services) keepSession(v visit, met *session) {
 		if err == nil {
 			err = s.pin(v.name, inv.OwnerKey)
 		}
-		if met.err = err; err != nil {
+		if err != nil {
+			met.err = err
 			break
-		} else if met.err = s.follow(ctx, v.name, inv, hop, met); met.err == nil {
+		}
+		met.err = s.follow(ctx, v.name, inv, hop, met)
+		if met.err == nil {
 			break
 		}
 	}
-	if close(met.ready); met.err != nil {
+	close(met.ready)
+	if met.err != nil {
 		return
 	}
 	defer met.mux.Close()
@@ -172,7 +178,8 @@ func (s *Services) follow(ctx context.Context, name string, inv *pb.Invitation, 
 	if err != nil {
 		return errors.Join(fmt.Errorf("%w: it did not come to the rendezvous", ErrOffline), err, c.Close())
 	}
-	if met.addr, met.ports = cell.Addr(name+wire.ServiceSuffix), inv.Ports; len(inv.Revealed) > 0 {
+	met.addr, met.ports = cell.Addr(name+wire.ServiceSuffix), inv.Ports
+	if len(inv.Revealed) > 0 {
 		met.addr = cell.Addr(c.Last().Peer.String())
 	}
 	return nil

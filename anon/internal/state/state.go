@@ -139,9 +139,11 @@ func Open(path string, network peer.ID) (*Store, error) {
 	f, err := atomicfile.LoadJSON[file](path, version)
 	if errors.Is(err, atomicfile.ErrDamaged) {
 		return nil, fmt.Errorf("%w: restore it from a backup, as it has this node's guards and the keys of its services' names; "+
-			"if you move it away instead, the node draws new guards, loses those names, and trusts anew the first key that each service shows", err)
+			"if you move it away instead, the node draws new guards, loses those names, "+
+			"and trusts anew the first key that each service shows", err)
 	}
-	if f.Version = version; f.Networks == nil {
+	f.Version = version
+	if f.Networks == nil {
 		f.Networks = map[string]Saved{}
 	}
 	return &Store{path: path, network: network.String(), file: f, rekeyed: make(chan struct{})}, err
@@ -167,7 +169,8 @@ func (s *Store) Update(change func(*Saved)) error {
 	defer s.mu.Unlock()
 	current := s.file.Networks[s.network]
 	master := current.MasterKey
-	if change(&current); current.MasterKey != nil && !bytes.Equal(current.MasterKey, master) {
+	change(&current)
+	if current.MasterKey != nil && !bytes.Equal(current.MasterKey, master) {
 		close(s.rekeyed)
 		s.rekeyed = make(chan struct{})
 	}

@@ -54,7 +54,8 @@ func points[T any](xs []float64, results []T, y func(T) float64) plotter.XYs {
 func (c chart) measured(label string, ink color.Color, xys plotter.XYs) {
 	line := &plotter.Line{XYs: xys, LineStyle: draw.LineStyle{Color: ink, Width: 1.5}}
 	dots := &plotter.Scatter{XYs: xys, GlyphStyle: draw.GlyphStyle{Color: ink, Radius: 2.2, Shape: draw.CircleGlyph{}}}
-	if c.Add(line, dots); label != "" {
+	c.Add(line, dots)
+	if label != "" {
 		c.Legend.Add(label, line, dots)
 	}
 }
@@ -69,7 +70,8 @@ func (c chart) trace(label string, ink color.Color, xys plotter.XYs) {
 // reference draws a dashed line.
 func (c chart) reference(label string, ink color.Color, xys plotter.XYs) {
 	line := &plotter.Line{XYs: xys, LineStyle: draw.LineStyle{Color: ink, Width: 1, Dashes: []vg.Length{4, 3}}}
-	if c.Add(line); label != "" {
+	c.Add(line)
+	if label != "" {
 		c.Legend.Add(label, line)
 	}
 }

@@ -22,7 +22,9 @@ func risingChart(title, y string) chart {
 
 func circuits(o Options) (figure, error) {
 	results, err := sweep(o, "circuits", 1, fewFaulty, func(_ int, f float64) (sim.CircuitStats, error) {
-		return sim.Circuits{Scenario: o.scenario(6, f, adversary.Collude, true), Clients: o.size(1000, 10), PerClient: o.size(200, 20)}.Run(), nil
+		return sim.Circuits{
+			Scenario: o.scenario(6, f, adversary.Collude, true), Clients: o.size(1000, 10), PerClient: o.size(200, 20),
+		}.Run(), nil
 	})
 	line := func(c chart, label string, ink int, y func(sim.CircuitStats) float64) {
 		c.measured(label, inks[ink], points(fewFaulty, results[0], y))

@@ -47,19 +47,22 @@ func delivery(o Options) (figure, error) {
 	}
 	plain.reference("bound (1−f^k)^h", grey, nil)
 	return figure{Name: "delivery", Title: "Delivery for each k", plots: []*plot.Plot{plain.Plot, detours.Plot}, Caption: fmt.Sprintf(
-		"%d lookups of a correct member's key among %d members, of which the faulty drop everything. The dashed lines are the paper's lower bound, with h the mean height of a table.",
+		"%d lookups of a correct member's key among %d members, of which the faulty drop everything. "+
+			"The dashed lines are the paper's lower bound, with h the mean height of a table.",
 		lookups, o.size(1000, 200))}, err
 }
 
 func baselines(o Options) (figure, error) {
 	lookups, labels := o.size(4000, 80), []string{"ByzSkip, k = 6", "ByzSkip, k = 4", "S/Kademlia, 8 paths", "plain skip graph"}
-	f := figure{Name: "baselines", Title: "Beside other overlays", Caption: "ByzSkip has its detours. The baselines have perfect tables and unlimited time: " +
-		"S/Kademlia steps over a silent member, which is why droppers hardly hurt it, while colluders lead its paths astray."}
+	f := figure{Name: "baselines", Title: "Beside other overlays",
+		Caption: "ByzSkip has its detours. The baselines have perfect tables and unlimited time: " +
+			"S/Kademlia steps over a silent member, which is why droppers hardly hurt it, while colluders lead its paths astray."}
 	for _, attack := range []struct {
 		adversary.Attack
 		title string
 	}{{adversary.Collude, "Against colluders"}, {adversary.Drop, "Against droppers"}} {
-		results, err := sweep(o, "baselines against "+attack.String(), len(labels), shares, func(s int, share float64) (sim.LookupStats, error) {
+		title := "baselines against " + attack.String()
+		results, err := sweep(o, title, len(labels), shares, func(s int, share float64) (sim.LookupStats, error) {
 			switch scenario := o.scenario(redundancies[s%2], share, attack.Attack, true); s {
 			case 2:
 				return scenario.SKademliaLookups(lookups), nil
@@ -88,7 +91,10 @@ func scaling(o Options) (figure, error) {
 		scenario.Nodes = int(n)
 		return scenario.Lookups(o.size(1000, 40))
 	})
-	f := figure{Name: "scaling", Title: "Cost against size", Caption: "With no faults and no detours. A straight line on these axes is logarithmic growth."}
+	f := figure{
+		Name: "scaling", Title: "Cost against size",
+		Caption: "With no faults and no detours. A straight line on these axes is logarithmic growth.",
+	}
 	for _, measure := range []struct {
 		title string
 		y     func(sim.LookupStats) float64

@@ -56,6 +56,8 @@ func paths(o Options) (figure, error) {
 	dots("correct", blue, draw.CircleGlyph{}, func(m *sim.Member) bool { return !m.Faulty() && m != target })
 	dots("faulty", vermilion, draw.BoxGlyph{}, (*sim.Member).Faulty)
 	dots("target", green, draw.PyramidGlyph{}, func(m *sim.Member) bool { return m == target })
-	return figure{Name: "paths", Title: "The k paths of one lookup", plots: []*plot.Plot{c.Plot}, Caption: "k = 4 among 1,000 members, of which 30% drop everything. " +
-		"Each correct member passes the request to the four around the key on a lower level, skipping those that already have it. One correct member in each window is enough."}, nil
+	caption := "k = 4 among 1,000 members, of which 30% drop everything. " +
+		"Each correct member passes the request to the four around the key on a lower level, " +
+		"skipping those that already have it. One correct member in each window is enough."
+	return figure{Name: "paths", Title: "The k paths of one lookup", plots: []*plot.Plot{c.Plot}, Caption: caption}, nil
 }

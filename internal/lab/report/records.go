@@ -36,6 +36,7 @@ func found(o Options) (figure, error) {
 	c.measured("Skipstone, 18 copies: the worse of members and clients", blue, points(faulty, results[members], same))
 	c.measured("S/Kademlia, 20 copies and 8 paths", orange, points(faulty, results[baseline], same))
 	return figure{Name: "records", Title: "Records found", plots: []*plot.Plot{c.Plot}, Caption: fmt.Sprintf(
-		"%d records are put and read among %d members. Each point is the lowest under the attacks %v. S/Kademlia has perfect tables and unlimited time, "+
+		"%d records are put and read among %d members. Each point is the lowest under the attacks %v. "+
+			"S/Kademlia has perfect tables and unlimited time, "+
 			"and is spared the attacks on names and on clients.", count, o.size(1000, 200), attacks)}, nil
 }

@@ -145,7 +145,8 @@ func (a Admission) run() (r *admissionRun, history []Census) {
 			}
 			return false
 		})
-		if history = append(history, c); c.Malicious > c.Honest || len(r.ring) == 0 {
+		history = append(history, c)
+		if c.Malicious > c.Honest || len(r.ring) == 0 {
 			break
 		}
 	}
@@ -203,10 +204,13 @@ func (r *admissionRun) apply(p *participant) {
 			}
 		}
 		for _, v := range voters {
-			if !v.of.attacker {
+			switch {
+			case !v.of.attacker:
 				votes[v] = opinion(v)
-			} else if votes[v] = p.attacker; r.Patient && 2*liars <= len(voters) {
+			case r.Patient && 2*liars <= len(voters):
 				votes[v] = fair
+			default:
+				votes[v] = p.attacker
 			}
 		}
 		return votes
@@ -221,7 +225,8 @@ func (r *admissionRun) apply(p *participant) {
 		r.admit(p)
 	}
 	if !p.attacker {
-		if r.asked++; !admitted {
+		r.asked++
+		if !admitted {
 			r.refused++
 		}
 	}

@@ -83,14 +83,17 @@ func (p *modelPath) Prove(slot cert.Key) (netip.Prefix, error) {
 	if p.misroutes && p.relays[len(p.relays)-1].Faulty() {
 		p.proven = p.accomplices[p.random.IntN(len(p.accomplices))]
 		return netip.Prefix{}, nil
-	} else if p.proven = p.bySlot[slot]; p.proven == nil {
+	}
+	p.proven = p.bySlot[slot]
+	if p.proven == nil {
 		return netip.Prefix{}, pathing.ErrVacant
 	}
 	return p.proven.subnets[p.claims], nil
 }
 
 func (p *modelPath) Join() error {
-	if p.relays = append(p.relays, p.proven); len(p.relays) == 3 && p.harm() == refuse {
+	p.relays = append(p.relays, p.proven)
+	if len(p.relays) == 3 && p.harm() == refuse {
 		return errRefused
 	}
 	return nil
@@ -129,7 +132,8 @@ func (p *modelPath) use(plan pathing.Plan) bool {
 		return false
 	}
 	h := p.harm()
-	if trial.Use(); h == none || h == cut {
+	trial.Use()
+	if h == none || h == cut {
 		trial.Carried()
 	}
 	if h != none {

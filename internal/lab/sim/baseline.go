@@ -64,7 +64,8 @@ func (s Scenario) SkipGraphLookups(count int) LookupStats {
 					one.Success = 1
 					break
 				}
-				at = n.byCert[slices.MinFunc(neighbours(at.Certificate), func(a, b *cert.Certificate) int { return cmp.Compare(distance(a), distance(b)) })]
+				nearer := func(a, b *cert.Certificate) int { return cmp.Compare(distance(a), distance(b)) }
+				at = n.byCert[slices.MinFunc(neighbours(at.Certificate), nearer)]
 				one.Messages++
 			}
 			return one

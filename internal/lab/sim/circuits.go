@@ -82,7 +82,9 @@ func (c Circuits) Run() (s CircuitStats) {
 	}
 	relays := place(n)
 	for i, f := range figures {
-		share := c.measure(n, relays, f.strategy, func(done int) { c.Progress.Report("building", i*c.Clients+done, len(figures)*c.Clients) })
+		share := c.measure(n, relays, f.strategy, func(done int) {
+			c.Progress.Report("building", i*c.Clients+done, len(figures)*c.Clients)
+		})
 		for _, into := range f.into {
 			*into = max(*into, share)
 		}
@@ -106,7 +108,8 @@ func place(n *Network) (relays []*relay) {
 			own, claimed = address(len(honest)+i), honest
 		}
 		observed := &pb.Subnet{Address: ncert.SubnetOf(own).Addr().AsSlice()}
-		relays = append(relays, &relay{m, map[bool]netip.Prefix{false: ncert.Subnet(observed, []ma.Multiaddr{own}), true: ncert.Subnet(observed, claimed)}})
+		subnets := map[bool]netip.Prefix{false: ncert.Subnet(observed, []ma.Multiaddr{own}), true: ncert.Subnet(observed, claimed)}
+		relays = append(relays, &relay{m, subnets})
 	}
 	return relays
 }
@@ -127,14 +130,16 @@ func (c Circuits) measure(n *Network, relays []*relay, s strategy, done func(cli
 			first = accomplices[n.Rand.IntN(len(accomplices))]
 		}
 		p := &modelPath{strategy: s, random: n.Rand, bySlot: bySlot, accomplices: accomplices}
-		p.chooser = pathing.NewChooser(n.Rand, func() time.Time { return p.now }, pathing.Memory{Guards: []pathing.Guard{{Slot: first.Key}}})
+		memory := pathing.Memory{Guards: []pathing.Guard{{Slot: first.Key}}}
+		p.chooser = pathing.NewChooser(n.Rand, func() time.Time { return p.now }, memory)
 		plan := pathing.Plan{Hops: 3, Group: pathing.NewestGroup(n.Table(client.Member).Neighbours()), Self: client.Key}
 		carried, captured := 0, 0
 		for attempts := 0; carried < c.PerClient && attempts < 100*c.PerClient; attempts++ {
 			if !p.use(plan) {
 				continue
 			}
-			if carried, p.now = carried+1, p.now.Add(readInterval); p.captured() {
+			carried, p.now = carried+1, p.now.Add(readInterval)
+			if p.captured() {
 				captured++
 			}
 		}
@@ -165,7 +170,8 @@ func (c Circuits) watch(n *Network, s *CircuitStats) {
 			_, _ = n.Start(tip, core.Request{Kind: core.Query, Target: key}) // none is over a limit
 		}
 		n.Run(requestLimit)
-		if s.LookedUp++; seen[slot] {
+		s.LookedUp++
+		if seen[slot] {
 			s.Seen++
 			s.Guessed += 1 / float64(len(seen))
 		}

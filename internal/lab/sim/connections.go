@@ -38,7 +38,8 @@ func (n *Network) departure(from, to *Member, msg core.Message) time.Duration {
 		return max(n.elapsed, from.spares[i].ready)
 	}
 	ready := n.elapsed + 2*n.delay(from, to)
-	if n.dials++; n.live(to) {
+	n.dials++
+	if n.live(to) {
 		from.spares = append(from.spares[max(0, len(from.spares)+1-maxSpares):], connection{to.Peer, ready})
 	}
 	return ready

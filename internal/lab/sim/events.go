@@ -32,7 +32,8 @@ func (q *eventQueue) push(e event) {
 func (q *eventQueue) pop() event {
 	first, last := q.heap[0], len(q.heap)-1
 	q.heap[0], q.heap[last] = q.heap[last], event{}
-	if q.heap = q.heap[:last]; last > 0 {
+	q.heap = q.heap[:last]
+	if last > 0 {
 		heap.Fix(&q.heap, 0)
 	}
 	return first

@@ -65,7 +65,8 @@ func (s Scenario) Multicasts(count, width int) (MulticastStats, error) {
 		keys = core.Range{Lo: ring[first].Key, Hi: ring[(first+width-1)%len(ring)].Key}
 		id, reached = 0, map[*Member]bool{}
 		var err error
-		if id, err = n.Start(pick(n, correct), core.Request{Kind: core.Multicast, Target: keys.Lo, End: keys.Hi}); err != nil {
+		id, err = n.Start(pick(n, correct), core.Request{Kind: core.Multicast, Target: keys.Lo, End: keys.Hi})
+		if err != nil {
 			return MulticastStats{}, err
 		}
 		s.run(n, max(time.Second, 20*n.Latency), func(*Member) bool { return false })

@@ -129,7 +129,9 @@ func (m Multipath) Run(p Progress) (s MultipathStats) {
 		}
 		there, all := send(a, b)
 		back, _ := send(b, a)
-		for sum, counts := range map[*float64]bool{&s.AllPaths: all, &s.Success: m.Shares-max(there, back) >= threshold, &s.Intercepted: max(there, back) >= threshold} {
+		taken := max(there, back)
+		outcomes := map[*float64]bool{&s.AllPaths: all, &s.Success: m.Shares-taken >= threshold, &s.Intercepted: taken >= threshold}
+		for sum, counts := range outcomes {
 			if counts {
 				*sum++
 			}

@@ -32,7 +32,8 @@ func (s Scenario) Trace() (origin, target *Member, hops []Hop) {
 		n.Run(requestLimit)
 		levels, attacked := map[int]bool{}, map[int]bool{}
 		for _, h := range hops {
-			if levels[h.Level] = true; h.To.Faulty() {
+			levels[h.Level] = true
+			if h.To.Faulty() {
 				attacked[h.Level] = true
 			}
 		}

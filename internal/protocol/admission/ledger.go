@@ -76,7 +76,10 @@ type evaluation struct {
 }
 
 func openLedger(c *cert.Charter, path string) (*ledger, error) {
-	l := &ledger{path: path, network: c.Network, evaluations: vote.Evaluations[peer.ID]{}, confirmed: tickets{}, unconfirmed: map[source]tickets{}}
+	l := &ledger{
+		path: path, network: c.Network, evaluations: vote.Evaluations[peer.ID]{},
+		confirmed: tickets{}, unconfirmed: map[source]tickets{},
+	}
 	f, err := atomicfile.LoadJSON[ledgerFile](path, ledgerVersion)
 	if errors.Is(err, atomicfile.ErrDamaged) {
 		log.Errorf("%s: this voter starts afresh, and the other registrars still have the registrations", atomicfile.SetAside(path))
@@ -158,7 +161,8 @@ func (l *ledger) makeRoom(from source) bool {
 	}
 	var largest tickets
 	for _, ts := range l.unconfirmed {
-		if total += len(ts); len(ts) > len(largest) {
+		total += len(ts)
+		if len(ts) > len(largest) {
 			largest = ts
 		}
 	}
@@ -191,7 +195,8 @@ func (l *ledger) settle(confirmed, void []*Ticket) {
 		l.drop(t)
 	}
 	for _, t := range confirmed {
-		if l.drop(t); len(l.confirmed) < maxRegistrations {
+		l.drop(t)
+		if len(l.confirmed) < maxRegistrations {
 			l.confirmed.put(t)
 		}
 	}

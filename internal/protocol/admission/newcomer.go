@@ -76,7 +76,8 @@ func Stand(ctx context.Context, h host.Host, c *cert.Charter, ticket []byte, int
 	}
 	switch {
 	case full > elsewhere:
-		return fmt.Sprintf("its members voted against, as %d registrars find that this address has the %d members that it may; have one of those leave",
+		return fmt.Sprintf("its members voted against, as %d registrars find that this address has the %d members that it may; "+
+			"have one of those leave",
 			full, c.PerAddress)
 	case 2*elsewhere >= c.Registrars:
 		return "its members see this peer at another address than the authority does; join from a machine with one address"

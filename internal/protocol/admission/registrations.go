@@ -107,7 +107,8 @@ func (v *Voter) Keep() {
 		var table *core.Table
 		table, changed = v.member.Table()
 		v.handOver(before, table)
-		if before = table; time.Since(swept) < sweepEvery {
+		before = table
+		if time.Since(swept) < sweepEvery {
 			continue
 		}
 		swept = time.Now()

@@ -38,7 +38,8 @@ func AddressOf(remote ma.Multiaddr) (Address, bool) {
 	if _, relayed := remote.ValueForProtocol(ma.P_CIRCUIT); err != nil || !ok || relayed == nil {
 		return "", false
 	}
-	if ip = ip.Unmap(); ip.Is4() {
+	ip = ip.Unmap()
+	if ip.Is4() {
 		return Address(ip.String()), true
 	}
 	return Address(netip.PrefixFrom(ip, 64).Masked().String()), true
@@ -69,7 +70,9 @@ func ticketBytes(signer peer.ID, payload []byte) []byte {
 // SignTicket returns t as signed by the authority. If that is not the network's first, open the
 // result before using it.
 func SignTicket(authority crypto.PrivKey, t Ticket) (*Ticket, error) {
-	payload, err1 := proto.Marshal(&pb.Ticket{Peer: []byte(t.Peer), Address: string(t.Address), Jury: []byte(t.Jury), Expires: t.Expires.UnixMilli()})
+	payload, err1 := proto.Marshal(&pb.Ticket{
+		Peer: []byte(t.Peer), Address: string(t.Address), Jury: []byte(t.Jury), Expires: t.Expires.UnixMilli(),
+	})
 	signer, err2 := peer.IDFromPrivateKey(authority)
 	signature, err3 := authority.Sign(ticketBytes(signer, payload))
 	raw, err4 := proto.Marshal(&pb.Signed{Payload: payload, Signature: signature})
@@ -89,7 +92,10 @@ func OpenTicket(c *cert.Charter, raw []byte) (*Ticket, error) {
 	for _, signer := range c.Trusted() { // a registration outlasts a planned rotation
 		if key, _ := signer.ExtractPublicKey(); key != nil && err == nil {
 			if ok, _ := key.Verify(ticketBytes(signer, signed.Payload), signed.Signature); ok {
-				return &Ticket{peer.ID(body.Peer), Address(body.Address), cert.Key(body.Jury), time.UnixMilli(body.Expires), c.Network, canonical}, nil
+				return &Ticket{
+					peer.ID(body.Peer), Address(body.Address), cert.Key(body.Jury),
+					time.UnixMilli(body.Expires), c.Network, canonical,
+				}, nil
 			}
 		}
 	}

@@ -86,7 +86,10 @@ func (v *Voter) poll(raw []byte) (*poll, error) {
 	if !now.Before(t.Expires) || len(v.polls) >= maxPolls || alike >= pollsPerAddress {
 		return nil, errors.New("the ticket has expired, or too many are being voted on")
 	}
-	p := &poll{Ticket: t, ballots: map[pb.Ballot_Stage]map[peer.ID]bool{pb.Ballot_JUDGEMENT: {}, pb.Ballot_DECISION: {}}, arrived: make(chan struct{})}
+	p := &poll{
+		Ticket: t, ballots: map[pb.Ballot_Stage]map[peer.ID]bool{pb.Ballot_JUDGEMENT: {}, pb.Ballot_DECISION: {}},
+		arrived: make(chan struct{}),
+	}
 	p.voters = once(func() Voters { return Locate(v.ctx, v.member, t) })
 	p.judge = once(func() bool { return v.judge(p) })
 	p.tally = once(func() *pb.AdmissionReply { return v.tally(p) })
@@ -213,7 +216,8 @@ func (v *Voter) judge(p *poll) (full bool) {
 		go Send(v.ctx, v.member, to, &pb.VoteMessage{Ticket: p.raw, Ballot: b, Registrations: proof})
 	}
 	proof := v.proof(p)
-	if full = proof != nil; full { // nothing that the others say could change our mind
+	full = proof != nil
+	if full { // nothing that the others say could change our mind
 		cast(pb.Ballot_DECISION, false, proof, p.voters().Jurors)
 	}
 	cast(pb.Ballot_JUDGEMENT, !full, proof, p.voters().Registrars)

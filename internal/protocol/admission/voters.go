@@ -59,7 +59,8 @@ func Locate(ctx context.Context, m Member, t *Ticket) (v Voters) {
 
 	var panel []peer.ID
 	for _, window := range windows {
-		if panel = vote.Seat(panel, peers(window)); len(panel) > len(v.Registrars) {
+		panel = vote.Seat(panel, peers(window))
+		if len(panel) > len(v.Registrars) {
 			seated := panel[len(panel)-1]
 			v.Registrars = append(v.Registrars, window[slices.Index(peers(window), seated)])
 			if seated == m.Host().ID() {

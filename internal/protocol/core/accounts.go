@@ -80,7 +80,8 @@ func (as *accounts) keep(now time.Time, a *account) {
 }
 
 func (as *accounts) resize(a *account, delta int) {
-	if a.bytes += delta; a.recency != nil { // our own is in no list
+	a.bytes += delta
+	if a.recency != nil { // our own is in no list
 		as.bytes += delta
 		heap.Fix(&as.byBytes, a.place)
 	}

@@ -57,7 +57,8 @@ func (m *membership) runAudit(now time.Time) {
 		m.audit.acquaintances = slices.DeleteFunc(m.audit.acquaintances, func(c *cert.Certificate) bool { return m.n.void(now, c) })
 		strangers := m.shuffled(slices.DeleteFunc(slices.Clone(m.audit.acquaintances), m.n.table.has))
 		count, before := m.n.cfg.Params.K, m.audit.digest
-		if m.audit.digest = m.n.table.digest(); m.audit.digest == before && m.borneOut() {
+		m.audit.digest = m.n.table.digest()
+		if m.audit.digest == before && m.borneOut() {
 			count = 1
 		}
 		m.approach(now, strangers[:min(len(strangers), count)], 1)
@@ -73,7 +74,8 @@ func (m *membership) borneOut() bool {
 		return false
 	}
 	listed := n.cfg.Listed(n.cfg.Self.Key, 2*n.cfg.Params.K)
-	return len(listed) > 1 && hasKey(listed, n.cfg.Self.Key) && !slices.ContainsFunc(listed, func(c *cert.Certificate) bool { return !n.table.has(c) })
+	lacking := func(c *cert.Certificate) bool { return !n.table.has(c) }
+	return len(listed) > 1 && hasKey(listed, n.cfg.Self.Key) && !slices.ContainsFunc(listed, lacking)
 }
 
 // approach has the given members asked whether or not they fit in the table,

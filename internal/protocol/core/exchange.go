@@ -83,7 +83,8 @@ func (m *membership) tell(now time.Time, from *cert.Certificate, ask *Ask) (memb
 		return nil, false
 	}
 	news := m.n.table.news(from, ask)
-	if members = news[:min(len(news), MaxTold)]; len(members) > 0 { // most draw nothing, and need no account
+	members = news[:min(len(news), MaxTold)]
+	if len(members) > 0 { // most draw nothing, and need no account
 		m.n.routes.open(now, from.Peer).meters[forTells].spend(now, toldMembers.price(len(members)))
 	}
 	return members, len(members) == len(news)
@@ -110,7 +111,8 @@ func (m *membership) told(now time.Time, from *cert.Certificate, tell *Tell) {
 		m.heard(now, from)
 		return
 	}
-	if e.roundTrip = 0; e.misses == 0 {
+	e.roundTrip = 0
+	if e.misses == 0 {
 		e.roundTrip = now.Sub(e.asked)
 		m.n.rtt.add(e.roundTrip)
 	}

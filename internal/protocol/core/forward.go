@@ -47,7 +47,8 @@ func (n *Node) receiveForward(now time.Time, from *cert.Certificate, f *Forward)
 		return fmt.Errorf("request: %w", err)
 	}
 	if rt == nil {
-		if rt = n.routes.admit(now, f.Request, from); rt == nil {
+		rt = n.routes.admit(now, f.Request, from)
+		if rt == nil {
 			return fmt.Errorf("%w: the request is more than its origin's share of our memory", ErrLimit)
 		}
 	}

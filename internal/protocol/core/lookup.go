@@ -237,7 +237,8 @@ func (n *Node) review(now time.Time, l *lookup) {
 		n.retry(now, l, t, d)
 		l.roundEnd = earlier(now.Add(l.hedge<<(l.round-1)), l.started.Add(lookupTimeout))
 	}
-	if l.wake = l.roundEnd; complete || l.settled {
+	l.wake = l.roundEnd
+	if complete || l.settled {
 		l.wake = earlier(l.wake, due)
 	}
 }
@@ -341,7 +342,8 @@ func (n *Node) finish(l *lookup, ending Ending, members, owners []*cert.Certific
 			hops = append(hops, a.Hops)
 		}
 	}
-	if slices.Sort(hops); len(hops) > 0 {
+	slices.Sort(hops)
+	if len(hops) > 0 {
 		result.Hops = hops[len(hops)/2]
 	}
 	n.out.Results = append(n.out.Results, result)

@@ -275,7 +275,8 @@ func (m *membership) step(now time.Time) {
 		}
 		m.wake = earlier(m.wake, earlier(e.due, e.Expires))
 	}
-	if m.searching = awaited > 0; !m.searching {
+	m.searching = awaited > 0
+	if !m.searching {
 		m.announce(now)
 	}
 }

@@ -85,7 +85,8 @@ type routes struct {
 
 // add remembers a request of the node's own, unless that is over a limit.
 func (rs *routes) add(now time.Time, r *Request, self *cert.Certificate, maxRanged int) (*route, error) {
-	if rs.expire(now); rs.own == nil {
+	rs.expire(now)
+	if rs.own == nil {
 		rs.own = &account{peer: self.Peer}
 	}
 	switch err := rs.own.checkPrice(now, r, ownBurst); {
@@ -116,7 +117,8 @@ func (rs *routes) check(now time.Time, r *Request) error {
 func (rs *routes) admit(now time.Time, r *Request, back *cert.Certificate) *route {
 	a := rs.open(now, r.Origin.Peer)
 	rt := rs.remember(now, a, r, back)
-	if rs.makeRoom(); a.newest != rt {
+	rs.makeRoom()
+	if a.newest != rt {
 		return nil
 	}
 	return rt
@@ -134,7 +136,8 @@ func (rs *routes) remember(now time.Time, a *account, r *Request, back *cert.Cer
 	} else {
 		a.newest.next = rt
 	}
-	if a.newest = rt; rs.byID == nil {
+	a.newest = rt
+	if rs.byID == nil {
 		rs.byID = map[routeID]*route{}
 	}
 	rs.byID[routeID{a.peer, rt.id}] = rt
@@ -159,7 +162,8 @@ func (rs *routes) makeRoom() {
 
 func (rs *routes) forgetOldest(a *account) {
 	rt := a.oldest
-	if a.oldest = rt.next; a.oldest == nil {
+	a.oldest = rt.next
+	if a.oldest == nil {
 		a.newest = nil
 	}
 	if a == rs.own && rt.kind.ranged() {
@@ -210,7 +214,8 @@ func (rs *routes) trim(now time.Time, a *account) {
 // expire closes idle accounts. The others are trimmed as they are used.
 func (rs *routes) expire(now time.Time) {
 	for a := rs.accounts.idlest(); a != nil && !now.Before(a.until); a = rs.accounts.idlest() {
-		if rs.trim(now, a); a.inDebt(now) {
+		rs.trim(now, a)
+		if a.inDebt(now) {
 			rs.accounts.keep(now, a)
 		} else {
 			rs.accounts.remove(a)

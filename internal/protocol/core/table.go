@@ -88,8 +88,10 @@ func reach(p cert.Params, n int, digit func(int) byte) int {
 	lacking := p.Alphabet
 	for i := range n {
 		d := digit(i)
-		if seen[d]++; seen[d] == p.K-1 {
-			if lacking--; lacking == 0 {
+		seen[d]++
+		if seen[d] == p.K-1 {
+			lacking--
+			if lacking == 0 {
 				return i + 1
 			}
 		}

@@ -54,7 +54,9 @@ type batch struct {
 
 func newBatch() *batch { return &batch{BitSwapMessage: message.New(false), taken: make(chan struct{})} }
 
-func newOutbox(ctx context.Context, streams int, open func(context.Context, peer.ID) (bitswapnet.MessageSender, error), failed func(peer.ID)) *outbox {
+func newOutbox(
+	ctx context.Context, streams int, open func(context.Context, peer.ID) (bitswapnet.MessageSender, error), failed func(peer.ID),
+) *outbox {
 	return &outbox{ctx: ctx, streams: streams, open: open, failed: failed, lanes: map[peer.ID]*lane{}}
 }
 

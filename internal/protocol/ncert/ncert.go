@@ -144,7 +144,9 @@ func (d *Delivery) FreshAt(t time.Time, slack time.Duration) bool {
 
 // Prove signs c with its neighbours' deliveries and the verifier's nonce.
 func (c *NCert) Prove(key crypto.PrivKey, local time.Time, nonce []byte, deliveries []*pb.Signed) (*pb.Signed, error) {
-	return setDomain.sign(key, c.Holder.Network, &pb.NCertSet{Ncert: c.Signed, Deliveries: deliveries, Time: local.UnixMilli(), Nonce: nonce})
+	return setDomain.sign(key, c.Holder.Network, &pb.NCertSet{
+		Ncert: c.Signed, Deliveries: deliveries, Time: local.UnixMilli(), Nonce: nonce,
+	})
 }
 
 // A Verifier opens one network's documents. It remembers the latest nCerts and

@@ -45,7 +45,10 @@ type build struct {
 
 // Build makes one attempt at a path. The caller tells the trial what becomes of it.
 func (c *Chooser) Build(p Path, plan Plan) (*Trial, error) {
-	b := &build{Plan: plan, c: c, path: p, last: plan.Target, trial: Trial{c: c, reserve: plan.Reserve, closed: plan.Target != "" || plan.Lenient}}
+	b := &build{
+		Plan: plan, c: c, path: p, last: plan.Target,
+		trial: Trial{c: c, reserve: plan.Reserve, closed: plan.Target != "" || plan.Lenient},
+	}
 	if plan.Sheltered {
 		b.seats = c.random.Perm(Seats)
 	}
@@ -70,7 +73,8 @@ func (c *Chooser) Build(p Path, plan Plan) (*Trial, error) {
 		case errors.Is(err, ErrTooFew), errors.Is(err, ErrVacant), errors.Is(err, ErrAbandoned):
 			return nil, err
 		default:
-			if failures++; failures == tries {
+			failures++
+			if failures == tries {
 				if plan.Probe {
 					b.trial.vanguard = ""
 				}

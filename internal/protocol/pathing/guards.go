@@ -132,7 +132,8 @@ func (c *Chooser) enter(p Path, plan Plan) (first hop, err error) {
 	var asked []cert.Key
 	for busy, sought := false, false; ; {
 		if g, ok := c.untried(asked, sought); ok {
-			if first, err = c.ask(p, g); err == nil || errors.Is(err, ErrAbandoned) {
+			first, err = c.ask(p, g)
+			if err == nil || errors.Is(err, ErrAbandoned) {
 				return first, err
 			}
 			asked, busy = append(asked, g.Slot), busy || errors.Is(err, ErrBusy)
@@ -144,11 +145,13 @@ func (c *Chooser) enter(p Path, plan Plan) (first hop, err error) {
 		}
 		c.adopting <- struct{}{}
 		_, adopted := c.untried(asked, false) // by another build, meanwhile
-		if sought = !adopted; sought && c.needsAnother(busy) {
+		sought = !adopted
+		if sought && c.needsAnother(busy) {
 			first, err = c.adopt(p, plan)
 			adopted, asked = err == nil, append(asked, first.slot)
 		}
-		if <-c.adopting; sought && adopted {
+		<-c.adopting
+		if sought && adopted {
 			return first, nil
 		}
 	}

@@ -123,7 +123,8 @@ func (t *Trial) Lost(guardAnswers bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	counts, g, account := t.open(), c.guard(t.guard), t.accused()
-	if t.closed = true; !counts || account == nil {
+	t.closed = true
+	if !counts || account == nil {
 		return
 	}
 	account.Score, account.Run = account.Score+t.undo.Score, account.Run+t.undo.Run

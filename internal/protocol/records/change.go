@@ -49,7 +49,8 @@ func (s *Store) update(ctx context.Context, records int, fill func(*change) erro
 	s.total = c.total
 	for id, a := range c.accounts {
 		measure(s.accounts[id], a)
-		if s.accounts[id] = a; a.records == 0 {
+		s.accounts[id] = a
+		if a.records == 0 {
 			delete(s.accounts, id)
 		}
 	}

@@ -141,7 +141,8 @@ func (c *checker) genuine(r Record) bool {
 	if signed == nil {
 		return false
 	}
-	if c.claim = append(append(signed, r.Publisher...), r.Signature...); bytes.Equal(c.claim, c.proven) {
+	c.claim = append(append(signed, r.Publisher...), r.Signature...)
+	if bytes.Equal(c.claim, c.proven) {
 		return true
 	}
 	batch := sha256.Sum256(c.claim)

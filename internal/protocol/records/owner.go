@@ -31,18 +31,21 @@ func (s *Store) Answer(ctx context.Context, table *core.Table, target cert.Key, 
 		default:
 			found, reply.More, err = s.page(ctx, body.Get, key, salt(request.Salt), request.After)
 		}
-		if reply.Place = request.Place; err != nil {
+		reply.Place = request.Place
+		if err != nil {
 			s.complaints.Do(func() { log.Errorw("cannot read records", "err", err) })
 		}
 	case *pb.RecordsRequest_Put:
 		reply, found = s.accept(ctx, table, body.Put)
 	}
 	// Even the largest records fit minPage to an answer, so that readers go on to the next.
-	for ; ; found, reply.More = found[:max(len(found)/2, min(minPage, len(found)-1))], true {
+	for {
 		reply.Records = s.codec.Pack(found)
 		if raw, err := proto.Marshal(reply); err != nil || len(raw) <= core.MaxPayload {
 			return raw
 		}
+		found = found[:max(len(found)/2, min(minPage, len(found)-1))]
+		reply.More = true
 	}
 }
 
@@ -60,7 +63,8 @@ func (s *Store) accept(ctx context.Context, table *core.Table, packed *pb.Record
 	for i, r := range verified {
 		for range Places {
 			if table.Owns(r.At(p)) {
-				indices[len(ours)], ours = indices[i], append(ours, r)
+				indices[len(ours)] = indices[i]
+				ours = append(ours, r)
 				break
 			}
 			p = (p + 1) % Places
@@ -73,7 +77,8 @@ func (s *Store) accept(ctx context.Context, table *core.Table, packed *pb.Record
 	}
 	reply = &pb.RecordsReply{Held: make([]bool, min(len(packed.GetRecords()), PageRecords))}
 	for i, r := range stored {
-		if reply.Held[indices[i]] = r.Record != nil; r.Record == nil {
+		reply.Held[indices[i]] = r.Record != nil
+		if r.Record == nil {
 			reply.Full = true
 		} else if s.codec.newer(r.Record, ours[i].Record) > 0 {
 			proofs = append(proofs, r)

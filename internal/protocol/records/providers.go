@@ -93,7 +93,8 @@ func (s *Search) Take(p Place, from *cert.Certificate, raw []byte) {
 		if _, again := s.handed[r.By.Peer]; again || s.atOnce {
 			s.hand(r)
 		} else if early {
-			if s.hand(r); from != nil {
+			s.hand(r)
+			if from != nil {
 				s.early = append(s.early, from.Peer)
 			}
 			early = false
@@ -136,7 +137,8 @@ func (s *Search) merge() {
 		for len(turns) > 0 && !s.Full() {
 			for i, t := range turns {
 				next := slices.IndexFunc(t.records, func(r Record) bool { return s.handed[r.By.Peer].Certificate == nil })
-				if turns[i].records = nil; next >= 0 && !s.Full() {
+				turns[i].records = nil
+				if next >= 0 && !s.Full() {
 					s.hand(t.records[next])
 					turns[i].records = t.records[next+1:]
 				}
@@ -150,7 +152,7 @@ func (s *Search) merge() {
 func (s *Search) hand(r Record) {
 	provider := s.read.codec.newest(r.By)
 	before, again := s.handed[provider.Peer]
-	if !again || provider.Addresses.Newer(before.Addresses) && !slices.EqualFunc(provider.AddrInfo().Addrs, before.AddrInfo().Addrs, ma.Multiaddr.Equal) {
+	if !again || hasMoved(before, provider) {
 		s.handed[provider.Peer], s.ready = provider, append(s.ready, provider)
 	}
 }
@@ -174,4 +176,9 @@ func (s *Search) Err() error {
 // Holds reports whether an answer shows a valid provider record under a key.
 func (c *Codec) Holds(key cert.Key, answer []byte) bool {
 	return len(c.open(pb.RecordKind_PROVIDER, key, nil, answer).records) > 0
+}
+
+// hasMoved reports whether a provider has signed other addresses since.
+func hasMoved(before, now cert.Contact) bool {
+	return now.Addresses.Newer(before.Addresses) && !slices.EqualFunc(now.AddrInfo().Addrs, before.AddrInfo().Addrs, ma.Multiaddr.Equal)
 }

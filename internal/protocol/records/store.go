@@ -29,8 +29,8 @@ import (
 //	/skipstone/v1/NETWORK/publishers/PUBLISHER          its newest contact
 //
 // Each member has its own slot under a key, so none can end or replace another's
-// record. The first to put a value gets the slot "-", the only one that the first
-// release keeps values in. It is safe for concurrent use.
+// record. The first to put a value gets the slot "-", where all values of a store
+// that the first release wrote are. It is safe for concurrent use.
 type Store struct {
 	// Refused is signalled when a record has found no room.
 	Refused chan struct{}
@@ -67,7 +67,10 @@ type account struct {
 
 // OpenStore returns the store of the codec's member.
 func OpenStore(ctx context.Context, ds datastore.Batching, c *Codec, room Room) (*Store, error) {
-	s := &Store{Refused: make(chan struct{}, 1), ds: ds, root: path.Join("/skipstone/v1", c.member.Self().Network.String()), codec: c, room: room, accounts: map[peer.ID]account{}}
+	s := &Store{
+		Refused: make(chan struct{}, 1), ds: ds, root: path.Join("/skipstone/v1", c.member.Self().Network.String()),
+		codec: c, room: room, accounts: map[peer.ID]account{},
+	}
 	s.complaints.Interval = 10 * time.Minute
 	err := s.each(ctx, s.root+"/publishers", func(raw []byte) error {
 		if contact, err := c.member.OpenContact(raw); err == nil {
@@ -116,7 +119,9 @@ func (s *Store) appendPrefix(b []byte, kind pb.RecordKind, key []byte) []byte {
 }
 
 // slot returns where a publisher's record under a key is or would go, and what is there.
-func (s *Store) slot(read func(datastore.Key) (*pb.Record, error), kind pb.RecordKind, key, publisher []byte) (datastore.Key, *pb.Record, error) {
+func (s *Store) slot(
+	read func(datastore.Key) (*pb.Record, error), kind pb.RecordKind, key, publisher []byte,
+) (datastore.Key, *pb.Record, error) {
 	bare := append(s.appendPrefix(make([]byte, 0, 256), kind, key), "/-"...)
 	own := datastore.RawKey(string(hex.AppendEncode(bare, publisher)))
 	r, err := read(own)
@@ -124,7 +129,8 @@ func (s *Store) slot(read func(datastore.Key) (*pb.Record, error), kind pb.Recor
 		return own, r, err
 	}
 	first := datastore.RawKey(string(bare))
-	if r, err = read(first); r == nil || bytes.Equal(r.Publisher, publisher) {
+	r, err = read(first)
+	if r == nil || bytes.Equal(r.Publisher, publisher) {
 		return first, r, err
 	}
 	return own, nil, nil
@@ -180,7 +186,8 @@ func (s *Store) Live(raw *pb.Record) (Record, bool) {
 	s.mu.Lock()
 	r := Record{raw, s.accounts[peer.ID(raw.Publisher)].contact}
 	s.mu.Unlock()
-	return r, r.By.Certificate != nil && !expired(raw, s.codec.member.Now()) && !s.codec.ended(r) && !padded(r) && s.codec.Validate(raw) == nil
+	return r, r.By.Certificate != nil && !expired(raw, s.codec.member.Now()) &&
+		!s.codec.ended(r) && !padded(r) && s.codec.Validate(raw) == nil
 }
 
 // Value returns the best value under a key, or none.
@@ -197,13 +204,16 @@ func (s *Store) Value(ctx context.Context, key cert.Key) (best []Record, err err
 }
 
 // page returns the first records under a key that rank after the given one.
-func (s *Store) page(ctx context.Context, kind pb.RecordKind, key cert.Key, order salt, after uint64) (page []Record, more bool, err error) {
+func (s *Store) page(
+	ctx context.Context, kind pb.RecordKind, key cert.Key, order salt, after uint64,
+) (page []Record, more bool, err error) {
 	var ranks []uint64
 	err = s.scan(ctx, s.prefix(kind, key), func(raw *pb.Record) error {
 		rank := order.rank(raw)
 		if r, ok := s.Live(raw); ok && rank > after {
 			i, _ := slices.BinarySearchFunc(ranks, rank, cmp.Compare)
-			if page, ranks = slices.Insert(page, i, r), slices.Insert(ranks, i, rank); len(page) > maxProviders {
+			page, ranks = slices.Insert(page, i, r), slices.Insert(ranks, i, rank)
+			if len(page) > maxProviders {
 				page, ranks, more = page[:maxProviders], ranks[:maxProviders], true
 			}
 		}
@@ -214,7 +224,8 @@ func (s *Store) page(ctx context.Context, kind pb.RecordKind, key cert.Key, orde
 
 // Has reports whether the summarised record would be no news.
 func (s *Store) Has(ctx context.Context, summary *pb.Summary) bool {
-	_, r, err := s.slot(func(slot datastore.Key) (*pb.Record, error) { return s.read(ctx, slot) }, summary.Kind, summary.Key, summary.Publisher)
+	read := func(slot datastore.Key) (*pb.Record, error) { return s.read(ctx, slot) }
+	_, r, err := s.slot(read, summary.Kind, summary.Key, summary.Publisher)
 	return err == nil && r != nil && r.Expires >= summary.Expires && bytes.Equal(Record{Record: r}.Summary().Digest, summary.Digest)
 }
 
@@ -227,11 +238,13 @@ func (s *Store) put(ctx context.Context, records []Record) ([]Record, error) {
 		for i, r := range records {
 			key := cert.Key(r.Key)
 			if _, known := best[key]; !known && r.Kind == pb.RecordKind_VALUE {
-				if best[key], err = s.Value(ctx, key); err != nil {
+				best[key], err = s.Value(ctx, key)
+				if err != nil {
 					return err
 				}
 			}
-			if held[i], err = c.put(ctx, r); err != nil {
+			held[i], err = c.put(ctx, r)
+			if err != nil {
 				return err
 			}
 			// A superseded value is kept all the same: whoever put the newer one could withdraw it.
@@ -249,7 +262,8 @@ func (s *Store) Sweep(ctx context.Context) error {
 	var dead []*pb.Record
 	err := s.Scan(ctx, func(r *pb.Record) (err error) {
 		if _, ok := s.Live(r); !ok {
-			if dead = append(dead, r); len(dead) == batch {
+			dead = append(dead, r)
+			if len(dead) == batch {
 				dead, err = nil, s.Remove(ctx, dead)
 			}
 		}

@@ -136,7 +136,8 @@ func (e *Encoder) ref(c *cert.Certificate, dialable bool) *pb.Ref {
 	case known && !contact.Addresses.Newer(e.sent[slot].Addresses):
 		return &pb.Ref{Slot: slot}
 	case !known:
-		if slot, e.next = e.next, (e.next+1)%slots; int(slot) == len(e.sent) {
+		slot, e.next = e.next, (e.next+1)%slots
+		if int(slot) == len(e.sent) {
 			e.sent = append(e.sent, cert.Contact{})
 		}
 		delete(e.slotOf, e.sent[slot].Certificate)

@@ -116,7 +116,8 @@ func (s *Scheduler) assign(l *line, w *want) {
 	w.rounds++
 	for found && budget > 0 && (first != trusted || c.rank == trusted) {
 		s.request(l.Reader, w, c.account)
-		if budget--; c.proven() {
+		budget--
+		if c.proven() {
 			budget -= widening - 1
 		}
 		c, found = l.next(w)

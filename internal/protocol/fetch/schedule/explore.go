@@ -31,7 +31,8 @@ func (s *Scheduler) try(l *line, w *want) {
 			continue
 		}
 		if c.rank == untested && !c.tried && (c.answered || l.strangers < maxStrangers) {
-			if c.tried = true; !c.answered {
+			c.tried = true
+			if !c.answered {
 				l.strangers++
 			}
 			s.request(l.Reader, w, c.account)

@@ -62,7 +62,8 @@ func (s *Scheduler) Holdups(now time.Time) (holdups []Holdup) {
 				holdup.Peers = append(holdup.Peers, a.of.id)
 			}
 		}
-		if slices.Sort(holdup.Peers); len(holdup.Peers) > 0 {
+		slices.Sort(holdup.Peers)
+		if len(holdup.Peers) > 0 {
 			holdups = append(holdups, holdup)
 		}
 	}
