@@ -86,7 +86,7 @@ func (c *Chooser) vacate(seat int, slot cert.Key, gone bool) bool {
 // unseat needs c.mu held. Over the cap the vanguard stays, with a new account.
 func (c *Chooser) unseat(v *Vanguard) {
 	c.memory.Unseated = slices.DeleteFunc(c.memory.Unseated, func(t time.Time) bool { return c.now().Sub(t) > Period })
-	v.Account = (Account{})
+	v.Account = Account{}
 	if len(c.memory.Unseated) < maxUnseated {
 		*v, c.memory.Unseated = Vanguard{}, append(c.memory.Unseated, c.now())
 		c.note()
