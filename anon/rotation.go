@@ -20,7 +20,8 @@ func (n *Node) rekey() (stolen bool) {
 	}
 	stolen = !charter.Trusts(last)
 	n.view.State.UpdateOrLog(func(v *state.Saved) {
-		if v.Rekey(charter.Authority()); stolen {
+		v.Rekey(charter.Authority())
+		if stolen {
 			v.Memory = pathing.Memory{}
 		}
 	})

@@ -27,13 +27,15 @@ func (d *DHT) run(ctx context.Context, e records.Errand, progress func()) error 
 	step := func(fn func()) {
 		mu.Lock()
 		defer mu.Unlock()
-		if fn(); progress != nil {
+		fn()
+		if progress != nil {
 			progress()
 		}
 	}
 	for ctx.Err() == nil {
 		var queries []records.Query
-		if step(func() { queries = e.Next() }); len(queries) == 0 {
+		step(func() { queries = e.Next() })
+		if len(queries) == 0 {
 			return nil
 		}
 		var round sync.WaitGroup
@@ -63,7 +65,8 @@ func (d *DHT) publish(ctx context.Context, draft *pb.Record) error {
 	if err != nil {
 		return err
 	}
-	if err = d.put(ctx, signed[0]); err != nil && draft.Kind == pb.RecordKind_PROVIDER {
+	err = d.put(ctx, signed[0])
+	if err != nil && draft.Kind == pb.RecordKind_PROVIDER {
 		d.retract(signed[0].Record)
 	}
 	// Neighbours may let a node in before the authority has set its clock.
@@ -76,7 +79,7 @@ func (d *DHT) publish(ctx context.Context, draft *pb.Record) error {
 // retract removes our own copies of announcements that have failed. As their owner we
 // would hand them on later, when the caller may no longer want them known.
 func (d *DHT) retract(failed ...*pb.Record) {
-	if err := d.store.Remove(d.ctx, failed); err != nil {
+	if err := d.store.Remove(d.work, failed); err != nil {
 		log.Debugw("cannot remove failed announcements", "err", err)
 	}
 }

@@ -58,9 +58,6 @@ func End(link Link, h Hop) *Conn {
 	return &Conn{Link: link, seal: []func([]byte){h.Homeward.Wrap}, open: []func([]byte){h.Outward.Unwrap}}
 }
 
-// Idle reports whether all that has been read from the link has been taken.
-func (c *Conn) Idle() bool { return len(c.cells) == 0 && len(c.data) == 0 }
-
 // Write fills as few cells as it can, and pads the last.
 func (c *Conn) Write(p []byte) (written int, err error) {
 	buf := buffers.Get().(*[batch * Size]byte)
@@ -110,11 +107,13 @@ func (c *Conn) Onward() ([]byte, error) {
 	if len(c.data) > 0 || c.broken != nil {
 		return nil, c.broken
 	}
-	if c.broken = c.fill(); c.broken != nil {
+	c.broken = c.fill()
+	if c.broken != nil {
 		return nil, c.broken
 	}
 	cells := c.cells
-	if c.broken = c.next(); c.broken == nil {
+	c.broken = c.next()
+	if c.broken == nil {
 		return nil, nil
 	}
 	for len(c.cells) > 0 {

@@ -18,14 +18,14 @@ import (
 
 // errands are the queries and calls that we make in our name for others.
 type errands struct {
-	member
+	common
 	// queries count once for each KiB, to leave most of our budget of bytes to ourselves.
 	queries *rate.Limiter
 	// calls stay below what the authority takes from us, to leave room for our own.
 	calls *rate.Limiter
 }
 
-func newErrands(m member) *errands {
+func newErrands(m common) *errands {
 	return &errands{m, rate.NewLimiter(50, 200), rate.NewLimiter(15, 25)}
 }
 
@@ -45,11 +45,16 @@ func waitForTurn(ctx context.Context, pace *rate.Limiter, cost int) error {
 // which authenticate themselves: another service might act on who asks.
 func (e *errands) serveQuery(ctx context.Context, conn net.Conn) {
 	var q pb.RelayedQuery
-	if frame.Read(conn, 2*byzskip.MaxPayload, &q) != nil || q.Service != wire.RecordsService || waitForTurn(ctx, e.queries, 1+len(q.Payload)>>10) != nil {
+	if frame.Read(conn, 2*byzskip.MaxPayload, &q) != nil || q.Service != wire.RecordsService {
+		return
+	}
+	if waitForTurn(ctx, e.queries, 1+len(q.Payload)>>10) != nil {
 		return
 	}
 	_ = conn.SetWriteDeadline(time.Now().Add(wire.QueryTimeout))
-	_, _ = e.overlay.Query(ctx, cert.Key(q.Key), q.Service, q.Payload, func(m byzskip.Message) { _ = frame.Write(conn, &pb.Blob{Data: m.Data}) })
+	_, _ = e.overlay.Query(ctx, cert.Key(q.Key), q.Service, q.Payload, func(m byzskip.Message) {
+		_ = frame.Write(conn, &pb.Blob{Data: m.Data})
+	})
 }
 
 // serveAuthority carries someone's sealed request.

@@ -18,10 +18,12 @@ import (
 
 	"github.com/skipstone-net/skipstone/anon/internal/state"
 	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/byzskip/core"
 	"github.com/skipstone-net/skipstone/internal/base/clock"
 	"github.com/skipstone-net/skipstone/internal/base/frame"
 	"github.com/skipstone-net/skipstone/internal/base/limit"
-	client "github.com/skipstone-net/skipstone/internal/protocol/member"
+	"github.com/skipstone-net/skipstone/internal/base/task"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 	"github.com/skipstone-net/skipstone/internal/protocol/ncert"
 	"github.com/skipstone-net/skipstone/internal/protocol/overlay"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
@@ -44,7 +46,7 @@ var errNoNCert = errors.New("not a relay yet")
 // Standing keeps a relay able to prove its place: it holds the relay's nCert,
 // delivers it to the neighbours, and collects theirs.
 type Standing struct {
-	member
+	common
 	key     crypto.PrivKey
 	stocked chan struct{} // closed once we have fetched tokens too, or failed to several times
 	tried   chan struct{} // closed once we have enlisted, or failed to
@@ -59,10 +61,10 @@ type Standing struct {
 	deliveries map[peer.ID]*ncert.Delivery
 }
 
-func newStanding(m member) *Standing {
+func newStanding(m common) *Standing {
 	h := m.overlay.Host()
 	s := &Standing{
-		member: m, key: h.Peerstore().PrivKey(h.ID()), stocked: make(chan struct{}),
+		common: m, key: h.Peerstore().PrivKey(h.ID()), stocked: make(chan struct{}),
 		tried: make(chan struct{}), enlist: make(chan struct{}, 1), deliver: make(chan struct{}, 1),
 		sending: limit.Quota{PerPeer: 2}, reports: limit.NewRates[peer.ID](reportsPerSecond, 2), deliveries: map[peer.ID]*ncert.Delivery{},
 	}
@@ -130,7 +132,7 @@ func (s *Standing) NCert() *ncert.NCert {
 }
 
 // callAuthority is a call in our own name.
-func (m member) callAuthority(ctx context.Context, request *pb.NeighbourhoodRequest) (*pb.NeighbourhoodReply, error) {
+func (m common) callAuthority(ctx context.Context, request *pb.NeighbourhoodRequest) (*pb.NeighbourhoodReply, error) {
 	ctx, cancel := context.WithTimeout(ctx, callTimeout)
 	defer cancel()
 	credential := m.overlay.Credential()
@@ -140,7 +142,7 @@ func (m member) callAuthority(ctx context.Context, request *pb.NeighbourhoodRequ
 		err = frame.Call(ctx, s, request, reply, wire.MaxFrame)
 	}
 	if err != nil {
-		return nil, fmt.Errorf("%w: %w", client.ErrUnreachable, err)
+		return nil, fmt.Errorf("%w: %w", member.ErrUnreachable, err)
 	} else if reply.Error != "" {
 		return nil, fmt.Errorf("the authority refuses: %s", reply.Error)
 	}
@@ -153,24 +155,27 @@ func (s *Standing) keepEnlisted() {
 	tried, stocked := sync.OnceFunc(func() { close(s.tried) }), sync.OnceFunc(func() { close(s.stocked) })
 	defer stocked()
 	defer tried()
-	for retry := minRetry; ; {
+	pauses := task.Backoff(minRetry, maxRetry)
+	for {
 		_ = s.overlay.Wait(s.work)
-		self, wait := s.overlay.Self(), min(client.CheckInInterval, s.overlay.Charter().Epoch/2)
+		self, wait := s.overlay.Self(), min(member.CheckInInterval, s.overlay.Charter().Epoch/2)
 		err := s.enlistOnce(self)
 		s.mu.Lock()
 		s.err = err
 		s.mu.Unlock()
-		if tried(); err == nil {
+		tried()
+		if err == nil {
 			err = s.fetchTokens()
 		}
-		if len(s.unfetched()) == 0 || retry > tokenPatience {
+		pause := pauses.NextBackOff()
+		if len(s.unfetched()) == 0 || pause > tokenPatience {
 			stocked()
 		}
 		if err != nil {
 			log.Infow("cannot enlist as a relay", "err", err)
-			wait, retry = retry, min(2*retry, maxRetry)
+			wait = pause
 		} else {
-			retry = minRetry
+			pauses.Reset()
 		}
 		if !clock.Sleep(s.work, minRetry) || !overlay.SleepWhile(s.work, s.overlay, self, wait, s.enlist) {
 			return
@@ -190,7 +195,8 @@ func (s *Standing) enlistOnce(self cert.Contact) error {
 		if v.Authority != asked { // a rotation has overtaken the call, and has us enlist again
 			return
 		}
-		v.SealingKey, v.MasterKey, v.Enlisted, v.Wallets = reply.SealingKey, reply.MasterKey, s.view.Now(), s.withKeys(*v, reply.TokenKeys)
+		v.Wallets = s.withKeys(*v, reply.TokenKeys)
+		v.SealingKey, v.MasterKey, v.Enlisted = reply.SealingKey, reply.MasterKey, s.view.Now()
 		v.Slot, v.SlotKeys = self.Key, keys.With(reply.Keys, s.view.Epoch(0))
 	})
 	if self.Client {
@@ -258,7 +264,8 @@ func (s *Standing) collect(d *ncert.Delivery) {
 		return
 	}
 	if old := s.deliveries[id]; old == nil || !d.Time.Before(old.Time) {
-		if s.deliveries[id] = d; old == nil || !old.FreshAt(d.Time, 0) {
+		s.deliveries[id] = d
+		if old == nil || !old.FreshAt(d.Time, 0) {
 			clock.Nudge(s.deliver) // it has just started, and lacks ours
 		}
 	}
@@ -274,13 +281,10 @@ func (s *Standing) keepDelivering() {
 	for {
 		select {
 		case <-changed:
-			table := before
-			before, changed = s.overlay.Table()
-			for _, m := range table.Neighbours() {
-				if own := s.NCert(); own != nil && own.Lists(m.Peer) && !slices.ContainsFunc(before.Neighbours(), func(n *cert.Certificate) bool { return n.Peer == m.Peer }) {
-					s.work.Go(func() { s.report(m.Peer) })
-				}
-			}
+			var now *core.Table
+			now, changed = s.overlay.Table()
+			s.reportGone(before.Neighbours(), now.Neighbours())
+			before = now
 			continue
 		case <-s.deliver:
 		case <-due.C:
@@ -300,6 +304,20 @@ func (s *Standing) keepDelivering() {
 		due.Reset(own.Interval - (since%own.Interval+own.Interval)%own.Interval)
 		// Changes come in bunches, and a neighbour can ask for this at will.
 		clock.Sleep(s.work, 50*time.Millisecond)
+	}
+}
+
+// reportGone reports the neighbours on our nCert that the overlay has just lost.
+func (s *Standing) reportGone(before, now []*cert.Certificate) {
+	own := s.NCert()
+	if own == nil {
+		return
+	}
+	for _, m := range before {
+		stays := slices.ContainsFunc(now, func(n *cert.Certificate) bool { return n.Peer == m.Peer })
+		if !stays && own.Lists(m.Peer) {
+			s.work.Go(func() { s.report(m.Peer) })
+		}
 	}
 }
 
@@ -338,10 +356,12 @@ func (s *Standing) deliverOnce(own *ncert.NCert) {
 
 // report has the authority see for itself whether a neighbour is gone.
 func (s *Standing) report(id peer.ID) {
-	if s.work.Err() == nil && s.reports.For(id).Allow() {
-		if _, err := s.callAuthority(s.work, &pb.NeighbourhoodRequest{Body: &pb.NeighbourhoodRequest_Departed{Departed: []byte(id)}}); err != nil {
-			log.Debugw("cannot report a departure", "err", err)
-		}
+	if s.work.Err() != nil || !s.reports.For(id).Allow() {
+		return
+	}
+	request := &pb.NeighbourhoodRequest{Body: &pb.NeighbourhoodRequest_Departed{Departed: []byte(id)}}
+	if _, err := s.callAuthority(s.work, request); err != nil {
+		log.Debugw("cannot report a departure", "err", err)
 	}
 }
 

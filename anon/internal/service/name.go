@@ -10,6 +10,7 @@ import (
 
 	"github.com/skipstone-net/skipstone/anon/internal/state"
 	"github.com/skipstone-net/skipstone/internal/base/clock"
+	"github.com/skipstone-net/skipstone/internal/base/task"
 	"github.com/skipstone-net/skipstone/internal/protocol/ibe"
 	"github.com/skipstone-net/skipstone/internal/protocol/pathing"
 	"github.com/skipstone-net/skipstone/internal/protocol/sealed"
@@ -60,14 +61,15 @@ func (l *Listener) claim(ctx context.Context) error {
 
 func (l *Listener) keepRegistered(registered bool, rekeyed <-chan struct{}) {
 	interval := l.view.Charter().Epoch / 2
-	wait, retry := interval, minRetry
+	wait, pauses := interval, task.Backoff(minRetry, 10*maxRetry)
 	if !registered {
 		wait = 0
 	}
 	for clock.SleepOr(l.life, wait, rekeyed) {
 		select {
 		case <-rekeyed: // which all services hear at once, so it says nothing of where this one is
-			retry, rekeyed = minRetry, l.view.State.Rekeyed()
+			rekeyed = l.view.State.Rekeyed()
+			pauses.Reset()
 		default:
 		}
 		err := l.register(l.life)
@@ -75,10 +77,11 @@ func (l *Listener) keepRegistered(registered bool, rekeyed <-chan struct{}) {
 		l.renewal = err
 		l.mu.Unlock()
 		if err == nil {
-			wait, retry = interval, minRetry
+			wait = interval
+			pauses.Reset()
 		} else if l.life.Err() == nil {
 			log.Warnw("cannot renew a service's name", "err", err)
-			wait, retry = min(interval, retry), min(2*retry, 10*maxRetry)
+			wait = min(interval, pauses.NextBackOff())
 		}
 	}
 }
@@ -111,7 +114,9 @@ func (l *Listener) register(ctx context.Context) error {
 
 func (l *Listener) registration(shown token.Token) func(sealed.Context) *pb.SealedRequest {
 	return func(c sealed.Context) *pb.SealedRequest {
-		r := &pb.Registration{Name: l.name, OwnerKey: l.ownerKey(), Signature: ed25519.Sign(l.owner, slices.Concat(c.Binding, []byte(l.name)))}
+		r := &pb.Registration{
+			Name: l.name, OwnerKey: l.ownerKey(), Signature: ed25519.Sign(l.owner, slices.Concat(c.Binding, []byte(l.name))),
+		}
 		if shown.Seed != nil {
 			r.Token = shown.Show(c.Binding)
 		}
@@ -144,7 +149,8 @@ func (l *Listener) payment(term token.Term, another bool) (t token.Token, err er
 		t = s.Token
 	})
 	if !has {
-		err = fmt.Errorf("this node has used all %d names that a member gets in %d days", token.Allowance, int(token.Name.Period().Hours())/24)
+		err = fmt.Errorf("this node has used all %d names that a member gets in %d days",
+			token.Allowance, int(token.Name.Period().Hours())/24)
 	}
 	return t, err
 }
