@@ -29,6 +29,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/lab/rig"
 	"github.com/skipstone-net/skipstone/internal/protocol/sealed"
 	_ "github.com/skipstone-net/skipstone/internal/protocol/store/etcd"
+	"github.com/skipstone-net/skipstone/internal/protocol/token"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
@@ -142,8 +143,18 @@ func (c *caller) register(ctx context.Context) outcome {
 	}
 	seed, name := sha256.Sum256([]byte(c.host.ID())), fmt.Sprint("name-", c.round)
 	owner, keys := ed25519.NewKeyFromSeed(seed[:]), ask(&pb.NeighbourhoodRequest{Body: &pb.NeighbourhoodRequest_Enlist{Enlist: new(pb.Enlist)}})
-	box, secrets, err := sealed.Seal(keys.SealingKey, false, func(c sealed.Context) *pb.SealedRequest {
+	i := slices.IndexFunc(keys.TokenKeys, func(k *pb.TokenKey) bool { return token.Kind(k.Kind) == token.Name })
+	if i < 0 {
+		return unknown
+	}
+	order := rig.Must(token.NewOrder(token.KeyOf(keys.TokenKeys[i]), seed[:]))
+	tokens, err := order.Finish(ask(&pb.NeighbourhoodRequest{Body: &pb.NeighbourhoodRequest_Tokens{Tokens: order.Request}}).Tokens)
+	if err != nil {
+		return unknown
+	}
+	box, secrets, err := sealed.Seal(keys.SealingKey, func(c sealed.Context) *pb.SealedRequest {
 		r := &pb.Registration{Name: name, OwnerKey: owner[ed25519.SeedSize:], Signature: ed25519.Sign(owner, slices.Concat(c.Binding, []byte(name)))}
+		r.Token = tokens[0].Show(c.Binding)
 		return &pb.SealedRequest{Body: &pb.SealedRequest_Register{Register: r}}
 	})
 	if err != nil {

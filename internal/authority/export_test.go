@@ -9,6 +9,7 @@ import (
 
 	ma "github.com/multiformats/go-multiaddr"
 
+	"github.com/skipstone-net/skipstone/internal/authority/internal/pb"
 	"github.com/skipstone-net/skipstone/internal/base/paste"
 	callpb "github.com/skipstone-net/skipstone/internal/protocol/member/pb"
 	"github.com/skipstone-net/skipstone/internal/protocol/sealed"
@@ -51,12 +52,20 @@ func Respond(ctx context.Context, served io.Closer, from *Credential, raw []byte
 		s.ring.respond(ctx, c, request)
 	}
 	if request := new(wirepb.SealedRequest); proto.Unmarshal(raw, request) == nil {
-		box, _, _ := sealed.Seal(s.ring.sealing.Public(), len(raw) > 200, func(sealed.Context) *wirepb.SealedRequest { return request })
-		_, _ = s.ring.unseal(c.id, box)
+		box, _, _ := sealed.Seal(s.ring.sealing.Public(), func(sealed.Context) *wirepb.SealedRequest { return request })
+		_, _ = s.ring.unseal(box)
 	}
 }
 
 func addrsOf(inv Invitation) []ma.Multiaddr {
 	addrs, _ := wire.DecodeAddrs(decoded(inv).Addrs)
 	return addrs
+}
+
+// StoreUnpaidName writes a name as earlier releases have.
+func StoreUnpaidName(a *Authority, name string, owner []byte, pooled bool) error {
+	return a.update(func(tx *txn) error {
+		tx.Put(namesBucket, name, &pb.NameState{OwnerKey: owner, LeaseEnds: time.Now().Add(time.Hour).UnixMilli(), Pooled: pooled})
+		return nil
+	})
 }

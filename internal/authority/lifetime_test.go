@@ -87,13 +87,15 @@ func TestAShortenedLifetimeFreesNoSlotAndDropsNoRevocationEarly(t *testing.T) {
 func TestAShortenedLifetimeFreesNoNameWhoseKeysAreAbout(t *testing.T) {
 	testnet.Run(t, brief(30*time.Minute), func(t *testing.T, n *testnet.Net) {
 		r := newRegistrant(n)
-		rig.Equal(t, "the name", r.register(false, "a", nil), "registered")
+		tokens, _ := r.order("a secret")
+		rig.Equal(t, "the name", r.register("a", paying(tokens[0])), "registered")
 		setLifetime(n, time.Minute)
-		rig.Equal(t, "its renewal", r.register(false, "a", nil), "registered")
+		rig.Equal(t, "its renewal", r.register("a", nil), "registered")
 		time.Sleep(25 * time.Minute)
 		rival := ed25519.NewKeyFromSeed(bytes.Repeat([]byte{1}, ed25519.SeedSize))
-		got := r.register(false, "a", func(request *pb.Registration, c sealed.Context) {
+		got := r.register("a", func(request *pb.Registration, c sealed.Context) {
 			request.OwnerKey, request.Signature = rival[ed25519.SeedSize:], ed25519.Sign(rival, slices.Concat(c.Binding, []byte("a")))
+			paying(tokens[1])(request, c)
 		})
 		rig.Equal(t, "another owner has it", got == "registered", false)
 	})

@@ -9,8 +9,6 @@ import (
 	"sync"
 	"time"
 
-	"github.com/libp2p/go-libp2p/core/peer"
-
 	"github.com/skipstone-net/skipstone/internal/authority/internal/pb"
 	"github.com/skipstone-net/skipstone/internal/protocol/ibe"
 	"github.com/skipstone-net/skipstone/internal/protocol/sealed"
@@ -23,7 +21,7 @@ import (
 // member can hold only so many, and we never learn whose they are.
 
 const (
-	// Renewals of one name, and new names without a token that one relay may bring.
+	// Renewals of one name.
 	namesPerSecond = 0.1
 	nameBurst      = 100
 	// A name outlasts its keys by leaseLifetimes certificate lifetimes, and by maxLeaseTail at most,
@@ -31,8 +29,6 @@ const (
 	leaseLifetimes = 4
 	maxLeaseTail   = 28 * 24 * time.Hour
 )
-
-var errPoolEmpty = errors.New("the names for members of the first release are used up: upgrade this member")
 
 // leased returns nil for a name that nobody has.
 func leased(tx *txn, name string) *pb.NameState {
@@ -44,7 +40,7 @@ func leased(tx *txn, name string) *pb.NameState {
 }
 
 // register gives a name to the first who pays for it, and its keys to that owner alone.
-func (r *ring) register(relay peer.ID, request *wirepb.Registration, c sealed.Context, reply *wirepb.SealedReply) error {
+func (r *ring) register(request *wirepb.Registration, c sealed.Context, reply *wirepb.SealedReply) error {
 	if name, err := wire.ServiceName(request.GetName()); err != nil || name != request.GetName() {
 		return errors.New("the name is malformed")
 	}
@@ -61,7 +57,6 @@ func (r *ring) register(relay peer.ID, request *wirepb.Registration, c sealed.Co
 	// A transaction that runs again must not draw on these again.
 	first := sync.OnceValue(func() bool { return r.repeats.For(string(c.Binding)).Allow() })
 	mayRenew := sync.OnceValue(func() bool { return r.renewing.For(request.Name).Allow() })
-	mayName := sync.OnceValue(func() bool { return r.naming.For(relay).Allow() })
 
 	var until time.Time
 	err = r.update(func(tx *txn) error {
@@ -72,28 +67,24 @@ func (r *ring) register(relay peer.ID, request *wirepb.Registration, c sealed.Co
 		}
 		next := &pb.NameState{OwnerKey: request.OwnerKey}
 		switch {
-		case current != nil && (token.Term(current.Term) >= term || current.Term == 0 && !current.Pooled):
+		case current != nil && token.Term(current.Term) >= term:
 			next.Term = current.Term
 		case shown:
 			if next.Term = uint64(term); !spend(tx, request.Token, request.Name) {
 				reply.TokenSpent = true
 				return nil
 			}
-		case c.Large:
+		default:
 			reply.TokenNeeded = issuer.Wire()
 			return nil
-		default:
-			next.Pooled = true
 		}
 		// The relay that carried a request could use the name's renewals up by repeating it.
 		if !first() {
 			return errors.New("the request has come before")
 		}
 		// Renewals count by name, or one owner could use up what all relays may bring.
-		if current != nil && !mayRenew() || current == nil && next.Pooled && !mayName() {
-			return errors.New("too many registrations have come for this name, or through one relay: try again")
-		} else if next.Pooled && !current.GetPooled() && !r.poolHasRoom(tx) {
-			return errPoolEmpty
+		if current != nil && !mayRenew() {
+			return errors.New("too many registrations have come for this name: try again")
 		}
 		until = time.Now().Add(lifetime(tx))
 		tail := leaseLifetimes * min(lifetime(tx), maxLeaseTail/leaseLifetimes)
@@ -126,26 +117,4 @@ func spend(tx *txn, t *wirepb.Token, name string) bool {
 	}
 	tx.Put(spentBucket, prefix+string(t.Key), &pb.SpentState{Name: name})
 	return true
-}
-
-// poolHasRoom is for the first release, which knows no tokens. The members that have
-// fetched none have their allowances in common.
-func (r *ring) poolHasRoom(tx *txn) bool {
-	room := 0
-	for name := range tx.Around(namesBucket, "") {
-		if leased(tx, name).GetPooled() {
-			room--
-		}
-	}
-	for id := range tx.Around(membersBucket, "") {
-		if hasNameTokens(tx, peer.ID(id)) {
-			continue
-		}
-		if m, err := r.member(tx, peer.ID(id)); err == nil && m.active() && !m.Expired(time.Now()) {
-			if room += token.Allowance; room > 0 {
-				return true
-			}
-		}
-	}
-	return false
 }

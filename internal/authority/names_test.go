@@ -1,17 +1,20 @@
 package authority_test
 
 import (
+	"crypto/ecdh"
 	"crypto/ed25519"
-	"fmt"
+	"crypto/hpke"
 	"slices"
 	"strings"
 	"testing"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/host"
+	"google.golang.org/protobuf/proto"
 
 	"github.com/skipstone-net/skipstone/internal/authority"
 	"github.com/skipstone-net/skipstone/internal/base/frame"
+	"github.com/skipstone-net/skipstone/internal/lab/rig"
 	"github.com/skipstone-net/skipstone/internal/lab/testnet"
 	"github.com/skipstone-net/skipstone/internal/protocol/sealed"
 	"github.com/skipstone-net/skipstone/internal/protocol/token"
@@ -54,8 +57,8 @@ func (r *registrant) order(secret string) ([]token.Token, string) {
 	return tokens, reply.Error
 }
 
-func (r *registrant) ask(large bool, fill func(sealed.Context) *pb.SealedRequest) *pb.SealedReply {
-	box, secrets, err := sealed.Seal(r.keys().SealingKey, large, fill)
+func (r *registrant) ask(fill func(sealed.Context) *pb.SealedRequest) *pb.SealedReply {
+	box, secrets, err := sealed.Seal(r.keys().SealingKey, fill)
 	r.n.Must(err)
 	answer := r.call(&pb.NeighbourhoodRequest{Body: &pb.NeighbourhoodRequest_Sealed{Sealed: box}}).Sealed
 	r.sizes[len(answer)] = true
@@ -66,9 +69,9 @@ func (r *registrant) ask(large bool, fill func(sealed.Context) *pb.SealedRequest
 
 var owner = ed25519.NewKeyFromSeed(make([]byte, ed25519.SeedSize))
 
-// register says in a word what became of a registration. Only a large one has room for a token.
-func (r *registrant) register(large bool, name string, alter func(*pb.Registration, sealed.Context)) string {
-	switch reply := r.ask(large, func(c sealed.Context) *pb.SealedRequest {
+// register says in a word what became of a registration.
+func (r *registrant) register(name string, alter func(*pb.Registration, sealed.Context)) string {
+	switch reply := r.ask(func(c sealed.Context) *pb.SealedRequest {
 		request := &pb.Registration{Name: name, OwnerKey: owner[32:], Signature: ed25519.Sign(owner, slices.Concat(c.Binding, []byte(name)))}
 		if alter != nil {
 			alter(request, c)
@@ -105,40 +108,64 @@ func TestANameTakesATokenInEachTerm(t *testing.T) {
 				t.Errorf("%s: got %q, want %q", what, got, want)
 			}
 		}
-		want("with none", r.register(true, "a", nil), "needed")
-		want("with a forged one", r.register(true, "a", paying(forged)), "needed")
-		want("with one shown for something else", r.register(true, "a", func(r *pb.Registration, _ sealed.Context) { r.Token = tokens[0].Show(nil) }), "needed")
-		want("with one", r.register(true, "a", paying(tokens[0])), "registered")
-		want("again", r.register(true, "a", nil), "registered")
-		want("without the owner key", r.register(true, "a", func(r *pb.Registration, _ sealed.Context) { r.Signature[0]++ }), "has not signed")
-		want("another name with the same", r.register(true, "b", paying(tokens[0])), "spent")
-		want("posing as the first release", r.register(false, "b", nil), "upgrade")
+		want("with none", r.register("a", nil), "needed")
+		want("with a forged one", r.register("a", paying(forged)), "needed")
+		want("with one shown for something else", r.register("a", func(r *pb.Registration, _ sealed.Context) { r.Token = tokens[0].Show(nil) }), "needed")
+		want("with one", r.register("a", paying(tokens[0])), "registered")
+		want("again", r.register("a", nil), "registered")
+		want("without the owner key", r.register("a", func(r *pb.Registration, _ sealed.Context) { r.Signature[0]++ }), "has not signed")
+		want("another name with the same", r.register("b", paying(tokens[0])), "spent")
 
 		time.Sleep(time.Until(termEnds))
-		want("in the next term", r.register(true, "a", paying(tokens[1])), "needed")
+		want("in the next term", r.register("a", paying(tokens[1])), "needed")
 		tokens, _ = r.order("a secret")
-		want("with that term's", r.register(true, "a", paying(tokens[0])), "registered")
+		want("with that term's", r.register("a", paying(tokens[0])), "registered")
 
-		r.ask(true, func(sealed.Context) *pb.SealedRequest {
+		r.ask(func(sealed.Context) *pb.SealedRequest {
 			return &pb.SealedRequest{Body: &pb.SealedRequest_Exists{Exists: "a"}}
 		})
-		r.ask(true, func(sealed.Context) *pb.SealedRequest { return &pb.SealedRequest{Body: &pb.SealedRequest_Sector{}} })
+		r.ask(func(sealed.Context) *pb.SealedRequest { return &pb.SealedRequest{Body: &pb.SealedRequest_Sector{}} })
 		if len(r.sizes) != 1 {
 			t.Errorf("a relay sees replies of the sizes %v", r.sizes)
 		}
 	})
 }
 
-func TestMembersOfTheFirstReleaseShareTheirNames(t *testing.T) {
+// Nodes of edbd4f4 padded to 256 bytes, which has no room for a token, and were given names without one.
+func TestAShortRequestGetsNoName(t *testing.T) {
 	testnet.Run(t, testnet.Config{}, func(t *testing.T, n *testnet.Net) {
-		r, names := newRegistrant(n), 0
-		newRegistrant(n)
-		newRegistrant(n).order("upgraded")
-		for names < 100 && r.register(false, fmt.Sprint("name-", names), nil) == "registered" {
-			names++
-		}
-		if renewal := r.register(false, "name-0", nil); names != 2*token.Allowance || renewal != "registered" {
-			t.Errorf("two members got %d names, and a renewal is %s", names, renewal)
+		const info = "skipstone/sealed/1"
+		r := newRegistrant(n)
+		key := must(hpke.DHKEM(ecdh.X25519()).NewPublicKey(r.keys().SealingKey))
+		enc, sender, err := hpke.NewSender(key, hpke.HKDFSHA256(), hpke.AES256GCM(), []byte(info))
+		n.Must(err)
+		signed := slices.Concat([]byte(info), must(sender.Export("binding", 32)), []byte("a"))
+		request := &pb.Registration{Name: "a", OwnerKey: owner[32:], Signature: ed25519.Sign(owner, signed)}
+		raw := must(proto.Marshal(&pb.SealedRequest{Body: &pb.SealedRequest_Register{Register: request}}))
+		padded := slices.Concat([]byte{byte(len(raw))}, raw, make([]byte, 255-len(raw)))
+		box := slices.Concat(enc, must(sender.Seal(nil, padded)))
+
+		reply := r.call(&pb.NeighbourhoodRequest{Body: &pb.NeighbourhoodRequest_Sealed{Sealed: box}})
+		rig.Contains(t, reply.Error, "damaged")
+		rig.Equal(t, "the name is taken", r.taken("a"), false)
+	})
+}
+
+func (r *registrant) taken(name string) bool {
+	return r.ask(func(sealed.Context) *pb.SealedRequest {
+		return &pb.SealedRequest{Body: &pb.SealedRequest_Exists{Exists: name}}
+	}).Taken
+}
+
+func TestANameThatWasStoredWithoutATokenPaysAtItsRenewal(t *testing.T) {
+	testnet.Run(t, testnet.Config{}, func(t *testing.T, n *testnet.Net) {
+		r := newRegistrant(n)
+		tokens, _ := r.order("a secret")
+		for i, name := range []string{"early", "pooled"} {
+			n.Must(authority.StoreUnpaidName(n.Authority, name, owner[32:], name == "pooled"))
+			rig.Equal(t, "it is taken", r.taken(name), true)
+			rig.Equal(t, "a renewal without a token", r.register(name, nil), "needed")
+			rig.Equal(t, "one with a token", r.register(name, paying(tokens[i])), "registered")
 		}
 	})
 }

@@ -16,14 +16,14 @@ func TestAReplayedRenewalKeepsNoOwnerOut(t *testing.T) {
 	testnet.Run(t, testnet.Config{}, func(t *testing.T, n *testnet.Net) {
 		service, relay := newRegistrant(n), newRegistrant(n)
 		tokens, _ := service.order("a secret")
-		service.register(true, "clinic", paying(tokens[0]))
-		box, _, err := sealed.Seal(service.keys().SealingKey, true, func(c sealed.Context) *pb.SealedRequest {
+		service.register("clinic", paying(tokens[0]))
+		box, _, err := sealed.Seal(service.keys().SealingKey, func(c sealed.Context) *pb.SealedRequest {
 			r := &pb.Registration{Name: "clinic", OwnerKey: owner[32:], Signature: ed25519.Sign(owner, slices.Concat(c.Binding, []byte("clinic")))}
 			return &pb.SealedRequest{Body: &pb.SealedRequest_Register{Register: r}}
 		})
 		n.Must(err)
 		time.Sleep(12 * time.Hour)
-		if got := service.register(true, "clinic", nil); got != "registered" {
+		if got := service.register("clinic", nil); got != "registered" {
 			t.Fatalf("the control: %s", got)
 		}
 		stop, done := make(chan struct{}), make(chan struct{})
@@ -42,7 +42,7 @@ func TestAReplayedRenewalKeepsNoOwnerOut(t *testing.T) {
 		refused, last := 0, ""
 		for range 20 {
 			time.Sleep(3 * time.Second)
-			if got := service.register(true, "clinic", nil); got != "registered" {
+			if got := service.register("clinic", nil); got != "registered" {
 				refused, last = refused+1, got
 			}
 		}

@@ -43,7 +43,6 @@ type ring struct {
 	public   []byte // of master
 	sealing  sealed.Key
 	probes   *limit.Rates[cert.Key]
-	naming   *limit.Rates[peer.ID]
 	renewing *limit.Rates[string]
 	repeats  *limit.Rates[string]
 	mint     *mint
@@ -58,7 +57,6 @@ func newRing(s *server) (r *ring, err error) {
 		server:   s,
 		master:   ibe.NewMasterKey(s.began.secret("identity keys")),
 		probes:   limit.NewRates[cert.Key](1, 1),
-		naming:   limit.NewRates[peer.ID](namesPerSecond, nameBurst),
 		renewing: limit.NewRates[string](namesPerSecond, nameBurst),
 		repeats:  limit.NewRates[string](0, 1),
 		mint:     newMint(s),
@@ -88,7 +86,7 @@ func (r *ring) respond(ctx context.Context, c caller, request *wirepb.Neighbourh
 			kind, err = "departure", r.departed(ctx, m, peer.ID(body.Departed))
 		case *wirepb.NeighbourhoodRequest_Sealed:
 			kind = "sealed"
-			reply.Sealed, err = r.unseal(m.Peer, body.Sealed)
+			reply.Sealed, err = r.unseal(body.Sealed)
 		default:
 			err = refusal(callpb.Refusal_UNSUPPORTED)
 		}

@@ -5,8 +5,6 @@ import (
 	"errors"
 	"time"
 
-	"github.com/libp2p/go-libp2p/core/peer"
-
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/authority/internal/pb"
 	"github.com/skipstone-net/skipstone/internal/protocol/core"
@@ -25,7 +23,7 @@ const (
 	maxEpochs = 40
 )
 
-func (r *ring) unseal(relay peer.ID, box []byte) ([]byte, error) {
+func (r *ring) unseal(box []byte) ([]byte, error) {
 	request, c, err := r.sealing.Open(box)
 	if err != nil {
 		return nil, err
@@ -43,7 +41,7 @@ func (r *ring) unseal(relay peer.ID, box []byte) ([]byte, error) {
 			return nil
 		})
 	case *wirepb.SealedRequest_Register:
-		err = r.register(relay, body.Register, c, reply)
+		err = r.register(body.Register, c, reply)
 	default:
 		err = errors.New("the authority is too old for this request")
 	}

@@ -140,12 +140,3 @@ func noteOrder(tx *txn, id peer.ID, s series, digest []byte) error {
 	tx.Put(allowancesBucket, string(id), &state)
 	return nil
 }
-
-// hasNameTokens reports whether a member has fetched any in this term or the last.
-func hasNameTokens(tx *txn, id peer.ID) bool {
-	var state pb.AllowanceState
-	tx.Get(allowancesBucket, string(id), &state)
-	return slices.ContainsFunc(state.Batches, func(b *pb.AllowanceState_Batch) bool {
-		return seriesOf(b).kind == token.Name && !seriesOf(b).past()
-	})
-}

@@ -39,8 +39,7 @@ func (c *Client) ask(ctx context.Context, lenient bool, fill func(sealed.Context
 func (c *Circuit) ask(ctx context.Context, fill func(sealed.Context) *pb.SealedRequest) (*pb.SealedReply, error) {
 	ctx, cancel := context.WithTimeout(ctx, wire.AuthorityTimeout+wire.AskTimeout)
 	defer cancel()
-	saved := c.client.view.State.Read()
-	box, secrets, err := sealed.Seal(saved.SealingKey, len(saved.Wallets) > 0, fill)
+	box, secrets, err := sealed.Seal(c.client.view.State.Read().SealingKey, fill)
 	if err != nil {
 		return nil, err
 	}

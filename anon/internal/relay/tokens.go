@@ -18,9 +18,6 @@ const maxWallets = 8
 // withKeys returns the wallets that are still of use, and one for each new key. A term
 // keeps its first key: an authority that changes it could tell members apart.
 func (s *Standing) withKeys(saved state.Saved, keys []*pb.TokenKey) []state.Wallet {
-	if len(keys) == 0 {
-		return nil
-	}
 	saved.Wallets = slices.DeleteFunc(slices.Clone(saved.Wallets), func(w state.Wallet) bool {
 		return w.Term < w.Kind.TermAt(s.view.Now()) && !w.Kind.Current(w.Term, s.view.Now())
 	})

@@ -19,11 +19,9 @@ import (
 const (
 	info    = "skipstone/sealed/1"
 	encSize = 32
-	// Requests and replies are padded, so that a relay cannot tell their kinds apart. The
-	// first release knows only small requests, which have no room for a token.
-	smallRequest = 256
-	largeRequest = 1024
-	replyUnit    = 8 << 10
+	// Requests and replies are padded, so that a relay cannot tell their kinds apart.
+	requestSize = 1024
+	replyUnit   = 8 << 10
 )
 
 var kem = hpke.DHKEM(ecdh.X25519())
@@ -32,9 +30,7 @@ var kem = hpke.DHKEM(ecdh.X25519())
 type Context struct {
 	// Binding is for the asker to sign, to show that a signature is for this request.
 	Binding []byte
-	// Large is whether the request is of the size that has room for a token.
-	Large bool
-	reply cipher.AEAD
+	reply   cipher.AEAD
 }
 
 func newContext(export func(string, int) ([]byte, error)) (Context, error) {
@@ -52,7 +48,7 @@ func newContext(export func(string, int) ([]byte, error)) (Context, error) {
 }
 
 // Seal encrypts the request that fill makes.
-func Seal(publicKey []byte, large bool, fill func(Context) *pb.SealedRequest) ([]byte, Context, error) {
+func Seal(publicKey []byte, fill func(Context) *pb.SealedRequest) ([]byte, Context, error) {
 	key, err := kem.NewPublicKey(publicKey)
 	if err != nil {
 		return nil, Context{}, err
@@ -65,16 +61,12 @@ func Seal(publicKey []byte, large bool, fill func(Context) *pb.SealedRequest) ([
 	if err != nil {
 		return nil, c, err
 	}
-	c.Large = large
 	raw, err := proto.Marshal(fill(c))
-	padded, size := append([]byte{byte(len(raw))}, raw...), smallRequest
-	if large {
-		padded, size = append(binary.BigEndian.AppendUint16(nil, uint16(len(raw))), raw...), largeRequest
-	}
-	if err != nil || len(padded) > size {
+	padded := append(binary.BigEndian.AppendUint16(nil, uint16(len(raw))), raw...)
+	if err != nil || len(padded) > requestSize {
 		return nil, c, errors.Join(errors.New("the request is too large"), err)
 	}
-	padded = append(padded, make([]byte, size-len(padded))...)
+	padded = append(padded, make([]byte, requestSize-len(padded))...)
 	box, err := sender.Seal(nil, padded)
 	return append(enc, box...), c, err
 }
@@ -101,26 +93,19 @@ func (k Key) Open(box []byte) (*pb.SealedRequest, Context, error) {
 		return nil, Context{}, err
 	}
 	padded, err := recipient.Open(nil, box[encSize:])
-	var raw []byte
-	switch {
-	case err == nil && len(padded) == smallRequest:
-		raw = padded[1:][:padded[0]]
-	case err == nil && len(padded) == largeRequest && binary.BigEndian.Uint16(padded) <= largeRequest-2:
-		raw = padded[2:][:binary.BigEndian.Uint16(padded)]
-	default:
+	if err != nil || len(padded) != requestSize || binary.BigEndian.Uint16(padded) > requestSize-2 {
 		return nil, Context{}, errors.New("the sealed request is damaged")
 	}
+	raw := padded[2:][:binary.BigEndian.Uint16(padded)]
 	request := new(pb.SealedRequest)
 	c, err := newContext(recipient.Export)
-	c.Large = len(padded) == largeRequest
 	return request, c, errors.Join(err, proto.Unmarshal(raw, request))
 }
 
 // SealReply encrypts the reply.
 func (c Context) SealReply(reply *pb.SealedReply) ([]byte, error) {
 	raw, err := proto.Marshal(reply)
-	// The padding is a field, which the first release skips. With at least 128 bytes, its
-	// tag and length always take three.
+	// The padding is a field. With at least 128 bytes, its tag and length always take three.
 	const overhead, least = 3, 128
 	size := (len(raw) + overhead + least + replyUnit - 1) / replyUnit * replyUnit
 	if err == nil {

@@ -1751,10 +1751,9 @@ type NameState struct {
 	state     protoimpl.MessageState `protogen:"open.v1"`
 	OwnerKey  []byte                 `protobuf:"bytes,1,opt,name=owner_key,json=ownerKey,proto3" json:"owner_key,omitempty"`
 	LeaseEnds int64                  `protobuf:"varint,2,opt,name=lease_ends,json=leaseEnds,proto3" json:"lease_ends,omitempty"`
-	// The term whose token has paid for it. A name with neither this nor pooled is older
-	// than tokens, and needs none.
+	// The term whose token has paid for it, or zero for a name that an earlier release gave without one.
 	Term uint64 `protobuf:"varint,3,opt,name=term,proto3" json:"term,omitempty"`
-	// It was registered by the first release, out of the allowance of members without tokens.
+	// Only earlier releases have set it.
 	Pooled        bool `protobuf:"varint,4,opt,name=pooled,proto3" json:"pooled,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
