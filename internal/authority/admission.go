@@ -287,7 +287,7 @@ func (a *Authority) noteAdmission(tx *txn, id peer.ID, address admission.Address
 	}
 }
 
-// admittedAt takes a ticket's word for a peer that the first release admitted, or that a
+// admittedAt takes a ticket's word for a peer that edbd4f4 admitted, or that a
 // restored authority has taken back.
 func admittedAt(tx *txn, id peer.ID, address admission.Address) bool {
 	var used wirepb.Ticket

@@ -77,7 +77,7 @@ func (n open) wantOutcome(h host.Host, want callpb.Refusal) {
 	}
 }
 
-// A voter of the first release believes a member's latest ticket, used or not.
+// A voter must not be left believing a ticket that the member has not used.
 func TestAPeerIsAdmittedOnlyOnItsLatestTicket(t *testing.T) {
 	runOpen(t, authority.Settings{}, func(t *testing.T, n open) {
 		h := n.at(here)

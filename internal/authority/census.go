@@ -48,9 +48,10 @@ type Member struct {
 	Profile
 	// Seen is when it last checked in, or zero if that is not known.
 	Seen time.Time
-	// Version is that of its program, by its own word. It is empty for the first release, and
-	// for one that has not checked in since the authority was upgraded from that.
+	// Version is that of its program, by its own word. It is empty if the store has none.
 	Version string
+	// TooOld says that it was refused at its last call, as its program is too old.
+	TooOld bool
 	// Unfenced says that it is not known to keep strangers out of a private network.
 	Unfenced bool
 	// Informed says that it has shown the current policy.
@@ -107,7 +108,7 @@ func (a *Authority) count() (*Census, error) {
 			}
 			c.Members, signed = append(c.Members, m), append(signed, signedCertificate{peer.ID(id), state.Certificate})
 		}
-		for key := range tx.Around(contactsBucket, "") { // the first release notes check-ins only here
+		for key := range tx.Around(contactsBucket, "") { // edbd4f4 stored check-ins only here
 			var state pb.ContactState
 			tx.Get(contactsBucket, key, &state)
 			if len(key) < cert.VectorSize {
@@ -139,7 +140,7 @@ func describe(tx *txn, id peer.ID, policy *cert.Policy) (m Member, err error) {
 	var p pb.Presence
 	tx.Get(presencesBucket, string(id), &p)
 	m = Member{
-		Profile: profileOf(storedProfile(tx, id)), Seen: timeOf(p.Seen), Version: p.Version,
+		Profile: profileOf(storedProfile(tx, id)), Seen: timeOf(p.Seen), Version: p.Version, TooOld: p.TooOld,
 		// One that has only joined so far, with a release that has fences, is taken to have one.
 		Unfenced: !p.Fenced && (p.Seen != 0 || p.Version == ""),
 		Informed: policy == nil || p.Policy == policy.Number,

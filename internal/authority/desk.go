@@ -36,8 +36,7 @@ func (d *desk) out(address admission.Address) (t *admission.Ticket, admitted uin
 	return nil, 0
 }
 
-// issue voids the peer's earlier ticket. So a peer is admitted on its latest, which is the
-// only one that a voter of the first release keeps.
+// issue voids the peer's earlier ticket.
 func (d *desk) issue(by *term, admitted uint64, t admission.Ticket) (*admission.Ticket, error) {
 	d.mu.Lock()
 	defer d.mu.Unlock()

@@ -22,7 +22,7 @@ import (
 
 // This file finds identities that run twice, as a copied repo does. Each run of a node
 // signs its addresses anew, and never shows older ones again. So check-ins that go back
-// to an earlier record come from two nodes, also if those are of the first release.
+// to an earlier record come from two nodes.
 
 const duplicatesBucket store.Bucket = "duplicates"
 

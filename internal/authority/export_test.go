@@ -46,6 +46,7 @@ func SetClock(a *Authority, c interface{ Now() time.Time }) { a.wall = c }
 func Respond(ctx context.Context, served io.Closer, from *Credential, raw []byte) {
 	s, c := served.(*server), caller{id: from.Certificate.Peer, key: from.Certificate.PublicKey}
 	if request := new(callpb.Request); proto.Unmarshal(raw, request) == nil && request.GetLeave() == nil {
+		request.Version, request.Head = "v1", append([]byte{}, request.Head...) // or nearly all would be too old
 		s.respond(ctx, c, request)
 	}
 	if request := new(wirepb.NeighbourhoodRequest); proto.Unmarshal(raw, request) == nil {
@@ -69,3 +70,6 @@ func StoreUnpaidName(a *Authority, name string, owner []byte, pooled bool) error
 		return nil
 	})
 }
+
+// SecretOf returns what a Join shows.
+func SecretOf(inv Invitation) []byte { return decoded(inv).Secret }

@@ -157,10 +157,7 @@ func (g *gate) ask(ctx context.Context, holds func(*txn) bool) bool {
 
 // isMember counts clients too.
 func (g *gate) isMember(ctx context.Context, id peer.ID) bool {
-	return g.ask(ctx, func(tx *txn) bool {
-		var state pb.MemberState
-		return tx.Get(membersBucket, string(id), &state) && !state.Left
-	})
+	return g.ask(ctx, func(tx *txn) bool { return isMember(tx, id) })
 }
 
 // usesLeft returns how many more joins a private invitation is good for.

@@ -110,7 +110,7 @@ func TestStrangersCostNoWriteAndShareOneBudget(t *testing.T) {
 			}
 			for _, call := range []func(context.Context) error{
 				calling(n.Net, h, authority.ProtocolID, &callpb.Request{Body: &callpb.Request_Leave{Leave: new(callpb.Leave)}}),
-				calling(n.Net, h, authority.ProtocolID, &callpb.Request{Body: &callpb.Request_CheckIn{CheckIn: &callpb.CheckIn{Contact: contact}}}),
+				calling(n.Net, h, authority.ProtocolID, &callpb.Request{Version: "v1", Head: []byte{}, Body: &callpb.Request_CheckIn{CheckIn: &callpb.CheckIn{Contact: contact}}}),
 				calling(n.Net, h, wire.NeighbourhoodProtocol, new(wirepb.NeighbourhoodRequest)),
 				calling(n.Net, h, admission.RegistrationProtocol, new(wirepb.RegistrationQuery)),
 				present(spent, false), present(authority.WithOtherSecret(spent), false), present(n.public, false), present(n.public, true),
@@ -237,7 +237,7 @@ func TestOneMemberCannotSpendTheWritesOfOthers(t *testing.T) {
 		greedy, other := n.Add(authority.Terms{}), n.Add(authority.Terms{})
 		meter, f := metered(n), newFlood(t)
 		before, contact := must(meter.Commits()), greedy.Node.Self().Bytes()
-		f.add(4, calling(n, greedy.Host, authority.ProtocolID, &callpb.Request{Body: &callpb.Request_CheckIn{CheckIn: &callpb.CheckIn{Contact: contact}}}))
+		f.add(4, calling(n, greedy.Host, authority.ProtocolID, &callpb.Request{Version: "v1", Head: []byte{}, Body: &callpb.Request_CheckIn{CheckIn: &callpb.CheckIn{Contact: contact}}}))
 		var offset atomic.Int64
 		f.add(4, func(ctx context.Context) error { // each with another clock, which is a change
 			enlist := &wirepb.Enlist{Contact: contact, Time: offset.Add(time.Hour.Milliseconds()), FromEpoch: 1 << 60}

@@ -90,7 +90,7 @@ func (t Terms) check(p cert.Params) error {
 type InvitationInfo struct {
 	// Profile has the invitation's own ID.
 	Profile
-	// Created is zero for one that the first release made.
+	// Created is zero for one that edbd4f4 stored.
 	Created, Expires time.Time
 	// UsesLeft means nothing for a public one.
 	UsesLeft                  int

@@ -26,7 +26,7 @@ func (m *member) active() bool { return m != nil && !m.state.Left }
 
 // ended returns the time of issue up to which m's certificates have ended, or zero.
 func (m *member) ended() int64 {
-	if m.state.Left && m.state.Ended == 0 { // the first release kept no time
+	if m.state.Left && m.state.Ended == 0 { // edbd4f4 stored no time
 		return m.Issued.UnixMilli()
 	}
 	return m.state.Ended
@@ -82,9 +82,7 @@ func (a *Authority) join(tx *txn, c caller, secret []byte) (*member, error) {
 	case m != nil && m.state.Revoked, tx.charter.Revoked(c.id), forgotten(tx, c.id).Revoked:
 		return nil, refusal(callpb.Refusal_REVOKED)
 	case m.active() && (!m.Client || inv.Client):
-		return a.rejoin(tx, m, infoOf(tx, client.InvitationKey(secret), &inv))
-	case tx.charter.Locked() && c.head == nil:
-		return nil, refusal(callpb.Refusal_CANNOT_FOLLOW)
+		return a.rejoin(tx, m, invitationOf(tx, secret))
 	case awaits(tx, c.id, inv.Client):
 		return nil, nil
 	case inv.Cancelled:
@@ -263,9 +261,9 @@ type caller struct {
 	key  crypto.PubKey
 	addr ma.Multiaddr
 	conn network.Conn
-	// version is that of its program, by its own word, or empty.
+	// version is that of its program, by its own word.
 	version string
-	// head is that of its amendments, or nil if it cannot follow any.
+	// head is that of its amendments.
 	head []byte
 }
 

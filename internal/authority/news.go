@@ -61,7 +61,7 @@ func (s *server) spreadNews() {
 			s.clerk.review()
 			clock.Nudge(s.amended)
 		}
-		if !bytes.Equal(policy, toldPolicy) || head != toldHead { // those who are drawn may be of the first release, and not pass it on
+		if !bytes.Equal(policy, toldPolicy) || head != toldHead { // which is too urgent to leave to those who are drawn
 			toldPolicy, toldHead = policy, head
 			for _, id := range s.host.Network().Peers() {
 				s.tellIfConnected(id)

@@ -255,11 +255,8 @@ func (a *Authority) matterOf(tx *txn, s steward.Signature) (m matter, done bool,
 // ratify enacts a draft that has its quorum.
 func (a *Authority) ratify(tx *txn, m matter, approval cert.Approval, force bool) error {
 	amended, err := tx.charter.Amend(m.Draft.With(approval))
-	if err == nil && !force && !m.draft.Forced {
-		err = a.checkFollowers(tx, m.Draft)
-	}
 	if err == nil && !force {
-		err = a.spare(tx, m.Draft, "have joined since it was drafted, and would have to join again; revoke them", func(m *member) bool { return !amended.Honours(m.Certificate) })
+		err = a.checkRegister(tx, m.Draft, amended)
 	}
 	if err != nil {
 		return err

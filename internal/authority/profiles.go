@@ -24,8 +24,8 @@ const (
 // certificate or message has any of it. Label and Org may be any text, so escape them.
 type Profile struct {
 	Label, Org string
-	// Invitation is the one that a member last came by. It is empty for one that the first
-	// release admitted, or that a restored authority has taken back.
+	// Invitation is the one that a member last came by. It is empty for one that edbd4f4
+	// admitted, or that a restored authority has taken back.
 	Invitation InvitationID
 }
 
@@ -94,7 +94,8 @@ func reconcileOrg(tx *txn, id peer.ID, invited Profile, admits bool) error {
 // enrol notes that a peer is being admitted.
 func enrol(tx *txn, id peer.ID, p *pb.Profile, first *pb.Presence) {
 	tx.Put(profilesBucket, string(id), p)
-	if !tx.Get(presencesBucket, string(id), new(pb.Presence)) {
+	var known pb.Presence
+	if !tx.Get(presencesBucket, string(id), &known) || known.TooOld {
 		tx.Put(presencesBucket, string(id), first)
 	}
 	note(tx, Admitted, id, p)

@@ -36,8 +36,6 @@ type Proposal struct {
 	// Rotate gives the authority a new key, which is made in this folder, and its present addresses.
 	// Stolen does too, and voids all that the old key has signed but the present members' places.
 	Rotate, Stolen bool
-	// Force goes ahead although some members' programs cannot follow.
-	Force bool
 }
 
 // Propose drafts the next amendment, which [Authority.Pending] then lists for the stewards. The
@@ -64,12 +62,10 @@ func (a *Authority) Propose(p Proposal) error {
 		draft, err := a.draft(tx, p, next)
 		if err != nil {
 			return err
-		} else if err := a.checkFollowers(tx, draft); err != nil && !p.Force {
-			return err
 		} else if draft.Number == 1 {
 			return a.adopt(tx, draft)
 		}
-		tx.Put(metaBucket, draftKey, &pb.DraftState{Amendment: draft.Bytes(), Forced: p.Force})
+		tx.Put(metaBucket, draftKey, &pb.DraftState{Amendment: draft.Bytes()})
 		if recovery := new(pb.Recovery); p.Stolen && tx.Get(metaBucket, recoveryKey, recovery) {
 			recovery.Superseded = true
 			tx.Put(metaBucket, recoveryKey, recovery)
@@ -143,31 +139,20 @@ func (a *Authority) everyone(tx *txn) (all []*member, err error) {
 	return all, nil
 }
 
-// checkFollowers refuses a rotation or a lock while members run programs that know of neither.
-func (a *Authority) checkFollowers(tx *txn, draft *cert.Amendment) error {
-	if draft.Rotation == nil && (!draft.Lock || tx.charter.Locked()) {
-		return nil
-	}
-	return a.spare(tx, draft, "are not known to run a version that follows amendments; have them upgraded and started, or revoke them", func(m *member) bool {
-		var p pb.Presence
-		tx.Get(presencesBucket, string(m.Peer), &p)
-		return p.Head == nil
-	})
-}
-
-// spare returns an error that names the members whom a draft would harm, if there are any.
-func (a *Authority) spare(tx *txn, draft *cert.Amendment, why string, harmed func(*member) bool) error {
+// checkRegister returns an error that names the members whom a draft's register lacks, if there are any.
+func (a *Authority) checkRegister(tx *txn, draft *cert.Amendment, amended *cert.Charter) error {
 	members, err := a.everyone(tx)
 	var names []string
 	for _, m := range members {
-		if p := storedProfile(tx, m.Peer); m.active() && !slices.Contains(draft.Revoked, m.Peer) && harmed(m) {
+		if p := storedProfile(tx, m.Peer); m.active() && !slices.Contains(draft.Revoked, m.Peer) && !amended.Honours(m.Certificate) {
 			names = append(names, strings.TrimRight(fmt.Sprintf("  %s  %s  %s", m.Peer, paste.Inert(p.Org), paste.Inert(p.Label)), " "))
 		}
 	}
 	if len(names) == 0 {
 		return err
 	}
-	return fmt.Errorf("%w. These %s, or give --force:\n%s", ErrShutsOut, why, strings.Join(names, "\n"))
+	return fmt.Errorf("%w. These have joined since it was drafted, and would have to join again; revoke them, or give --force:\n%s",
+		ErrShutsOut, strings.Join(names, "\n"))
 }
 
 // keyOf returns the private key of an authority, or nil if the folder lacks it.

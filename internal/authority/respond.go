@@ -32,6 +32,10 @@ func (s *server) respond(ctx context.Context, c caller, request *callpb.Request)
 	var err error
 	switch body := request.Body.(type) {
 	case *callpb.Request_Join:
+		if c.tooOld() {
+			kind, err = "join", s.refuseOld(c, body.Join.GetSecret())
+			break
+		}
 		kind, err = "join", grant(func(tx *txn) (*member, error) {
 			former, _ := s.member(tx, c.id) // join reports the error
 			m, err := s.join(tx, c, body.Join.GetSecret())
@@ -51,6 +55,10 @@ func (s *server) respond(ctx context.Context, c caller, request *callpb.Request)
 			response.Grant, err = s.apply(c)
 		}
 	case *callpb.Request_CheckIn:
+		if c.tooOld() {
+			kind, err = "check-in", s.refuseOld(c, nil)
+			break
+		}
 		twin := sync.OnceValue(func() *run { return s.lookForTwin(c, body.CheckIn.GetContact()) })
 		kind, err = "check-in", grant(func(tx *txn) (*member, error) {
 			m, err := s.checkIn(tx, c, body.CheckIn)
@@ -76,12 +84,8 @@ func (s *server) respond(ctx context.Context, c caller, request *callpb.Request)
 		err = refusal(callpb.Refusal_UNSUPPORTED)
 	}
 	if r, ok := errors.AsType[refusal](err); ok {
-		log.Infow("refused", "peer", c.id, "reason", r)
-		if callpb.Refusal(r) == callpb.Refusal_CANNOT_FOLLOW { // which the newcomer cannot read, so it is told to ask
-			log.Errorw("a newcomer is too old for a locked network, and must upgrade", "peer", c.id)
-		}
-		if callpb.Refusal(r) == callpb.Refusal_CANCELLED && c.version == "" {
-			r = refusal(callpb.Refusal_UNKNOWN_INVITATION)
+		if callpb.Refusal(r) != callpb.Refusal_CANNOT_FOLLOW { // which is logged only once
+			log.Infow("refused", "peer", c.id, "reason", r)
 		}
 		response = &callpb.Response{Refusal: callpb.Refusal(r), Head: amendments.Head(s.latest.Load().charter)}
 	} else if err != nil {

@@ -263,16 +263,17 @@ func TestNobodyGoesBackToAnEarlierAmendment(t *testing.T) {
 		newcomer := n.Host()
 		n.Serve(unamended)
 		granted := n.Enrol(newcomer, authority.Terms{})
-		answerWith(n.AuthorityHost, &callpb.Grant{Charter: granted.Charter.Bytes(), Certificate: granted.Certificate.Bytes()})
+		answerWith(n.AuthorityHost, &callpb.Response{Grant: &callpb.Grant{Charter: granted.Charter.Bytes(), Certificate: granted.Certificate.Bytes()}})
 		_, err := authority.Join(t.Context(), newcomer, invitation)
 		wantError(t, err, nil, "lacks an amendment")
 	})
 }
 
-func answerWith(h host.Host, g *callpb.Grant) {
+func answerWith(h host.Host, response *callpb.Response) {
+	response.Time = time.Now().UnixMilli()
 	h.SetStreamHandler(authority.ProtocolID, func(s network.Stream) {
 		defer s.Close()
-		_ = errors.Join(frame.Read(s, 1<<20, new(callpb.Request)), frame.Write(s, &callpb.Response{Time: time.Now().UnixMilli(), Grant: g}))
+		_ = errors.Join(frame.Read(s, 1<<20, new(callpb.Request)), frame.Write(s, response))
 	})
 }
 

@@ -8,6 +8,7 @@ import (
 	"sync"
 	"sync/atomic"
 
+	lru "github.com/hashicorp/golang-lru/v2"
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -47,18 +48,19 @@ func (r refusal) Error() string { return callpb.Refusal(r).String() }
 // A server is an authority on a host. It serves under one key, and from one store.
 type server struct {
 	*Authority
-	began     *term
-	shared    store.Shared // nil for a lone server
-	host      host.Host
-	ring      *ring
-	clerk     *clerk
-	desk      desk
-	gate      *gate
-	lookout   *lookout
-	exchanges *amendments.Server
-	amended   chan struct{}
-	parts     chan part
-	leading   atomic.Bool
+	began      *term
+	shared     store.Shared // nil for a lone server
+	host       host.Host
+	ring       *ring
+	clerk      *clerk
+	desk       desk
+	gate       *gate
+	lookout    *lookout
+	oldCallers *lru.Cache[string, struct{}]
+	exchanges  *amendments.Server
+	amended    chan struct{}
+	parts      chan part
+	leading    atomic.Bool
 	// ready is closed once members may be given this server's time.
 	ready chan struct{}
 
@@ -81,7 +83,7 @@ func (a *Authority) Serve(h host.Host) (io.Closer, error) {
 func (a *Authority) serve(h host.Host) (*server, error) {
 	s := &server{
 		Authority: a, host: h, gate: newGate(a), lookout: newLookout(), exchanges: amendments.NewServer(),
-		amended: make(chan struct{}, 1), parts: make(chan part), ready: make(chan struct{}),
+		oldCallers: newOldCallers(), amended: make(chan struct{}, 1), parts: make(chan part), ready: make(chan struct{}),
 	}
 	err := a.update(func(tx *txn) error {
 		if s.began, s.shared = tx.term, tx.backing.shared; h.ID() != tx.charter.Authority() {

@@ -119,6 +119,8 @@ func explain(r *pb.Response) error {
 			ErrAwaiting, r.Awaited.GetNeeded(), names(r.Awaited.GetStewards()))
 	case pb.Refusal_PLACE_GONE:
 		return fmt.Errorf("%w: it has had a place, and a locked network gives no peer a second; join with a new identity", ErrRefused)
+	case pb.Refusal_CANNOT_FOLLOW:
+		return errors.New("this node is too old: upgrade it, as the network's authority no longer serves its version")
 	case pb.Refusal_UNSUPPORTED:
 		return errors.New("the authority is too old for this request: ask the network's operator to upgrade it")
 	default:

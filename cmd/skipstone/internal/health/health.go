@@ -36,6 +36,8 @@ type State string
 
 // The states, the most pressing first.
 const (
+	// TooOld is for one that the authority refuses until it is upgraded.
+	TooOld    State = "too-old"
 	Duplicate State = "duplicate"
 	Expired   State = "expired"
 	Expiring  State = "expiring"
@@ -48,6 +50,8 @@ const (
 // StateOf judges a member by its last check-in, which may be ten minutes old.
 func StateOf(m authority.Member, now time.Time) State {
 	switch {
+	case m.TooOld:
+		return TooOld
 	case m.Duplicates != nil:
 		return Duplicate
 	case m.Expired(now):
@@ -63,7 +67,7 @@ func StateOf(m authority.Member, now time.Time) State {
 }
 
 func running(m authority.Member, now time.Time) bool {
-	return !m.Expired(now) && now.Sub(m.Seen) <= silence
+	return !m.TooOld && !m.Expired(now) && now.Sub(m.Seen) <= silence
 }
 
 // A Report is what `authority status --json` prints.
@@ -80,7 +84,7 @@ type Report struct {
 	// These have members only.
 	Unstarted, Silent, Expiring, Expired []Who
 	// These have clients too. The last two are empty unless the network is private.
-	Duplicates, Old, Unfenced, Uninformed []Who
+	TooOld, Duplicates, Old, Unfenced, Uninformed []Who
 
 	// Versions counts those that have checked in.
 	Versions map[string]int
@@ -120,7 +124,7 @@ func Examine(c *authority.Census, version string) *Report {
 	r := &Report{
 		Problems: []string{}, Network: c.Charter.Network, Private: c.Private, Versions: map[string]int{}, BackedUp: Known(c.BackedUp), now: c.Taken,
 		Unstarted: none, Silent: none, Expiring: none, Expired: none, Duplicates: none, Old: none, Unfenced: none, Uninformed: none,
-		openAdmission: c.Charter.OpenAdmission,
+		TooOld: none, openAdmission: c.Charter.OpenAdmission,
 	}
 	for _, m := range c.Members {
 		r.count(m, version)
@@ -149,14 +153,15 @@ func (r *Report) count(m authority.Member, version string) {
 			r.Running++
 		}
 		add(&r.Unstarted, state == Joined)
-		add(&r.Silent, !running(m, r.now) && state != Joined && state != Expired)
+		add(&r.Silent, !running(m, r.now) && state != Joined && state != Expired && state != TooOld)
 		add(&r.Expiring, state == Expiring)
 		add(&r.Expired, state == Expired)
 	}
-	if !m.Seen.IsZero() {
+	if !m.Seen.IsZero() && !m.TooOld {
 		r.Versions[VersionOf(m)]++
-		add(&r.Old, m.Version == "" || semver.IsValid(m.Version) && semver.Compare(m.Version, version) < 0)
+		add(&r.Old, semver.IsValid(m.Version) && semver.Compare(m.Version, version) < 0)
 	}
+	add(&r.TooOld, state == TooOld)
 	add(&r.Duplicates, state == Duplicate)
 	add(&r.Unfenced, r.Private && m.Unfenced)
 	add(&r.Uninformed, r.Private && !m.Unfenced && !m.Informed && running(m, r.now))
@@ -190,6 +195,7 @@ func (r *Report) judge(version string) {
 		who  []Who
 		what string
 	}{
+		{r.TooOld, "these are too old for this authority, which renews them no more; have them upgraded, or revoke them"},
 		{r.Unfenced, "these " + Unenforced + "; have them upgraded, or revoke them"},
 		{r.Uninformed, "these have not yet confirmed that the network is private, which a running node does within minutes"},
 		{r.Duplicates, "two nodes run with the identity of each of these; have one stopped, or given an identity of its own"},

@@ -44,7 +44,7 @@ func TestEachTroubleIsOneProblem(t *testing.T) {
 		"about to expire":       func(c *authority.Census, m *authority.Member) { m.Expires = c.Taken.Add(time.Minute) },
 		"have expired":          func(c *authority.Census, m *authority.Member) { m.Expires = c.Taken },
 		"older version":         func(_ *authority.Census, m *authority.Member) { m.Version = "v0.2.1-0.20260101000000-0123456789ab" },
-		"have them upgraded":    func(_ *authority.Census, m *authority.Member) { m.Version = "" },
+		"too old":               func(_ *authority.Census, m *authority.Member) { m.TooOld, m.Seen = true, time.Time{} },
 		"two nodes":             func(_ *authority.Census, m *authority.Member) { m.Duplicates = make([]ma.Multiaddr, 2) },
 		"enforce privacy":       func(_ *authority.Census, m *authority.Member) { m.Unfenced = true },
 		"not yet confirmed":     func(_ *authority.Census, m *authority.Member) { m.Informed = false },
@@ -76,9 +76,6 @@ func TestTheShareThatWouldBeLostIsThatOfRealRecords(t *testing.T) {
 		var running []*cert.Certificate
 		holders := map[peer.ID]authority.Member{}
 		for i, m := range c.Members {
-			if i%2 == 0 {
-				c.Members[i].Version = ""
-			}
 			if holders[m.Peer] = c.Members[i]; i != 5 {
 				running = append(running, m.Certificate)
 			}
@@ -90,7 +87,7 @@ func TestTheShareThatWouldBeLostIsThatOfRealRecords(t *testing.T) {
 			for p := range records.Places {
 				for _, owner := range graph.Owners(p.Of(records.KeyOf(fmt.Append(nil, i)))) {
 					m := holders[owner.Peer]
-					kept = kept || m.Org != "large" && (p == 0 || m.Version != "")
+					kept = kept || m.Org != "large"
 				}
 			}
 			if !kept {

@@ -28,8 +28,6 @@ type Org struct {
 type holder struct {
 	key cert.Key
 	org *Org // or nil
-	// firstRelease keeps records only at their first place.
-	firstRelease bool
 }
 
 func orgs(c *authority.Census) (all []Org, noOrg int) {
@@ -40,7 +38,7 @@ func orgs(c *authority.Census) (all []Org, noOrg int) {
 		if name != "" && byName[name] == nil {
 			byName[name] = &Org{Name: m.Org}
 		}
-		h := holder{m.Key, byName[name], m.Version == ""}
+		h := holder{m.Key, byName[name]}
 		switch {
 		case h.org != nil && m.Client:
 			h.org.Clients++
@@ -98,9 +96,6 @@ func recordKey(position uint64) cert.Key {
 func soleHolder(ring []holder, k int, key cert.Key) (sole *Org) {
 	for p := range records.Places {
 		for _, h := range roster.Window(ring, func(h holder) cert.Key { return h.key }, p.Of(key), k) {
-			if h.firstRelease && p > 0 {
-				continue
-			}
 			if sole = cmp.Or(sole, h.org); h.org == nil || h.org != sole {
 				return nil
 			}

@@ -128,13 +128,8 @@ func Ago(t, now time.Time) string {
 	return humanize.RelTime(t, now, "ago", "from now")
 }
 
-// VersionOf says also why there is none.
-func VersionOf(m authority.Member) string {
-	if m.Version == "" && m.Seen.IsZero() {
-		return "unknown"
-	}
-	return cmp.Or(m.Version, "unreported")
-}
+// VersionOf returns a word also for a member whose version the authority has not heard.
+func VersionOf(m authority.Member) string { return cmp.Or(m.Version, "unknown") }
 
 // Place returns a member's key as its operator knows it.
 func Place(m authority.Member, charter *cert.Charter) string {

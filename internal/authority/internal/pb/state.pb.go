@@ -558,7 +558,7 @@ type DraftState struct {
 	state      protoimpl.MessageState   `protogen:"open.v1"`
 	Amendment  []byte                   `protobuf:"bytes,1,opt,name=amendment,proto3" json:"amendment,omitempty"`
 	Signatures []*StewardSignatureState `protobuf:"bytes,2,rep,name=signatures,proto3" json:"signatures,omitempty"`
-	// The operator has accepted that some members cannot follow it.
+	// Only earlier releases have set it.
 	Forced        bool `protobuf:"varint,3,opt,name=forced,proto3" json:"forced,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -1127,7 +1127,7 @@ type InvitationState struct {
 	Label    string                 `protobuf:"bytes,6,opt,name=label,proto3" json:"label,omitempty"`
 	Org      string                 `protobuf:"bytes,7,opt,name=org,proto3" json:"org,omitempty"`
 	Created  int64                  `protobuf:"varint,8,opt,name=created,proto3" json:"created,omitempty"`
-	// It has then expired too, which is what the first release goes by.
+	// It has then expired too.
 	Cancelled bool `protobuf:"varint,9,opt,name=cancelled,proto3" json:"cancelled,omitempty"`
 	// It is from before a restore, and awaits the operator's word.
 	Held          bool `protobuf:"varint,10,opt,name=held,proto3" json:"held,omitempty"`
@@ -1326,8 +1326,7 @@ func (x *MemberState) GetAttested() int64 {
 	return 0
 }
 
-// Bucket "profiles", by peer ID. It is apart from MemberState, which the first
-// release writes anew at each renewal.
+// Bucket "profiles", by peer ID.
 type Profile struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Label string                 `protobuf:"bytes,1,opt,name=label,proto3" json:"label,omitempty"`
@@ -1399,7 +1398,9 @@ type Presence struct {
 	// The number of the policy that it showed.
 	Policy uint64 `protobuf:"varint,4,opt,name=policy,proto3" json:"policy,omitempty"`
 	// As in its request.
-	Head          []byte `protobuf:"bytes,5,opt,name=head,proto3,oneof" json:"head,omitempty"`
+	Head []byte `protobuf:"bytes,5,opt,name=head,proto3,oneof" json:"head,omitempty"`
+	// It has been refused since, as its program is too old.
+	TooOld        bool `protobuf:"varint,6,opt,name=too_old,json=tooOld,proto3" json:"too_old,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1467,6 +1468,13 @@ func (x *Presence) GetHead() []byte {
 		return x.Head
 	}
 	return nil
+}
+
+func (x *Presence) GetTooOld() bool {
+	if x != nil {
+		return x.TooOld
+	}
+	return false
 }
 
 // Bucket "events", by a number that counts up, as eight big-endian bytes. Nothing
@@ -1913,7 +1921,7 @@ type AddressState struct {
 	// Those that have joined from it and were members when last looked at.
 	Members  [][]byte `protobuf:"bytes,1,rep,name=members,proto3" json:"members,omitempty"`
 	Admitted uint64   `protobuf:"varint,2,opt,name=admitted,proto3" json:"admitted,omitempty"`
-	// Only the first release keeps here the one ticket that is out.
+	// Only edbd4f4 has stored here the one ticket that was out.
 	Ticket        []byte `protobuf:"bytes,3,opt,name=ticket,proto3" json:"ticket,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -2239,13 +2247,14 @@ const file_internal_authority_internal_pb_state_proto_rawDesc = "" +
 	"\x03org\x18\x02 \x01(\tR\x03org\x12\x1e\n" +
 	"\n" +
 	"invitation\x18\x03 \x01(\tR\n" +
-	"invitation\"\x8a\x01\n" +
+	"invitation\"\xa3\x01\n" +
 	"\bPresence\x12\x12\n" +
 	"\x04seen\x18\x01 \x01(\x03R\x04seen\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\tR\aversion\x12\x16\n" +
 	"\x06fenced\x18\x03 \x01(\bR\x06fenced\x12\x16\n" +
 	"\x06policy\x18\x04 \x01(\x04R\x06policy\x12\x17\n" +
-	"\x04head\x18\x05 \x01(\fH\x00R\x04head\x88\x01\x01B\a\n" +
+	"\x04head\x18\x05 \x01(\fH\x00R\x04head\x88\x01\x01\x12\x17\n" +
+	"\atoo_old\x18\x06 \x01(\bR\x06tooOldB\a\n" +
 	"\x05_head\"~\n" +
 	"\x05Event\x12\x12\n" +
 	"\x04time\x18\x01 \x01(\x03R\x04time\x12\x12\n" +

@@ -41,12 +41,13 @@ const (
 	Refusal_ADDRESS_FULL   Refusal = 10
 	Refusal_ADDRESS_BUSY   Refusal = 11
 	Refusal_VOTED_DOWN     Refusal = 12
-	// Only for a caller that has sent a version. Others are told UNKNOWN_INVITATION.
-	Refusal_CANCELLED Refusal = 13
+	Refusal_CANCELLED      Refusal = 13
 	// A locked network.
 	Refusal_AWAITING_APPROVAL Refusal = 14
-	Refusal_CANNOT_FOLLOW     Refusal = 15
-	Refusal_PLACE_GONE        Refusal = 16
+	// In any network: the caller's program is too old for this authority.
+	Refusal_CANNOT_FOLLOW Refusal = 15
+	// A locked network.
+	Refusal_PLACE_GONE Refusal = 16
 	// The invitation is from before a restore, and has not been confirmed.
 	Refusal_HELD Refusal = 17
 	// The caller is a member, and the invitation is another organisation's.
@@ -134,10 +135,10 @@ type Request struct {
 	//	*Request_CheckIn
 	//	*Request_Leave
 	Body isRequest_Body `protobuf_oneof:"body"`
-	// Of the caller's program, by its own word. The first release sends none.
+	// Of the caller's program, by its own word.
 	Version string `protobuf:"bytes,5,opt,name=version,proto3" json:"version,omitempty"`
-	// The digest of the caller's latest amendment, or empty. One that cannot follow
-	// amendments leaves it unset.
+	// The digest of the caller's latest amendment, or empty.
+	// A Join or a CheckIn without it, or without a version, is refused with CANNOT_FOLLOW.
 	Head          []byte `protobuf:"bytes,6,opt,name=head,proto3,oneof" json:"head,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache

@@ -1,0 +1,111 @@
+package authority_test
+
+import (
+	"bufio"
+	"strings"
+	"testing"
+	"time"
+
+	logging "github.com/ipfs/go-log/v2"
+	"github.com/libp2p/go-libp2p/core/host"
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/internal/authority"
+	"github.com/skipstone-net/skipstone/internal/base/frame"
+	"github.com/skipstone-net/skipstone/internal/lab/rig"
+	"github.com/skipstone-net/skipstone/internal/lab/testnet"
+	callpb "github.com/skipstone-net/skipstone/internal/protocol/member/pb"
+)
+
+// refusedAsOld sends a request that has no head, as edbd4f4 does.
+func refusedAsOld(n *testnet.Net, h host.Host, request *callpb.Request) {
+	n.T.Helper()
+	time.Sleep(time.Second) // to stay within a caller's rate
+	s := must(frame.Open(n.T.Context(), h, peer.AddrInfo{ID: n.AuthorityHost.ID()}, authority.ProtocolID))
+	response := new(callpb.Response)
+	n.Must(frame.Call(n.T.Context(), s, request, response, 1<<20))
+	if response.Refusal != callpb.Refusal_CANNOT_FOLLOW || response.Grant != nil {
+		n.T.Errorf("the answer is %v", response.Refusal)
+	}
+}
+
+func oldCheckIn(c *authority.Credential) *callpb.Request {
+	contact := cert.Contact{Certificate: c.Certificate}
+	return &callpb.Request{Body: &callpb.Request_CheckIn{CheckIn: &callpb.CheckIn{Contact: contact.Bytes()}}}
+}
+
+func oldJoin(inv authority.Invitation) *callpb.Request {
+	return &callpb.Request{Body: &callpb.Request_Join{Join: &callpb.Join{Secret: authority.SecretOf(inv)}}}
+}
+
+// countLogged returns what stops reading the log, and says how many lines had the words.
+func countLogged(words string) func() int {
+	pipe, count := logging.NewPipeReader(), make(chan int)
+	go func() {
+		found := 0
+		for lines := bufio.NewScanner(pipe); lines.Scan(); {
+			found += strings.Count(lines.Text(), words)
+		}
+		count <- found
+	}()
+	return func() int {
+		_ = pipe.Close()
+		return <-count
+	}
+}
+
+func TestANodeThatIsTooOldIsRefusedAndNamed(t *testing.T) {
+	logged := countLogged("too old for this authority")
+	testnet.Run(t, testnet.Config{}, func(t *testing.T, n *testnet.Net) {
+		h, newcomer := n.Host(), n.Host()
+		c, invitation := n.Enrol(h, authority.Terms{}), must(n.Authority.Invite(authority.Terms{}))
+		named := func() bool { return must(n.Authority.Census()).Members[0].TooOld }
+		metered, meter := authority.Metered(n.Authority)
+		n.Serve(metered)
+		refusedAsOld(n, h, oldCheckIn(c))
+		rig.Equal(t, "the member is named", named(), true)
+
+		time.Sleep(time.Minute)
+		commits := must(meter.Commits())
+		for range 5 {
+			refusedAsOld(n, h, oldCheckIn(c))
+			refusedAsOld(n, h, oldJoin(invitation))
+			refusedAsOld(n, n.Host(), oldJoin(invitation))
+			refusedAsOld(n, n.Host(), oldJoin(authority.WithOtherSecret(invitation)))
+			refusedAsOld(n, n.Host(), oldCheckIn(c))
+		}
+		rig.Equal(t, "commits for retries and strangers", must(meter.Commits())-commits, 0)
+
+		must(c.CheckIn(t.Context(), h, nil))
+		rig.Equal(t, "it is named after its upgrade", named(), false)
+		refusedAsOld(n, h, oldCheckIn(c))
+		must(authority.Join(t.Context(), newcomer, invitation)) // whose one use is left
+	})
+	rig.Equal(t, "lines in the log, for one member and one invitation", logged(), 2)
+}
+
+func TestAMemberThatOmitsItsHeadBlocksNoAmendment(t *testing.T) {
+	for name, p := range map[string]authority.Proposal{"a theft's end": {Stolen: true}, "a lock": {Lock: true}} {
+		t.Run(name, func(t *testing.T) {
+			testnet.Run(t, testnet.Config{}, func(t *testing.T, n *testnet.Net) {
+				stewards, h := govern(t, n.Authority, false), n.Host()
+				request := oldCheckIn(n.Enrol(h, authority.Terms{}))
+				request.Version = "v1.0.0"
+				refusedAsOld(n, h, request)
+				n.Must(n.Authority.Propose(p))
+				refusedAsOld(n, h, request)
+				must(n.Authority.Apply(stewards.Sign(n.Authority), false))
+				rig.Equal(t, "amendments", len(n.Authority.Charter().Amendments()), 2)
+			})
+		})
+	}
+}
+
+func TestTodaysNodeSaysThatItIsTooOld(t *testing.T) {
+	testnet.Run(t, testnet.Config{}, func(t *testing.T, n *testnet.Net) {
+		answerWith(n.AuthorityHost, &callpb.Response{Refusal: callpb.Refusal_CANNOT_FOLLOW})
+		_, err := authority.Join(t.Context(), n.Host(), must(n.Authority.Invite(authority.Terms{})))
+		wantError(t, err, nil, "this node is too old: upgrade")
+	})
+}
