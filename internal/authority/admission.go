@@ -160,7 +160,7 @@ func (a *Authority) roomAt(tx *txn, address admission.Address, newcomer peer.ID)
 	switch former, err := a.member(tx, newcomer); {
 	case err != nil:
 		return nil, nil, err
-	case former != nil && former.state.Revoked, tx.charter.Revoked(newcomer):
+	case former != nil && former.state.Revoked, tx.charter.Revoked(newcomer), forgotten(tx, newcomer).Revoked:
 		return nil, nil, refusal(callpb.Refusal_REVOKED)
 	case former.active() && !former.Client, ending(former): // if a call alongside has admitted it, the next says so
 		return nil, nil, refusal(callpb.Refusal_ADDRESS_BUSY)

@@ -110,7 +110,7 @@ func TestAStolenKeyCannotBringBackOneRevokedAfterTheRotation(t *testing.T) {
 		n.Must(n.Authority.Revoke(c.Certificate.Peer))
 	}, func(t *testing.T, n *testnet.Net) {
 		h := n.Host()
-		n.Must(n.Authority.Revoke(n.Host().ID())) // any revocation prunes the list
+		n.Must(n.Authority.Revoke(n.Host().ID()))
 		n.Grow(3, 0, "")
 		honest := n.Members[0].Node
 		c.Certificate, c.Contacts = forge(stolen, h, *c.Certificate), []cert.Contact{honest.Self()}
@@ -260,8 +260,9 @@ func TestTheRunbookWorksOnABackupFromBeforeARotation(t *testing.T) {
 		}
 		stewards.Enact(safe, authority.Proposal{Stolen: true})
 		replace(n, safe)
-		if c := n.Enrol(n.Host(), authority.Terms{}); !c.Policy.Private() || !c.Revocations.Has(h.ID()) {
+		if c := n.Enrol(n.Host(), authority.Terms{}); !c.Policy.Private() {
 			t.Error("the new key has not signed what the operator chose")
 		}
+		awaitRevoked(n, h.ID())
 	})
 }

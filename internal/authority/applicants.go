@@ -144,3 +144,8 @@ func (a *Authority) approve(tx *txn, p cert.Place, state *pb.ApplicantState, app
 	_, err = a.certify(tx, cert.Certificate{PublicKey: publicKey, Key: p.Key, Vector: p.Vector, Client: p.Client, Approval: approval})
 	return err
 }
+
+// declineApplicant reports whether the peer was one.
+func declineApplicant(tx *txn, id peer.ID) bool {
+	return declineAll(tx, func(applicant peer.ID, _ Profile) bool { return applicant == id })
+}

@@ -145,7 +145,7 @@ func (a *Authority) audit() error {
 		return err
 	}
 	return a.view(func(tx *txn) error {
-		_, err := a.revocations(tx)
+		_, err := storedList(tx)
 		return a.garbled(err)
 	})
 }

@@ -18,6 +18,9 @@ import (
 
 // enact needs a charter that extends the transaction's.
 func (a *Authority) enact(tx *txn, amended *cert.Charter) error {
+	if err := a.migrateList(tx); err != nil {
+		return err
+	}
 	own, err1 := tx.own()
 	private, err2 := isPrivate(tx)
 	if err := errors.Join(err1, err2); err != nil {
@@ -31,7 +34,6 @@ func (a *Authority) enact(tx *txn, amended *cert.Charter) error {
 	tx.Put(metaBucket, headKey, &head)
 	tx.Delete(metaBucket, draftKey)
 
-	var out []peer.ID
 	for _, amendment := range news {
 		tx.Put(amendmentsBucket, numbered(amendment.Number), &pb.AmendmentState{Signed: amendment.Bytes()})
 		note(tx, Amended, "", nil)
@@ -43,7 +45,6 @@ func (a *Authority) enact(tx *txn, amended *cert.Charter) error {
 				tx.Delete(applicantsBucket, string(id))
 			}
 		}
-		out = append(out, amendment.Revoked...)
 	}
 	members, err := a.everyone(tx)
 	if err != nil {
@@ -62,10 +63,8 @@ func (a *Authority) enact(tx *txn, amended *cert.Charter) error {
 	}
 	if tx.key == nil { // a server that has it settles when it starts
 		return nil
-	} else if err := a.settle(tx); err != nil || len(out) == 0 {
-		return err
 	}
-	return a.relist(tx, out...) // for members that do not follow amendments
+	return a.settle(tx)
 }
 
 // stolenUntil returns how long a thief can still certify the places that outlasted its theft, or zero.
@@ -85,13 +84,12 @@ func retire(tx *txn, r *cert.Rotation, private bool) {
 	empty(tx, rosterBucket)
 	if r.Stolen {
 		tx.Put(metaBucket, policyKey, &pb.PolicyState{Wanted: new(private || r.Private)}) // it may have been made private since the draft
-		tx.Delete(metaBucket, revocationsKey)
 		declineAll(tx, func(peer.ID, Profile) bool { return true })
 	}
 	cancelAll(tx, func(i InvitationInfo) bool { return i.Usable(time.Now()) })
 }
 
-// settle has a new key sign the policy and the revocations, so that they replace the last key's
+// settle has a new key sign the policy, so that it replaces the last key's
 // everywhere, and forgets that key. It needs the new one.
 func (a *Authority) settle(tx *txn) error {
 	authority := tx.charter.Authority()
@@ -121,14 +119,7 @@ func (a *Authority) settle(tx *txn) error {
 	private, err2 := isPrivate(tx)
 	policy, err3 := signPolicy(tx, old, private)
 	tx.Put(metaBucket, policyKey, &pb.PolicyState{Signed: policy.Bytes()})
-	members, err4 := a.everyone(tx)
-	var revoked []peer.ID
-	for _, m := range members {
-		if m.state.Revoked {
-			revoked = append(revoked, m.Peer)
-		}
-	}
-	return errors.Join(err1, err2, err3, err4, a.relist(tx, revoked...))
+	return errors.Join(err1, err2, err3)
 }
 
 // seenFork returns nil if no member has shown one.

@@ -76,3 +76,22 @@ func note(tx *txn, kind EventKind, id peer.ID, p *pb.Profile) {
 }
 
 func noteMember(tx *txn, kind EventKind, id peer.ID) { note(tx, kind, id, storedProfile(tx, id)) }
+
+// revokedSince returns the peers that the log has as revoked after a mark, and the mark for the next
+// call. With the empty mark it goes back for one lifetime of certificates.
+func revokedSince(tx *txn, mark string) (revoked []peer.ID, next string) {
+	horizon := time.Now().Add(-lifetime(tx)).UnixMilli()
+	next = mark
+	for key := range tx.Before(eventsBucket, "") {
+		var e pb.Event
+		tx.Get(eventsBucket, key, &e)
+		next = max(next, key)
+		if key <= mark || mark == "" && e.Time < horizon {
+			break
+		}
+		if EventKind(e.Kind) == Revoked {
+			revoked = append(revoked, peer.ID(e.Peer))
+		}
+	}
+	return revoked, next
+}

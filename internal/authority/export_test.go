@@ -73,3 +73,11 @@ func StoreUnpaidName(a *Authority, name string, owner []byte, pooled bool) error
 
 // SecretOf returns what a Join shows.
 func SecretOf(inv Invitation) []byte { return decoded(inv).Secret }
+
+// StoreList writes a list of revocations as earlier releases have.
+func StoreList(a *Authority, signed []byte) error {
+	return a.update(func(tx *txn) error {
+		tx.Put(metaBucket, revocationsKey, &pb.RevocationState{Signed: signed})
+		return nil
+	})
+}

@@ -32,7 +32,7 @@ func forgotten(tx *txn, id peer.ID) *pb.MemberState {
 
 // forget stores the ending of a peer that the state knows nothing of.
 func forget(tx *txn, e *wirepb.Ending) {
-	tx.Put(forgottenBucket, string(e.Peer), &pb.MemberState{Left: true, Revoked: e.Revoked, Ended: e.At, KeysExpire: storedRecovery(tx).Until})
+	tx.Put(forgottenBucket, string(e.Peer), &pb.MemberState{Left: true, Revoked: e.Revoked, Ended: e.At, KeysExpire: storedRecovery(tx).GetUntil()})
 	noteMember(tx, kindOfEnding(e), peer.ID(e.Peer))
 }
 
@@ -91,7 +91,6 @@ func (s *server) recallEndings(tx *txn, endings []*wirepb.Ending) error {
 	if !recovering(tx) {
 		return nil
 	}
-	var revoked []peer.ID
 	for _, e := range endings {
 		id := peer.ID(e.Peer)
 		state := forgotten(tx, id)
@@ -100,8 +99,7 @@ func (s *server) recallEndings(tx *txn, endings []*wirepb.Ending) error {
 			continue
 		}
 		if e.Revoked {
-			revoked = append(revoked, id)
-			declineAll(tx, func(applicant peer.ID, _ Profile) bool { return applicant == id })
+			declineApplicant(tx, id)
 		}
 		if !known {
 			forget(tx, e)
@@ -110,10 +108,7 @@ func (s *server) recallEndings(tx *txn, endings []*wirepb.Ending) error {
 		}
 		tx.after(s.clerk.review)
 	}
-	if len(revoked) == 0 {
-		return nil
-	}
-	return s.relist(tx, revoked...)
+	return nil
 }
 
 // recallEnding is for a peer that we have a certificate of.

@@ -30,7 +30,7 @@ func (a *Authority) checkIn(tx *txn, c caller, request *callpb.CheckIn) (*member
 	if err != nil || contact.Peer != c.id {
 		return nil, refusal(callpb.Refusal_NOT_MEMBER)
 	}
-	if err := a.recall(tx, contact.Certificate, request.GetRevocations()); err != nil {
+	if err := a.recall(tx, contact.Certificate); err != nil {
 		return nil, err
 	}
 	m, err := a.activeMember(tx, c.id)

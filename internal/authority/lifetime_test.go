@@ -77,10 +77,10 @@ func TestAShortenedLifetimeFreesNoSlotAndDropsNoRevocationEarly(t *testing.T) {
 	}, func(t *testing.T, n *testnet.Net) {
 		n.Host() // the revoked one's
 		other := n.Enrol(n.Host(), authority.Terms{}).Certificate
-		n.Must(n.Authority.Revoke(other.Peer)) // which signs a new list
+		n.Must(n.Authority.Revoke(other.Peer))
 		c := n.Enrol(n.Host(), authority.Terms{})
 		rig.Equal(t, "its slot is given out", other.Key == revoked.Key || c.Certificate.Key == revoked.Key, false)
-		rig.Equal(t, "it is on the list", c.Revocations.Has(revoked.Peer), true)
+		awaitRevoked(n, revoked.Peer)
 	})
 }
 

@@ -24,54 +24,67 @@ const (
 	followPause = 50 * time.Millisecond
 )
 
-// spreadNews has some members check in whenever the revocations or the policy are new,
-// until one is told. They pass it on from there.
+// A newsWatcher acts on what the operator has done, perhaps in another process. Only the goroutine
+// in spreadNews uses it.
+type newsWatcher struct {
+	server *server
+
+	// What it has acted on: a mark in the log, the policy and the latest amendment.
+	mark   string
+	policy []byte
+	head   cert.Digest
+	// unspread says that no member has been told of a revocation or a policy yet.
+	unspread bool
+}
+
+// spreadNews has some members check in after each revocation or change of the policy, until one
+// is told. They pass it on from there.
 func (s *server) spreadNews() {
-	var spreadList, seenList *cert.Revocations
-	var spreadPolicy, toldPolicy []byte
-	toldHead := s.began.charter.Head()
-	s.follow(s.ctx, func() (done bool) {
-		var list *cert.Revocations
-		var policy []byte
-		var contacts [][]byte
-		var head cert.Digest
-		news := func() bool { return list.Newer(spreadList) || !bytes.Equal(policy, spreadPolicy) }
-		err := s.view(func(tx *txn) (err error) {
-			policy, head = signedPolicy(tx), tx.charter.Head()
-			if list, err = s.revocations(tx); err != nil || !news() {
-				return err
-			}
-			if contacts = s.introducers(tx, nil); list.Newer(seenList) {
-				s.clerk.review()
-				for _, id := range list.Peers {
-					if m, _ := s.member(tx, id); m != nil && !seenList.Has(id) {
-						s.ring.owe(around(tx, m.Key))
-						s.tellIfConnected(id) // so that it can tell its user why all hang up on it
-					}
-				}
-				seenList = list
-			}
-			return nil
-		})
-		if err != nil {
-			s.complain("cannot read the revocations and the policy", err)
-			return false
+	w := &newsWatcher{server: s, head: s.began.charter.Head()}
+	s.follow(s.ctx, w.look)
+}
+
+func (w *newsWatcher) look() (done bool) {
+	s := w.server
+	var revoked []peer.ID
+	var mark string
+	var policy []byte
+	var head cert.Digest
+	var contacts [][]byte
+	err := s.view(func(tx *txn) error {
+		policy, head = signedPolicy(tx), tx.charter.Head()
+		revoked, mark = revokedSince(tx, w.mark)
+		w.unspread = w.unspread || len(revoked) > 0 || !bytes.Equal(policy, w.policy)
+		if w.unspread {
+			contacts = s.introducers(tx, nil)
 		}
-		if head != toldHead {
-			s.clerk.review()
-			clock.Nudge(s.amended)
-		}
-		if !bytes.Equal(policy, toldPolicy) || head != toldHead { // which is too urgent to leave to those who are drawn
-			toldPolicy, toldHead = policy, head
-			for _, id := range s.host.Network().Peers() {
-				s.tellIfConnected(id)
+		for _, id := range revoked {
+			if m, _ := s.member(tx, id); m != nil {
+				s.ring.owe(around(tx, m.Key))
 			}
 		}
-		if news() && s.notify(contacts, wire.NoticeProtocol) {
-			spreadList, spreadPolicy = list, policy
-		}
-		return !news()
+		return nil
 	})
+	if err != nil {
+		s.complain("cannot read the log and the policy", err)
+		return false
+	}
+	if len(revoked) > 0 || head != w.head {
+		s.clerk.review()
+	}
+	if head != w.head {
+		clock.Nudge(s.amended)
+	}
+	told := revoked // so that each can tell its user why all hang up on it
+	if !bytes.Equal(policy, w.policy) || head != w.head {
+		told = s.host.Network().Peers()
+	}
+	for _, id := range told {
+		s.tellIfConnected(id)
+	}
+	w.mark, w.policy, w.head = mark, policy, head
+	w.unspread = w.unspread && !s.notify(contacts, wire.NoticeProtocol)
+	return !w.unspread
 }
 
 // follow calls look at once, whenever another process may have changed the store, and again

@@ -146,7 +146,7 @@ func (a *Authority) Decline(id string) (declined Request, err error) {
 		if declined = all[0].report(tx); all[0].Draft != nil {
 			tx.Delete(metaBucket, draftKey)
 		}
-		declineAll(tx, func(id peer.ID, _ Profile) bool { return id == declined.Peer })
+		declineApplicant(tx, declined.Peer)
 		return nil
 	})
 	return declined, err

@@ -4,7 +4,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/libp2p/go-libp2p/core/peer"
 	"google.golang.org/protobuf/proto"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
@@ -104,34 +103,16 @@ func stillGood(tx *txn, c *cert.Certificate) bool {
 }
 
 // recall takes back what a member shows that we signed after our backup.
-func (a *Authority) recall(tx *txn, shown *cert.Certificate, rawRevocations []byte) error {
+func (a *Authority) recall(tx *txn, shown *cert.Certificate) error {
 	if !recovering(tx) {
 		return nil
 	}
-	revoked, err := a.revocations(tx)
-	if err != nil {
-		return err
-	}
-	if theirs, err := tx.charter.OpenRevocations(rawRevocations); err == nil && theirs.Issuer() == tx.charter.Authority() &&
-		slices.ContainsFunc(theirs.Peers, func(id peer.ID) bool { return !revoked.Has(id) }) {
-		for _, id := range theirs.Peers {
-			m, err := a.member(tx, id)
-			if err != nil {
-				return err
-			}
-			a.dismiss(tx, m, Revoked)
-		}
-		if err := a.relist(tx, theirs.Peers...); err != nil {
-			return err
-		}
-	}
-
 	lost := forgotten(tx, shown.Peer)
 	known, err := a.member(tx, shown.Peer)
 	switch {
 	case err != nil:
 		return err
-	case revoked.Has(shown.Peer) || tx.charter.Revoked(shown.Peer) || lost.Revoked:
+	case tx.charter.Revoked(shown.Peer) || lost.Revoked:
 		return refusal(callpb.Refusal_REVOKED)
 	case lost.Left && shown.Issued.UnixMilli() <= lost.Ended:
 		return nil

@@ -99,14 +99,13 @@ func (s *server) respond(ctx context.Context, c caller, request *callpb.Request)
 
 // grant returns all that a member needs. Without a certificate, it is for a newcomer.
 func (a *Authority) grant(tx *txn, crt *cert.Certificate) (*callpb.Grant, error) {
-	addrs, err1 := dialAddrs(tx)
-	revoked, err2 := a.revocations(tx)
+	addrs, err := dialAddrs(tx)
 	g := &callpb.Grant{
 		Charter: tx.charter.Bytes(), AuthorityAddrs: wire.EncodeAddrs(addrs), Introducers: a.introducers(tx, crt),
-		Revocations: revoked.Bytes(), Policy: signedPolicy(tx), Head: amendments.Head(tx.charter),
+		Policy: signedPolicy(tx), Head: amendments.Head(tx.charter),
 	}
 	if crt != nil {
 		g.Certificate = crt.Bytes()
 	}
-	return g, errors.Join(err1, err2)
+	return g, err
 }

@@ -1,26 +1,19 @@
 package authority
 
 import (
-	"cmp"
 	"fmt"
-	"maps"
 	"slices"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/authority/internal/pb"
 	wirepb "github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
 
-// revocationTail keeps a peer on the list for as long as the records that it
-// could still sign would live.
-const revocationTail = 48 * time.Hour
-
-// maxRevoked is how many peers fit on the list that the first release reads. The
-// roster has them all, and this list those whose certificates last longest.
-const maxRevoked = 3000
+// endingTail keeps an ending in the roster for as long as the records that its peer could still
+// sign would live.
+const endingTail = 48 * time.Hour
 
 // Revoke ends a peer's membership for good. A running server tells some members
 // within seconds, and they tell the rest.
@@ -30,17 +23,13 @@ func (a *Authority) Revoke(id peer.ID) error {
 		if err != nil {
 			return err
 		}
-		declined := declineAll(tx, func(other peer.ID, _ Profile) bool { return other == id })
-		if m == nil && !recovering(tx) { // or else it may have joined after the backup
-			if declined {
-				return nil
-			}
-			return neverJoined(id)
+		switch {
+		case m != nil, recovering(tx): // when it may have joined after the backup
+			return a.revoke(tx, id)
+		case declineApplicant(tx, id):
+			return nil
 		}
-		if a.dismiss(tx, m, Revoked); m == nil {
-			forget(tx, &wirepb.Ending{Peer: []byte(id), At: time.Now().UnixMilli(), Revoked: true})
-		}
-		return a.relist(tx, id)
+		return neverJoined(id)
 	})
 }
 
@@ -54,7 +43,6 @@ func neverJoined(id peer.ID) error {
 func (a *Authority) RevokeAll(match func(Profile) bool) (members []peer.ID, err error) {
 	err = a.update(func(tx *txn) error {
 		members = nil
-		var revoked []peer.ID
 		held := map[InvitationID]bool{}
 		for _, id := range slices.Collect(tx.Around(profilesBucket, "")) {
 			p := profileOf(storedProfile(tx, peer.ID(id)))
@@ -69,17 +57,14 @@ func (a *Authority) RevokeAll(match func(Profile) bool) (members []peer.ID, err 
 			} else if m.active() {
 				members = append(members, m.Peer)
 			}
-			revoked, held[p.Invitation] = append(revoked, m.Peer), true
+			held[p.Invitation] = true
 			a.dismiss(tx, m, Revoked)
 		}
 		declineAll(tx, func(_ peer.ID, p Profile) bool { return match(p) || held[p.Invitation] })
 		cancelAll(tx, func(i InvitationInfo) bool {
 			return match(i.Profile) || held[i.Invitation] && i.Usable(time.Now()) && !i.Public
 		})
-		if len(revoked) == 0 {
-			return nil
-		}
-		return a.relist(tx, revoked...)
+		return nil
 	})
 	if err != nil {
 		return nil, err
@@ -87,47 +72,48 @@ func (a *Authority) RevokeAll(match func(Profile) bool) (members []peer.ID, err 
 	return members, nil
 }
 
-// revocations returns nil if there have been none.
-func (a *Authority) revocations(tx *txn) (*cert.Revocations, error) {
-	var state pb.RevocationState
-	if !tx.Get(metaBucket, revocationsKey, &state) {
-		return nil, nil
-	}
-	return tx.charter.OpenRevocations(state.Signed)
-}
-
-// relist signs a new list, with more peers and without those that are harmless by now.
-func (a *Authority) relist(tx *txn, more ...peer.ID) error {
-	// The number follows the clock, so that it still rises after a restore.
-	number, peers := uint64(time.Now().UnixMilli()), more
-	old, err := a.revocations(tx)
+// revoke keeps a peer out for good, whether or not the state knows it.
+func (a *Authority) revoke(tx *txn, id peer.ID) error {
+	m, err := a.member(tx, id)
 	if err != nil {
 		return err
-	} else if old != nil {
-		number, peers = max(number, old.Number+1), slices.Concat(more, old.Peers)
 	}
-	expires := map[peer.ID]time.Time{}
+	declineApplicant(tx, id)
+	if m != nil {
+		a.dismiss(tx, m, Revoked)
+	} else if !forgotten(tx, id).Revoked {
+		forget(tx, &wirepb.Ending{Peer: []byte(id), At: time.Now().UnixMilli(), Revoked: true})
+	}
+	return nil
+}
+
+// storedList returns the peers on the list of revocations that edbd4f4 and 46913b8 have stored.
+func storedList(tx *txn) ([]peer.ID, error) {
+	var stored pb.RevocationState
+	if !tx.Get(metaBucket, revocationsKey, &stored) {
+		return nil, nil
+	}
+	list, err := tx.charter.OpenRevocations(stored.Signed)
+	if err != nil {
+		return nil, err
+	}
+	return list.Peers, nil
+}
+
+// migrateList gives each peer on a stored list an ending, and drops the list. That must come before
+// the state is served, and before an amendment voids the key that has signed the list.
+func (a *Authority) migrateList(tx *txn) error {
+	peers, err := storedList(tx)
+	if err != nil {
+		return a.garbled(err)
+	}
 	for _, id := range peers {
-		m, err := a.member(tx, id)
-		if err != nil || m == nil {
-			expires[id] = time.Now()
-			continue
-		}
-		// An earlier certificate outlasts the latest if the lifetime has been shortened.
-		last := time.UnixMilli(max(m.state.KeysExpire, stolenUntil(tx).UnixMilli()))
-		if time.Since(last) <= revocationTail || recovering(tx) {
-			expires[id] = last
+		if err := a.revoke(tx, id); err != nil {
+			return err
 		}
 	}
-	peers = slices.SortedFunc(maps.Keys(expires), func(a, b peer.ID) int { return cmp.Or(expires[b].Compare(expires[a]), cmp.Compare(a, b)) })
-	if tx.key == nil && tx.replicated() {
-		return errNoKey
-	} else if tx.key == nil { // nothing serves from here until a rotation, which lists all who are revoked
-		return nil
+	if tx.Get(metaBucket, revocationsKey, new(pb.RevocationState)) {
+		tx.Delete(metaBucket, revocationsKey)
 	}
-	list, err := cert.SignRevocations(tx.key, number, peers[:min(len(peers), maxRevoked)])
-	if err == nil {
-		tx.Put(metaBucket, revocationsKey, &pb.RevocationState{Signed: list.Bytes()})
-	}
-	return err
+	return nil
 }

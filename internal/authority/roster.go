@@ -179,7 +179,7 @@ func (c *clerk) listed(tx *txn) map[peer.ID]*wirepb.Neighbour {
 // restored authority may need back, since it would renew even an expired certificate.
 func (a *Authority) endings(tx *txn) (map[peer.ID]*wirepb.Ending, error) {
 	endings := map[peer.ID]*wirepb.Ending{}
-	horizon := time.Now().Add(-revocationTail).UnixMilli()
+	horizon := time.Now().Add(-endingTail).UnixMilli()
 	if recovery := storedRecovery(tx); underWay(recovery) && recovery.Began != 0 { // which may yet be prolonged
 		horizon = min(horizon, recovery.Began)
 	}

@@ -29,7 +29,10 @@ import (
 	"github.com/skipstone-net/skipstone/internal/lab/testnet"
 	"github.com/skipstone-net/skipstone/internal/protocol/amendments"
 	callpb "github.com/skipstone-net/skipstone/internal/protocol/member/pb"
+	"github.com/skipstone-net/skipstone/internal/protocol/roster"
 	"github.com/skipstone-net/skipstone/internal/protocol/steward"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire"
+	wirepb "github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
 
 func restored(n *testnet.Net, a *authority.Authority) *authority.Authority {
@@ -91,13 +94,21 @@ func renewed(n *testnet.Net) {
 	n.Settle()
 }
 
-// scorch has the stolen key answer check-ins with the worst that it can say, for good.
+// scorch has the stolen key answer check-ins and fetches of the roster with the worst that it can say, for good.
 func scorch(n *testnet.Net, stolen *authority.Authority, moved peer.ID, shift time.Duration) {
 	key, charter := stolen.Identity(), stolen.Charter()
-	var all []peer.ID
+	endings := map[peer.ID]*wirepb.Ending{}
 	for _, m := range n.Members {
-		all = append(all, m.Host.ID())
+		endings[m.Host.ID()] = &wirepb.Ending{Peer: []byte(m.Host.ID()), At: math.MaxInt64, Revoked: true}
 	}
+	last := must(roster.Sign(key, math.MaxUint64, roster.Contents{Endings: endings}))
+	pages := roster.NewServer(func() *roster.Roster { return last })
+	n.AuthorityHost.SetStreamHandler(wire.RosterProtocol, func(s network.Stream) {
+		defer s.Close()
+		if frame.Read(s, wire.MaxHello, new(wirepb.Hello)) == nil {
+			_ = pages.Serve(n.T.Context(), s)
+		}
+	})
 	n.AuthorityHost.SetStreamHandler(authority.ProtocolID, func(s network.Stream) {
 		defer s.Close()
 		var request callpb.Request
@@ -114,7 +125,7 @@ func scorch(n *testnet.Net, stolen *authority.Authority, moved peer.ID, shift ti
 		}
 		_ = frame.Write(s, &callpb.Response{Time: now.UnixMilli(), Grant: &callpb.Grant{
 			Charter: charter.Bytes(), Head: amendments.Head(charter), Certificate: must(cert.SignCertificate(key, crt)).Bytes(),
-			Revocations: must(cert.SignRevocations(key, math.MaxUint64, all)).Bytes(), Policy: must(cert.SignPolicy(key, math.MaxUint64, false)).Bytes(),
+			Policy: must(cert.SignPolicy(key, math.MaxUint64, false)).Bytes(),
 		}})
 	})
 }

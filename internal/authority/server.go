@@ -92,6 +92,9 @@ func (a *Authority) serve(h host.Host) (*server, error) {
 			return errNoKey
 		}
 		beginRecovery(tx)
+		if err := a.migrateList(tx); err != nil {
+			return err
+		}
 		return a.settle(tx)
 	})
 	if err != nil {

@@ -451,7 +451,7 @@ type HeadState struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	// Of the latest amendment.
 	Digest []byte `protobuf:"bytes,1,opt,name=digest,proto3" json:"digest,omitempty"`
-	// The authority whose key has signed the policy and the revocations, after a rotation.
+	// The authority whose key has signed the policy, after a rotation.
 	Settled       []byte `protobuf:"bytes,2,opt,name=settled,proto3" json:"settled,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -882,7 +882,8 @@ func (x *Recovery) GetAuthority() []byte {
 	return nil
 }
 
-// Bucket "meta", key "revocations".
+// Bucket "meta", key "revocations". Only earlier releases have written it. Its peers are moved to
+// "members" and "forgotten" before the state is served or amended.
 type RevocationState struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Signed        []byte                 `protobuf:"bytes,1,opt,name=signed,proto3" json:"signed,omitempty"`
