@@ -16,6 +16,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/authority/internal/pb"
 	"github.com/skipstone-net/skipstone/internal/base/frame"
 	"github.com/skipstone-net/skipstone/internal/protocol/admission"
+	client "github.com/skipstone-net/skipstone/internal/protocol/member"
 	callpb "github.com/skipstone-net/skipstone/internal/protocol/member/pb"
 	"github.com/skipstone-net/skipstone/internal/protocol/store"
 	"github.com/skipstone-net/skipstone/internal/protocol/vote"
@@ -32,7 +33,7 @@ const (
 	// accomplices there.
 	juryTerm = 24 * time.Hour
 	// verdictTimeout leaves a part of the caller's patience for the rest.
-	verdictTimeout = callTimeout - probeTimeout - time.Second
+	verdictTimeout = client.CallTimeout - probeTimeout - time.Second
 	// endingSpreads is how long members may go on believing a certificate that has ended.
 	endingSpreads = time.Minute
 
@@ -41,23 +42,32 @@ const (
 	admissionsBucket store.Bucket = "admissions"
 )
 
+// ballots holds the members' votes on newcomers. It is safe for concurrent use.
+type ballots struct {
+	server *server
+	desk   desk
+}
+
+// newBallots returns one with no ticket out.
+func newBallots(s *server) *ballots { return &ballots{server: s} }
+
 // apply gives the caller a ticket, or the one that it has.
-func (s *server) apply(c caller) (g *callpb.Grant, err error) {
+func (b *ballots) apply(c caller) (g *callpb.Grant, err error) {
 	address, ok := admission.AddressOf(c.addr)
 	if !ok {
 		return nil, refusal(callpb.Refusal_UNSUPPORTED)
 	}
-	err = s.view(func(tx *txn) error {
-		ticket, _ := s.desk.out(address)
+	err = b.server.view(func(tx *txn) error {
+		ticket, _ := b.desk.out(address)
 		if ticket == nil {
-			if ticket, err = s.ticket(tx, c, address); err != nil {
+			if ticket, err = b.ticket(tx, c, address); err != nil {
 				return err
 			}
 		} else if ticket.Peer != c.id {
 			// Votes that overlapped could each pass by a different majority.
 			return refusal(callpb.Refusal_ADDRESS_BUSY)
 		}
-		if g, err = s.grant(tx, nil); err == nil {
+		if g, err = grantFor(tx, nil); err == nil {
 			g.Ticket = ticket.Bytes()
 		}
 		return err
@@ -65,7 +75,7 @@ func (s *server) apply(c caller) (g *callpb.Grant, err error) {
 	return g, err
 }
 
-func (s *server) ticket(tx *txn, c caller, address admission.Address) (*admission.Ticket, error) {
+func (b *ballots) ticket(tx *txn, c caller, address admission.Address) (*admission.Ticket, error) {
 	voters := 0
 	for range tx.Around(contactsBucket, "") {
 		if voters++; voters == tx.charter.Registrars {
@@ -75,46 +85,46 @@ func (s *server) ticket(tx *txn, c caller, address admission.Address) (*admissio
 	if voters < tx.charter.Registrars {
 		return nil, refusal(callpb.Refusal_TOO_FEW_VOTERS)
 	}
-	state, _, err := s.roomAt(tx, address, c.id)
+	state, _, err := roomAt(tx, address, c.id)
 	if err != nil {
 		return nil, err
 	}
 	jury := hmac.New(sha256.New, tx.secret("juries"))
 	fmt.Fprint(jury, address, " ", state.Admitted, " ", time.Now().UnixMilli()/juryTerm.Milliseconds())
-	return s.desk.issue(tx.term, state.Admitted, admission.Ticket{Peer: c.id, Address: address, Jury: cert.Key(jury.Sum(nil))})
+	return b.desk.issue(tx.term, state.Admitted, admission.Ticket{Peer: c.id, Address: address, Jury: cert.Key(jury.Sum(nil))})
 }
 
 // conclude spends the ticket of a caller who has been to its registrars.
-func (s *server) conclude(ctx context.Context, c caller, secret []byte) (g *callpb.Grant, err error) {
+func (b *ballots) conclude(ctx context.Context, c caller, secret []byte) (g *callpb.Grant, err error) {
 	address, _ := admission.AddressOf(c.addr)
-	ticket, admitted := s.desk.out(address)
+	ticket, admitted := b.desk.out(address)
 	if ticket == nil || ticket.Peer != c.id {
 		return nil, refusal(callpb.Refusal_VOTED_DOWN)
 	}
 	var before, after []cert.Contact
-	err = s.view(func(tx *txn) error {
-		before, after = s.nearby(tx, tx.Before(keysBucket, string(ticket.Jury))), s.nearby(tx, tx.Around(keysBucket, string(ticket.Jury)))
+	err = b.server.view(func(tx *txn) error {
+		before, after = nearby(tx, tx.Before(keysBucket, string(ticket.Jury))), nearby(tx, tx.Around(keysBucket, string(ticket.Jury)))
 		return nil
 	})
 	if err != nil {
 		return nil, err
 	}
-	v := s.collect(ctx, ticket, s.jurors(ctx, before, after))
-	if !s.desk.spend(ticket) {
+	v := b.collect(ctx, ticket, b.jurors(ctx, before, after))
+	if !b.desk.spend(ticket) {
 		return nil, refusal(callpb.Refusal_VOTED_DOWN)
 	}
 	var weights vote.Evaluations[peer.ID]
-	err = s.update(func(tx *txn) error {
-		weights = s.desk.unstored()
+	err = b.server.update(func(tx *txn) error {
+		weights = b.desk.unstored()
 		var state pb.AddressState
 		// Another server's vote for this address may have overlapped ours.
-		if tx.Get(addressesBucket, string(address), &state); state.Admitted != admitted || !s.carried(tx, address, v, weights) {
+		if tx.Get(addressesBucket, string(address), &state); state.Admitted != admitted || !carried(tx, address, v, weights) {
 			return refusal(callpb.Refusal_VOTED_DOWN)
 		}
 		if storedInvitation(tx, secret).GetCancelled() { // during the vote
 			return refusal(callpb.Refusal_CANCELLED)
 		}
-		m, err := s.admitAt(tx, c, address)
+		m, err := admitAt(tx, c.claimant, address)
 		if err != nil {
 			return err
 		}
@@ -122,42 +132,42 @@ func (s *server) conclude(ctx context.Context, c caller, secret []byte) (g *call
 			tx.Put(evaluationsBucket, string(id), &pb.Evaluation{Weight: weight})
 		}
 		enrol(tx, c.id, profileBy(tx, c.id, secret), c.presence())
-		g, err = s.grant(tx, m.Certificate)
+		g, err = grantFor(tx, m.Certificate)
 		return err
 	})
 	if err == nil {
 		weights = nil
 	}
-	s.desk.keepUnstored(weights)
+	b.desk.keepUnstored(weights)
 	return g, err
 }
 
-func (s *server) admitAt(tx *txn, c caller, address admission.Address) (*member, error) {
-	state, lapsed, err := s.roomAt(tx, address, c.id) // again, as the vote has taken time
+func admitAt(tx *txn, c claimant, address admission.Address) (*member, error) {
+	state, lapsed, err := roomAt(tx, address, c.id) // again, as the vote has taken time
 	if err != nil {
 		return nil, err
 	}
 	for _, m := range lapsed { // or it could check in, and be one too many
-		s.dismiss(tx, m, Lapsed)
+		dismiss(tx, m, Lapsed)
 	}
 	state.Members, state.Admitted, state.Ticket = append(state.Members, []byte(c.id)), state.Admitted+1, nil
 	tx.Put(addressesBucket, string(address), state)
-	s.noteAdmission(tx, c.id, address)
-	former, err := s.member(tx, c.id)
+	noteAdmission(tx, c.id, address)
+	former, err := recordOf(tx, c.id)
 	if err != nil {
 		return nil, err
 	}
 	// The slot is drawn only now. Were jurors to judge their own neighbours, a stretch of
 	// liars would let in only liars, and grow.
-	return s.admit(tx, c, s.slotFor(tx, c.id, former))
+	return admit(tx, c, slotFor(tx, c.id, former))
 }
 
 // roomAt refuses a newcomer that cannot have a place at the address now. It returns the
 // address's state with only those who hold one, and those who have lost theirs by
 // letting their certificates run out.
-func (a *Authority) roomAt(tx *txn, address admission.Address, newcomer peer.ID) (state *pb.AddressState, lapsed []*member, err error) {
+func roomAt(tx *txn, address admission.Address, newcomer peer.ID) (state *pb.AddressState, lapsed []*member, err error) {
 	ending := func(m *member) bool { return m != nil && time.Since(time.UnixMilli(m.state.Ended)) < endingSpreads }
-	switch former, err := a.member(tx, newcomer); {
+	switch former, err := recordOf(tx, newcomer); {
 	case err != nil:
 		return nil, nil, err
 	case former != nil && former.state.Revoked, tx.charter.Revoked(newcomer), forgotten(tx, newcomer).Revoked:
@@ -168,8 +178,8 @@ func (a *Authority) roomAt(tx *txn, address admission.Address, newcomer peer.ID)
 	state, leaving := new(pb.AddressState), 0
 	tx.Get(addressesBucket, string(address), state)
 	state.Members = slices.DeleteFunc(state.Members, func(id []byte) bool {
-		switch m, _ := a.member(tx, peer.ID(id)); {
-		case a.registered(tx, peer.ID(id), address):
+		switch m, _ := recordOf(tx, peer.ID(id)); {
+		case registered(tx, peer.ID(id), address):
 			return false
 		case ending(m):
 			leaving++
@@ -189,10 +199,10 @@ func (a *Authority) roomAt(tx *txn, address admission.Address, newcomer peer.ID)
 }
 
 // nearby returns the first members along keys that have ever been running.
-func (a *Authority) nearby(tx *txn, keys iter.Seq[string]) (contacts []cert.Contact) {
+func nearby(tx *txn, keys iter.Seq[string]) (contacts []cert.Contact) {
 	for key := range keys {
 		var state pb.ContactState
-		m, _ := a.member(tx, holder(tx, cert.Key(key)))
+		m, _ := recordOf(tx, holder(tx, cert.Key(key)))
 		if !m.active() || m.Key != cert.Key(key) || !tx.Get(contactsBucket, contactKey(m.Certificate), &state) {
 			continue
 		}
@@ -207,12 +217,12 @@ func (a *Authority) nearby(tx *txn, keys iter.Seq[string]) (contacts []cert.Cont
 }
 
 // jurors returns the k nearest on the two sides that are running.
-func (s *server) jurors(ctx context.Context, before, after []cert.Contact) (jurors []cert.Contact) {
+func (b *ballots) jurors(ctx context.Context, before, after []cert.Contact) (jurors []cert.Contact) {
 	ctx, cancel := context.WithTimeout(ctx, probeTimeout)
 	defer cancel()
 	running := func(c cert.Contact) func() bool {
 		reached := make(chan bool, 1)
-		go func() { reached <- frame.Dial(ctx, s.host, c.AddrInfo()) == nil }()
+		go func() { reached <- frame.Dial(ctx, b.server.host, c.AddrInfo()) == nil }()
 		return func() bool { return <-reached }
 	}
 	for i, side := range [][]cert.Contact{before, after} {
@@ -222,7 +232,7 @@ func (s *server) jurors(ctx context.Context, before, after []cert.Contact) (juro
 		}
 		for j, c := range side {
 			seated := slices.ContainsFunc(jurors, func(other cert.Contact) bool { return other.Peer == c.Peer })
-			if len(jurors) < s.founding.K/(2-i) && !seated && dials[j]() {
+			if len(jurors) < b.server.founding.K/(2-i) && !seated && dials[j]() {
 				jurors = append(jurors, c)
 			}
 		}
@@ -239,7 +249,7 @@ type verdicts struct {
 }
 
 // collect asks the jurors ourselves, or the newcomer would bring only what suits it.
-func (s *server) collect(ctx context.Context, t *admission.Ticket, jurors []cert.Contact) verdicts {
+func (b *ballots) collect(ctx context.Context, t *admission.Ticket, jurors []cert.Contact) verdicts {
 	ctx, cancel := context.WithTimeout(ctx, verdictTimeout)
 	defer cancel()
 	v := verdicts{votes: map[peer.ID]bool{}, shown: map[peer.ID]bool{}}
@@ -248,7 +258,7 @@ func (s *server) collect(ctx context.Context, t *admission.Ticket, jurors []cert
 	for _, juror := range jurors {
 		v.jurors = append(v.jurors, juror.Peer)
 		asking.Go(func() {
-			aye, voted, shown := admission.Verdict(ctx, s.host, s.latest.Load().charter, t, juror)
+			aye, voted, shown := admission.Verdict(ctx, b.server.host, b.server.latest().charter, t, juror)
 			mu.Lock()
 			defer mu.Unlock()
 			if voted {
@@ -265,11 +275,11 @@ func (s *server) collect(ctx context.Context, t *admission.Ticket, jurors []cert
 
 // carried weighs the verdicts as a member would, by evaluations of our own. It adds the
 // jurors' stored ones to those that it is given, and brings them up to date.
-func (s *server) carried(tx *txn, address admission.Address, v verdicts, evaluations vote.Evaluations[peer.ID]) bool {
-	registered := 0
+func carried(tx *txn, address admission.Address, v verdicts, evaluations vote.Evaluations[peer.ID]) bool {
+	held := 0
 	for id := range v.shown {
-		if s.registered(tx, id, address) {
-			registered++
+		if registered(tx, id, address) {
+			held++
 		}
 	}
 	for _, id := range v.jurors {
@@ -278,10 +288,10 @@ func (s *server) carried(tx *txn, address admission.Address, v verdicts, evaluat
 			evaluations[id] = stored.Weight
 		}
 	}
-	return evaluations.Decide(tx.charter.Network, v.jurors, v.votes, registered >= tx.charter.PerAddress)
+	return evaluations.Decide(tx.charter.Network, v.jurors, v.votes, held >= tx.charter.PerAddress)
 }
 
-func (a *Authority) noteAdmission(tx *txn, id peer.ID, address admission.Address) {
+func noteAdmission(tx *txn, id peer.ID, address admission.Address) {
 	if tx.charter.OpenAdmission {
 		tx.Put(admissionsBucket, string(id), &wirepb.Ticket{Address: string(address)})
 	}
@@ -295,19 +305,19 @@ func admittedAt(tx *txn, id peer.ID, address admission.Address) bool {
 }
 
 // registered reports whether a peer with a ticket for an address counts against it.
-func (a *Authority) registered(tx *txn, id peer.ID, address admission.Address) bool {
-	return a.stands(tx, id) && admittedAt(tx, id, address)
+func registered(tx *txn, id peer.ID, address admission.Address) bool {
+	return stands(tx, id) && admittedAt(tx, id, address)
 }
 
 // confirm tells a member which tickets are registrations.
-func (s *server) confirm(_ context.Context, c caller, query *wirepb.RegistrationQuery) *wirepb.RegistrationReply {
+func (b *ballots) confirm(_ context.Context, c caller, query *wirepb.RegistrationQuery) *wirepb.RegistrationReply {
 	reply := new(wirepb.RegistrationReply)
-	err := s.view(func(tx *txn) error {
-		if _, err := s.activeMember(tx, c.id); err != nil || len(query.Claims) > maxStanding {
+	err := b.server.view(func(tx *txn) error {
+		if _, err := activeMember(tx, c.id); err != nil || len(query.Claims) > maxStanding {
 			return err
 		}
 		for _, claim := range query.Claims {
-			reply.Registered = append(reply.Registered, s.registered(tx, peer.ID(claim.Peer), admission.Address(claim.Address)))
+			reply.Registered = append(reply.Registered, registered(tx, peer.ID(claim.Peer), admission.Address(claim.Address)))
 		}
 		return nil
 	})
@@ -319,7 +329,7 @@ func (s *server) confirm(_ context.Context, c caller, query *wirepb.Registration
 }
 
 // stands reports whether a peer is a member that has not lapsed.
-func (a *Authority) stands(tx *txn, id peer.ID) bool {
-	m, _ := a.member(tx, id)
+func stands(tx *txn, id peer.ID) bool {
+	m, _ := recordOf(tx, id)
 	return m.active() && time.Now().Before(m.vacantFrom())
 }

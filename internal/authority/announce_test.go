@@ -1,6 +1,7 @@
 package authority
 
 import (
+	"crypto/ed25519"
 	"strings"
 	"testing"
 
@@ -74,7 +75,7 @@ func TestAStoredAddressThatNobodyCanDialIsInNoInvitationAndCanBeMended(t *testin
 	a, s := listening(t)
 	store := func(texts ...string) {
 		s.Announce = multiaddrs(texts...)
-		wantRefusal(t, a.update(func(tx *txn) error {
+		wantRefusal(t, a.db.update(func(tx *txn) error {
 			return tx.changeOwn(func(own *pb.Settings) { own.Announce = wire.EncodeAddrs(s.Announce) })
 		}), "")
 	}
@@ -85,16 +86,15 @@ func TestAStoredAddressThatNobodyCanDialIsInNoInvitationAndCanBeMended(t *testin
 	}
 
 	store("/ip4/0.0.0.0/tcp/4100")
-	a, err = Open(a.dir)
+	a, err = Open(a.db.dir)
 	if err != nil {
 		t.Fatal(err)
 	}
 	_, err = a.Invite(Terms{})
 	wantRefusal(t, err, "configure --announce")
-	wantRefusal(t, a.update(func(tx *txn) error {
-		_, err := a.draft(tx, Proposal{Rotate: true}, tx.key)
-		return err
-	}), "configure --announce")
+	council := &cert.Council{Quorum: 1, Stewards: []cert.Steward{{Key: cert.StewardKey(ed25519.NewKeyFromSeed(make([]byte, 32))[32:])}}}
+	wantRefusal(t, a.Propose(Proposal{Council: council}), "")
+	wantRefusal(t, a.Propose(Proposal{Rotate: true}), "configure --announce")
 	s.Neighbourhood = 2
 	wantRefusal(t, a.Configure(s), "")
 	s.Announce = multiaddrs("/ip4/192.0.2.1/tcp/4100")

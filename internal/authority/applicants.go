@@ -73,7 +73,7 @@ func seatOf(tx *txn, id peer.ID, former *member) cert.Key {
 }
 
 // nominate makes the caller an applicant. Former may be nil.
-func nominate(tx *txn, c caller, former *member, key cert.Key, profile *pb.Profile) error {
+func nominate(tx *txn, c claimant, former *member, key cert.Key, profile *pb.Profile) error {
 	seat := seatOf(tx, c.id, former)
 	if seat != "" && key != "" && key != seat { // no steward would sign it
 		return refusal(callpb.Refusal_PLACE_GONE)
@@ -129,19 +129,19 @@ func awaited(tx *txn, id peer.ID) *callpb.Awaited {
 }
 
 // approve admits an applicant.
-func (a *Authority) approve(tx *txn, p cert.Place, state *pb.ApplicantState, approval cert.Approval) error {
+func approve(tx *txn, p cert.Place, state *pb.ApplicantState, approval cert.Approval) error {
 	publicKey, err := crypto.UnmarshalPublicKey(state.PublicKey)
 	if err != nil {
 		return err
-	} else if p.Key != "" && a.keyTaken(tx, p.Key, p.Peer) { // by one whom a restore had lost
+	} else if p.Key != "" && keyTaken(tx, p.Key, p.Peer) { // by one whom a restore had lost
 		return errors.New("its slot has another holder: decline the request, and have the peer join under a new identity")
 	}
 	tx.Delete(applicantsBucket, string(p.Peer))
 	enrol(tx, p.Peer, state.Profile, state.Presence)
-	if err := a.assign(tx, p.Key, p.Peer); err != nil {
+	if err := assign(tx, p.Key, p.Peer); err != nil {
 		return err
 	}
-	_, err = a.certify(tx, cert.Certificate{PublicKey: publicKey, Key: p.Key, Vector: p.Vector, Client: p.Client, Approval: approval})
+	_, err = certify(tx, cert.Certificate{PublicKey: publicKey, Key: p.Key, Vector: p.Vector, Client: p.Client, Approval: approval})
 	return err
 }
 

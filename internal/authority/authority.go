@@ -66,15 +66,44 @@ const (
 // [Replicate], in etcd. Any number of goroutines and processes may use one folder
 // at once. Only one on etcd needs to be closed.
 type Authority struct {
+	db     *database
+	census *censusTaker
+	// wall is the clock that servers compare.
+	wall wallClock
+}
+
+// A database is the state in one folder, or the way from that folder to etcd. It is safe for concurrent use.
+type database struct {
+	// dir is the folder.
 	dir string
 	// founding has no amendments, so it is good only for the network's ID and parameters.
 	founding *cert.Charter
 	backing  atomic.Pointer[backing]
-	latest   atomic.Pointer[term]
-	counted  counted
-	// wall is the clock that servers compare.
-	wall interface{ Now() time.Time }
+	last     atomic.Pointer[term]
 }
+
+// latest returns what the last transaction has read.
+func (db *database) latest() *term { return db.last.Load() }
+
+// shared returns nil unless the state is in etcd.
+func (db *database) shared() store.Shared { return db.backing.Load().shared }
+
+// probe returns what keeps the store from taking writes now, with the remedy, or nil.
+func (db *database) probe() error { return db.backing.Load().Probe() }
+
+// through returns another handle on the same state, whose transactions go through what wrap makes
+// of the store. Tests count and disturb them that way.
+func (db *database) through(wrap func(store.Store) store.Store) *database {
+	b := *db.backing.Load()
+	b.Store = wrap(b.Store)
+	other := &database{dir: db.dir, founding: db.founding}
+	other.backing.Store(&b)
+	other.last.Store(db.latest())
+	return other
+}
+
+// A wallClock is the machine's clock, or a test's.
+type wallClock interface{ Now() time.Time }
 
 type machineClock struct{}
 
@@ -93,20 +122,31 @@ func create(dir string, format store.Format, fill func(store.Tx) error) error {
 
 // Open returns the authority in dir. If there is none, the error wraps
 // [os.ErrNotExist].
-func Open(dir string) (*Authority, error) {
+func Open(dir string) (*Authority, error) { return wrap(openDatabase(dir)) }
+
+func wrap(db *database, err error) (*Authority, error) {
+	if err != nil {
+		return nil, err
+	}
+	return &Authority{db: db, census: newCensusTaker(db), wall: machineClock{}}, nil
+}
+
+// openDatabase returns the state in dir. If there is none, the error wraps [os.ErrNotExist].
+func openDatabase(dir string) (*database, error) {
 	b, own, err := openBacking(dir)
 	if errors.Is(err, os.ErrNotExist) && b == nil {
 		return nil, fmt.Errorf("%s holds no authority (%w): check the folder, or make one with `skipstone authority init`", dir, os.ErrNotExist)
 	} else if err != nil {
 		return nil, err
 	}
-	a := &Authority{dir: dir, wall: machineClock{}}
-	a.backing.Store(b)
-	if a.founding, err = foundingOf(own); err != nil {
-		return nil, errors.Join(&store.DamageError{Path: filepath.Join(dir, stateFile), Cause: err}, a.Close())
+	db := &database{dir: dir}
+	db.backing.Store(b)
+	db.founding, err = foundingOf(own)
+	if err != nil {
+		return nil, errors.Join(&store.DamageError{Path: filepath.Join(dir, stateFile), Cause: err}, db.Close())
 	}
-	a.latest.Store(newTerm(a.founding, own))
-	return a, nil
+	db.last.Store(newTerm(db.founding, own))
+	return db, nil
 }
 
 // foundingOf verifies a folder's key and charter.
@@ -135,31 +175,34 @@ func signsWell(key crypto.PrivKey) bool {
 }
 
 // garbled explains why something that the authority has signed and stored does not verify.
-func (a *Authority) garbled(err error) error {
+func (db *database) garbled(err error) error {
 	switch {
 	case err == nil:
 		return nil
-	case a.backing.Load().shared != nil:
+	case db.shared() != nil:
 		return fmt.Errorf("the state in etcd is damaged (%w): stop all servers, restore the latest backup, and replicate that", err)
 	}
-	return &store.DamageError{Path: filepath.Join(a.dir, stateFile), Cause: err}
+	return &store.DamageError{Path: filepath.Join(db.dir, stateFile), Cause: err}
 }
 
 // Close lets go of etcd.
-func (a *Authority) Close() error {
-	if shared := a.backing.Load().shared; shared != nil {
+func (a *Authority) Close() error { return a.db.Close() }
+
+// Close lets go of etcd.
+func (db *database) Close() error {
+	if shared := db.shared(); shared != nil {
 		return shared.Close()
 	}
 	return nil
 }
 
 // Network returns the network's ID.
-func (a *Authority) Network() peer.ID { return a.founding.Network }
+func (a *Authority) Network() peer.ID { return a.db.founding.Network }
 
 // Charter returns the network's identity, parameters and amendments. If the state cannot be
 // read, it returns what was read last.
-func (a *Authority) Charter() *cert.Charter { return a.refreshed().charter }
+func (a *Authority) Charter() *cert.Charter { return a.db.refreshed().charter }
 
 // Identity returns the authority's key, for a program that makes its own host. It is nil if a
 // rotation has named a key that the folder lacks.
-func (a *Authority) Identity() crypto.PrivKey { return a.refreshed().key }
+func (a *Authority) Identity() crypto.PrivKey { return a.db.refreshed().key }

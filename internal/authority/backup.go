@@ -29,8 +29,8 @@ type BackupInfo struct {
 // Backup writes a consistent copy of the state, also while the authority serves or its disk is
 // full. The copy holds the authority's private key, and a checksum. It counts as made once w has
 // taken all of it and, if w is a regular file, has synced it.
-func (a *Authority) Backup(w io.Writer) error {
-	_, err := a.backUp(func(raw []byte) error {
+func doBackup(db *database, w io.Writer) error {
+	_, err := backUp(db, func(raw []byte) error {
 		if _, err := w.Write(raw); err != nil {
 			return err
 		}
@@ -49,13 +49,13 @@ func (a *Authority) Backup(w io.Writer) error {
 
 // BackupFile is [Authority.Backup] to a file, which it replaces whole or not at all, at mode 0600.
 // The backup counts as made once it has been read back from there.
-func (a *Authority) BackupFile(path string) (BackupInfo, error) {
+func doBackupFile(db *database, path string) (BackupInfo, error) {
 	if target, err := os.Stat(path); err == nil {
 		if !target.Mode().IsRegular() {
 			return BackupInfo{}, fmt.Errorf("%s is a folder or a device: name a file for the backup", path)
 		}
 		for _, name := range []string{stateFile, swarmKeyFile} {
-			if own, err := os.Stat(filepath.Join(a.dir, name)); err == nil && os.SameFile(own, target) {
+			if own, err := os.Stat(filepath.Join(db.dir, name)); err == nil && os.SameFile(own, target) {
 				return BackupInfo{}, fmt.Errorf("%s is the authority's own %s: name another file for the backup", path, name)
 			}
 		}
@@ -63,7 +63,7 @@ func (a *Authority) BackupFile(path string) (BackupInfo, error) {
 			return BackupInfo{}, err
 		}
 	}
-	return a.backUp(func(raw []byte) error {
+	return backUp(db, func(raw []byte) error {
 		if err := atomicfile.Write(path, raw); err != nil {
 			return err
 		}
@@ -76,16 +76,16 @@ func (a *Authority) BackupFile(path string) (BackupInfo, error) {
 }
 
 // backUp notes a backup only after keep has put it in safety.
-func (a *Authority) backUp(keep func([]byte) error) (BackupInfo, error) {
+func backUp(db *database, keep func([]byte) error) (BackupInfo, error) {
 	made := &pb.BackupState{Time: time.Now().UnixMilli()}
-	raw, err := a.export(made)
+	raw, err := export(db, made)
 	if err == nil {
 		err = keep(raw)
 	}
 	if err != nil {
 		return BackupInfo{}, fmt.Errorf("no backup has been made: %w", err)
 	}
-	err = a.update(func(tx *txn) error {
+	err = db.update(func(tx *txn) error {
 		tx.Put(metaBucket, backupKey, made)
 		return nil
 	})
@@ -97,12 +97,12 @@ func (a *Authority) backUp(keep func([]byte) error) (BackupInfo, error) {
 
 // export encodes the state as one folder holds it, whichever way it is kept. It makes the checks
 // that [Restore] will, so that a damaged state does not replace a good backup.
-func (a *Authority) export(made *pb.BackupState) ([]byte, error) {
-	if err := a.audit(); err != nil {
+func export(db *database, made *pb.BackupState) ([]byte, error) {
+	if err := audit(db); err != nil {
 		return nil, err
 	}
 	var state store.Snapshot
-	err := a.view(func(tx *txn) error {
+	err := db.view(func(tx *txn) error {
 		if tx.key == nil && tx.replicated() {
 			return errNoKey
 		}
@@ -123,7 +123,7 @@ func (a *Authority) export(made *pb.BackupState) ([]byte, error) {
 		delete(state, b)
 	}
 	state.Put(metaBucket, backupKey, made)
-	swarmKey, err := a.swarmKey()
+	swarmKey, err := db.swarmKey()
 	if err != nil { // members have it too, which is not true of the state
 		log.Errorw("the backup lacks the swarm key", "err", err)
 	} else if swarmKey != nil {
@@ -137,15 +137,13 @@ func (a *Authority) export(made *pb.BackupState) ([]byte, error) {
 }
 
 // audit reads the members, the invitations and the log, and verifies what is signed.
-func (a *Authority) audit() error {
-	if _, err := a.count(); err != nil {
+func audit(db *database) error {
+	if _, err := newCensusTaker(db).count(); err != nil {
 		return err
 	}
-	if _, err := a.Events(0); err != nil {
-		return err
-	}
-	return a.view(func(tx *txn) error {
+	return db.view(func(tx *txn) error {
+		doEvents(tx, 0)
 		_, err := storedList(tx)
-		return a.garbled(err)
+		return db.garbled(err)
 	})
 }

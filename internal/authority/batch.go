@@ -1,6 +1,8 @@
 package authority
 
-import "context"
+import (
+	"context"
+)
 
 // This file lets members' calls share a commit, which takes far longer than any of them. None
 // waits for company: a batch is the calls that came during the commit before it.
@@ -20,21 +22,21 @@ func (s *server) updateInBatch(change func(*txn) error) error {
 	select {
 	case s.parts <- p:
 		return <-p.outcome
-	case <-s.ctx.Done():
-		return s.ctx.Err()
+	case <-s.tasks.Done():
+		return s.tasks.Err()
 	}
 }
 
 func (s *server) keepCommitting() {
 	for {
-		batch := nextBatch(s.ctx, s.parts, maxBatch)
+		batch := nextBatch(s.tasks, s.parts, maxBatch)
 		if batch == nil {
 			return
 		}
 		errs := make([]error, len(batch))
 		err := s.update(func(tx *txn) error {
 			for i, p := range batch {
-				errs[i] = tx.try(p.change)
+				errs[i] = tx.attempt(p.change)
 			}
 			return nil
 		})
@@ -47,8 +49,8 @@ func (s *server) keepCommitting() {
 	}
 }
 
-// try leaves neither the writes nor the effects of a change that fails.
-func (tx *txn) try(change func(*txn) error) error {
+// attempt leaves neither the writes nor the effects of a change that fails.
+func (tx *txn) attempt(change func(*txn) error) error {
 	effects := len(tx.effects)
 	err := tx.Try(func() error { return change(tx) })
 	if err != nil {

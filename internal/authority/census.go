@@ -62,33 +62,40 @@ type Member struct {
 	Duplicates []ma.Multiaddr
 }
 
-// counted has the certificates of the last census, since verifying takes most of its time.
-type counted = atomic.Pointer[map[peer.ID]*cert.Certificate]
+// A censusTaker is safe for concurrent use.
+type censusTaker struct {
+	db *database
+	// verified has the certificates of the last census, since verifying takes most of its time.
+	verified atomic.Pointer[map[peer.ID]*cert.Certificate]
+}
 
-// Census reads the state in one transaction, and finds out whether it can be written.
-func (a *Authority) Census() (*Census, error) {
-	c, err := a.count()
+// newCensusTaker returns one that has verified nothing yet.
+func newCensusTaker(db *database) *censusTaker { return &censusTaker{db: db} }
+
+// take reads the state in one transaction, and finds out whether it can be written.
+func (t *censusTaker) take() (*Census, error) {
+	c, err := t.count()
 	if err != nil {
 		return nil, err
 	}
-	c.Unwritable = a.backing.Load().Probe()
-	_, c.Unservable = a.swarmKey()
+	c.Unwritable = t.db.probe()
+	_, c.Unservable = t.db.swarmKey()
 	return c, nil
 }
 
-func (a *Authority) count() (*Census, error) {
+func (t *censusTaker) count() (*Census, error) {
 	c := &Census{Taken: time.Now()}
 	var signed []signedCertificate
 	contacted := map[peer.ID]int64{}
 	var verifier *cert.Verifier
-	err := a.view(func(tx *txn) error {
+	err := t.db.view(func(tx *txn) error {
 		c.Charter, c.Servers, c.Fork, verifier = tx.charter, servers(tx), seenFork(tx), tx.verifier
 		if c.Pending = len(applicants(tx)); tx.Get(metaBucket, draftKey, new(pb.DraftState)) {
 			c.Pending++
 		}
 		policy, err := tx.charter.OpenPolicy(signedPolicy(tx))
 		if err != nil {
-			return a.garbled(err)
+			return t.db.garbled(err)
 		}
 		var backup pb.BackupState
 		tx.Get(metaBucket, backupKey, &backup)
@@ -112,7 +119,7 @@ func (a *Authority) count() (*Census, error) {
 			var state pb.ContactState
 			tx.Get(contactsBucket, key, &state)
 			if len(key) < cert.VectorSize {
-				return a.garbled(errors.New("a contact's key is too short"))
+				return t.db.garbled(errors.New("a contact's key is too short"))
 			}
 			contacted[peer.ID(key[cert.VectorSize:])] = state.Seen
 		}
@@ -121,9 +128,9 @@ func (a *Authority) count() (*Census, error) {
 	if err != nil {
 		return nil, err
 	}
-	certs, err := a.openAll(verifier, signed) // with the store free again
+	certs, err := t.openAll(verifier, signed) // with the store free again
 	if err != nil {
-		return nil, a.garbled(err)
+		return nil, t.db.garbled(err)
 	}
 	for i, crt := range certs {
 		m := &c.Members[i]
@@ -155,8 +162,8 @@ type signedCertificate struct {
 	raw    []byte
 }
 
-func (a *Authority) openAll(verifier *cert.Verifier, signed []signedCertificate) ([]*cert.Certificate, error) {
-	known := *cmp.Or(a.counted.Load(), new(map[peer.ID]*cert.Certificate))
+func (t *censusTaker) openAll(verifier *cert.Verifier, signed []signedCertificate) ([]*cert.Certificate, error) {
+	known := *cmp.Or(t.verified.Load(), new(map[peer.ID]*cert.Certificate))
 	certs := make([]*cert.Certificate, len(signed))
 	var verifying errgroup.Group
 	verifying.SetLimit(runtime.GOMAXPROCS(0))
@@ -175,7 +182,7 @@ func (a *Authority) openAll(verifier *cert.Verifier, signed []signedCertificate)
 	for _, c := range certs {
 		next[c.Peer] = c
 	}
-	a.counted.Store(&next)
+	t.verified.Store(&next)
 	return certs, nil
 }
 

@@ -8,22 +8,18 @@ import (
 
 // Departures returns an event, [Revoked] or [Left], for each former member. Unlike
 // [Authority.Events] it has those that went before there was a log, whose time is zero.
-func (a *Authority) Departures() (events []Event, err error) {
-	err = a.view(func(tx *txn) error {
-		events = nil
-		for id := range tx.Around(membersBucket, "") {
-			var state pb.MemberState
-			tx.Get(membersBucket, id, &state)
-			if !state.Left {
-				continue
-			}
-			e := Event{Time: timeOf(state.Ended), Kind: Left, Peer: peer.ID(id), Profile: profileOf(storedProfile(tx, peer.ID(id)))}
-			if state.Revoked {
-				e.Kind = Revoked
-			}
-			events = append(events, e)
+func doDepartures(tx *txn) (events []Event) {
+	for id := range tx.Around(membersBucket, "") {
+		var state pb.MemberState
+		tx.Get(membersBucket, id, &state)
+		if !state.Left {
+			continue
 		}
-		return nil
-	})
-	return events, err
+		e := Event{Time: timeOf(state.Ended), Kind: Left, Peer: peer.ID(id), Profile: profileOf(storedProfile(tx, peer.ID(id)))}
+		if state.Revoked {
+			e.Kind = Revoked
+		}
+		events = append(events, e)
+	}
+	return events
 }

@@ -16,6 +16,7 @@ import (
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/authority/internal/pb"
 	"github.com/skipstone-net/skipstone/internal/base/frame"
+	client "github.com/skipstone-net/skipstone/internal/protocol/member"
 	"github.com/skipstone-net/skipstone/internal/protocol/store"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 )
@@ -29,7 +30,7 @@ const duplicatesBucket store.Bucket = "duplicates"
 const (
 	maxRuns = 4 // of one peer
 	// runAbsence is how long after its last check-in a node counts as running.
-	runAbsence = CheckInInterval + time.Minute
+	runAbsence = client.CheckInInterval + time.Minute
 )
 
 // A run is the check-ins that showed one record of addresses.
@@ -82,14 +83,14 @@ func (l *lookout) note(contact cert.Contact, conn network.Conn) (twin *run, ask 
 }
 
 // lookForTwin returns another node that runs with the caller's identity, or nil.
-func (s *server) lookForTwin(c caller, rawContact []byte) *run {
-	contact, err := s.latest.Load().verifier.Contact(rawContact)
+func (r *responder) lookForTwin(c caller, rawContact []byte) *run {
+	contact, err := r.server.latest().verifier.Contact(rawContact)
 	if err != nil || contact.Addresses == nil {
 		return nil
 	}
-	twin, ask := s.lookout.note(contact, c.conn)
+	twin, ask := r.lookout.note(contact, c.conn)
 	for _, conn := range ask {
-		go s.summon(conn)
+		go r.summon(conn)
 	}
 	return twin
 }
@@ -113,9 +114,9 @@ func noteTwin(tx *txn, c caller, twin *run) []byte {
 	return twin.contact.Bytes()
 }
 
-// summon has the node at one connection check in. The host would pick any of the peer's.
-func (s *server) summon(conn network.Conn) {
-	ctx, cancel := context.WithTimeout(s.ctx, probeTimeout)
+// summon has the node at one connection check in. The host would pick any of the peer'r.
+func (r *responder) summon(conn network.Conn) {
+	ctx, cancel := context.WithTimeout(r.server.tasks, probeTimeout)
 	defer cancel()
 	stream, err := conn.NewStream(ctx)
 	if err != nil {
@@ -131,19 +132,16 @@ func (s *server) summon(conn network.Conn) {
 
 // Duplicates returns the members whose identity two nodes are running with, and the
 // addresses from which those call.
-func (a *Authority) Duplicates() (duplicates []peer.AddrInfo, err error) {
-	err = a.view(func(tx *txn) error {
-		for id := range tx.Around(duplicatesBucket, "") {
-			from, err := duplicatesOf(tx, peer.ID(id))
-			if err != nil {
-				return err
-			} else if from != nil {
-				duplicates = append(duplicates, peer.AddrInfo{ID: peer.ID(id), Addrs: from})
-			}
+func doDuplicates(tx *txn) (duplicates []peer.AddrInfo, err error) {
+	for id := range tx.Around(duplicatesBucket, "") {
+		from, err := duplicatesOf(tx, peer.ID(id))
+		if err != nil {
+			return nil, err
+		} else if from != nil {
+			duplicates = append(duplicates, peer.AddrInfo{ID: peer.ID(id), Addrs: from})
 		}
-		return nil
-	})
-	return duplicates, err
+	}
+	return duplicates, nil
 }
 
 func duplicatesOf(tx *txn, id peer.ID) ([]ma.Multiaddr, error) {

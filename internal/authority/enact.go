@@ -17,8 +17,8 @@ import (
 // This file brings the state into line with new amendments.
 
 // enact needs a charter that extends the transaction's.
-func (a *Authority) enact(tx *txn, amended *cert.Charter) error {
-	if err := a.migrateList(tx); err != nil {
+func enact(tx *txn, amended *cert.Charter) error {
+	if err := migrateList(tx); err != nil {
 		return err
 	}
 	own, err1 := tx.own()
@@ -46,25 +46,25 @@ func (a *Authority) enact(tx *txn, amended *cert.Charter) error {
 			}
 		}
 	}
-	members, err := a.everyone(tx)
+	members, err := everyone(tx)
 	if err != nil {
 		return err
 	}
 	for _, m := range members {
 		if amended.Revoked(m.Peer) && !m.state.Revoked {
-			a.dismiss(tx, m, Revoked)
+			dismiss(tx, m, Revoked)
 		} else if m.active() && !amended.Honours(m.Certificate) {
-			a.dismiss(tx, m, Omitted)
+			dismiss(tx, m, Omitted)
 		} else if until := stolenUntil(tx).UnixMilli(); m.active() && m.state.KeysExpire < until { // so that its slot and its ending last as long
 			longer := &member{m.Certificate, proto.CloneOf(m.state)}
 			longer.state.KeysExpire = until
-			a.save(tx, m, longer)
+			save(tx, m, longer)
 		}
 	}
 	if tx.key == nil { // a server that has it settles when it starts
 		return nil
 	}
-	return a.settle(tx)
+	return settle(tx)
 }
 
 // stolenUntil returns how long a thief can still certify the places that outlasted its theft, or zero.
@@ -91,7 +91,7 @@ func retire(tx *txn, r *cert.Rotation, private bool) {
 
 // settle has a new key sign the policy, so that it replaces the last key's
 // everywhere, and forgets that key. It needs the new one.
-func (a *Authority) settle(tx *txn) error {
+func settle(tx *txn) error {
 	authority := tx.charter.Authority()
 	if authority == tx.charter.Network {
 		return nil

@@ -51,19 +51,17 @@ type Event struct {
 }
 
 // Events returns the last so many events, or with zero all of them, the oldest first.
-func (a *Authority) Events(last int) (events []Event, err error) {
-	err = a.view(func(tx *txn) error {
-		for key := range tx.Before(eventsBucket, "") {
-			var e pb.Event
-			tx.Get(eventsBucket, key, &e)
-			if events = append(events, Event{time.UnixMilli(e.Time), EventKind(e.Kind), peer.ID(e.Peer), profileOf(e.Profile)}); len(events) == last {
-				break
-			}
+func doEvents(tx *txn, last int) (events []Event) {
+	for key := range tx.Before(eventsBucket, "") {
+		var e pb.Event
+		tx.Get(eventsBucket, key, &e)
+		events = append(events, Event{time.UnixMilli(e.Time), EventKind(e.Kind), peer.ID(e.Peer), profileOf(e.Profile)})
+		if len(events) == last {
+			break
 		}
-		return nil
-	})
+	}
 	slices.Reverse(events)
-	return events, err
+	return events
 }
 
 func note(tx *txn, kind EventKind, id peer.ID, p *pb.Profile) {

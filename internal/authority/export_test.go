@@ -5,10 +5,10 @@ import (
 	"io"
 	"time"
 
+	ma "github.com/multiformats/go-multiaddr"
 	"google.golang.org/protobuf/proto"
 
-	ma "github.com/multiformats/go-multiaddr"
-
+	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/authority/internal/pb"
 	"github.com/skipstone-net/skipstone/internal/base/paste"
 	callpb "github.com/skipstone-net/skipstone/internal/protocol/member/pb"
@@ -44,17 +44,21 @@ func SetClock(a *Authority, c interface{ Now() time.Time }) { a.wall = c }
 
 // Respond gives raw to a served authority as each kind of request, from a member.
 func Respond(ctx context.Context, served io.Closer, from *Credential, raw []byte) {
-	s, c := served.(*server), caller{id: from.Certificate.Peer, key: from.Certificate.PublicKey}
+	s := served.(*service)
+	c := caller{claimant: claimant{id: from.Certificate.Peer, key: from.Certificate.PublicKey}}
 	if request := new(callpb.Request); proto.Unmarshal(raw, request) == nil && request.GetLeave() == nil {
 		request.Version, request.Head = "v1", append([]byte{}, request.Head...) // or nearly all would be too old
-		s.respond(ctx, c, request)
+		s.responder.respond(ctx, c, request)
 	}
 	if request := new(wirepb.NeighbourhoodRequest); proto.Unmarshal(raw, request) == nil {
-		s.ring.respond(ctx, c, request)
+		s.relays.respond(ctx, c, request)
 	}
 	if request := new(wirepb.SealedRequest); proto.Unmarshal(raw, request) == nil {
-		box, _, _ := sealed.Seal(s.ring.sealing.Public(), func(sealed.Context) *wirepb.SealedRequest { return request })
-		_, _ = s.ring.unseal(box)
+		keys := s.relays.respond(ctx, c, &wirepb.NeighbourhoodRequest{Body: &wirepb.NeighbourhoodRequest_Enlist{
+			Enlist: &wirepb.Enlist{Contact: cert.Contact{Certificate: from.Certificate}.Bytes()},
+		}})
+		box, _, _ := sealed.Seal(keys.SealingKey, func(sealed.Context) *wirepb.SealedRequest { return request })
+		s.relays.respond(ctx, c, &wirepb.NeighbourhoodRequest{Body: &wirepb.NeighbourhoodRequest_Sealed{Sealed: box}})
 	}
 }
 
@@ -65,7 +69,7 @@ func addrsOf(inv Invitation) []ma.Multiaddr {
 
 // StoreUnpaidName writes a name as earlier releases have.
 func StoreUnpaidName(a *Authority, name string, owner []byte, pooled bool) error {
-	return a.update(func(tx *txn) error {
+	return a.db.update(func(tx *txn) error {
 		tx.Put(namesBucket, name, &pb.NameState{OwnerKey: owner, LeaseEnds: time.Now().Add(time.Hour).UnixMilli(), Pooled: pooled})
 		return nil
 	})
@@ -76,7 +80,7 @@ func SecretOf(inv Invitation) []byte { return decoded(inv).Secret }
 
 // StoreList writes a list of revocations as earlier releases have.
 func StoreList(a *Authority, signed []byte) error {
-	return a.update(func(tx *txn) error {
+	return a.db.update(func(tx *txn) error {
 		tx.Put(metaBucket, revocationsKey, &pb.RevocationState{Signed: signed})
 		return nil
 	})

@@ -9,6 +9,7 @@ import (
 	"google.golang.org/protobuf/proto"
 	"google.golang.org/protobuf/types/known/emptypb"
 
+	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/authority/internal/pb"
 	"github.com/skipstone-net/skipstone/internal/base/frame"
 	"github.com/skipstone-net/skipstone/internal/protocol/roster"
@@ -45,7 +46,7 @@ func attest(tx *txn, m *member, at int64) {
 }
 
 // takeBack takes a page from anyone, since we have signed it ourselves.
-func (s *server) takeBack(ctx context.Context, call *incoming) error {
+func (r *responder) takeBack(ctx context.Context, call *incoming) error {
 	var page wirepb.Signed
 	if err := frame.Read(call.stream, maxRequest, &page); err != nil {
 		return err
@@ -56,7 +57,7 @@ func (s *server) takeBack(ctx context.Context, call *incoming) error {
 	}
 	defer done()
 	var signers []peer.ID
-	err = s.view(func(tx *txn) error {
+	err = r.server.view(func(tx *txn) error {
 		signers = lostSigners(tx)
 		return nil
 	})
@@ -68,8 +69,18 @@ func (s *server) takeBack(ctx context.Context, call *incoming) error {
 		if forged != nil {
 			continue
 		}
-		if err := s.updateInBatch(func(tx *txn) error { return s.recallEndings(tx, endings) }); err != nil {
-			s.complain("cannot take back who has left", err)
+		err := r.server.updateInBatch(func(tx *txn) error {
+			changed, vacated, err := recallEndings(tx, endings)
+			for _, key := range vacated {
+				r.relays.touch(tx, key)
+			}
+			if changed {
+				tx.after(r.publisher.review)
+			}
+			return err
+		})
+		if err != nil {
+			r.server.complain("cannot take back who has left", err)
 			return err
 		}
 	}
@@ -87,9 +98,11 @@ func lostSigners(tx *txn) []peer.ID {
 	return slices.DeleteFunc(signers, func(id peer.ID) bool { return !tx.charter.Trusts(id) })
 }
 
-func (s *server) recallEndings(tx *txn, endings []*wirepb.Ending) error {
+// recallEndings takes back the endings in a page that the authority has signed. It reports whether
+// any was new, and returns the keys whose holders it has dismissed.
+func recallEndings(tx *txn, endings []*wirepb.Ending) (changed bool, vacated []cert.Key, err error) {
 	if !recovering(tx) {
-		return nil
+		return false, nil, nil
 	}
 	for _, e := range endings {
 		id := peer.ID(e.Peer)
@@ -98,41 +111,45 @@ func (s *server) recallEndings(tx *txn, endings []*wirepb.Ending) error {
 		if state.Revoked || !e.Revoked && e.At <= state.Ended {
 			continue
 		}
+		changed = true
 		if e.Revoked {
 			declineApplicant(tx, id)
 		}
 		if !known {
 			forget(tx, e)
-		} else if err := s.recallEnding(tx, e); err != nil {
-			return err
+			continue
 		}
-		tx.after(s.clerk.review)
+		key, err := recallEnding(tx, e)
+		if err != nil {
+			return false, nil, err
+		}
+		if key != "" {
+			vacated = append(vacated, key)
+		}
 	}
-	return nil
+	return changed, vacated, nil
 }
 
-// recallEnding is for a peer that we have a certificate of.
-func (s *server) recallEnding(tx *txn, e *wirepb.Ending) error {
-	m, err := s.member(tx, peer.ID(e.Peer))
+// recallEnding is for a peer that we have a certificate of. It returns the peer's key if it dismisses it.
+func recallEnding(tx *txn, e *wirepb.Ending) (vacated cert.Key, err error) {
+	m, err := recordOf(tx, peer.ID(e.Peer))
 	if err != nil {
-		return err
+		return "", err
 	}
 	ended := max(e.At, m.ended())
 	if e.Revoked || m.active() && m.attested() <= e.At {
 		// Not up to now: it may have come back before the restore, and have yet to show that certificate.
 		ended = max(ended, m.Issued.UnixMilli())
-		s.dismiss(tx, m, kindOfEnding(e))
-		if m.Key != "" {
-			s.ring.touch(tx, m.Key)
-		}
-		if m, err = s.member(tx, m.Peer); err != nil {
-			return err
+		dismiss(tx, m, kindOfEnding(e))
+		vacated = m.Key
+		if m, err = recordOf(tx, m.Peer); err != nil {
+			return "", err
 		}
 	}
 	next := &member{m.Certificate, proto.CloneOf(m.state)}
 	next.state.Ended, next.state.KeysExpire = ended, max(m.state.KeysExpire, storedRecovery(tx).Until)
-	s.save(tx, m, next)
-	return nil
+	save(tx, m, next)
+	return vacated, nil
 }
 
 func kindOfEnding(e *wirepb.Ending) EventKind {

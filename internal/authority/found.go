@@ -15,15 +15,15 @@ import (
 //
 // A member of it keeps strangers out if its host has a fence, as the examples show.
 func Init(dir string, params cert.Params, s Settings) (*Authority, error) {
-	return found(dir, params, s, true)
+	return wrap(found(dir, params, s, true))
 }
 
 // InitPublic is [Init] for a network whose nodes serve whoever can connect.
 func InitPublic(dir string, params cert.Params, s Settings) (*Authority, error) {
-	return found(dir, params, s, false)
+	return wrap(found(dir, params, s, false))
 }
 
-func found(dir string, params cert.Params, s Settings, private bool) (*Authority, error) {
+func found(dir string, params cert.Params, s Settings, private bool) (*database, error) {
 	key, _, err := crypto.GenerateEd25519Key(nil)
 	if err != nil {
 		return nil, err
@@ -54,5 +54,5 @@ func found(dir string, params cert.Params, s Settings, private bool) (*Authority
 	if err != nil {
 		return nil, err
 	}
-	return Open(dir)
+	return openDatabase(dir)
 }

@@ -44,7 +44,7 @@ const (
 
 // A gate has calls wait their turn. It is safe for concurrent use.
 type gate struct {
-	*Authority
+	db        *database
 	questions chan question
 	lobby     limit.Lobby[admission.Address]
 
@@ -60,10 +60,10 @@ type question struct {
 	answer chan bool
 }
 
-func newGate(a *Authority) *gate {
+func newGate(db *database) *gate {
 	invitations, _ := lru.New[string, chan struct{}](maxInvitations) // fails only for a size below 1
 	return &gate{
-		Authority: a, questions: make(chan question), invitations: invitations, lobby: limit.Lobby[admission.Address]{Size: lobbySize},
+		db: db, questions: make(chan question), invitations: invitations, lobby: limit.Lobby[admission.Address]{Size: lobbySize},
 		writes:    limit.NewRates[peer.ID](writesPerSecond, writeBurst),
 		strangers: rate.NewLimiter(strangersPerSecond, strangerBurst),
 		addresses: limit.NewRates[admission.Address](addressPerSecond, addressBurst),
@@ -133,7 +133,7 @@ func (g *gate) keep(ctx context.Context) {
 			return
 		}
 		answers := make([]bool, len(batch))
-		_ = g.view(func(tx *txn) error { // the calls themselves report a failing store
+		_ = g.db.view(func(tx *txn) error { // the calls themselves report a failing store
 			for i, q := range batch {
 				answers[i] = q.holds(tx)
 			}
@@ -181,7 +181,7 @@ func (g *gate) forgot(ctx context.Context, c caller, rawContact []byte) bool {
 	if !restored || known.Revoked {
 		return false
 	}
-	contact, err := g.latest.Load().verifier.Contact(rawContact)
+	contact, err := g.db.latest().verifier.Contact(rawContact)
 	return err == nil && contact.Peer == c.id && contact.Issued.UnixMilli() > known.Ended
 }
 

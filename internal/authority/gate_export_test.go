@@ -7,10 +7,11 @@ import (
 	"go.etcd.io/bbolt"
 
 	"github.com/skipstone-net/skipstone/internal/protocol/store"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 )
 
 const (
-	ProtocolID  = protocolID
+	ProtocolID  = wire.AuthorityProtocol
 	LobbySize   = lobbySize
 	MaxInvitees = maxInvitees
 	MaxHold     = maxHold
@@ -24,14 +25,7 @@ type Meter struct {
 }
 
 // Metered returns another handle on a's state, whose transactions are counted.
-func Metered(a *Authority) (*Authority, *Meter) {
-	b := *a.backing.Load()
-	metered, m := &Authority{dir: a.dir, founding: a.founding, wall: a.wall}, &Meter{Store: b.Store, path: filepath.Join(a.dir, stateFile)}
-	b.Store = m
-	metered.backing.Store(&b)
-	metered.latest.Store(a.latest.Load())
-	return metered, m
-}
+func Metered(a *Authority) (*Authority, *Meter) { return Through(a, store.Store.Update) }
 
 func (m *Meter) View(fn func(store.Tx) error) error {
 	m.transactions.Add(1)
@@ -45,9 +39,12 @@ func (m *Meter) Update(fn func(store.Tx) error) error {
 
 // Through returns another handle on a's state, whose updates go through a function.
 func Through(a *Authority, update func(to store.Store, fn func(store.Tx) error) error) (*Authority, *Meter) {
-	metered, m := Metered(a)
-	metered.backing.Load().Store = diverted{m, update}
-	return metered, m
+	m := &Meter{path: filepath.Join(a.db.dir, stateFile)}
+	db := a.db.through(func(s store.Store) store.Store {
+		m.Store = s
+		return diverted{m, update}
+	})
+	return &Authority{db: db, census: newCensusTaker(db), wall: a.wall}, m
 }
 
 type diverted struct {

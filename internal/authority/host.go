@@ -25,13 +25,12 @@ import (
 
 const (
 	swarmKeyFile = "swarm.key"
-	maxAddrs     = client.MaxAuthorityAddrs
 	// Members leave their connections open, and libp2p's limits follow the machine's
 	// memory: on a small one they lie under its trimming, and would shut everyone out.
 	maxConns      = 2048
 	maxHandshakes = 256
 	keptConns     = 512 // over this, half are closed
-	connGrace     = callTimeout
+	connGrace     = client.CallTimeout
 	// A stream that names no protocol never reaches the gate, and libp2p's limits would
 	// let one peer's take all the room. This is three times what one address can open.
 	streamsPerPeer = callsPerPeer + 8
@@ -43,19 +42,19 @@ const (
 // NewHost returns a host with the authority's identity that listens, by TCP or
 // QUIC, where the settings say. If the authority's folder has a swarm.key, the
 // host is in that private network, where there is no QUIC.
-func (a *Authority) NewHost() (host.Host, error) {
-	h, err := a.newDeafHost()
+func doNewHost(db *database) (host.Host, error) {
+	h, err := newDeafHost(db)
 	if err != nil {
 		return nil, err
-	} else if err := a.startListening(h); err != nil {
+	} else if err := startListening(db, h); err != nil {
 		_ = h.Close()
 		return nil, err
 	}
 	return h, nil
 }
 
-func (a *Authority) startListening(h host.Host) error {
-	s, err := a.Settings()
+func startListening(db *database, h host.Host) error {
+	s, err := doSettings(db)
 	for _, addr := range s.Listen { // one by one, as libp2p is content if any works
 		if err := h.Network().Listen(addr); err != nil {
 			return fmt.Errorf("cannot listen on %s (is the authority running already?): %w", addr, err)
@@ -64,12 +63,12 @@ func (a *Authority) startListening(h host.Host) error {
 	return err
 }
 
-func (a *Authority) newDeafHost() (host.Host, error) {
-	key := a.refreshed().key
+func newDeafHost(db *database) (host.Host, error) {
+	key := db.refreshed().key
 	if key == nil {
 		return nil, errNoKey
 	}
-	transports, err := a.transports()
+	transports, err := transports(db)
 	if err != nil {
 		return nil, err
 	}
@@ -101,11 +100,11 @@ func (a *Authority) newDeafHost() (host.Host, error) {
 	return h, nil
 }
 
-func (a *Authority) transports() (libp2p.Option, error) {
+func transports(db *database) (libp2p.Option, error) {
 	// With port reuse, a second authority on the port would quietly get half of
 	// the connections.
 	exclusiveTCP := libp2p.Transport(tcp.NewTCPTransport, tcp.DisableReuseport())
-	psk, err := a.swarmKey()
+	psk, err := db.swarmKey()
 	if err != nil {
 		return nil, err
 	} else if psk == nil {
@@ -129,7 +128,7 @@ func (s Settings) dialAddrs() ([]ma.Multiaddr, error) {
 		addrs = slices.DeleteFunc(slices.Clone(addrs), manet.IsIP6LinkLocal)
 		addrs = append(slices.DeleteFunc(slices.Clone(addrs), near), ma.FilterAddrs(addrs, near)...)
 	}
-	return addrs[:min(len(addrs), maxAddrs)], nil
+	return addrs[:min(len(addrs), client.MaxAuthorityAddrs)], nil
 }
 
 // pinPorts replaces each port 0 with a port that is free now.
@@ -171,6 +170,6 @@ func freePort(addr ma.Multiaddr) (net.Addr, error) {
 }
 
 // swarmKey returns the key in the folder's swarm.key, or nil if there is no such file.
-func (a *Authority) swarmKey() (pnet.PSK, error) {
-	return paste.SwarmKey(filepath.Join(a.dir, swarmKeyFile))
+func (db *database) swarmKey() (pnet.PSK, error) {
+	return paste.SwarmKey(filepath.Join(db.dir, swarmKeyFile))
 }

@@ -5,10 +5,12 @@ import (
 	"slices"
 	"time"
 
+	"github.com/libp2p/go-libp2p/core/peer"
 	"google.golang.org/protobuf/proto"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/authority/internal/pb"
+	client "github.com/skipstone-net/skipstone/internal/protocol/member"
 	callpb "github.com/skipstone-net/skipstone/internal/protocol/member/pb"
 )
 
@@ -24,48 +26,50 @@ func worthNoting(tx *txn, seen int64) bool {
 // can raise its chance of being drawn.
 func contactKey(c *cert.Certificate) string { return string(c.Vector) + string(c.Peer) }
 
-// checkIn renews the caller, and notes what it runs and where it listens.
-func (a *Authority) checkIn(tx *txn, c caller, request *callpb.CheckIn) (*member, error) {
-	contact, err := tx.verifier.Contact(request.GetContact())
-	if err != nil || contact.Peer != c.id {
-		return nil, refusal(callpb.Refusal_NOT_MEMBER)
+// checkIn renews the caller, and returns its contact with the certificate that it now has.
+func checkIn(tx *txn, id peer.ID, rawContact []byte) (cert.Contact, error) {
+	contact, err := tx.verifier.Contact(rawContact)
+	if err != nil || contact.Peer != id {
+		return cert.Contact{}, refusal(callpb.Refusal_NOT_MEMBER)
 	}
-	if err := a.recall(tx, contact.Certificate); err != nil {
-		return nil, err
+	if err := recall(tx, contact.Certificate); err != nil {
+		return cert.Contact{}, err
 	}
-	m, err := a.activeMember(tx, c.id)
+	m, err := activeMember(tx, id)
 	if err != nil {
-		return nil, err
+		return cert.Contact{}, err
 	}
-	if m, err = a.renew(tx, m); err != nil {
-		return nil, err
-	}
-	policy, err := a.recallPolicy(tx, request.GetPolicy())
+	m, err = renew(tx, m)
 	if err != nil {
-		return nil, err
+		return cert.Contact{}, err
 	}
-	presence, old := c.presence(), new(pb.Presence)
-	if presence.Fenced = request.GetFenced(); policy != nil {
-		presence.Policy = policy.Number
-	}
-	tx.Get(presencesBucket, string(c.id), old)
-	if presence.Seen = old.Seen; worthNoting(tx, old.Seen) || !proto.Equal(presence, old) {
+	contact.Certificate = m.Certificate
+	return contact, nil
+}
+
+// notePresence stores what a member that has checked in runs, and where it listens.
+func notePresence(tx *txn, contact cert.Contact, presence *pb.Presence) {
+	var last pb.Presence
+	tx.Get(presencesBucket, string(contact.Peer), &last)
+	presence.Seen = last.Seen
+	if worthNoting(tx, last.Seen) || !proto.Equal(presence, &last) {
 		presence.Seen = time.Now().UnixMilli()
-		tx.Put(presencesBucket, string(c.id), presence)
+		tx.Put(presencesBucket, string(contact.Peer), presence)
 	}
-	if contact.Addresses != nil && !m.Client {
-		contact.Certificate = m.Certificate
-		var old pb.ContactState
-		if tx.Get(contactsBucket, contactKey(m.Certificate), &old); worthNoting(tx, old.Seen) || !bytes.Equal(old.Contact, contact.Bytes()) {
-			tx.Put(contactsBucket, contactKey(m.Certificate), &pb.ContactState{Contact: contact.Bytes(), Seen: time.Now().UnixMilli()})
-		}
+	if contact.Addresses == nil || contact.Client {
+		return
 	}
-	return m, nil
+	var old pb.ContactState
+	key := contactKey(contact.Certificate)
+	tx.Get(contactsBucket, key, &old)
+	if worthNoting(tx, old.Seen) || !bytes.Equal(old.Contact, contact.Bytes()) {
+		tx.Put(contactsBucket, key, &pb.ContactState{Contact: contact.Bytes(), Seen: time.Now().UnixMilli()})
+	}
 }
 
 // introducers draws 3k members other than self, which may be nil, at random, so that all of them are
 // faulty only with probability f^3k.
-func (a *Authority) introducers(tx *txn, self *cert.Certificate) [][]byte {
+func introducers(tx *txn, self *cert.Certificate) [][]byte {
 	want := 3 * tx.charter.K
 	drawn := []string{""}
 	if self != nil {
@@ -73,13 +77,13 @@ func (a *Authority) introducers(tx *txn, self *cert.Certificate) [][]byte {
 	}
 	var fresh, stale [][]byte
 	for draws := 0; len(fresh) < want && draws < 4*want; draws++ {
-		for key := range tx.Around(contactsBucket, string(a.randomVector())) {
+		for key := range tx.Around(contactsBucket, string(randomVector(tx))) {
 			var state pb.ContactState
 			if slices.Contains(drawn, key) || !tx.Get(contactsBucket, key, &state) {
 				continue
 			}
 			drawn = append(drawn, key)
-			if time.Since(time.UnixMilli(state.Seen)) < 3*CheckInInterval {
+			if time.Since(time.UnixMilli(state.Seen)) < 3*client.CheckInInterval {
 				fresh = append(fresh, state.Contact)
 			} else {
 				stale = append(stale, state.Contact)

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
+	ma "github.com/multiformats/go-multiaddr"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/authority/internal/pb"
@@ -38,32 +39,30 @@ type Terms struct {
 	Label, Org string
 }
 
-// Invite returns a new invitation. The authority keeps only a hash of it.
-func (a *Authority) Invite(t Terms) (Invitation, error) {
-	t.Uses, t.Validity = cmp.Or(t.Uses, 1), cmp.Or(t.Validity, defaultValidity)
-	if err := t.check(a.founding.Params); err != nil {
-		return Invitation{}, err
+// Invite returns a new invitation, and keeps only a hash of it. It asks dialable for the authority's addresses.
+func doInvite(tx *txn, t Terms, dialable func(*txn) ([]ma.Multiaddr, error)) (client.Invitation, error) {
+	t.Uses = cmp.Or(t.Uses, 1)
+	t.Validity = cmp.Or(t.Validity, defaultValidity)
+	if err := t.check(tx.charter.Params); err != nil {
+		return client.Invitation{}, err
 	}
-	var inv Invitation
-	err := a.update(func(tx *txn) error {
-		beginRecovery(tx) // or this one would be held too
-		if t.Key != "" && a.keyTaken(tx, t.Key, "") {
-			return fmt.Errorf("the key %q belongs to a member, or did until too lately: choose another", string(t.Key))
-		}
-		addrs, err := dialableAddrs(tx)
-		if err != nil {
-			return err
-		}
-		inv = client.NewInvitation(tx.charter, addrs, time.Now().Add(t.Validity))
-		key, state := client.KeyOf(inv), &pb.InvitationState{
-			UsesLeft: uint32(t.Uses), Expires: inv.Expires().UnixMilli(), Key: []byte(t.Key), Client: t.Client, Public: t.Public,
-			Label: strings.TrimSpace(t.Label), Org: strings.TrimSpace(t.Org), Created: time.Now().UnixMilli(),
-		}
-		tx.Put(invitationsBucket, key, state)
-		note(tx, Invited, "", invitationProfile(key, state))
-		return nil
-	})
-	return inv, err
+	beginRecovery(tx) // or this one would be held too
+	if t.Key != "" && keyTaken(tx, t.Key, "") {
+		return client.Invitation{}, fmt.Errorf("the key %q belongs to a member, or did until too lately: choose another", string(t.Key))
+	}
+	addrs, err := dialable(tx)
+	if err != nil {
+		return client.Invitation{}, err
+	}
+	inv := client.NewInvitation(tx.charter, addrs, time.Now().Add(t.Validity))
+	key := client.KeyOf(inv)
+	state := &pb.InvitationState{
+		UsesLeft: uint32(t.Uses), Expires: inv.Expires().UnixMilli(), Key: []byte(t.Key), Client: t.Client, Public: t.Public,
+		Label: strings.TrimSpace(t.Label), Org: strings.TrimSpace(t.Org), Created: time.Now().UnixMilli(),
+	}
+	tx.Put(invitationsBucket, key, state)
+	note(tx, Invited, "", invitationProfile(key, state))
+	return inv, nil
 }
 
 func (t Terms) check(p cert.Params) error {
@@ -107,42 +106,38 @@ func (i InvitationInfo) Usable(now time.Time) bool {
 
 // Confirm lets peers join with invitations that a restore has held, each for the uses that it had
 // left in the backup. It changes nothing unless all of them are held.
-func (a *Authority) Confirm(ids ...InvitationID) error {
-	return a.update(func(tx *txn) error {
-		beginRecovery(tx)
-		waiting := map[InvitationID]bool{}
-		for _, id := range ids {
-			waiting[id] = true
+func doConfirm(tx *txn, ids ...client.InvitationID) error {
+	beginRecovery(tx)
+	waiting := map[client.InvitationID]bool{}
+	for _, id := range ids {
+		waiting[id] = true
+	}
+	for _, key := range slices.Collect(tx.Around(invitationsBucket, "")) {
+		var inv pb.InvitationState
+		tx.Get(invitationsBucket, key, &inv)
+		if waiting[client.IDOf(key)] && held(tx, &inv) {
+			inv.Held = false
+			tx.Put(invitationsBucket, key, &inv)
+			note(tx, Confirmed, "", invitationProfile(key, &inv))
+			delete(waiting, client.IDOf(key))
 		}
-		for _, key := range slices.Collect(tx.Around(invitationsBucket, "")) {
-			var inv pb.InvitationState
-			tx.Get(invitationsBucket, key, &inv)
-			if waiting[client.IDOf(key)] && held(tx, &inv) {
-				inv.Held = false
-				tx.Put(invitationsBucket, key, &inv)
-				note(tx, Confirmed, "", invitationProfile(key, &inv))
-				delete(waiting, client.IDOf(key))
-			}
+	}
+	for _, id := range ids {
+		if waiting[id] {
+			return fmt.Errorf("nothing has changed, since no invitation with the ID %.40q is held: see `skipstone authority invitations`", id)
 		}
-		for _, id := range ids {
-			if waiting[id] {
-				return fmt.Errorf("nothing has changed, since no invitation with the ID %.40q is held: see `skipstone authority invitations`", id)
-			}
-		}
-		return nil
-	})
+	}
+	return nil
 }
 
 // Cancel voids an invitation. Those who have joined with it stay members, and those who
 // await approval are declined.
-func (a *Authority) Cancel(id InvitationID) error {
-	return a.update(func(tx *txn) error {
-		if !cancelAll(tx, func(i InvitationInfo) bool { return i.Invitation == id }) {
-			return fmt.Errorf("%w: none has the ID %.40q; see `skipstone authority invitations`", ErrInvitation, id)
-		}
-		declineAll(tx, func(_ peer.ID, p Profile) bool { return p.Invitation == id })
-		return nil
-	})
+func doCancel(tx *txn, id client.InvitationID) error {
+	if !cancelAll(tx, func(i InvitationInfo) bool { return i.Invitation == id }) {
+		return fmt.Errorf("%w: none has the ID %.40q; see `skipstone authority invitations`", client.ErrInvitation, id)
+	}
+	declineAll(tx, func(_ peer.ID, p Profile) bool { return p.Invitation == id })
+	return nil
 }
 
 // cancelAll reports whether any invitation matches.

@@ -32,8 +32,8 @@ func (m *member) ended() int64 {
 	return m.state.Ended
 }
 
-// member returns nil for a stranger.
-func (a *Authority) member(tx *txn, id peer.ID) (*member, error) {
+// recordOf returns nil for a stranger.
+func recordOf(tx *txn, id peer.ID) (*member, error) {
 	var state pb.MemberState
 	if !tx.Get(membersBucket, string(id), &state) {
 		return nil, nil
@@ -43,8 +43,8 @@ func (a *Authority) member(tx *txn, id peer.ID) (*member, error) {
 }
 
 // activeMember refuses whoever is not one.
-func (a *Authority) activeMember(tx *txn, id peer.ID) (*member, error) {
-	switch m, err := a.member(tx, id); {
+func activeMember(tx *txn, id peer.ID) (*member, error) {
+	switch m, err := recordOf(tx, id); {
 	case err != nil || m.active():
 		return m, err
 	case m != nil && m.state.Revoked:
@@ -53,36 +53,23 @@ func (a *Authority) activeMember(tx *txn, id peer.ID) (*member, error) {
 	return nil, refusal(callpb.Refusal_NOT_MEMBER)
 }
 
-// Members returns the latest certificate of everyone who has joined and not
-// left, in key order. Clients, which have no key, come first.
-func (a *Authority) Members() (certs []*cert.Certificate, err error) {
-	census, err := a.count()
-	if err != nil {
-		return nil, err
-	}
-	for _, m := range census.Members {
-		certs = append(certs, m.Certificate)
-	}
-	return certs, nil
-}
-
 // join admits the caller. For a member it uses nothing up,
 // so that a caller who never saw the answer can simply ask again. A client with a
 // member's invitation is a newcomer. For the public invitation it returns a newcomer
 // neither a member nor an error, and so it does for one who awaits the stewards' approval.
-func (a *Authority) join(tx *txn, c caller, secret []byte) (*member, error) {
+func join(tx *txn, c claimant, secret []byte) (*member, error) {
 	var inv pb.InvitationState
 	if !tx.Get(invitationsBucket, client.InvitationKey(secret), &inv) {
 		return nil, refusal(callpb.Refusal_UNKNOWN_INVITATION)
 	}
-	m, err := a.member(tx, c.id)
+	m, err := recordOf(tx, c.id)
 	switch {
 	case err != nil:
 		return nil, err
 	case m != nil && m.state.Revoked, tx.charter.Revoked(c.id), forgotten(tx, c.id).Revoked:
 		return nil, refusal(callpb.Refusal_REVOKED)
 	case m.active() && (!m.Client || inv.Client):
-		return a.rejoin(tx, m, invitationOf(tx, secret))
+		return rejoin(tx, m, invitationOf(tx, secret))
 	case awaits(tx, c.id, inv.Client):
 		return nil, nil
 	case inv.Cancelled:
@@ -103,27 +90,27 @@ func (a *Authority) join(tx *txn, c caller, secret []byte) (*member, error) {
 	switch {
 	case inv.Client:
 	case key != "":
-		if a.keyTaken(tx, key, c.id) {
+		if keyTaken(tx, key, c.id) {
 			return nil, refusal(callpb.Refusal_KEY_TAKEN)
 		}
 	default:
-		key = a.slotFor(tx, c.id, m)
+		key = slotFor(tx, c.id, m)
 	}
 	profile := profileBy(tx, c.id, secret)
 	if tx.charter.Locked() && (!approved(tx, m) || m.Key != key) {
 		return nil, nominate(tx, c, m, key, profile)
 	}
 	enrol(tx, c.id, profile, c.presence())
-	return a.admit(tx, c, key)
+	return admit(tx, c, key)
 }
 
 // rejoin answers a member that joins again.
-func (a *Authority) rejoin(tx *txn, m *member, inv InvitationInfo) (*member, error) {
+func rejoin(tx *txn, m *member, inv InvitationInfo) (*member, error) {
 	admits := inv.Usable(time.Now()) && !inv.Held && !inv.Public
 	if err := reconcileOrg(tx, m.Peer, inv.Profile, admits); err != nil {
 		return nil, err
 	}
-	m, err := a.renew(tx, m)
+	m, err := renew(tx, m)
 	if err == nil && admits && inv.Client == m.Client && recovering(tx) { // it may have left, and been invited back
 		attest(tx, m, time.Now().UnixMilli())
 	}
@@ -131,51 +118,51 @@ func (a *Authority) rejoin(tx *txn, m *member, inv InvitationInfo) (*member, err
 }
 
 // slotFor gives a former member, which may be nil, its slot back if it is still its.
-func (a *Authority) slotFor(tx *txn, id peer.ID, former *member) cert.Key {
-	if seat := seatOf(tx, id, former); tx.charter.Locked() && seat != "" && !a.keyTaken(tx, seat, id) {
+func slotFor(tx *txn, id peer.ID, former *member) cert.Key {
+	if seat := seatOf(tx, id, former); tx.charter.Locked() && seat != "" && !keyTaken(tx, seat, id) {
 		return seat
 	}
 	if former != nil && former.Key != "" && holder(tx, former.Key) == former.Peer {
 		return former.Key
 	}
-	return a.freeSlot(tx)
+	return freeSlot(tx)
 }
 
 // admit certifies the caller with a key or, if that is empty, as a client.
-func (a *Authority) admit(tx *txn, c caller, key cert.Key) (*member, error) {
-	place := cert.Certificate{PublicKey: c.key, Key: key, Client: key == "", Vector: a.randomVector()}
-	if former, err := a.member(tx, c.id); err != nil {
+func admit(tx *txn, c claimant, key cert.Key) (*member, error) {
+	place := cert.Certificate{PublicKey: c.key, Key: key, Client: key == "", Vector: randomVector(tx)}
+	if former, err := recordOf(tx, c.id); err != nil {
 		return nil, err
 	} else if former != nil {
 		place.Vector, place.Approval = former.Vector, former.Approval
 	}
-	if err := a.assign(tx, key, c.id); err != nil {
+	if err := assign(tx, key, c.id); err != nil {
 		return nil, err
 	}
-	return a.certify(tx, place)
+	return certify(tx, place)
 }
 
 // renew certifies m again if that is due, or the lifetime has changed, or an earlier
 // authority has signed its certificate.
-func (a *Authority) renew(tx *txn, m *member) (*member, error) {
+func renew(tx *txn, m *member) (*member, error) {
 	// Members take a certificate in place of another only if it was issued later.
 	changed := m.Expires.Sub(m.Issued) != lifetime(tx) && time.Since(m.Issued) >= time.Millisecond
 	if time.Now().Before(m.RenewalDue()) && !changed && m.Issuer() == tx.charter.Authority() {
 		return m, nil
 	}
-	return a.extend(tx, m.Certificate, m.attested())
+	return extend(tx, m.Certificate, m.attested())
 }
 
 // extend certifies a place again, whose holder is known to have been a member at a time.
-func (a *Authority) extend(tx *txn, old *cert.Certificate, attested int64) (*member, error) {
-	m, err := a.certify(tx, *old)
+func extend(tx *txn, old *cert.Certificate, attested int64) (*member, error) {
+	m, err := certify(tx, *old)
 	if err == nil && recovering(tx) {
 		attest(tx, m, attested)
 	}
 	return m, err
 }
 
-func (a *Authority) certify(tx *txn, place cert.Certificate) (*member, error) {
+func certify(tx *txn, place cert.Certificate) (*member, error) {
 	var former pb.MemberState
 	if id, err := peer.IDFromPublicKey(place.PublicKey); err == nil {
 		tx.Get(membersBucket, string(id), &former)
@@ -193,28 +180,28 @@ func (a *Authority) certify(tx *txn, place cert.Certificate) (*member, error) {
 	if err != nil {
 		return nil, err
 	}
-	return a.record(tx, crt)
+	return record(tx, crt)
 }
 
 // record makes crt the certificate of an active member.
-func (a *Authority) record(tx *txn, crt *cert.Certificate) (*member, error) {
-	old, err := a.member(tx, crt.Peer)
+func record(tx *txn, crt *cert.Certificate) (*member, error) {
+	old, err := recordOf(tx, crt.Peer)
 	if err != nil {
 		return nil, err
 	}
-	m := &member{crt, &pb.MemberState{Certificate: crt.Bytes(), KeysExpire: a.lastEpoch(crt.Expires).End(tx.charter.Epoch).UnixMilli()}}
+	m := &member{crt, &pb.MemberState{Certificate: crt.Bytes(), KeysExpire: lastEpoch(tx.charter, crt.Expires).End(tx.charter.Epoch).UnixMilli()}}
 	if old != nil {
 		m.state.KeysExpire, m.state.Ended = max(m.state.KeysExpire, old.state.KeysExpire), old.ended()
 	} else if lost := forgotten(tx, crt.Peer); lost.Left {
 		m.state.KeysExpire, m.state.Ended = max(m.state.KeysExpire, lost.KeysExpire), lost.Ended
 		tx.Delete(forgottenBucket, string(crt.Peer))
 	}
-	a.save(tx, old, m)
+	save(tx, old, m)
 	return m, nil
 }
 
 // save stores m, and keeps the index of vacancies in step. Old may be nil.
-func (a *Authority) save(tx *txn, old, m *member) {
+func save(tx *txn, old, m *member) {
 	if old != nil {
 		tx.Delete(vacanciesBucket, old.vacancy())
 	}
@@ -225,7 +212,7 @@ func (a *Authority) save(tx *txn, old, m *member) {
 }
 
 // dismiss ends a membership, if there is one, and takes it off every list.
-func (a *Authority) dismiss(tx *txn, old *member, why EventKind) {
+func dismiss(tx *txn, old *member, why EventKind) {
 	if old == nil {
 		return
 	}
@@ -242,33 +229,40 @@ func (a *Authority) dismiss(tx *txn, old *member, why EventKind) {
 	} else if old.active() {
 		m.state.Ended = max(time.Now().UnixMilli(), old.Issued.UnixMilli())
 	}
-	a.save(tx, old, m)
+	save(tx, old, m)
 	tx.Delete(contactsBucket, contactKey(m.Certificate))
 	removeRelay(tx, m.Key, m.Peer)
 }
 
-func (a *Authority) randomVector() cert.Vector {
+func randomVector(tx *txn) cert.Vector {
 	digits := make([]byte, cert.VectorSize)
 	for i := range digits {
-		digits[i] = '0' + byte(randomBelow(uint64(a.founding.Alphabet)))
+		digits[i] = '0' + byte(randomBelow(uint64(tx.charter.Alphabet)))
 	}
 	return cert.Vector(digits)
 }
 
-// A caller is a peer as libp2p has authenticated it.
-type caller struct {
-	id   peer.ID
-	key  crypto.PubKey
-	addr ma.Multiaddr
-	conn network.Conn
+// A claimant is a caller as libp2p has authenticated it, and what it says of its program.
+type claimant struct {
+	id  peer.ID
+	key crypto.PubKey
 	// version is that of its program, by its own word.
 	version string
 	// head is that of its amendments.
 	head []byte
 }
 
-func (c caller) presence() *pb.Presence { return &pb.Presence{Version: c.version, Head: c.head} }
+// presence returns what is stored of the peer's word.
+func (c claimant) presence() *pb.Presence { return &pb.Presence{Version: c.version, Head: c.head} }
+
+// A caller is a peer, and the connection that its call has come by.
+type caller struct {
+	claimant
+	addr ma.Multiaddr
+	conn network.Conn
+}
 
 func callerOf(s network.Stream) caller {
-	return caller{id: s.Conn().RemotePeer(), key: s.Conn().RemotePublicKey(), addr: s.Conn().RemoteMultiaddr(), conn: s.Conn()}
+	conn := s.Conn()
+	return caller{claimant: claimant{id: conn.RemotePeer(), key: conn.RemotePublicKey()}, addr: conn.RemoteMultiaddr(), conn: conn}
 }

@@ -59,7 +59,7 @@ func (r *ring) register(request *wirepb.Registration, c sealed.Context, reply *w
 	mayRenew := sync.OnceValue(func() bool { return r.renewing.For(request.Name).Allow() })
 
 	var until time.Time
-	err = r.update(func(tx *txn) error {
+	err = r.server.update(func(tx *txn) error {
 		until, reply.TokenSpent, reply.TokenNeeded = time.Time{}, false, nil
 		current := leased(tx, request.Name)
 		if reply.Taken = current != nil && !bytes.Equal(current.OwnerKey, request.OwnerKey); reply.Taken {
@@ -88,7 +88,7 @@ func (r *ring) register(request *wirepb.Registration, c sealed.Context, reply *w
 		}
 		until = time.Now().Add(lifetime(tx))
 		tail := leaseLifetimes * min(lifetime(tx), maxLeaseTail/leaseLifetimes)
-		ends := r.lastEpoch(until).End(tx.charter.Epoch).Add(tail + reuseMargin)
+		ends := lastEpoch(tx.charter, until).End(tx.charter.Epoch).Add(tail + reuseMargin)
 		next.LeaseEnds = max(ends.UnixMilli(), current.GetLeaseEnds()) // keys of a longer lifetime may be about
 		tx.Put(namesBucket, request.Name, next)
 		return nil

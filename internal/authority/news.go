@@ -27,7 +27,9 @@ const (
 // A newsWatcher acts on what the operator has done, perhaps in another process. Only the goroutine
 // in spreadNews uses it.
 type newsWatcher struct {
-	server *server
+	publisher *clerk
+	revokedAt func(*txn, cert.Key)
+	amended   func()
 
 	// What it has acted on: a mark in the log, the policy and the latest amendment.
 	mark   string
@@ -38,14 +40,15 @@ type newsWatcher struct {
 }
 
 // spreadNews has some members check in after each revocation or change of the policy, until one
-// is told. They pass it on from there.
-func (s *server) spreadNews() {
-	w := &newsWatcher{server: s, head: s.began.charter.Head()}
-	s.follow(s.ctx, w.look)
+// is told. They pass it on from there. It calls revokedAt with the key of each peer that has been
+// revoked, and amended after each amendment. It returns when the server stops.
+func (c *clerk) spreadNews(revokedAt func(*txn, cert.Key), amended func()) {
+	w := &newsWatcher{publisher: c, revokedAt: revokedAt, amended: amended, head: c.server.began.charter.Head()}
+	c.server.follow(c.server.tasks, w.look)
 }
 
 func (w *newsWatcher) look() (done bool) {
-	s := w.server
+	s := w.publisher.server
 	var revoked []peer.ID
 	var mark string
 	var policy []byte
@@ -56,11 +59,11 @@ func (w *newsWatcher) look() (done bool) {
 		revoked, mark = revokedSince(tx, w.mark)
 		w.unspread = w.unspread || len(revoked) > 0 || !bytes.Equal(policy, w.policy)
 		if w.unspread {
-			contacts = s.introducers(tx, nil)
+			contacts = introducers(tx, nil)
 		}
 		for _, id := range revoked {
-			if m, _ := s.member(tx, id); m != nil {
-				s.ring.owe(around(tx, m.Key))
+			if m, _ := recordOf(tx, id); m != nil {
+				w.revokedAt(tx, m.Key)
 			}
 		}
 		return nil
@@ -70,10 +73,10 @@ func (w *newsWatcher) look() (done bool) {
 		return false
 	}
 	if len(revoked) > 0 || head != w.head {
-		s.clerk.review()
+		w.publisher.review()
 	}
 	if head != w.head {
-		clock.Nudge(s.amended)
+		w.amended()
 	}
 	told := revoked // so that each can tell its user why all hang up on it
 	if !bytes.Equal(policy, w.policy) || head != w.head {
@@ -107,7 +110,7 @@ func (s *server) follow(ctx context.Context, look func() (done bool)) {
 // tellIfConnected has a peer check in.
 func (s *server) tellIfConnected(id peer.ID) {
 	if len(s.host.Network().ConnsToPeer(id)) > 0 {
-		s.work.Go(func() { s.ping(s.ctx, peer.AddrInfo{ID: id}, wire.NoticeProtocol) })
+		s.tasks.Go(func() { s.ping(s.tasks, peer.AddrInfo{ID: id}, wire.NoticeProtocol) })
 	}
 }
 
@@ -116,8 +119,8 @@ func (s *server) notify(contacts [][]byte, notice protocol.ID) bool {
 	reached := make(chan bool)
 	for _, raw := range contacts {
 		go func() {
-			contact, err := s.latest.Load().verifier.Contact(raw)
-			reached <- err == nil && s.ping(s.ctx, contact.AddrInfo(), notice)
+			contact, err := s.latest().verifier.Contact(raw)
+			reached <- err == nil && s.ping(s.tasks, contact.AddrInfo(), notice)
 		}()
 	}
 	some := len(contacts) == 0

@@ -25,19 +25,19 @@ func newOldCallers() *lru.Cache[string, struct{}] {
 }
 
 // tooOld reports whether the caller's program leaves out what all that we serve send.
-func (c caller) tooOld() bool { return c.version == "" || c.head == nil }
+func tooOld(c caller) bool { return c.version == "" || c.head == nil }
 
 // refuseOld returns the refusal. Secret is that of an invitation, or nil.
-func (s *server) refuseOld(c caller, secret []byte) error {
+func (r *responder) refuseOld(c caller, secret []byte) error {
 	// Under a member's own name, or else its invitation's, since peer IDs cost nothing.
 	logOnce := func(name string, p Profile) {
-		logged, _ := s.oldCallers.ContainsOrAdd(name, struct{}{})
+		logged, _ := r.oldCallers.ContainsOrAdd(name, struct{}{})
 		if !logged {
 			log.Errorw("a node is too old for this authority, and is refused until it is upgraded",
 				"peer", c.id, "label", p.Label, "org", p.Org, "invitation", p.Invitation)
 		}
 	}
-	err := s.updateInBatch(func(tx *txn) error {
+	err := r.server.updateInBatch(func(tx *txn) error {
 		if markTooOld(tx, c.id) {
 			profile := profileOf(storedProfile(tx, c.id))
 			tx.after(func() { logOnce(string(c.id), profile) })

@@ -50,10 +50,10 @@ func (c *clerk) adopt(r *roster.Roster) {
 
 // catchUp takes over the pages that the leader has signed.
 func (c *clerk) catchUp() error {
-	if c.shared == nil {
+	if c.server.shared == nil {
 		return nil
 	}
-	return c.view(func(tx *txn) error {
+	return c.server.view(func(tx *txn) error {
 		r, err := c.stored(tx)
 		if err == nil {
 			c.adopt(r)

@@ -86,14 +86,14 @@ func matters(tx *txn) (all []matter, err error) {
 }
 
 // Pending returns the requests that lack a quorum.
-func (a *Authority) Pending() (pending []Request, err error) {
-	err = a.view(func(tx *txn) error {
+func doPending(db *database) (pending []Request, err error) {
+	err = db.view(func(tx *txn) error {
 		all, err := matters(tx)
 		if err != nil || len(all) == 0 {
 			return err
 		}
 		own, err1 := tx.own()
-		members, err2 := a.everyone(tx)
+		members, err2 := everyone(tx)
 		if err := errors.Join(err1, err2); err != nil {
 			return err
 		}
@@ -134,8 +134,8 @@ func concerned(draft *cert.Amendment, all map[peer.ID]steward.Who) map[peer.ID]s
 
 // Decline drops the one request whose ID or newcomer's peer ID begins so. A newcomer can apply
 // again with another invitation.
-func (a *Authority) Decline(id string) (declined Request, err error) {
-	err = a.update(func(tx *txn) error {
+func doDecline(db *database, id string) (declined Request, err error) {
+	err = db.update(func(tx *txn) error {
 		all, err := matters(tx)
 		all = slices.DeleteFunc(all, func(m matter) bool {
 			return id == "" || !strings.HasPrefix(m.ID(), strings.ToLower(id)) && !strings.HasPrefix(m.Place.Peer.String(), id)
@@ -154,7 +154,7 @@ func (a *Authority) Decline(id string) (declined Request, err error) {
 
 // Apply takes all the stewards' signatures in a text, or none, and returns their requests. One that
 // now has its quorum takes effect. Force overrides [ErrShutsOut].
-func (a *Authority) Apply(text string, force bool) (requests []Request, err error) {
+func doApply(db *database, text string, force bool) (requests []Request, err error) {
 	signatures, err := steward.ParseSignatures(text)
 	if err != nil {
 		return nil, err
@@ -169,10 +169,10 @@ func (a *Authority) Apply(text string, force bool) (requests []Request, err erro
 	}
 	// An amendment may end the approvals, so those go first.
 	slices.SortStableFunc(groups, func(a, b []steward.Signature) int { return min(1, len(a[0].Draft)) - min(1, len(b[0].Draft)) })
-	err = a.update(func(tx *txn) error {
+	err = db.update(func(tx *txn) error {
 		requests = nil
 		for _, group := range groups {
-			r, err := a.apply(tx, group, force)
+			r, err := applySignatures(tx, group, force)
 			if err != nil {
 				return fmt.Errorf("request %s: %w", group[0].ID(), err)
 			}
@@ -187,9 +187,9 @@ func bad(kind error, format string, args ...any) error {
 	return fmt.Errorf("the signature is %w: %s", kind, fmt.Sprintf(format, args...))
 }
 
-// apply takes signatures on one message.
-func (a *Authority) apply(tx *txn, group []steward.Signature, force bool) (Request, error) {
-	m, done, err := a.matterOf(tx, group[0])
+// applySignatures takes signatures on one message.
+func applySignatures(tx *txn, group []steward.Signature, force bool) (Request, error) {
+	m, done, err := matterOf(tx, group[0])
 	if err != nil || done {
 		return Request{ID: group[0].ID(), Summary: "it was in force already"}, err
 	}
@@ -206,9 +206,9 @@ func (a *Authority) apply(tx *txn, group []steward.Signature, force bool) (Reque
 	case m.Draft == nil && r.Needed > 0:
 		tx.Put(applicantsBucket, string(m.Place.Peer), m.applicant)
 	case m.Draft == nil:
-		err = a.approve(tx, m.Place, m.applicant, approval)
+		err = approve(tx, m.Place, m.applicant, approval)
 	case r.Needed == 0:
-		err = a.ratify(tx, m, approval, force)
+		err = ratify(tx, m, approval, force)
 	case m.draft.Amendment == nil: // or one steward could displace what the others are signing
 		err = bad(steward.ErrStale, "its amendment is not pending here; to apply it all the same, give %d stewards' signatures at once", tx.charter.Council().Quorum)
 	default:
@@ -218,7 +218,7 @@ func (a *Authority) apply(tx *txn, group []steward.Signature, force bool) (Reque
 }
 
 // matterOf returns what a signature is for, or that this has been done.
-func (a *Authority) matterOf(tx *txn, s steward.Signature) (m matter, done bool, err error) {
+func matterOf(tx *txn, s steward.Signature) (m matter, done bool, err error) {
 	if s.Network != tx.charter.Network {
 		return m, false, bad(steward.ErrForeign, "it is for network %s, and this is %s", s.Network, tx.charter.Network)
 	}
@@ -226,7 +226,7 @@ func (a *Authority) matterOf(tx *txn, s steward.Signature) (m matter, done bool,
 		current, state := bytes.Equal(s.Message, tx.charter.ApprovalMessage(s.Place)), storedApplicant(tx, s.Place.Peer)
 		if current && state != nil && !state.Declined && placeOf(tx, s.Place.Peer, state) == s.Place {
 			return applicantsMatter(tx, s.Place.Peer, state), false, nil
-		} else if member, err := a.member(tx, s.Place.Peer); err != nil || member.active() && member.Place() == s.Place {
+		} else if member, err := recordOf(tx, s.Place.Peer); err != nil || member.active() && member.Place() == s.Place {
 			return m, true, err
 		} else if !current {
 			return m, false, bad(steward.ErrStale, "an amendment has ended the approvals since; have the stewards sign what `skipstone authority pending` now prints")
@@ -253,10 +253,10 @@ func (a *Authority) matterOf(tx *txn, s steward.Signature) (m matter, done bool,
 }
 
 // ratify enacts a draft that has its quorum.
-func (a *Authority) ratify(tx *txn, m matter, approval cert.Approval, force bool) error {
+func ratify(tx *txn, m matter, approval cert.Approval, force bool) error {
 	amended, err := tx.charter.Amend(m.Draft.With(approval))
 	if err == nil && !force {
-		err = a.checkRegister(tx, m.Draft, amended)
+		err = checkRegister(tx, m.Draft, amended)
 	}
 	if err != nil {
 		return err
@@ -265,5 +265,5 @@ func (a *Authority) ratify(tx *txn, m matter, approval cert.Approval, force bool
 	if tx.Get(metaBucket, recoveryKey, &recovery); recovery.Superseded && m.draft.Amendment != nil && m.Draft.Rotation != nil && m.Draft.Rotation.Stolen {
 		tx.Delete(metaBucket, recoveryKey) // no certificate counts that we do not know of
 	}
-	return a.enact(tx, amended)
+	return enact(tx, amended)
 }

@@ -13,8 +13,8 @@ import (
 // [Member.Unfenced] names do not obey.
 //
 // It is not among the [Settings], which a program that knows nothing of it would reset.
-func (a *Authority) SetPrivate(private bool) error {
-	return a.update(func(tx *txn) error {
+func doSetPrivate(db *database, private bool) error {
+	return db.update(func(tx *txn) error {
 		if tx.key == nil && !tx.replicated() { // nothing serves from here until a rotation
 			tx.Put(metaBucket, policyKey, &pb.PolicyState{Signed: signedPolicy(tx), Wanted: &private})
 			return nil
@@ -69,7 +69,7 @@ func keepPolicy(tx *txn, policy *cert.Policy) {
 }
 
 // recallPolicy returns the policy that a member shows, and takes it back if a restore has lost it.
-func (a *Authority) recallPolicy(tx *txn, shown []byte) (*cert.Policy, error) {
+func recallPolicy(tx *txn, shown []byte) (*cert.Policy, error) {
 	ours, err := tx.charter.OpenPolicy(signedPolicy(tx))
 	if err != nil || bytes.Equal(shown, ours.Bytes()) {
 		return ours, err

@@ -26,11 +26,11 @@ type Profile struct {
 	Label, Org string
 	// Invitation is the one that a member last came by. It is empty for one that edbd4f4
 	// admitted, or that a restored authority has taken back.
-	Invitation InvitationID
+	Invitation client.InvitationID
 }
 
 func profileOf(p *pb.Profile) Profile {
-	return Profile{p.GetLabel(), p.GetOrg(), InvitationID(p.GetInvitation())}
+	return Profile{p.GetLabel(), p.GetOrg(), client.InvitationID(p.GetInvitation())}
 }
 
 func storedProfile(tx *txn, id peer.ID) *pb.Profile {
@@ -40,20 +40,18 @@ func storedProfile(tx *txn, id peer.ID) *pb.Profile {
 }
 
 // Label gives a member or client a label and an organisation, in place of those it has.
-func (a *Authority) Label(id peer.ID, label, org string) error {
+func doLabel(tx *txn, id peer.ID, label, org string) error {
 	if err := checkLabels(label, org); err != nil {
 		return err
 	}
-	return a.update(func(tx *txn) error {
-		if !tx.Get(membersBucket, string(id), new(pb.MemberState)) {
-			return neverJoined(id)
-		}
-		p := storedProfile(tx, id)
-		p.Label, p.Org = strings.TrimSpace(label), strings.TrimSpace(org)
-		tx.Put(profilesBucket, string(id), p)
-		note(tx, Labelled, id, p)
-		return nil
-	})
+	if !tx.Get(membersBucket, string(id), new(pb.MemberState)) {
+		return neverJoined(id)
+	}
+	p := storedProfile(tx, id)
+	p.Label, p.Org = strings.TrimSpace(label), strings.TrimSpace(org)
+	tx.Put(profilesBucket, string(id), p)
+	note(tx, Labelled, id, p)
+	return nil
 }
 
 func checkLabels(texts ...string) error {
@@ -80,7 +78,7 @@ func profileBy(tx *txn, id peer.ID, secret []byte) *pb.Profile {
 func reconcileOrg(tx *txn, id peer.ID, invited Profile, admits bool) error {
 	p := storedProfile(tx, id)
 	switch {
-	case invited.Org == "", invited.Invitation == InvitationID(p.Invitation), paste.Fold(invited.Org) == paste.Fold(p.Org):
+	case invited.Org == "", invited.Invitation == client.InvitationID(p.Invitation), paste.Fold(invited.Org) == paste.Fold(p.Org):
 	case p.Org != "":
 		return refusal(callpb.Refusal_OTHER_ORG)
 	case admits:

@@ -40,7 +40,7 @@ type Proposal struct {
 
 // Propose drafts the next amendment, which [Authority.Pending] then lists for the stewards. The
 // first must name them. It needs no signature but the authority's, and takes effect at once.
-func (a *Authority) Propose(p Proposal) error {
+func doPropose(db *database, p Proposal) error {
 	var next crypto.PrivKey
 	if p.Rotate || p.Stolen {
 		var err error
@@ -48,7 +48,7 @@ func (a *Authority) Propose(p Proposal) error {
 			return err
 		}
 	}
-	return a.update(func(tx *txn) error {
+	return db.update(func(tx *txn) error {
 		switch {
 		case tx.Get(metaBucket, draftKey, new(pb.DraftState)):
 			return errors.New("another amendment awaits its signatures: see `skipstone authority pending`, and apply or decline it first")
@@ -59,11 +59,11 @@ func (a *Authority) Propose(p Proposal) error {
 		case tx.key == nil && next == nil:
 			return errNoKey
 		}
-		draft, err := a.draft(tx, p, next)
+		draft, err := draftOf(tx, p, next)
 		if err != nil {
 			return err
 		} else if draft.Number == 1 {
-			return a.adopt(tx, draft)
+			return adoptFirst(tx, draft)
 		}
 		tx.Put(metaBucket, draftKey, &pb.DraftState{Amendment: draft.Bytes()})
 		if recovery := new(pb.Recovery); p.Stolen && tx.Get(metaBucket, recoveryKey, recovery) {
@@ -78,7 +78,7 @@ func (a *Authority) Propose(p Proposal) error {
 	})
 }
 
-func (a *Authority) adopt(tx *txn, first *cert.Amendment) error {
+func adoptFirst(tx *txn, first *cert.Amendment) error {
 	signature, err := tx.key.Sign(first.Message())
 	if err != nil {
 		return err
@@ -87,12 +87,12 @@ func (a *Authority) adopt(tx *txn, first *cert.Amendment) error {
 	if err != nil {
 		return err
 	}
-	return a.enact(tx, amended)
+	return enact(tx, amended)
 }
 
-func (a *Authority) draft(tx *txn, p Proposal, next crypto.PrivKey) (*cert.Amendment, error) {
+func draftOf(tx *txn, p Proposal, next crypto.PrivKey) (*cert.Amendment, error) {
 	draft := cert.Amendment{Time: time.Now(), Council: p.Council, Lock: p.Lock, Revoked: slices.Compact(slices.Sorted(slices.Values(p.Revoke)))}
-	members, err := a.everyone(tx)
+	members, err := everyone(tx)
 	if err != nil {
 		return nil, err
 	}
@@ -128,9 +128,9 @@ func (a *Authority) draft(tx *txn, p Proposal, next crypto.PrivKey) (*cert.Amend
 }
 
 // everyone returns all who have ever had a certificate.
-func (a *Authority) everyone(tx *txn) (all []*member, err error) {
+func everyone(tx *txn) (all []*member, err error) {
 	for id := range tx.Around(membersBucket, "") {
-		m, err := a.member(tx, peer.ID(id))
+		m, err := recordOf(tx, peer.ID(id))
 		if err != nil {
 			return nil, err
 		}
@@ -140,8 +140,8 @@ func (a *Authority) everyone(tx *txn) (all []*member, err error) {
 }
 
 // checkRegister returns an error that names the members whom a draft's register lacks, if there are any.
-func (a *Authority) checkRegister(tx *txn, draft *cert.Amendment, amended *cert.Charter) error {
-	members, err := a.everyone(tx)
+func checkRegister(tx *txn, draft *cert.Amendment, amended *cert.Charter) error {
+	members, err := everyone(tx)
 	var names []string
 	for _, m := range members {
 		if p := storedProfile(tx, m.Peer); m.active() && !slices.Contains(draft.Revoked, m.Peer) && !amended.Honours(m.Certificate) {

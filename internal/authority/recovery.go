@@ -103,12 +103,12 @@ func stillGood(tx *txn, c *cert.Certificate) bool {
 }
 
 // recall takes back what a member shows that we signed after our backup.
-func (a *Authority) recall(tx *txn, shown *cert.Certificate) error {
+func recall(tx *txn, shown *cert.Certificate) error {
 	if !recovering(tx) {
 		return nil
 	}
 	lost := forgotten(tx, shown.Peer)
-	known, err := a.member(tx, shown.Peer)
+	known, err := recordOf(tx, shown.Peer)
 	switch {
 	case err != nil:
 		return err
@@ -122,10 +122,10 @@ func (a *Authority) recall(tx *txn, shown *cert.Certificate) error {
 	case known != nil && (known.state.Revoked || !shown.Issued.After(known.Issued) || shown.Issued.UnixMilli() <= known.ended()):
 		return nil
 	}
-	if rival, err := a.member(tx, holder(tx, shown.Key)); err != nil || rival != nil && rival.Peer != shown.Peer && rival.Issued.After(shown.Issued) {
+	if rival, err := recordOf(tx, holder(tx, shown.Key)); err != nil || rival != nil && rival.Peer != shown.Peer && rival.Issued.After(shown.Issued) {
 		return err
 	}
-	if err := a.assign(tx, shown.Key, shown.Peer); err != nil {
+	if err := assign(tx, shown.Key, shown.Peer); err != nil {
 		return err
 	}
 	if !known.active() {
@@ -133,9 +133,9 @@ func (a *Authority) recall(tx *txn, shown *cert.Certificate) error {
 	}
 	if shown.Issuer() == tx.charter.Authority() {
 		allowFor(tx, shown.Expires.Sub(shown.Issued)) // which may have been lengthened after the backup
-		_, err = a.record(tx, shown)
+		_, err = record(tx, shown)
 	} else { // an earlier key can write any times
-		_, err = a.extend(tx, shown, min(shown.Issued.UnixMilli(), time.Now().UnixMilli()))
+		_, err = extend(tx, shown, min(shown.Issued.UnixMilli(), time.Now().UnixMilli()))
 	}
 	return err
 }

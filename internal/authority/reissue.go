@@ -37,7 +37,7 @@ func around(tx *txn, key cert.Key) (keys []cert.Key) {
 // touch has the nCerts of the relays around key reissued, by whichever server leads.
 func (r *ring) touch(tx *txn, key cert.Key) {
 	keys := around(tx, key)
-	if !tx.replicated() || r.leading.Load() {
+	if !tx.replicated() || r.server.isLeading() {
 		tx.after(func() { r.owe(keys) })
 		return
 	}
@@ -89,7 +89,7 @@ func (r *ring) keepReissuing(ctx context.Context) {
 		// In ring order, so that the deliveries of neighbours are spread evenly.
 		for batch := range slices.Chunk(keys, 2*ncert.MaxSide) {
 			var sends []func() error
-			err := r.view(func(tx *txn) error {
+			err := r.server.view(func(tx *txn) error {
 				for i, key := range batch {
 					signed, relay, err := r.issue(tx, key, i, len(batch)+1)
 					if err != nil {
@@ -104,7 +104,7 @@ func (r *ring) keepReissuing(ctx context.Context) {
 				return nil
 			})
 			if err != nil {
-				r.complain("cannot reissue nCerts", err)
+				r.server.complain("cannot reissue nCerts", err)
 				break
 			}
 			for _, send := range sends {
@@ -113,3 +113,6 @@ func (r *ring) keepReissuing(ctx context.Context) {
 		}
 	}
 }
+
+// reissueAround is [ring.touch] for a change that is stored already, and so writes nothing.
+func (r *ring) reissueAround(tx *txn, key cert.Key) { r.owe(around(tx, key)) }

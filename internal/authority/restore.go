@@ -24,7 +24,7 @@ import (
 // join groups, so that no slot is given out twice; such members route and store,
 // but are not drawn as relays. If the backup is known to be the latest state, as
 // in a planned move, complete skips that time.
-func Restore(dir string, backup io.Reader, complete bool) (*Authority, error) {
+func doRestore(dir string, backup io.Reader, complete bool) (*database, error) {
 	unpack, err := readBackup(backup)
 	if err != nil {
 		return nil, err
@@ -49,7 +49,7 @@ func Restore(dir string, backup io.Reader, complete bool) (*Authority, error) {
 	} else if err != nil {
 		return nil, err
 	}
-	return Open(dir)
+	return openDatabase(dir)
 }
 
 // readBackup returns what makes a state file of a backup. Nothing is written until all has been
@@ -94,11 +94,11 @@ func revive(dir string, complete bool) (pnet.PSK, error) {
 	if err := store.Open(filepath.Join(dir, stateFile), store.Replica).Check(func(store.Tx) error { return nil }); err == nil {
 		return nil, errors.New("that is the file of a server on etcd, and holds no state: make a backup with `skipstone authority backup`")
 	}
-	restored, err := Open(dir)
+	restored, err := openDatabase(dir)
 	if err != nil {
 		return nil, err
 	}
-	if err := restored.audit(); err != nil {
+	if err := audit(restored); err != nil {
 		return nil, err
 	}
 	var swarmKey wrapperspb.BytesValue

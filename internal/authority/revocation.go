@@ -8,6 +8,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/skipstone-net/skipstone/internal/authority/internal/pb"
+	client "github.com/skipstone-net/skipstone/internal/protocol/member"
 	wirepb "github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
 
@@ -17,70 +18,63 @@ const endingTail = 48 * time.Hour
 
 // Revoke ends a peer's membership for good. A running server tells some members
 // within seconds, and they tell the rest.
-func (a *Authority) Revoke(id peer.ID) error {
-	return a.update(func(tx *txn) error {
-		m, err := a.member(tx, id)
-		if err != nil {
-			return err
-		}
-		switch {
-		case m != nil, recovering(tx): // when it may have joined after the backup
-			return a.revoke(tx, id)
-		case declineApplicant(tx, id):
-			return nil
-		}
-		return neverJoined(id)
-	})
+func doRevoke(tx *txn, id peer.ID) error {
+	m, err := recordOf(tx, id)
+	if err != nil {
+		return err
+	}
+	switch {
+	case m != nil, recovering(tx): // when it may have joined after the backup
+		return revoke(tx, id)
+	case declineApplicant(tx, id):
+		return nil
+	}
+	return neverJoined(id)
 }
 
 func neverJoined(id peer.ID) error {
-	return fmt.Errorf("%w: %s has never joined; see `skipstone authority members`", ErrNotMember, id)
+	return fmt.Errorf("%w: %s has never joined; see `skipstone authority members`", client.ErrNotMember, id)
 }
 
 // RevokeAll revokes the peers whose profile matches, also those that have left, and returns
 // those that had not. So that none comes straight back under a new identity, the same
 // transaction cancels the invitations that match, and any but a public one that they came by.
-func (a *Authority) RevokeAll(match func(Profile) bool) (members []peer.ID, err error) {
-	err = a.update(func(tx *txn) error {
-		members = nil
-		held := map[InvitationID]bool{}
-		for _, id := range slices.Collect(tx.Around(profilesBucket, "")) {
-			p := profileOf(storedProfile(tx, peer.ID(id)))
-			if !match(p) {
-				continue
-			}
-			m, err := a.member(tx, peer.ID(id))
-			if err != nil {
-				return err
-			} else if m == nil || m.state.Revoked {
-				continue
-			} else if m.active() {
-				members = append(members, m.Peer)
-			}
-			held[p.Invitation] = true
-			a.dismiss(tx, m, Revoked)
+func doRevokeAll(tx *txn, match func(Profile) bool) (members []peer.ID, err error) {
+	cameBy := map[client.InvitationID]bool{}
+	for _, id := range slices.Collect(tx.Around(profilesBucket, "")) {
+		p := profileOf(storedProfile(tx, peer.ID(id)))
+		if !match(p) {
+			continue
 		}
-		declineAll(tx, func(_ peer.ID, p Profile) bool { return match(p) || held[p.Invitation] })
-		cancelAll(tx, func(i InvitationInfo) bool {
-			return match(i.Profile) || held[i.Invitation] && i.Usable(time.Now()) && !i.Public
-		})
-		return nil
-	})
-	if err != nil {
-		return nil, err
+		m, err := recordOf(tx, peer.ID(id))
+		if err != nil {
+			return nil, err
+		}
+		if m == nil || m.state.Revoked {
+			continue
+		}
+		if m.active() {
+			members = append(members, m.Peer)
+		}
+		cameBy[p.Invitation] = true
+		dismiss(tx, m, Revoked)
 	}
+	declineAll(tx, func(_ peer.ID, p Profile) bool { return match(p) || cameBy[p.Invitation] })
+	cancelAll(tx, func(i InvitationInfo) bool {
+		return match(i.Profile) || cameBy[i.Invitation] && i.Usable(time.Now()) && !i.Public
+	})
 	return members, nil
 }
 
 // revoke keeps a peer out for good, whether or not the state knows it.
-func (a *Authority) revoke(tx *txn, id peer.ID) error {
-	m, err := a.member(tx, id)
+func revoke(tx *txn, id peer.ID) error {
+	m, err := recordOf(tx, id)
 	if err != nil {
 		return err
 	}
 	declineApplicant(tx, id)
 	if m != nil {
-		a.dismiss(tx, m, Revoked)
+		dismiss(tx, m, Revoked)
 	} else if !forgotten(tx, id).Revoked {
 		forget(tx, &wirepb.Ending{Peer: []byte(id), At: time.Now().UnixMilli(), Revoked: true})
 	}
@@ -102,13 +96,13 @@ func storedList(tx *txn) ([]peer.ID, error) {
 
 // migrateList gives each peer on a stored list an ending, and drops the list. That must come before
 // the state is served, and before an amendment voids the key that has signed the list.
-func (a *Authority) migrateList(tx *txn) error {
+func migrateList(tx *txn) error {
 	peers, err := storedList(tx)
 	if err != nil {
-		return a.garbled(err)
+		return tx.garbled(err)
 	}
 	for _, id := range peers {
-		if err := a.revoke(tx, id); err != nil {
+		if err := revoke(tx, id); err != nil {
 			return err
 		}
 	}

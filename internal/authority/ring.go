@@ -38,7 +38,7 @@ const (
 // sends new nCerts to those whom a change touches. An nCert is signed when it is
 // sent, from the ring as it is then, and is not stored.
 type ring struct {
-	*server
+	server   *server
 	master   ibe.MasterKey
 	public   []byte // of master
 	sealing  sealed.Key
@@ -52,6 +52,7 @@ type ring struct {
 	wake    chan struct{}
 }
 
+// newRing derives its keys from the server's.
 func newRing(s *server) (r *ring, err error) {
 	r = &ring{
 		server:   s,
@@ -71,8 +72,8 @@ func newRing(s *server) (r *ring, err error) {
 func (r *ring) respond(ctx context.Context, c caller, request *wirepb.NeighbourhoodRequest) *wirepb.NeighbourhoodReply {
 	reply, kind := new(wirepb.NeighbourhoodReply), "unknown"
 	var m *member
-	err := r.view(func(tx *txn) (err error) {
-		m, err = r.activeMember(tx, c.id)
+	err := r.server.view(func(tx *txn) (err error) {
+		m, err = activeMember(tx, c.id)
 		return err
 	})
 	if err == nil {
@@ -102,7 +103,7 @@ func (r *ring) respond(ctx context.Context, c caller, request *wirepb.Neighbourh
 // change runs a transaction that returns the key around which the ring has
 // changed, if it has.
 func (r *ring) change(fn func(*txn) (cert.Key, error)) error {
-	return r.updateInBatch(func(tx *txn) error {
+	return r.server.updateInBatch(func(tx *txn) error {
 		key, err := fn(tx)
 		if err == nil && key != "" {
 			r.touch(tx, key)
@@ -114,7 +115,7 @@ func (r *ring) change(fn func(*txn) (cert.Key, error)) error {
 // observe returns the subnet that a call comes from, which is empty for a private address.
 // A call from our own address has come through a proxy, or shows nothing else, and gives nil.
 func (r *ring) observe(from ma.Multiaddr) []byte {
-	if len(from) > 0 && slices.ContainsFunc(r.host.Addrs(), func(own ma.Multiaddr) bool { return own[0].Equal(&from[0]) }) {
+	if len(from) > 0 && slices.ContainsFunc(r.server.host.Addrs(), func(own ma.Multiaddr) bool { return own[0].Equal(&from[0]) }) {
 		return nil
 	}
 	return append([]byte{}, ncert.SubnetOf(from).Addr().AsSlice()...)
@@ -126,13 +127,13 @@ func (r *ring) enlist(m *member, from ma.Multiaddr, request *wirepb.Enlist, repl
 	if reply.TokenKeys, err = r.mint.keys(); err != nil || m.Client {
 		return err
 	}
-	contact, err := r.latest.Load().verifier.Contact(request.GetContact())
-	if err != nil || contact.Peer != m.Peer || r.founding.NamedKeys {
+	contact, err := r.server.latest().verifier.Contact(request.GetContact())
+	if err != nil || contact.Peer != m.Peer || r.server.founding.NamedKeys {
 		return errors.New("only a member with an assigned key and its own addresses can relay")
 	}
 	offset := time.Now().UnixMilli() - request.Time
 	err = r.change(func(tx *txn) (changed cert.Key, err error) {
-		if m, err = r.activeMember(tx, contact.Peer); err != nil {
+		if m, err = activeMember(tx, contact.Peer); err != nil {
 			return "", err
 		}
 		entry := &pb.RelayState{Peer: []byte(m.Peer), Addrs: entryOf(contact).Addrs, ClockOffset: offset}
@@ -173,7 +174,7 @@ func entryOf(c cert.Contact) *wirepb.Neighbour {
 func (r *ring) departed(ctx context.Context, reporter *member, id peer.ID) error {
 	var signed *wirepb.Signed
 	var relay ncert.Neighbour
-	err := r.view(func(tx *txn) (err error) {
+	err := r.server.view(func(tx *txn) (err error) {
 		before, after := neighbours(tx, reporter.Key, ncert.MaxSide)
 		for _, n := range slices.Concat(before, after) {
 			if peer.ID(n.Peer) == id && r.probes.For(cert.Key(n.Key)).Allow() {
@@ -255,6 +256,9 @@ func (r *ring) issue(tx *txn, key cert.Key, i, n int) (*wirepb.Signed, ncert.Nei
 func (r *ring) push(ctx context.Context, to ncert.Neighbour, signed *wirepb.Signed) bool {
 	ctx, cancel := context.WithTimeout(ctx, probeTimeout)
 	defer cancel()
-	s, err := frame.Open(ctx, r.host, to.AddrInfo, wire.NCertProtocol)
+	s, err := frame.Open(ctx, r.server.host, to.AddrInfo, wire.NCertProtocol)
 	return err == nil && frame.Call(ctx, s, signed, &emptypb.Empty{}, maxRequest) == nil
 }
+
+// awaitSigning returns once the order of tokens that is being signed is done. The server must have stopped.
+func (r *ring) awaitSigning() { r.mint.wait() }

@@ -14,6 +14,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/base/clock"
 	"github.com/skipstone-net/skipstone/internal/base/frame"
 	"github.com/skipstone-net/skipstone/internal/base/limit"
+	client "github.com/skipstone-net/skipstone/internal/protocol/member"
 	"github.com/skipstone-net/skipstone/internal/protocol/roster"
 	"github.com/skipstone-net/skipstone/internal/protocol/store"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
@@ -24,7 +25,7 @@ const (
 	// rosterPause lets changes bunch, since every member fetches each page.
 	rosterPause = time.Second
 	// absence is how long a member stays listed without checking in.
-	absence = 3 * CheckInInterval
+	absence = 3 * client.CheckInInterval
 	// A member's addresses change in the roster once in a check-in interval, after
 	// this many at once.
 	readdressBurst = 3
@@ -36,7 +37,7 @@ const (
 // A clerk keeps the roster. That follows from the store, so a lone server does not store it, and
 // begins an edition in each run. Servers on etcd must give out the same pages, so theirs is stored.
 type clerk struct {
-	*server
+	server  *server
 	current atomic.Pointer[roster.Roster]
 	pages   *roster.Server
 	streams limit.Quota
@@ -58,7 +59,7 @@ type opened struct {
 func newClerk(s *server) *clerk {
 	c := &clerk{
 		server: s, streams: limit.Quota{PerPeer: rosterStreams}, wake: make(chan struct{}, 1),
-		readdress: limit.NewRates[peer.ID](1/CheckInInterval.Seconds(), readdressBurst),
+		readdress: limit.NewRates[peer.ID](1/client.CheckInInterval.Seconds(), readdressBurst),
 	}
 	c.current.Store(new(roster.Roster))
 	c.pages = roster.NewServer(c.current.Load)
@@ -70,7 +71,7 @@ func (c *clerk) review() { clock.Nudge(c.wake) }
 
 // seen reviews the roster if it does not list a member as it has just checked in.
 func (c *clerk) seen(rawContact []byte) {
-	contact, err := c.latest.Load().verifier.Contact(rawContact)
+	contact, err := c.server.latest().verifier.Contact(rawContact)
 	if err == nil && !contact.Client && contact.Addresses != nil && !proto.Equal(entryOf(contact), c.current.Load().Entry(contact.Peer)) {
 		c.review()
 	}
@@ -79,12 +80,12 @@ func (c *clerk) seen(rawContact []byte) {
 // keep is the leader's work.
 func (c *clerk) keep(ctx context.Context) {
 	for c.reachedSince = (time.Time{}); ; {
-		wait := CheckInInterval
+		wait := client.CheckInInterval
 		if old, next, err := c.publish(); err != nil {
-			c.complain("cannot sign the roster", err)
+			c.server.complain("cannot sign the roster", err)
 			wait = adminPoll
 		} else if next != old {
-			c.work.Go(func() { c.tell(next, next.EndsMore(old)) })
+			c.server.tasks.Go(func() { c.tell(next, next.EndsMore(old)) })
 		}
 		if !clock.Sleep(ctx, rosterPause) || !clock.SleepOr(ctx, wait, c.wake) {
 			return
@@ -95,15 +96,15 @@ func (c *clerk) keep(ctx context.Context) {
 // publish returns the roster before and after.
 func (c *clerk) publish() (old, next *roster.Roster, err error) {
 	var contents roster.Contents
-	err = c.view(func(tx *txn) (err error) {
+	err = c.server.view(func(tx *txn) (err error) {
 		contents.Listed, contents.Restored = c.listed(tx), underWay(storedRecovery(tx))
-		contents.Endings, err = c.endings(tx)
+		contents.Endings, err = endingsOf(tx)
 		return err
 	})
 	if err != nil {
 		return nil, nil, err
 	}
-	err = c.update(func(tx *txn) (err error) {
+	err = c.server.update(func(tx *txn) (err error) {
 		if old, err = c.stored(tx); err != nil {
 			return err
 		} else if old.Worn() {
@@ -143,7 +144,7 @@ func (c *clerk) listed(tx *txn) map[peer.ID]*wirepb.Neighbour {
 	switch now, last := time.Now(), time.UnixMilli(lastSeen); {
 	case c.reachedSince.IsZero():
 		c.cutoff, c.reachedSince = last.Add(-absence), now
-	case now.Sub(last) > CheckInInterval && (!tx.replicated() || now.Sub(last) > CheckInInterval+seenSlack):
+	case now.Sub(last) > client.CheckInInterval && (!tx.replicated() || now.Sub(last) > client.CheckInInterval+seenSlack):
 		c.reachedSince = now
 	case now.Sub(c.reachedSince) > absence:
 		c.cutoff = now.Add(-absence)
@@ -175,9 +176,9 @@ func (c *clerk) listed(tx *txn) map[peer.ID]*wirepb.Neighbour {
 	return listed
 }
 
-// endings returns those that a certificate or a record could still outlive, and those that a
+// endingsOf returns those that a certificate or a record could still outlive, and those that a
 // restored authority may need back, since it would renew even an expired certificate.
-func (a *Authority) endings(tx *txn) (map[peer.ID]*wirepb.Ending, error) {
+func endingsOf(tx *txn) (map[peer.ID]*wirepb.Ending, error) {
 	endings := map[peer.ID]*wirepb.Ending{}
 	horizon := time.Now().Add(-endingTail).UnixMilli()
 	if recovery := storedRecovery(tx); underWay(recovery) && recovery.Began != 0 { // which may yet be prolonged
@@ -192,7 +193,7 @@ func (a *Authority) endings(tx *txn) (map[peer.ID]*wirepb.Ending, error) {
 				continue
 			}
 			if state.Left && state.Ended == 0 {
-				m, err := a.member(tx, peer.ID(id))
+				m, err := recordOf(tx, peer.ID(id))
 				if err != nil {
 					return nil, err
 				}
@@ -210,33 +211,41 @@ func (a *Authority) endings(tx *txn) (map[peer.ID]*wirepb.Ending, error) {
 func (c *clerk) tell(r *roster.Roster, urgent bool) {
 	for range maxTellings {
 		var contacts [][]byte
-		_ = c.view(func(tx *txn) error { // members also fetch it when they check in
-			contacts = c.introducers(tx, nil)
+		_ = c.server.view(func(tx *txn) error { // members also fetch it when they check in
+			contacts = introducers(tx, nil)
 			return nil
 		})
 		if !urgent {
-			contacts = contacts[:min(len(contacts), c.founding.K)]
+			contacts = contacts[:min(len(contacts), c.server.founding.K)]
 		}
-		if c.notify(contacts, wire.RosterNoticeProtocol) || !clock.Sleep(c.ctx, adminPoll) || !urgent && c.current.Load() != r {
+		if c.server.notify(contacts, wire.RosterNoticeProtocol) || !clock.Sleep(c.server.tasks, adminPoll) || !urgent && c.current.Load() != r {
 			return
 		}
 	}
 }
 
 // serve hands pages to whoever shows a live certificate of its own.
-func (c *clerk) serve(s network.Stream) {
+func (c *clerk) serve(ctx context.Context, call *incoming) error {
+	if _, err := call.wait(ctx, nil); err != nil {
+		return err
+	}
+	c.givePages(call.stream)
+	return nil
+}
+
+func (c *clerk) givePages(s network.Stream) {
 	id := s.Conn().RemotePeer()
 	if !c.streams.Take(id) {
 		_ = s.Reset()
 		return
 	}
 	defer c.streams.Release(id)
-	err := frame.Serve(c.ctx, s, roster.Timeout, func(ctx context.Context) error {
+	err := frame.Serve(c.server.tasks, s, roster.Timeout, func(ctx context.Context) error {
 		var hello wirepb.Hello
 		if err := errors.Join(frame.Read(s, wire.MaxHello, &hello), c.catchUp()); err != nil {
 			return err
 		}
-		contact, err := c.latest.Load().strict.Contact(hello.Contact)
+		contact, err := c.server.latest().strict.Contact(hello.Contact)
 		if err != nil {
 			return err
 		}

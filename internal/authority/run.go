@@ -12,6 +12,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/authority/internal/pb"
 	"github.com/skipstone-net/skipstone/internal/base/clock"
 	"github.com/skipstone-net/skipstone/internal/base/metrics"
+	"github.com/skipstone-net/skipstone/internal/base/task"
 	"github.com/skipstone-net/skipstone/internal/protocol/store"
 )
 
@@ -29,7 +30,7 @@ const (
 // rotation. It tells report where it listens, or why it has stopped for now. It returns early only
 // for what needs the operator.
 func (a *Authority) Run(ctx context.Context, report func(listening []ma.Multiaddr, stopped error)) error {
-	step, reported := newStep(a), ""
+	step, reported := newStep(a.db, a.wall), ""
 	for served := false; ; {
 		err := step.mend(ctx)
 		if err == nil {
@@ -77,10 +78,10 @@ func kindOf(err error) error {
 }
 
 func (a *Authority) runOnce(ctx context.Context, step *step, listening func([]ma.Multiaddr)) error {
-	if err := a.reach(ctx); err != nil {
+	if err := a.db.reach(ctx); err != nil {
 		return err
 	}
-	err := a.update(func(tx *txn) error {
+	err := a.db.update(func(tx *txn) error {
 		own, err := tx.own()
 		if err != nil || !tx.replicated() {
 			return err
@@ -91,45 +92,45 @@ func (a *Authority) runOnce(ctx context.Context, step *step, listening func([]ma
 		return err
 	}
 	// One of several listens only once it can answer, or it would keep callers from the others.
-	newHost, listens := a.NewHost, a.backing.Load().shared == nil
+	newHost := doNewHost
+	listens := a.db.shared() == nil
 	if !listens {
-		newHost = a.newDeafHost
+		newHost = newDeafHost
 	}
-	h, err := newHost()
+	h, err := newHost(a.db)
 	if err != nil {
 		return err
 	}
-	s, err := a.serve(h)
+	s, err := a.start(h)
 	if err != nil {
 		return errors.Join(err, h.Close())
 	}
 	ctx, stop := context.WithCancelCause(ctx)
-	var watching sync.WaitGroup
-	watching.Go(func() { stop(s.keepFit(ctx, step)) })
-	watching.Go(func() {
-		stop(step.keep(ctx, s, sync.OnceFunc(func() {
-			if !listens {
-				if err := a.startListening(h); err != nil {
-					stop(err)
-					return
-				}
+	agreed := sync.OnceFunc(func() {
+		if !listens {
+			if err := startListening(a.db, h); err != nil {
+				stop(err)
+				return
 			}
-			close(s.ready)
-			metrics.AuthorityServing.Set(1)
-			listening(h.Addrs())
-		})))
+		}
+		s.server.setReady()
+		metrics.AuthorityServing.Set(1)
+		listening(h.Addrs())
 	})
+	watching := task.Within(ctx)
+	watching.Go(func() { stop(a.keepFit(watching, s.server, step)) })
+	watching.Go(func() { stop(step.keep(watching, s.server, agreed)) })
 	<-ctx.Done()
-	s.cancel()
+	s.server.tasks.Stop()
 	_ = h.Close() // first, as the server's work may be waiting for etcd
-	watching.Wait()
+	watching.Close()
 	metrics.AuthorityServing.Set(0)
 	return errors.Join(context.Cause(ctx), s.Close())
 }
 
 // reach goes by the folder's latest way to etcd, which [Replicate] may have changed.
-func (a *Authority) reach(ctx context.Context) error {
-	b := a.backing.Load()
+func (db *database) reach(ctx context.Context) error {
+	b := db.backing.Load()
 	if b.shared == nil {
 		return nil
 	}
@@ -139,29 +140,29 @@ func (a *Authority) reach(ctx context.Context) error {
 		return nil
 	})
 	if err == nil && !proto.Equal(&named, b.replica) {
-		err = a.reopen(b)
+		err = db.reopen(b)
 	}
 	if err != nil {
 		return err
 	}
 	ctx, cancel := context.WithTimeout(ctx, etcdPatience)
 	defer cancel()
-	return a.backing.Load().shared.Reach(ctx)
+	return db.backing.Load().shared.Reach(ctx)
 }
 
 // keepFit returns why the server must stop.
-func (s *server) keepFit(ctx context.Context, step *step) error {
+func (a *Authority) keepFit(ctx context.Context, s *server, step *step) error {
 	for clock.Sleep(ctx, heartbeat) {
 		if s.shared != nil && step.wasSet() {
 			return errClockSet
-		} else if err := s.reach(ctx); err != nil {
+		} else if err := a.db.reach(ctx); err != nil {
 			return err
 		}
 		// Etcd may be lost between the two, and that must not take a transaction's patience to show.
 		read := make(chan error, 1)
-		s.work.Go(func() {
+		s.tasks.Go(func() {
 			read <- s.view(func(tx *txn) error {
-				if tx.replicated() && !tx.Get(serversBucket, tx.backing.replica.Server, new(pb.ServerState)) {
+				if tx.replicated() && !tx.Get(serversBucket, tx.replica().Server, new(pb.ServerState)) {
 					return errRemoved
 				}
 				return nil

@@ -31,12 +31,12 @@ func (r *ring) unseal(box []byte) ([]byte, error) {
 	reply := new(wirepb.SealedReply)
 	switch body := request.Body.(type) {
 	case *wirepb.SealedRequest_Sector:
-		err = r.view(func(tx *txn) error {
+		err = r.server.view(func(tx *txn) error {
 			reply.Sector = sector(tx, cert.Key(body.Sector))
 			return nil
 		})
 	case *wirepb.SealedRequest_Exists:
-		err = r.view(func(tx *txn) error {
+		err = r.server.view(func(tx *txn) error {
 			reply.Taken = leased(tx, body.Exists) != nil
 			return nil
 		})
@@ -80,14 +80,14 @@ func sector(tx *txn, key cert.Key) *wirepb.Sector {
 
 // lastEpoch is the last for which keys are given to someone entitled until then.
 // It is one ahead, so that the next key is always there before it is needed.
-func (a *Authority) lastEpoch(until time.Time) ibe.Epoch {
-	return ibe.EpochAt(until, a.founding.Epoch) + 1
+func lastEpoch(charter *cert.Charter, until time.Time) ibe.Epoch {
+	return ibe.EpochAt(until, charter.Epoch) + 1
 }
 
 // epochKeys returns an identity's keys from an epoch on, but none of the past.
 func (r *ring) epochKeys(kind ibe.Kind, name string, from ibe.Epoch, until time.Time) (keys []*wirepb.EpochKey) {
-	for e := max(from, ibe.EpochAt(time.Now(), r.founding.Epoch)); e <= r.lastEpoch(until) && len(keys) < maxEpochs; e++ {
-		keys = append(keys, &wirepb.EpochKey{Epoch: uint64(e), Key: r.master.Extract(ibe.Identity{Network: r.founding.Network, Kind: kind, Name: name, Epoch: e})})
+	for e := max(from, ibe.EpochAt(time.Now(), r.server.founding.Epoch)); e <= lastEpoch(r.server.founding, until) && len(keys) < maxEpochs; e++ {
+		keys = append(keys, &wirepb.EpochKey{Epoch: uint64(e), Key: r.master.Extract(ibe.Identity{Network: r.server.founding.Network, Kind: kind, Name: name, Epoch: e})})
 	}
 	return keys
 }

@@ -16,6 +16,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/authority/internal/pb"
 	"github.com/skipstone-net/skipstone/internal/base/atomicfile"
 	"github.com/skipstone-net/skipstone/internal/base/paste"
+	client "github.com/skipstone-net/skipstone/internal/protocol/member"
 	"github.com/skipstone-net/skipstone/internal/protocol/store"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 )
@@ -23,7 +24,7 @@ import (
 // This file moves the state to etcd, and keeps the list of the servers that share it.
 
 // maxServers is as many as can each have an address in an invitation.
-const maxServers = maxAddrs
+const maxServers = client.MaxAuthorityAddrs
 
 var (
 	errAlone   = errors.New("this authority is in one folder: run `skipstone authority replicate` first")
@@ -63,18 +64,18 @@ func newServerID() string { return strings.ToLower(rand.Text()[:8]) }
 // Replicate moves the state of the authority in dir to etcd, all but its keys. If that fails or
 // is interrupted, the folder is as it was. For one that has moved, it only changes the way to
 // etcd. A program that is not `skipstone` lacks etcd's client, and gets an error.
-func Replicate(dir string, e Etcd) error {
+func doReplicate(dir string, e Etcd) error {
 	path, old := filepath.Join(dir, stateFile), new(pb.Replica)
-	local := store.Open(path, store.Replica) // not by Open, as the old TLS files may be gone
+	local := store.Open(path, store.Replica) // not as a whole state, as the old TLS files may be gone
 	if local.Check(func(tx store.Tx) error { tx.Get(metaBucket, replicaKey, old); return nil }) == nil {
 		return redirect(local, e.over(old))
 	}
-	a, err := Open(dir)
+	db, err := openDatabase(dir)
 	if err != nil {
 		return err
 	}
 	// Each attempt has a prefix of its own, so that none can overwrite a state that is in use.
-	replica := e.over(&pb.Replica{Prefix: fmt.Sprintf("/skipstone/%s/%s/", a.founding.Network, newServerID()), Server: newServerID()})
+	replica := e.over(&pb.Replica{Prefix: fmt.Sprintf("/skipstone/%s/%s/", db.founding.Network, newServerID()), Server: newServerID()})
 	shared, err := store.Connect(remoteOf(replica))
 	if err != nil {
 		return err
@@ -83,7 +84,7 @@ func Replicate(dir string, e Etcd) error {
 	var own *pb.Settings
 	export := func(from store.Tx) error {
 		own = storedSettings(from)
-		own.Network = []byte(a.founding.Network)
+		own.Network = []byte(db.founding.Network)
 		common := proto.CloneOf(own)
 		common.PrivateKey, common.NextKeys, common.Listen, common.Announce = nil, nil, nil, nil
 		addrs, err := ownAddrs(own)
@@ -127,7 +128,7 @@ func redirect(local store.Store, replica *pb.Replica) error {
 // AddServer writes the folder of one more server, with the authority's key in it, and has members
 // told of its addresses. It takes the place of any server that had the same. Of the settings, only
 // Listen and Announce count.
-func (a *Authority) AddServer(dir string, s Settings) (added Server, err error) {
+func doAddServer(db *database, dir string, s Settings) (added Server, err error) {
 	var given pb.Settings
 	if err := s.write(&given); err != nil {
 		return added, err
@@ -135,20 +136,20 @@ func (a *Authority) AddServer(dir string, s Settings) (added Server, err error) 
 	if added.Addrs, err = ownAddrs(&given); err != nil {
 		return added, err
 	}
-	swarmKey, err := a.swarmKey()
+	swarmKey, err := db.swarmKey()
 	if err != nil {
 		return added, err
 	}
 	var own *pb.Settings
 	var replica *pb.Replica
 	added.ID = newServerID()
-	err = a.view(func(tx *txn) (err error) {
+	err = db.view(func(tx *txn) (err error) {
 		if !tx.replicated() {
 			return errAlone
 		} else if tx.key == nil {
 			return errNoKey
 		}
-		replica = proto.CloneOf(tx.backing.replica)
+		replica = proto.CloneOf(tx.replica())
 		own, err = tx.own()
 		return err
 	})
@@ -163,7 +164,7 @@ func (a *Authority) AddServer(dir string, s Settings) (added Server, err error) 
 		err = atomicfile.Write(filepath.Join(dir, swarmKeyFile), paste.SwarmKeyFile(swarmKey))
 	}
 	if err == nil {
-		err = a.update(func(tx *txn) error { return addServer(tx, added) })
+		err = db.update(func(tx *txn) error { return addServer(tx, added) })
 	}
 	if err != nil {
 		return added, errors.Join(err, os.Remove(filepath.Join(dir, stateFile)))
@@ -189,12 +190,12 @@ func addServer(tx *txn, added Server) error {
 
 // RemoveServer stops another server, and members are told of it no more. Its folder still has
 // the authority's key.
-func (a *Authority) RemoveServer(id string) error {
-	return a.update(func(tx *txn) error {
+func doRemoveServer(db *database, id string) error {
+	return db.update(func(tx *txn) error {
 		switch {
 		case !tx.replicated():
 			return errAlone
-		case id == tx.backing.replica.Server:
+		case id == tx.replica().Server:
 			return errors.New("that is this folder's own server: remove it from another's folder")
 		case !tx.Get(serversBucket, id, new(pb.ServerState)):
 			return fmt.Errorf("no server has the ID %.40q: see `skipstone authority status`", id)
@@ -209,7 +210,7 @@ func servers(tx *txn) (all []Server) {
 		var state pb.ServerState
 		tx.Get(serversBucket, id, &state)
 		addrs, _ := wire.DecodeAddrs(state.Addrs) // we have encoded them
-		all = append(all, Server{id, addrs, id == tx.backing.replica.GetServer(), timeOf(state.Seen), time.Duration(state.Skew) * time.Millisecond})
+		all = append(all, Server{id, addrs, id == tx.replica().GetServer(), timeOf(state.Seen), time.Duration(state.Skew) * time.Millisecond})
 	}
 	return all
 }
@@ -217,12 +218,12 @@ func servers(tx *txn) (all []Server) {
 // changeServer changes the entry of the folder's own server.
 func changeServer(tx *txn, change func(*pb.ServerState)) error {
 	var state pb.ServerState
-	if !tx.Get(serversBucket, tx.backing.replica.Server, &state) {
+	if !tx.Get(serversBucket, tx.replica().Server, &state) {
 		return errRemoved
 	}
 	old := proto.CloneOf(&state)
 	if change(&state); !proto.Equal(old, &state) {
-		tx.Put(serversBucket, tx.backing.replica.Server, &state)
+		tx.Put(serversBucket, tx.replica().Server, &state)
 	}
 	return nil
 }
@@ -249,9 +250,9 @@ func dialAddrs(tx *txn) (addrs []ma.Multiaddr, err error) {
 		return ownAddrs(storedSettings(tx))
 	}
 	all := servers(tx)
-	for turn := range maxAddrs {
+	for turn := range client.MaxAuthorityAddrs {
 		for _, s := range all {
-			if turn < len(s.Addrs) && len(addrs) < maxAddrs && !ma.Contains(addrs, s.Addrs[turn]) {
+			if turn < len(s.Addrs) && len(addrs) < client.MaxAuthorityAddrs && !ma.Contains(addrs, s.Addrs[turn]) {
 				addrs = append(addrs, s.Addrs[turn])
 			}
 		}

@@ -43,8 +43,8 @@ type Settings struct {
 }
 
 // Settings returns the current settings.
-func (a *Authority) Settings() (s Settings, err error) {
-	err = a.view(func(tx *txn) error {
+func doSettings(db *database) (s Settings, err error) {
+	err = db.view(func(tx *txn) error {
 		own, err := tx.own()
 		if err != nil {
 			return err
@@ -59,12 +59,12 @@ func (a *Authority) Settings() (s Settings, err error) {
 
 // Configure replaces the settings. Listen takes effect in the next host, and the
 // rest at once: members get new addresses, and certificates of a new lifetime, when they next check in.
-func (a *Authority) Configure(s Settings) error {
+func doConfigure(db *database, s Settings) error {
 	var given pb.Settings
 	if err := s.encode(&given); err != nil {
 		return err
 	}
-	return a.update(func(tx *txn) error {
+	return db.update(func(tx *txn) error {
 		if err := s.checkChangedAnnounce(tx); err != nil {
 			return err
 		}

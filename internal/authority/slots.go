@@ -39,7 +39,7 @@ func holder(tx *txn, key cert.Key) peer.ID {
 
 // keyTaken reports whether a peer other than except holds key, or has left and
 // could still show a certificate or an identity key for it.
-func (a *Authority) keyTaken(tx *txn, key cert.Key, except peer.ID) bool {
+func keyTaken(tx *txn, key cert.Key, except peer.ID) bool {
 	if applicant, held := heldKeys(tx)[key]; held && applicant != except {
 		return true
 	}
@@ -47,7 +47,7 @@ func (a *Authority) keyTaken(tx *txn, key cert.Key, except peer.ID) bool {
 	if id == "" || id == except {
 		return false
 	}
-	m, err := a.member(tx, id)
+	m, err := recordOf(tx, id)
 	return err != nil || m != nil && (m.active() && m.Key == key && tx.charter.NamedKeys || time.Now().Before(m.vacantFrom()) || approved(tx, m))
 }
 
@@ -57,7 +57,7 @@ func (a *Authority) keyTaken(tx *txn, key cert.Key, except peer.ID) bool {
 // Join group i holds the numbers from 2^(i-1) to 2^i-1. Groups fill in order, so
 // that the ring is even to within a factor of two, and each at random, so that
 // nobody can time a join to land beside a victim.
-func (a *Authority) freeSlot(tx *txn) cert.Key {
+func freeSlot(tx *txn) cert.Key {
 	if recovering(tx) && !tx.charter.Locked() { // where the stewards' logs know what the backup does not
 		// Any slot may have been given out since the backup, but none so far out.
 		return cert.SlotKey(1<<63 | randomBelow(1<<63))
@@ -68,7 +68,7 @@ func (a *Authority) freeSlot(tx *txn) cert.Key {
 			break
 		}
 		key := cert.Key(vacancy[8:])
-		if last, _ := a.member(tx, holder(tx, key)); held[key] == "" && !approved(tx, last) {
+		if last, _ := recordOf(tx, holder(tx, key)); held[key] == "" && !approved(tx, last) {
 			return key
 		}
 	}
@@ -91,16 +91,16 @@ func (a *Authority) freeSlot(tx *txn) cert.Key {
 }
 
 // assign makes id the holder of key, if that is not empty, in place of any other.
-func (a *Authority) assign(tx *txn, key cert.Key, id peer.ID) error {
+func assign(tx *txn, key cert.Key, id peer.ID) error {
 	previous := holder(tx, key)
 	if key == "" || previous == id {
 		return nil
 	}
 	tx.Put(keysBucket, string(key), &pb.KeyState{Peer: []byte(id)})
 	if previous != "" {
-		m, err := a.member(tx, previous)
+		m, err := recordOf(tx, previous)
 		if m != nil && m.Key == key {
-			a.dismiss(tx, m, Lapsed)
+			dismiss(tx, m, Lapsed)
 		}
 		return err
 	}

@@ -34,15 +34,17 @@ var (
 
 // A step is what one run of a server knows of its clock.
 type step struct {
-	*Authority
+	db   *database
+	wall wallClock
 	// When the monotonic clock read since, the machine's read then.
 	since, then time.Time
 	agreed      bool
 	skewed      error
 }
 
-func newStep(a *Authority) *step {
-	return &step{Authority: a, since: time.Now(), then: a.wall.Now().Round(0)}
+// newStep returns one that has yet to be compared with the leader's.
+func newStep(db *database, wall wallClock) *step {
+	return &step{db: db, wall: wall, since: time.Now(), then: wall.Now().Round(0)}
 }
 
 func (s *step) wasSet() bool {
@@ -53,7 +55,7 @@ func (s *step) wasSet() bool {
 // server runs, as members still have their time.
 func (s *step) mend(ctx context.Context) error {
 	if s.wasSet() {
-		*s = *newStep(s.Authority)
+		*s = *newStep(s.db, s.wall)
 	}
 	if s.skewed != nil && clock.Sleep(ctx, mendInterval) {
 		ctx, cancel := context.WithTimeout(ctx, mendInterval)
@@ -74,7 +76,7 @@ func (s *step) keep(ctx context.Context, of *server, agreed func()) error {
 		if of.shared == nil {
 			continue
 		}
-		err := s.compare(ctx, of.leading.Load)
+		err := s.compare(ctx, of.isLeading)
 		if errors.Is(err, store.ErrFull) && s.agreed { // members can still be given what is stored
 			of.complain("cannot compare clocks", err)
 		} else if err != nil {
@@ -103,7 +105,7 @@ func (s *step) compare(ctx context.Context, leading func() bool) error {
 	} else {
 		s.skewed = fmt.Errorf("%w by %v: set the clock that is wrong; if no other server runs, restart this one", errSkewed, skew.Round(time.Second))
 	}
-	return errors.Join(s.skewed, s.update(func(tx *txn) error {
+	return errors.Join(s.skewed, s.db.update(func(tx *txn) error {
 		return changeServer(tx, func(state *pb.ServerState) {
 			state.Asked, state.Told, state.Seen, state.Skew = 0, 0, s.wall.Now().Add(-skew).UnixMilli(), skew.Milliseconds()
 		})
@@ -115,13 +117,13 @@ func (s *step) askLeader(ctx context.Context, asked time.Time, leading func() bo
 	if leading() {
 		return asked, nil
 	}
-	err := s.update(func(tx *txn) error {
+	err := s.db.update(func(tx *txn) error {
 		return changeServer(tx, func(state *pb.ServerState) { state.Asked, state.Told = asked.UnixMilli(), 0 })
 	})
 	for err == nil && !leading() {
 		var told int64
-		changed := s.backing.Load().shared.Changed()
-		err = s.view(func(tx *txn) error { return changeServer(tx, func(state *pb.ServerState) { told = state.Told }) })
+		changed := s.db.shared().Changed()
+		err = s.db.view(func(tx *txn) error { return changeServer(tx, func(state *pb.ServerState) { told = state.Told }) })
 		if told != 0 {
 			return time.UnixMilli(told), nil
 		} else if !clock.SleepOr(ctx, 2*followPause, changed) {
@@ -132,11 +134,11 @@ func (s *step) askLeader(ctx context.Context, asked time.Time, leading func() bo
 }
 
 // tellTime is the leader's part.
-func (s *server) tellTime(tx *txn) {
+func tellTime(tx *txn, wall wallClock) {
 	for _, id := range slices.Collect(tx.Around(serversBucket, "")) {
 		var state pb.ServerState
 		if tx.Get(serversBucket, id, &state); state.Asked != 0 && state.Told == 0 {
-			state.Told = s.wall.Now().UnixMilli()
+			state.Told = wall.Now().UnixMilli()
 			tx.Put(serversBucket, id, &state)
 		}
 	}

@@ -31,7 +31,7 @@ const (
 // A mint gives each member its tokens. Its keys follow from the authority's own, and are
 // not stored.
 type mint struct {
-	*server
+	server  *server
 	orders  *limit.Rates[peer.ID]
 	waiting limit.Quota
 	signing *semaphore.Weighted
@@ -62,7 +62,7 @@ func (m *mint) issuer(s series) (*token.Issuer, error) {
 	derive := m.issuers[s]
 	if derive == nil {
 		derive = sync.OnceValues(func() (*token.Issuer, error) {
-			return token.NewIssuer(s.kind, s.term, m.began.secret(fmt.Sprint("tokens ", s.kind, " ", s.term)))
+			return token.NewIssuer(s.kind, s.term, m.server.began.secret(fmt.Sprint("tokens ", s.kind, " ", s.term)))
 		})
 		m.issuers[s] = derive
 	}
@@ -72,7 +72,7 @@ func (m *mint) issuer(s series) (*token.Issuer, error) {
 
 // keys returns the public keys of the tokens that are being issued.
 func (m *mint) keys() (keys []*wirepb.TokenKey, err error) {
-	if m.founding.NamedKeys {
+	if m.server.founding.NamedKeys {
 		return nil, nil
 	}
 	for _, kind := range token.Kinds {
@@ -105,7 +105,7 @@ func (m *mint) issue(ctx context.Context, id peer.ID, order *wirepb.Tokens) (*wi
 	}
 	defer m.signing.Release(1)
 	digest := sha256.Sum256(slices.Concat(order.Blinded...))
-	if err := m.update(func(tx *txn) error { return noteOrder(tx, id, s, digest[:]) }); err != nil {
+	if err := m.server.update(func(tx *txn) error { return noteOrder(tx, id, s, digest[:]) }); err != nil {
 		return nil, err
 	}
 	issuer, err := m.issuer(s)

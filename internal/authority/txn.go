@@ -83,6 +83,7 @@ func (t *term) secret(role string) []byte {
 type txn struct {
 	store.Tx
 	*term
+	db      *database
 	backing *backing
 	effects []func()
 }
@@ -118,24 +119,24 @@ func (tx *txn) changeOwn(change func(*pb.Settings)) error {
 	return apply(tx)
 }
 
-func (a *Authority) view(fn func(*txn) error) error   { return a.transact(store.Store.View, fn) }
-func (a *Authority) update(fn func(*txn) error) error { return a.transact(store.Store.Update, fn) }
+func (db *database) view(fn func(*txn) error) error   { return db.transact(store.Store.View, fn) }
+func (db *database) update(fn func(*txn) error) error { return db.transact(store.Store.Update, fn) }
 
-func (a *Authority) transact(run func(store.Store, func(store.Tx) error) error, fn func(*txn) error) error {
+func (db *database) transact(run func(store.Store, func(store.Tx) error) error, fn func(*txn) error) error {
 	var tx *txn
-	b := a.backing.Load()
+	b := db.backing.Load()
 	err := run(b.Store, func(raw store.Tx) error {
-		tx = &txn{Tx: raw, backing: b}
-		if err := a.enter(tx); err != nil {
+		tx = &txn{Tx: raw, db: db, backing: b}
+		if err := db.enter(tx); err != nil {
 			return err
 		}
 		return fn(tx)
 	})
 	if errors.Is(err, store.ErrMoved) && b.shared == nil {
-		if err := a.reopen(b); err != nil {
+		if err := db.reopen(b); err != nil {
 			return err
 		}
-		return a.transact(run, fn)
+		return db.transact(run, fn)
 	} else if err != nil {
 		return err
 	}
@@ -146,13 +147,13 @@ func (a *Authority) transact(run func(store.Store, func(store.Tx) error) error, 
 }
 
 // reopen replaces a backing with the one that the folder names now.
-func (a *Authority) reopen(old *backing) error {
-	next, _, err := openBacking(a.dir)
+func (db *database) reopen(old *backing) error {
+	next, _, err := openBacking(db.dir)
 	if err != nil {
 		return err
 	}
 	unused := next
-	if a.backing.CompareAndSwap(old, next) {
+	if db.backing.CompareAndSwap(old, next) {
 		unused = old
 	}
 	if unused.shared != nil {
@@ -162,20 +163,20 @@ func (a *Authority) reopen(old *backing) error {
 }
 
 // enter sets a transaction's term.
-func (a *Authority) enter(tx *txn) error {
+func (db *database) enter(tx *txn) error {
 	var head pb.HeadState
 	tx.Get(metaBucket, headKey, &head)
-	known := a.latest.Load()
+	known := db.last.Load()
 	if tx.term = known; bytes.Equal(head.Digest, amendments.Head(known.charter)) && known.key != nil {
 		return nil
 	}
-	charter := a.founding
+	charter := db.founding
 	for number := range tx.Around(amendmentsBucket, "") {
 		var state pb.AmendmentState
 		tx.Get(amendmentsBucket, number, &state)
 		var err error
 		if charter, err = charter.Amend(state.Signed); err != nil {
-			return a.garbled(fmt.Errorf("an amendment: %w", err))
+			return db.garbled(fmt.Errorf("an amendment: %w", err))
 		}
 	}
 	own, err := tx.own()
@@ -183,15 +184,15 @@ func (a *Authority) enter(tx *txn) error {
 		return err
 	}
 	if tx.term = newTerm(charter, own); len(charter.Amendments()) >= len(known.charter.Amendments()) {
-		a.latest.CompareAndSwap(known, tx.term)
+		db.last.CompareAndSwap(known, tx.term)
 	}
 	return nil
 }
 
 // refreshed returns the latest term that can be read.
-func (a *Authority) refreshed() *term {
-	_ = a.view(func(*txn) error { return nil })
-	return a.latest.Load()
+func (db *database) refreshed() *term {
+	_ = db.view(func(*txn) error { return nil })
+	return db.last.Load()
 }
 
 func empty(tx store.Tx, b store.Bucket) {
@@ -199,3 +200,12 @@ func empty(tx store.Tx, b store.Bucket) {
 		tx.Delete(b, key)
 	}
 }
+
+// garbled is [database.garbled].
+func (tx *txn) garbled(err error) error { return tx.db.garbled(err) }
+
+// shared returns nil unless the transaction is on etcd.
+func (tx *txn) shared() store.Shared { return tx.backing.shared }
+
+// replica returns the folder's way to etcd, and its server's ID there, or nil.
+func (tx *txn) replica() *pb.Replica { return tx.backing.replica }
