@@ -5,13 +5,13 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/host"
 
-	client "github.com/skipstone-net/skipstone/internal/protocol/member"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 	callpb "github.com/skipstone-net/skipstone/internal/protocol/member/pb"
 )
 
 // Present makes one of the calls that Join makes with a public invitation.
 func Present(ctx context.Context, h host.Host, inv Invitation, stood bool) (*callpb.Response, error) {
-	r, err := client.Present(ctx, h, inv, stood)
+	r, err := member.Present(ctx, h, inv, stood)
 	if r == nil {
 		return nil, err
 	}

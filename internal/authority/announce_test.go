@@ -9,6 +9,7 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/authority/internal/pb"
+	"github.com/skipstone-net/skipstone/internal/authority/storage"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 )
 
@@ -75,8 +76,8 @@ func TestAStoredAddressThatNobodyCanDialIsInNoInvitationAndCanBeMended(t *testin
 	a, s := listening(t)
 	store := func(texts ...string) {
 		s.Announce = multiaddrs(texts...)
-		wantRefusal(t, a.db.update(func(tx *txn) error {
-			return tx.changeOwn(func(own *pb.Settings) { own.Announce = wire.EncodeAddrs(s.Announce) })
+		wantRefusal(t, a.db.Update(func(tx *storage.Tx) error {
+			return tx.ChangeOwn(func(own *pb.Settings) { own.Announce = wire.EncodeAddrs(s.Announce) })
 		}), "")
 	}
 	store("/ip4/0.0.0.0/tcp/4100", "/ip4/192.0.2.1/tcp/4100/p2p/"+a.Network().String())
@@ -86,7 +87,7 @@ func TestAStoredAddressThatNobodyCanDialIsInNoInvitationAndCanBeMended(t *testin
 	}
 
 	store("/ip4/0.0.0.0/tcp/4100")
-	a, err = Open(a.db.dir)
+	a, err = Open(a.db.Dir)
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -10,6 +10,9 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/authority/internal/pb"
+	"github.com/skipstone-net/skipstone/internal/authority/registry"
+	"github.com/skipstone-net/skipstone/internal/authority/serve"
+	"github.com/skipstone-net/skipstone/internal/authority/storage"
 	"github.com/skipstone-net/skipstone/internal/base/paste"
 	callpb "github.com/skipstone-net/skipstone/internal/protocol/member/pb"
 	"github.com/skipstone-net/skipstone/internal/protocol/sealed"
@@ -18,7 +21,7 @@ import (
 )
 
 // SeenSlack is how much older the time of a last check-in may be on etcd.
-const SeenSlack = seenSlack
+const SeenSlack = registry.SeenSlack
 
 // WithOtherSecret returns a well-formed invitation that the authority never made.
 func WithOtherSecret(inv Invitation) Invitation {
@@ -45,20 +48,20 @@ func SetClock(a *Authority, c interface{ Now() time.Time }) { a.wall = c }
 // Respond gives raw to a served authority as each kind of request, from a member.
 func Respond(ctx context.Context, served io.Closer, from *Credential, raw []byte) {
 	s := served.(*service)
-	c := caller{claimant: claimant{id: from.Certificate.Peer, key: from.Certificate.PublicKey}}
+	c := serve.Caller{Peer: registry.Peer{Id: from.Certificate.Peer, Key: from.Certificate.PublicKey}}
 	if request := new(callpb.Request); proto.Unmarshal(raw, request) == nil && request.GetLeave() == nil {
 		request.Version, request.Head = "v1", append([]byte{}, request.Head...) // or nearly all would be too old
-		s.responder.respond(ctx, c, request)
+		s.responder.Respond(ctx, c, request)
 	}
 	if request := new(wirepb.NeighbourhoodRequest); proto.Unmarshal(raw, request) == nil {
-		s.relays.respond(ctx, c, request)
+		s.relays.Respond(ctx, c, request)
 	}
 	if request := new(wirepb.SealedRequest); proto.Unmarshal(raw, request) == nil {
-		keys := s.relays.respond(ctx, c, &wirepb.NeighbourhoodRequest{Body: &wirepb.NeighbourhoodRequest_Enlist{
+		keys := s.relays.Respond(ctx, c, &wirepb.NeighbourhoodRequest{Body: &wirepb.NeighbourhoodRequest_Enlist{
 			Enlist: &wirepb.Enlist{Contact: cert.Contact{Certificate: from.Certificate}.Bytes()},
 		}})
 		box, _, _ := sealed.Seal(keys.SealingKey, func(sealed.Context) *wirepb.SealedRequest { return request })
-		s.relays.respond(ctx, c, &wirepb.NeighbourhoodRequest{Body: &wirepb.NeighbourhoodRequest_Sealed{Sealed: box}})
+		s.relays.Respond(ctx, c, &wirepb.NeighbourhoodRequest{Body: &wirepb.NeighbourhoodRequest_Sealed{Sealed: box}})
 	}
 }
 
@@ -69,8 +72,8 @@ func addrsOf(inv Invitation) []ma.Multiaddr {
 
 // StoreUnpaidName writes a name as earlier releases have.
 func StoreUnpaidName(a *Authority, name string, owner []byte, pooled bool) error {
-	return a.db.update(func(tx *txn) error {
-		tx.Put(namesBucket, name, &pb.NameState{OwnerKey: owner, LeaseEnds: time.Now().Add(time.Hour).UnixMilli(), Pooled: pooled})
+	return a.db.Update(func(tx *storage.Tx) error {
+		tx.Put(storage.NamesBucket, name, &pb.NameState{OwnerKey: owner, LeaseEnds: time.Now().Add(time.Hour).UnixMilli(), Pooled: pooled})
 		return nil
 	})
 }
@@ -80,8 +83,8 @@ func SecretOf(inv Invitation) []byte { return decoded(inv).Secret }
 
 // StoreList writes a list of revocations as earlier releases have.
 func StoreList(a *Authority, signed []byte) error {
-	return a.db.update(func(tx *txn) error {
-		tx.Put(metaBucket, revocationsKey, &pb.RevocationState{Signed: signed})
+	return a.db.Update(func(tx *storage.Tx) error {
+		tx.Put(storage.MetaBucket, storage.RevocationsKey, &pb.RevocationState{Signed: signed})
 		return nil
 	})
 }

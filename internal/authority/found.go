@@ -7,6 +7,7 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/authority/internal/pb"
+	"github.com/skipstone-net/skipstone/internal/authority/storage"
 	"github.com/skipstone-net/skipstone/internal/protocol/store"
 )
 
@@ -23,7 +24,7 @@ func InitPublic(dir string, params cert.Params, s Settings) (*Authority, error) 
 	return wrap(found(dir, params, s, false))
 }
 
-func found(dir string, params cert.Params, s Settings, private bool) (*database, error) {
+func found(dir string, params cert.Params, s Settings, private bool) (*storage.DB, error) {
 	key, _, err := crypto.GenerateEd25519Key(nil)
 	if err != nil {
 		return nil, err
@@ -36,23 +37,23 @@ func found(dir string, params cert.Params, s Settings, private bool) (*database,
 	if state.PrivateKey, err = crypto.MarshalPrivateKey(key); err != nil {
 		return nil, err
 	}
-	if err := s.write(state); err != nil {
+	if err := s.Write(state); err != nil {
 		return nil, err
 	}
 	// The policy is part of the first write, so that no crash leaves the network public.
-	err = create(dir, store.Whole, func(tx store.Tx) error {
-		tx.Put(metaBucket, settingsKey, state)
+	err = storage.Create(dir, store.Whole, func(tx store.Tx) error {
+		tx.Put(storage.MetaBucket, storage.SettingsKey, state)
 		if !private {
 			return nil
 		}
 		policy, err := cert.SignPolicy(key, uint64(time.Now().UnixMilli()), true)
 		if err == nil {
-			tx.Put(metaBucket, policyKey, &pb.PolicyState{Signed: policy.Bytes()})
+			tx.Put(storage.MetaBucket, storage.PolicyKey, &pb.PolicyState{Signed: policy.Bytes()})
 		}
 		return err
 	})
 	if err != nil {
 		return nil, err
 	}
-	return openDatabase(dir)
+	return storage.Open(dir)
 }

@@ -6,15 +6,19 @@ import (
 
 	"go.etcd.io/bbolt"
 
+	"github.com/skipstone-net/skipstone/internal/authority/census"
+	"github.com/skipstone-net/skipstone/internal/authority/relays"
+	"github.com/skipstone-net/skipstone/internal/authority/serve"
+	"github.com/skipstone-net/skipstone/internal/authority/storage"
 	"github.com/skipstone-net/skipstone/internal/protocol/store"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 )
 
 const (
 	ProtocolID  = wire.AuthorityProtocol
-	LobbySize   = lobbySize
-	MaxInvitees = maxInvitees
-	MaxHold     = maxHold
+	LobbySize   = serve.LobbySize
+	MaxInvitees = serve.MaxInvitees
+	MaxHold     = relays.MaxHold
 )
 
 // A Meter counts the transactions of an authority.
@@ -39,12 +43,12 @@ func (m *Meter) Update(fn func(store.Tx) error) error {
 
 // Through returns another handle on a's state, whose updates go through a function.
 func Through(a *Authority, update func(to store.Store, fn func(store.Tx) error) error) (*Authority, *Meter) {
-	m := &Meter{path: filepath.Join(a.db.dir, stateFile)}
-	db := a.db.through(func(s store.Store) store.Store {
+	m := &Meter{path: filepath.Join(a.db.Dir, storage.StateFile)}
+	db := a.db.Through(func(s store.Store) store.Store {
 		m.Store = s
 		return diverted{m, update}
 	})
-	return &Authority{db: db, census: newCensusTaker(db), wall: a.wall}, m
+	return &Authority{db: db, census: census.NewTaker(db), wall: a.wall}, m
 }
 
 type diverted struct {

@@ -1,120 +1,45 @@
 package authority
 
 import (
-	"bytes"
-	"crypto/ed25519"
-	"encoding/binary"
-	"errors"
-	"slices"
-	"sync"
-	"time"
-
-	"github.com/skipstone-net/skipstone/internal/authority/internal/pb"
-	"github.com/skipstone-net/skipstone/internal/protocol/ibe"
-	"github.com/skipstone-net/skipstone/internal/protocol/sealed"
-	"github.com/skipstone-net/skipstone/internal/protocol/token"
-	"github.com/skipstone-net/skipstone/internal/protocol/wire"
-	wirepb "github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
+	"github.com/skipstone-net/skipstone/internal/authority/backup"
+	"github.com/skipstone-net/skipstone/internal/authority/census"
+	"github.com/skipstone-net/skipstone/internal/authority/cluster"
+	"github.com/skipstone-net/skipstone/internal/authority/govern"
+	"github.com/skipstone-net/skipstone/internal/authority/registry"
+	"github.com/skipstone-net/skipstone/internal/authority/settings"
 )
 
-// This file keeps the names of hidden services. A name takes a token in each term, so a
-// member can hold only so many, and we never learn whose they are.
+// This file names what the operator's API takes and returns. The parts describe each.
 
+// The types of the operator's API.
+type (
+	Settings       = settings.Settings
+	Server         = settings.Server
+	Etcd           = cluster.Etcd
+	Terms          = registry.Terms
+	InvitationInfo = registry.InvitationInfo
+	Profile        = registry.Profile
+	Event          = registry.Event
+	EventKind      = registry.EventKind
+	Census         = census.Census
+	Member         = census.Member
+	Proposal       = govern.Proposal
+	Request        = govern.Request
+	BackupInfo     = backup.Info
+)
+
+// The kinds of event that callers tell apart.
 const (
-	// Renewals of one name.
-	namesPerSecond = 0.1
-	nameBurst      = 100
-	// A name outlasts its keys by leaseLifetimes certificate lifetimes, and by maxLeaseTail at most,
-	// since a member gathers new names for as long as its old ones last unpaid.
-	leaseLifetimes = 4
-	maxLeaseTail   = 28 * 24 * time.Hour
+	Invited  = registry.Invited
+	Admitted = registry.Admitted
+	Labelled = registry.Labelled
+	Left     = registry.Left
+	Revoked  = registry.Revoked
+	Recalled = registry.Recalled
 )
 
-// leased returns nil for a name that nobody has.
-func leased(tx *txn, name string) *pb.NameState {
-	state := new(pb.NameState)
-	if name == "" || !tx.Get(namesBucket, name, state) || state.LeaseEnds <= time.Now().UnixMilli() {
-		return nil
-	}
-	return state
-}
+// DefaultLifetime is that of certificates in a new network.
+const DefaultLifetime = settings.DefaultLifetime
 
-// register gives a name to the first who pays for it, and its keys to that owner alone.
-func (r *ring) register(request *wirepb.Registration, c sealed.Context, reply *wirepb.SealedReply) error {
-	if name, err := wire.ServiceName(request.GetName()); err != nil || name != request.GetName() {
-		return errors.New("the name is malformed")
-	}
-	if len(request.OwnerKey) != ed25519.PublicKeySize || !ed25519.Verify(request.OwnerKey, slices.Concat(c.Binding, []byte(request.Name)), request.Signature) {
-		return errors.New("the owner key has not signed the request")
-	}
-	term := token.Name.TermAt(time.Now())
-	issuer, err := r.mint.issuer(series{token.Name, term})
-	if err != nil {
-		return err
-	}
-	shown := issuer.Verify(request.Token, c.Binding)
-
-	// A transaction that runs again must not draw on these again.
-	first := sync.OnceValue(func() bool { return r.repeats.For(string(c.Binding)).Allow() })
-	mayRenew := sync.OnceValue(func() bool { return r.renewing.For(request.Name).Allow() })
-
-	var until time.Time
-	err = r.server.update(func(tx *txn) error {
-		until, reply.TokenSpent, reply.TokenNeeded = time.Time{}, false, nil
-		current := leased(tx, request.Name)
-		if reply.Taken = current != nil && !bytes.Equal(current.OwnerKey, request.OwnerKey); reply.Taken {
-			return nil
-		}
-		next := &pb.NameState{OwnerKey: request.OwnerKey}
-		switch {
-		case current != nil && token.Term(current.Term) >= term:
-			next.Term = current.Term
-		case shown:
-			if next.Term = uint64(term); !spend(tx, request.Token, request.Name) {
-				reply.TokenSpent = true
-				return nil
-			}
-		default:
-			reply.TokenNeeded = issuer.Wire()
-			return nil
-		}
-		// The relay that carried a request could use the name's renewals up by repeating it.
-		if !first() {
-			return errors.New("the request has come before")
-		}
-		// Renewals count by name, or one owner could use up what all relays may bring.
-		if current != nil && !mayRenew() {
-			return errors.New("too many registrations have come for this name: try again")
-		}
-		until = time.Now().Add(lifetime(tx))
-		tail := leaseLifetimes * min(lifetime(tx), maxLeaseTail/leaseLifetimes)
-		ends := lastEpoch(tx.charter, until).End(tx.charter.Epoch).Add(tail + reuseMargin)
-		next.LeaseEnds = max(ends.UnixMilli(), current.GetLeaseEnds()) // keys of a longer lifetime may be about
-		tx.Put(namesBucket, request.Name, next)
-		return nil
-	})
-	if err == nil && !until.IsZero() {
-		reply.Keys = r.epochKeys(ibe.Service, request.Name, 0, until)
-	}
-	return err
-}
-
-// spend reports false if a token has paid for another name. It forgets those of past terms.
-func spend(tx *txn, t *wirepb.Token, name string) bool {
-	prefix, state := string(binary.BigEndian.AppendUint64(nil, t.Term)), new(pb.SpentState)
-	if tx.Get(spentBucket, prefix+string(t.Key), state) {
-		return state.Name == name
-	}
-	var past []string
-	for key := range tx.Around(spentBucket, "") {
-		if key >= prefix {
-			break
-		}
-		past = append(past, key)
-	}
-	for _, key := range past {
-		tx.Delete(spentBucket, key)
-	}
-	tx.Put(spentBucket, prefix+string(t.Key), &pb.SpentState{Name: name})
-	return true
-}
+// ErrShutsOut is wrapped by the error for an amendment that would cost members their places.
+var ErrShutsOut = govern.ErrShutsOut

@@ -7,9 +7,12 @@ import (
 	"time"
 
 	ma "github.com/multiformats/go-multiaddr"
-	"google.golang.org/protobuf/proto"
 
+	"github.com/skipstone-net/skipstone/internal/authority/cluster"
 	"github.com/skipstone-net/skipstone/internal/authority/internal/pb"
+	"github.com/skipstone-net/skipstone/internal/authority/serve"
+	"github.com/skipstone-net/skipstone/internal/authority/settings"
+	"github.com/skipstone-net/skipstone/internal/authority/storage"
 	"github.com/skipstone-net/skipstone/internal/base/clock"
 	"github.com/skipstone-net/skipstone/internal/base/metrics"
 	"github.com/skipstone-net/skipstone/internal/base/task"
@@ -21,8 +24,6 @@ import (
 
 const (
 	heartbeat = 500 * time.Millisecond
-	// etcdPatience outlasts etcd's election of a leader, and is less than a transaction's.
-	etcdPatience = 4 * time.Second
 )
 
 // Run serves on a host from [Authority.NewHost] until ctx ends. It closes that host while etcd is
@@ -30,9 +31,9 @@ const (
 // rotation. It tells report where it listens, or why it has stopped for now. It returns early only
 // for what needs the operator.
 func (a *Authority) Run(ctx context.Context, report func(listening []ma.Multiaddr, stopped error)) error {
-	step, reported := newStep(a.db, a.wall), ""
+	step, reported := cluster.NewClock(a.db, a.wall), ""
 	for served := false; ; {
-		err := step.mend(ctx)
+		err := step.Mend(ctx)
 		if err == nil {
 			err = a.runOnce(ctx, step, func(addrs []ma.Multiaddr) {
 				served, reported = true, ""
@@ -52,7 +53,7 @@ func (a *Authority) Run(ctx context.Context, report func(listening []ma.Multiadd
 			reported = kind.Error()
 			report(nil, err)
 		}
-		if !errors.Is(err, errRetired) && !clock.Sleep(ctx, heartbeat) {
+		if !errors.Is(err, serve.ErrRetired) && !clock.Sleep(ctx, heartbeat) {
 			return nil
 		}
 	}
@@ -61,7 +62,7 @@ func (a *Authority) Run(ctx context.Context, report func(listening []ma.Multiadd
 // needsOperator reports whether waiting cannot mend a failure.
 func needsOperator(err error) bool {
 	_, damaged := errors.AsType[*store.DamageError](err)
-	return damaged || errors.Is(err, errNoKey) || errors.Is(err, errRemoved)
+	return damaged || errors.Is(err, storage.ErrNoKey) || errors.Is(err, settings.ErrRemoved)
 }
 
 // kindOf returns nil unless a failure is of a kind that may pass.
@@ -69,7 +70,7 @@ func kindOf(err error) error {
 	if errors.Is(err, store.ErrUnknown) {
 		return store.ErrUnreachable
 	}
-	for _, kind := range []error{store.ErrUnreachable, store.ErrLost, store.ErrFull, errRetired, errSkewed, errClockSet} {
+	for _, kind := range []error{store.ErrUnreachable, store.ErrLost, store.ErrFull, serve.ErrRetired, cluster.ErrSkewed, cluster.ErrClockSet} {
 		if errors.Is(err, kind) {
 			return kind
 		}
@@ -77,25 +78,25 @@ func kindOf(err error) error {
 	return nil
 }
 
-func (a *Authority) runOnce(ctx context.Context, step *step, listening func([]ma.Multiaddr)) error {
-	if err := a.db.reach(ctx); err != nil {
+func (a *Authority) runOnce(ctx context.Context, step *cluster.Clock, listening func([]ma.Multiaddr)) error {
+	if err := a.db.Reach(ctx); err != nil {
 		return err
 	}
-	err := a.db.update(func(tx *txn) error {
-		own, err := tx.own()
-		if err != nil || !tx.replicated() {
+	err := a.db.Update(func(tx *storage.Tx) error {
+		own, err := tx.Own()
+		if err != nil || !tx.Replicated() {
 			return err
 		}
-		return announce(tx, own) // the machine's addresses may have changed
+		return settings.Announce(tx, own) // the machine's addresses may have changed
 	})
 	if err != nil {
 		return err
 	}
 	// One of several listens only once it can answer, or it would keep callers from the others.
-	newHost := doNewHost
-	listens := a.db.shared() == nil
+	newHost := serve.NewHost
+	listens := a.db.Shared() == nil
 	if !listens {
-		newHost = newDeafHost
+		newHost = serve.NewDeafHost
 	}
 	h, err := newHost(a.db)
 	if err != nil {
@@ -108,69 +109,47 @@ func (a *Authority) runOnce(ctx context.Context, step *step, listening func([]ma
 	ctx, stop := context.WithCancelCause(ctx)
 	agreed := sync.OnceFunc(func() {
 		if !listens {
-			if err := startListening(a.db, h); err != nil {
+			if err := serve.StartListening(a.db, h); err != nil {
 				stop(err)
 				return
 			}
 		}
-		s.server.setReady()
+		s.server.SetReady()
 		metrics.AuthorityServing.Set(1)
 		listening(h.Addrs())
 	})
 	watching := task.Within(ctx)
 	watching.Go(func() { stop(a.keepFit(watching, s.server, step)) })
-	watching.Go(func() { stop(step.keep(watching, s.server, agreed)) })
+	watching.Go(func() { stop(step.KeepInStep(watching, s.server, agreed)) })
 	<-ctx.Done()
-	s.server.tasks.Stop()
+	s.server.Tasks.Stop()
 	_ = h.Close() // first, as the server's work may be waiting for etcd
 	watching.Close()
 	metrics.AuthorityServing.Set(0)
 	return errors.Join(context.Cause(ctx), s.Close())
 }
 
-// reach goes by the folder's latest way to etcd, which [Replicate] may have changed.
-func (db *database) reach(ctx context.Context) error {
-	b := db.backing.Load()
-	if b.shared == nil {
-		return nil
-	}
-	var named pb.Replica
-	err := b.local.View(func(tx store.Tx) error {
-		tx.Get(metaBucket, replicaKey, &named)
-		return nil
-	})
-	if err == nil && !proto.Equal(&named, b.replica) {
-		err = db.reopen(b)
-	}
-	if err != nil {
-		return err
-	}
-	ctx, cancel := context.WithTimeout(ctx, etcdPatience)
-	defer cancel()
-	return db.backing.Load().shared.Reach(ctx)
-}
-
 // keepFit returns why the server must stop.
-func (a *Authority) keepFit(ctx context.Context, s *server, step *step) error {
+func (a *Authority) keepFit(ctx context.Context, s *serve.Server, step *cluster.Clock) error {
 	for clock.Sleep(ctx, heartbeat) {
-		if s.shared != nil && step.wasSet() {
-			return errClockSet
-		} else if err := a.db.reach(ctx); err != nil {
+		if s.Shared != nil && step.WasSet() {
+			return cluster.ErrClockSet
+		} else if err := a.db.Reach(ctx); err != nil {
 			return err
 		}
 		// Etcd may be lost between the two, and that must not take a transaction's patience to show.
 		read := make(chan error, 1)
-		s.tasks.Go(func() {
-			read <- s.view(func(tx *txn) error {
-				if tx.replicated() && !tx.Get(serversBucket, tx.replica().Server, new(pb.ServerState)) {
-					return errRemoved
+		s.Tasks.Go(func() {
+			read <- s.View(func(tx *storage.Tx) error {
+				if tx.Replicated() && !tx.Get(storage.ServersBucket, tx.Replica().Server, new(pb.ServerState)) {
+					return settings.ErrRemoved
 				}
 				return nil
 			})
 		})
 		select {
 		case err := <-read:
-			if errors.Is(err, errRetired) || needsOperator(err) { // a lone server's disk may only be slow
+			if errors.Is(err, serve.ErrRetired) || needsOperator(err) { // a lone server's disk may only be slow
 				return err
 			}
 		case <-time.After(heartbeat):

@@ -6,6 +6,15 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/host"
 
+	"github.com/skipstone-net/skipstone/internal/authority/answer"
+	"github.com/skipstone-net/skipstone/internal/authority/cluster"
+	"github.com/skipstone-net/skipstone/internal/authority/govern"
+	"github.com/skipstone-net/skipstone/internal/authority/publish"
+	"github.com/skipstone-net/skipstone/internal/authority/registry"
+	"github.com/skipstone-net/skipstone/internal/authority/relays"
+	"github.com/skipstone-net/skipstone/internal/authority/serve"
+	"github.com/skipstone-net/skipstone/internal/authority/storage"
+	"github.com/skipstone-net/skipstone/internal/authority/voting"
 	"github.com/skipstone-net/skipstone/internal/protocol/admission"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 )
@@ -14,14 +23,14 @@ import (
 
 // A service is an authority on a host.
 type service struct {
-	server    *server
-	relays    *ring
-	publisher *clerk
-	responder *responder
+	server    *serve.Server
+	relays    *relays.Service
+	publisher *publish.Publisher
+	responder *answer.Responder
 }
 
 // NewHost returns a host with the authority's identity that listens where the settings say.
-func (a *Authority) NewHost() (host.Host, error) { return doNewHost(a.db) }
+func (a *Authority) NewHost() (host.Host, error) { return serve.NewHost(a.db) }
 
 // Serve answers members on h, which must have the authority's identity, until the
 // result is closed. After a rotation it answers no more; [Authority.Run] follows one.
@@ -30,57 +39,57 @@ func (a *Authority) Serve(h host.Host) (io.Closer, error) {
 	if err != nil {
 		return nil, err
 	}
-	s.server.setReady()
+	s.server.SetReady()
 	return s, nil
 }
 
 // start returns a service that lets no call in yet.
 func (a *Authority) start(h host.Host) (*service, error) {
-	srv, err := newServer(a.db, h, a.wall, prepare)
+	srv, err := serve.New(a.db, h, a.wall, prepare)
 	if err != nil {
 		return nil, err
 	}
-	s := &service{server: srv, publisher: newClerk(srv)}
-	s.relays, err = newRing(srv)
+	s := &service{server: srv, publisher: publish.New(srv)}
+	s.relays, err = relays.New(srv)
 	if err != nil {
-		srv.tasks.Close()
+		srv.Tasks.Close()
 		return nil, err
 	}
-	votes := newBallots(srv)
-	spreader := newHerald(srv)
-	s.responder = newResponder(srv, s.relays, s.publisher, votes)
+	votes := voting.New(srv)
+	spreader := govern.NewSpreader(srv)
+	s.responder = answer.New(srv, s.relays, s.publisher, votes)
 
-	srv.listen(wire.RosterProtocol, s.publisher.serve)
-	srv.listen(wire.RosterReturnProtocol, s.responder.takeBack)
-	srv.listen(wire.AmendmentsProtocol, spreader.serveAmendments)
-	handle(srv, wire.AuthorityProtocol, s.responder.respond)
-	handle(srv, wire.NeighbourhoodProtocol, s.relays.respond)
-	handle(srv, admission.RegistrationProtocol, votes.confirm)
+	srv.Listen(wire.RosterProtocol, s.publisher.ServeRoster)
+	srv.Listen(wire.RosterReturnProtocol, s.responder.TakeBack)
+	srv.Listen(wire.AmendmentsProtocol, spreader.Serve)
+	serve.Handle(srv, wire.AuthorityProtocol, s.responder.Respond)
+	serve.Handle(srv, wire.NeighbourhoodProtocol, s.relays.Respond)
+	serve.Handle(srv, admission.RegistrationProtocol, votes.Confirm)
 
-	srv.whenReady(func() { s.publisher.spreadNews(s.relays.reissueAround, spreader.wake) })
-	srv.lead(s.publisher.keep, s.relays.keepReissuing, spreader.spreadAmendments, s.doChores)
+	srv.WhenReady(func() { s.publisher.SpreadNews(s.relays.ReissueAround, spreader.Wake) })
+	srv.Lead(s.publisher.KeepRoster, s.relays.KeepReissuing, spreader.Spread, s.doChores)
 	return s, nil
 }
 
 // prepare makes up for what has happened to the state while nothing served it.
-func prepare(tx *txn) error {
-	beginRecovery(tx)
-	if err := migrateList(tx); err != nil {
+func prepare(tx *storage.Tx) error {
+	registry.BeginRecovery(tx)
+	if err := registry.MigrateList(tx); err != nil {
 		return err
 	}
-	return settle(tx)
+	return govern.Settle(tx)
 }
 
 // doChores takes up what the other servers on etcd leave to the leader.
 func (s *service) doChores(ctx context.Context) {
-	if s.server.shared == nil {
+	if s.server.Shared == nil {
 		return
 	}
-	s.server.follow(ctx, func() (done bool) {
-		s.publisher.review()
-		err := s.server.update(func(tx *txn) error {
-			tellTime(tx, s.server.wall)
-			s.relays.collect(tx)
+	s.server.Follow(ctx, func() (done bool) {
+		s.publisher.Review()
+		err := s.server.Update(func(tx *storage.Tx) error {
+			cluster.TellTime(tx, s.server.Wall)
+			s.relays.CollectTouched(tx)
 			return nil
 		})
 		return err == nil
@@ -89,8 +98,8 @@ func (s *service) doChores(ctx context.Context) {
 
 // Close implements [io.Closer].
 func (s *service) Close() error {
-	s.server.tasks.Stop()
-	s.relays.awaitSigning()
-	s.server.tasks.Close()
+	s.server.Tasks.Stop()
+	s.relays.AwaitSigning()
+	s.server.Tasks.Close()
 	return nil
 }

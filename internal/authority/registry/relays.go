@@ -1,0 +1,41 @@
+package registry
+
+import (
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/internal/authority/internal/pb"
+	"github.com/skipstone-net/skipstone/internal/authority/storage"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire"
+	wirepb "github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
+)
+
+// maxAddrBytes is how much of a member's addresses goes into the roster and into nCerts.
+const maxAddrBytes = 256
+
+// EntryOf returns a member as nCerts and the roster list it.
+func EntryOf(c cert.Contact) *wirepb.Neighbour {
+	entry, size := &wirepb.Neighbour{Key: []byte(c.Key), Peer: []byte(c.Peer)}, 0
+	for _, addr := range wire.EncodeAddrs(c.AddrInfo().Addrs) {
+		if size+len(addr) <= maxAddrBytes {
+			entry.Addrs, size = append(entry.Addrs, addr), size+len(addr)
+		}
+	}
+	return entry
+}
+
+func RemoveRelay(tx *storage.Tx, key cert.Key, id peer.ID) {
+	if entry := new(pb.RelayState); key != "" && tx.Get(storage.RelaysBucket, string(key), entry) && peer.ID(entry.Peer) == id {
+		tx.Delete(storage.RelaysBucket, string(key))
+		AdvanceSerial(tx)
+	}
+}
+
+// AdvanceSerial follows the clock, so that the serial still rises after a restore.
+func AdvanceSerial(tx *storage.Tx) {
+	var state pb.RingState
+	tx.Get(storage.MetaBucket, storage.RingKey, &state)
+	tx.Put(storage.MetaBucket, storage.RingKey, &pb.RingState{Serial: max(state.Serial+1, uint64(time.Now().UnixMilli()))})
+}
