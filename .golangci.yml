@@ -54,6 +54,104 @@ linters:
             - github.com/skipstone-net/skipstone/authority/cert
           deny:
             - {pkg: github.com/skipstone-net/skipstone, desc: "the authority lies below the overlay"}
+        # The authority's parts, from the bottom up. Each names those that it may import.
+        authority-storage:
+          list-mode: lax
+          files: ["${base-path}/internal/authority/storage/**", "!$test"]
+          allow:
+            - github.com/skipstone-net/skipstone/internal/authority/internal/pb
+          deny:
+            - {pkg: github.com/skipstone-net/skipstone/internal/authority, desc: "a part imports only those below it"}
+        authority-registry:
+          list-mode: lax
+          files: ["${base-path}/internal/authority/registry/**", "!$test"]
+          allow:
+            - github.com/skipstone-net/skipstone/internal/authority/internal/pb
+            - github.com/skipstone-net/skipstone/internal/authority/storage
+          deny:
+            - {pkg: github.com/skipstone-net/skipstone/internal/authority, desc: "a part imports only those below it"}
+        authority-settings:
+          list-mode: lax
+          files: ["${base-path}/internal/authority/settings/**", "!$test"]
+          allow:
+            - github.com/skipstone-net/skipstone/internal/authority/internal/pb
+            - github.com/skipstone-net/skipstone/internal/authority/registry
+            - github.com/skipstone-net/skipstone/internal/authority/storage
+          deny:
+            - {pkg: github.com/skipstone-net/skipstone/internal/authority, desc: "a part imports only those below it"}
+        authority-serve:
+          list-mode: lax
+          files: ["${base-path}/internal/authority/serve/**", "!$test"]
+          allow:
+            - github.com/skipstone-net/skipstone/internal/authority/internal/pb
+            - github.com/skipstone-net/skipstone/internal/authority/settings
+            - github.com/skipstone-net/skipstone/internal/authority/registry
+            - github.com/skipstone-net/skipstone/internal/authority/storage
+          deny:
+            - {pkg: github.com/skipstone-net/skipstone/internal/authority, desc: "a part imports only those below it"}
+        authority-cluster-relays-publish:
+          list-mode: lax
+          files: ["${base-path}/internal/authority/{cluster,relays,publish}/**", "!$test"]
+          allow:
+            - github.com/skipstone-net/skipstone/internal/authority/internal/pb
+            - github.com/skipstone-net/skipstone/internal/authority/serve
+            - github.com/skipstone-net/skipstone/internal/authority/settings
+            - github.com/skipstone-net/skipstone/internal/authority/registry
+            - github.com/skipstone-net/skipstone/internal/authority/storage
+          deny:
+            - {pkg: github.com/skipstone-net/skipstone/internal/authority, desc: "a part imports only those below it"}
+        authority-govern:
+          list-mode: lax
+          files: ["${base-path}/internal/authority/govern/**", "!$test"]
+          allow:
+            - github.com/skipstone-net/skipstone/internal/authority/internal/pb
+            - github.com/skipstone-net/skipstone/internal/authority/publish
+            - github.com/skipstone-net/skipstone/internal/authority/serve
+            - github.com/skipstone-net/skipstone/internal/authority/settings
+            - github.com/skipstone-net/skipstone/internal/authority/registry
+            - github.com/skipstone-net/skipstone/internal/authority/storage
+          deny:
+            - {pkg: github.com/skipstone-net/skipstone/internal/authority, desc: "a part imports only those below it"}
+        authority-census-voting:
+          list-mode: lax
+          files: ["${base-path}/internal/authority/{census,voting}/**", "!$test"]
+          allow:
+            - github.com/skipstone-net/skipstone/internal/authority/internal/pb
+            - github.com/skipstone-net/skipstone/internal/authority/govern
+            - github.com/skipstone-net/skipstone/internal/authority/publish
+            - github.com/skipstone-net/skipstone/internal/authority/serve
+            - github.com/skipstone-net/skipstone/internal/authority/settings
+            - github.com/skipstone-net/skipstone/internal/authority/registry
+            - github.com/skipstone-net/skipstone/internal/authority/storage
+          deny:
+            - {pkg: github.com/skipstone-net/skipstone/internal/authority, desc: "a part imports only those below it"}
+        authority-answer-backup:
+          list-mode: lax
+          files: ["${base-path}/internal/authority/{answer,backup}/**", "!$test"]
+          allow:
+            - github.com/skipstone-net/skipstone/internal/authority/internal/pb
+            - github.com/skipstone-net/skipstone/internal/authority/census
+            - github.com/skipstone-net/skipstone/internal/authority/voting
+            - github.com/skipstone-net/skipstone/internal/authority/govern
+            - github.com/skipstone-net/skipstone/internal/authority/publish
+            - github.com/skipstone-net/skipstone/internal/authority/relays
+            - github.com/skipstone-net/skipstone/internal/authority/serve
+            - github.com/skipstone-net/skipstone/internal/authority/settings
+            - github.com/skipstone-net/skipstone/internal/authority/registry
+            - github.com/skipstone-net/skipstone/internal/authority/storage
+          deny:
+            - {pkg: github.com/skipstone-net/skipstone/internal/authority, desc: "a part imports only those below it"}
+        authority-offline:
+          list-mode: lax
+          files: ["${base-path}/internal/authority/{storage,registry,census,backup}/**", "!$test"]
+          allow:
+            - github.com/libp2p/go-libp2p/core/crypto
+            - github.com/libp2p/go-libp2p/core/peer$
+            - github.com/libp2p/go-libp2p/core/pnet
+          deny:
+            - {pkg: net$, desc: "these parts call no peer"}
+            - {pkg: github.com/libp2p/go-libp2p, desc: "these parts call no peer"}
+            - {pkg: github.com/skipstone-net/skipstone/internal/base/frame, desc: "these parts call no peer"}
         byzskip:
           list-mode: lax
           files: ["${base-path}/byzskip/**", "!$test"]

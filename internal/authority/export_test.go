@@ -48,7 +48,7 @@ func SetClock(a *Authority, c interface{ Now() time.Time }) { a.wall = c }
 // Respond gives raw to a served authority as each kind of request, from a member.
 func Respond(ctx context.Context, served io.Closer, from *Credential, raw []byte) {
 	s := served.(*service)
-	c := serve.Caller{Peer: registry.Peer{Id: from.Certificate.Peer, Key: from.Certificate.PublicKey}}
+	c := serve.Caller{Peer: registry.Peer{ID: from.Certificate.Peer, Key: from.Certificate.PublicKey}}
 	if request := new(callpb.Request); proto.Unmarshal(raw, request) == nil && request.GetLeave() == nil {
 		request.Version, request.Head = "v1", append([]byte{}, request.Head...) // or nearly all would be too old
 		s.responder.Respond(ctx, c, request)

@@ -34,7 +34,8 @@ func found(dir string, params cert.Params, s Settings, private bool) (*storage.D
 		return nil, err
 	}
 	state := &pb.Settings{Charter: charter.Bytes()}
-	if state.PrivateKey, err = crypto.MarshalPrivateKey(key); err != nil {
+	state.PrivateKey, err = crypto.MarshalPrivateKey(key)
+	if err != nil {
 		return nil, err
 	}
 	if err := s.Write(state); err != nil {

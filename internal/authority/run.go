@@ -31,11 +31,13 @@ const (
 // rotation. It tells report where it listens, or why it has stopped for now. It returns early only
 // for what needs the operator.
 func (a *Authority) Run(ctx context.Context, report func(listening []ma.Multiaddr, stopped error)) error {
-	step, reported := cluster.NewClock(a.db, a.wall), ""
-	for served := false; ; {
-		err := step.Mend(ctx)
+	ownClock := cluster.NewClock(a.db, a.wall)
+	reported := ""
+	served := false
+	for {
+		err := ownClock.Mend(ctx)
 		if err == nil {
-			err = a.runOnce(ctx, step, func(addrs []ma.Multiaddr) {
+			err = a.runOnce(ctx, ownClock, func(addrs []ma.Multiaddr) {
 				served, reported = true, ""
 				report(addrs, nil)
 			})
@@ -70,7 +72,8 @@ func kindOf(err error) error {
 	if errors.Is(err, store.ErrUnknown) {
 		return store.ErrUnreachable
 	}
-	for _, kind := range []error{store.ErrUnreachable, store.ErrLost, store.ErrFull, serve.ErrRetired, cluster.ErrSkewed, cluster.ErrClockSet} {
+	passing := []error{store.ErrUnreachable, store.ErrLost, store.ErrFull, serve.ErrRetired, cluster.ErrSkewed, cluster.ErrClockSet}
+	for _, kind := range passing {
 		if errors.Is(err, kind) {
 			return kind
 		}
@@ -78,7 +81,7 @@ func kindOf(err error) error {
 	return nil
 }
 
-func (a *Authority) runOnce(ctx context.Context, step *cluster.Clock, listening func([]ma.Multiaddr)) error {
+func (a *Authority) runOnce(ctx context.Context, ownClock *cluster.Clock, listening func([]ma.Multiaddr)) error {
 	if err := a.db.Reach(ctx); err != nil {
 		return err
 	}
@@ -119,8 +122,8 @@ func (a *Authority) runOnce(ctx context.Context, step *cluster.Clock, listening 
 		listening(h.Addrs())
 	})
 	watching := task.Within(ctx)
-	watching.Go(func() { stop(a.keepFit(watching, s.server, step)) })
-	watching.Go(func() { stop(step.KeepInStep(watching, s.server, agreed)) })
+	watching.Go(func() { stop(a.keepFit(watching, s.server, ownClock)) })
+	watching.Go(func() { stop(ownClock.KeepInStep(watching, s.server, agreed)) })
 	<-ctx.Done()
 	s.server.Tasks.Stop()
 	_ = h.Close() // first, as the server's work may be waiting for etcd
@@ -130,11 +133,12 @@ func (a *Authority) runOnce(ctx context.Context, step *cluster.Clock, listening 
 }
 
 // keepFit returns why the server must stop.
-func (a *Authority) keepFit(ctx context.Context, s *serve.Server, step *cluster.Clock) error {
+func (a *Authority) keepFit(ctx context.Context, s *serve.Server, ownClock *cluster.Clock) error {
 	for clock.Sleep(ctx, heartbeat) {
-		if s.Shared != nil && step.WasSet() {
+		if s.Shared != nil && ownClock.WasSet() {
 			return cluster.ErrClockSet
-		} else if err := a.db.Reach(ctx); err != nil {
+		}
+		if err := a.db.Reach(ctx); err != nil {
 			return err
 		}
 		// Etcd may be lost between the two, and that must not take a transaction's patience to show.

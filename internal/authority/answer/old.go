@@ -34,14 +34,17 @@ func (r *Responder) refuseOld(c serve.Caller, secret []byte) error {
 		logged, _ := r.oldCallers.ContainsOrAdd(name, struct{}{})
 		if !logged {
 			log.Errorw("a node is too old for this authority, and is refused until it is upgraded",
-				"peer", c.Id, "label", p.Label, "org", p.Org, "invitation", p.Invitation)
+				"peer", c.ID, "label", p.Label, "org", p.Org, "invitation", p.Invitation)
 		}
 	}
 	err := r.server.UpdateInBatch(func(tx *storage.Tx) error {
-		if registry.MarkTooOld(tx, c.Id) {
-			profile := registry.ProfileOf(registry.StoredProfile(tx, c.Id))
-			tx.After(func() { logOnce(string(c.Id), profile) })
-		} else if inv := registry.InvitationOf(tx, secret); inv.Usable(time.Now()) && !registry.IsMember(tx, c.Id) {
+		if registry.MarkTooOld(tx, c.ID) {
+			profile := registry.ProfileOf(registry.StoredProfile(tx, c.ID))
+			tx.After(func() { logOnce(string(c.ID), profile) })
+			return nil
+		}
+		inv := registry.InvitationOf(tx, secret)
+		if inv.Usable(time.Now()) && !registry.IsMember(tx, c.ID) {
 			tx.After(func() { logOnce(string(inv.Invitation), inv.Profile) })
 		}
 		return nil

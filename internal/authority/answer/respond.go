@@ -50,10 +50,10 @@ func (r *Responder) Respond(ctx context.Context, c serve.Caller, request *callpb
 	if refused, ok := errors.AsType[registry.Refusal](err); ok {
 		response = &callpb.Response{Refusal: callpb.Refusal(refused), Head: amendments.Head(r.server.Latest().Charter)}
 		if response.Refusal != callpb.Refusal_CANNOT_FOLLOW { // which is logged only once
-			log.Infow("refused", "peer", c.Id, "reason", refused)
+			log.Infow("refused", "peer", c.ID, "reason", refused)
 		}
 	} else if err != nil {
-		r.server.Complain("cannot serve a request", fmt.Errorf("of %s: %w", c.Id, err))
+		r.server.Complain("cannot serve a request", fmt.Errorf("of %s: %w", c.ID, err))
 		response = &callpb.Response{Refusal: callpb.Refusal_FAILED}
 	}
 	metrics.AuthorityRequests.WithLabelValues(kind, response.Refusal.String()).Inc()
@@ -62,7 +62,7 @@ func (r *Responder) Respond(ctx context.Context, c serve.Caller, request *callpb
 }
 
 // dispatch fills the response, and returns the request's kind as the metrics name it.
-func (r *Responder) dispatch(ctx context.Context, c serve.Caller, request *callpb.Request, response *callpb.Response) (kind string, err error) {
+func (r *Responder) dispatch(ctx context.Context, c serve.Caller, request *callpb.Request, response *callpb.Response) (string, error) {
 	switch body := request.Body.(type) {
 	case *callpb.Request_Join:
 		err := r.join(c, body.Join.GetSecret(), response)
@@ -91,19 +91,20 @@ func (r *Responder) join(c serve.Caller, secret []byte, response *callpb.Respons
 	}
 	return r.server.UpdateInBatch(func(tx *storage.Tx) error {
 		response.Reset()
-		former, _ := registry.RecordOf(tx, c.Id) // joining reports the error
+		former, _ := registry.RecordOf(tx, c.ID) // joining reports the error
 		m, err := registry.Join(tx, c.Peer, secret)
 		if err != nil {
 			return err
 		}
 		if m == nil {
 			if tx.Charter.Locked() {
-				response.Refusal, response.Awaited = callpb.Refusal_AWAITING_APPROVAL, govern.Awaited(tx, c.Id)
+				response.Refusal = callpb.Refusal_AWAITING_APPROVAL
+				response.Awaited = govern.Awaited(tx, c.ID)
 			}
 			return nil
 		}
 		if !former.Active() || former.Client && !m.Client {
-			registry.NoteAdmission(tx, c.Id, "")
+			registry.NoteAdmission(tx, c.ID, "")
 		}
 		response.Grant, err = publish.Grant(tx, m.Certificate)
 		return err
@@ -118,7 +119,7 @@ func (r *Responder) checkIn(c serve.Caller, request *callpb.CheckIn, response *c
 	twin := sync.OnceValue(func() *nodeRun { return r.lookForTwin(c, request.GetContact()) })
 	err := r.server.UpdateInBatch(func(tx *storage.Tx) error {
 		response.Reset()
-		contact, err := registry.CheckIn(tx, c.Id, request.GetContact())
+		contact, err := registry.CheckIn(tx, c.ID, request.GetContact())
 		if err != nil {
 			return err
 		}
@@ -144,7 +145,7 @@ func (r *Responder) checkIn(c serve.Caller, request *callpb.CheckIn, response *c
 
 func (r *Responder) leave(c serve.Caller) error {
 	return r.server.UpdateInBatch(func(tx *storage.Tx) error {
-		m, err := registry.RecordOf(tx, c.Id)
+		m, err := registry.RecordOf(tx, c.ID)
 		if err != nil || !m.Active() {
 			return err
 		}

@@ -74,7 +74,9 @@ func (l *twinFinder) note(contact cert.Contact, conn network.Conn) (twin *nodeRu
 			ask = append(ask, other.conn)
 		}
 	}
-	own.conn, own.seen, own.last = conn, time.Now(), l.checkIns
+	own.conn = conn
+	own.seen = time.Now()
+	own.last = l.checkIns
 	l.runs.Add(contact.Peer, append(runs[max(0, len(runs)+1-maxRuns):], own))
 	return twin, ask
 }
@@ -94,20 +96,21 @@ func (r *Responder) lookForTwin(c serve.Caller, rawContact []byte) *nodeRun {
 
 // noteTwin keeps the finding for the operator, and returns the twin's contact.
 func noteTwin(tx *storage.Tx, c serve.Caller, twin *nodeRun) []byte {
-	known := tx.Get(storage.DuplicatesBucket, string(c.Id), new(pb.DuplicateState))
+	known := tx.Get(storage.DuplicatesBucket, string(c.ID), new(pb.DuplicateState))
 	if twin == nil {
 		if known {
-			tx.Delete(storage.DuplicatesBucket, string(c.Id))
+			tx.Delete(storage.DuplicatesBucket, string(c.ID))
 		}
 		return nil
 	}
 	from := []ma.Multiaddr{c.Addr, twin.conn.RemoteMultiaddr()}
-	if slices.SortFunc(from, ma.Multiaddr.Compare); !known {
+	slices.SortFunc(from, ma.Multiaddr.Compare)
+	if !known {
 		tx.After(func() {
-			log.Errorw("two nodes run with one identity, as when a repo is copied", "peer", c.Id, "from", from)
+			log.Errorw("two nodes run with one identity, as when a repo is copied", "peer", c.ID, "from", from)
 		})
 	}
-	tx.Put(storage.DuplicatesBucket, string(c.Id), &pb.DuplicateState{From: wire.EncodeAddrs(from), Seen: time.Now().UnixMilli()})
+	tx.Put(storage.DuplicatesBucket, string(c.ID), &pb.DuplicateState{From: wire.EncodeAddrs(from), Seen: time.Now().UnixMilli()})
 	return twin.contact.Bytes()
 }
 

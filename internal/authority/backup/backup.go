@@ -19,17 +19,17 @@ import (
 	"github.com/skipstone-net/skipstone/internal/protocol/store"
 )
 
-// A Info describes a backup that has been made.
+// An Info describes a backup that has been made.
 type Info struct {
 	Time time.Time
 	// Size and SHA256 are those of the whole file.
 	Size   int
 	SHA256 [sha256.Size]byte
-	// Noted is false if the state takes no writes, so that [Census.BackedUp] does not show this backup.
+	// Noted is false if the state takes no writes, so that the census does not show this backup.
 	Noted bool
 }
 
-// Backup writes a consistent copy of the state, also while the authority serves or its disk is
+// Write writes a consistent copy of the state, also while the authority serves or its disk is
 // full. The copy holds the authority's private key, and a checksum. It counts as made once w has
 // taken all of it and, if w is a regular file, has synced it.
 func Write(db *storage.DB, w io.Writer) error {
@@ -50,7 +50,7 @@ func Write(db *storage.DB, w io.Writer) error {
 	return err
 }
 
-// BackupFile is [Authority.Backup] to a file, which it replaces whole or not at all, at mode 0600.
+// WriteFile is [Write] to a file, which it replaces whole or not at all, at mode 0600.
 // The backup counts as made once it has been read back from there.
 func WriteFile(db *storage.DB, path string) (Info, error) {
 	if target, err := os.Stat(path); err == nil {
@@ -62,7 +62,8 @@ func WriteFile(db *storage.DB, path string) (Info, error) {
 				return Info{}, fmt.Errorf("%s is the authority's own %s: name another file for the backup", path, name)
 			}
 		}
-		if path, err = filepath.EvalSymlinks(path); err != nil { // or the link would be replaced, and its file stay old
+		path, err = filepath.EvalSymlinks(path)
+		if err != nil { // or the link would be replaced, and its file stay old
 			return Info{}, err
 		}
 	}
@@ -114,7 +115,10 @@ func export(db *storage.DB, made *pb.BackupState) ([]byte, error) {
 			return err
 		}
 		whole := storage.StoredSettings(tx)
-		whole.PrivateKey, whole.NextKeys, whole.Listen, whole.Announce = own.PrivateKey, own.NextKeys, own.Listen, own.Announce
+		whole.PrivateKey = own.PrivateKey
+		whole.NextKeys = own.NextKeys
+		whole.Listen = own.Listen
+		whole.Announce = own.Announce
 		state = store.Take(tx)
 		state.Put(storage.MetaBucket, storage.SettingsKey, whole)
 		return nil

@@ -88,7 +88,8 @@ func readBackup(backup io.Reader) (unpack func(path string) error, err error) {
 }
 
 func badBackup(cause error) error {
-	return fmt.Errorf("that is not a whole backup of an authority (%w): nothing is restored; try another copy, or an earlier backup", cause)
+	return fmt.Errorf("that is not a whole backup of an authority (%w): nothing is restored; "+
+		"try another copy, or an earlier backup", cause)
 }
 
 // revive checks the state in dir, marks it as restored, and takes out the swarm key if it has one.

@@ -88,14 +88,19 @@ func (t *Taker) Take() (*Census, error) {
 	return c, nil
 }
 
+// Count is [Taker.Take] without finding out whether the state can be written and served.
 func (t *Taker) Count() (*Census, error) {
 	c := &Census{Taken: time.Now()}
 	var signed []signedCertificate
 	contacted := map[peer.ID]int64{}
 	var verifier *cert.Verifier
 	err := t.db.View(func(tx *storage.Tx) error {
-		c.Charter, c.Servers, c.Fork, verifier = tx.Charter, settings.Servers(tx), govern.SeenFork(tx), tx.Verifier
-		if c.Pending = len(registry.Applicants(tx)); tx.Get(storage.MetaBucket, storage.DraftKey, new(pb.DraftState)) {
+		c.Charter = tx.Charter
+		c.Servers = settings.Servers(tx)
+		c.Fork = govern.SeenFork(tx)
+		verifier = tx.Verifier
+		c.Pending = len(registry.Applicants(tx))
+		if tx.Get(storage.MetaBucket, storage.DraftKey, new(pb.DraftState)) {
 			c.Pending++
 		}
 		policy, err := tx.Charter.OpenPolicy(publish.SignedPolicy(tx))
@@ -104,21 +109,25 @@ func (t *Taker) Count() (*Census, error) {
 		}
 		var backup pb.BackupState
 		tx.Get(storage.MetaBucket, storage.BackupKey, &backup)
-		if c.Private, err = publish.IsPrivate(tx); err != nil {
+		c.Private, err = publish.IsPrivate(tx)
+		if err != nil {
 			return err
 		}
 		c.Recovering = registry.UnderWay(registry.StoredRecovery(tx))
-		c.BackedUp, c.Invitations = storage.TimeOf(backup.Time), registry.Invitations(tx)
+		c.BackedUp = storage.TimeOf(backup.Time)
+		c.Invitations = registry.Invitations(tx)
 		for id := range tx.Around(storage.MembersBucket, "") {
 			var state pb.MemberState
-			if tx.Get(storage.MembersBucket, id, &state); state.Left {
+			tx.Get(storage.MembersBucket, id, &state)
+			if state.Left {
 				continue
 			}
 			m, err := describe(tx, peer.ID(id), policy)
 			if err != nil {
 				return err
 			}
-			c.Members, signed = append(c.Members, m), append(signed, signedCertificate{peer.ID(id), state.Certificate})
+			c.Members = append(c.Members, m)
+			signed = append(signed, signedCertificate{peer.ID(id), state.Certificate})
 		}
 		for key := range tx.Around(storage.ContactsBucket, "") { // edbd4f4 stored check-ins only here
 			var state pb.ContactState
@@ -139,7 +148,8 @@ func (t *Taker) Count() (*Census, error) {
 	}
 	for i, crt := range certs {
 		m := &c.Members[i]
-		if m.Certificate = crt; storage.TimeOf(contacted[m.Peer]).After(m.Seen) {
+		m.Certificate = crt
+		if storage.TimeOf(contacted[m.Peer]).After(m.Seen) {
 			m.Seen = storage.TimeOf(contacted[m.Peer])
 		}
 	}
@@ -173,7 +183,8 @@ func (t *Taker) openAll(verifier *cert.Verifier, signed []signedCertificate) ([]
 	var verifying errgroup.Group
 	verifying.SetLimit(runtime.GOMAXPROCS(0))
 	for i, s := range signed {
-		if certs[i] = known[s.holder]; certs[i] == nil || !bytes.Equal(certs[i].Bytes(), s.raw) {
+		certs[i] = known[s.holder]
+		if certs[i] == nil || !bytes.Equal(certs[i].Bytes(), s.raw) {
 			verifying.Go(func() (err error) {
 				certs[i], err = verifier.Certificate(s.raw)
 				return err

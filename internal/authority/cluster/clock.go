@@ -30,6 +30,7 @@ const (
 	maxAskings   = 3
 )
 
+// These say why a server does not serve for now.
 var (
 	ErrSkewed   = errors.New("this machine's clock disagrees with the leading server's")
 	ErrClockSet = errors.New("this machine's clock has been set, and must be compared with the other servers'")
@@ -45,93 +46,108 @@ type Clock struct {
 	skewed      error
 }
 
-// NewClock returns one that has yet to be compared with the leader's.
+// NewClock returns one that has yet to be compared with the leader'c.
 func NewClock(db *storage.DB, wall serve.WallClock) *Clock {
 	return &Clock{db: db, wall: wall, since: time.Now(), then: wall.Now().Round(0)}
 }
 
-func (s *Clock) WasSet() bool {
-	return (s.wall.Now().Round(0).Sub(s.then) - time.Since(s.since)).Abs() > maxSkew
+// WasSet reports whether the machine's clock has jumped since the last [Clock.Mend].
+func (c *Clock) WasSet() bool {
+	return (c.wall.Now().Round(0).Sub(c.then) - time.Since(c.since)).Abs() > maxSkew
 }
 
 // Mend returns nil unless the clock is known to be out of step. That holds also once no other
 // server runs, as members still have their time.
-func (s *Clock) Mend(ctx context.Context) error {
-	if s.WasSet() {
-		*s = *NewClock(s.db, s.wall)
+func (c *Clock) Mend(ctx context.Context) error {
+	if c.WasSet() {
+		*c = *NewClock(c.db, c.wall)
 	}
-	if s.skewed != nil && clock.Sleep(ctx, mendInterval) {
+	if c.skewed != nil && clock.Sleep(ctx, mendInterval) {
 		ctx, cancel := context.WithTimeout(ctx, mendInterval)
 		defer cancel()
-		if err := s.compare(ctx, func() bool { return false }); errors.Is(err, settings.ErrRemoved) {
+		if err := c.compare(ctx, func() bool { return false }); errors.Is(err, settings.ErrRemoved) {
 			return err
 		}
 	}
-	return s.skewed
+	return c.skewed
 }
 
 // KeepInStep calls agreed whenever the clock is found to agree, and returns why it does not.
-func (s *Clock) KeepInStep(ctx context.Context, of *serve.Server, agreed func()) error {
-	if of.Shared == nil || s.agreed {
+func (c *Clock) KeepInStep(ctx context.Context, of *serve.Server, agreed func()) error {
+	if of.Shared == nil || c.agreed {
 		agreed()
 	}
-	for ok := true; ok; ok = clock.Sleep(ctx, compareInterval) {
-		if of.Shared == nil {
-			continue
-		}
-		err := s.compare(ctx, of.IsLeading)
-		if errors.Is(err, store.ErrFull) && s.agreed { // members can still be given what is stored
+	if of.Shared == nil {
+		<-ctx.Done()
+		return nil
+	}
+	for {
+		err := c.compare(ctx, of.IsLeading)
+		if errors.Is(err, store.ErrFull) && c.agreed { // members can still be given what is stored
 			of.Complain("cannot compare clocks", err)
 		} else if err != nil {
 			return err
 		}
 		agreed()
+		if !clock.Sleep(ctx, compareInterval) {
+			return nil
+		}
 	}
-	return nil
 }
 
-func (s *Clock) compare(ctx context.Context, leading func() bool) error {
+func (c *Clock) compare(ctx context.Context, leading func() bool) error {
 	var skew time.Duration
 	for range maxAskings {
-		asked := s.wall.Now()
-		told, err := s.askLeader(ctx, asked, leading)
+		asked := c.wall.Now()
+		told, err := c.askLeader(ctx, asked, leading)
 		if err != nil {
 			return err
 		}
-		now := s.wall.Now()
-		if skew = max(0, asked.Sub(told)) + min(0, now.Sub(told)); now.Sub(asked) <= promptAnswer || skew.Abs() > maxSkew {
+		now := c.wall.Now()
+		skew = max(0, asked.Sub(told)) + min(0, now.Sub(told))
+		if now.Sub(asked) <= promptAnswer || skew.Abs() > maxSkew {
 			break
 		}
 	}
-	if s.agreed, s.skewed = skew.Abs() <= maxSkew, nil; s.agreed {
+	c.agreed = skew.Abs() <= maxSkew
+	c.skewed = nil
+	if c.agreed {
 		skew = 0
 	} else {
-		s.skewed = fmt.Errorf("%w by %v: set the clock that is wrong; if no other server runs, restart this one", ErrSkewed, skew.Round(time.Second))
+		c.skewed = fmt.Errorf("%w by %v: set the clock that is wrong; if no other server runs, restart this one",
+			ErrSkewed, skew.Round(time.Second))
 	}
-	return errors.Join(s.skewed, s.db.Update(func(tx *storage.Tx) error {
+	return errors.Join(c.skewed, c.db.Update(func(tx *storage.Tx) error {
 		return settings.ChangeServer(tx, func(state *pb.ServerState) {
-			state.Asked, state.Told, state.Seen, state.Skew = 0, 0, s.wall.Now().Add(-skew).UnixMilli(), skew.Milliseconds()
+			state.Asked = 0
+			state.Told = 0
+			state.Seen = c.wall.Now().Add(-skew).UnixMilli()
+			state.Skew = skew.Milliseconds()
 		})
 	}))
 }
 
 // askLeader returns a time that the leader's clock has shown since the call.
-func (s *Clock) askLeader(ctx context.Context, asked time.Time, leading func() bool) (time.Time, error) {
+func (c *Clock) askLeader(ctx context.Context, asked time.Time, leading func() bool) (time.Time, error) {
 	if leading() {
 		return asked, nil
 	}
-	err := s.db.Update(func(tx *storage.Tx) error {
-		return settings.ChangeServer(tx, func(state *pb.ServerState) { state.Asked, state.Told = asked.UnixMilli(), 0 })
+	err := c.db.Update(func(tx *storage.Tx) error {
+		return settings.ChangeServer(tx, func(state *pb.ServerState) {
+			state.Asked = asked.UnixMilli()
+			state.Told = 0
+		})
 	})
 	for err == nil && !leading() {
 		var told int64
-		changed := s.db.Shared().Changed()
-		err = s.db.View(func(tx *storage.Tx) error {
+		changed := c.db.Shared().Changed()
+		err = c.db.View(func(tx *storage.Tx) error {
 			return settings.ChangeServer(tx, func(state *pb.ServerState) { told = state.Told })
 		})
 		if told != 0 {
 			return time.UnixMilli(told), nil
-		} else if !clock.SleepOr(ctx, 2*serve.FollowPause, changed) {
+		}
+		if !clock.SleepOr(ctx, 2*serve.FollowPause, changed) {
 			err = ctx.Err()
 		}
 	}
@@ -142,7 +158,8 @@ func (s *Clock) askLeader(ctx context.Context, asked time.Time, leading func() b
 func TellTime(tx *storage.Tx, wall serve.WallClock) {
 	for _, id := range slices.Collect(tx.Around(storage.ServersBucket, "")) {
 		var state pb.ServerState
-		if tx.Get(storage.ServersBucket, id, &state); state.Asked != 0 && state.Told == 0 {
+		tx.Get(storage.ServersBucket, id, &state)
+		if state.Asked != 0 && state.Told == 0 {
 			state.Told = wall.Now().UnixMilli()
 			tx.Put(storage.ServersBucket, id, &state)
 		}

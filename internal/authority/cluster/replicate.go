@@ -30,9 +30,14 @@ func (e Etcd) over(old *pb.Replica) *pb.Replica {
 // is interrupted, the folder is as it was. For one that has moved, it only changes the way to
 // etcd. A program that is not `skipstone` lacks etcd's client, and gets an error.
 func Replicate(dir string, e Etcd) error {
-	path, old := filepath.Join(dir, storage.StateFile), new(pb.Replica)
+	path := filepath.Join(dir, storage.StateFile)
+	old := new(pb.Replica)
 	local := store.Open(path, store.Replica) // not as a whole state, as the old TLS files may be gone
-	if local.Check(func(tx store.Tx) error { tx.Get(storage.MetaBucket, storage.ReplicaKey, old); return nil }) == nil {
+	err := local.Check(func(tx store.Tx) error {
+		tx.Get(storage.MetaBucket, storage.ReplicaKey, old)
+		return nil
+	})
+	if err == nil {
 		return redirect(local, e.over(old))
 	}
 	db, err := storage.Open(dir)
@@ -51,7 +56,10 @@ func Replicate(dir string, e Etcd) error {
 		own = storage.StoredSettings(from)
 		own.Network = []byte(db.Founding.Network)
 		common := proto.CloneOf(own)
-		common.PrivateKey, common.NextKeys, common.Listen, common.Announce = nil, nil, nil, nil
+		common.PrivateKey = nil
+		common.NextKeys = nil
+		common.Listen = nil
+		common.Announce = nil
 		addrs, err := settings.OwnAddrs(own)
 		if err != nil {
 			return err
@@ -80,7 +88,8 @@ func redirect(local store.Store, replica *pb.Replica) error {
 	}
 	defer shared.Close()
 	if err := shared.View(func(store.Tx) error { return nil }); errors.Is(err, store.ErrLost) {
-		return errors.New("the state is in etcd already, and not in that cluster: to move it, back up, restore to a new folder, and replicate that")
+		return errors.New("the state is in etcd already, and not in that cluster: " +
+			"to move it, back up, restore to a new folder, and replicate that")
 	} else if err != nil {
 		return err
 	}

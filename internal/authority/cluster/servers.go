@@ -22,7 +22,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 )
 
-// This file moves the state to etcd, and keeps the list of the servers that share it.
+// This file adds and removes the servers that share a state in etcd.
 
 // maxServers is as many as can each have an address in an invitation.
 const maxServers = member.MaxAuthorityAddrs
@@ -41,7 +41,8 @@ func AddServer(db *storage.DB, dir string, s settings.Settings) (added settings.
 	if err := s.Write(&given); err != nil {
 		return added, err
 	}
-	if added.Addrs, err = settings.OwnAddrs(&given); err != nil {
+	added.Addrs, err = settings.OwnAddrs(&given)
+	if err != nil {
 		return added, err
 	}
 	swarmKey, err := db.SwarmKey()
@@ -54,7 +55,8 @@ func AddServer(db *storage.DB, dir string, s settings.Settings) (added settings.
 	err = db.View(func(tx *storage.Tx) (err error) {
 		if !tx.Replicated() {
 			return errAlone
-		} else if tx.Key == nil {
+		}
+		if tx.Key == nil {
 			return storage.ErrNoKey
 		}
 		replica = proto.CloneOf(tx.Replica())
@@ -64,7 +66,9 @@ func AddServer(db *storage.DB, dir string, s settings.Settings) (added settings.
 	if err != nil {
 		return added, err
 	}
-	own.Listen, own.Announce, replica.Server = given.Listen, given.Announce, added.ID
+	own.Listen = given.Listen
+	own.Announce = given.Announce
+	replica.Server = added.ID
 	if err := storage.Create(dir, store.Replica, func(tx store.Tx) error { return fillReplica(tx, own, replica) }); err != nil {
 		return added, err
 	}
@@ -84,7 +88,8 @@ func addServer(tx *storage.Tx, added settings.Server) error {
 	for _, other := range settings.Servers(tx) {
 		if !slices.ContainsFunc(other.Addrs, func(addr ma.Multiaddr) bool { return ma.Contains(added.Addrs, addr) }) {
 			continue
-		} else if other.Own {
+		}
+		if other.Own {
 			return fmt.Errorf("this folder's own server is at %v: give the new one another address", other.Addrs)
 		}
 		tx.Delete(storage.ServersBucket, other.ID)

@@ -15,6 +15,8 @@ import (
 	"github.com/skipstone-net/skipstone/internal/protocol/steward"
 )
 
+// This file takes the stewards' signatures.
+
 // Apply takes all the stewards' signatures in a text, or none, and returns their requests. One that
 // now has its quorum takes effect. Force overrides [ErrShutsOut].
 func Apply(db *storage.DB, text string, force bool) (requests []Request, err error) {
@@ -60,7 +62,9 @@ func applySignatures(tx *storage.Tx, group []steward.Signature, force bool) (Req
 		if !tx.Charter.Council().Has(s.Steward) {
 			return Request{}, bad(steward.ErrForeign, "%s is no steward of this network", s.Steward)
 		}
-		others := slices.DeleteFunc(*m.signatures(), func(old *pb.StewardSignatureState) bool { return bytes.Equal(old.Steward, s.Steward[:]) })
+		others := slices.DeleteFunc(*m.signatures(), func(old *pb.StewardSignatureState) bool {
+			return bytes.Equal(old.Steward, s.Steward[:])
+		})
 		*m.signatures() = append(others, &pb.StewardSignatureState{Steward: s.Steward[:], Signature: s.Bytes})
 	}
 	r := m.report(tx)
@@ -73,7 +77,8 @@ func applySignatures(tx *storage.Tx, group []steward.Signature, force bool) (Req
 	case r.Needed == 0:
 		err = ratify(tx, m, approval, force)
 	case m.draft.Amendment == nil: // or one steward could displace what the others are signing
-		err = bad(steward.ErrStale, "its amendment is not pending here; to apply it all the same, give %d stewards' signatures at once", tx.Charter.Council().Quorum)
+		err = bad(steward.ErrStale, "its amendment is not pending here; to apply it all the same, give %d stewards' signatures at once",
+			tx.Charter.Council().Quorum)
 	default:
 		tx.Put(storage.MetaBucket, storage.DraftKey, m.draft)
 	}
@@ -86,15 +91,7 @@ func requestOf(tx *storage.Tx, s steward.Signature) (m storedRequest, done bool,
 		return m, false, bad(steward.ErrForeign, "it is for network %s, and this is %s", s.Network, tx.Charter.Network)
 	}
 	if len(s.Draft) == 0 {
-		current, state := bytes.Equal(s.Message, tx.Charter.ApprovalMessage(s.Place)), registry.StoredApplicant(tx, s.Place.Peer)
-		if current && state != nil && !state.Declined && placeOf(tx, s.Place.Peer, state) == s.Place {
-			return applicantsRequest(tx, s.Place.Peer, state), false, nil
-		} else if member, err := registry.RecordOf(tx, s.Place.Peer); err != nil || member.Active() && member.Place() == s.Place {
-			return m, true, err
-		} else if !current {
-			return m, false, bad(steward.ErrStale, "an amendment has ended the approvals since; have the stewards sign what `skipstone authority pending` now prints")
-		}
-		return m, false, bad(steward.ErrStale, "%s does not await that place: it has been declined, or has left since", s.Place.Peer)
+		return approvalOf(tx, s)
 	}
 	if slices.ContainsFunc(tx.Charter.Amendments(), func(old *cert.Amendment) bool { return bytes.Equal(old.Message(), s.Message) }) {
 		return m, true, nil
@@ -104,15 +101,36 @@ func requestOf(tx *storage.Tx, s steward.Signature) (m storedRequest, done bool,
 	case errors.Is(err, cert.ErrForeign):
 		return m, false, bad(steward.ErrForeign, "its amendment is another network's")
 	case errors.Is(err, cert.ErrOutOfTurn):
-		return m, false, bad(steward.ErrStale, "it does not follow amendment %d, the latest here; after a restore, apply the earlier ones first", len(tx.Charter.Amendments()))
+		return m, false, bad(steward.ErrStale, "it does not follow amendment %d, the latest here; "+
+			"after a restore, apply the earlier ones first", len(tx.Charter.Amendments()))
 	case err != nil || !bytes.Equal(draft.Message(), s.Message):
 		return m, false, bad(steward.ErrDamaged, "it is not on the amendment that it brings")
 	}
 	m = storedRequest{Request: &steward.Request{Charter: tx.Charter, Draft: draft}, draft: new(pb.DraftState)}
-	if tx.Get(storage.MetaBucket, storage.DraftKey, m.draft); !bytes.Equal(m.draft.Amendment, draft.Bytes()) {
+	tx.Get(storage.MetaBucket, storage.DraftKey, m.draft)
+	if !bytes.Equal(m.draft.Amendment, draft.Bytes()) {
 		m.draft.Reset()
 	}
 	return m, false, nil
+}
+
+// approvalOf is [requestOf] for a signature that approves a newcomer.
+func approvalOf(tx *storage.Tx, s steward.Signature) (m storedRequest, done bool, err error) {
+	id := s.Place.Peer
+	current := bytes.Equal(s.Message, tx.Charter.ApprovalMessage(s.Place))
+	state := registry.StoredApplicant(tx, id)
+	if current && state != nil && !state.Declined && placeOf(tx, id, state) == s.Place {
+		return applicantsRequest(tx, id, state), false, nil
+	}
+	known, err := registry.RecordOf(tx, id)
+	switch {
+	case err != nil, known.Active() && known.Place() == s.Place:
+		return m, true, err
+	case !current:
+		return m, false, bad(steward.ErrStale, "an amendment has ended the approvals since; "+
+			"have the stewards sign what `skipstone authority pending` now prints")
+	}
+	return m, false, bad(steward.ErrStale, "%s does not await that place: it has been declined, or has left since", id)
 }
 
 // ratify enacts a draft that has its quorum.
@@ -125,7 +143,8 @@ func ratify(tx *storage.Tx, m storedRequest, approval cert.Approval, force bool)
 		return err
 	}
 	var recovery pb.Recovery
-	if tx.Get(storage.MetaBucket, storage.RecoveryKey, &recovery); recovery.Superseded && m.draft.Amendment != nil && m.Draft.Rotation != nil && m.Draft.Rotation.Stolen {
+	tx.Get(storage.MetaBucket, storage.RecoveryKey, &recovery)
+	if recovery.Superseded && m.draft.Amendment != nil && m.Draft.Rotation != nil && m.Draft.Rotation.Stolen {
 		tx.Delete(storage.MetaBucket, storage.RecoveryKey) // no certificate counts that we do not know of
 	}
 	return enact(tx, amended)
@@ -140,7 +159,8 @@ func checkRegister(tx *storage.Tx, draft *cert.Amendment, amended *cert.Charter)
 	members, err := registry.Everyone(tx)
 	var names []string
 	for _, m := range members {
-		if p := registry.StoredProfile(tx, m.Peer); m.Active() && !slices.Contains(draft.Revoked, m.Peer) && !amended.Honours(m.Certificate) {
+		if m.Active() && !slices.Contains(draft.Revoked, m.Peer) && !amended.Honours(m.Certificate) {
+			p := registry.StoredProfile(tx, m.Peer)
 			names = append(names, strings.TrimRight(fmt.Sprintf("  %s  %s  %s", m.Peer, paste.Inert(p.Org), paste.Inert(p.Label)), " "))
 		}
 	}

@@ -7,7 +7,6 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/peer"
-	"google.golang.org/protobuf/proto"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/authority/internal/pb"
@@ -49,25 +48,34 @@ func enact(tx *storage.Tx, amended *cert.Charter) error {
 			}
 		}
 	}
-	members, err := registry.Everyone(tx)
-	if err != nil {
+	if err := reviewMembers(tx); err != nil {
 		return err
-	}
-	for _, m := range members {
-		if amended.Revoked(m.Peer) && !m.State.Revoked {
-			registry.Dismiss(tx, m, registry.Revoked)
-		} else if m.Active() && !amended.Honours(m.Certificate) {
-			registry.Dismiss(tx, m, registry.Omitted)
-		} else if until := stolenUntil(tx).UnixMilli(); m.Active() && m.State.KeysExpire < until { // so that its slot and its ending last as long
-			longer := &registry.Record{m.Certificate, proto.CloneOf(m.State)}
-			longer.State.KeysExpire = until
-			registry.Save(tx, m, longer)
-		}
 	}
 	if tx.Key == nil { // a server that has it settles when it starts
 		return nil
 	}
 	return Settle(tx)
+}
+
+// reviewMembers dismisses those whom the charter revokes or omits. After a theft it has the others'
+// slots and endings last for as long as the thief can certify them.
+func reviewMembers(tx *storage.Tx) error {
+	members, err := registry.Everyone(tx)
+	if err != nil {
+		return err
+	}
+	until := stolenUntil(tx).UnixMilli()
+	for _, m := range members {
+		switch {
+		case tx.Charter.Revoked(m.Peer) && !m.State.Revoked:
+			registry.Dismiss(tx, m, registry.Revoked)
+		case m.Active() && !tx.Charter.Honours(m.Certificate):
+			registry.Dismiss(tx, m, registry.Omitted)
+		case m.Active():
+			registry.HoldKeyUntil(tx, m, until)
+		}
+	}
+	return nil
 }
 
 // stolenUntil returns how long a thief can still certify the places that outlasted its theft, or zero.
@@ -86,7 +94,8 @@ func retire(tx *storage.Tx, r *cert.Rotation, private bool) {
 	storage.Empty(tx, storage.SpentBucket)
 	storage.Empty(tx, storage.RosterBucket)
 	if r.Stolen {
-		tx.Put(storage.MetaBucket, storage.PolicyKey, &pb.PolicyState{Wanted: new(private || r.Private)}) // it may have been made private since the draft
+		wanted := private || r.Private // it may have been made private since the draft
+		tx.Put(storage.MetaBucket, storage.PolicyKey, &pb.PolicyState{Wanted: &wanted})
 		registry.DeclineAll(tx, func(peer.ID, registry.Profile) bool { return true })
 	}
 	registry.CancelAll(tx, func(i registry.InvitationInfo) bool { return i.Usable(time.Now()) })
@@ -104,11 +113,13 @@ func Settle(tx *storage.Tx) error {
 		return err
 	}
 	forget := func(own *pb.Settings) {
-		own.Network, own.PrivateKey = []byte(tx.Charter.Network), raw
+		own.Network = []byte(tx.Charter.Network)
+		own.PrivateKey = raw
 		own.NextKeys = slices.DeleteFunc(own.NextKeys, func(other []byte) bool { return slices.Equal(other, raw) })
 	}
 	var head pb.HeadState
-	if tx.Get(storage.MetaBucket, storage.HeadKey, &head); tx.Replicated() { // where the old key must last until the commit
+	tx.Get(storage.MetaBucket, storage.HeadKey, &head)
+	if tx.Replicated() { // where the old key must last until the commit
 		tx.After(func() { _ = tx.ChangeOwn(forget) }) // or else at the next start
 	} else if peer.ID(head.Settled) != authority {
 		err = tx.ChangeOwn(forget)
@@ -118,11 +129,7 @@ func Settle(tx *storage.Tx) error {
 	}
 	head.Settled = []byte(authority)
 	tx.Put(storage.MetaBucket, storage.HeadKey, &head)
-	old, err1 := tx.Charter.OpenPolicy(publish.SignedPolicy(tx))
-	private, err2 := publish.IsPrivate(tx)
-	policy, err3 := publish.SignPolicy(tx, old, private)
-	tx.Put(storage.MetaBucket, storage.PolicyKey, &pb.PolicyState{Signed: policy.Bytes()})
-	return errors.Join(err1, err2, err3)
+	return publish.ResignPolicy(tx)
 }
 
 // SeenFork returns nil if no member has shown one.

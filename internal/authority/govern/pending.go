@@ -19,7 +19,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/protocol/steward"
 )
 
-// This file gives out the requests for the stewards, and takes their signatures.
+// This file gives out the requests for the stewards.
 
 // A Request is an amendment, or a newcomer to a locked network, that the stewards are to sign for.
 type Request struct {
@@ -35,7 +35,7 @@ type Request struct {
 	// Needed is how many more signatures it needs, from among the Missing. With none it is in force.
 	Needed  int
 	Missing []cert.Steward
-	// Text is for `skipstone steward sign`. Only [Authority.Pending] gives it, and only in a
+	// Text is for `skipstone steward sign`. Only [Pending] gives it, and only in a
 	// folder that has the key.
 	Text string
 }
@@ -55,7 +55,10 @@ func (m storedRequest) signatures() *[]*pb.StewardSignatureState {
 }
 
 func (m storedRequest) report(tx *storage.Tx) Request {
-	r := Request{ID: m.ID(), Summary: m.Summary(), Peer: m.Place.Peer, Profile: registry.ProfileOf(m.applicant.GetProfile()), Since: storage.TimeOf(m.applicant.GetSince())}
+	r := Request{
+		ID: m.ID(), Summary: m.Summary(), Peer: m.Place.Peer,
+		Profile: registry.ProfileOf(m.applicant.GetProfile()), Since: storage.TimeOf(m.applicant.GetSince()),
+	}
 	if m.Draft != nil {
 		r.Amendment, r.Since = m.Draft.Number, m.Draft.Time
 	}
@@ -73,8 +76,9 @@ func storedRequests(tx *storage.Tx) (all []storedRequest, err error) {
 	for id, state := range registry.Applicants(tx) {
 		all = append(all, applicantsRequest(tx, id, state))
 	}
+	joinNumber := func(r storedRequest) uint64 { return bits.Reverse64(r.Place.Key.Position()) }
 	slices.SortFunc(all, func(a, b storedRequest) int {
-		return cmp.Or(cmp.Compare(bits.Reverse64(a.Place.Key.Position()), bits.Reverse64(b.Place.Key.Position())), cmp.Compare(a.Place.Peer, b.Place.Peer))
+		return cmp.Or(cmp.Compare(joinNumber(a), joinNumber(b)), cmp.Compare(a.Place.Peer, b.Place.Peer))
 	})
 	if state := new(pb.DraftState); tx.Get(storage.MetaBucket, storage.DraftKey, state) {
 		draft, err := tx.Charter.OpenDraft(state.Amendment)
@@ -108,12 +112,14 @@ func Pending(db *storage.DB) (pending []Request, err error) {
 			}
 		}
 		for _, m := range all {
-			if m.Approved = approvals; m.Draft != nil {
+			m.Approved = approvals
+			if m.Draft != nil {
 				m.Who = concerned(m.Draft, who)
 			}
 			r := m.report(tx)
 			if key := storage.KeyOf(own, m.Signer()); key != nil {
-				if r.Text, err = m.Encode(key); err != nil {
+				r.Text, err = m.Encode(key)
+				if err != nil {
 					return err
 				}
 			}
@@ -144,7 +150,8 @@ func Decline(db *storage.DB, id string) (declined Request, err error) {
 		if err != nil || len(all) != 1 {
 			return cmp.Or(err, fmt.Errorf("%d requests fit %.60q: see `skipstone authority pending`", len(all), id))
 		}
-		if declined = all[0].report(tx); all[0].Draft != nil {
+		declined = all[0].report(tx)
+		if all[0].Draft != nil {
 			tx.Delete(storage.MetaBucket, storage.DraftKey)
 		}
 		registry.DeclineApplicant(tx, declined.Peer)

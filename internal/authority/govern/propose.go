@@ -35,13 +35,14 @@ type Proposal struct {
 	Rotate, Stolen bool
 }
 
-// Propose drafts the next amendment, which [Authority.Pending] then lists for the stewards. The
+// Propose drafts the next amendment, which [Pending] then lists for the stewards. The
 // first must name them. It needs no signature but the authority's, and takes effect at once.
 func Propose(db *storage.DB, p Proposal) error {
 	var next crypto.PrivKey
 	if p.Rotate || p.Stolen {
 		var err error
-		if next, _, err = crypto.GenerateEd25519Key(nil); err != nil {
+		next, _, err = crypto.GenerateEd25519Key(nil)
+		if err != nil {
 			return err
 		}
 	}
@@ -50,16 +51,19 @@ func Propose(db *storage.DB, p Proposal) error {
 		case tx.Get(storage.MetaBucket, storage.DraftKey, new(pb.DraftState)):
 			return errors.New("another amendment awaits its signatures: see `skipstone authority pending`, and apply or decline it first")
 		case len(tx.Charter.Amendments()) == 0 && (p.Council == nil || next != nil):
-			return errors.New("this network has no stewards: name them first, with `skipstone authority amend --steward KEY … --quorum T`")
+			return errors.New("this network has no stewards: name them first, " +
+				"with `skipstone authority amend --steward KEY … --quorum T`")
 		case p.Stolen && tx.Replicated():
-			return errors.New("a thief of a server's folder can reach its etcd too: restore a backup to a new folder on a safe machine, and rotate there")
+			return errors.New("a thief of a server's folder can reach its etcd too: " +
+				"restore a backup to a new folder on a safe machine, and rotate there")
 		case tx.Key == nil && next == nil:
 			return storage.ErrNoKey
 		}
 		draft, err := draftOf(tx, p, next)
 		if err != nil {
 			return err
-		} else if draft.Number == 1 {
+		}
+		if draft.Number == 1 {
 			return adoptFirst(tx, draft)
 		}
 		tx.Put(storage.MetaBucket, storage.DraftKey, &pb.DraftState{Amendment: draft.Bytes()})
@@ -88,7 +92,8 @@ func adoptFirst(tx *storage.Tx, first *cert.Amendment) error {
 }
 
 func draftOf(tx *storage.Tx, p Proposal, next crypto.PrivKey) (*cert.Amendment, error) {
-	draft := cert.Amendment{Time: time.Now(), Council: p.Council, Lock: p.Lock, Revoked: slices.Compact(slices.Sorted(slices.Values(p.Revoke)))}
+	revoked := slices.Compact(slices.Sorted(slices.Values(p.Revoke)))
+	draft := cert.Amendment{Time: time.Now(), Council: p.Council, Lock: p.Lock, Revoked: revoked}
 	members, err := registry.Everyone(tx)
 	if err != nil {
 		return nil, err
@@ -118,7 +123,8 @@ func draftOf(tx *storage.Tx, p Proposal, next crypto.PrivKey) (*cert.Amendment, 
 			longest = max(longest, time.Until(m.Expires))
 		}
 		draft.Rotation = &cert.Rotation{
-			Authority: peer.AddrInfo{ID: id, Addrs: addrs}, Until: draft.Time.Add(signingTime + longest), Stolen: p.Stolen, Private: p.Stolen && private,
+			Authority: peer.AddrInfo{ID: id, Addrs: addrs}, Until: draft.Time.Add(signingTime + longest),
+			Stolen: p.Stolen, Private: p.Stolen && private,
 		}
 	}
 	return tx.Charter.Draft(draft)

@@ -11,7 +11,7 @@ import (
 )
 
 // gather returns the good ones among the signatures, and how many more of whom a quorum needs.
-func gather(tx *storage.Tx, message []byte, stored []*pb.StewardSignatureState) (approval cert.Approval, needed int, missing []cert.Steward) {
+func gather(tx *storage.Tx, message []byte, stored []*pb.StewardSignatureState) (cert.Approval, int, []cert.Steward) {
 	signatures := map[cert.StewardKey][]byte{}
 	for _, s := range stored {
 		var key cert.StewardKey
@@ -19,7 +19,7 @@ func gather(tx *storage.Tx, message []byte, stored []*pb.StewardSignatureState) 
 		signatures[key] = s.Signature
 	}
 	council := tx.Charter.Council()
-	approval, missing = council.Gather(message, signatures)
+	approval, missing := council.Gather(message, signatures)
 	return approval, max(0, council.Quorum-(len(council.Stewards)-len(missing))), missing
 }
 
@@ -27,6 +27,7 @@ func placeOf(tx *storage.Tx, id peer.ID, state *pb.ApplicantState) cert.Place {
 	return tx.Charter.PlaceAt(id, cert.Key(state.GetKey()))
 }
 
+// Awaited tells an applicant whose approval it lacks.
 func Awaited(tx *storage.Tx, id peer.ID) *callpb.Awaited {
 	state := registry.StoredApplicant(tx, id)
 	_, needed, missing := gather(tx, tx.Charter.ApprovalMessage(placeOf(tx, id, state)), state.GetSignatures())

@@ -29,32 +29,33 @@ type Spreader struct {
 	amended   chan struct{}
 }
 
-// NewSpreader returns one that calls nobody until [herald.spreadAmendments].
+// NewSpreader returns one that calls nobody until [Spreader.Spread].
 func NewSpreader(s *serve.Server) *Spreader {
 	return &Spreader{server: s, exchanges: amendments.NewServer(), amended: make(chan struct{}, 1)}
 }
 
 // Wake says that there is a new amendment.
-func (h *Spreader) Wake() { clock.Nudge(h.amended) }
+func (s *Spreader) Wake() { clock.Nudge(s.amended) }
 
-func (h *Spreader) Serve(ctx context.Context, call *serve.Call) error {
+// Serve exchanges amendments with a caller.
+func (s *Spreader) Serve(ctx context.Context, call *serve.Call) error {
 	if _, err := call.Wait(ctx, nil); err != nil {
 		return err
 	}
-	ours := h.server.Latest() // which the gate has just read
-	later, err := h.exchanges.Serve(call.Stream, ours.Charter, func([]byte) bool {
+	ours := s.server.Latest() // which the gate has just read
+	later, err := s.exchanges.Serve(call.Stream, ours.Charter, func([]byte) bool {
 		return call.Member || ours.Charter.OpenAdmission // where a newcomer needs them for its ticket
 	})
-	return errors.Join(h.learn(ours.Charter, later, err), err)
+	return errors.Join(s.learn(ours.Charter, later, err), err)
 }
 
 // learn takes back amendments that a restore has lost, and keeps the proof of a fork.
-func (h *Spreader) learn(ours, later *cert.Charter, failure error) error {
+func (s *Spreader) learn(ours, later *cert.Charter, failure error) error {
 	fork, _ := errors.AsType[*cert.Fork](failure)
 	if later == ours && fork == nil {
 		return nil
 	}
-	return h.server.Update(func(tx *storage.Tx) error {
+	return s.server.Update(func(tx *storage.Tx) error {
 		if fork != nil && SeenFork(tx) == nil {
 			tx.Put(storage.MetaBucket, storage.ForkKey, &pb.AmendmentState{Signed: fork.Theirs.Bytes()})
 			tx.After(func() { log.Errorw("a member is on the other side of a fork", "err", fork) })
@@ -68,14 +69,15 @@ func (h *Spreader) learn(ours, later *cert.Charter, failure error) error {
 
 // Spread calls on every member until it has checked in with the latest. They pass
 // amendments on, but a thief who has revoked them all has cut their links.
-func (h *Spreader) Spread(ctx context.Context) {
+func (s *Spreader) Spread(ctx context.Context) {
 	var head cert.Digest
 	pauses := task.Backoff(serve.AdminPoll, member.CheckInInterval)
 	for {
 		var charter *cert.Charter
 		var behind []peer.AddrInfo
-		err := h.server.View(func(tx *storage.Tx) error {
-			charter, behind = tx.Charter, uninformed(tx)
+		err := s.server.View(func(tx *storage.Tx) error {
+			charter = tx.Charter
+			behind = uninformed(tx)
 			return nil
 		})
 		if err == nil && charter.Head() != head {
@@ -86,14 +88,14 @@ func (h *Spreader) Spread(ctx context.Context) {
 		calls.SetLimit(maxCalls)
 		for _, to := range behind {
 			calls.Go(func() error {
-				later, err := amendments.Caller{Charter: charter}.Call(ctx, h.server.Host, to)
-				return h.learn(charter, later, err)
+				later, err := amendments.Caller{Charter: charter}.Call(ctx, s.server.Host, to)
+				return s.learn(charter, later, err)
 			})
 		}
 		if err := errors.Join(err, calls.Wait()); err != nil {
-			h.server.Complain("cannot spread the amendments", err)
+			s.server.Complain("cannot spread the amendments", err)
 		}
-		if !clock.SleepOr(ctx, pauses.NextBackOff(), h.amended) {
+		if !clock.SleepOr(ctx, pauses.NextBackOff(), s.amended) {
 			return
 		}
 	}
@@ -107,7 +109,8 @@ func uninformed(tx *storage.Tx) (members []peer.AddrInfo) {
 	for key := range tx.Around(storage.ContactsBucket, "") {
 		var p pb.Presence
 		var state pb.ContactState
-		if tx.Get(storage.PresencesBucket, key[cert.VectorSize:], &p); bytes.Equal(p.Head, head) || !tx.Get(storage.ContactsBucket, key, &state) {
+		tx.Get(storage.PresencesBucket, key[cert.VectorSize:], &p)
+		if bytes.Equal(p.Head, head) || !tx.Get(storage.ContactsBucket, key, &state) {
 			continue
 		}
 		if contact, err := tx.Verifier.Contact(state.Contact); err == nil {

@@ -14,7 +14,7 @@ import (
 // This file tells members of what the operator has done.
 
 // A newsWatcher acts on what the operator has done, perhaps in another process. Only the goroutine
-// in spreadNews uses it.
+// in SpreadNews uses it.
 type newsWatcher struct {
 	publisher *Publisher
 	revokedAt func(*storage.Tx, cert.Key)
@@ -31,9 +31,9 @@ type newsWatcher struct {
 // SpreadNews has some members check in after each revocation or change of the policy, until one
 // is told. They pass it on from there. It calls revokedAt with the key of each peer that has been
 // revoked, and amended after each amendment. It returns when the server stops.
-func (c *Publisher) SpreadNews(revokedAt func(*storage.Tx, cert.Key), amended func()) {
-	w := &newsWatcher{publisher: c, revokedAt: revokedAt, amended: amended, head: c.server.Began.Charter.Head()}
-	c.server.Follow(c.server.Tasks, w.look)
+func (p *Publisher) SpreadNews(revokedAt func(*storage.Tx, cert.Key), amended func()) {
+	w := &newsWatcher{publisher: p, revokedAt: revokedAt, amended: amended, head: p.server.Began.Charter.Head()}
+	p.server.Follow(p.server.Tasks, w.look)
 }
 
 func (w *newsWatcher) look() (done bool) {
@@ -44,7 +44,8 @@ func (w *newsWatcher) look() (done bool) {
 	var head cert.Digest
 	var contacts [][]byte
 	err := s.View(func(tx *storage.Tx) error {
-		policy, head = SignedPolicy(tx), tx.Charter.Head()
+		policy = SignedPolicy(tx)
+		head = tx.Charter.Head()
 		revoked, mark = registry.RevokedSince(tx, w.mark)
 		w.unspread = w.unspread || len(revoked) > 0 || !bytes.Equal(policy, w.policy)
 		if w.unspread {
@@ -74,7 +75,9 @@ func (w *newsWatcher) look() (done bool) {
 	for _, id := range told {
 		s.TellIfConnected(id)
 	}
-	w.mark, w.policy, w.head = mark, policy, head
+	w.mark = mark
+	w.policy = policy
+	w.head = head
 	w.unspread = w.unspread && !s.Notify(contacts, wire.NoticeProtocol)
 	return !w.unspread
 }

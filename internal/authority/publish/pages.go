@@ -23,13 +23,15 @@ func keepPages(tx *storage.Tx, old, next *roster.Roster) {
 }
 
 // stored returns the roster as of a transaction.
-func (c *Publisher) stored(tx *storage.Tx) (*roster.Roster, error) {
-	known := c.current.Load()
+func (p *Publisher) stored(tx *storage.Tx) (*roster.Roster, error) {
+	known := p.current.Load()
 	if !tx.Replicated() {
 		return known, nil
 	}
 	var page pb.RosterPageState
-	if last := len(known.Pages()) - 1; last < 0 || !tx.Get(storage.RosterBucket, storage.Numbered(last), &page) || !bytes.Equal(page.Signature, known.Pages()[last].Signature) {
+	last := len(known.Pages()) - 1
+	found := last >= 0 && tx.Get(storage.RosterBucket, storage.Numbered(last), &page)
+	if !found || !bytes.Equal(page.Signature, known.Pages()[last].Signature) {
 		known = new(roster.Roster)
 	}
 	var more []*wirepb.Signed
@@ -40,21 +42,24 @@ func (c *Publisher) stored(tx *storage.Tx) (*roster.Roster, error) {
 }
 
 // adopt makes a roster the one that is given out, unless that is further on.
-func (c *Publisher) adopt(r *roster.Roster) {
-	for old := c.current.Load(); r.Mark().After(old.Mark()) && !c.current.CompareAndSwap(old, r); {
-		old = c.current.Load()
+func (p *Publisher) adopt(r *roster.Roster) {
+	for {
+		old := p.current.Load()
+		if !r.Mark().After(old.Mark()) || p.current.CompareAndSwap(old, r) {
+			return
+		}
 	}
 }
 
 // catchUp takes over the pages that the leader has signed.
-func (c *Publisher) catchUp() error {
-	if c.server.Shared == nil {
+func (p *Publisher) catchUp() error {
+	if p.server.Shared == nil {
 		return nil
 	}
-	return c.server.View(func(tx *storage.Tx) error {
-		r, err := c.stored(tx)
+	return p.server.View(func(tx *storage.Tx) error {
+		r, err := p.stored(tx)
 		if err == nil {
-			c.adopt(r)
+			p.adopt(r)
 		}
 		return err
 	})

@@ -12,9 +12,9 @@ import (
 
 // SetPrivate decides whether nodes give anything to a peer without a live certificate. A
 // running server tells some members within seconds, and they tell the rest. Those that
-// [Member.Unfenced] names do not obey.
+// the census has as unfenced do not obey.
 //
-// It is not among the [Settings], which a program that knows nothing of it would reset.
+// It is not among the settings, which a program that knows nothing of it would reset.
 func SetPrivate(db *storage.DB, private bool) error {
 	return db.Update(func(tx *storage.Tx) error {
 		if tx.Key == nil && !tx.Replicated() { // nothing serves from here until a rotation
@@ -26,7 +26,7 @@ func SetPrivate(db *storage.DB, private bool) error {
 		if err != nil || old.Private() == private && !registry.Recovering(tx) {
 			return err
 		}
-		policy, err := SignPolicy(tx, old, private)
+		policy, err := signPolicy(tx, old, private)
 		if err == nil {
 			keepPolicy(tx, policy)
 		}
@@ -34,7 +34,25 @@ func SetPrivate(db *storage.DB, private bool) error {
 	})
 }
 
-func SignPolicy(tx *storage.Tx, old *cert.Policy, private bool) (*cert.Policy, error) {
+// ResignPolicy has the present key sign what the operator has last chosen.
+func ResignPolicy(tx *storage.Tx) error {
+	old, err := tx.Charter.OpenPolicy(SignedPolicy(tx))
+	if err != nil {
+		return err
+	}
+	private, err := IsPrivate(tx)
+	if err != nil {
+		return err
+	}
+	policy, err := signPolicy(tx, old, private)
+	if err != nil {
+		return err
+	}
+	tx.Put(storage.MetaBucket, storage.PolicyKey, &pb.PolicyState{Signed: policy.Bytes()})
+	return nil
+}
+
+func signPolicy(tx *storage.Tx, old *cert.Policy, private bool) (*cert.Policy, error) {
 	if tx.Key == nil {
 		return nil, storage.ErrNoKey
 	}
@@ -48,13 +66,15 @@ func SignPolicy(tx *storage.Tx, old *cert.Policy, private bool) (*cert.Policy, e
 // IsPrivate returns what the operator has last chosen.
 func IsPrivate(tx *storage.Tx) (bool, error) {
 	var state pb.PolicyState
-	if tx.Get(storage.MetaBucket, storage.PolicyKey, &state); state.Wanted != nil {
+	tx.Get(storage.MetaBucket, storage.PolicyKey, &state)
+	if state.Wanted != nil {
 		return *state.Wanted, nil
 	}
 	policy, err := tx.Charter.OpenPolicy(state.Signed)
 	return policy.Private(), err
 }
 
+// SignedPolicy returns nil for a network that has always been public.
 func SignedPolicy(tx *storage.Tx) []byte {
 	var state pb.PolicyState
 	tx.Get(storage.MetaBucket, storage.PolicyKey, &state)

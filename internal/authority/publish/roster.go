@@ -45,7 +45,7 @@ type Publisher struct {
 	streams limit.Quota
 	wake    chan struct{}
 
-	// Owned by keep.
+	// Owned by KeepRoster.
 	opened    map[string]opened // by contact, so that each is verified once
 	readdress *limit.Rates[peer.ID]
 	// Those last seen before cutoff are not listed. It moves only once members have
@@ -58,58 +58,67 @@ type opened struct {
 	expires time.Time
 }
 
+// New returns a publisher whose roster is empty until [Publisher.KeepRoster] signs one.
 func New(s *serve.Server) *Publisher {
-	c := &Publisher{
+	p := &Publisher{
 		server: s, streams: limit.Quota{PerPeer: rosterStreams}, wake: make(chan struct{}, 1),
 		readdress: limit.NewRates[peer.ID](1/member.CheckInInterval.Seconds(), readdressBurst),
 	}
-	c.current.Store(new(roster.Roster))
-	c.pages = roster.NewServer(c.current.Load)
-	return c
+	p.current.Store(new(roster.Roster))
+	p.pages = roster.NewServer(p.current.Load)
+	return p
 }
 
 // Review has the roster brought up to date with the store.
-func (c *Publisher) Review() { clock.Nudge(c.wake) }
+func (p *Publisher) Review() { clock.Nudge(p.wake) }
 
 // Seen reviews the roster if it does not list a member as it has just checked in.
-func (c *Publisher) Seen(rawContact []byte) {
-	contact, err := c.server.Latest().Verifier.Contact(rawContact)
-	if err == nil && !contact.Client && contact.Addresses != nil && !proto.Equal(registry.EntryOf(contact), c.current.Load().Entry(contact.Peer)) {
-		c.Review()
+func (p *Publisher) Seen(rawContact []byte) {
+	contact, err := p.server.Latest().Verifier.Contact(rawContact)
+	if err != nil || contact.Client || contact.Addresses == nil {
+		return
+	}
+	if !proto.Equal(registry.EntryOf(contact), p.current.Load().Entry(contact.Peer)) {
+		p.Review()
 	}
 }
 
 // KeepRoster is the leader's work.
-func (c *Publisher) KeepRoster(ctx context.Context) {
-	for c.reachedSince = (time.Time{}); ; {
+func (p *Publisher) KeepRoster(ctx context.Context) {
+	p.reachedSince = time.Time{}
+	for {
 		wait := member.CheckInInterval
-		if old, next, err := c.publish(); err != nil {
-			c.server.Complain("cannot sign the roster", err)
+		old, next, err := p.publish()
+		if err != nil {
+			p.server.Complain("cannot sign the roster", err)
 			wait = serve.AdminPoll
 		} else if next != old {
-			c.server.Tasks.Go(func() { c.tell(next, next.EndsMore(old)) })
+			p.server.Tasks.Go(func() { p.tell(next, next.EndsMore(old)) })
 		}
-		if !clock.Sleep(ctx, rosterPause) || !clock.SleepOr(ctx, wait, c.wake) {
+		if !clock.Sleep(ctx, rosterPause) || !clock.SleepOr(ctx, wait, p.wake) {
 			return
 		}
 	}
 }
 
 // publish returns the roster before and after.
-func (c *Publisher) publish() (old, next *roster.Roster, err error) {
+func (p *Publisher) publish() (old, next *roster.Roster, err error) {
 	var contents roster.Contents
-	err = c.server.View(func(tx *storage.Tx) (err error) {
-		contents.Listed, contents.Restored = c.listed(tx), registry.UnderWay(registry.StoredRecovery(tx))
+	err = p.server.View(func(tx *storage.Tx) (err error) {
+		contents.Listed = p.listed(tx)
+		contents.Restored = registry.UnderWay(registry.StoredRecovery(tx))
 		contents.Endings, err = registry.EndingsOf(tx)
 		return err
 	})
 	if err != nil {
 		return nil, nil, err
 	}
-	err = c.server.Update(func(tx *storage.Tx) (err error) {
-		if old, err = c.stored(tx); err != nil {
+	err = p.server.Update(func(tx *storage.Tx) (err error) {
+		old, err = p.stored(tx)
+		if err != nil {
 			return err
-		} else if old.Worn() {
+		}
+		if old.Worn() {
 			next, err = roster.Sign(tx.Key, nextEdition(tx), contents)
 		} else {
 			next, err = old.Amend(tx.Key, contents)
@@ -120,7 +129,7 @@ func (c *Publisher) publish() (old, next *roster.Roster, err error) {
 		return err
 	})
 	if err == nil {
-		c.adopt(next)
+		p.adopt(next)
 	}
 	return old, next, err
 }
@@ -135,27 +144,31 @@ func nextEdition(tx *storage.Tx) uint64 {
 }
 
 // listed returns the members that have lately been running.
-func (c *Publisher) listed(tx *storage.Tx) map[peer.ID]*wirepb.Neighbour {
+func (p *Publisher) listed(tx *storage.Tx) map[peer.ID]*wirepb.Neighbour {
 	var states []*pb.ContactState
 	var lastSeen int64
 	for key := range tx.Around(storage.ContactsBucket, "") {
 		state := new(pb.ContactState)
 		tx.Get(storage.ContactsBucket, key, state)
-		states, lastSeen = append(states, state), max(lastSeen, state.Seen)
+		states = append(states, state)
+		lastSeen = max(lastSeen, state.Seen)
 	}
-	switch now, last := time.Now(), time.UnixMilli(lastSeen); {
-	case c.reachedSince.IsZero():
-		c.cutoff, c.reachedSince = last.Add(-absence), now
+	now := time.Now()
+	last := time.UnixMilli(lastSeen)
+	switch {
+	case p.reachedSince.IsZero():
+		p.cutoff = last.Add(-absence)
+		p.reachedSince = now
 	case now.Sub(last) > member.CheckInInterval && (!tx.Replicated() || now.Sub(last) > member.CheckInInterval+registry.SeenSlack):
-		c.reachedSince = now
-	case now.Sub(c.reachedSince) > absence:
-		c.cutoff = now.Add(-absence)
+		p.reachedSince = now
+	case now.Sub(p.reachedSince) > absence:
+		p.cutoff = now.Add(-absence)
 	}
 
-	listed, known := map[peer.ID]*wirepb.Neighbour{}, c.opened
-	c.opened = make(map[string]opened, len(known))
+	listed, known := map[peer.ID]*wirepb.Neighbour{}, p.opened
+	p.opened = make(map[string]opened, len(known))
 	for _, state := range states {
-		if time.UnixMilli(state.Seen).Before(c.cutoff) {
+		if time.UnixMilli(state.Seen).Before(p.cutoff) {
 			continue
 		}
 		o, ok := known[string(state.Contact)]
@@ -166,12 +179,12 @@ func (c *Publisher) listed(tx *storage.Tx) map[peer.ID]*wirepb.Neighbour {
 			}
 			o = opened{registry.EntryOf(contact), contact.Expires}
 		}
-		c.opened[string(state.Contact)] = o
+		p.opened[string(state.Contact)] = o
 		id := peer.ID(o.entry.Peer)
-		if old := c.current.Load().Entry(id); old != nil && !proto.Equal(old, o.entry) && !c.readdress.For(id).Allow() {
+		if old := p.current.Load().Entry(id); old != nil && !proto.Equal(old, o.entry) && !p.readdress.For(id).Allow() {
 			o.entry = old
 		}
-		if o.expires.After(c.cutoff) {
+		if o.expires.After(p.cutoff) {
 			listed[id] = o.entry
 		}
 	}
@@ -179,51 +192,54 @@ func (c *Publisher) listed(tx *storage.Tx) map[peer.ID]*wirepb.Neighbour {
 }
 
 // tell has some members fetch a roster. They pass it on from there.
-func (c *Publisher) tell(r *roster.Roster, urgent bool) {
+func (p *Publisher) tell(r *roster.Roster, urgent bool) {
 	for range maxTellings {
 		var contacts [][]byte
-		_ = c.server.View(func(tx *storage.Tx) error { // members also fetch it when they check in
+		_ = p.server.View(func(tx *storage.Tx) error { // members also fetch it when they check in
 			contacts = registry.Introducers(tx, nil)
 			return nil
 		})
 		if !urgent {
-			contacts = contacts[:min(len(contacts), c.server.Founding.K)]
+			contacts = contacts[:min(len(contacts), p.server.Founding.K)]
 		}
-		if c.server.Notify(contacts, wire.RosterNoticeProtocol) || !clock.Sleep(c.server.Tasks, serve.AdminPoll) || !urgent && c.current.Load() != r {
+		if p.server.Notify(contacts, wire.RosterNoticeProtocol) {
+			return
+		}
+		if !clock.Sleep(p.server.Tasks, serve.AdminPoll) || !urgent && p.current.Load() != r {
 			return
 		}
 	}
 }
 
 // ServeRoster hands pages to whoever shows a live certificate of its own.
-func (c *Publisher) ServeRoster(ctx context.Context, call *serve.Call) error {
+func (p *Publisher) ServeRoster(ctx context.Context, call *serve.Call) error {
 	if _, err := call.Wait(ctx, nil); err != nil {
 		return err
 	}
-	c.givePages(call.Stream)
+	p.givePages(call.Stream)
 	return nil
 }
 
-func (c *Publisher) givePages(s network.Stream) {
+func (p *Publisher) givePages(s network.Stream) {
 	id := s.Conn().RemotePeer()
-	if !c.streams.Take(id) {
+	if !p.streams.Take(id) {
 		_ = s.Reset()
 		return
 	}
-	defer c.streams.Release(id)
-	err := frame.Serve(c.server.Tasks, s, roster.Timeout, func(ctx context.Context) error {
+	defer p.streams.Release(id)
+	err := frame.Serve(p.server.Tasks, s, roster.Timeout, func(ctx context.Context) error {
 		var hello wirepb.Hello
-		if err := errors.Join(frame.Read(s, wire.MaxHello, &hello), c.catchUp()); err != nil {
+		if err := errors.Join(frame.Read(s, wire.MaxHello, &hello), p.catchUp()); err != nil {
 			return err
 		}
-		contact, err := c.server.Latest().Strict.Contact(hello.Contact)
+		contact, err := p.server.Latest().Strict.Contact(hello.Contact)
 		if err != nil {
 			return err
 		}
-		if _, ended := c.current.Load().Ended(contact.Certificate); ended || contact.Peer != id || contact.Expired(time.Now()) {
+		if _, ended := p.current.Load().Ended(contact.Certificate); ended || contact.Peer != id || contact.Expired(time.Now()) {
 			return errors.New("it shows no live certificate of its own")
 		}
-		return c.pages.Serve(ctx, s)
+		return p.pages.Serve(ctx, s)
 	})
 	if err != nil {
 		log.Debugw("cannot serve the roster", "peer", id, "err", err)

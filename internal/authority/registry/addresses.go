@@ -16,24 +16,27 @@ import (
 // endingSpreads is how long members may go on believing a certificate that has ended.
 const endingSpreads = time.Minute
 
+// AdmitAt certifies a newcomer whom the members have voted in, and counts it against its address.
 func AdmitAt(tx *storage.Tx, c Peer, address admission.Address) (*Record, error) {
-	state, lapsed, err := RoomAt(tx, address, c.Id) // again, as the vote has taken time
+	state, lapsed, err := RoomAt(tx, address, c.ID) // again, as the vote has taken time
 	if err != nil {
 		return nil, err
 	}
 	for _, m := range lapsed { // or it could check in, and be one too many
 		Dismiss(tx, m, Lapsed)
 	}
-	state.Members, state.Admitted, state.Ticket = append(state.Members, []byte(c.Id)), state.Admitted+1, nil
+	state.Members = append(state.Members, []byte(c.ID))
+	state.Admitted = state.Admitted + 1
+	state.Ticket = nil
 	tx.Put(storage.AddressesBucket, string(address), state)
-	NoteAdmission(tx, c.Id, address)
-	former, err := RecordOf(tx, c.Id)
+	NoteAdmission(tx, c.ID, address)
+	former, err := RecordOf(tx, c.ID)
 	if err != nil {
 		return nil, err
 	}
 	// The slot is drawn only now. Were jurors to judge their own neighbours, a stretch of
 	// liars would let in only liars, and grow.
-	return admit(tx, c, slotFor(tx, c.Id, former))
+	return admit(tx, c, slotFor(tx, c.ID, former))
 }
 
 // RoomAt refuses a newcomer that cannot have a place at the address now. It returns the
@@ -41,7 +44,8 @@ func AdmitAt(tx *storage.Tx, c Peer, address admission.Address) (*Record, error)
 // letting their certificates run out.
 func RoomAt(tx *storage.Tx, address admission.Address, newcomer peer.ID) (state *pb.AddressState, lapsed []*Record, err error) {
 	ending := func(m *Record) bool { return m != nil && time.Since(time.UnixMilli(m.State.Ended)) < endingSpreads }
-	switch former, err := RecordOf(tx, newcomer); {
+	former, err := RecordOf(tx, newcomer)
+	switch {
 	case err != nil:
 		return nil, nil, err
 	case former != nil && former.State.Revoked, tx.Charter.Revoked(newcomer), forgotten(tx, newcomer).Revoked:
@@ -49,10 +53,12 @@ func RoomAt(tx *storage.Tx, address admission.Address, newcomer peer.ID) (state 
 	case former.Active() && !former.Client, ending(former): // if a call alongside has admitted it, the next says so
 		return nil, nil, Refusal(callpb.Refusal_ADDRESS_BUSY)
 	}
-	state, leaving := new(pb.AddressState), 0
+	state = new(pb.AddressState)
+	leaving := 0
 	tx.Get(storage.AddressesBucket, string(address), state)
 	state.Members = slices.DeleteFunc(state.Members, func(id []byte) bool {
-		switch m, _ := RecordOf(tx, peer.ID(id)); {
+		m, _ := RecordOf(tx, peer.ID(id))
+		switch {
 		case Registered(tx, peer.ID(id), address):
 			return false
 		case ending(m):
@@ -63,7 +69,9 @@ func RoomAt(tx *storage.Tx, address admission.Address, newcomer peer.ID) (state 
 		}
 		return true
 	})
-	switch held, limit := len(state.Members), tx.Charter.PerAddress; {
+	held := len(state.Members)
+	limit := tx.Charter.PerAddress
+	switch {
 	case held-leaving >= limit && !storage.StoredSettings(tx).NoAddressCap:
 		return nil, nil, Refusal(callpb.Refusal_ADDRESS_FULL)
 	case held >= limit && leaving > 0: // even with no cap, as registrars no longer count those
@@ -72,6 +80,7 @@ func RoomAt(tx *storage.Tx, address admission.Address, newcomer peer.ID) (state 
 	return state, lapsed, nil
 }
 
+// NoteAdmission stores the address at which a peer is admitted, which is empty if it was invited.
 func NoteAdmission(tx *storage.Tx, id peer.ID, address admission.Address) {
 	if tx.Charter.OpenAdmission {
 		tx.Put(storage.AdmissionsBucket, string(id), &wirepb.Ticket{Address: string(address)})

@@ -32,6 +32,7 @@ func StoredApplicant(tx *storage.Tx, id peer.ID) *pb.ApplicantState {
 	return nil
 }
 
+// AllApplicants includes those who have been declined.
 func AllApplicants(tx *storage.Tx) map[peer.ID]*pb.ApplicantState {
 	all := map[peer.ID]*pb.ApplicantState{}
 	for id := range tx.Around(storage.ApplicantsBucket, "") {
@@ -75,17 +76,19 @@ func seatOf(tx *storage.Tx, id peer.ID, former *Record) cert.Key {
 
 // nominate makes the caller an applicant. Former may be nil.
 func nominate(tx *storage.Tx, c Peer, former *Record, key cert.Key, profile *pb.Profile) error {
-	seat := seatOf(tx, c.Id, former)
+	seat := seatOf(tx, c.ID, former)
 	if seat != "" && key != "" && key != seat { // no steward would sign it
 		return Refusal(callpb.Refusal_PLACE_GONE)
-	} else if seat = cmp.Or(seat, key); seat != "" {
-		tx.Put(storage.SeatsBucket, string(c.Id), &pb.SeatState{Key: []byte(seat)})
+	}
+	seat = cmp.Or(seat, key)
+	if seat != "" {
+		tx.Put(storage.SeatsBucket, string(c.ID), &pb.SeatState{Key: []byte(seat)})
 	}
 	publicKey, err := crypto.MarshalPublicKey(c.Key)
-	tx.Put(storage.ApplicantsBucket, string(c.Id), &pb.ApplicantState{
+	tx.Put(storage.ApplicantsBucket, string(c.ID), &pb.ApplicantState{
 		PublicKey: publicKey, Key: []byte(key), Since: time.Now().UnixMilli(), Profile: profile, Presence: c.Presence(),
 	})
-	Note(tx, Nominated, c.Id, profile)
+	Note(tx, Nominated, c.ID, profile)
 	return err
 }
 
@@ -94,7 +97,9 @@ func DeclineAll(tx *storage.Tx, match func(peer.ID, Profile) bool) (found bool) 
 	waiting := Applicants(tx)
 	for _, id := range slices.Sorted(maps.Keys(waiting)) {
 		if state := waiting[id]; match(id, ProfileOf(state.Profile)) {
-			found, state.Declined, state.Signatures = true, true, nil
+			found = true
+			state.Declined = true
+			state.Signatures = nil
 			tx.Put(storage.ApplicantsBucket, string(id), state)
 			Note(tx, Declined, id, state.Profile)
 		}
@@ -107,7 +112,8 @@ func Approve(tx *storage.Tx, p cert.Place, state *pb.ApplicantState, approval ce
 	publicKey, err := crypto.UnmarshalPublicKey(state.PublicKey)
 	if err != nil {
 		return err
-	} else if p.Key != "" && keyTaken(tx, p.Key, p.Peer) { // by one whom a restore had lost
+	}
+	if p.Key != "" && keyTaken(tx, p.Key, p.Peer) { // by one whom a restore had lost
 		return errors.New("its slot has another holder: decline the request, and have the peer join under a new identity")
 	}
 	tx.Delete(storage.ApplicantsBucket, string(p.Peer))

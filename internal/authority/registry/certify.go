@@ -58,14 +58,17 @@ func storeCertificate(tx *storage.Tx, crt *cert.Certificate) (*Record, error) {
 	if err != nil {
 		return nil, err
 	}
-	m := &Record{crt, &pb.MemberState{Certificate: crt.Bytes(), KeysExpire: LastEpoch(tx.Charter, crt.Expires).End(tx.Charter.Epoch).UnixMilli()}}
+	keysExpire := LastEpoch(tx.Charter, crt.Expires).End(tx.Charter.Epoch)
+	m := &Record{crt, &pb.MemberState{Certificate: crt.Bytes(), KeysExpire: keysExpire.UnixMilli()}}
 	if old != nil {
-		m.State.KeysExpire, m.State.Ended = max(m.State.KeysExpire, old.State.KeysExpire), old.ended()
+		m.State.KeysExpire = max(m.State.KeysExpire, old.State.KeysExpire)
+		m.State.Ended = old.ended()
 	} else if lost := forgotten(tx, crt.Peer); lost.Left {
-		m.State.KeysExpire, m.State.Ended = max(m.State.KeysExpire, lost.KeysExpire), lost.Ended
+		m.State.KeysExpire = max(m.State.KeysExpire, lost.KeysExpire)
+		m.State.Ended = lost.Ended
 		tx.Delete(storage.ForgottenBucket, string(crt.Peer))
 	}
-	Save(tx, old, m)
+	save(tx, old, m)
 	return m, nil
 }
 

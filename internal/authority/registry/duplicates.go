@@ -22,16 +22,19 @@ func Duplicates(tx *storage.Tx) (duplicates []peer.AddrInfo, err error) {
 		from, err := DuplicatesOf(tx, peer.ID(id))
 		if err != nil {
 			return nil, err
-		} else if from != nil {
+		}
+		if from != nil {
 			duplicates = append(duplicates, peer.AddrInfo{ID: peer.ID(id), Addrs: from})
 		}
 	}
 	return duplicates, nil
 }
 
+// DuplicatesOf returns the addresses from which two nodes call with one identity, or nil.
 func DuplicatesOf(tx *storage.Tx, id peer.ID) ([]ma.Multiaddr, error) {
 	var state pb.DuplicateState
-	if tx.Get(storage.DuplicatesBucket, string(id), &state); time.Since(time.UnixMilli(state.Seen)) > RunAbsence {
+	tx.Get(storage.DuplicatesBucket, string(id), &state)
+	if time.Since(time.UnixMilli(state.Seen)) > RunAbsence {
 		return nil, nil
 	}
 	return wire.DecodeAddrs(state.From)

@@ -12,7 +12,7 @@ import (
 )
 
 // Departures returns an event, [Revoked] or [Left], for each former member. Unlike
-// [Authority.Events] it has those that went before there was a log, whose time is zero.
+// [Events] it has those that went before there was a log, whose time is zero.
 func Departures(tx *storage.Tx) (events []Event) {
 	for id := range tx.Around(storage.MembersBucket, "") {
 		var state pb.MemberState
@@ -83,13 +83,15 @@ func Events(tx *storage.Tx, last int) (events []Event) {
 	return events
 }
 
+// Note adds an event to the log. The peer may be empty, and the profile nil.
 func Note(tx *storage.Tx, kind EventKind, id peer.ID, p *pb.Profile) {
 	var number uint64
 	for last := range tx.Before(storage.EventsBucket, "") {
 		number = binary.BigEndian.Uint64([]byte(last)) + 1
 		break
 	}
-	tx.Put(storage.EventsBucket, string(binary.BigEndian.AppendUint64(nil, number)), &pb.Event{Time: time.Now().UnixMilli(), Kind: string(kind), Peer: []byte(id), Profile: p})
+	event := &pb.Event{Time: time.Now().UnixMilli(), Kind: string(kind), Peer: []byte(id), Profile: p}
+	tx.Put(storage.EventsBucket, string(binary.BigEndian.AppendUint64(nil, number)), event)
 }
 
 func noteMember(tx *storage.Tx, kind EventKind, id peer.ID) {

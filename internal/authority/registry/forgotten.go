@@ -26,7 +26,8 @@ func forgotten(tx *storage.Tx, id peer.ID) *pb.MemberState {
 
 // forget stores the ending of a peer that the state knows nothing of.
 func forget(tx *storage.Tx, e *wirepb.Ending) {
-	tx.Put(storage.ForgottenBucket, string(e.Peer), &pb.MemberState{Left: true, Revoked: e.Revoked, Ended: e.At, KeysExpire: StoredRecovery(tx).GetUntil()})
+	state := &pb.MemberState{Left: true, Revoked: e.Revoked, Ended: e.At, KeysExpire: StoredRecovery(tx).GetUntil()}
+	tx.Put(storage.ForgottenBucket, string(e.Peer), state)
 	noteMember(tx, kindOfEnding(e), peer.ID(e.Peer))
 }
 
@@ -93,13 +94,15 @@ func recallEnding(tx *storage.Tx, e *wirepb.Ending) (vacated cert.Key, err error
 		ended = max(ended, m.Issued.UnixMilli())
 		Dismiss(tx, m, kindOfEnding(e))
 		vacated = m.Key
-		if m, err = RecordOf(tx, m.Peer); err != nil {
+		m, err = RecordOf(tx, m.Peer)
+		if err != nil {
 			return "", err
 		}
 	}
 	next := &Record{m.Certificate, proto.CloneOf(m.State)}
-	next.State.Ended, next.State.KeysExpire = ended, max(m.State.KeysExpire, StoredRecovery(tx).Until)
-	Save(tx, m, next)
+	next.State.Ended = ended
+	next.State.KeysExpire = max(m.State.KeysExpire, StoredRecovery(tx).Until)
+	save(tx, m, next)
 	return vacated, nil
 }
 

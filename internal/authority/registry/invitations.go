@@ -96,7 +96,7 @@ type InvitationInfo struct {
 	UsesLeft                  int
 	Client, Public, Cancelled bool
 	// Held says that it is from before a restore, so that it may have been cancelled or used since.
-	// It admits nobody until [Authority.Confirm].
+	// It admits nobody until [Confirm].
 	Held bool
 }
 
@@ -125,7 +125,8 @@ func Confirm(tx *storage.Tx, ids ...member.InvitationID) error {
 	}
 	for _, id := range ids {
 		if waiting[id] {
-			return fmt.Errorf("nothing has changed, since no invitation with the ID %.40q is held: see `skipstone authority invitations`", id)
+			return fmt.Errorf("nothing has changed, since no invitation with the ID %.40q is held: "+
+				"see `skipstone authority invitations`", id)
 		}
 	}
 	return nil
@@ -149,8 +150,11 @@ func CancelAll(tx *storage.Tx, match func(InvitationInfo) bool) (found bool) {
 		if !match(infoOf(tx, key, &inv)) {
 			continue
 		}
-		if found = true; !inv.Cancelled {
-			inv.Cancelled, inv.UsesLeft, inv.Expires = true, 0, min(inv.Expires, time.Now().UnixMilli())
+		found = true
+		if !inv.Cancelled {
+			inv.Cancelled = true
+			inv.UsesLeft = 0
+			inv.Expires = min(inv.Expires, time.Now().UnixMilli())
 			tx.Put(storage.InvitationsBucket, key, &inv)
 			Note(tx, Cancelled, "", invitationProfile(key, &inv))
 		}
@@ -169,12 +173,14 @@ func infoOf(tx *storage.Tx, key string, inv *pb.InvitationState) InvitationInfo 
 	}
 }
 
+// StoredInvitation returns an empty state for a secret that the authority does not know.
 func StoredInvitation(tx *storage.Tx, secret []byte) *pb.InvitationState {
 	inv := new(pb.InvitationState)
 	tx.Get(storage.InvitationsBucket, member.InvitationKey(secret), inv)
 	return inv
 }
 
+// Invitations returns all that were ever made, the oldest first.
 func Invitations(tx *storage.Tx) (all []InvitationInfo) {
 	for key := range tx.Around(storage.InvitationsBucket, "") {
 		var inv pb.InvitationState

@@ -22,15 +22,15 @@ func Join(tx *storage.Tx, c Peer, secret []byte) (*Record, error) {
 	if !tx.Get(storage.InvitationsBucket, member.InvitationKey(secret), &inv) {
 		return nil, Refusal(callpb.Refusal_UNKNOWN_INVITATION)
 	}
-	m, err := RecordOf(tx, c.Id)
+	m, err := RecordOf(tx, c.ID)
 	switch {
 	case err != nil:
 		return nil, err
-	case m != nil && m.State.Revoked, tx.Charter.Revoked(c.Id), forgotten(tx, c.Id).Revoked:
+	case m != nil && m.State.Revoked, tx.Charter.Revoked(c.ID), forgotten(tx, c.ID).Revoked:
 		return nil, Refusal(callpb.Refusal_REVOKED)
 	case m.Active() && (!m.Client || inv.Client):
 		return rejoin(tx, m, InvitationOf(tx, secret))
-	case awaits(tx, c.Id, inv.Client):
+	case awaits(tx, c.ID, inv.Client):
 		return nil, nil
 	case inv.Cancelled:
 		return nil, Refusal(callpb.Refusal_CANCELLED)
@@ -50,17 +50,17 @@ func Join(tx *storage.Tx, c Peer, secret []byte) (*Record, error) {
 	switch {
 	case inv.Client:
 	case key != "":
-		if keyTaken(tx, key, c.Id) {
+		if keyTaken(tx, key, c.ID) {
 			return nil, Refusal(callpb.Refusal_KEY_TAKEN)
 		}
 	default:
-		key = slotFor(tx, c.Id, m)
+		key = slotFor(tx, c.ID, m)
 	}
-	profile := ProfileBy(tx, c.Id, secret)
+	profile := ProfileBy(tx, c.ID, secret)
 	if tx.Charter.Locked() && (!approved(tx, m) || m.Key != key) {
 		return nil, nominate(tx, c, m, key, profile)
 	}
-	Enrol(tx, c.Id, profile, c.Presence())
+	Enrol(tx, c.ID, profile, c.Presence())
 	return admit(tx, c, key)
 }
 
@@ -91,12 +91,14 @@ func slotFor(tx *storage.Tx, id peer.ID, former *Record) cert.Key {
 // admit certifies the caller with a key or, if that is empty, as a client.
 func admit(tx *storage.Tx, c Peer, key cert.Key) (*Record, error) {
 	place := cert.Certificate{PublicKey: c.Key, Key: key, Client: key == "", Vector: randomVector(tx)}
-	if former, err := RecordOf(tx, c.Id); err != nil {
+	former, err := RecordOf(tx, c.ID)
+	if err != nil {
 		return nil, err
-	} else if former != nil {
+	}
+	if former != nil {
 		place.Vector, place.Approval = former.Vector, former.Approval
 	}
-	if err := assign(tx, key, c.Id); err != nil {
+	if err := assign(tx, key, c.ID); err != nil {
 		return nil, err
 	}
 	return certify(tx, place)
@@ -104,7 +106,7 @@ func admit(tx *storage.Tx, c Peer, key cert.Key) (*Record, error) {
 
 // A Peer is a caller as libp2p has authenticated it, and what it says of its program.
 type Peer struct {
-	Id  peer.ID
+	ID  peer.ID
 	Key crypto.PubKey
 	// Version is that of its program, by its own word.
 	Version string

@@ -19,6 +19,7 @@ type Record struct {
 	State *pb.MemberState
 }
 
+// Active reports whether m, which may be nil, has joined and not left.
 func (m *Record) Active() bool { return m != nil && !m.State.Left }
 
 // ended returns the time of issue up to which m's certificates have ended, or zero.
@@ -41,7 +42,8 @@ func RecordOf(tx *storage.Tx, id peer.ID) (*Record, error) {
 
 // ActiveMember refuses whoever is not one.
 func ActiveMember(tx *storage.Tx, id peer.ID) (*Record, error) {
-	switch m, err := RecordOf(tx, id); {
+	m, err := RecordOf(tx, id)
+	switch {
 	case err != nil || m.Active():
 		return m, err
 	case m != nil && m.State.Revoked:
@@ -50,8 +52,8 @@ func ActiveMember(tx *storage.Tx, id peer.ID) (*Record, error) {
 	return nil, Refusal(callpb.Refusal_NOT_MEMBER)
 }
 
-// Save stores m, and keeps the index of vacancies in step. Old may be nil.
-func Save(tx *storage.Tx, old, m *Record) {
+// save stores m, and keeps the index of vacancies in step. Old may be nil.
+func save(tx *storage.Tx, old, m *Record) {
 	if old != nil {
 		tx.Delete(storage.VacanciesBucket, old.vacancy())
 	}
@@ -79,7 +81,7 @@ func Dismiss(tx *storage.Tx, old *Record, why EventKind) {
 	} else if old.Active() {
 		m.State.Ended = max(time.Now().UnixMilli(), old.Issued.UnixMilli())
 	}
-	Save(tx, old, m)
+	save(tx, old, m)
 	tx.Delete(storage.ContactsBucket, ContactKey(m.Certificate))
 	RemoveRelay(tx, m.Key, m.Peer)
 }
@@ -106,3 +108,12 @@ func Everyone(tx *storage.Tx) (all []*Record, err error) {
 type Refusal callpb.Refusal
 
 func (r Refusal) Error() string { return callpb.Refusal(r).String() }
+
+// HoldKeyUntil keeps m's slot and its ending at least until a time, in Unix milliseconds.
+func HoldKeyUntil(tx *storage.Tx, m *Record, until int64) {
+	if m.State.KeysExpire < until {
+		longer := &Record{m.Certificate, proto.CloneOf(m.State)}
+		longer.State.KeysExpire = until
+		save(tx, m, longer)
+	}
+}

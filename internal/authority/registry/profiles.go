@@ -29,10 +29,12 @@ type Profile struct {
 	Invitation member.InvitationID
 }
 
+// ProfileOf converts a stored profile, which may be nil.
 func ProfileOf(p *pb.Profile) Profile {
 	return Profile{p.GetLabel(), p.GetOrg(), member.InvitationID(p.GetInvitation())}
 }
 
+// StoredProfile returns an empty one for a peer that has none.
 func StoredProfile(tx *storage.Tx, id peer.ID) *pb.Profile {
 	p := new(pb.Profile)
 	tx.Get(storage.ProfilesBucket, string(id), p)
@@ -48,7 +50,8 @@ func Label(tx *storage.Tx, id peer.ID, label, org string) error {
 		return neverJoined(id)
 	}
 	p := StoredProfile(tx, id)
-	p.Label, p.Org = strings.TrimSpace(label), strings.TrimSpace(org)
+	p.Label = strings.TrimSpace(label)
+	p.Org = strings.TrimSpace(org)
 	tx.Put(storage.ProfilesBucket, string(id), p)
 	Note(tx, Labelled, id, p)
 	return nil
@@ -58,7 +61,8 @@ func checkLabels(texts ...string) error {
 	for _, text := range texts {
 		if !utf8.ValidString(text) {
 			return errors.New("a label or an organisation must be UTF-8: check the terminal's encoding")
-		} else if n := utf8.RuneCountInString(text); n > maxLabel {
+		}
+		if n := utf8.RuneCountInString(text); n > maxLabel {
 			return fmt.Errorf("a label or an organisation may have %d characters, and this has %d", maxLabel, n)
 		}
 	}
@@ -68,8 +72,10 @@ func checkLabels(texts ...string) error {
 // ProfileBy returns that of a peer who comes by an invitation. One that comes back keeps
 // what the invitation does not say, so that an unlabelled one is no way out of an organisation.
 func ProfileBy(tx *storage.Tx, id peer.ID, secret []byte) *pb.Profile {
-	old, inv := StoredProfile(tx, id), StoredInvitation(tx, secret)
-	return &pb.Profile{Label: cmp.Or(inv.Label, old.Label), Org: cmp.Or(inv.Org, old.Org), Invitation: string(member.IDOf(member.InvitationKey(secret)))}
+	old := StoredProfile(tx, id)
+	inv := StoredInvitation(tx, secret)
+	cameBy := member.IDOf(member.InvitationKey(secret))
+	return &pb.Profile{Label: cmp.Or(inv.Label, old.Label), Org: cmp.Or(inv.Org, old.Org), Invitation: string(cameBy)}
 }
 
 // reconcileOrg sees to it that a member that joins again is in its invitation's organisation, or is told
@@ -82,7 +88,8 @@ func reconcileOrg(tx *storage.Tx, id peer.ID, invited Profile, admits bool) erro
 	case p.Org != "":
 		return Refusal(callpb.Refusal_OTHER_ORG)
 	case admits:
-		p.Label, p.Org = cmp.Or(p.Label, invited.Label), invited.Org
+		p.Label = cmp.Or(p.Label, invited.Label)
+		p.Org = invited.Org
 		tx.Put(storage.ProfilesBucket, string(id), p)
 		Note(tx, Labelled, id, p)
 	}

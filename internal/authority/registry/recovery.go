@@ -53,7 +53,7 @@ func Recovering(tx *storage.Tx) bool {
 }
 
 // BeginRecovery starts the clock and holds the invitations, the first time after a restore. That is
-// not left to [Restore], since an earlier release's backup can also be copied into place.
+// not left to the restore, since an earlier release's backup can also be copied into place.
 func BeginRecovery(tx *storage.Tx) {
 	recovery := StoredRecovery(tx)
 	if recovery == nil || recovery.Until != 0 {
@@ -123,8 +123,12 @@ func recall(tx *storage.Tx, shown *cert.Certificate) error {
 	case known != nil && (known.State.Revoked || !shown.Issued.After(known.Issued) || shown.Issued.UnixMilli() <= known.ended()):
 		return nil
 	}
-	if rival, err := RecordOf(tx, Holder(tx, shown.Key)); err != nil || rival != nil && rival.Peer != shown.Peer && rival.Issued.After(shown.Issued) {
+	rival, err := RecordOf(tx, Holder(tx, shown.Key))
+	if err != nil {
 		return err
+	}
+	if rival != nil && rival.Peer != shown.Peer && rival.Issued.After(shown.Issued) {
+		return nil
 	}
 	if err := assign(tx, shown.Key, shown.Peer); err != nil {
 		return err

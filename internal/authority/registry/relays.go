@@ -17,15 +17,18 @@ const maxAddrBytes = 256
 
 // EntryOf returns a member as nCerts and the roster list it.
 func EntryOf(c cert.Contact) *wirepb.Neighbour {
-	entry, size := &wirepb.Neighbour{Key: []byte(c.Key), Peer: []byte(c.Peer)}, 0
+	entry := &wirepb.Neighbour{Key: []byte(c.Key), Peer: []byte(c.Peer)}
+	size := 0
 	for _, addr := range wire.EncodeAddrs(c.AddrInfo().Addrs) {
 		if size+len(addr) <= maxAddrBytes {
-			entry.Addrs, size = append(entry.Addrs, addr), size+len(addr)
+			entry.Addrs = append(entry.Addrs, addr)
+			size = size + len(addr)
 		}
 	}
 	return entry
 }
 
+// RemoveRelay takes a key off the ring of relays, if the peer holds it there.
 func RemoveRelay(tx *storage.Tx, key cert.Key, id peer.ID) {
 	if entry := new(pb.RelayState); key != "" && tx.Get(storage.RelaysBucket, string(key), entry) && peer.ID(entry.Peer) == id {
 		tx.Delete(storage.RelaysBucket, string(key))

@@ -49,7 +49,11 @@ func keyTaken(tx *storage.Tx, key cert.Key, except peer.ID) bool {
 		return false
 	}
 	m, err := RecordOf(tx, id)
-	return err != nil || m != nil && (m.Active() && m.Key == key && tx.Charter.NamedKeys || time.Now().Before(m.vacantFrom()) || approved(tx, m))
+	if err != nil || m == nil {
+		return err != nil // what cannot be read is not given away
+	}
+	named := tx.Charter.NamedKeys && m.Active() && m.Key == key
+	return named || time.Now().Before(m.vacantFrom()) || approved(tx, m)
 }
 
 // freeSlot returns a key that may be given out: a vacated one if there is one,
@@ -80,12 +84,14 @@ func freeSlot(tx *storage.Tx) cert.Key {
 			countSlot(&slots, key)
 		}
 	}
-	group, size := 0, func(group int) uint64 { return max(1, uint64(1)<<group>>1) }
+	size := func(group int) uint64 { return max(1, uint64(1)<<group>>1) }
+	group := 0
 	for group < len(slots.Assigned) && slots.Assigned[group] >= size(group) {
 		group++
 	}
 	for {
-		if key := cert.SlotKey(uint64(1)<<group>>1 + randomBelow(size(group))); Holder(tx, key) == "" && held[key] == "" {
+		key := cert.SlotKey(uint64(1)<<group>>1 + randomBelow(size(group)))
+		if Holder(tx, key) == "" && held[key] == "" {
 			return key
 		}
 	}

@@ -46,7 +46,8 @@ func (r *Service) register(request *wirepb.Registration, c sealed.Context, reply
 	if name, err := wire.ServiceName(request.GetName()); err != nil || name != request.GetName() {
 		return errors.New("the name is malformed")
 	}
-	if len(request.OwnerKey) != ed25519.PublicKeySize || !ed25519.Verify(request.OwnerKey, slices.Concat(c.Binding, []byte(request.Name)), request.Signature) {
+	signed := slices.Concat(c.Binding, []byte(request.Name))
+	if len(request.OwnerKey) != ed25519.PublicKeySize || !ed25519.Verify(request.OwnerKey, signed, request.Signature) {
 		return errors.New("the owner key has not signed the request")
 	}
 	term := token.Name.TermAt(time.Now())
@@ -62,9 +63,12 @@ func (r *Service) register(request *wirepb.Registration, c sealed.Context, reply
 
 	var until time.Time
 	err = r.server.Update(func(tx *storage.Tx) error {
-		until, reply.TokenSpent, reply.TokenNeeded = time.Time{}, false, nil
+		until = time.Time{}
+		reply.TokenSpent = false
+		reply.TokenNeeded = nil
 		current := leased(tx, request.Name)
-		if reply.Taken = current != nil && !bytes.Equal(current.OwnerKey, request.OwnerKey); reply.Taken {
+		reply.Taken = current != nil && !bytes.Equal(current.OwnerKey, request.OwnerKey)
+		if reply.Taken {
 			return nil
 		}
 		next := &pb.NameState{OwnerKey: request.OwnerKey}
@@ -72,7 +76,8 @@ func (r *Service) register(request *wirepb.Registration, c sealed.Context, reply
 		case current != nil && token.Term(current.Term) >= term:
 			next.Term = current.Term
 		case shown:
-			if next.Term = uint64(term); !spend(tx, request.Token, request.Name) {
+			next.Term = uint64(term)
+			if !spend(tx, request.Token, request.Name) {
 				reply.TokenSpent = true
 				return nil
 			}
@@ -103,7 +108,8 @@ func (r *Service) register(request *wirepb.Registration, c sealed.Context, reply
 
 // spend reports false if a token has paid for another name. It forgets those of past terms.
 func spend(tx *storage.Tx, t *wirepb.Token, name string) bool {
-	prefix, state := string(binary.BigEndian.AppendUint64(nil, t.Term)), new(pb.SpentState)
+	prefix := string(binary.BigEndian.AppendUint64(nil, t.Term))
+	state := new(pb.SpentState)
 	if tx.Get(storage.SpentBucket, prefix+string(t.Key), state) {
 		return state.Name == name
 	}

@@ -30,7 +30,8 @@ func neighbours(tx *storage.Tx, key cert.Key, side int) (before, after []*wirepb
 		for other := range keys {
 			if len(list) == side {
 				break
-			} else if other != string(key) {
+			}
+			if other != string(key) {
 				n, _ := relayAt(tx, other)
 				list = append(list, n)
 			}
@@ -50,7 +51,8 @@ func (r *Service) issue(tx *storage.Tx, key cert.Key, i, n int) (*wirepb.Signed,
 	}
 	var state pb.RingState
 	tx.Get(storage.MetaBucket, storage.RingKey, &state)
-	settings, now := storage.StoredSettings(tx), time.Now().UnixMilli()
+	settings := storage.StoredSettings(tx)
+	now := time.Now().UnixMilli()
 	body := &wirepb.NCert{
 		Certificate: holder.Certificate, Addrs: entry.Addrs, Serial: state.Serial, Issued: now, ClockOffset: entry.ClockOffset,
 		FirstDelivery: now + settings.DeliveryInterval*int64(i+1)/int64(n), Interval: settings.DeliveryInterval,

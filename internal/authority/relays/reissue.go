@@ -21,9 +21,10 @@ import (
 const (
 	maxPushes = 256 // at once
 	// A change after a quiet spell is sent at once. Those that follow it wait for a gap of reissueLull,
-	// or for maxHold, so that a relay gets one nCert for many.
+	// so that a relay gets one nCert for many.
 	reissueLull = 25 * time.Millisecond
-	MaxHold     = 250 * time.Millisecond
+	// MaxHold is the longest that they wait for such a gap.
+	MaxHold = 250 * time.Millisecond
 )
 
 // around returns the relays whose nCerts list a key.
@@ -78,6 +79,7 @@ func (r *Service) awaitChanges(ctx context.Context) bool {
 	return ctx.Err() == nil
 }
 
+// KeepReissuing is the leader's work: it sends the nCerts that are owed, until ctx ends.
 func (r *Service) KeepReissuing(ctx context.Context) {
 	var pushes errgroup.Group
 	pushes.SetLimit(maxPushes)
@@ -95,7 +97,8 @@ func (r *Service) KeepReissuing(ctx context.Context) {
 					signed, relay, err := r.issue(tx, key, i, len(batch)+1)
 					if err != nil {
 						return err
-					} else if signed != nil {
+					}
+					if signed != nil {
 						sends = append(sends, func() error {
 							r.push(ctx, relay, signed)
 							return nil
@@ -115,5 +118,5 @@ func (r *Service) KeepReissuing(ctx context.Context) {
 	}
 }
 
-// ReissueAround is [ring.touch] for a change that is stored already, and so writes nothing.
+// ReissueAround is [Service.Touch] for a change that is stored already, and so writes nothing.
 func (r *Service) ReissueAround(tx *storage.Tx, key cert.Key) { r.owe(around(tx, key)) }

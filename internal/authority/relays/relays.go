@@ -65,22 +65,26 @@ func New(s *serve.Server) (r *Service, err error) {
 	return r, err
 }
 
+// Respond answers a member's request on the neighbourhood protocol.
 func (r *Service) Respond(ctx context.Context, c serve.Caller, request *wirepb.NeighbourhoodRequest) *wirepb.NeighbourhoodReply {
-	reply, kind := new(wirepb.NeighbourhoodReply), "unknown"
+	reply := new(wirepb.NeighbourhoodReply)
+	kind := "unknown"
 	var m *registry.Record
 	err := r.server.View(func(tx *storage.Tx) (err error) {
-		m, err = registry.ActiveMember(tx, c.Id)
+		m, err = registry.ActiveMember(tx, c.ID)
 		return err
 	})
 	if err == nil {
 		switch body := request.Body.(type) {
 		case *wirepb.NeighbourhoodRequest_Enlist:
-			kind, err = "enlist", r.enlist(m, c.Addr, body.Enlist, reply)
+			kind = "enlist"
+			err = r.enlist(m, c.Addr, body.Enlist, reply)
 		case *wirepb.NeighbourhoodRequest_Tokens:
 			kind = "tokens"
 			reply.Tokens, err = r.tokens.issue(ctx, m.Peer, body.Tokens)
 		case *wirepb.NeighbourhoodRequest_Departed:
-			kind, err = "departure", r.departed(ctx, m, peer.ID(body.Departed))
+			kind = "departure"
+			err = r.departed(ctx, m, peer.ID(body.Departed))
 		case *wirepb.NeighbourhoodRequest_Sealed:
 			kind = "sealed"
 			reply.Sealed, err = r.unseal(body.Sealed)
@@ -90,7 +94,8 @@ func (r *Service) Respond(ctx context.Context, c serve.Caller, request *wirepb.N
 	}
 	outcome := callpb.Refusal_NONE
 	if err != nil {
-		reply, outcome = &wirepb.NeighbourhoodReply{Error: err.Error()}, callpb.Refusal_FAILED
+		reply = &wirepb.NeighbourhoodReply{Error: err.Error()}
+		outcome = callpb.Refusal_FAILED
 	}
 	metrics.AuthorityRequests.WithLabelValues(kind, outcome.String()).Inc()
 	return reply
@@ -119,8 +124,10 @@ func (r *Service) observe(from ma.Multiaddr) []byte {
 
 // enlist puts a member on the ring. A client gets only the public keys.
 func (r *Service) enlist(m *registry.Record, from ma.Multiaddr, request *wirepb.Enlist, reply *wirepb.NeighbourhoodReply) (err error) {
-	reply.SealingKey, reply.MasterKey = r.sealing.Public(), r.public
-	if reply.TokenKeys, err = r.tokens.keys(); err != nil || m.Client {
+	reply.SealingKey = r.sealing.Public()
+	reply.MasterKey = r.public
+	reply.TokenKeys, err = r.tokens.keys()
+	if err != nil || m.Client {
 		return err
 	}
 	contact, err := r.server.Latest().Verifier.Contact(request.GetContact())
@@ -129,20 +136,25 @@ func (r *Service) enlist(m *registry.Record, from ma.Multiaddr, request *wirepb.
 	}
 	offset := time.Now().UnixMilli() - request.Time
 	err = r.change(func(tx *storage.Tx) (changed cert.Key, err error) {
-		if m, err = registry.ActiveMember(tx, contact.Peer); err != nil {
+		m, err = registry.ActiveMember(tx, contact.Peer)
+		if err != nil {
 			return "", err
 		}
 		entry := &pb.RelayState{Peer: []byte(m.Peer), Addrs: registry.EntryOf(contact).Addrs, ClockOffset: offset}
 		var old pb.RelayState
-		if tx.Get(storage.RelaysBucket, string(m.Key), &old) && (time.Duration(entry.ClockOffset-old.ClockOffset)*time.Millisecond).Abs() < offsetNoise {
+		enlisted := tx.Get(storage.RelaysBucket, string(m.Key), &old)
+		drift := time.Duration(entry.ClockOffset-old.ClockOffset) * time.Millisecond
+		if enlisted && drift.Abs() < offsetNoise {
 			entry.ClockOffset = old.ClockOffset
 		}
 		// The subnet is in no nCert but the relay's own.
-		if entry.Observed = old.Observed; !proto.Equal(entry, &old) {
+		entry.Observed = old.Observed
+		if !proto.Equal(entry, &old) {
 			registry.AdvanceSerial(tx)
 			changed = m.Key
 		}
-		if entry.Observed = r.observe(from); !proto.Equal(entry, &old) {
+		entry.Observed = r.observe(from)
+		if !proto.Equal(entry, &old) {
 			tx.Put(storage.RelaysBucket, string(m.Key), entry)
 		}
 		reply.Ncert, _, err = r.issue(tx, m.Key, 0, 1)

@@ -70,9 +70,11 @@ func sector(tx *storage.Tx, key cert.Key) *wirepb.Sector {
 		break
 	}
 	for next := range tx.Around(storage.RelaysBucket, string(lo)) {
-		if add(next); !keys.Contains(cert.Key(next)) {
+		add(next)
+		if !keys.Contains(cert.Key(next)) {
 			break
-		} else if len(s.Relays) == maxSector {
+		}
+		if len(s.Relays) == maxSector {
 			s.Hi = []byte(next)
 			break
 		}
@@ -82,8 +84,12 @@ func sector(tx *storage.Tx, key cert.Key) *wirepb.Sector {
 
 // epochKeys returns an identity's keys from an epoch on, but none of the past.
 func (r *Service) epochKeys(kind ibe.Kind, name string, from ibe.Epoch, until time.Time) (keys []*wirepb.EpochKey) {
-	for e := max(from, ibe.EpochAt(time.Now(), r.server.Founding.Epoch)); e <= registry.LastEpoch(r.server.Founding, until) && len(keys) < maxEpochs; e++ {
-		keys = append(keys, &wirepb.EpochKey{Epoch: uint64(e), Key: r.master.Extract(ibe.Identity{Network: r.server.Founding.Network, Kind: kind, Name: name, Epoch: e})})
+	charter := r.server.Founding
+	first := max(from, ibe.EpochAt(time.Now(), charter.Epoch))
+	last := registry.LastEpoch(charter, until)
+	for e := first; e <= last && len(keys) < maxEpochs; e++ {
+		key := r.master.Extract(ibe.Identity{Network: charter.Network, Kind: kind, Name: name, Epoch: e})
+		keys = append(keys, &wirepb.EpochKey{Epoch: uint64(e), Key: key})
 	}
 	return keys
 }

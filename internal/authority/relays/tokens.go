@@ -58,28 +58,28 @@ func newTokenSigner(s *serve.Server) *tokenSigner {
 }
 
 // issuer must be asked only for terms that are current or being issued.
-func (m *tokenSigner) issuer(s series) (*token.Issuer, error) {
-	m.mu.Lock()
-	maps.DeleteFunc(m.issuers, func(s series, _ func() (*token.Issuer, error)) bool { return s.past() })
-	derive := m.issuers[s]
+func (ts *tokenSigner) issuer(s series) (*token.Issuer, error) {
+	ts.mu.Lock()
+	maps.DeleteFunc(ts.issuers, func(s series, _ func() (*token.Issuer, error)) bool { return s.past() })
+	derive := ts.issuers[s]
 	if derive == nil {
 		derive = sync.OnceValues(func() (*token.Issuer, error) {
-			return token.NewIssuer(s.kind, s.term, m.server.Began.Secret(fmt.Sprint("tokens ", s.kind, " ", s.term)))
+			return token.NewIssuer(s.kind, s.term, ts.server.Began.Secret(fmt.Sprint("tokens ", s.kind, " ", s.term)))
 		})
-		m.issuers[s] = derive
+		ts.issuers[s] = derive
 	}
-	m.mu.Unlock()
+	ts.mu.Unlock()
 	return derive()
 }
 
 // keys returns the public keys of the tokens that are being issued.
-func (m *tokenSigner) keys() (keys []*wirepb.TokenKey, err error) {
-	if m.server.Founding.NamedKeys {
+func (ts *tokenSigner) keys() (keys []*wirepb.TokenKey, err error) {
+	if ts.server.Founding.NamedKeys {
 		return nil, nil
 	}
 	for _, kind := range token.Kinds {
 		for _, term := range kind.Issued(time.Now()) {
-			issuer, err := m.issuer(series{kind, term})
+			issuer, err := ts.issuer(series{kind, term})
 			if err != nil {
 				return nil, err
 			}
@@ -90,27 +90,27 @@ func (m *tokenSigner) keys() (keys []*wirepb.TokenKey, err error) {
 }
 
 // issue signs one order of each member for each series, as often as that is asked for.
-func (m *tokenSigner) issue(ctx context.Context, id peer.ID, order *wirepb.Tokens) (*wirepb.Tokens, error) {
+func (ts *tokenSigner) issue(ctx context.Context, id peer.ID, order *wirepb.Tokens) (*wirepb.Tokens, error) {
 	s := series{token.Kind(order.GetKind()), token.Term(order.GetTerm())}
 	if !slices.Contains(token.Kinds, s.kind) || !slices.Contains(s.kind.Issued(time.Now()), s.term) {
 		return nil, errors.New("no such tokens are being issued")
 	}
-	if !m.waiting.Take(id) {
+	if !ts.waiting.Take(id) {
 		return nil, errors.New("too many members are asking for tokens: try again")
 	}
-	defer m.waiting.Release(id)
-	if !m.orders.For(id).Allow() {
+	defer ts.waiting.Release(id)
+	if !ts.orders.For(id).Allow() {
 		return nil, errors.New("this member has asked for tokens too often")
 	}
-	if err := m.signing.Acquire(ctx, 1); err != nil {
+	if err := ts.signing.Acquire(ctx, 1); err != nil {
 		return nil, err
 	}
-	defer m.signing.Release(1)
+	defer ts.signing.Release(1)
 	digest := sha256.Sum256(slices.Concat(order.Blinded...))
-	if err := m.server.Update(func(tx *storage.Tx) error { return noteOrder(tx, id, s, digest[:]) }); err != nil {
+	if err := ts.server.Update(func(tx *storage.Tx) error { return noteOrder(tx, id, s, digest[:]) }); err != nil {
 		return nil, err
 	}
-	issuer, err := m.issuer(s)
+	issuer, err := ts.issuer(s)
 	if err != nil {
 		return nil, err
 	}
@@ -118,9 +118,9 @@ func (m *tokenSigner) issue(ctx context.Context, id peer.ID, order *wirepb.Token
 }
 
 // wait returns once the order that is being signed is done. The server's context must have ended.
-func (m *tokenSigner) wait() {
-	_ = m.signing.Acquire(context.Background(), 1) // it fails only for its context
-	m.signing.Release(1)
+func (ts *tokenSigner) wait() {
+	_ = ts.signing.Acquire(context.Background(), 1) // it fails only for its context
+	ts.signing.Release(1)
 }
 
 func seriesOf(b *pb.AllowanceState_Batch) series {
@@ -133,7 +133,8 @@ func noteOrder(tx *storage.Tx, id peer.ID, s series, digest []byte) error {
 	for _, b := range state.Batches {
 		if seriesOf(b) == s && bytes.Equal(b.Digest, digest) {
 			return nil
-		} else if seriesOf(b) == s {
+		}
+		if seriesOf(b) == s {
 			return errors.New("this member has had its tokens for the term")
 		}
 	}

@@ -11,13 +11,13 @@ import (
 
 const maxBatch = 128
 
-// A batched is one call's share of a batch.
+// A batched change is one call's share of a batch.
 type batched struct {
 	change  func(*storage.Tx) error
 	outcome chan error
 }
 
-// UpdateInBatch is update for a change that makes no amendment, as a batch has one term. It too
+// UpdateInBatch is update for a change that makes no amendment, as a batch has one charter. It too
 // returns only once the change is durable.
 func (s *Server) UpdateInBatch(change func(*storage.Tx) error) error {
 	p := batched{change, make(chan error, 1)}

@@ -23,7 +23,8 @@ func (s *Server) Follow(ctx context.Context, look func() (done bool)) {
 			ok = clock.Sleep(ctx, AdminPoll)
 			continue
 		}
-		changed, wait := s.Shared.Changed(), AdminPoll
+		changed := s.Shared.Changed()
+		wait := AdminPoll
 		if look() {
 			wait = time.Hour
 		}

@@ -41,7 +41,8 @@ const (
 	maxInvitations = 4096 // in use at once
 	// MaxInvitees of one invitation are served at once, and leave most of a batch to others.
 	MaxInvitees = maxBatch / 4
-	LobbySize   = 256
+	// LobbySize is how many strangers' calls may wait at once.
+	LobbySize = 256
 )
 
 // A gate has calls wait their turn. It is safe for concurrent use.
@@ -85,9 +86,11 @@ type Call struct {
 // open paces a member's call, and has any other wait in the lobby, which may end it.
 func (g *gate) open(ctx context.Context, s network.Stream, pace *limit.Rates[peer.ID], end context.CancelFunc) (*Call, error) {
 	call := &Call{Caller: callerOf(s), gate: g, Stream: s, leaveLobby: func() {}}
-	if call.Member = g.isMember(ctx, call.Id); call.Member {
-		return call, pace.For(call.Id).Wait(ctx)
-	} else if err := ctx.Err(); err != nil {
+	call.Member = g.isMember(ctx, call.ID)
+	if call.Member {
+		return call, pace.For(call.ID).Wait(ctx)
+	}
+	if err := ctx.Err(); err != nil {
 		return nil, err
 	}
 	call.address, _ = admission.AddressOf(call.Addr) // those who come through relays share the empty one
@@ -97,14 +100,16 @@ func (g *gate) open(ctx context.Context, s network.Stream, pace *limit.Rates[pee
 
 // Wait returns when it is the request's turn, with what to call once it has been served.
 func (call *Call) Wait(ctx context.Context, request proto.Message) (done func(), err error) {
-	g, done := call.gate, func() {}
+	g := call.gate
+	done = func() {}
 	shown, _ := request.(*callpb.Request)
-	switch invitation := member.InvitationKey(shown.GetJoin().GetSecret()); {
+	invitation := member.InvitationKey(shown.GetJoin().GetSecret())
+	switch {
 	case call.Member && !mayWrite(request):
 		return done, nil
 	case call.Member, shown.GetCheckIn() != nil && g.forgot(ctx, call.Caller, shown.GetCheckIn().GetContact()):
 		call.leaveLobby()
-		return done, g.writes.For(call.Id).Wait(ctx)
+		return done, g.writes.For(call.ID).Wait(ctx)
 	case shown.GetJoin() != nil:
 		if uses := g.usesLeft(ctx, invitation); uses > 0 {
 			call.leaveLobby()
@@ -129,7 +134,8 @@ func mayWrite(request proto.Message) bool {
 // keep answers all waiting questions in one transaction, so that no number of callers
 // can keep the store busy. Nothing is cached, as other processes invite and revoke.
 func (g *gate) keep(ctx context.Context) {
-	for pace := rate.NewLimiter(checksPerSecond, checksPerSecond); pace.Wait(ctx) == nil; {
+	pace := rate.NewLimiter(checksPerSecond, checksPerSecond)
+	for pace.Wait(ctx) == nil {
 		batch := nextBatch(ctx, g.questions, maxChecked)
 		if batch == nil {
 			return
@@ -177,21 +183,22 @@ func (g *gate) usesLeft(ctx context.Context, invitation string) uint32 {
 func (g *gate) forgot(ctx context.Context, c Caller, rawContact []byte) bool {
 	var known pb.MemberState
 	restored := g.ask(ctx, func(tx *storage.Tx) bool {
-		tx.Get(storage.MembersBucket, string(c.Id), &known)
+		tx.Get(storage.MembersBucket, string(c.ID), &known)
 		return registry.UnderWay(registry.StoredRecovery(tx))
 	})
 	if !restored || known.Revoked {
 		return false
 	}
 	contact, err := g.db.Latest().Verifier.Contact(rawContact)
-	return err == nil && contact.Peer == c.Id && contact.Issued.UnixMilli() > known.Ended
+	return err == nil && contact.Peer == c.ID && contact.Issued.UnixMilli() > known.Ended
 }
 
 // inviteesTurn lets the holders of an invitation in a few at a time, and no more than it had
 // uses when the first came. There is no rate, as the operator has said how many writes they may have.
 func (g *gate) inviteesTurn(ctx context.Context, invitation string, uses uint32) (done func(), err error) {
 	turn := make(chan struct{}, min(uses, MaxInvitees))
-	if first, ok, _ := g.invitations.PeekOrAdd(invitation, turn); ok {
+	first, ok, _ := g.invitations.PeekOrAdd(invitation, turn)
+	if ok {
 		turn = first
 	}
 	select {

@@ -40,13 +40,15 @@ func NewHost(db *storage.DB) (host.Host, error) {
 	h, err := NewDeafHost(db)
 	if err != nil {
 		return nil, err
-	} else if err := StartListening(db, h); err != nil {
+	}
+	if err := StartListening(db, h); err != nil {
 		_ = h.Close()
 		return nil, err
 	}
 	return h, nil
 }
 
+// StartListening has a host listen where the settings say.
 func StartListening(db *storage.DB, h host.Host) error {
 	s, err := settings.Current(db)
 	for _, addr := range s.Listen { // one by one, as libp2p is content if any works
@@ -57,6 +59,7 @@ func StartListening(db *storage.DB, h host.Host) error {
 	return err
 }
 
+// NewDeafHost is [NewHost] for one that does not listen until [StartListening].
 func NewDeafHost(db *storage.DB) (host.Host, error) {
 	key := db.Refreshed().Key
 	if key == nil {
@@ -101,7 +104,8 @@ func transports(db *storage.DB) (libp2p.Option, error) {
 	psk, err := db.SwarmKey()
 	if err != nil {
 		return nil, err
-	} else if psk == nil {
+	}
+	if psk == nil {
 		return libp2p.ChainOptions(exclusiveTCP, libp2p.Transport(quic.NewTransport)), nil
 	}
 	return libp2p.ChainOptions(exclusiveTCP, libp2p.PrivateNetwork(psk)), nil

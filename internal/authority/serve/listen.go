@@ -25,9 +25,10 @@ type Caller struct {
 
 func callerOf(s network.Stream) Caller {
 	conn := s.Conn()
-	return Caller{Peer: registry.Peer{Id: conn.RemotePeer(), Key: conn.RemotePublicKey()}, Addr: conn.RemoteMultiaddr(), Conn: conn}
+	return Caller{Peer: registry.Peer{ID: conn.RemotePeer(), Key: conn.RemotePublicKey()}, Addr: conn.RemoteMultiaddr(), Conn: conn}
 }
 
+// MaxRequest is the most bytes that are read of one message.
 const MaxRequest = 256 << 10
 
 // Each member's calls wait their turn beyond this rate. It is for each protocol, so that
@@ -61,14 +62,15 @@ func Handle[Request any, P interface {
 // Listen serves a protocol behind the gate. Serve must wait for the call's turn before it
 // does any work.
 func (s *Server) Listen(id protocol.ID, serve func(context.Context, *Call) error) {
-	calls, pace := limit.Quota{PerPeer: callsPerPeer}, limit.NewRates[peer.ID](callsPerSecond, callBurst)
+	calls := limit.Quota{PerPeer: callsPerPeer}
+	pace := limit.NewRates[peer.ID](callsPerSecond, callBurst)
 	s.Host.SetStreamHandler(id, func(stream network.Stream) {
 		c := callerOf(stream)
-		if s.Tasks.Err() != nil || !calls.Take(c.Id) {
+		if s.Tasks.Err() != nil || !calls.Take(c.ID) {
 			_ = stream.Reset()
 			return
 		}
-		defer calls.Release(c.Id)
+		defer calls.Release(c.ID)
 		ctx, end := context.WithCancel(s.Tasks)
 		defer end()
 		err := frame.Serve(ctx, stream, member.CallTimeout, func(ctx context.Context) error {
@@ -83,7 +85,7 @@ func (s *Server) Listen(id protocol.ID, serve func(context.Context, *Call) error
 			return serve(ctx, call)
 		})
 		if err != nil {
-			log.Debugw("call failed", "peer", c.Id, "err", err)
+			log.Debugw("call failed", "peer", c.ID, "err", err)
 		}
 	})
 }

@@ -43,4 +43,5 @@ func (s *Server) ping(ctx context.Context, to peer.AddrInfo, notice protocol.ID)
 	return err == nil && frame.Call(ctx, stream, &emptypb.Empty{}, &emptypb.Empty{}, MaxRequest) == nil
 }
 
+// ProbeTimeout bounds a call of ours to a member.
 const ProbeTimeout = 5 * time.Second

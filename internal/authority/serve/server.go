@@ -37,12 +37,16 @@ type Server struct {
 	ready   chan struct{}
 }
 
-// New returns a server that answers no call until [server.setReady]. Prepare is part of its
+// New returns a server that answers no call until [Server.SetReady]. Prepare is part of its
 // first transaction.
 func New(db *storage.DB, h host.Host, wall WallClock, prepare func(*storage.Tx) error) (*Server, error) {
-	s := &Server{Host: h, Founding: db.Founding, Wall: wall, db: db, gate: newGate(db), batches: make(chan batched), ready: make(chan struct{})}
+	s := &Server{
+		Host: h, Founding: db.Founding, Wall: wall,
+		db: db, gate: newGate(db), batches: make(chan batched), ready: make(chan struct{}),
+	}
 	err := db.Update(func(tx *storage.Tx) error {
-		s.Began, s.Shared = tx.Identity, tx.Shared()
+		s.Began = tx.Identity
+		s.Shared = tx.Shared()
 		if id := tx.Charter.Authority(); h.ID() != id {
 			return fmt.Errorf("the host is %s, and the authority is %s: make the host with the authority's identity", h.ID(), id)
 		}

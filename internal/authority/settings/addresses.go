@@ -20,7 +20,8 @@ func (s Settings) dialAddrs() ([]ma.Multiaddr, error) {
 		addrs = s.Listen
 		if slices.ContainsFunc(addrs, manet.IsIPUnspecified) {
 			var err error
-			if addrs, err = manet.ResolveUnspecifiedAddresses(s.Listen, nil); err != nil {
+			addrs, err = manet.ResolveUnspecifiedAddresses(s.Listen, nil)
+			if err != nil {
 				return nil, fmt.Errorf("finding this machine's addresses: %w; set one to announce", err)
 			}
 		}
@@ -69,6 +70,7 @@ func freePort(addr ma.Multiaddr) (net.Addr, error) {
 	return l.Addr(), l.Close()
 }
 
+// OwnAddrs returns where members are told to dial the server that has these settings.
 func OwnAddrs(own *pb.Settings) ([]ma.Multiaddr, error) {
 	s, err := settingsOf(own)
 	if err != nil {

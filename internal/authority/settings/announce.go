@@ -39,7 +39,7 @@ func (s Settings) checkChangedAnnounce(tx *storage.Tx) error {
 	return checkAnnounce(changed, s.Listen)
 }
 
-// DialableAddrs is [dialAddrs] for those who have no other way to the authority. It leaves out what
+// DialableAddrs is [DialAddrs] for those who have no other way to the authority. It leaves out what
 // an earlier release has stored and nobody can dial, and fails if that is all.
 func DialableAddrs(tx *storage.Tx) (dialable []ma.Multiaddr, err error) {
 	addrs, err := DialAddrs(tx)
@@ -62,7 +62,8 @@ func DialableAddrs(tx *storage.Tx) (dialable []ma.Multiaddr, err error) {
 		}
 	}
 	if len(dialable) == 0 {
-		return nil, fmt.Errorf("nobody can dial any address of the authority (%w): set one with `skipstone authority configure --announce HOST:PORT`", cause)
+		return nil, fmt.Errorf("nobody can dial any address of the authority (%w): "+
+			"set one with `skipstone authority configure --announce HOST:PORT`", cause)
 	}
 	return dialable, nil
 }
@@ -99,7 +100,8 @@ func checkHost(host ma.Component) error {
 		return errors.New("it must begin with an IP address or a DNS name, as in /ip4/192.0.2.1/tcp/4100")
 	}
 	ip, _ := netip.ParseAddr(host.Value()) // a name gives the zero address, which is none of these
-	switch ip = ip.Unmap(); {
+	ip = ip.Unmap()
+	switch {
 	case ip.IsUnspecified():
 		return errors.New("the unspecified address is only for listening: give the machine's own address or name")
 	case ip.IsMulticast(), ip == netip.AddrFrom4([4]byte{255, 255, 255, 255}):
@@ -110,7 +112,7 @@ func checkHost(host ma.Component) error {
 	return nil
 }
 
-// transportOf returns the name of one that [Authority.transports] has, or else nothing.
+// transportOf returns the name of one that the authority's host has, or else nothing.
 func transportOf(addr ma.Multiaddr) string {
 	switch {
 	case len(addr) == 2 && addr[1].Code() == ma.P_TCP:

@@ -12,6 +12,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 )
 
+// ErrRemoved means that etcd no longer lists the folder's own server.
 var ErrRemoved = errors.New("this server has been removed: make it again with `skipstone authority add-server`")
 
 // A Server is one of those that share an authority's state.
@@ -26,12 +27,16 @@ type Server struct {
 	Skew time.Duration
 }
 
+// Servers returns none for an authority in one folder.
 func Servers(tx *storage.Tx) (all []Server) {
 	for id := range tx.Around(storage.ServersBucket, "") {
 		var state pb.ServerState
 		tx.Get(storage.ServersBucket, id, &state)
 		addrs, _ := wire.DecodeAddrs(state.Addrs) // we have encoded them
-		all = append(all, Server{id, addrs, id == tx.Replica().GetServer(), storage.TimeOf(state.Seen), time.Duration(state.Skew) * time.Millisecond})
+		all = append(all, Server{
+			ID: id, Addrs: addrs, Own: id == tx.Replica().GetServer(),
+			Seen: storage.TimeOf(state.Seen), Skew: time.Duration(state.Skew) * time.Millisecond,
+		})
 	}
 	return all
 }
@@ -43,12 +48,14 @@ func ChangeServer(tx *storage.Tx, change func(*pb.ServerState)) error {
 		return ErrRemoved
 	}
 	old := proto.CloneOf(&state)
-	if change(&state); !proto.Equal(old, &state) {
+	change(&state)
+	if !proto.Equal(old, &state) {
 		tx.Put(storage.ServersBucket, tx.Replica().Server, &state)
 	}
 	return nil
 }
 
+// Announce stores in etcd where the folder's own server is dialled.
 func Announce(tx *storage.Tx, own *pb.Settings) error {
 	addrs, err := OwnAddrs(own)
 	if err != nil {

@@ -21,10 +21,10 @@ const DefaultLifetime = 35 * 24 * time.Hour
 
 const minLifetime = 10 * time.Second
 
-// Settings are what an operator may change after [Init]. Among several servers, each has its own
+// Settings are what an operator may change after founding a network. Among several servers, each has its own
 // Listen and Announce.
 type Settings struct {
-	// Listen is where [Authority.NewHost] listens. Port 0 stands for a free
+	// Listen is where the authority's host listens. Port 0 stands for a free
 	// port, which is chosen once and kept, since invitations carry it.
 	Listen []ma.Multiaddr
 	// Announce is where members are told to dial, if not at Listen. An address that nobody could
@@ -43,7 +43,7 @@ type Settings struct {
 	NoAddressCap bool
 }
 
-// Settings returns the current settings.
+// Current returns the current settings.
 func Current(db *storage.DB) (s Settings, err error) {
 	err = db.View(func(tx *storage.Tx) error {
 		own, err := tx.Own()
@@ -74,7 +74,8 @@ func Configure(db *storage.DB, s Settings) error {
 		state.CertificateLifetime, state.Neighbourhood = given.CertificateLifetime, given.Neighbourhood
 		state.DeliveryInterval, state.NoAddressCap = given.DeliveryInterval, given.NoAddressCap
 		tx.Put(storage.MetaBucket, storage.SettingsKey, state)
-		if err := tx.ChangeOwn(func(own *pb.Settings) { own.Listen, own.Announce = given.Listen, given.Announce }); err != nil || !tx.Replicated() {
+		err := tx.ChangeOwn(func(own *pb.Settings) { own.Listen, own.Announce = given.Listen, given.Announce })
+		if err != nil || !tx.Replicated() {
 			return err
 		}
 		return Announce(tx, &given)
@@ -106,11 +107,14 @@ func (s Settings) encode(state *pb.Settings) error {
 	if lifetime < minLifetime {
 		return fmt.Errorf("a certificate lifetime of %v leaves no time to renew: the least is %v", lifetime, minLifetime)
 	}
-	side, interval := cmp.Or(s.Neighbourhood, 4), cmp.Or(s.DeliveryInterval, 30*time.Second)
+	side := cmp.Or(s.Neighbourhood, 4)
+	interval := cmp.Or(s.DeliveryInterval, 30*time.Second)
 	if side < 1 || side > ncert.MaxSide || interval < time.Second {
 		return fmt.Errorf("an nCert lists 1 to %d relays on each side, and is delivered at most once a second", ncert.MaxSide)
 	}
-	state.Neighbourhood, state.DeliveryInterval, state.NoAddressCap = uint32(side), interval.Milliseconds(), s.NoAddressCap
+	state.Neighbourhood = uint32(side)
+	state.DeliveryInterval = interval.Milliseconds()
+	state.NoAddressCap = s.NoAddressCap
 	if len(s.Listen) == 0 {
 		return errors.New("the authority needs an address to listen on, such as /ip4/0.0.0.0/tcp/4100")
 	}
@@ -118,6 +122,8 @@ func (s Settings) encode(state *pb.Settings) error {
 	if err != nil {
 		return err
 	}
-	state.Listen, state.Announce, state.CertificateLifetime = wire.EncodeAddrs(listen), wire.EncodeAddrs(s.Announce), lifetime.Milliseconds()
+	state.Listen = wire.EncodeAddrs(listen)
+	state.Announce = wire.EncodeAddrs(s.Announce)
+	state.CertificateLifetime = lifetime.Milliseconds()
 	return nil
 }

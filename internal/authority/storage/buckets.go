@@ -8,13 +8,14 @@ import (
 	"github.com/skipstone-net/skipstone/internal/protocol/store"
 )
 
-// AdmissionsBucket has, by peer ID, a Ticket with only the address at which the peer
-// was last admitted: none if it came by an invitation of its own.
-const AdmissionsBucket store.Bucket = "admissions"
-
+// The files of a folder.
 const (
-	StateFile = "authority.db"
+	StateFile    = "authority.db"
+	SwarmKeyFile = "swarm.key"
+)
 
+// The buckets. What each holds, and by which key, is in internal/pb/state.proto.
+const (
 	MetaBucket        store.Bucket = "meta"
 	InvitationsBucket store.Bucket = "invitations"
 	MembersBucket     store.Bucket = "members"
@@ -33,11 +34,21 @@ const (
 	AmendmentsBucket  store.Bucket = "amendments"
 	ApplicantsBucket  store.Bucket = "applicants"
 	SeatsBucket       store.Bucket = "seats"
+	DuplicatesBucket  store.Bucket = "duplicates"
+	// AdmissionsBucket has, by peer ID, a Ticket with only the address at which the peer
+	// was last admitted: none if it came by an invitation of its own.
+	AdmissionsBucket store.Bucket = "admissions"
+	// ForgottenBucket has the endings of peers that the backup knows nothing of.
+	ForgottenBucket store.Bucket = "forgotten"
+
 	// These are what servers on etcd tell each other.
 	ServersBucket store.Bucket = "servers"
 	TouchedBucket store.Bucket = "touched"
 	RosterBucket  store.Bucket = "roster"
+)
 
+// The keys in [MetaBucket].
+const (
 	SettingsKey    = "settings"
 	RecoveryKey    = "recovery"
 	RevocationsKey = "revocations"
@@ -61,15 +72,10 @@ func TimeOf(unixMilli int64) time.Time {
 	return time.UnixMilli(unixMilli)
 }
 
-const DuplicatesBucket store.Bucket = "duplicates"
-
-// ForgottenBucket has the endings of peers that the backup knows nothing of.
-const ForgottenBucket store.Bucket = "forgotten"
-
-const SwarmKeyFile = "swarm.key"
-
+// Numbered returns a key that sorts by its number.
 func Numbered(i int) string { return string(binary.BigEndian.AppendUint32(nil, uint32(i))) }
 
+// Empty deletes every key of a bucket.
 func Empty(tx store.Tx, b store.Bucket) {
 	for _, key := range slices.Collect(tx.Around(b, "")) {
 		tx.Delete(b, key)

@@ -45,8 +45,10 @@ func (db *DB) Through(wrap func(store.Store) store.Store) *DB {
 func Open(dir string) (*DB, error) {
 	b, own, err := openBacking(dir)
 	if errors.Is(err, os.ErrNotExist) && b == nil {
-		return nil, fmt.Errorf("%s holds no authority (%w): check the folder, or make one with `skipstone authority init`", dir, os.ErrNotExist)
-	} else if err != nil {
+		return nil, fmt.Errorf("%s holds no authority (%w): "+
+			"check the folder, or make one with `skipstone authority init`", dir, os.ErrNotExist)
+	}
+	if err != nil {
 		return nil, err
 	}
 	db := &DB{Dir: dir}
@@ -78,7 +80,7 @@ func (db *DB) Close() error {
 	return nil
 }
 
-// Refreshed returns the latest term that can be read.
+// Refreshed returns the latest identity that can be read.
 func (db *DB) Refreshed() *Identity {
 	_ = db.View(func(*Tx) error { return nil })
 	return db.last.Load()

@@ -16,6 +16,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/protocol/store"
 )
 
+// Create makes the state file of a new folder. If there is one, the error wraps [os.ErrExist].
 func Create(dir string, format store.Format, fill func(store.Tx) error) error {
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return err
@@ -35,7 +36,7 @@ func (db *DB) SwarmKey() (pnet.PSK, error) {
 // etcdPatience outlasts etcd's election of a leader, and is less than a transaction's.
 const etcdPatience = 4 * time.Second
 
-// Reach goes by the folder's latest way to etcd, which [Replicate] may have changed.
+// Reach goes by the folder's latest way to etcd, which `replicate` may have changed.
 func (db *DB) Reach(ctx context.Context) error {
 	b := db.backing.Load()
 	if b.shared == nil {
@@ -57,6 +58,7 @@ func (db *DB) Reach(ctx context.Context) error {
 	return db.backing.Load().shared.Reach(ctx)
 }
 
+// RemoteOf converts a stored way to etcd.
 func RemoteOf(r *pb.Replica) store.Remote {
 	return store.Remote{Endpoints: r.Endpoints, Prefix: r.Prefix, CA: r.Ca, Cert: r.Cert, Key: r.Key}
 }
@@ -73,7 +75,8 @@ type backing struct {
 // openBacking also returns the folder's own settings. If it is the way to etcd that fails, the
 // backing is not nil.
 func openBacking(dir string) (b *backing, own *pb.Settings, err error) {
-	path, replica := filepath.Join(dir, StateFile), new(pb.Replica)
+	path := filepath.Join(dir, StateFile)
+	replica := new(pb.Replica)
 	read := func(tx store.Tx) error {
 		own = StoredSettings(tx)
 		tx.Get(MetaBucket, ReplicaKey, replica)

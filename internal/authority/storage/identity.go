@@ -24,7 +24,8 @@ func foundingOf(own *pb.Settings) (*cert.Charter, error) {
 	}
 	network := peer.ID(own.Network)
 	if network == "" {
-		if network, err = peer.IDFromPrivateKey(key); err != nil {
+		network, err = peer.IDFromPrivateKey(key)
+		if err != nil {
 			return nil, err
 		}
 	}
@@ -51,7 +52,7 @@ func KeyOf(own *pb.Settings, id peer.ID) crypto.PrivKey {
 	return nil
 }
 
-// A Identity is the time between two amendments.
+// An Identity is who the authority is between two amendments. It never changes.
 type Identity struct {
 	Charter *cert.Charter
 	// Verifier also opens void certificates, since former members have them. Strict does not.
@@ -60,6 +61,7 @@ type Identity struct {
 	Key crypto.PrivKey
 }
 
+// NewIdentity takes the key from a folder's own settings.
 func NewIdentity(charter *cert.Charter, own *pb.Settings) *Identity {
 	return &Identity{charter, cert.NewLenientVerifier(charter), cert.NewVerifier(charter), KeyOf(own, charter.Authority())}
 }
@@ -71,12 +73,13 @@ func (t *Identity) Secret(role string) []byte {
 	return secret
 }
 
-// enter sets a transaction's term.
+// enter sets a transaction's identity.
 func (db *DB) enter(tx *Tx) error {
 	var head pb.HeadState
 	tx.Get(MetaBucket, HeadKey, &head)
 	known := db.last.Load()
-	if tx.Identity = known; bytes.Equal(head.Digest, amendments.Head(known.Charter)) && known.Key != nil {
+	tx.Identity = known
+	if bytes.Equal(head.Digest, amendments.Head(known.Charter)) && known.Key != nil {
 		return nil
 	}
 	charter := db.Founding
@@ -84,7 +87,8 @@ func (db *DB) enter(tx *Tx) error {
 		var state pb.AmendmentState
 		tx.Get(AmendmentsBucket, number, &state)
 		var err error
-		if charter, err = charter.Amend(state.Signed); err != nil {
+		charter, err = charter.Amend(state.Signed)
+		if err != nil {
 			return db.Garbled(fmt.Errorf("an amendment: %w", err))
 		}
 	}
@@ -92,7 +96,8 @@ func (db *DB) enter(tx *Tx) error {
 	if err != nil {
 		return err
 	}
-	if tx.Identity = NewIdentity(charter, own); len(charter.Amendments()) >= len(known.Charter.Amendments()) {
+	tx.Identity = NewIdentity(charter, own)
+	if len(charter.Amendments()) >= len(known.Charter.Amendments()) {
 		db.last.CompareAndSwap(known, tx.Identity)
 	}
 	return nil

@@ -7,17 +7,19 @@ import (
 	"github.com/skipstone-net/skipstone/internal/protocol/store"
 )
 
+// StoredSettings lacks the keys and addresses on etcd, where [Tx.Own] has them.
 func StoredSettings(tx store.Tx) *pb.Settings {
 	var state pb.Settings
 	tx.Get(MetaBucket, SettingsKey, &state)
 	return &state
 }
 
+// Lifetime returns that of the certificates that are signed now.
 func Lifetime(tx *Tx) time.Duration {
 	return time.Duration(StoredSettings(tx).CertificateLifetime) * time.Millisecond
 }
 
-// Own returns settings with this folder's keys and addresses.
+// Own returns the settings with this folder's keys and addresses.
 func (tx *Tx) Own() (own *pb.Settings, err error) {
 	if !tx.Replicated() {
 		return StoredSettings(tx), nil
@@ -29,7 +31,7 @@ func (tx *Tx) Own() (own *pb.Settings, err error) {
 	return own, err
 }
 
-// ChangeOwn changes those. On etcd it does so at once, and whatever becomes of the transaction.
+// ChangeOwn changes what [Tx.Own] returns. On etcd it does so at once, and whatever becomes of the transaction.
 func (tx *Tx) ChangeOwn(change func(*pb.Settings)) error {
 	apply := func(to store.Tx) error {
 		own := StoredSettings(to)

@@ -8,12 +8,14 @@ import (
 )
 
 // This file runs transactions. On etcd, one that writes may run more than once, or be dropped.
-// So it sets its results anew each time, and leaves all else that it does to [txn.after].
+// So it sets its results anew each time, and leaves all else that it does to [Tx.After].
 
-var ErrNoKey = errors.New("the stewards have given the authority a key that this folder lacks: work in the folder where `rotate` was run, " +
+// ErrNoKey means that nothing can be signed in this folder.
+var ErrNoKey = errors.New("the stewards have given the authority a key that this folder lacks: " +
+	"work in the folder where `rotate` was run, " +
 	"and run `add-server` there for each other server; if that folder is lost, rotate again")
 
-// A Tx is a transaction, and the term that its state is in.
+// A Tx is a transaction, and who the authority is in its state.
 type Tx struct {
 	store.Tx
 	*Identity
@@ -25,9 +27,13 @@ type Tx struct {
 // After calls effect once the transaction has succeeded.
 func (tx *Tx) After(effect func()) { tx.effects = append(tx.effects, effect) }
 
+// Replicated reports whether the state is in etcd.
 func (tx *Tx) Replicated() bool { return tx.backing.shared != nil }
 
-func (db *DB) View(fn func(*Tx) error) error   { return db.transact(store.Store.View, fn) }
+// View runs a transaction that only reads.
+func (db *DB) View(fn func(*Tx) error) error { return db.transact(store.Store.View, fn) }
+
+// Update runs a transaction, and returns once it is durable.
 func (db *DB) Update(fn func(*Tx) error) error { return db.transact(store.Store.Update, fn) }
 
 func (db *DB) transact(run func(store.Store, func(store.Tx) error) error, fn func(*Tx) error) error {
@@ -45,7 +51,8 @@ func (db *DB) transact(run func(store.Store, func(store.Tx) error) error, fn fun
 			return err
 		}
 		return db.transact(run, fn)
-	} else if err != nil {
+	}
+	if err != nil {
 		return err
 	}
 	for _, effect := range tx.effects {
@@ -54,7 +61,7 @@ func (db *DB) transact(run func(store.Store, func(store.Tx) error) error, fn fun
 	return nil
 }
 
-// Garbled is [database.garbled].
+// Garbled is [DB.Garbled].
 func (tx *Tx) Garbled(err error) error { return tx.db.Garbled(err) }
 
 // Shared returns nil unless the transaction is on etcd.

@@ -42,12 +42,12 @@ func nearby(tx *storage.Tx, keys iter.Seq[string]) (contacts []cert.Contact) {
 }
 
 // jurors returns the k nearest on the two sides that are running.
-func (b *Votes) jurors(ctx context.Context, before, after []cert.Contact) (jurors []cert.Contact) {
+func (v *Votes) jurors(ctx context.Context, before, after []cert.Contact) (jurors []cert.Contact) {
 	ctx, cancel := context.WithTimeout(ctx, serve.ProbeTimeout)
 	defer cancel()
 	running := func(c cert.Contact) func() bool {
 		reached := make(chan bool, 1)
-		go func() { reached <- frame.Dial(ctx, b.server.Host, c.AddrInfo()) == nil }()
+		go func() { reached <- frame.Dial(ctx, v.server.Host, c.AddrInfo()) == nil }()
 		return func() bool { return <-reached }
 	}
 	for i, side := range [][]cert.Contact{before, after} {
@@ -57,7 +57,7 @@ func (b *Votes) jurors(ctx context.Context, before, after []cert.Contact) (juror
 		}
 		for j, c := range side {
 			seated := slices.ContainsFunc(jurors, func(other cert.Contact) bool { return other.Peer == c.Peer })
-			if len(jurors) < b.server.Founding.K/(2-i) && !seated && dials[j]() {
+			if len(jurors) < v.server.Founding.K/(2-i) && !seated && dials[j]() {
 				jurors = append(jurors, c)
 			}
 		}
@@ -74,44 +74,44 @@ type verdicts struct {
 }
 
 // collect asks the jurors ourselves, or the newcomer would bring only what suits it.
-func (b *Votes) collect(ctx context.Context, t *admission.Ticket, jurors []cert.Contact) verdicts {
+func (v *Votes) collect(ctx context.Context, t *admission.Ticket, jurors []cert.Contact) verdicts {
 	ctx, cancel := context.WithTimeout(ctx, verdictTimeout)
 	defer cancel()
-	v := verdicts{votes: map[peer.ID]bool{}, shown: map[peer.ID]bool{}}
+	said := verdicts{votes: map[peer.ID]bool{}, shown: map[peer.ID]bool{}}
 	var asking sync.WaitGroup
 	var mu sync.Mutex
 	for _, juror := range jurors {
-		v.jurors = append(v.jurors, juror.Peer)
+		said.jurors = append(said.jurors, juror.Peer)
 		asking.Go(func() {
-			aye, voted, shown := admission.Verdict(ctx, b.server.Host, b.server.Latest().Charter, t, juror)
+			aye, voted, shown := admission.Verdict(ctx, v.server.Host, v.server.Latest().Charter, t, juror)
 			mu.Lock()
 			defer mu.Unlock()
 			if voted {
-				v.votes[juror.Peer] = aye
+				said.votes[juror.Peer] = aye
 			}
 			for _, registration := range shown {
-				v.shown[registration.Peer] = true
+				said.shown[registration.Peer] = true
 			}
 		})
 	}
 	asking.Wait()
-	return v
+	return said
 }
 
 // carried weighs the verdicts as a member would, by evaluations of our own. It adds the
 // jurors' stored ones to those that it is given, and brings them up to date.
-func carried(tx *storage.Tx, address admission.Address, v verdicts, evaluations vote.Evaluations[peer.ID]) bool {
+func carried(tx *storage.Tx, address admission.Address, said verdicts, evaluations vote.Evaluations[peer.ID]) bool {
 	held := 0
-	for id := range v.shown {
+	for id := range said.shown {
 		if registry.Registered(tx, id, address) {
 			held++
 		}
 	}
-	for _, id := range v.jurors {
+	for _, id := range said.jurors {
 		var stored pb.Evaluation
 		if _, newer := evaluations[id]; !newer && tx.Get(storage.EvaluationsBucket, string(id), &stored) {
 			evaluations[id] = stored.Weight
 		}
 	}
-	return evaluations.Decide(tx.Charter.Network, v.jurors, v.votes, held >= tx.Charter.PerAddress)
+	return evaluations.Decide(tx.Charter.Network, said.jurors, said.votes, held >= tx.Charter.PerAddress)
 }

@@ -28,25 +28,25 @@ type issued struct {
 }
 
 // out returns the ticket that an address has out, if any.
-func (d *ticketTable) out(address admission.Address) (t *admission.Ticket, admitted uint64) {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	if t := d.tickets[address]; t.Ticket != nil && time.Now().Before(t.Expires) {
+func (tt *ticketTable) out(address admission.Address) (t *admission.Ticket, admitted uint64) {
+	tt.mu.Lock()
+	defer tt.mu.Unlock()
+	if t := tt.tickets[address]; t.Ticket != nil && time.Now().Before(t.Expires) {
 		return t.Ticket, t.admitted
 	}
 	return nil, 0
 }
 
 // issue voids the peer's earlier ticket.
-func (d *ticketTable) issue(by *storage.Identity, admitted uint64, t admission.Ticket) (*admission.Ticket, error) {
-	d.mu.Lock()
-	defer d.mu.Unlock()
+func (tt *ticketTable) issue(by *storage.Identity, admitted uint64, t admission.Ticket) (*admission.Ticket, error) {
+	tt.mu.Lock()
+	defer tt.mu.Unlock()
 	now := time.Now()
-	maps.DeleteFunc(d.tickets, func(_ admission.Address, old issued) bool {
+	maps.DeleteFunc(tt.tickets, func(_ admission.Address, old issued) bool {
 		return old.Peer == t.Peer || !now.Before(old.Expires)
 	})
-	d.latest = max(now.Add(ticketLifetime).UnixMilli(), d.latest+1)
-	t.Expires = time.UnixMilli(d.latest)
+	tt.latest = max(now.Add(ticketLifetime).UnixMilli(), tt.latest+1)
+	t.Expires = time.UnixMilli(tt.latest)
 	signed, err := admission.SignTicket(by.Key, t)
 	if err == nil {
 		signed, err = admission.OpenTicket(by.Charter, signed.Bytes())
@@ -54,37 +54,37 @@ func (d *ticketTable) issue(by *storage.Identity, admitted uint64, t admission.T
 	if err != nil {
 		return nil, err
 	}
-	if d.tickets == nil {
-		d.tickets = map[admission.Address]issued{}
+	if tt.tickets == nil {
+		tt.tickets = map[admission.Address]issued{}
 	}
-	d.tickets[t.Address] = issued{signed, admitted}
+	tt.tickets[t.Address] = issued{signed, admitted}
 	return signed, nil
 }
 
 // spend reports whether a ticket was still good. Voters forget one that has expired.
-func (d *ticketTable) spend(t *admission.Ticket) bool {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	if d.tickets[t.Address].Ticket != t {
+func (tt *ticketTable) spend(t *admission.Ticket) bool {
+	tt.mu.Lock()
+	defer tt.mu.Unlock()
+	if tt.tickets[t.Address].Ticket != t {
 		return false
 	}
-	delete(d.tickets, t.Address)
+	delete(tt.tickets, t.Address)
 	return time.Now().Before(t.Expires)
 }
 
 // unstored returns a copy of the evaluations that votes have changed since the last admission.
-func (d *ticketTable) unstored() vote.Evaluations[peer.ID] {
-	d.mu.Lock()
-	defer d.mu.Unlock()
+func (tt *ticketTable) unstored() vote.Evaluations[peer.ID] {
+	tt.mu.Lock()
+	defer tt.mu.Unlock()
 	weights := vote.Evaluations[peer.ID]{}
-	maps.Copy(weights, d.weights)
+	maps.Copy(weights, tt.weights)
 	return weights
 }
 
-func (d *ticketTable) keepUnstored(weights vote.Evaluations[peer.ID]) {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	d.weights = weights
+func (tt *ticketTable) keepUnstored(weights vote.Evaluations[peer.ID]) {
+	tt.mu.Lock()
+	defer tt.mu.Unlock()
+	tt.weights = weights
 }
 
 const ticketLifetime = time.Minute

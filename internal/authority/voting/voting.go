@@ -37,22 +37,24 @@ type Votes struct {
 func New(s *serve.Server) *Votes { return &Votes{server: s} }
 
 // Apply gives the caller a ticket, or the one that it has.
-func (b *Votes) Apply(c serve.Caller) (g *callpb.Grant, err error) {
+func (v *Votes) Apply(c serve.Caller) (g *callpb.Grant, err error) {
 	address, ok := admission.AddressOf(c.Addr)
 	if !ok {
 		return nil, registry.Refusal(callpb.Refusal_UNSUPPORTED)
 	}
-	err = b.server.View(func(tx *storage.Tx) error {
-		ticket, _ := b.tickets.out(address)
+	err = v.server.View(func(tx *storage.Tx) error {
+		ticket, _ := v.tickets.out(address)
 		if ticket == nil {
-			if ticket, err = b.ticket(tx, c, address); err != nil {
+			ticket, err = v.ticket(tx, c, address)
+			if err != nil {
 				return err
 			}
-		} else if ticket.Peer != c.Id {
+		} else if ticket.Peer != c.ID {
 			// Votes that overlapped could each pass by a different majority.
 			return registry.Refusal(callpb.Refusal_ADDRESS_BUSY)
 		}
-		if g, err = publish.Grant(tx, nil); err == nil {
+		g, err = publish.Grant(tx, nil)
+		if err == nil {
 			g.Ticket = ticket.Bytes()
 		}
 		return err
@@ -60,50 +62,53 @@ func (b *Votes) Apply(c serve.Caller) (g *callpb.Grant, err error) {
 	return g, err
 }
 
-func (b *Votes) ticket(tx *storage.Tx, c serve.Caller, address admission.Address) (*admission.Ticket, error) {
+func (v *Votes) ticket(tx *storage.Tx, c serve.Caller, address admission.Address) (*admission.Ticket, error) {
 	voters := 0
 	for range tx.Around(storage.ContactsBucket, "") {
-		if voters++; voters == tx.Charter.Registrars {
+		voters++
+		if voters == tx.Charter.Registrars {
 			break
 		}
 	}
 	if voters < tx.Charter.Registrars {
 		return nil, registry.Refusal(callpb.Refusal_TOO_FEW_VOTERS)
 	}
-	state, _, err := registry.RoomAt(tx, address, c.Id)
+	state, _, err := registry.RoomAt(tx, address, c.ID)
 	if err != nil {
 		return nil, err
 	}
 	jury := hmac.New(sha256.New, tx.Secret("juries"))
 	fmt.Fprint(jury, address, " ", state.Admitted, " ", time.Now().UnixMilli()/juryTerm.Milliseconds())
-	return b.tickets.issue(tx.Identity, state.Admitted, admission.Ticket{Peer: c.Id, Address: address, Jury: cert.Key(jury.Sum(nil))})
+	return v.tickets.issue(tx.Identity, state.Admitted, admission.Ticket{Peer: c.ID, Address: address, Jury: cert.Key(jury.Sum(nil))})
 }
 
 // Conclude spends the ticket of a caller who has been to its registrars.
-func (b *Votes) Conclude(ctx context.Context, c serve.Caller, secret []byte) (g *callpb.Grant, err error) {
+func (v *Votes) Conclude(ctx context.Context, c serve.Caller, secret []byte) (g *callpb.Grant, err error) {
 	address, _ := admission.AddressOf(c.Addr)
-	ticket, admitted := b.tickets.out(address)
-	if ticket == nil || ticket.Peer != c.Id {
+	ticket, admitted := v.tickets.out(address)
+	if ticket == nil || ticket.Peer != c.ID {
 		return nil, registry.Refusal(callpb.Refusal_VOTED_DOWN)
 	}
 	var before, after []cert.Contact
-	err = b.server.View(func(tx *storage.Tx) error {
-		before, after = nearby(tx, tx.Before(storage.KeysBucket, string(ticket.Jury))), nearby(tx, tx.Around(storage.KeysBucket, string(ticket.Jury)))
+	err = v.server.View(func(tx *storage.Tx) error {
+		before = nearby(tx, tx.Before(storage.KeysBucket, string(ticket.Jury)))
+		after = nearby(tx, tx.Around(storage.KeysBucket, string(ticket.Jury)))
 		return nil
 	})
 	if err != nil {
 		return nil, err
 	}
-	v := b.collect(ctx, ticket, b.jurors(ctx, before, after))
-	if !b.tickets.spend(ticket) {
+	said := v.collect(ctx, ticket, v.jurors(ctx, before, after))
+	if !v.tickets.spend(ticket) {
 		return nil, registry.Refusal(callpb.Refusal_VOTED_DOWN)
 	}
 	var weights vote.Evaluations[peer.ID]
-	err = b.server.Update(func(tx *storage.Tx) error {
-		weights = b.tickets.unstored()
+	err = v.server.Update(func(tx *storage.Tx) error {
+		weights = v.tickets.unstored()
 		var state pb.AddressState
 		// Another server's vote for this address may have overlapped ours.
-		if tx.Get(storage.AddressesBucket, string(address), &state); state.Admitted != admitted || !carried(tx, address, v, weights) {
+		tx.Get(storage.AddressesBucket, string(address), &state)
+		if state.Admitted != admitted || !carried(tx, address, said, weights) {
 			return registry.Refusal(callpb.Refusal_VOTED_DOWN)
 		}
 		if registry.StoredInvitation(tx, secret).GetCancelled() { // during the vote
@@ -116,22 +121,22 @@ func (b *Votes) Conclude(ctx context.Context, c serve.Caller, secret []byte) (g 
 		for id, weight := range weights {
 			tx.Put(storage.EvaluationsBucket, string(id), &pb.Evaluation{Weight: weight})
 		}
-		registry.Enrol(tx, c.Id, registry.ProfileBy(tx, c.Id, secret), c.Presence())
+		registry.Enrol(tx, c.ID, registry.ProfileBy(tx, c.ID, secret), c.Presence())
 		g, err = publish.Grant(tx, m.Certificate)
 		return err
 	})
 	if err == nil {
 		weights = nil
 	}
-	b.tickets.keepUnstored(weights)
+	v.tickets.keepUnstored(weights)
 	return g, err
 }
 
 // Confirm tells a member which tickets are registrations.
-func (b *Votes) Confirm(_ context.Context, c serve.Caller, query *wirepb.RegistrationQuery) *wirepb.RegistrationReply {
+func (v *Votes) Confirm(_ context.Context, c serve.Caller, query *wirepb.RegistrationQuery) *wirepb.RegistrationReply {
 	reply := new(wirepb.RegistrationReply)
-	err := b.server.View(func(tx *storage.Tx) error {
-		if _, err := registry.ActiveMember(tx, c.Id); err != nil || len(query.Claims) > maxClaims {
+	err := v.server.View(func(tx *storage.Tx) error {
+		if _, err := registry.ActiveMember(tx, c.ID); err != nil || len(query.Claims) > maxClaims {
 			return err
 		}
 		for _, claim := range query.Claims {
@@ -140,7 +145,7 @@ func (b *Votes) Confirm(_ context.Context, c serve.Caller, query *wirepb.Registr
 		return nil
 	})
 	if err != nil {
-		log.Debugw("cannot confirm registrations", "peer", c.Id, "err", err)
+		log.Debugw("cannot confirm registrations", "peer", c.ID, "err", err)
 		return new(wirepb.RegistrationReply)
 	}
 	return reply
