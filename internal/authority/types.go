@@ -12,6 +12,8 @@ import (
 // This file names what the operator's API takes and returns. The parts describe each.
 
 // The types of the operator's API.
+//
+//nolint:revive // each is described where it is defined
 type (
 	Settings       = settings.Settings
 	Server         = settings.Server

@@ -89,7 +89,7 @@ func (r *Responder) lookForTwin(c serve.Caller, rawContact []byte) *nodeRun {
 	}
 	twin, ask := r.twins.note(contact, c.Conn)
 	for _, conn := range ask {
-		go r.summon(conn)
+		r.server.Tasks.Go(func() { r.summon(conn) })
 	}
 	return twin
 }

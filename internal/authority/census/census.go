@@ -67,7 +67,7 @@ type Member struct {
 	Duplicates []ma.Multiaddr
 }
 
-// A Taker is safe for concurrent use.
+// A Taker takes censuses of one state. It is safe for concurrent use.
 type Taker struct {
 	db *storage.DB
 	// verified has the certificates of the last census, since verifying takes most of its time.

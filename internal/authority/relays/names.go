@@ -24,8 +24,8 @@ import (
 
 const (
 	// Renewals of one name.
-	namesPerSecond = 0.1
-	nameBurst      = 100
+	renewalsPerSecond = 0.1
+	renewalBurst      = 100
 	// A name outlasts its keys by leaseLifetimes certificate lifetimes, and by maxLeaseTail at most,
 	// since a member gathers new names for as long as its old ones last unpaid.
 	leaseLifetimes = 4

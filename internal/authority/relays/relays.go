@@ -54,7 +54,7 @@ func New(s *serve.Server) (r *Service, err error) {
 		server:   s,
 		master:   ibe.NewMasterKey(s.Began.Secret("identity keys")),
 		probes:   limit.NewRates[cert.Key](1, 1),
-		renewing: limit.NewRates[string](namesPerSecond, nameBurst),
+		renewing: limit.NewRates[string](renewalsPerSecond, renewalBurst),
 		repeats:  limit.NewRates[string](0, 1),
 		tokens:   newTokenSigner(s),
 		touched:  map[cert.Key]bool{},

@@ -73,7 +73,7 @@ func newGate(db *storage.DB) *gate {
 	}
 }
 
-// An Call call has come as far as the gate.
+// A Call has come as far as the gate.
 type Call struct {
 	Caller
 	gate       *gate

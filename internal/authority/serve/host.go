@@ -19,6 +19,7 @@ import (
 )
 
 const (
+	// MaxConns is how many connections the host takes.
 	// Members leave their connections open, and libp2p's limits follow the machine's
 	// memory: on a small one they lie under its trimming, and would shut everyone out.
 	MaxConns      = 2048

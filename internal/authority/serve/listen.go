@@ -31,13 +31,13 @@ func callerOf(s network.Stream) Caller {
 // MaxRequest is the most bytes that are read of one message.
 const MaxRequest = 256 << 10
 
-// Each member's calls wait their turn beyond this rate. It is for each protocol, so that
-// what a relay carries for others does not hold up its own check-in.
-const callsPerSecond = 20
-
-const callBurst = 100
-
-const callsPerPeer = 32 // at once
+const (
+	// Each member's calls wait their turn beyond this rate. It is for each protocol, so that
+	// what a relay carries for others does not hold up its own check-in.
+	callsPerSecond = 20
+	callBurst      = 100
+	callsPerPeer   = 32 // at once
+)
 
 // Handle serves a protocol of one request and one response.
 func Handle[Request any, P interface {

@@ -67,8 +67,8 @@ func NewIdentity(charter *cert.Charter, own *pb.Settings) *Identity {
 }
 
 // Secret derives the key of one role from the authority's own.
-func (t *Identity) Secret(role string) []byte {
-	raw, _ := t.Key.Raw() // an Ed25519 key always has one
+func (id *Identity) Secret(role string) []byte {
+	raw, _ := id.Key.Raw() // an Ed25519 key always has one
 	secret, _ := hkdf.Key(sha256.New, raw, nil, "skipstone/authority/1 "+role, 32)
 	return secret
 }

@@ -67,7 +67,7 @@ func TestEachTroubleIsOneProblem(t *testing.T) {
 func TestTheShareThatWouldBeLostIsThatOfRealRecords(t *testing.T) {
 	for _, k := range []int{2, 3, 6} {
 		c := census(k, 41, func(i int) string {
-			if i%7 == 3 {
+			if i == 3 || i == 10 {
 				return []string{"small", ""}[i%2]
 			}
 			return "large"
@@ -76,7 +76,8 @@ func TestTheShareThatWouldBeLostIsThatOfRealRecords(t *testing.T) {
 		var running []*cert.Certificate
 		holders := map[peer.ID]authority.Member{}
 		for i, m := range c.Members {
-			if holders[m.Peer] = c.Members[i]; i != 5 {
+			holders[m.Peer] = m
+			if i != 5 {
 				running = append(running, m.Certificate)
 			}
 		}
@@ -95,7 +96,7 @@ func TestTheShareThatWouldBeLostIsThatOfRealRecords(t *testing.T) {
 			}
 		}
 		largest := health.Examine(c, version).Orgs[0]
-		rig.Equal(t, "the share of slots", largest.SlotShare, 35.0/41)
+		rig.Equal(t, "the share of slots", largest.SlotShare, 39.0/41)
 		if lost == 0 || math.Abs(largest.LostShare-float64(lost)/count) > 0.01 {
 			t.Errorf("k=%d: it says %v, and %d of %d are lost", k, largest.LostShare, lost, count)
 		}
