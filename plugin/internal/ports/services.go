@@ -19,8 +19,9 @@ import (
 	"github.com/skipstone-net/skipstone/anon"
 	"github.com/skipstone-net/skipstone/internal/base/atomicfile"
 	"github.com/skipstone-net/skipstone/internal/base/clock"
+	"github.com/skipstone-net/skipstone/internal/base/task"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
-	"github.com/skipstone-net/skipstone/plugin/internal/press"
+	"github.com/skipstone-net/skipstone/plugin/internal/content"
 )
 
 var log = logging.Logger("skipstone/ports")
@@ -78,8 +79,8 @@ type offer struct {
 type Config struct {
 	Node *anon.Node
 	// Path is the file of services.
-	Path  string
-	Press *press.Press
+	Path    string
+	Content *content.Server
 	// Exposes reports whether a connection leads to a gateway that would give the node away.
 	Exposes func(net.Conn) bool
 	// Forbids returns why no visitor may be passed on to where a connection leads, or nil.
@@ -89,8 +90,7 @@ type Config struct {
 // A Manager is a daemon's services and open ports. It is safe for concurrent use.
 type Manager struct {
 	Config
-	ctx    context.Context
-	cancel context.CancelFunc
+	work *task.Group
 
 	mu     sync.Mutex
 	offers map[string]*offer
@@ -104,28 +104,35 @@ func New(cfg Config) (*Manager, error) {
 	} else if err != nil {
 		return nil, err
 	}
-	m := &Manager{Config: cfg, offers: map[string]*offer{}}
-	m.ctx, m.cancel = context.WithCancel(context.Background())
+	m := &Manager{Config: cfg, work: task.NewGroup(), offers: map[string]*offer{}}
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	for _, s := range file.Services {
-		if o, first := m.enter(s); first {
+		o, first := m.enter(s)
+		if first {
 			close(o.ready)
-			go func() {
-				for retry := time.Second; m.listen(o.life, o, s) != nil && clock.Sleep(o.life, retry); {
-					retry = min(2*retry, time.Minute)
-				}
-			}()
+			m.work.Go(func() { m.listenAgain(o, s) })
 		}
 	}
 	return m, nil
 }
 
+// listenAgain tries until the service listens, or is removed.
+func (m *Manager) listenAgain(o *offer, s Service) {
+	retry := task.Backoff(time.Second, time.Minute)
+	for m.listen(o.life, o, s) != nil {
+		if !clock.Sleep(o.life, retry.NextBackOff()) {
+			return
+		}
+	}
+}
+
 // enter needs m.mu held. It replaces what the port had.
 func (m *Manager) enter(s Service) (o *offer, first bool) {
-	if o = m.offers[s.Name]; o == nil {
+	o = m.offers[s.Name]
+	if o == nil {
 		o, first = &offer{ready: make(chan struct{}), problem: errors.New("starting")}, true
-		o.life, o.stop = context.WithCancel(m.ctx)
+		o.life, o.stop = context.WithCancel(m.work)
 		m.offers[s.Name] = o
 	}
 	o.services = append(slices.DeleteFunc(o.services, func(old Service) bool { return old.Port == s.Port }), s)
@@ -142,7 +149,8 @@ func (m *Manager) listen(ctx context.Context, o *offer, s Service) error {
 	l, err := m.Node.Listen(ctx, s.Name, opts...)
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if o.problem = err; err != nil {
+	o.problem = err
+	if err != nil {
 		return err
 	}
 	stop := o.stop
@@ -150,13 +158,14 @@ func (m *Manager) listen(ctx context.Context, o *offer, s Service) error {
 		stop()
 		_ = l.Close()
 	}
-	go serve(o.life, l, func(visitor net.Conn) { m.welcome(o, visitor) })
+	m.serve(o.life, l, func(visitor net.Conn) { m.welcome(o, visitor) })
 	return nil
 }
 
 // parseName reads NAME or NAME:PORT.
 func parseName(text string) (s Service, err error) {
-	if text, s.Port, err = cutPort(text); err == nil {
+	text, s.Port, err = cutPort(text)
+	if err == nil {
 		s.Name, err = wire.ServiceName(text)
 	}
 	return s, err
@@ -175,7 +184,8 @@ func cutPort(text string) (name string, port uint16, err error) {
 // Add offers a local port as NAME or NAME:PORT.
 func (m *Manager) Add(ctx context.Context, name, target string, reveal bool) (Status, error) {
 	s, err := parseName(name)
-	if s.Reveal = reveal; err == nil {
+	s.Reveal = reveal
+	if err == nil {
 		s.Target, err = hostPort(target, 1)
 	}
 	if err != nil {
@@ -202,9 +212,11 @@ func (m *Manager) conflict(s Service) error {
 	if o := m.offers[s.Name]; o != nil {
 		for _, old := range o.services {
 			if replaces := old.root().Defined() && s.root().Defined(); old.Port == s.Port && !replaces {
-				return fmt.Errorf("this node offers %s already, at %s: remove it first with `ipfs skipstone service rm %[1]s`", old, old.Target)
+				return fmt.Errorf("this node offers %s already, at %s: "+
+					"remove it first with `ipfs skipstone service rm %[1]s`", old, old.Target)
 			} else if old.Reveal != s.Reveal {
-				return fmt.Errorf("all ports of a name are revealed, or none is, and %s differs: give it the same --reveal, or choose another name", old)
+				return fmt.Errorf("all ports of a name are revealed, or none is, and %s differs: "+
+					"give it the same --reveal, or choose another name", old)
 			}
 		}
 	}
@@ -221,7 +233,8 @@ func (m *Manager) add(ctx context.Context, s Service, keep func() error) (Status
 	m.mu.Unlock()
 	var err error
 	if first {
-		if err = m.listen(ctx, o, s); err == nil {
+		err = m.listen(ctx, o, s)
+		if err == nil {
 			err = keep()
 		}
 		if err == nil {
@@ -249,12 +262,14 @@ func (m *Manager) extend(ctx context.Context, o *offer, s Service, keep func() e
 	}
 	m.mu.Lock()
 	err := m.conflict(s)
-	if m.mu.Unlock(); err != nil {
+	m.mu.Unlock()
+	if err != nil {
 		return err
 	}
 	err = keep()
 	m.mu.Lock()
-	if err = cmp.Or(m.conflict(s), err); m.offers[s.Name] != o {
+	err = cmp.Or(m.conflict(s), err)
+	if m.offers[s.Name] != o {
 		err = fmt.Errorf("%s has been removed meanwhile: try again", s.Name)
 	} else if err == nil {
 		m.enter(s)
@@ -279,7 +294,8 @@ func (m *Manager) Remove(name string) (Service, error) {
 		m.mu.Unlock()
 		return s, fmt.Errorf("this node offers no service called %s: see `ipfs skipstone service ls`", s)
 	}
-	if o.services = slices.DeleteFunc(o.services, named); len(o.services) == 0 {
+	o.services = slices.DeleteFunc(o.services, named)
+	if len(o.services) == 0 {
 		delete(m.offers, s.Name)
 		o.stop()
 	}
@@ -315,6 +331,6 @@ func (m *Manager) save() error {
 
 // Close closes all ports and services. The services stay saved.
 func (m *Manager) Close() error {
-	m.cancel()
+	m.work.Close()
 	return nil
 }

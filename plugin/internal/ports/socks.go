@@ -53,7 +53,7 @@ func (m *Manager) SOCKS(address string) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	go serve(m.ctx, l, func(conn net.Conn) { proxy(m.ctx, conn, m.dial) })
+	m.serve(m.work, l, func(conn net.Conn) { proxy(m.work, conn, m.dial) })
 	return l.Addr().String(), nil
 }
 
@@ -64,18 +64,21 @@ func proxy(ctx context.Context, client net.Conn, dial dialFunc) {
 		ctx = anon.Isolate(ctx, "socks "+user)
 	}
 	address, code := h.request()
-	if _ = client.SetDeadline(time.Time{}); h.err != nil {
+	_ = client.SetDeadline(time.Time{})
+	if h.err != nil {
 		return
 	}
 	var service net.Conn
 	if code == succeeded {
 		var err error
-		if service, err = dial(ctx, address); err != nil {
+		service, err = dial(ctx, address)
+		if err != nil {
 			code = codeOf(err)
 			log.Errorw("a proxied connection has failed", "err", errors.Unwrap(err)) // without the name
 		}
 	}
-	if h.write(socksVersion, byte(code), 0, ipv4, 0, 0, 0, 0, 0, 0); code == succeeded {
+	h.write(socksVersion, byte(code), 0, ipv4, 0, 0, 0, 0, 0, 0)
+	if code == succeeded {
 		join(ctx, client, service)
 	}
 }
