@@ -3,6 +3,7 @@ package authority_test
 import (
 	"bytes"
 	"context"
+	"fmt"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -237,8 +238,12 @@ func TestOneMemberCannotSpendTheWritesOfOthers(t *testing.T) {
 		greedy, other := n.Add(authority.Terms{}), n.Add(authority.Terms{})
 		meter, f := metered(n), newFlood(t)
 		before, contact := must(meter.Commits()), greedy.Node.Self().Bytes()
-		f.add(4, calling(n, greedy.Host, authority.ProtocolID, &callpb.Request{Version: "v1", Head: []byte{}, Body: &callpb.Request_CheckIn{CheckIn: &callpb.CheckIn{Contact: contact}}}))
-		var offset atomic.Int64
+		var version, offset atomic.Int64
+		f.add(4, func(ctx context.Context) error { // each with another version, since on etcd only news is written
+			checkIn := &callpb.Request_CheckIn{CheckIn: &callpb.CheckIn{Contact: contact}}
+			request := &callpb.Request{Version: fmt.Sprint("v", version.Add(1)), Head: []byte{}, Body: checkIn}
+			return calling(n, greedy.Host, authority.ProtocolID, request)(ctx)
+		})
 		f.add(4, func(ctx context.Context) error { // each with another clock, which is a change
 			enlist := &wirepb.Enlist{Contact: contact, Time: offset.Add(time.Hour.Milliseconds()), FromEpoch: 1 << 60}
 			return calling(n, greedy.Host, wire.NeighbourhoodProtocol, &wirepb.NeighbourhoodRequest{Body: &wirepb.NeighbourhoodRequest_Enlist{Enlist: enlist}})(ctx)
@@ -249,11 +254,8 @@ func TestOneMemberCannotSpendTheWritesOfOthers(t *testing.T) {
 			_, err := other.Node.Credential().CheckIn(t.Context(), other.Host, other.Node.Self().Addresses)
 			return err
 		})
-		least := 20
-		if *onEtcd { // where a check-in without news writes nothing
-			least = 10
-		}
-		if f.stop(); commits < least || commits > 20+seconds {
+		f.stop()
+		if commits < 20 || commits > 20+seconds {
 			t.Errorf("one member has had %d writes", commits)
 		}
 	})

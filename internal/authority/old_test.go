@@ -93,10 +93,10 @@ func TestAMemberThatOmitsItsHeadBlocksNoAmendment(t *testing.T) {
 				request := oldCheckIn(n.Enrol(h, authority.Terms{}))
 				request.Version = "v1.0.0"
 				refusedAsOld(n, h, request)
-				n.Must(n.Authority.Propose(p))
-				refusedAsOld(n, h, request)
-				must(n.Authority.Apply(stewards.Sign(n.Authority), false))
-				rig.Equal(t, "amendments", len(n.Authority.Charter().Amendments()), 2)
+				safe := restored(n, n.Authority) // as the runbook has it after a theft
+				n.Must(safe.Propose(p))
+				must(safe.Apply(stewards.Sign(safe), false))
+				rig.Equal(t, "amendments", len(safe.Charter().Amendments()), 2)
 			})
 		})
 	}
