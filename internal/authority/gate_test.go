@@ -254,8 +254,12 @@ func TestOneMemberCannotSpendTheWritesOfOthers(t *testing.T) {
 			_, err := other.Node.Credential().CheckIn(t.Context(), other.Host, other.Node.Self().Addresses)
 			return err
 		})
+		least := 20
+		if *onEtcd { // where a call that brings no news writes nothing
+			least = 10
+		}
 		f.stop()
-		if commits < 20 || commits > 20+seconds {
+		if commits < least || commits > 20+seconds {
 			t.Errorf("one member has had %d writes", commits)
 		}
 	})
