@@ -6,14 +6,19 @@ import (
 
 	"go.etcd.io/bbolt"
 
+	"github.com/skipstone-net/skipstone/internal/authority/census"
+	"github.com/skipstone-net/skipstone/internal/authority/relays"
+	"github.com/skipstone-net/skipstone/internal/authority/serve"
+	"github.com/skipstone-net/skipstone/internal/authority/storage"
 	"github.com/skipstone-net/skipstone/internal/protocol/store"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 )
 
 const (
-	ProtocolID  = protocolID
-	LobbySize   = lobbySize
-	MaxInvitees = maxInvitees
-	MaxHold     = maxHold
+	ProtocolID  = wire.AuthorityProtocol
+	LobbySize   = serve.LobbySize
+	MaxInvitees = serve.MaxInvitees
+	MaxHold     = relays.MaxHold
 )
 
 // A Meter counts the transactions of an authority.
@@ -24,14 +29,7 @@ type Meter struct {
 }
 
 // Metered returns another handle on a's state, whose transactions are counted.
-func Metered(a *Authority) (*Authority, *Meter) {
-	b := *a.backing.Load()
-	metered, m := &Authority{dir: a.dir, founding: a.founding, wall: a.wall}, &Meter{Store: b.Store, path: filepath.Join(a.dir, stateFile)}
-	b.Store = m
-	metered.backing.Store(&b)
-	metered.latest.Store(a.latest.Load())
-	return metered, m
-}
+func Metered(a *Authority) (*Authority, *Meter) { return Through(a, store.Store.Update) }
 
 func (m *Meter) View(fn func(store.Tx) error) error {
 	m.transactions.Add(1)
@@ -45,9 +43,12 @@ func (m *Meter) Update(fn func(store.Tx) error) error {
 
 // Through returns another handle on a's state, whose updates go through a function.
 func Through(a *Authority, update func(to store.Store, fn func(store.Tx) error) error) (*Authority, *Meter) {
-	metered, m := Metered(a)
-	metered.backing.Load().Store = diverted{m, update}
-	return metered, m
+	m := &Meter{path: filepath.Join(a.db.Dir, storage.StateFile)}
+	db := a.db.Through(func(s store.Store) store.Store {
+		m.Store = s
+		return diverted{m, update}
+	})
+	return &Authority{db: db, census: census.NewTaker(db), wall: a.wall}, m
 }
 
 type diverted struct {

@@ -3,6 +3,7 @@ package authority_test
 import (
 	"bytes"
 	"context"
+	"fmt"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -110,7 +111,7 @@ func TestStrangersCostNoWriteAndShareOneBudget(t *testing.T) {
 			}
 			for _, call := range []func(context.Context) error{
 				calling(n.Net, h, authority.ProtocolID, &callpb.Request{Body: &callpb.Request_Leave{Leave: new(callpb.Leave)}}),
-				calling(n.Net, h, authority.ProtocolID, &callpb.Request{Body: &callpb.Request_CheckIn{CheckIn: &callpb.CheckIn{Contact: contact}}}),
+				calling(n.Net, h, authority.ProtocolID, &callpb.Request{Version: "v1", Head: []byte{}, Body: &callpb.Request_CheckIn{CheckIn: &callpb.CheckIn{Contact: contact}}}),
 				calling(n.Net, h, wire.NeighbourhoodProtocol, new(wirepb.NeighbourhoodRequest)),
 				calling(n.Net, h, admission.RegistrationProtocol, new(wirepb.RegistrationQuery)),
 				present(spent, false), present(authority.WithOtherSecret(spent), false), present(n.public, false), present(n.public, true),
@@ -237,8 +238,12 @@ func TestOneMemberCannotSpendTheWritesOfOthers(t *testing.T) {
 		greedy, other := n.Add(authority.Terms{}), n.Add(authority.Terms{})
 		meter, f := metered(n), newFlood(t)
 		before, contact := must(meter.Commits()), greedy.Node.Self().Bytes()
-		f.add(4, calling(n, greedy.Host, authority.ProtocolID, &callpb.Request{Body: &callpb.Request_CheckIn{CheckIn: &callpb.CheckIn{Contact: contact}}}))
-		var offset atomic.Int64
+		var version, offset atomic.Int64
+		f.add(4, func(ctx context.Context) error { // each with another version, since on etcd only news is written
+			checkIn := &callpb.Request_CheckIn{CheckIn: &callpb.CheckIn{Contact: contact}}
+			request := &callpb.Request{Version: fmt.Sprint("v", version.Add(1)), Head: []byte{}, Body: checkIn}
+			return calling(n, greedy.Host, authority.ProtocolID, request)(ctx)
+		})
 		f.add(4, func(ctx context.Context) error { // each with another clock, which is a change
 			enlist := &wirepb.Enlist{Contact: contact, Time: offset.Add(time.Hour.Milliseconds()), FromEpoch: 1 << 60}
 			return calling(n, greedy.Host, wire.NeighbourhoodProtocol, &wirepb.NeighbourhoodRequest{Body: &wirepb.NeighbourhoodRequest_Enlist{Enlist: enlist}})(ctx)
@@ -250,10 +255,11 @@ func TestOneMemberCannotSpendTheWritesOfOthers(t *testing.T) {
 			return err
 		})
 		least := 20
-		if *onEtcd { // where a check-in without news writes nothing
+		if *onEtcd { // where a call that brings no news writes nothing
 			least = 10
 		}
-		if f.stop(); commits < least || commits > 20+seconds {
+		f.stop()
+		if commits < least || commits > 20+seconds {
 			t.Errorf("one member has had %d writes", commits)
 		}
 	})

@@ -7,11 +7,15 @@ import (
 	"time"
 
 	ma "github.com/multiformats/go-multiaddr"
-	"google.golang.org/protobuf/proto"
 
+	"github.com/skipstone-net/skipstone/internal/authority/cluster"
 	"github.com/skipstone-net/skipstone/internal/authority/internal/pb"
+	"github.com/skipstone-net/skipstone/internal/authority/serve"
+	"github.com/skipstone-net/skipstone/internal/authority/settings"
+	"github.com/skipstone-net/skipstone/internal/authority/storage"
 	"github.com/skipstone-net/skipstone/internal/base/clock"
 	"github.com/skipstone-net/skipstone/internal/base/metrics"
+	"github.com/skipstone-net/skipstone/internal/base/task"
 	"github.com/skipstone-net/skipstone/internal/protocol/store"
 )
 
@@ -20,8 +24,6 @@ import (
 
 const (
 	heartbeat = 500 * time.Millisecond
-	// etcdPatience outlasts etcd's election of a leader, and is less than a transaction's.
-	etcdPatience = 4 * time.Second
 )
 
 // Run serves on a host from [Authority.NewHost] until ctx ends. It closes that host while etcd is
@@ -29,11 +31,13 @@ const (
 // rotation. It tells report where it listens, or why it has stopped for now. It returns early only
 // for what needs the operator.
 func (a *Authority) Run(ctx context.Context, report func(listening []ma.Multiaddr, stopped error)) error {
-	step, reported := newStep(a), ""
-	for served := false; ; {
-		err := step.mend(ctx)
+	ownClock := cluster.NewClock(a.db, a.wall)
+	reported := ""
+	served := false
+	for {
+		err := ownClock.Mend(ctx)
 		if err == nil {
-			err = a.runOnce(ctx, step, func(addrs []ma.Multiaddr) {
+			err = a.runOnce(ctx, ownClock, func(addrs []ma.Multiaddr) {
 				served, reported = true, ""
 				report(addrs, nil)
 			})
@@ -51,7 +55,7 @@ func (a *Authority) Run(ctx context.Context, report func(listening []ma.Multiadd
 			reported = kind.Error()
 			report(nil, err)
 		}
-		if !errors.Is(err, errRetired) && !clock.Sleep(ctx, heartbeat) {
+		if !errors.Is(err, serve.ErrRetired) && !clock.Sleep(ctx, heartbeat) {
 			return nil
 		}
 	}
@@ -60,7 +64,7 @@ func (a *Authority) Run(ctx context.Context, report func(listening []ma.Multiadd
 // needsOperator reports whether waiting cannot mend a failure.
 func needsOperator(err error) bool {
 	_, damaged := errors.AsType[*store.DamageError](err)
-	return damaged || errors.Is(err, errNoKey) || errors.Is(err, errRemoved)
+	return damaged || errors.Is(err, storage.ErrNoKey) || errors.Is(err, settings.ErrRemoved)
 }
 
 // kindOf returns nil unless a failure is of a kind that may pass.
@@ -68,7 +72,8 @@ func kindOf(err error) error {
 	if errors.Is(err, store.ErrUnknown) {
 		return store.ErrUnreachable
 	}
-	for _, kind := range []error{store.ErrUnreachable, store.ErrLost, store.ErrFull, errRetired, errSkewed, errClockSet} {
+	passing := []error{store.ErrUnreachable, store.ErrLost, store.ErrFull, serve.ErrRetired, cluster.ErrSkewed, cluster.ErrClockSet}
+	for _, kind := range passing {
 		if errors.Is(err, kind) {
 			return kind
 		}
@@ -76,100 +81,79 @@ func kindOf(err error) error {
 	return nil
 }
 
-func (a *Authority) runOnce(ctx context.Context, step *step, listening func([]ma.Multiaddr)) error {
-	if err := a.reach(ctx); err != nil {
+func (a *Authority) runOnce(ctx context.Context, ownClock *cluster.Clock, listening func([]ma.Multiaddr)) error {
+	if err := a.db.Reach(ctx); err != nil {
 		return err
 	}
-	err := a.update(func(tx *txn) error {
-		own, err := tx.own()
-		if err != nil || !tx.replicated() {
+	err := a.db.Update(func(tx *storage.Tx) error {
+		own, err := tx.Own()
+		if err != nil || !tx.Replicated() {
 			return err
 		}
-		return announce(tx, own) // the machine's addresses may have changed
+		return settings.Announce(tx, own) // the machine's addresses may have changed
 	})
 	if err != nil {
 		return err
 	}
 	// One of several listens only once it can answer, or it would keep callers from the others.
-	newHost, listens := a.NewHost, a.backing.Load().shared == nil
+	newHost := serve.NewHost
+	listens := a.db.Shared() == nil
 	if !listens {
-		newHost = a.newDeafHost
+		newHost = serve.NewDeafHost
 	}
-	h, err := newHost()
+	h, err := newHost(a.db)
 	if err != nil {
 		return err
 	}
-	s, err := a.serve(h)
+	s, err := a.start(h)
 	if err != nil {
 		return errors.Join(err, h.Close())
 	}
 	ctx, stop := context.WithCancelCause(ctx)
-	var watching sync.WaitGroup
-	watching.Go(func() { stop(s.keepFit(ctx, step)) })
-	watching.Go(func() {
-		stop(step.keep(ctx, s, sync.OnceFunc(func() {
-			if !listens {
-				if err := a.startListening(h); err != nil {
-					stop(err)
-					return
-				}
+	agreed := sync.OnceFunc(func() {
+		if !listens {
+			if err := serve.StartListening(a.db, h); err != nil {
+				stop(err)
+				return
 			}
-			close(s.ready)
-			metrics.AuthorityServing.Set(1)
-			listening(h.Addrs())
-		})))
+		}
+		s.server.SetReady()
+		metrics.AuthorityServing.Set(1)
+		listening(h.Addrs())
 	})
+	watching := task.Within(ctx)
+	watching.Go(func() { stop(a.keepFit(watching, s.server, ownClock)) })
+	watching.Go(func() { stop(ownClock.KeepInStep(watching, s.server, agreed)) })
 	<-ctx.Done()
-	s.cancel()
+	s.server.Tasks.Stop()
 	_ = h.Close() // first, as the server's work may be waiting for etcd
-	watching.Wait()
+	watching.Close()
 	metrics.AuthorityServing.Set(0)
 	return errors.Join(context.Cause(ctx), s.Close())
 }
 
-// reach goes by the folder's latest way to etcd, which [Replicate] may have changed.
-func (a *Authority) reach(ctx context.Context) error {
-	b := a.backing.Load()
-	if b.shared == nil {
-		return nil
-	}
-	var named pb.Replica
-	err := b.local.View(func(tx store.Tx) error {
-		tx.Get(metaBucket, replicaKey, &named)
-		return nil
-	})
-	if err == nil && !proto.Equal(&named, b.replica) {
-		err = a.reopen(b)
-	}
-	if err != nil {
-		return err
-	}
-	ctx, cancel := context.WithTimeout(ctx, etcdPatience)
-	defer cancel()
-	return a.backing.Load().shared.Reach(ctx)
-}
-
 // keepFit returns why the server must stop.
-func (s *server) keepFit(ctx context.Context, step *step) error {
+func (a *Authority) keepFit(ctx context.Context, s *serve.Server, ownClock *cluster.Clock) error {
 	for clock.Sleep(ctx, heartbeat) {
-		if s.shared != nil && step.wasSet() {
-			return errClockSet
-		} else if err := s.reach(ctx); err != nil {
+		if s.Shared != nil && ownClock.WasSet() {
+			return cluster.ErrClockSet
+		}
+		if err := a.db.Reach(ctx); err != nil {
 			return err
 		}
 		// Etcd may be lost between the two, and that must not take a transaction's patience to show.
 		read := make(chan error, 1)
-		s.work.Go(func() {
-			read <- s.view(func(tx *txn) error {
-				if tx.replicated() && !tx.Get(serversBucket, tx.backing.replica.Server, new(pb.ServerState)) {
-					return errRemoved
+		s.Tasks.Go(func() {
+			read <- s.View(func(tx *storage.Tx) error {
+				if tx.Replicated() && !tx.Get(storage.ServersBucket, tx.Replica().Server, new(pb.ServerState)) {
+					return settings.ErrRemoved
 				}
 				return nil
 			})
 		})
 		select {
 		case err := <-read:
-			if errors.Is(err, errRetired) || needsOperator(err) { // a lone server's disk may only be slow
+			if errors.Is(err, serve.ErrRetired) || needsOperator(err) { // a lone server's disk may only be slow
 				return err
 			}
 		case <-time.After(heartbeat):

@@ -1,0 +1,247 @@
+package publish
+
+import (
+	"context"
+	"errors"
+	"sync/atomic"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"google.golang.org/protobuf/proto"
+
+	"github.com/skipstone-net/skipstone/internal/authority/internal/pb"
+	"github.com/skipstone-net/skipstone/internal/authority/registry"
+	"github.com/skipstone-net/skipstone/internal/authority/serve"
+	"github.com/skipstone-net/skipstone/internal/authority/storage"
+	"github.com/skipstone-net/skipstone/internal/base/clock"
+	"github.com/skipstone-net/skipstone/internal/base/frame"
+	"github.com/skipstone-net/skipstone/internal/base/limit"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
+	"github.com/skipstone-net/skipstone/internal/protocol/roster"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire"
+	wirepb "github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
+)
+
+const (
+	// rosterPause lets changes bunch, since every member fetches each page.
+	rosterPause = time.Second
+	// absence is how long a member stays listed without checking in.
+	absence = 3 * member.CheckInInterval
+	// A member's addresses change in the roster once in a check-in interval, after
+	// this many at once.
+	readdressBurst = 3
+	// maxTellings is how many draws of members are told of a change, if none listens.
+	maxTellings   = 5
+	rosterStreams = 4 // from one peer
+)
+
+// A Publisher keeps the roster. That follows from the store, so a lone server does not store it, and
+// begins an edition in each run. Servers on etcd must give out the same pages, so theirs is stored.
+type Publisher struct {
+	server  *serve.Server
+	current atomic.Pointer[roster.Roster]
+	pages   *roster.Server
+	streams limit.Quota
+	wake    chan struct{}
+
+	// Owned by KeepRoster.
+	opened    map[string]opened // by contact, so that each is verified once
+	readdress *limit.Rates[peer.ID]
+	// Those last seen before cutoff are not listed. It moves only once members have
+	// been reaching us for long enough, or our own outage would unlist them all.
+	cutoff, reachedSince time.Time
+}
+
+type opened struct {
+	entry   *wirepb.Neighbour
+	expires time.Time
+}
+
+// New returns a publisher whose roster is empty until [Publisher.KeepRoster] signs one.
+func New(s *serve.Server) *Publisher {
+	p := &Publisher{
+		server: s, streams: limit.Quota{PerPeer: rosterStreams}, wake: make(chan struct{}, 1),
+		readdress: limit.NewRates[peer.ID](1/member.CheckInInterval.Seconds(), readdressBurst),
+	}
+	p.current.Store(new(roster.Roster))
+	p.pages = roster.NewServer(p.current.Load)
+	return p
+}
+
+// Review has the roster brought up to date with the store.
+func (p *Publisher) Review() { clock.Nudge(p.wake) }
+
+// Seen reviews the roster if it does not list a member as it has just checked in.
+func (p *Publisher) Seen(rawContact []byte) {
+	contact, err := p.server.Latest().Verifier.Contact(rawContact)
+	if err != nil || contact.Client || contact.Addresses == nil {
+		return
+	}
+	if !proto.Equal(registry.EntryOf(contact), p.current.Load().Entry(contact.Peer)) {
+		p.Review()
+	}
+}
+
+// KeepRoster is the leader's work.
+func (p *Publisher) KeepRoster(ctx context.Context) {
+	p.reachedSince = time.Time{}
+	for {
+		wait := member.CheckInInterval
+		old, next, err := p.publish()
+		if err != nil {
+			p.server.Complain("cannot sign the roster", err)
+			wait = serve.AdminPoll
+		} else if next != old {
+			p.server.Tasks.Go(func() { p.tell(next, next.EndsMore(old)) })
+		}
+		if !clock.Sleep(ctx, rosterPause) || !clock.SleepOr(ctx, wait, p.wake) {
+			return
+		}
+	}
+}
+
+// publish returns the roster before and after.
+func (p *Publisher) publish() (old, next *roster.Roster, err error) {
+	var contents roster.Contents
+	err = p.server.View(func(tx *storage.Tx) (err error) {
+		contents.Listed = p.listed(tx)
+		contents.Restored = registry.UnderWay(registry.StoredRecovery(tx))
+		contents.Endings, err = registry.EndingsOf(tx)
+		return err
+	})
+	if err != nil {
+		return nil, nil, err
+	}
+	err = p.server.Update(func(tx *storage.Tx) (err error) {
+		old, err = p.stored(tx)
+		if err != nil {
+			return err
+		}
+		if old.Worn() {
+			next, err = roster.Sign(tx.Key, nextEdition(tx), contents)
+		} else {
+			next, err = old.Amend(tx.Key, contents)
+		}
+		if err == nil && tx.Replicated() {
+			keepPages(tx, old, next)
+		}
+		return err
+	})
+	if err == nil {
+		p.adopt(next)
+	}
+	return old, next, err
+}
+
+// nextEdition follows the clock, so that editions still rise after a restore.
+func nextEdition(tx *storage.Tx) uint64 {
+	var state pb.RosterState
+	tx.Get(storage.MetaBucket, storage.RosterKey, &state)
+	state.Edition = max(state.Edition+1, uint64(time.Now().UnixMilli()))
+	tx.Put(storage.MetaBucket, storage.RosterKey, &state)
+	return state.Edition
+}
+
+// listed returns the members that have lately been running.
+func (p *Publisher) listed(tx *storage.Tx) map[peer.ID]*wirepb.Neighbour {
+	var states []*pb.ContactState
+	var lastSeen int64
+	for key := range tx.Around(storage.ContactsBucket, "") {
+		state := new(pb.ContactState)
+		tx.Get(storage.ContactsBucket, key, state)
+		states = append(states, state)
+		lastSeen = max(lastSeen, state.Seen)
+	}
+	now := time.Now()
+	last := time.UnixMilli(lastSeen)
+	switch {
+	case p.reachedSince.IsZero():
+		p.cutoff = last.Add(-absence)
+		p.reachedSince = now
+	case now.Sub(last) > member.CheckInInterval && (!tx.Replicated() || now.Sub(last) > member.CheckInInterval+registry.SeenSlack):
+		p.reachedSince = now
+	case now.Sub(p.reachedSince) > absence:
+		p.cutoff = now.Add(-absence)
+	}
+
+	listed, known := map[peer.ID]*wirepb.Neighbour{}, p.opened
+	p.opened = make(map[string]opened, len(known))
+	for _, state := range states {
+		if time.UnixMilli(state.Seen).Before(p.cutoff) {
+			continue
+		}
+		o, ok := known[string(state.Contact)]
+		if !ok {
+			contact, err := tx.Verifier.Contact(state.Contact)
+			if err != nil {
+				continue
+			}
+			o = opened{registry.EntryOf(contact), contact.Expires}
+		}
+		p.opened[string(state.Contact)] = o
+		id := peer.ID(o.entry.Peer)
+		if old := p.current.Load().Entry(id); old != nil && !proto.Equal(old, o.entry) && !p.readdress.For(id).Allow() {
+			o.entry = old
+		}
+		if o.expires.After(p.cutoff) {
+			listed[id] = o.entry
+		}
+	}
+	return listed
+}
+
+// tell has some members fetch a roster. They pass it on from there.
+func (p *Publisher) tell(r *roster.Roster, urgent bool) {
+	for range maxTellings {
+		var contacts [][]byte
+		_ = p.server.View(func(tx *storage.Tx) error { // members also fetch it when they check in
+			contacts = registry.Introducers(tx, nil)
+			return nil
+		})
+		if !urgent {
+			contacts = contacts[:min(len(contacts), p.server.Founding.K)]
+		}
+		if p.server.Notify(contacts, wire.RosterNoticeProtocol) {
+			return
+		}
+		if !clock.Sleep(p.server.Tasks, serve.AdminPoll) || !urgent && p.current.Load() != r {
+			return
+		}
+	}
+}
+
+// ServeRoster hands pages to whoever shows a live certificate of its own.
+func (p *Publisher) ServeRoster(ctx context.Context, call *serve.Call) error {
+	if _, err := call.Wait(ctx, nil); err != nil {
+		return err
+	}
+	p.givePages(call.Stream)
+	return nil
+}
+
+func (p *Publisher) givePages(s network.Stream) {
+	id := s.Conn().RemotePeer()
+	if !p.streams.Take(id) {
+		_ = s.Reset()
+		return
+	}
+	defer p.streams.Release(id)
+	err := frame.Serve(p.server.Tasks, s, roster.Timeout, func(ctx context.Context) error {
+		var hello wirepb.Hello
+		if err := errors.Join(frame.Read(s, wire.MaxHello, &hello), p.catchUp()); err != nil {
+			return err
+		}
+		contact, err := p.server.Latest().Strict.Contact(hello.Contact)
+		if err != nil {
+			return err
+		}
+		if _, ended := p.current.Load().Ended(contact.Certificate); ended || contact.Peer != id || contact.Expired(time.Now()) {
+			return errors.New("it shows no live certificate of its own")
+		}
+		return p.pages.Serve(ctx, s)
+	})
+	if err != nil {
+		log.Debugw("cannot serve the roster", "peer", id, "err", err)
+	}
+}
