@@ -76,7 +76,7 @@ func (d *fleet) newAccomplice(near []*daemon) *accomplice {
 	m := must(light.StartFaulty(ctx, a.host, credential, adversary.NewCoalition(credential.Charter.Params), adversary.Withholding, false))
 	d.Cleanup(func() { _ = m.Close() })
 	last := cert.Key(must(hex.DecodeString(d.daemons[len(d.daemons)-1].Status().Key)))
-	pollUntil(d.T, "joining", func() bool { return !m.Faulty.View().Searching && m.Faulty.Roster().Lists(last) })
+	pollUntil(d.T, "joining", func() bool { return !m.Faulty.View().Searching && m.Faulty.Trust().Roster().Lists(last) })
 	a.announce = func(ctx context.Context, cids []cid.Cid) error {
 		var keys []cert.Key
 		for _, c := range cids {

@@ -96,14 +96,14 @@ func tourStewards(t *testing.T, b rig.Build) {
 	stop(os.Interrupt) // so that it is sure to fall behind
 	stopAuthority(os.Interrupt)
 
-	sign(p, key, o.Admin("rotate"))
+	sign(p, key, o.Admin("rotate", "--force"))
 	o.Admin("decline", pending(o, "").ID)
 	theft := o.Admin("rotate", "--stolen")
 	p.Fails("--twice", "steward", "sign", "--key", key, "--yes", theft)
 	rig.Contains(t, o.Admin("apply", "--force", p.Run("steward", "sign", "--key", key, "--yes", "--twice", theft)), "in force", "stolen")
 	rig.Contains(t, o.Admin("status", "--json"), `"Amendments":2`, `"Behind":[{"Peer":"`+member.ID())
 
-	text := o.Admin("amend", "--steward", p.Run("steward", "init", "--key", otherKey), "--quorum", "1", "--lock", "--revoke", "archive-1")
+	text := o.Admin("amend", "--steward", p.Run("steward", "init", "--key", otherKey), "--quorum", "1", "--lock", "--revoke", "archive-1", "--force")
 	o.Admin("apply", sign(p, key, text))
 	rig.Equal(t, "the members after the stewards' revocation", o.Admin("members", "--json"), "[]")
 	p.Fails("no steward", "steward", "sign", "--key", key, "--yes", o.Admin("rotate"))

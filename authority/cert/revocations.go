@@ -1,11 +1,9 @@
 package cert
 
 import (
-	"cmp"
 	"fmt"
 	"slices"
 
-	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/skipstone-net/skipstone/authority/cert/internal/pb"
@@ -14,31 +12,14 @@ import (
 // maxRevocationsSize has room for 3,000 peers.
 const maxRevocationsSize = 128 << 10
 
-// Revocations lists the peers whose certificates are void before their time.
-// Members pass the list on. A nil *Revocations is an empty list.
+// Revocations is a list of revoked peers that edbd4f4 or 46913b8 has stored. The roster has
+// replaced such lists, so they are only read. A nil *Revocations is an empty list.
 type Revocations struct {
-	// Number orders an authority's lists: the highest replaces all others.
-	Number uint64
 	// Peers is sorted.
 	Peers []peer.ID
 
-	raw        []byte
-	succession int
-	issuer     peer.ID
-}
-
-// SignRevocations returns a list as signed by the authority.
-func SignRevocations(authority crypto.PrivKey, number uint64, peers []peer.ID) (*Revocations, error) {
-	r, body := &Revocations{Number: number, Peers: slices.Compact(slices.Sorted(slices.Values(peers)))}, &pb.Revocations{Number: number}
-	for _, id := range r.Peers {
-		body.Peers = append(body.Peers, []byte(id))
-	}
-	var err error
-	r.raw, err = seal(document{revocationsDomain, body}, authority)
-	if len(r.raw) > maxRevocationsSize {
-		return nil, fmt.Errorf("%d revocations are too many for one list: wait until some of their certificates have expired", len(peers))
-	}
-	return r, err
+	raw    []byte
+	issuer peer.ID
 }
 
 // OpenRevocations verifies that the charter's authority signed raw.
@@ -48,7 +29,7 @@ func (c *Charter) OpenRevocations(raw []byte) (*Revocations, error) {
 	if err != nil {
 		return nil, fmt.Errorf("revocations: %w", err)
 	}
-	r := &Revocations{Number: body.Number, raw: raw, succession: succession, issuer: c.Network}
+	r := &Revocations{raw: raw, issuer: c.Network}
 	if succession > 0 {
 		r.issuer = c.rotations[succession-1].Rotation.Authority.ID
 	}
@@ -77,9 +58,4 @@ func (r *Revocations) Has(id peer.ID) bool {
 	}
 	_, found := slices.BinarySearch(r.Peers, id)
 	return found
-}
-
-// Newer reports whether r replaces other. A later authority's always does.
-func (r *Revocations) Newer(other *Revocations) bool {
-	return r != nil && (other == nil || cmp.Or(r.succession-other.succession, cmp.Compare(r.Number, other.Number)) > 0)
 }

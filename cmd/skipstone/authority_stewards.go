@@ -91,6 +91,8 @@ func showCouncil(w io.Writer, c *cert.Charter) {
 	}
 }
 
+const forceUsage = "changes nothing, as no member can hold an amendment up"
+
 func (d *authorityDir) amend() *cobra.Command {
 	var p authority.Proposal
 	var stewards councilFlags
@@ -121,6 +123,7 @@ its stewards, and takes effect at once. --steward gives the whole new list.`
 	stewards.add(c.Flags())
 	c.Flags().BoolVar(&p.Lock, "lock", false, "have every newcomer need approval; in a locked network, end the approvals of those who are gone")
 	c.Flags().StringArrayVar(&revoke, "revoke", nil, "a `PEER` that not even a thief of the authority's key is to bring back; may be repeated")
+	c.Flags().Bool("force", false, forceUsage)
 	return c
 }
 
@@ -132,6 +135,7 @@ func (d *authorityDir) rotate() *cobra.Command {
 	c.Long = `Drafts the amendment, and prints the request for the stewards. Nothing changes until
 "skipstone authority apply" has a quorum's signatures. Members then dial this authority's addresses.`
 	c.Flags().BoolVar(&p.Stolen, "stolen", false, "void all that the old key has signed, except the places of this folder's members")
+	c.Flags().Bool("force", false, forceUsage)
 	return c
 }
 

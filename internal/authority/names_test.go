@@ -157,15 +157,16 @@ func (r *registrant) taken(name string) bool {
 	}).Taken
 }
 
-func TestANameThatWasStoredWithoutATokenPaysAtItsRenewal(t *testing.T) {
+func TestAPooledNamePaysAtItsRenewalAndOneOlderThanTokensDoesNot(t *testing.T) {
 	testnet.Run(t, testnet.Config{}, func(t *testing.T, n *testnet.Net) {
 		r := newRegistrant(n)
 		tokens, _ := r.order("a secret")
-		for i, name := range []string{"early", "pooled"} {
+		for _, name := range []string{"early", "pooled"} {
 			n.Must(authority.StoreUnpaidName(n.Authority, name, owner[32:], name == "pooled"))
 			rig.Equal(t, "it is taken", r.taken(name), true)
-			rig.Equal(t, "a renewal without a token", r.register(name, nil), "needed")
-			rig.Equal(t, "one with a token", r.register(name, paying(tokens[i])), "registered")
 		}
+		rig.Equal(t, "the early one, without a token", r.register("early", nil), "registered")
+		rig.Equal(t, "the pooled one, without a token", r.register("pooled", nil), "needed")
+		rig.Equal(t, "and with one", r.register("pooled", paying(tokens[0])), "registered")
 	})
 }

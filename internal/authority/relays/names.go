@@ -41,6 +41,9 @@ func leased(tx *storage.Tx, name string) *pb.NameState {
 	return state
 }
 
+// olderThanTokens reports whether a stored name needs none. Its owner may have more than tokens would pay for.
+func olderThanTokens(name *pb.NameState) bool { return name.Term == 0 && !name.Pooled }
+
 // register gives a name to the first who pays for it, and its keys to that owner alone.
 func (r *Service) register(request *wirepb.Registration, c sealed.Context, reply *wirepb.SealedReply) error {
 	if name, err := wire.ServiceName(request.GetName()); err != nil || name != request.GetName() {
@@ -73,7 +76,7 @@ func (r *Service) register(request *wirepb.Registration, c sealed.Context, reply
 		}
 		next := &pb.NameState{OwnerKey: request.OwnerKey}
 		switch {
-		case current != nil && token.Term(current.Term) >= term:
+		case current != nil && (token.Term(current.Term) >= term || olderThanTokens(current)):
 			next.Term = current.Term
 		case shown:
 			next.Term = uint64(term)

@@ -1760,9 +1760,10 @@ type NameState struct {
 	state     protoimpl.MessageState `protogen:"open.v1"`
 	OwnerKey  []byte                 `protobuf:"bytes,1,opt,name=owner_key,json=ownerKey,proto3" json:"owner_key,omitempty"`
 	LeaseEnds int64                  `protobuf:"varint,2,opt,name=lease_ends,json=leaseEnds,proto3" json:"lease_ends,omitempty"`
-	// The term whose token has paid for it, or zero for a name that an earlier release gave without one.
+	// The term whose token has paid for it. A name with neither this nor pooled is older
+	// than tokens, and needs none.
 	Term uint64 `protobuf:"varint,3,opt,name=term,proto3" json:"term,omitempty"`
-	// Only earlier releases have set it.
+	// 46913b8 gave it without a token, so it pays one at its next renewal.
 	Pooled        bool `protobuf:"varint,4,opt,name=pooled,proto3" json:"pooled,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache

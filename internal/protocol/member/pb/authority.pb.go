@@ -303,8 +303,7 @@ type CheckIn struct {
 	// The caller's contact, so that it can be named as an introducer.
 	Contact []byte `protobuf:"bytes,1,opt,name=contact,proto3" json:"contact,omitempty"`
 	// The newest that the caller has, in case the authority has been restored.
-	Revocations []byte `protobuf:"bytes,2,opt,name=revocations,proto3" json:"revocations,omitempty"`
-	Policy      []byte `protobuf:"bytes,3,opt,name=policy,proto3" json:"policy,omitempty"`
+	Policy []byte `protobuf:"bytes,3,opt,name=policy,proto3" json:"policy,omitempty"`
 	// The caller keeps strangers out if the policy says so.
 	Fenced        bool `protobuf:"varint,4,opt,name=fenced,proto3" json:"fenced,omitempty"`
 	unknownFields protoimpl.UnknownFields
@@ -344,13 +343,6 @@ func (*CheckIn) Descriptor() ([]byte, []int) {
 func (x *CheckIn) GetContact() []byte {
 	if x != nil {
 		return x.Contact
-	}
-	return nil
-}
-
-func (x *CheckIn) GetRevocations() []byte {
-	if x != nil {
-		return x.Revocations
 	}
 	return nil
 }
@@ -551,7 +543,6 @@ type Grant struct {
 	Certificate    []byte                 `protobuf:"bytes,2,opt,name=certificate,proto3" json:"certificate,omitempty"`
 	AuthorityAddrs [][]byte               `protobuf:"bytes,3,rep,name=authority_addrs,json=authorityAddrs,proto3" json:"authority_addrs,omitempty"`
 	Introducers    [][]byte               `protobuf:"bytes,4,rep,name=introducers,proto3" json:"introducers,omitempty"`
-	Revocations    []byte                 `protobuf:"bytes,5,opt,name=revocations,proto3" json:"revocations,omitempty"`
 	// In place of a certificate, for a newcomer on whom the members are to vote.
 	Ticket []byte `protobuf:"bytes,6,opt,name=ticket,proto3" json:"ticket,omitempty"`
 	Policy []byte `protobuf:"bytes,7,opt,name=policy,proto3" json:"policy,omitempty"`
@@ -615,13 +606,6 @@ func (x *Grant) GetAuthorityAddrs() [][]byte {
 func (x *Grant) GetIntroducers() [][]byte {
 	if x != nil {
 		return x.Introducers
-	}
-	return nil
-}
-
-func (x *Grant) GetRevocations() []byte {
-	if x != nil {
-		return x.Revocations
 	}
 	return nil
 }
@@ -801,12 +785,11 @@ const file_internal_protocol_member_pb_authority_proto_rawDesc = "" +
 	"\x05_headJ\x04\b\x04\x10\x05\"4\n" +
 	"\x04Join\x12\x16\n" +
 	"\x06secret\x18\x01 \x01(\fR\x06secret\x12\x14\n" +
-	"\x05stood\x18\x02 \x01(\bR\x05stood\"u\n" +
+	"\x05stood\x18\x02 \x01(\bR\x05stood\"Y\n" +
 	"\aCheckIn\x12\x18\n" +
-	"\acontact\x18\x01 \x01(\fR\acontact\x12 \n" +
-	"\vrevocations\x18\x02 \x01(\fR\vrevocations\x12\x16\n" +
+	"\acontact\x18\x01 \x01(\fR\acontact\x12\x16\n" +
 	"\x06policy\x18\x03 \x01(\fR\x06policy\x12\x16\n" +
-	"\x06fenced\x18\x04 \x01(\bR\x06fenced\"\a\n" +
+	"\x06fenced\x18\x04 \x01(\bR\x06fencedJ\x04\b\x02\x10\x03\"\a\n" +
 	"\x05Leave\"\xf7\x01\n" +
 	"\bResponse\x129\n" +
 	"\arefusal\x18\x01 \x01(\x0e2\x1f.skipstone.authority.v1.RefusalR\arefusal\x12\x12\n" +
@@ -820,16 +803,15 @@ const file_internal_protocol_member_pb_authority_proto_rawDesc = "" +
 	"\bstewards\x18\x02 \x03(\v2'.skipstone.authority.v1.Awaited.StewardR\bstewards\x1a/\n" +
 	"\aSteward\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\fR\x03key\x12\x12\n" +
-	"\x04name\x18\x02 \x01(\tR\x04name\"\xf4\x01\n" +
+	"\x04name\x18\x02 \x01(\tR\x04name\"\xd8\x01\n" +
 	"\x05Grant\x12\x18\n" +
 	"\acharter\x18\x01 \x01(\fR\acharter\x12 \n" +
 	"\vcertificate\x18\x02 \x01(\fR\vcertificate\x12'\n" +
 	"\x0fauthority_addrs\x18\x03 \x03(\fR\x0eauthorityAddrs\x12 \n" +
-	"\vintroducers\x18\x04 \x03(\fR\vintroducers\x12 \n" +
-	"\vrevocations\x18\x05 \x01(\fR\vrevocations\x12\x16\n" +
+	"\vintroducers\x18\x04 \x03(\fR\vintroducers\x12\x16\n" +
 	"\x06ticket\x18\x06 \x01(\fR\x06ticket\x12\x16\n" +
 	"\x06policy\x18\a \x01(\fR\x06policy\x12\x12\n" +
-	"\x04head\x18\b \x01(\fR\x04head\"\xa0\x01\n" +
+	"\x04head\x18\b \x01(\fR\x04headJ\x04\b\x05\x10\x06\"\xa0\x01\n" +
 	"\n" +
 	"Invitation\x12\x18\n" +
 	"\anetwork\x18\x01 \x01(\fR\anetwork\x12\x14\n" +
