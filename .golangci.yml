@@ -25,10 +25,10 @@ linters:
             - {pkg: github.com/skipstone-net/skipstone, desc: "internal/base knows no protocol"}
         pure:
           list-mode: lax
-          files: ["${base-path}/authority/cert/**", "${base-path}/internal/protocol/core/**", "!$test"]
+          files: ["${base-path}/internal/protocol/cert/**", "${base-path}/internal/protocol/core/**", "!$test"]
           allow:
             - github.com/skipstone-net/skipstone/internal/base/
-            - github.com/skipstone-net/skipstone/authority/cert
+            - github.com/skipstone-net/skipstone/internal/protocol/cert
             - github.com/skipstone-net/skipstone/internal/protocol/core
           deny:
             - {pkg: os, desc: "the pure packages do no I/O"}
@@ -40,7 +40,6 @@ linters:
           files: ["${base-path}/internal/protocol/**", "!$test"]
           allow:
             - github.com/skipstone-net/skipstone/internal/base/
-            - github.com/skipstone-net/skipstone/authority/cert
             - github.com/skipstone-net/skipstone/internal/protocol/
           deny:
             - {pkg: github.com/skipstone-net/skipstone, desc: "internal/protocol lies below the layers that share it"}

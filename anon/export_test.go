@@ -6,7 +6,7 @@ import (
 	"github.com/skipstone-net/skipstone/anon/internal/circuit"
 	"github.com/skipstone-net/skipstone/anon/internal/relay"
 	"github.com/skipstone-net/skipstone/anon/internal/view"
-	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/cert"
 )
 
 // These let tests choose paths, and build dishonest members from honest parts.

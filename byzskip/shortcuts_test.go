@@ -9,11 +9,11 @@ import (
 	"github.com/libp2p/go-libp2p/core/host"
 	trimming "github.com/libp2p/go-libp2p/p2p/net/connmgr"
 
-	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip"
 	"github.com/skipstone-net/skipstone/internal/authority"
 	"github.com/skipstone-net/skipstone/internal/lab/light"
 	"github.com/skipstone-net/skipstone/internal/lab/testnet"
+	"github.com/skipstone-net/skipstone/internal/protocol/cert"
 )
 
 // A limitedHost has a connection manager that states a limit, and never trims.

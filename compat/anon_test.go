@@ -6,8 +6,8 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/lab/rig"
+	"github.com/skipstone-net/skipstone/internal/protocol/cert"
 )
 
 // anonState is the part of anon.json that no command lists.

@@ -8,9 +8,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/lab/etcdtest"
 	"github.com/skipstone-net/skipstone/internal/lab/rig"
+	"github.com/skipstone-net/skipstone/internal/protocol/cert"
 )
 
 // This file has a release's binaries write governed.zip, since the network of stored.zip is

@@ -12,11 +12,11 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/authority"
 	"github.com/skipstone-net/skipstone/internal/lab/devnet"
 	"github.com/skipstone-net/skipstone/internal/lab/light"
 	"github.com/skipstone-net/skipstone/internal/lab/rig"
+	"github.com/skipstone-net/skipstone/internal/protocol/cert"
 )
 
 // This file is the tours of `ipfs skipstone`, and of the devnets that they run on.

@@ -12,8 +12,8 @@ import (
 	"github.com/anishathalye/porcupine"
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/lab/rig"
+	"github.com/skipstone-net/skipstone/internal/protocol/cert"
 )
 
 // This file is what one authority would do, for porcupine to hold the servers' history against.

@@ -8,8 +8,8 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/base/paste"
+	"github.com/skipstone-net/skipstone/internal/protocol/cert"
 )
 
 // A choice is a flag with a few allowed words, of which the first is the default.

@@ -21,10 +21,10 @@ import (
 	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/authority/census"
 	"github.com/skipstone-net/skipstone/internal/authority/serve"
 	"github.com/skipstone-net/skipstone/internal/authority/storage"
+	"github.com/skipstone-net/skipstone/internal/protocol/cert"
 )
 
 // An Authority is the state of one network's authority: in a folder or, after

@@ -8,8 +8,8 @@ import (
 	ma "github.com/multiformats/go-multiaddr"
 	"golang.org/x/text/encoding/unicode"
 
-	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/authority"
+	"github.com/skipstone-net/skipstone/internal/protocol/cert"
 )
 
 func invitation(t testing.TB) authority.Invitation {

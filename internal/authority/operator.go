@@ -5,7 +5,6 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/authority/backup"
 	"github.com/skipstone-net/skipstone/internal/authority/cluster"
 	"github.com/skipstone-net/skipstone/internal/authority/govern"
@@ -13,6 +12,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/authority/registry"
 	"github.com/skipstone-net/skipstone/internal/authority/settings"
 	"github.com/skipstone-net/skipstone/internal/authority/storage"
+	"github.com/skipstone-net/skipstone/internal/protocol/cert"
 )
 
 // This file is what an operator does. The parts that do the work say more of each.

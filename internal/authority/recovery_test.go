@@ -7,10 +7,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/authority"
 	"github.com/skipstone-net/skipstone/internal/lab/light"
 	"github.com/skipstone-net/skipstone/internal/lab/testnet"
+	"github.com/skipstone-net/skipstone/internal/protocol/cert"
 )
 
 func moved(n *testnet.Net, a *authority.Authority) *authority.Authority {

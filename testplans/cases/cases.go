@@ -14,10 +14,10 @@ import (
 	"strings"
 	"time"
 
-	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/base/paste"
 	"github.com/skipstone-net/skipstone/internal/lab/adversary"
 	"github.com/skipstone-net/skipstone/internal/lab/testground"
+	"github.com/skipstone-net/skipstone/internal/protocol/cert"
 )
 
 // A Case is one test of the plan.

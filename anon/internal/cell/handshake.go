@@ -10,7 +10,7 @@ import (
 
 	"github.com/cloudflare/circl/kem/xwing"
 
-	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/cert"
 )
 
 // The handshake is one ephemeral X-Wing encapsulation (X25519 and ML-KEM-768), so

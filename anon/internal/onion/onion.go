@@ -20,7 +20,7 @@ import (
 	"golang.org/x/crypto/chacha20"
 	"lukechampine.com/adiantum"
 
-	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/cert"
 	"github.com/skipstone-net/skipstone/internal/protocol/ibe"
 )
 

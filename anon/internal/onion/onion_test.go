@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/skipstone-net/skipstone/anon/internal/onion"
-	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/cert"
 	"github.com/skipstone-net/skipstone/internal/protocol/ibe"
 )
 

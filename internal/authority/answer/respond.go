@@ -9,7 +9,6 @@ import (
 
 	lru "github.com/hashicorp/golang-lru/v2"
 
-	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/authority/govern"
 	"github.com/skipstone-net/skipstone/internal/authority/publish"
 	"github.com/skipstone-net/skipstone/internal/authority/registry"
@@ -19,6 +18,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/authority/voting"
 	"github.com/skipstone-net/skipstone/internal/base/metrics"
 	"github.com/skipstone-net/skipstone/internal/protocol/amendments"
+	"github.com/skipstone-net/skipstone/internal/protocol/cert"
 	callpb "github.com/skipstone-net/skipstone/internal/protocol/member/pb"
 )
 

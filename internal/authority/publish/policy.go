@@ -4,10 +4,10 @@ import (
 	"bytes"
 	"time"
 
-	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/authority/internal/pb"
 	"github.com/skipstone-net/skipstone/internal/authority/registry"
 	"github.com/skipstone-net/skipstone/internal/authority/storage"
+	"github.com/skipstone-net/skipstone/internal/protocol/cert"
 )
 
 // SetPrivate decides whether nodes give anything to a peer without a live certificate. A

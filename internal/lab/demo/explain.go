@@ -5,9 +5,9 @@ import (
 	"io"
 	"text/tabwriter"
 
-	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/lab/adversary"
 	"github.com/skipstone-net/skipstone/internal/lab/devnet"
+	"github.com/skipstone-net/skipstone/internal/protocol/cert"
 )
 
 // This file says in plain words what the faulty members do, and what came of it.

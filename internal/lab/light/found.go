@@ -4,8 +4,8 @@ import (
 	"context"
 	"errors"
 
-	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/authority"
+	"github.com/skipstone-net/skipstone/internal/protocol/cert"
 )
 
 // Found makes the authority of a public network in dir, and serves it until stop is called.

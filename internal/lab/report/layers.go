@@ -5,9 +5,9 @@ import (
 
 	"gonum.org/v1/plot"
 
-	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/lab/adversary"
 	"github.com/skipstone-net/skipstone/internal/lab/sim"
+	"github.com/skipstone-net/skipstone/internal/protocol/cert"
 )
 
 // This file is the charts of the layers around the overlay.

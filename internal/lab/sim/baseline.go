@@ -8,8 +8,8 @@ import (
 	"slices"
 	"sort"
 
-	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/lab/adversary"
+	"github.com/skipstone-net/skipstone/internal/protocol/cert"
 )
 
 // The baselines get every benefit of the doubt: perfect tables that no attacker

@@ -4,8 +4,8 @@ import (
 	"math"
 	"testing"
 
-	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/lab/sim"
+	"github.com/skipstone-net/skipstone/internal/protocol/cert"
 )
 
 func TestVerificationKeepsBothEndsNearChance(t *testing.T) {

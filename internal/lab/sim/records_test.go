@@ -3,9 +3,9 @@ package sim_test
 import (
 	"testing"
 
-	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/lab/adversary"
 	"github.com/skipstone-net/skipstone/internal/lab/sim"
+	"github.com/skipstone-net/skipstone/internal/protocol/cert"
 )
 
 func recordsAmong(attack adversary.Attack) sim.Records {

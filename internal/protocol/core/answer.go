@@ -5,7 +5,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/cert"
 )
 
 // This file takes answers back to the origin. They retrace the request, over

@@ -4,7 +4,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/cert"
 )
 
 // This file chooses a client's entry members. They are the first of its draws

@@ -4,7 +4,7 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/cert"
 )
 
 // This file takes a request down the levels: from the k members of one window

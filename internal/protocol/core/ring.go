@@ -6,7 +6,7 @@ import (
 	"sort"
 	"strings"
 
-	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/cert"
 )
 
 // A Range is the keys from Lo clockwise to Hi, both included. It wraps round

@@ -3,7 +3,7 @@ package core
 import (
 	"slices"
 
-	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/cert"
 )
 
 // A Table is a member's routing table. It is immutable.

@@ -4,7 +4,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/cert"
 )
 
 // A tally is what a lookup's answers add up to.

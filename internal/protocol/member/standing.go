@@ -5,7 +5,7 @@ import (
 	"errors"
 	"time"
 
-	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/cert"
 	"github.com/skipstone-net/skipstone/internal/protocol/trust"
 )
 

@@ -3,7 +3,7 @@ package pathing
 import (
 	"time"
 
-	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/cert"
 )
 
 const (

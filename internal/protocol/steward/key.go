@@ -10,9 +10,9 @@ import (
 
 	fslock "github.com/ipfs/go-fs-lock"
 
-	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/base/atomicfile"
 	"github.com/skipstone-net/skipstone/internal/base/paste"
+	"github.com/skipstone-net/skipstone/internal/protocol/cert"
 )
 
 const keyVersion = 1

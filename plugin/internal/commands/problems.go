@@ -9,8 +9,8 @@ import (
 
 	"github.com/dustin/go-humanize"
 
-	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip"
+	"github.com/skipstone-net/skipstone/internal/protocol/cert"
 	"github.com/skipstone-net/skipstone/plugin/internal/disk"
 	"github.com/skipstone-net/skipstone/plugin/internal/membership"
 	"github.com/skipstone-net/skipstone/plugin/internal/settings"

@@ -5,8 +5,8 @@ import (
 	"slices"
 	"sync"
 
-	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip/multipath"
+	"github.com/skipstone-net/skipstone/internal/protocol/cert"
 )
 
 const maxAgreements = 64

@@ -4,8 +4,8 @@ import (
 	"regexp"
 	"strings"
 
-	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/base/paste"
+	"github.com/skipstone-net/skipstone/internal/protocol/cert"
 )
 
 // This file makes the commands in a report, which stand between backquotes, work as they are shown.

@@ -2,7 +2,7 @@
 // versions:
 // 	protoc-gen-go v1.36.12
 // 	protoc        v3.21.12
-// source: authority/cert/internal/pb/cert.proto
+// source: internal/protocol/cert/internal/pb/cert.proto
 
 // The payloads of signed documents. Each travels in a libp2p signed envelope,
 // whose domain names the document and its version. Times are Unix milliseconds.
@@ -42,7 +42,7 @@ type Charter struct {
 
 func (x *Charter) Reset() {
 	*x = Charter{}
-	mi := &file_authority_cert_internal_pb_cert_proto_msgTypes[0]
+	mi := &file_internal_protocol_cert_internal_pb_cert_proto_msgTypes[0]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -54,7 +54,7 @@ func (x *Charter) String() string {
 func (*Charter) ProtoMessage() {}
 
 func (x *Charter) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_cert_internal_pb_cert_proto_msgTypes[0]
+	mi := &file_internal_protocol_cert_internal_pb_cert_proto_msgTypes[0]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -67,7 +67,7 @@ func (x *Charter) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Charter.ProtoReflect.Descriptor instead.
 func (*Charter) Descriptor() ([]byte, []int) {
-	return file_authority_cert_internal_pb_cert_proto_rawDescGZIP(), []int{0}
+	return file_internal_protocol_cert_internal_pb_cert_proto_rawDescGZIP(), []int{0}
 }
 
 func (x *Charter) GetK() uint32 {
@@ -145,7 +145,7 @@ type Certificate struct {
 
 func (x *Certificate) Reset() {
 	*x = Certificate{}
-	mi := &file_authority_cert_internal_pb_cert_proto_msgTypes[1]
+	mi := &file_internal_protocol_cert_internal_pb_cert_proto_msgTypes[1]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -157,7 +157,7 @@ func (x *Certificate) String() string {
 func (*Certificate) ProtoMessage() {}
 
 func (x *Certificate) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_cert_internal_pb_cert_proto_msgTypes[1]
+	mi := &file_internal_protocol_cert_internal_pb_cert_proto_msgTypes[1]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -170,7 +170,7 @@ func (x *Certificate) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Certificate.ProtoReflect.Descriptor instead.
 func (*Certificate) Descriptor() ([]byte, []int) {
-	return file_authority_cert_internal_pb_cert_proto_rawDescGZIP(), []int{1}
+	return file_internal_protocol_cert_internal_pb_cert_proto_rawDescGZIP(), []int{1}
 }
 
 func (x *Certificate) GetPublicKey() []byte {
@@ -233,7 +233,7 @@ type Contact struct {
 
 func (x *Contact) Reset() {
 	*x = Contact{}
-	mi := &file_authority_cert_internal_pb_cert_proto_msgTypes[2]
+	mi := &file_internal_protocol_cert_internal_pb_cert_proto_msgTypes[2]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -245,7 +245,7 @@ func (x *Contact) String() string {
 func (*Contact) ProtoMessage() {}
 
 func (x *Contact) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_cert_internal_pb_cert_proto_msgTypes[2]
+	mi := &file_internal_protocol_cert_internal_pb_cert_proto_msgTypes[2]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -258,7 +258,7 @@ func (x *Contact) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Contact.ProtoReflect.Descriptor instead.
 func (*Contact) Descriptor() ([]byte, []int) {
-	return file_authority_cert_internal_pb_cert_proto_rawDescGZIP(), []int{2}
+	return file_internal_protocol_cert_internal_pb_cert_proto_rawDescGZIP(), []int{2}
 }
 
 func (x *Contact) GetCertificate() []byte {
@@ -286,7 +286,7 @@ type Revocations struct {
 
 func (x *Revocations) Reset() {
 	*x = Revocations{}
-	mi := &file_authority_cert_internal_pb_cert_proto_msgTypes[3]
+	mi := &file_internal_protocol_cert_internal_pb_cert_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -298,7 +298,7 @@ func (x *Revocations) String() string {
 func (*Revocations) ProtoMessage() {}
 
 func (x *Revocations) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_cert_internal_pb_cert_proto_msgTypes[3]
+	mi := &file_internal_protocol_cert_internal_pb_cert_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -311,7 +311,7 @@ func (x *Revocations) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Revocations.ProtoReflect.Descriptor instead.
 func (*Revocations) Descriptor() ([]byte, []int) {
-	return file_authority_cert_internal_pb_cert_proto_rawDescGZIP(), []int{3}
+	return file_internal_protocol_cert_internal_pb_cert_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *Revocations) GetNumber() uint64 {
@@ -339,7 +339,7 @@ type Policy struct {
 
 func (x *Policy) Reset() {
 	*x = Policy{}
-	mi := &file_authority_cert_internal_pb_cert_proto_msgTypes[4]
+	mi := &file_internal_protocol_cert_internal_pb_cert_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -351,7 +351,7 @@ func (x *Policy) String() string {
 func (*Policy) ProtoMessage() {}
 
 func (x *Policy) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_cert_internal_pb_cert_proto_msgTypes[4]
+	mi := &file_internal_protocol_cert_internal_pb_cert_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -364,7 +364,7 @@ func (x *Policy) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Policy.ProtoReflect.Descriptor instead.
 func (*Policy) Descriptor() ([]byte, []int) {
-	return file_authority_cert_internal_pb_cert_proto_rawDescGZIP(), []int{4}
+	return file_internal_protocol_cert_internal_pb_cert_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *Policy) GetNumber() uint64 {
@@ -397,7 +397,7 @@ type SignedAmendment struct {
 
 func (x *SignedAmendment) Reset() {
 	*x = SignedAmendment{}
-	mi := &file_authority_cert_internal_pb_cert_proto_msgTypes[5]
+	mi := &file_internal_protocol_cert_internal_pb_cert_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -409,7 +409,7 @@ func (x *SignedAmendment) String() string {
 func (*SignedAmendment) ProtoMessage() {}
 
 func (x *SignedAmendment) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_cert_internal_pb_cert_proto_msgTypes[5]
+	mi := &file_internal_protocol_cert_internal_pb_cert_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -422,7 +422,7 @@ func (x *SignedAmendment) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use SignedAmendment.ProtoReflect.Descriptor instead.
 func (*SignedAmendment) Descriptor() ([]byte, []int) {
-	return file_authority_cert_internal_pb_cert_proto_rawDescGZIP(), []int{5}
+	return file_internal_protocol_cert_internal_pb_cert_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *SignedAmendment) GetNumber() uint32 {
@@ -466,7 +466,7 @@ type Amendment struct {
 
 func (x *Amendment) Reset() {
 	*x = Amendment{}
-	mi := &file_authority_cert_internal_pb_cert_proto_msgTypes[6]
+	mi := &file_internal_protocol_cert_internal_pb_cert_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -478,7 +478,7 @@ func (x *Amendment) String() string {
 func (*Amendment) ProtoMessage() {}
 
 func (x *Amendment) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_cert_internal_pb_cert_proto_msgTypes[6]
+	mi := &file_internal_protocol_cert_internal_pb_cert_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -491,7 +491,7 @@ func (x *Amendment) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Amendment.ProtoReflect.Descriptor instead.
 func (*Amendment) Descriptor() ([]byte, []int) {
-	return file_authority_cert_internal_pb_cert_proto_rawDescGZIP(), []int{6}
+	return file_internal_protocol_cert_internal_pb_cert_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Amendment) GetNetwork() []byte {
@@ -567,7 +567,7 @@ type Council struct {
 
 func (x *Council) Reset() {
 	*x = Council{}
-	mi := &file_authority_cert_internal_pb_cert_proto_msgTypes[7]
+	mi := &file_internal_protocol_cert_internal_pb_cert_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -579,7 +579,7 @@ func (x *Council) String() string {
 func (*Council) ProtoMessage() {}
 
 func (x *Council) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_cert_internal_pb_cert_proto_msgTypes[7]
+	mi := &file_internal_protocol_cert_internal_pb_cert_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -592,7 +592,7 @@ func (x *Council) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Council.ProtoReflect.Descriptor instead.
 func (*Council) Descriptor() ([]byte, []int) {
-	return file_authority_cert_internal_pb_cert_proto_rawDescGZIP(), []int{7}
+	return file_internal_protocol_cert_internal_pb_cert_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Council) GetStewards() []*Council_Steward {
@@ -622,7 +622,7 @@ type Rotation struct {
 
 func (x *Rotation) Reset() {
 	*x = Rotation{}
-	mi := &file_authority_cert_internal_pb_cert_proto_msgTypes[8]
+	mi := &file_internal_protocol_cert_internal_pb_cert_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -634,7 +634,7 @@ func (x *Rotation) String() string {
 func (*Rotation) ProtoMessage() {}
 
 func (x *Rotation) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_cert_internal_pb_cert_proto_msgTypes[8]
+	mi := &file_internal_protocol_cert_internal_pb_cert_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -647,7 +647,7 @@ func (x *Rotation) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Rotation.ProtoReflect.Descriptor instead.
 func (*Rotation) Descriptor() ([]byte, []int) {
-	return file_authority_cert_internal_pb_cert_proto_rawDescGZIP(), []int{8}
+	return file_internal_protocol_cert_internal_pb_cert_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *Rotation) GetAuthority() []byte {
@@ -695,7 +695,7 @@ type Register struct {
 
 func (x *Register) Reset() {
 	*x = Register{}
-	mi := &file_authority_cert_internal_pb_cert_proto_msgTypes[9]
+	mi := &file_internal_protocol_cert_internal_pb_cert_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -707,7 +707,7 @@ func (x *Register) String() string {
 func (*Register) ProtoMessage() {}
 
 func (x *Register) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_cert_internal_pb_cert_proto_msgTypes[9]
+	mi := &file_internal_protocol_cert_internal_pb_cert_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -720,7 +720,7 @@ func (x *Register) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Register.ProtoReflect.Descriptor instead.
 func (*Register) Descriptor() ([]byte, []int) {
-	return file_authority_cert_internal_pb_cert_proto_rawDescGZIP(), []int{9}
+	return file_internal_protocol_cert_internal_pb_cert_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *Register) GetPlaces() []*Place {
@@ -749,7 +749,7 @@ type Place struct {
 
 func (x *Place) Reset() {
 	*x = Place{}
-	mi := &file_authority_cert_internal_pb_cert_proto_msgTypes[10]
+	mi := &file_internal_protocol_cert_internal_pb_cert_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -761,7 +761,7 @@ func (x *Place) String() string {
 func (*Place) ProtoMessage() {}
 
 func (x *Place) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_cert_internal_pb_cert_proto_msgTypes[10]
+	mi := &file_internal_protocol_cert_internal_pb_cert_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -774,7 +774,7 @@ func (x *Place) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Place.ProtoReflect.Descriptor instead.
 func (*Place) Descriptor() ([]byte, []int) {
-	return file_authority_cert_internal_pb_cert_proto_rawDescGZIP(), []int{10}
+	return file_internal_protocol_cert_internal_pb_cert_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Place) GetPeer() []byte {
@@ -815,7 +815,7 @@ type Council_Steward struct {
 
 func (x *Council_Steward) Reset() {
 	*x = Council_Steward{}
-	mi := &file_authority_cert_internal_pb_cert_proto_msgTypes[11]
+	mi := &file_internal_protocol_cert_internal_pb_cert_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -827,7 +827,7 @@ func (x *Council_Steward) String() string {
 func (*Council_Steward) ProtoMessage() {}
 
 func (x *Council_Steward) ProtoReflect() protoreflect.Message {
-	mi := &file_authority_cert_internal_pb_cert_proto_msgTypes[11]
+	mi := &file_internal_protocol_cert_internal_pb_cert_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -840,7 +840,7 @@ func (x *Council_Steward) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Council_Steward.ProtoReflect.Descriptor instead.
 func (*Council_Steward) Descriptor() ([]byte, []int) {
-	return file_authority_cert_internal_pb_cert_proto_rawDescGZIP(), []int{7, 0}
+	return file_internal_protocol_cert_internal_pb_cert_proto_rawDescGZIP(), []int{7, 0}
 }
 
 func (x *Council_Steward) GetKey() []byte {
@@ -857,11 +857,11 @@ func (x *Council_Steward) GetName() string {
 	return ""
 }
 
-var File_authority_cert_internal_pb_cert_proto protoreflect.FileDescriptor
+var File_internal_protocol_cert_internal_pb_cert_proto protoreflect.FileDescriptor
 
-const file_authority_cert_internal_pb_cert_proto_rawDesc = "" +
+const file_internal_protocol_cert_internal_pb_cert_proto_rawDesc = "" +
 	"\n" +
-	"%authority/cert/internal/pb/cert.proto\x12\x11skipstone.cert.v1\"\x81\x02\n" +
+	"-internal/protocol/cert/internal/pb/cert.proto\x12\x11skipstone.cert.v1\"\x81\x02\n" +
 	"\aCharter\x12\f\n" +
 	"\x01k\x18\x01 \x01(\rR\x01k\x12\x1a\n" +
 	"\balphabet\x18\x02 \x01(\rR\balphabet\x12\x1d\n" +
@@ -929,22 +929,22 @@ const file_authority_cert_internal_pb_cert_proto_rawDesc = "" +
 	"\x04peer\x18\x01 \x01(\fR\x04peer\x12\x10\n" +
 	"\x03key\x18\x02 \x01(\fR\x03key\x12\x16\n" +
 	"\x06vector\x18\x03 \x01(\tR\x06vector\x12\x16\n" +
-	"\x06client\x18\x04 \x01(\bR\x06clientB?Z=github.com/skipstone-net/skipstone/authority/cert/internal/pbb\x06proto3"
+	"\x06client\x18\x04 \x01(\bR\x06clientBGZEgithub.com/skipstone-net/skipstone/internal/protocol/cert/internal/pbb\x06proto3"
 
 var (
-	file_authority_cert_internal_pb_cert_proto_rawDescOnce sync.Once
-	file_authority_cert_internal_pb_cert_proto_rawDescData []byte
+	file_internal_protocol_cert_internal_pb_cert_proto_rawDescOnce sync.Once
+	file_internal_protocol_cert_internal_pb_cert_proto_rawDescData []byte
 )
 
-func file_authority_cert_internal_pb_cert_proto_rawDescGZIP() []byte {
-	file_authority_cert_internal_pb_cert_proto_rawDescOnce.Do(func() {
-		file_authority_cert_internal_pb_cert_proto_rawDescData = protoimpl.X.CompressGZIP(unsafe.Slice(unsafe.StringData(file_authority_cert_internal_pb_cert_proto_rawDesc), len(file_authority_cert_internal_pb_cert_proto_rawDesc)))
+func file_internal_protocol_cert_internal_pb_cert_proto_rawDescGZIP() []byte {
+	file_internal_protocol_cert_internal_pb_cert_proto_rawDescOnce.Do(func() {
+		file_internal_protocol_cert_internal_pb_cert_proto_rawDescData = protoimpl.X.CompressGZIP(unsafe.Slice(unsafe.StringData(file_internal_protocol_cert_internal_pb_cert_proto_rawDesc), len(file_internal_protocol_cert_internal_pb_cert_proto_rawDesc)))
 	})
-	return file_authority_cert_internal_pb_cert_proto_rawDescData
+	return file_internal_protocol_cert_internal_pb_cert_proto_rawDescData
 }
 
-var file_authority_cert_internal_pb_cert_proto_msgTypes = make([]protoimpl.MessageInfo, 12)
-var file_authority_cert_internal_pb_cert_proto_goTypes = []any{
+var file_internal_protocol_cert_internal_pb_cert_proto_msgTypes = make([]protoimpl.MessageInfo, 12)
+var file_internal_protocol_cert_internal_pb_cert_proto_goTypes = []any{
 	(*Charter)(nil),         // 0: skipstone.cert.v1.Charter
 	(*Certificate)(nil),     // 1: skipstone.cert.v1.Certificate
 	(*Contact)(nil),         // 2: skipstone.cert.v1.Contact
@@ -958,7 +958,7 @@ var file_authority_cert_internal_pb_cert_proto_goTypes = []any{
 	(*Place)(nil),           // 10: skipstone.cert.v1.Place
 	(*Council_Steward)(nil), // 11: skipstone.cert.v1.Council.Steward
 }
-var file_authority_cert_internal_pb_cert_proto_depIdxs = []int32{
+var file_internal_protocol_cert_internal_pb_cert_proto_depIdxs = []int32{
 	7,  // 0: skipstone.cert.v1.Amendment.council:type_name -> skipstone.cert.v1.Council
 	8,  // 1: skipstone.cert.v1.Amendment.rotation:type_name -> skipstone.cert.v1.Rotation
 	9,  // 2: skipstone.cert.v1.Amendment.register:type_name -> skipstone.cert.v1.Register
@@ -971,26 +971,26 @@ var file_authority_cert_internal_pb_cert_proto_depIdxs = []int32{
 	0,  // [0:5] is the sub-list for field type_name
 }
 
-func init() { file_authority_cert_internal_pb_cert_proto_init() }
-func file_authority_cert_internal_pb_cert_proto_init() {
-	if File_authority_cert_internal_pb_cert_proto != nil {
+func init() { file_internal_protocol_cert_internal_pb_cert_proto_init() }
+func file_internal_protocol_cert_internal_pb_cert_proto_init() {
+	if File_internal_protocol_cert_internal_pb_cert_proto != nil {
 		return
 	}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
-			RawDescriptor: unsafe.Slice(unsafe.StringData(file_authority_cert_internal_pb_cert_proto_rawDesc), len(file_authority_cert_internal_pb_cert_proto_rawDesc)),
+			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_protocol_cert_internal_pb_cert_proto_rawDesc), len(file_internal_protocol_cert_internal_pb_cert_proto_rawDesc)),
 			NumEnums:      0,
 			NumMessages:   12,
 			NumExtensions: 0,
 			NumServices:   0,
 		},
-		GoTypes:           file_authority_cert_internal_pb_cert_proto_goTypes,
-		DependencyIndexes: file_authority_cert_internal_pb_cert_proto_depIdxs,
-		MessageInfos:      file_authority_cert_internal_pb_cert_proto_msgTypes,
+		GoTypes:           file_internal_protocol_cert_internal_pb_cert_proto_goTypes,
+		DependencyIndexes: file_internal_protocol_cert_internal_pb_cert_proto_depIdxs,
+		MessageInfos:      file_internal_protocol_cert_internal_pb_cert_proto_msgTypes,
 	}.Build()
-	File_authority_cert_internal_pb_cert_proto = out.File
-	file_authority_cert_internal_pb_cert_proto_goTypes = nil
-	file_authority_cert_internal_pb_cert_proto_depIdxs = nil
+	File_internal_protocol_cert_internal_pb_cert_proto = out.File
+	file_internal_protocol_cert_internal_pb_cert_proto_goTypes = nil
+	file_internal_protocol_cert_internal_pb_cert_proto_depIdxs = nil
 }

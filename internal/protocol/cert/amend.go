@@ -12,7 +12,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 	"google.golang.org/protobuf/proto"
 
-	"github.com/skipstone-net/skipstone/authority/cert/internal/pb"
+	"github.com/skipstone-net/skipstone/internal/protocol/cert/internal/pb"
 )
 
 // This file extends a charter's chain of amendments.

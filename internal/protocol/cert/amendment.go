@@ -12,7 +12,7 @@ import (
 	ma "github.com/multiformats/go-multiaddr"
 	"google.golang.org/protobuf/proto"
 
-	"github.com/skipstone-net/skipstone/authority/cert/internal/pb"
+	"github.com/skipstone-net/skipstone/internal/protocol/cert/internal/pb"
 )
 
 // A Digest is a SHA-256 sum.

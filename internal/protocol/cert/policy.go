@@ -6,7 +6,7 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/crypto"
 
-	"github.com/skipstone-net/skipstone/authority/cert/internal/pb"
+	"github.com/skipstone-net/skipstone/internal/protocol/cert/internal/pb"
 )
 
 const maxPolicySize = 1 << 10

@@ -2,7 +2,6 @@ package cert_test
 
 import (
 	"errors"
-	"fmt"
 	"math/rand/v2"
 	"slices"
 	"strings"
@@ -12,7 +11,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/crypto"
 	ma "github.com/multiformats/go-multiaddr"
 
-	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/cert"
 )
 
 func must[T any](v T, err error) T {
@@ -46,23 +45,6 @@ func contact(authority, holder crypto.PrivKey) cert.Contact {
 
 func verifier() *cert.Verifier {
 	return cert.NewVerifier(must(cert.SignCharter(key(0), cert.DefaultParams())))
-}
-
-func Example() {
-	authority, _, _ := crypto.GenerateEd25519Key(nil)
-	_, member, _ := crypto.GenerateEd25519Key(nil)
-	charter, _ := cert.SignCharter(authority, cert.DefaultParams())
-	signed, _ := cert.SignCertificate(authority, cert.Certificate{
-		PublicKey: member,
-		Key:       cert.SlotKey(1),
-		Vector:    cert.Vector(strings.Repeat("0", cert.VectorSize)),
-		Issued:    time.Now(),
-		Expires:   time.Now().Add(time.Hour),
-	})
-
-	opened, err := cert.NewVerifier(charter).Certificate(signed.Bytes())
-	fmt.Println(opened.Key, opened.Expired(time.Now()), err)
-	// Output: 8000000000000000 false <nil>
 }
 
 func TestContactRoundTrip(t *testing.T) {

@@ -6,8 +6,8 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
-	"github.com/skipstone-net/skipstone/authority/cert/internal/pb"
 	"github.com/skipstone-net/skipstone/internal/base/memo"
+	"github.com/skipstone-net/skipstone/internal/protocol/cert/internal/pb"
 )
 
 const verifierCacheSize = 4096
