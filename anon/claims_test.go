@@ -82,7 +82,7 @@ func TestARevokedRelayProvesNothing(t *testing.T) {
 		}
 		fails("handshake") // the proof is good, and the tip goes no further
 		n.Must(n.Authority.Revoke(revoked.Host.ID()))
-		n.Eventually("the client has heard", 10*time.Second, func(context.Context) bool { return client.Node.Ended(own.Holder) })
+		n.Eventually("the client has heard", 10*time.Second, func(context.Context) bool { return client.Node.Book().Ended(own.Holder) })
 		fails("revoked")
 	})
 }

@@ -259,7 +259,7 @@ func TestAGuardThatHasLeftIsReplaced(t *testing.T) {
 		client := clientOf(n, guard)
 		check(must(client.Anon.BuildCircuit(t.Context(), 0)).Close())
 		n.Must(n.Authority.Revoke(guard.Host.ID()))
-		n.Eventually("the client has heard", 15*time.Minute, func(context.Context) bool { return client.Node.Ended(guard.Certificate()) })
+		n.Eventually("the client has heard", 15*time.Minute, func(context.Context) bool { return client.Node.Book().Ended(guard.Certificate()) })
 		// It does not count against the week's guards, or a few departures would leave none.
 		c := must(client.Anon.BuildCircuit(t.Context(), 0))
 		if memory := client.Anon.Client().Memory(); c.Relays()[0].Key == key(guard) || len(memory.Guards) != 1 || len(memory.Former) != 0 {

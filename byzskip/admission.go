@@ -37,4 +37,6 @@ func (v voter) Owners(ctx context.Context, key cert.Key) []*cert.Certificate {
 	return result.Owners
 }
 
+func (v voter) Contact(c *cert.Certificate) cert.Contact { return v.driver.Contact(c) }
+
 func (v voter) Authority() peer.AddrInfo { return v.member.Authority() }

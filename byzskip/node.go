@@ -178,23 +178,8 @@ func (n *Node) Table() (*core.Table, <-chan struct{}) {
 	return view.Table, view.Outdated
 }
 
-// Contact returns a member with the newest addresses that the node has seen. It
-// forgets those of members whose certificates have expired.
-func (n *Node) Contact(c *cert.Certificate) cert.Contact { return n.driver.Contact(c) }
-
-// OpenContact verifies what [cert.Contact.Bytes] returned, except for its
-// expiry, and notes its addresses for [Node.Contact] and [Node.NewStream].
-func (n *Node) OpenContact(raw []byte) (cert.Contact, error) { return n.driver.Open(raw) }
-
 // Private reports whether the network is private now. See [Fence].
 func (n *Node) Private() bool { return n.member.Trust().Policy().Private() }
-
-// Report adds a conflict that another layer has found to the node's [Status].
-func (n *Node) Report(c core.Conflict) { n.driver.Report(c) }
-
-// Ended reports whether a certificate has ended early: its holder has since left,
-// or has been revoked, or an amendment has voided it.
-func (n *Node) Ended(c *cert.Certificate) bool { return n.driver.Ended(c) }
 
 // NewStream opens a stream to a handler that a member has set with
 // [Node.SetStreamHandler], at the addresses that the node or its host knows.

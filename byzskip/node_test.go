@@ -185,11 +185,11 @@ func TestAddressesAreKeptUntilTheCertificateExpires(t *testing.T) {
 		n.Grow(4, 0, "")
 		node, stays, gone := n.Members[0].Node, n.Members[1].Certificate(), n.Members[2].Certificate()
 		n.Crash(n.Members[2])
-		if time.Sleep(4 * time.Minute); node.Contact(gone).Addresses == nil {
+		if time.Sleep(4 * time.Minute); node.Book().Contact(gone).Addresses == nil {
 			t.Error("a member that may yet come back is forgotten")
 		}
-		if time.Sleep(10 * time.Minute); node.Contact(gone).Addresses != nil || node.Contact(stays).Addresses == nil {
-			t.Errorf("the expired member is at %v, and the renewed one at %v", node.Contact(gone).Addresses, node.Contact(stays).Addresses)
+		if time.Sleep(10 * time.Minute); node.Book().Contact(gone).Addresses != nil || node.Book().Contact(stays).Addresses == nil {
+			t.Errorf("the expired member is at %v, and the renewed one at %v", node.Book().Contact(gone).Addresses, node.Book().Contact(stays).Addresses)
 		}
 	})
 }

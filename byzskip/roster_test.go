@@ -73,13 +73,13 @@ func TestLeavingEndsTheOldCertificateAndNotTheNext(t *testing.T) {
 		n.Stop(leaver)
 		back := n.Start(leaver.Host, n.Enrol(leaver.Host, authority.Terms{}), light.Options{})
 		time.Sleep(time.Minute)
-		if !witness.Node.Ended(old) || witness.Node.Book().Trust().Revoked(old.Peer) || tablesWith(n, back) != 1 {
-			t.Fatalf("ended: %v; back in %d tables", witness.Node.Ended(old), tablesWith(n, back))
+		if !witness.Node.Book().Ended(old) || witness.Node.Book().Trust().Revoked(old.Peer) || tablesWith(n, back) != 1 {
+			t.Fatalf("ended: %v; back in %d tables", witness.Node.Book().Ended(old), tablesWith(n, back))
 		}
 
 		n.Stop(witness)
 		n.Isolate(h.ID())
-		if again := n.Start(h, must(authority.LoadCredential(path)), options); !again.Node.Ended(old) {
+		if again := n.Start(h, must(authority.LoadCredential(path)), options); !again.Node.Book().Ended(old) {
 			t.Error("a restart has forgotten it")
 		}
 	})
@@ -117,11 +117,11 @@ func TestOneWhoLeftAfterTheBackupCanBeRevokedAfterARestore(t *testing.T) {
 		check(leaver.Node.Leave(t.Context()))
 		n.Stop(leaver)
 		n.Serve(must(authority.Restore(t.TempDir(), &backup, false)))
-		if time.Sleep(time.Minute); witness.Node.Ended(leaver.Certificate()) {
+		if time.Sleep(time.Minute); witness.Node.Book().Ended(leaver.Certificate()) {
 			t.Fatal("the restored authority knows of it")
 		}
 		check(n.Authority.Revoke(leaver.Host.ID()))
-		n.Eventually("it has ended again", time.Minute, func(context.Context) bool { return witness.Node.Ended(leaver.Certificate()) })
+		n.Eventually("it has ended again", time.Minute, func(context.Context) bool { return witness.Node.Book().Ended(leaver.Certificate()) })
 	})
 }
 
@@ -162,7 +162,7 @@ func TestMembersWhoHoldTheRosterBackDelayItLittle(t *testing.T) {
 		check(n.Links.DisconnectPeers(victim.Host.ID(), n.AuthorityHost.ID()))
 		time.Sleep(time.Minute)
 		check(leaver.Node.Leave(t.Context()))
-		n.Eventually("the source knows", time.Minute, func(context.Context) bool { return source.Node.Ended(leaver.Certificate()) })
+		n.Eventually("the source knows", time.Minute, func(context.Context) bool { return source.Node.Book().Ended(leaver.Certificate()) })
 		for range 4 {
 			s := must(book.NewStream(t.Context(), book.Self(), victim.Host.ID(), wire.OverlayProtocol))
 			defer s.Close()
@@ -170,7 +170,7 @@ func TestMembersWhoHoldTheRosterBackDelayItLittle(t *testing.T) {
 		}
 		time.Sleep(time.Second)
 		must(source.Node.Lookup(t.Context(), "key")) // whose frames say what it has
-		if time.Sleep(8 * time.Second); asked.Load() == 0 || !victim.Node.Ended(leaver.Certificate()) {
+		if time.Sleep(8 * time.Second); asked.Load() == 0 || !victim.Node.Book().Ended(leaver.Certificate()) {
 			t.Errorf("the liar was asked %d times, and the news is not there", asked.Load())
 		}
 	})

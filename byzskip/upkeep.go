@@ -225,7 +225,7 @@ func (n *Node) noteNeighbours() {
 	table, _ := n.Table()
 	var neighbours []cert.Contact
 	for _, m := range table.Neighbours() {
-		neighbours = append(neighbours, n.Contact(m))
+		neighbours = append(neighbours, n.driver.Contact(m))
 	}
 	n.member.Meet(neighbours)
 }

@@ -139,7 +139,7 @@ func (n *governed) checkFilesAlone(h host.Host) {
 	status := node.Status()
 	rig.Equal(t, "the members in the roster", status.Listed, n.Founder.Listed)
 	left := rig.Must(authority.LoadCredential(earlyCredential(n.dir, leaver))).Certificate
-	rig.Equal(t, "the roster has ended the leaver's certificate", node.Ended(left), true)
+	rig.Equal(t, "the roster has ended the leaver's certificate", node.Book().Ended(left), true)
 	rig.Equal(t, "it knows of the fork", status.Fork != nil, true)
 	rig.Equal(t, "the fork", fmt.Sprint([][]byte{status.Fork.Ours.Bytes(), status.Fork.Theirs.Bytes()}), fmt.Sprint(n.Founder.Fork))
 }

@@ -236,7 +236,7 @@ func (n *revived) startWhole(i int, h host.Host) {
 	rig.Equal(t, fmt.Sprint("node ", i), got, n.Nodes[i])
 	dismissed, err := authority.LoadCredential(ownFile(nodeDir(n.dir, revoked), "credential.json"))
 	n.Must(err)
-	rig.Equal(t, "the repo has the revocation", m.Node.Ended(dismissed.Certificate), true)
+	rig.Equal(t, "the repo has the revocation", m.Node.Book().Ended(dismissed.Certificate), true)
 }
 
 // checkRepos goes without the authority and the publisher, so all comes from the repos.

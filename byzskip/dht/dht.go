@@ -25,6 +25,7 @@ import (
 	"github.com/skipstone-net/skipstone/byzskip"
 	"github.com/skipstone-net/skipstone/internal/base/memstore"
 	"github.com/skipstone-net/skipstone/internal/base/task"
+	"github.com/skipstone-net/skipstone/internal/protocol/overlay"
 	"github.com/skipstone-net/skipstone/internal/protocol/records"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 )
@@ -137,7 +138,7 @@ func New(node *byzskip.Node, opts ...Option) (*DHT, error) {
 	d := &DHT{via: node, shared: &shared{
 		node:     node,
 		lifetime: cfg.lifetime,
-		codec:    records.NewCodec(identity{node}, cfg.validator),
+		codec:    records.NewCodec(overlay.Identity{Book: node.Book()}, cfg.validator),
 		slots:    make(chan struct{}, maxRepairs),
 		work:     task.NewGroup(),
 	}}

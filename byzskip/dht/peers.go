@@ -30,7 +30,7 @@ func (d *DHT) FindPeer(ctx context.Context, id peer.ID) (peer.AddrInfo, error) {
 	connected := h.Network().Connectedness(id) == network.Connected
 	table, _ := d.node.Table()
 	for _, m := range append(table.Neighbours(), table.Self()) {
-		if contact := d.node.Contact(m); m.Peer == id && (connected || id == h.ID()) && contact.Addresses != nil {
+		if contact := d.node.Book().Contact(m); m.Peer == id && (connected || id == h.ID()) && contact.Addresses != nil {
 			return addrInfo(contact), nil
 		}
 	}

@@ -171,7 +171,7 @@ func (s *Service) attempt(ctx context.Context, with *cert.Certificate, t Terms) 
 		return Agreement{}, ErrConfirmation
 	}
 	if responder.Peer != with.Peer {
-		s.node.Report(core.Conflict{Incumbent: responder, Rival: with})
+		s.node.Book().Report(core.Conflict{Incumbent: responder, Rival: with})
 		return Agreement{}, fmt.Errorf("%w: its neighbours know %s, and not %s; tell the network's operator",
 			ErrImpostor, responder.Peer, with.Peer)
 	}

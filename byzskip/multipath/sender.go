@@ -59,7 +59,7 @@ func (s *Service) holdsItsPlace(initiator *cert.Certificate) bool {
 	}
 	i := slices.IndexFunc(known, there)
 	if i >= 0 && known[i].Peer != initiator.Peer {
-		s.node.Report(core.Conflict{Incumbent: known[i], Rival: initiator})
+		s.node.Book().Report(core.Conflict{Incumbent: known[i], Rival: initiator})
 		return false
 	}
 	return true

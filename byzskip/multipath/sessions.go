@@ -85,7 +85,7 @@ func (s *Service) receive(share *pb.Share) {
 	}
 	for _, named := range []*cert.Certificate{initiator, responder} {
 		if named.Key == self.Key && named.Peer != self.Peer { // someone is posing as us
-			s.node.Report(core.Conflict{Incumbent: self, Rival: named})
+			s.node.Book().Report(core.Conflict{Incumbent: self, Rival: named})
 		}
 	}
 

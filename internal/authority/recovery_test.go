@@ -41,7 +41,7 @@ func TestAnExpiredPeerThatIsRevokedStaysOutAfterARestore(t *testing.T) {
 		time.Sleep(30 * time.Minute)
 		if fresh, err := c.CheckIn(t.Context(), h, nil); err == nil {
 			time.Sleep(15 * time.Minute)
-			t.Errorf("it has a certificate until %v; a member holds that ended: %v", fresh.Certificate.Expires, witness.Node.Ended(fresh.Certificate))
+			t.Errorf("it has a certificate until %v; a member holds that ended: %v", fresh.Certificate.Expires, witness.Node.Book().Ended(fresh.Certificate))
 		}
 	})
 }
@@ -74,7 +74,7 @@ func TestAPlannedMoveDoesNotEndARecovery(t *testing.T) {
 			witness := start()
 			time.Sleep(30 * time.Minute)
 			if fresh, err := c.CheckIn(t.Context(), h, nil); err == nil {
-				t.Errorf("the revoked peer checks in; a member holds its certificate ended: %v", witness.Node.Ended(fresh.Certificate))
+				t.Errorf("the revoked peer checks in; a member holds its certificate ended: %v", witness.Node.Book().Ended(fresh.Certificate))
 			}
 			if _, err := late.CheckIn(t.Context(), lateHost, nil); err != nil {
 				t.Error("one that joined after the first backup:", err)
@@ -99,7 +99,7 @@ func TestALostPeerThatIsRevokedCannotJoin(t *testing.T) {
 		time.Sleep(15 * time.Minute)
 		if c, err := authority.Join(t.Context(), h, must(n.Authority.Invite(authority.Terms{}))); err == nil {
 			_, err := c.CheckIn(t.Context(), h, nil)
-			t.Errorf("it has joined; listed: %v, ended at a member: %v, its check-in: %v", isMember(n, h.ID()), witness.Node.Ended(c.Certificate), err)
+			t.Errorf("it has joined; listed: %v, ended at a member: %v, its check-in: %v", isMember(n, h.ID()), witness.Node.Book().Ended(c.Certificate), err)
 		}
 	})
 }
@@ -130,7 +130,7 @@ func TestARevokedApplicantStaysOutAfterARestore(t *testing.T) {
 		if c, err := authority.Join(t.Context(), h, invitation); err == nil {
 			time.Sleep(30 * time.Minute)
 			_, err := c.CheckIn(t.Context(), h, nil)
-			t.Errorf("it has joined; listed: %v, ended at a member: %v, its check-in: %v", isMember(n, h.ID()), witness.Node.Ended(c.Certificate), err)
+			t.Errorf("it has joined; listed: %v, ended at a member: %v, its check-in: %v", isMember(n, h.ID()), witness.Node.Book().Ended(c.Certificate), err)
 		}
 	})
 }
@@ -172,9 +172,9 @@ func TestWhoIsOutStaysOutAfterARestoreAndARotation(t *testing.T) {
 					if witness.Node.Self().Issuer() != backup.Charter().Authority() {
 						t.Fatal("the witness has not followed")
 					}
-					if isMember(n, h.ID()) || !witness.Node.Ended(c.Certificate) {
+					if isMember(n, h.ID()) || !witness.Node.Book().Ended(c.Certificate) {
 						fresh, err := must(c.Under(backup.Charter())).CheckIn(t.Context(), h, nil)
-						t.Errorf("listed: %v, ended at a member: %v, its check-in: %v %v", isMember(n, h.ID()), witness.Node.Ended(c.Certificate), fresh != nil, err)
+						t.Errorf("listed: %v, ended at a member: %v, its check-in: %v %v", isMember(n, h.ID()), witness.Node.Book().Ended(c.Certificate), fresh != nil, err)
 					}
 				})
 			})
@@ -198,7 +198,7 @@ func TestARevocationTakesAMinuteAfterAnOutage(t *testing.T) {
 				n.Reconnect(n.AuthorityHost.ID())
 				n.Serve(a)
 				for _, m := range []*light.Member{n.Members[0], client} {
-					n.Eventually("it is out", time.Minute, func(context.Context) bool { return m.Node.Ended(victim) })
+					n.Eventually("it is out", time.Minute, func(context.Context) bool { return m.Node.Book().Ended(victim) })
 				}
 			})
 		})

@@ -73,7 +73,7 @@ func leaveAndRestore(t *testing.T, n *testnet.Net, inBackup, callsFirst bool) {
 
 	witness := start()
 	time.Sleep(time.Minute)
-	rig.Equal(t, "its certificate has ended", witness.Node.Ended(c.Certificate), true)
+	rig.Equal(t, "its certificate has ended", witness.Node.Book().Ended(c.Certificate), true)
 	_, err := c.CheckIn(t.Context(), h, nil)
 	wantError(t, err, authority.ErrNotMember, "it has left")
 	_, err = authority.Join(t.Context(), h, invitation)
@@ -81,11 +81,11 @@ func leaveAndRestore(t *testing.T, n *testnet.Net, inBackup, callsFirst bool) {
 	rig.Equal(t, "it is a member", isMember(n, h.ID()), false)
 	rig.Equal(t, "the log has its leaving", slices.Contains(kinds(n), authority.Left), true)
 	newcomer := n.Add(authority.Terms{})
-	n.Eventually("a newcomer knows too", time.Minute, func(context.Context) bool { return newcomer.Node.Ended(c.Certificate) })
+	n.Eventually("a newcomer knows too", time.Minute, func(context.Context) bool { return newcomer.Node.Book().Ended(c.Certificate) })
 
 	back := n.Enrol(h, authority.Terms{})
 	time.Sleep(time.Minute)
-	rig.Equal(t, "a new invitation brings it back", isMember(n, h.ID()) && !witness.Node.Ended(back.Certificate), true)
+	rig.Equal(t, "a new invitation brings it back", isMember(n, h.ID()) && !witness.Node.Book().Ended(back.Certificate), true)
 }
 
 func TestOneWhoLeftAndCameBackStaysInAfterARestore(t *testing.T) {
@@ -113,8 +113,8 @@ func TestOneWhoLeftAndCameBackStaysInAfterARestore(t *testing.T) {
 				time.Sleep(time.Minute)
 				c = must(c.CheckIn(t.Context(), h, nil))
 				time.Sleep(time.Minute)
-				rig.Equal(t, "its certificate has ended", witness.Node.Ended(c.Certificate), false)
-				rig.Equal(t, "that from before it left has", witness.Node.Ended(first.Certificate), true)
+				rig.Equal(t, "its certificate has ended", witness.Node.Book().Ended(c.Certificate), false)
+				rig.Equal(t, "that from before it left has", witness.Node.Book().Ended(first.Certificate), true)
 			})
 		})
 	}
@@ -132,7 +132,7 @@ func TestWhoHasLeftIsRememberedUntilTheAuthorityHasHeard(t *testing.T) {
 		n.Serve(backup)
 		n.AuthorityHost.RemoveStreamHandler(wire.RosterReturnProtocol)
 		start()
-		rig.Equal(t, "the member holds it ended", stop().Node.Ended(c.Certificate), true)
+		rig.Equal(t, "the member holds it ended", stop().Node.Book().Ended(c.Certificate), true)
 		rig.Equal(t, "the authority is yet to hear", isMember(n, h.ID()), true)
 		n.Serve(backup)
 		start()

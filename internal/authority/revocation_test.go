@@ -92,7 +92,7 @@ func TestARevokedPeerGainsNothingByCallingARestoredAuthorityFirst(t *testing.T) 
 				c = must(c.CheckIn(t.Context(), h, nil))
 
 				witness := start()
-				rig.Equal(t, "its new certificate has ended", witness.Node.Ended(c.Certificate), true)
+				rig.Equal(t, "its new certificate has ended", witness.Node.Book().Ended(c.Certificate), true)
 				n.Eventually("the authority has heard", 20*time.Second, func(context.Context) bool { return !isMember(n, h.ID()) })
 				_, err := c.CheckIn(t.Context(), h, nil)
 				wantError(t, err, authority.ErrNotMember, "revoked")

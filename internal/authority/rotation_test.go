@@ -213,7 +213,7 @@ func theft(t *testing.T, n *testnet.Net, shift time.Duration) {
 	// A member's own place, with times that would outlast its leaving.
 	extended := *host.Certificate()
 	extended.Issued, extended.Expires = time.Now().Add(1e5*time.Hour), time.Now().Add(2e5*time.Hour)
-	opened := must(reader.Node.OpenContact(cert.Contact{Certificate: must(cert.SignCertificate(stolen.Identity(), extended))}.Bytes()))
+	opened := must(reader.Node.Book().Open(cert.Contact{Certificate: must(cert.SignCertificate(stolen.Identity(), extended))}.Bytes()))
 	rig.Equal(t, "the thief's times are cut", opened.Issued.Before(time.Now()) && time.Until(opened.Expires) < 8*24*time.Hour, true)
 }
 

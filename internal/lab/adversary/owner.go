@@ -1,14 +1,12 @@
 package adversary
 
 import (
-	"math/rand/v2"
 	"time"
 
 	"github.com/ipfs/boxo/ipns"
 	p2precord "github.com/libp2p/go-libp2p-record"
 
 	"github.com/skipstone-net/skipstone/internal/base/memstore"
-	"github.com/skipstone-net/skipstone/internal/protocol/cert"
 	"github.com/skipstone-net/skipstone/internal/protocol/core"
 	"github.com/skipstone-net/skipstone/internal/protocol/overlay"
 	"github.com/skipstone-net/skipstone/internal/protocol/records"
@@ -23,7 +21,7 @@ const storeSize = 256 << 20
 
 func (m *Member) openStore(book *overlay.Book) (err error) {
 	validator := p2precord.NamespacedValidator{"pk": p2precord.PublicKeyValidator{}, "ipns": ipns.Validator{KeyBook: book.Host.Peerstore()}}
-	m.store, err = records.OpenStore(m.work, new(memstore.Store), records.NewCodec(owner{book}, validator), records.Room{Each: storeSize, Total: storeSize})
+	m.store, err = records.OpenStore(m.work, new(memstore.Store), records.NewCodec(overlay.Identity{Book: book}, validator), records.Room{Each: storeSize, Total: storeSize})
 	return err
 }
 
@@ -47,11 +45,3 @@ func (m *Member) keep(request *pb.RecordsRequest) *pb.RecordsReply {
 	}
 	return reply
 }
-
-// An owner makes a book a [records.Member].
-type owner struct{ *overlay.Book }
-
-func (o owner) Sign(message []byte) ([]byte, error)          { return o.Book.Sign(message), nil }
-func (o owner) OpenContact(raw []byte) (cert.Contact, error) { return o.Open(raw) }
-func (owner) SealContact(c cert.Contact) []byte              { return c.Bytes() }
-func (owner) Uint64() uint64                                 { return rand.Uint64() }

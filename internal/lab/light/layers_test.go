@@ -146,14 +146,14 @@ func TestEveryLayerFollowsARotationARevocationALeavingAndALock(t *testing.T) {
 
 		keepInTheDark(n, revoked.Host)
 		n.Must(n.Authority.Revoke(revoked.Host.ID()))
-		allKnow("the revocation", func(node *byzskip.Node) bool { return node.Ended(revoked.Certificate()) })
+		allKnow("the revocation", func(node *byzskip.Node) bool { return node.Book().Ended(revoked.Certificate()) })
 		shutOut("the revoked member", revoked)
 		works("after a revocation", alice)
 
 		// It tells only the authority, and runs on.
 		n.Must(leaver.Node.Credential().Leave(t.Context(), leaver.Host))
 		keepInTheDark(n, leaver.Host)
-		allKnow("the leaving", func(node *byzskip.Node) bool { return node.Ended(leaver.Certificate()) })
+		allKnow("the leaving", func(node *byzskip.Node) bool { return node.Book().Ended(leaver.Certificate()) })
 		shutOut("the member that has left", leaver)
 		works("after a leaving", alice)
 
