@@ -61,7 +61,8 @@ func (f *settingsFlags) over(flags *pflag.FlagSet, s authority.Settings) (_ auth
 	}
 	if flags.Changed("listen") {
 		s.Listen, err = addresses("--listen", f.listen, func(e paste.Endpoint) (ma.Multiaddr, error) {
-			if e.Host = cmp.Or(e.Host, "0.0.0.0"); !e.HasPort {
+			e.Host = cmp.Or(e.Host, "0.0.0.0")
+			if !e.HasPort {
 				e.Port = defaultPort
 			}
 			return e.Resolved()
@@ -78,7 +79,8 @@ func addresses(flag string, texts []string, complete func(paste.Endpoint) (ma.Mu
 	for _, text := range texts {
 		var addr ma.Multiaddr
 		var e paste.Endpoint
-		if text = strings.TrimSpace(text); text == "" {
+		text = strings.TrimSpace(text)
+		if text == "" {
 			continue
 		} else if text[0] == '/' {
 			if addr, err = ma.NewMultiaddr(text); err != nil {
@@ -246,7 +248,8 @@ func checkFences(c *cobra.Command, census *authority.Census, force bool) error {
 	if err := showMembers(c.ErrOrStderr(), census, unfenced); err != nil {
 		return err
 	}
-	if fmt.Fprintln(c.ErrOrStderr()); force || census.Private {
+	fmt.Fprintln(c.ErrOrStderr())
+	if force || census.Private {
 		return nil
 	}
 	return errors.New("nothing has changed: have them upgraded and started, or revoke them, or give --force to go ahead all the same")

@@ -75,7 +75,8 @@ func (f *councilFlags) over(old cert.Council) (*cert.Council, error) {
 	if len(next.Stewards) == 0 {
 		next.Stewards = old.Stewards
 	}
-	if next.Quorum = f.quorum; !f.flags.Changed("quorum") {
+	next.Quorum = f.quorum
+	if !f.flags.Changed("quorum") {
 		// Replacing a steward must not quietly lower the quorum.
 		next.Quorum = max(len(next.Stewards)/2+1, min(old.Quorum, len(next.Stewards)))
 	}
@@ -242,7 +243,8 @@ func (d *authorityDir) decline() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		if fmt.Fprintf(c.OutOrStdout(), "Declined request %s: %s.\n", r.ID, r.Summary); r.Amendment > 0 {
+		fmt.Fprintf(c.OutOrStdout(), "Declined request %s: %s.\n", r.ID, r.Summary)
+		if r.Amendment > 0 {
 			fmt.Fprintf(c.ErrOrStderr(), "A steward who has signed it will refuse another amendment %d, unless it gives --twice.\n", r.Amendment)
 		}
 		return nil

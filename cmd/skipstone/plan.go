@@ -109,7 +109,8 @@ func runOnce(c *cobra.Command, runner testground.Runner, r testground.Run, dir s
 		fmt.Fprintln(c.ErrOrStderr(), "Warning:", summary.Warning)
 	}
 	fmt.Fprint(c.OutOrStdout(), runLabel(r))
-	if err = summary.Print(c.OutOrStdout()); err == nil && summary.Passed < summary.Instances {
+	err = summary.Print(c.OutOrStdout())
+	if err == nil && summary.Passed < summary.Instances {
 		return fmt.Errorf("the case has failed; its logs are in %s", dir)
 	}
 	return err

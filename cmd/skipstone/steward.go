@@ -59,7 +59,8 @@ signature for each, to send to the network's operator, and refuses any that cont
 		var refusals []error
 		for _, r := range requests {
 			words, err := s.Consider(r)
-			if fmt.Fprint(c.ErrOrStderr(), words); err != nil {
+			fmt.Fprint(c.ErrOrStderr(), words)
+			if err != nil {
 				refusals = append(refusals, err)
 			}
 		}

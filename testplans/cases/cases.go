@@ -66,7 +66,8 @@ type settings struct {
 }
 
 func parse(name string, instances int, given testground.Params) (s settings, err error) {
-	if s.Case = Cases[name]; s.run == nil {
+	s.Case = Cases[name]
+	if s.run == nil {
 		return s, fmt.Errorf("unknown case %q: choose from %s", name, strings.Join(slices.Sorted(maps.Keys(Cases)), ", "))
 	} else if instances < s.Least || instances > testground.MaxInstances {
 		return s, fmt.Errorf("%s needs %d to %d instances", name, s.Least, testground.MaxInstances)
@@ -82,7 +83,8 @@ func parse(name string, instances int, given testground.Params) (s settings, err
 		case "rounds":
 			s.rounds, err = between(value, 1, 100)
 		case "faulty":
-			if s.faulty, err = paste.Share(value); err == nil && s.faulty > 0.9 {
+			s.faulty, err = paste.Share(value)
+			if err == nil && s.faulty > 0.9 {
 				err = errors.New("it must be from 0 to 0.9")
 			}
 		case "success":

@@ -137,7 +137,8 @@ func (m *member) join(ctx context.Context, c *adversary.Coalition, attack advers
 	if err != nil {
 		return err
 	}
-	if m.charter = credential.Charter; attack != "" {
+	m.charter = credential.Charter
+	if attack != "" {
 		m.Member, err = light.StartFaulty(ctx, h, credential, c, attack, m.relays)
 		return err
 	}
@@ -152,7 +153,8 @@ func (m *member) join(ctx context.Context, c *adversary.Coalition, attack advers
 	if !m.shortcuts {
 		o.Node = append(o.Node, byzskip.WithoutShortcuts())
 	}
-	if m.Member, err = light.Start(h, credential, o); err == nil {
+	m.Member, err = light.Start(h, credential, o)
+	if err == nil {
 		_ = m.Wait(ctx) // one that has found nobody yet keeps trying
 	}
 	return err
@@ -174,7 +176,8 @@ func (m *member) callRoll(ctx context.Context, topic string, c *adversary.Coalit
 		if err != nil {
 			return err
 		}
-		if m.all = append(m.all, other); e.FaultyKey == nil {
+		m.all = append(m.all, other)
+		if e.FaultyKey == nil {
 			m.correct = append(m.correct, other)
 		} else if key, err := crypto.UnmarshalPrivateKey(e.FaultyKey); err == nil && c != nil && other.Peer != m.Host.ID() {
 			c.Include(other, key)
@@ -203,7 +206,8 @@ func (m *member) settle(ctx context.Context, state string) error {
 type score struct{ Tried, Succeeded int }
 
 func (s *score) add(succeeded bool) {
-	if s.Tried++; succeeded {
+	s.Tried++
+	if succeeded {
 		s.Succeeded++
 	}
 }

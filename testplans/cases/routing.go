@@ -49,7 +49,8 @@ func (m *member) find(ctx context.Context, publishers []*cert.Certificate) (s sc
 				began := time.Now()
 				found := false
 				for provider := range m.DHT.FindProvidersAsync(ctx, blockOf(publisher), tried) {
-					if found = provider.ID == publisher.Peer; found {
+					found = provider.ID == publisher.Peer
+					if found {
 						break
 					}
 				}
@@ -81,11 +82,13 @@ func churn(ctx context.Context, m *member) error {
 		crashes := min(m.Count/6, m.params.K-1)
 		if m.Faulty == nil && (m.Seq+round*crashes)%m.Count < crashes {
 			_ = m.Crash()
-			if m.Member = nil; m.join(ctx, nil, "") != nil {
+			m.Member = nil
+			if m.join(ctx, nil, "") != nil {
 				return fmt.Errorf("cannot join again in round %d", round)
 			}
 		}
-		if err = m.callRoll(ctx, fmt.Sprint("members-", round), nil); err == nil {
+		err = m.callRoll(ctx, fmt.Sprint("members-", round), nil)
+		if err == nil {
 			err = m.settle(ctx, fmt.Sprint("settled-", round))
 		}
 		if err == nil {
@@ -127,7 +130,8 @@ func multicast(ctx context.Context, m *member) error {
 		}
 		waiting, cancel := context.WithTimeout(ctx, wait)
 		msg, err := messages.Next(waiting)
-		if cancel(); err != nil {
+		cancel()
+		if err != nil {
 			return m.judge(ctx, "delivered", s)
 		}
 		i := slices.IndexFunc(due, func(c *cert.Certificate) bool { return c.Peer == msg.From.Peer && string(c.Peer) == string(msg.Data) })

@@ -37,7 +37,8 @@ func sybil(ctx context.Context, m *member) error {
 			return err
 		}
 		defer newcomer.Close()
-		if admitted++; admitted > m.params.PerAddress {
+		admitted++
+		if admitted > m.params.PerAddress {
 			return fmt.Errorf("%d members got in from one address", admitted)
 		}
 	}

@@ -72,7 +72,8 @@ func (a *Adversary) Outbound(s core.Send) core.Message {
 	case ok && a.attack.Colludes() && a.askedInFull:
 		return &core.Tell{Nonce: tell.Nonce, Digest: tell.Digest, Members: a.coalition.tableFor(s.To)}
 	case ok && a.attack == Flap:
-		if a.turn++; a.turn%2 == 0 {
+		a.turn++
+		if a.turn%2 == 0 {
 			return &core.Bye{}
 		}
 	case ok && a.attack == Lie:

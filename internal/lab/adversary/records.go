@@ -95,7 +95,8 @@ func (a *Adversary) reply(r *core.Request) []byte {
 	case a.attack == Crowd && request.GetGet() == pb.RecordKind_PROVIDER && stale != nil:
 		reply.Records, reply.More = c.signed(r.Expires.Add(time.Hour), &pb.Record{Kind: pb.RecordKind_PROVIDER, Key: stale.Records[0].Key}, c.window(r.Target, crowdSize)...), true
 	case a.attack == Lie:
-		if a.turn++; a.turn%3 == 1 {
+		a.turn++
+		if a.turn%3 == 1 {
 			reply.Records = stale
 		} else if a.turn%3 == 2 {
 			reply.Records = a.forge(request.GetGet(), r, stale)

@@ -35,7 +35,8 @@ func survey(root string) (tree, error) {
 			hash.Write([]byte(target))
 		case d.Type().IsRegular():
 			var f *os.File
-			if f, err = os.Open(path); err == nil {
+			f, err = os.Open(path)
+			if err == nil {
 				defer f.Close()
 				e.size, err = io.Copy(hash, f)
 			}

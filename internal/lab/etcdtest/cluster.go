@@ -169,7 +169,8 @@ func (c *Cluster) Leader() int {
 		}
 		ctx, cancel := context.WithTimeout(context.Background(), time.Second)
 		s, err := c.Client.Status(ctx, url)
-		if cancel(); err == nil && s.Leader == s.Header.MemberId {
+		cancel()
+		if err == nil && s.Leader == s.Header.MemberId {
 			return i
 		}
 	}

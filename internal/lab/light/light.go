@@ -107,7 +107,8 @@ func (o Options) With(more Options) Options {
 // Start puts a correct member on h, which it closes when it is closed.
 func Start(h host.Host, credential *authority.Credential, o Options) (m *Member, err error) {
 	m = &Member{Host: h}
-	if m.Node, err = byzskip.New(h, credential, o.Node...); err == nil {
+	m.Node, err = byzskip.New(h, credential, o.Node...)
+	if err == nil {
 		m.Multipath = multipath.New(m.Node)
 		m.DHT, err = dht.New(m.Node, o.DHT...)
 	}
@@ -115,7 +116,8 @@ func Start(h host.Host, credential *authority.Credential, o Options) (m *Member,
 		m.startExchange(o)
 	}
 	if err == nil && o.Relay && !credential.Charter.NamedKeys {
-		if m.Anon, err = anon.New(m.Node, o.Anon...); err == nil {
+		m.Anon, err = anon.New(m.Node, o.Anon...)
+		if err == nil {
 			blocks.Serve(m.Anon, m.Exchange.ForOthers(), nil)
 		}
 	}

@@ -84,7 +84,8 @@ func (p Program) Try(args ...string) (stdout, stderr string, err error) {
 	var out, errOut bytes.Buffer
 	cmd := p.command(ctx, args...)
 	cmd.Stdout, cmd.Stderr = &out, &errOut
-	if err = cmd.Run(); err == nil {
+	err = cmd.Run()
+	if err == nil {
 		p.observe(args, out.String())
 	}
 	return out.String(), errOut.String(), err
@@ -192,7 +193,8 @@ func (p Program) start(stdout io.Writer, log *Transcript, args []string) (Stop, 
 		<-ended
 	}
 	p.T.Cleanup(func() {
-		if stop(os.Kill); p.T.Failed() {
+		stop(os.Kill)
+		if p.T.Failed() {
 			p.T.Logf("%s %v: %s", p.name, args, log)
 		}
 	})

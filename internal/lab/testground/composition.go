@@ -228,7 +228,8 @@ func layered(under, over Params) Params {
 	params := Params{}
 	for _, given := range []Params{under, over} {
 		for name, value := range given {
-			if value = strings.TrimSpace(value); value != "" {
+			value = strings.TrimSpace(value)
+			if value != "" {
 				params[strings.TrimSpace(name)] = value
 			}
 		}

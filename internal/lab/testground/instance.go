@@ -83,7 +83,8 @@ func Main(ctx context.Context, plan func(context.Context, *Instance) error) erro
 	if err != nil {
 		e, result.Error = event{Failure: result}, err.Error()
 	}
-	if emit(e); in.sync != nil { // container runners read outcomes from the service
+	emit(e)
+	if in.sync != nil { // container runners read outcomes from the service
 		ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), reportLimit)
 		defer cancel()
 		return errors.Join(err, publish(ctx, in.sync, in.prefix+"run_events", e), in.sync.conn.Close())

@@ -92,7 +92,8 @@ func (c *syncClient) ask(ctx context.Context, r request, n int) (responses []res
 	for err == nil && len(responses) < n {
 		select {
 		case got := <-to.responses:
-			if responses = append(responses, got); got.Error != "" {
+			responses = append(responses, got)
+			if got.Error != "" {
 				err = errors.New(got.Error)
 			}
 		case <-c.broken:

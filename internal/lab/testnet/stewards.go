@@ -51,7 +51,8 @@ func (s *Stewards) Ask(i int, text string) (words, signatures string, err error)
 	defer session.Close()
 	for _, r := range requests {
 		more, err := session.Consider(r)
-		if words += more; err != nil {
+		words += more
+		if err != nil {
 			return words, "", err
 		}
 	}

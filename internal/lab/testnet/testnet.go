@@ -92,7 +92,8 @@ func Run(t *testing.T, cfg Config, test func(*testing.T, *Net)) {
 		n := &Net{T: t, Links: mocknet.New(), Coalition: adversary.NewCoalition(cfg.Params), config: cfg, random: rand.NewChaCha8([32]byte{})}
 		n.Links.SetLinkDefaults(mocknet.LinkOptions{Latency: Latency})
 		defer n.close()
-		if n.Authority = cfg.Authority; n.Authority == nil {
+		n.Authority = cfg.Authority
+		if n.Authority == nil {
 			var err error
 			cfg.Settings.Listen = AuthorityAddrs
 			n.Authority, err = Found(t.TempDir(), cfg.Params, cfg.Settings)

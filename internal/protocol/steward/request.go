@@ -158,7 +158,8 @@ func openRequest(raw []byte) (*Request, error) {
 		return nil, fail(ErrForeign, "the authority of network %s has not signed it", charter.Network)
 	}
 	for _, seat := range body.Approved {
-		if r.Approved[PlaceOf(seat)] = seat.Approval; !charter.Approves(PlaceOf(seat), seat.Approval) {
+		r.Approved[PlaceOf(seat)] = seat.Approval
+		if !charter.Approves(PlaceOf(seat), seat.Approval) {
 			return nil, fail(ErrDamaged, "it shows an approval that no quorum has given")
 		}
 	}

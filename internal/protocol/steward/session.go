@@ -74,7 +74,8 @@ func Open(path string) (*Session, error) {
 			"if it is lost, make a new key, and have the other stewards put it in this one's place", err)
 		return nil, errors.Join(err, s.Close())
 	}
-	if s.log.Version = logVersion; s.log.Networks == nil {
+	s.log.Version = logVersion
+	if s.log.Networks == nil {
 		s.log.Networks = map[string]*history{}
 	}
 	return s, nil

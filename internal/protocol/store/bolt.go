@@ -33,7 +33,8 @@ func (t *boltTx) Try(part func() error) error {
 	t.undo = []func() error{}
 	err := t.run(func(Tx) error { return part() })
 	undo := t.undo
-	if t.undo = nil; err != nil {
+	t.undo = nil
+	if err != nil {
 		*t = before
 		for _, revert := range slices.Backward(undo) {
 			t.ok(revert())
@@ -124,7 +125,8 @@ func (t *boltTx) walk(b Bucket, from string, backwards bool) iter.Seq[string] {
 			return
 		}
 		step := func([]byte) (key []byte) {
-			if key, _ = c.Next(); key == nil {
+			key, _ = c.Next()
+			if key == nil {
 				key, _ = c.First()
 			}
 			return key
@@ -146,7 +148,8 @@ func (t *boltTx) walk(b Bucket, from string, backwards bool) iter.Seq[string] {
 			first = step(first)
 		}
 		for key := first; yield(string(key)); {
-			if key = step(key); key == nil || bytes.Equal(key, first) {
+			key = step(key)
+			if key == nil || bytes.Equal(key, first) {
 				return
 			}
 		}

@@ -45,7 +45,8 @@ func (k *kept) has(ctx context.Context, c cid.Cid) bool {
 		if err != nil {
 			return false
 		}
-		if slices.SortFunc(roots, byName); !slices.Equal(roots, k.roots) {
+		slices.SortFunc(roots, byName)
+		if !slices.Equal(roots, k.roots) {
 			k.roots, k.under = roots, nil
 		}
 		k.listed = time.Now()

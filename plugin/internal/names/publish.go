@@ -42,7 +42,8 @@ func (s System) Publish(ctx context.Context, key crypto.PrivKey, value path.Path
 	if chosen := namesys.ProcessPublishOptions(options); err != nil && chosen.Sequence == nil {
 		s.Keeper.owed.Store(name, debt{chosen.EOL, func(ctx context.Context) error { return s.supersede(ctx, key, value, options) }})
 	}
-	if s.Keeper.ended(name, err); errors.Is(err, dht.ErrSuperseded) || err == nil {
+	s.Keeper.ended(name, err)
+	if errors.Is(err, dht.ErrSuperseded) || err == nil {
 		return err
 	}
 	return fmt.Errorf("%w (it will be retried: see `ipfs skipstone status`)", err)
@@ -112,7 +113,8 @@ func (k *Keeper) pay(ctx context.Context, name ipns.Name) (owed bool, err error)
 
 // ended leaves a name that could not be published to [Keeper.Run].
 func (k *Keeper) ended(name ipns.Name, err error) {
-	if k.note(name, err); err != nil {
+	k.note(name, err)
+	if err != nil {
 		clock.Nudge(k.wake)
 	}
 }

@@ -61,7 +61,8 @@ func newOverview(c *authority.Census, r *health.Report, events, departures []aut
 		if !i.Usable(c.Taken) || i.Held {
 			continue
 		}
-		if o.Usable++; len(o.Open) < maxInvitations {
+		o.Usable++
+		if len(o.Open) < maxInvitations {
 			o.Open = append(o.Open, i)
 		}
 	}

@@ -73,7 +73,8 @@ func (r *Report) examineStewards(c *authority.Census) {
 		return
 	}
 	s := &Stewards{Council: c.Charter.Council(), Amendments: count, Locked: c.Charter.Locked(), Authority: c.Charter.Authority(), Pending: c.Pending, Behind: []Who{}}
-	if r.Stewards = s; c.Fork != nil {
+	r.Stewards = s
+	if c.Fork != nil {
 		s.Fork = [][]byte{c.Fork.Ours.Bytes(), c.Fork.Theirs.Bytes()}
 		r.problem("%v: tell the stewards, and see \"A fork\" in the manual's page on stewards", c.Fork)
 	}

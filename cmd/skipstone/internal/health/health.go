@@ -149,7 +149,8 @@ func (r *Report) count(m authority.Member, version string) {
 	if m.Client {
 		r.Clients++
 	} else {
-		if r.Members++; running(m, r.now) {
+		r.Members++
+		if running(m, r.now) {
 			r.Running++
 		}
 		add(&r.Unstarted, state == Joined)

@@ -50,7 +50,8 @@ func orgs(c *authority.Census) (all []Org, noOrg int) {
 		if m.Client {
 			continue
 		}
-		if everyone = append(everyone, h); running(m, c.Taken) {
+		everyone = append(everyone, h)
+		if running(m, c.Taken) {
 			up = append(up, h)
 		}
 	}
@@ -96,7 +97,8 @@ func recordKey(position uint64) cert.Key {
 func soleHolder(ring []holder, k int, key cert.Key) (sole *Org) {
 	for p := range records.Places {
 		for _, h := range roster.Window(ring, func(h holder) cert.Key { return h.key }, p.Of(key), k) {
-			if sole = cmp.Or(sole, h.org); h.org == nil || h.org != sole {
+			sole = cmp.Or(sole, h.org)
+			if h.org == nil || h.org != sole {
 				return nil
 			}
 		}

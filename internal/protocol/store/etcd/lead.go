@@ -38,7 +38,8 @@ func (s *Store) term(ctx context.Context, lead func(context.Context)) error {
 	defer cancel()
 	granting, granted := context.WithTimeout(ctx, 2*firstAttempt)
 	lease, err := s.client.Grant(granting, leaseSeconds)
-	if granted(); err != nil {
+	granted()
+	if err != nil {
 		return err
 	}
 	defer func() { // so that the next need not wait for the lease to run out

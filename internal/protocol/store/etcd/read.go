@@ -225,7 +225,8 @@ func (s *Store) load(ctx context.Context, stuck *state) (*state, error) {
 			return nil, s.lost(errTrimmed.Error())
 		}
 		loaded := &state{items: newItems()}
-		if tried, err = revision, s.play(ctx, loaded, base); err == nil {
+		tried, err = revision, s.play(ctx, loaded, base)
+		if err == nil {
 			loaded.logged = 0
 			return s.advance(loaded), nil
 		} else if !errors.Is(err, errTrimmed) {
