@@ -4,10 +4,13 @@ import (
 	"context"
 	"strconv"
 
+	"github.com/libp2p/go-libp2p"
+	"github.com/libp2p/go-libp2p/core/peer"
 	ma "github.com/multiformats/go-multiaddr"
-	manet "github.com/multiformats/go-multiaddr/net"
 
 	"github.com/skipstone-net/skipstone/internal/authority"
+	"github.com/skipstone-net/skipstone/internal/base/frame"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 )
 
 // This file starts the authority: alone, or as several servers on etcd.
@@ -43,7 +46,8 @@ func (d *Devnet) startAuthority(ctx context.Context, a *authority.Authority) err
 	return d.start(ctx, authorityName)
 }
 
-func (d *Devnet) serving(name string) error {
+// serving asks for the authority's protocol, since a server listens a moment before it answers.
+func (d *Devnet) serving(ctx context.Context, name string) error {
 	a, err := authority.Open(d.path(name))
 	if err != nil {
 		return err
@@ -53,9 +57,14 @@ func (d *Devnet) serving(name string) error {
 	if err != nil {
 		return err
 	}
-	conn, err := manet.Dial(s.Listen[0])
+	h, err := libp2p.New(libp2p.NoListenAddrs, libp2p.DisableMetrics())
 	if err != nil {
 		return err
 	}
-	return conn.Close()
+	defer h.Close()
+	stream, err := frame.Open(ctx, h, peer.AddrInfo{ID: a.Charter().Authority(), Addrs: s.Listen[:1]}, wire.AuthorityProtocol)
+	if err != nil {
+		return err
+	}
+	return stream.Reset()
 }

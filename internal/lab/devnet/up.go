@@ -153,7 +153,7 @@ func (d *Devnet) start(ctx context.Context, name string) error {
 	case member >= 0:
 		cmd, serving = d.Etcd.Command(member, d.path(name)), func() error { return d.Etcd.Listening(member) }
 	case strings.HasPrefix(name, authorityName):
-		cmd, serving = exec.Command(self, "authority", "serve", "--dir", d.path(name)), func() error { return d.serving(name) }
+		cmd, serving = exec.Command(self, "authority", "serve", "--dir", d.path(name)), func() error { return d.serving(ctx, name) }
 	case name == lightName:
 		cmd = exec.Command(self, "devnet", "light", "--dir", d.dir)
 		serving = func() error {
