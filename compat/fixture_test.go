@@ -42,7 +42,7 @@ type facts struct {
 	Time time.Time
 	// Settings and Roll are the output of `configure` and `members --json`.
 	Settings, Roll string
-	// Reports is empty for the first release.
+	// Reports is empty for edbd4f4.
 	Reports reports
 	// Invitation has one use left.
 	Invitation, UsedUp, Public string

@@ -94,7 +94,8 @@ func (d *authorityDir) restore() *cobra.Command {
 		if err != nil {
 			return fmt.Errorf("restoring %s: %w", backup.Name(), err)
 		}
-		fmt.Fprintf(c.OutOrStdout(), "Restored the authority of network %s. Serve it at its old address, and make sure that the old one never runs again.\n", a.Network())
+		fmt.Fprintf(c.OutOrStdout(), "Restored the authority of network %s. Serve it at an address that its nodes know, "+
+			"and make sure that the old one never runs again.\n", a.Network())
 		return showHeld(c, a)
 	}
 	c.Flags().BoolVar(&complete, "complete", false, "nothing has happened since the backup, so slots may be given out and invitations used at once")
