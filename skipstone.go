@@ -125,7 +125,7 @@ func (n *Node) start(ctx context.Context, f *folder, invited *member.Invitation,
 	notes.Listened = listening(n.Host)
 
 	if invited != nil && (credential == nil || invited.ID() != notes.Invitation) {
-		joined, err := member.Rejoin(ctx, n.Host, *invited, credential)
+		joined, err := member.Rejoin(ctx, n.Host, *invited, f.path(credentialFile))
 		if err == nil {
 			err = joined.Save(f.path(credentialFile))
 		}

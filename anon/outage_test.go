@@ -20,6 +20,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/lab/rig"
 	"github.com/skipstone-net/skipstone/internal/lab/testnet"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 )
 
 func keptIn(dir string, store blockstore.Blockstore) light.Options {
@@ -59,7 +60,7 @@ func TestANewNetworkOutlastsFourWeeksWithoutItsAuthority(t *testing.T) {
 			if i == 0 {
 				options.Blocks = store
 			}
-			n.Start(h, must(authority.LoadCredential(filepath.Join(dir, "credential.json"))), options)
+			n.Start(h, must(member.LoadCredential(filepath.Join(dir, "credential.json"))), options)
 		}
 		n.Settle()
 		time.Sleep(time.Minute)

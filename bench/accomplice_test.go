@@ -20,10 +20,10 @@ import (
 	ma "github.com/multiformats/go-multiaddr"
 	"golang.org/x/sync/errgroup"
 
-	"github.com/skipstone-net/skipstone/internal/authority"
 	"github.com/skipstone-net/skipstone/internal/lab/adversary"
 	"github.com/skipstone-net/skipstone/internal/lab/light"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 	"github.com/skipstone-net/skipstone/internal/protocol/records"
 )
 
@@ -72,7 +72,7 @@ func (d *fleet) newAccomplice(near []*daemon) *accomplice {
 	}
 	// Where there are circuits it is a client: as a member it would be drawn for them, and refuse.
 	invitation := d.operator.Admin("invite", fmt.Sprint("--client=", d.anonymous))
-	credential := must(authority.Join(ctx, a.host, must(authority.ParseInvitation(invitation))))
+	credential := must(member.Join(ctx, a.host, must(member.ParseInvitation(invitation))))
 	m := must(light.StartFaulty(ctx, a.host, credential, adversary.NewCoalition(credential.Charter.Params), adversary.Withholding, false))
 	d.Cleanup(func() { _ = m.Close() })
 	last := cert.Key(must(hex.DecodeString(d.daemons[len(d.daemons)-1].Status().Key)))

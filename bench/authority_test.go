@@ -18,6 +18,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/lab/rig"
 	"github.com/skipstone-net/skipstone/internal/lab/testnet"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 	"github.com/skipstone-net/skipstone/internal/protocol/steward"
 	_ "github.com/skipstone-net/skipstone/internal/protocol/store/etcd"
 )
@@ -48,16 +49,16 @@ func TestFailover(t *testing.T) {
 	measuring(t, false)
 	f, worst := newFarm(t), map[bool]float64{}
 	for try := range 18 {
-		server, member := try%3, -1
-		rig.Eventually(t, "etcd has a leader", func() bool { member = f.etcd.Leader(); return member >= 0 })
+		server, victim := try%3, -1
+		rig.Eventually(t, "etcd has a leader", func() bool { victim = f.etcd.Leader(); return victim >= 0 })
 		leader := try/3%2 == 0
 		if !leader {
-			member = (member + 1) % 3
+			victim = (victim + 1) % 3
 		}
 		h, invitation := must(light.NewHost(light.Loopback)), must(f.admin.Invite(authority.Terms{}))
 		check(frame.Dial(t.Context(), h, peer.AddrInfo{ID: f.admin.Network(), Addrs: []ma.Multiaddr{ma.StringCast(f.operators[server].Addr())}}))
 		began := time.Now()
-		f.etcd.Kill(member)
+		f.etcd.Kill(victim)
 		killed := make(chan struct{})
 		go func() {
 			f.stops[server](os.Kill)
@@ -66,14 +67,14 @@ func TestFailover(t *testing.T) {
 		if try%2 == 0 {
 			<-killed
 		}
-		must(authority.Join(t.Context(), h, invitation))
+		must(member.Join(t.Context(), h, invitation))
 		worst[leader] = max(worst[leader], since(began))
 		<-killed
 		check(light.CloseHost(h))
-		f.etcd.Restart(member)
+		f.etcd.Restart(victim)
 		f.stops[server] = f.operators[server].Serve()
 		rig.Eventually(t, "the member is back", func() bool {
-			s, err := f.etcd.Client.Status(t.Context(), f.etcd.Clients[member])
+			s, err := f.etcd.Client.Status(t.Context(), f.etcd.Clients[victim])
 			return err == nil && s.Leader != 0
 		})
 	}

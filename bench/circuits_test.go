@@ -24,6 +24,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/lab/light"
 	"github.com/skipstone-net/skipstone/internal/lab/testnet"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 )
 
 const streamSize = 100 << 20
@@ -144,7 +145,7 @@ func relays(t *testing.T, p cert.Params, count int, newHost func(*testing.T) hos
 	ctx, a, members := t.Context(), testnet.LoopbackAuthority(t, p, authority.Settings{}), make([]*light.Member, count)
 	for i := range members {
 		h := newHost(t)
-		members[i] = must(light.Start(h, must(authority.Join(ctx, h, must(a.Invite(authority.Terms{})))), light.Options{Relay: true}))
+		members[i] = must(light.Start(h, must(member.Join(ctx, h, must(a.Invite(authority.Terms{})))), light.Options{Relay: true}))
 		t.Cleanup(func() { _ = members[i].Close() })
 		_ = members[i].Wait(ctx) // the first finds nobody
 	}

@@ -21,6 +21,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/lab/light"
 	"github.com/skipstone-net/skipstone/internal/lab/testnet"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 	"github.com/skipstone-net/skipstone/internal/protocol/ncert"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
@@ -60,8 +61,8 @@ func (n *newcomer) adopt(signed *pb.Signed) {
 	}
 }
 
-func (n *newcomer) join(t *testing.T, invitation authority.Invitation, firstKey uint64) {
-	c, reply := must(authority.Join(t.Context(), n.Host, invitation)), new(pb.NeighbourhoodReply)
+func (n *newcomer) join(t *testing.T, invitation member.Invitation, firstKey uint64) {
+	c, reply := must(member.Join(t.Context(), n.Host, invitation)), new(pb.NeighbourhoodReply)
 	self := cert.Contact{Certificate: c.Certificate, Addresses: must(cert.SignAddresses(n.Peerstore().PrivKey(n.ID()), n.Addrs()))}
 	request := &pb.Enlist{Contact: self.Bytes(), Time: time.Now().UnixMilli(), FromEpoch: firstKey}
 	s := must(frame.Open(t.Context(), n.Host, peer.AddrInfo{ID: c.Charter.Network}, wire.NeighbourhoodProtocol))

@@ -12,6 +12,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/lab/definition"
 	"github.com/skipstone-net/skipstone/internal/lab/light"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 )
 
 var attacks = map[conduct]adversary.Attack{stalling: adversary.Stall, lying: adversary.Collude}
@@ -25,14 +26,14 @@ func skipstone(t *testing.T, size int, newHost hostMaker) (s side) {
 	served := must(a.Serve(server))
 	t.Cleanup(func() { _ = served.Close() })
 
-	members, credentials := make([]*light.Member, size), make([]*authority.Credential, size)
+	members, credentials := make([]*light.Member, size), make([]*member.Credential, size)
 	for range size {
 		s.hosts = append(s.hosts, newHost())
 	}
 	t.Cleanup(func() { measure(size, size, func(i int) bool { return members[i].Stop() == nil }) })
 	invitation := must(a.Invite(authority.Terms{Uses: size}))
 	join := func(i int) bool {
-		credentials[i] = must(authority.Join(ctx, s.hosts[i], invitation))
+		credentials[i] = must(member.Join(ctx, s.hosts[i], invitation))
 		members[i] = must(light.Start(s.hosts[i], credentials[i], light.Options{}))
 		return members[i].Wait(ctx) == nil
 	}
@@ -69,7 +70,7 @@ func skipstone(t *testing.T, size int, newHost hostMaker) (s side) {
 		invitation := must(a.Invite(authority.Terms{Uses: count}))
 		for range count {
 			h := newHost()
-			m := must(light.StartFaulty(ctx, h, must(authority.Join(ctx, h, invitation)), sybils, attacks[lying], false))
+			m := must(light.StartFaulty(ctx, h, must(member.Join(ctx, h, invitation)), sybils, attacks[lying], false))
 			t.Cleanup(func() { _ = m.Stop() })
 		}
 		settle()

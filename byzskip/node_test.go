@@ -18,6 +18,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/lab/light"
 	"github.com/skipstone-net/skipstone/internal/lab/testnet"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 )
 
 // small makes a few dozen members enough for several levels and hops.
@@ -139,7 +140,7 @@ func TestRestartWithTheAuthorityDown(t *testing.T) {
 		first := n.Start(h, n.Enrol(h, authority.Terms{}), options) // it was given no introducers
 		n.Grow(15, 0, "")
 		time.Sleep(time.Minute)
-		saved := must(authority.LoadCredential(path))
+		saved := must(member.LoadCredential(path))
 		n.Isolate(n.AuthorityHost.ID())
 		n.Crash(first)
 		n.Settle()
@@ -149,9 +150,9 @@ func TestRestartWithTheAuthorityDown(t *testing.T) {
 		again := n.Start(h, saved, options)
 		n.Settle()
 		must(again.Node.Lookup(t.Context(), "key"))
-		wantError(t, again.Node.Status().AuthorityErr, authority.ErrUnreachable)
+		wantError(t, again.Node.Status().AuthorityErr, member.ErrUnreachable)
 
-		wantError(t, again.Node.Leave(t.Context()), authority.ErrUnreachable)
+		wantError(t, again.Node.Leave(t.Context()), member.ErrUnreachable)
 		n.Reconnect(n.AuthorityHost.ID())
 		check(again.Node.Leave(t.Context()))
 		_, err := again.Node.Lookup(t.Context(), "key")

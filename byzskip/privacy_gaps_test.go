@@ -31,6 +31,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/lab/rig"
 	"github.com/skipstone-net/skipstone/internal/lab/testnet"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 )
 
 // guardedEcho is served as circuits and onions are.
@@ -178,7 +179,7 @@ func TestClientsMeetThroughARealRelay(t *testing.T) {
 		h := newHost(fence)
 		invitation, err := a.Invite(terms)
 		check(err)
-		credential, err := authority.Join(t.Context(), h, invitation)
+		credential, err := member.Join(t.Context(), h, invitation)
 		check(err)
 		m, err := light.Start(h, credential, light.Options{})
 		check(err)

@@ -20,6 +20,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/lab/light"
 	"github.com/skipstone-net/skipstone/internal/lab/testnet"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
@@ -243,7 +244,7 @@ func TestAnotherPeersCertificateOpensNothing(t *testing.T) {
 
 // startWhileTried starts a stopped member from its file, with a new fence, while a peer keeps trying to read.
 func startWhileTried(n *testnet.Net, bare host.Host, path string, by host.Host) (again *light.Member, leaked bool) {
-	credential, err := authority.LoadCredential(path)
+	credential, err := member.LoadCredential(path)
 	n.Must(err)
 	h := echoing(testnet.Fenced(bare))
 	var trying sync.WaitGroup

@@ -48,7 +48,7 @@ func TestAMemberThatHasLeftIsInNoTableAMinuteLater(t *testing.T) {
 		if tablesWith(n, leaver) == 0 {
 			t.Fatal("it is in no table to begin with")
 		}
-		credential := authority.Credential{Charter: n.Authority.Charter(), AuthorityAddrs: testnet.AuthorityAddrs}
+		credential := member.Credential{Charter: n.Authority.Charter(), AuthorityAddrs: testnet.AuthorityAddrs}
 		check(credential.Leave(t.Context(), leaver.Host)) // and it keeps running
 		time.Sleep(5 * time.Second)
 		n.Isolate(n.AuthorityHost.ID())
@@ -79,7 +79,7 @@ func TestLeavingEndsTheOldCertificateAndNotTheNext(t *testing.T) {
 
 		n.Stop(witness)
 		n.Isolate(h.ID())
-		if again := n.Start(h, must(authority.LoadCredential(path)), options); !again.Node.Book().Ended(old) {
+		if again := n.Start(h, must(member.LoadCredential(path)), options); !again.Node.Book().Ended(old) {
 			t.Error("a restart has forgotten it")
 		}
 	})

@@ -90,7 +90,7 @@ func TestNeighboursCannotMoveATimeThatTheAuthorityHasSet(t *testing.T) {
 	testnet.Run(t, small, func(t *testing.T, n *testnet.Net) {
 		victim := n.Add(authority.Terms{})
 		var hosts []host.Host
-		var credentials []*authority.Credential
+		var credentials []*member.Credential
 		for i := range 3 {
 			hosts = append(hosts, n.Host())
 			credentials = append(credentials, n.Enrol(hosts[i], authority.Terms{}))

@@ -17,6 +17,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/lab/light"
 	"github.com/skipstone-net/skipstone/internal/lab/rig"
 	"github.com/skipstone-net/skipstone/internal/lab/testnet"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 )
 
 // The binaries open the authority and the stewards' files of governed.zip, and finish what is pending.
@@ -118,7 +119,7 @@ func (n *governed) checkFilesAlone(h host.Host) {
 	defer n.Reconnect(h.ID())
 	policy := readJSON[struct{ Policy []byte }](t, ownFile(repo, "policy.json")).Policy
 	start := func(path string, options ...byzskip.Option) *byzskip.Node {
-		credential, err := authority.LoadCredential(path)
+		credential, err := member.LoadCredential(path)
 		n.Must(err)
 		node, err := byzskip.New(h, credential, options...)
 		n.Must(err)
@@ -138,7 +139,7 @@ func (n *governed) checkFilesAlone(h host.Host) {
 	defer node.Close()
 	status := node.Status()
 	rig.Equal(t, "the members in the roster", status.Listed, n.Founder.Listed)
-	left := rig.Must(authority.LoadCredential(earlyCredential(n.dir, leaver))).Certificate
+	left := rig.Must(member.LoadCredential(earlyCredential(n.dir, leaver))).Certificate
 	rig.Equal(t, "the roster has ended the leaver's certificate", node.Book().Ended(left), true)
 	rig.Equal(t, "it knows of the fork", status.Fork != nil, true)
 	rig.Equal(t, "the fork", fmt.Sprint([][]byte{status.Fork.Ours.Bytes(), status.Fork.Theirs.Bytes()}), fmt.Sprint(n.Founder.Fork))
@@ -153,7 +154,7 @@ func (n *governed) checkMembers(hosts map[int]host.Host) {
 	n.Isolate(n.AuthorityHost.ID())
 	for i, h := range hosts {
 		repo := nodeDir(n.dir, i)
-		credential, err := authority.LoadCredential(ownFile(repo, "credential.json"))
+		credential, err := member.LoadCredential(ownFile(repo, "credential.json"))
 		n.Must(err)
 		n.Start(h, credential, light.Options{
 			Node: []byzskip.Option{byzskip.WithCredentialFile(ownFile(repo, "credential.json"))},
@@ -180,8 +181,8 @@ func acquaintancesIn(t *testing.T, path string) []struct{ ID string } {
 
 func (n *governed) checkApplicants() {
 	t := n.T
-	invitation, err := authority.ParseInvitation(n.Invitation)
+	invitation, err := member.ParseInvitation(n.Invitation)
 	n.Must(err)
-	_, err = authority.Join(t.Context(), hostOf(n.Net, nodeDir(n.dir, applicant)), invitation)
+	_, err = member.Join(t.Context(), hostOf(n.Net, nodeDir(n.dir, applicant)), invitation)
 	rig.Contains(t, fmt.Sprint(err), "needs 1 more")
 }

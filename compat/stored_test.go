@@ -31,6 +31,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/lab/light"
 	"github.com/skipstone-net/skipstone/internal/lab/rig"
 	"github.com/skipstone-net/skipstone/internal/lab/testnet"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 )
 
 // first has stored no labels, roster, policy, stewards or servers.
@@ -177,7 +178,7 @@ func TestStoredDataOfAWrongClock(t *testing.T) {
 		dir, _ := r.unpack(t)
 		path := ownFile(nodeDir(dir, server), "credential.json")
 		rig.Write(t, path, regexp.MustCompile(`("ClockOffsetMs": *)-?\d+`).ReplaceAllString(rig.Read(t, path), "${1}-90000"))
-		credential, err := authority.LoadCredential(path)
+		credential, err := member.LoadCredential(path)
 		rig.Check(t, err)
 		rig.Equal(t, "the offset", credential.ClockOffset, -90*time.Second)
 	})
@@ -216,7 +217,7 @@ func (n *revived) datastore(repo string) datastore.Batching {
 func (n *revived) start(i int, h host.Host) {
 	repo := nodeDir(n.dir, i)
 	path := ownFile(repo, "credential.json")
-	credential, err := authority.LoadCredential(path)
+	credential, err := member.LoadCredential(path)
 	n.Must(err)
 	m, err := light.Start(h, credential, light.Options{
 		Node: []byzskip.Option{byzskip.WithCredentialFile(path)},
@@ -234,7 +235,7 @@ func (n *revived) startWhole(i int, h host.Host) {
 	got := nodeFacts{Peer: m.Certificate().Peer, Key: m.Certificate().Key}
 	got.Records, got.RecordBytes = m.DHT.Held()
 	rig.Equal(t, fmt.Sprint("node ", i), got, n.Nodes[i])
-	dismissed, err := authority.LoadCredential(ownFile(nodeDir(n.dir, revoked), "credential.json"))
+	dismissed, err := member.LoadCredential(ownFile(nodeDir(n.dir, revoked), "credential.json"))
 	n.Must(err)
 	rig.Equal(t, "the repo has the revocation", m.Node.Book().Ended(dismissed.Certificate), true)
 }
@@ -321,10 +322,10 @@ func (n *revived) checkCircuitsAndNames() {
 
 func (n *revived) checkAdmission() {
 	t := n.T
-	join := func(h host.Host, text string) (*authority.Credential, error) {
-		invitation, err := authority.ParseInvitation(text)
+	join := func(h host.Host, text string) (*member.Credential, error) {
+		invitation, err := member.ParseInvitation(text)
 		n.Must(err)
-		return authority.Join(t.Context(), h, invitation)
+		return member.Join(t.Context(), h, invitation)
 	}
 	refused := func(h host.Host, invitation, why string) {
 		t.Helper()

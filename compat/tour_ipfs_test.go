@@ -17,6 +17,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/lab/light"
 	"github.com/skipstone-net/skipstone/internal/lab/rig"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 )
 
 // This file is the tours of `ipfs skipstone`, and of the devnets that they run on.
@@ -164,7 +165,7 @@ func tourNode(t *testing.T, build rig.Build, s surface) {
 // impersonate has the devnet's authority certify a second peer for a node's key.
 func impersonate(dir string, victim rig.Program) *light.Member {
 	h := rig.Must(light.NewHost(light.Loopback))
-	credential := rig.Must(authority.LoadCredential(filepath.Join(victim.Repo, "skipstone", "credential.json")))
+	credential := rig.Must(member.LoadCredential(filepath.Join(victim.Repo, "skipstone", "credential.json")))
 	place := *credential.Certificate
 	place.PublicKey = h.Peerstore().PubKey(h.ID())
 	credential.Certificate = rig.Must(cert.SignCertificate(rig.Must(authority.Open(filepath.Join(dir, "authority"))).Identity(), place))

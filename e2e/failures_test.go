@@ -27,6 +27,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/lab/etcdtest"
 	"github.com/skipstone-net/skipstone/internal/lab/light"
 	"github.com/skipstone-net/skipstone/internal/lab/rig"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 	"github.com/skipstone-net/skipstone/internal/protocol/sealed"
 	_ "github.com/skipstone-net/skipstone/internal/protocol/store/etcd"
 	"github.com/skipstone-net/skipstone/internal/protocol/token"
@@ -82,17 +83,17 @@ func (f *farm) call(h host.Host, server int, do func(context.Context) outcome) o
 	return do(ctx)
 }
 
-func outcomeOf(c *authority.Credential, err error) outcome {
+func outcomeOf(c *member.Credential, err error) outcome {
 	switch {
 	case err == nil && c == nil:
 		return done
 	case err == nil:
 		return slot(c.Certificate.Key)
-	case errors.Is(err, authority.ErrInvitation) && strings.Contains(err.Error(), "used up"):
+	case errors.Is(err, member.ErrInvitation) && strings.Contains(err.Error(), "used up"):
 		return usedUp
-	case errors.Is(err, authority.ErrNotMember) && strings.Contains(err.Error(), "revoked"):
+	case errors.Is(err, member.ErrNotMember) && strings.Contains(err.Error(), "revoked"):
 		return revoked
-	case errors.Is(err, authority.ErrNotMember), errors.Is(err, authority.ErrInvitation):
+	case errors.Is(err, member.ErrNotMember), errors.Is(err, member.ErrInvitation):
 		return stranger
 	}
 	return unknown
@@ -102,9 +103,9 @@ func outcomeOf(c *authority.Credential, err error) outcome {
 type caller struct {
 	*farm
 	round       int
-	invitation  authority.Invitation
+	invitation  member.Invitation
 	host, relay host.Host
-	credential  *authority.Credential
+	credential  *member.Credential
 }
 
 func (c *caller) do(v verb, server int) outcome {
@@ -121,7 +122,7 @@ func (c *caller) do(v verb, server int) outcome {
 		return c.call(c.host, server, func(ctx context.Context) outcome {
 			next, err := c.credential, error(nil)
 			if v == joins {
-				next, err = authority.Join(ctx, c.host, c.invitation)
+				next, err = member.Join(ctx, c.host, c.invitation)
 			} else {
 				next, err = next.CheckIn(ctx, c.host, nil)
 			}
@@ -185,7 +186,7 @@ func (f *farm) play(round int) (callers []*caller) {
 				_, _ = c.host.Network().ClosePeer(f.admin.Network()), c.relay.Network().ClosePeer(f.admin.Network())
 			}()
 			random := rand.New(rand.NewPCG(*failureSeed, uint64(round<<8|i)))
-			f.call(c.relay, random.IntN(3), func(ctx context.Context) outcome { return outcomeOf(authority.Join(ctx, c.relay, relays)) })
+			f.call(c.relay, random.IntN(3), func(ctx context.Context) outcome { return outcomeOf(member.Join(ctx, c.relay, relays)) })
 			for _, v := range []verb{joins, registers, []verb{renews, revokes}[random.IntN(2)], renews} {
 				c.do(v, random.IntN(3))
 			}

@@ -12,10 +12,10 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"github.com/skipstone-net/skipstone/internal/authority"
 	"github.com/skipstone-net/skipstone/internal/lab/light"
 	"github.com/skipstone-net/skipstone/internal/lab/rig"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 )
 
 var manyBlocks = flag.Int("blocks", 3000, "how many blocks to keep announced; `make soak` gives 100000")
@@ -23,7 +23,7 @@ var manyBlocks = flag.Int("blocks", 3000, "how many blocks to keep announced; `m
 func TestKillingTheAuthorityLosesNoJoinAndDoublesNoSlot(t *testing.T) {
 	t.Parallel()
 	o := tree.Found(t)
-	kill, invitation := o.Serve(), rig.Must(authority.ParseInvitation(o.Admin("invite", "--uses", "100")))
+	kill, invitation := o.Serve(), rig.Must(member.ParseInvitation(o.Admin("invite", "--uses", "100")))
 	ctx, cancel := context.WithTimeout(t.Context(), rig.Patience)
 	defer cancel()
 	granted := make(chan *cert.Certificate, 100)
@@ -33,7 +33,7 @@ func TestKillingTheAuthorityLosesNoJoinAndDoublesNoSlot(t *testing.T) {
 		t.Cleanup(func() { _ = h.Close() })
 		joins.Go(func() {
 			rig.Eventually(t, "it has joined", func() bool {
-				credential, err := authority.Join(ctx, h, invitation)
+				credential, err := member.Join(ctx, h, invitation)
 				if err == nil {
 					granted <- credential.Certificate
 				}

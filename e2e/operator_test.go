@@ -7,10 +7,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/skipstone-net/skipstone/internal/authority"
 	"github.com/skipstone-net/skipstone/internal/lab/devnet"
 	"github.com/skipstone-net/skipstone/internal/lab/light"
 	"github.com/skipstone-net/skipstone/internal/lab/rig"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 )
 
 type listed struct {
@@ -33,7 +33,7 @@ func refuses(o rig.Operator, words string, args ...string) {
 func joinAs(t *testing.T, invitation string) (string, error) {
 	h := rig.Must(light.NewHost(light.Loopback))
 	defer func() { _ = light.CloseHost(h) }()
-	_, err := authority.Join(t.Context(), h, rig.Must(authority.ParseInvitation(invitation)))
+	_, err := member.Join(t.Context(), h, rig.Must(member.ParseInvitation(invitation)))
 	return h.ID().String(), err
 }
 
@@ -60,7 +60,7 @@ func TestWhoIsWho(t *testing.T) {
 		out := o.Admin(args...)
 		rig.Contains(t, out, "[2J")
 		rig.Equal(t, fmt.Sprint(args, " lets a label act"), strings.ContainsAny(out, "\x1b\u009b\u202e") || strings.Contains(out, "\nRevoked"), false)
-		_, err := authority.ParseInvitation(out)
+		_, err := member.ParseInvitation(out)
 		rig.Equal(t, fmt.Sprint(args, " shows an invitation"), err == nil, false)
 	}
 
@@ -107,8 +107,8 @@ func TestARevokedOrganisationHasNoWayBack(t *testing.T) {
 	o.Admin("label", "11", "--org", "Museum")
 	h := rig.Must(light.NewHost(light.Loopback))
 	defer func() { _ = light.CloseHost(h) }()
-	join := func(flags ...string) (*authority.Credential, error) {
-		return authority.Join(t.Context(), h, rig.Must(authority.ParseInvitation(o.Admin(append([]string{"invite"}, flags...)...))))
+	join := func(flags ...string) (*member.Credential, error) {
+		return member.Join(t.Context(), h, rig.Must(member.ParseInvitation(o.Admin(append([]string{"invite"}, flags...)...))))
 	}
 	rig.Check(t, rig.Must(join("--org", "Museum")).Leave(t.Context(), h))
 

@@ -7,8 +7,8 @@ import (
 	"testing"
 	"time"
 
-	"github.com/skipstone-net/skipstone/internal/authority"
 	"github.com/skipstone-net/skipstone/internal/lab/rig"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 )
 
 func TestTheOperatorConfirmsInvitationsAfterARestore(t *testing.T) {
@@ -17,11 +17,11 @@ func TestTheOperatorConfirmsInvitationsAfterARestore(t *testing.T) {
 	rig.Contains(t, o.Admin("configure"), "lifetime: 840h")
 	o.Fails("unspecified", "authority", "configure", "--dir", o.Dir, "--announce", "0.0.0.0:4100")
 	issued := rig.Decode[struct {
-		ID              authority.InvitationID
+		ID              member.InvitationID
 		Invitation, Org string
 		Expires         time.Time
 	}](o.Program, "authority", "invite", "--dir", o.Dir, "--json", "--org", "Archive", "--expires", "2d")
-	rig.Equal(t, "its ID", rig.Must(authority.ParseInvitation(issued.Invitation)).ID(), issued.ID)
+	rig.Equal(t, "its ID", rig.Must(member.ParseInvitation(issued.Invitation)).ID(), issued.ID)
 	rig.Equal(t, "its terms", issued.Org == "Archive" && time.Until(issued.Expires).Round(time.Hour) == 48*time.Hour, true)
 	o.Admin("invite", "--label", "second")
 	backup := filepath.Join(t.TempDir(), "backup")

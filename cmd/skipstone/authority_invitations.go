@@ -12,11 +12,12 @@ import (
 
 	"github.com/skipstone-net/skipstone/cmd/skipstone/internal/health"
 	"github.com/skipstone-net/skipstone/internal/authority"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 )
 
 func (d *authorityDir) invite() *cobra.Command {
 	type issued struct {
-		ID authority.InvitationID
+		ID member.InvitationID
 		// Invitation is the secret text to join with.
 		Invitation     string
 		Network        peer.ID
@@ -57,7 +58,7 @@ func (d *authorityDir) invite() *cobra.Command {
 
 func (d *authorityDir) invitations() *cobra.Command {
 	type invitation struct {
-		ID             authority.InvitationID
+		ID             member.InvitationID
 		Label, Org     string
 		UsesLeft       int
 		Expires        time.Time
@@ -125,7 +126,7 @@ func confirmInvitations(c *cobra.Command, a *authority.Authority, chosen []autho
 		fmt.Fprintln(c.OutOrStdout(), "No invitation is held.")
 		return nil
 	}
-	var ids []authority.InvitationID
+	var ids []member.InvitationID
 	for _, i := range chosen {
 		ids = append(ids, i.Invitation)
 	}

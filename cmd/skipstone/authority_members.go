@@ -25,7 +25,7 @@ func (d *authorityDir) members() *cobra.Command {
 		Expires    time.Time
 		Client     bool `json:",omitempty"`
 		Label, Org string
-		Invitation authority.InvitationID
+		Invitation member.InvitationID
 		// Seen is null for one that has not checked in.
 		Seen    *time.Time
 		Version string

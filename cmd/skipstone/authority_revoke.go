@@ -12,6 +12,7 @@ import (
 
 	"github.com/skipstone-net/skipstone/cmd/skipstone/internal/health"
 	"github.com/skipstone-net/skipstone/internal/authority"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 )
 
 const dropNotice = "While the authority serves, members drop %s within a minute.\n"
@@ -25,7 +26,7 @@ type revokeFlags struct {
 type revocation struct {
 	Revoked []peer.ID
 	// Cancelled are the invitations that could still have been used.
-	Cancelled []authority.InvitationID
+	Cancelled []member.InvitationID
 	DryRun    bool
 }
 
@@ -44,7 +45,7 @@ func (d *authorityDir) revoke() *cobra.Command {
 	var f revokeFlags
 	const use, short = "revoke PEER | --invitation ID | --org TEXT", "End memberships for good"
 	c := d.counting(use, short, 1, func(c *cobra.Command, a *authority.Authority, census *authority.Census, args []string) error {
-		r := &revoker{f, c, a, census, c.OutOrStdout(), revocation{[]peer.ID{}, []authority.InvitationID{}, f.dryRun}}
+		r := &revoker{f, c, a, census, c.OutOrStdout(), revocation{[]peer.ID{}, []member.InvitationID{}, f.dryRun}}
 		if f.asJSON {
 			r.out = c.ErrOrStderr()
 		}
@@ -136,7 +137,7 @@ func (r *revoker) all(match func(authority.Profile) bool, former []authority.Eve
 	} else if err := showMembers(r.out, r.census, shown); err != nil {
 		return err
 	}
-	held, seen := map[authority.InvitationID]bool{}, map[peer.ID]bool{}
+	held, seen := map[member.InvitationID]bool{}, map[peer.ID]bool{}
 	for _, m := range shown {
 		held[m.Invitation], seen[m.Peer] = true, true
 		r.result.Revoked = append(r.result.Revoked, m.Peer)

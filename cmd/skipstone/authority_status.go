@@ -16,6 +16,7 @@ import (
 	"github.com/skipstone-net/skipstone/cmd/skipstone/internal/health"
 	"github.com/skipstone-net/skipstone/internal/authority"
 	"github.com/skipstone-net/skipstone/internal/base/version"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 )
 
 func (d *authorityDir) status() *cobra.Command {
@@ -104,7 +105,7 @@ func (d *authorityDir) log() *cobra.Command {
 		Time       time.Time
 		Kind       authority.EventKind
 		Peer       peer.ID `json:",omitempty"`
-		Invitation authority.InvitationID
+		Invitation member.InvitationID
 		Label, Org string
 	}
 	var asJSON *bool

@@ -13,6 +13,7 @@ import (
 
 	"github.com/skipstone-net/skipstone/internal/authority"
 	"github.com/skipstone-net/skipstone/internal/base/paste"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 )
 
 // This file finds what an operator means by a few characters.
@@ -52,7 +53,7 @@ func findInvitation(census *authority.Census, text string, stdin io.Reader) (aut
 	}
 	if !slices.ContainsFunc(census.Invitations, means) {
 		pasted, _ := paste.Argument(text, stdin) // what is no file is reported below
-		inv, err := authority.ParseInvitation(pasted)
+		inv, err := member.ParseInvitation(pasted)
 		if err == nil {
 			id, text = string(inv.ID()), string(inv.ID())
 		} else if strings.Contains(strings.ToLower(pasted), "skip1") { // it is not to be quoted

@@ -10,7 +10,7 @@ import (
 )
 
 // Present makes one of the calls that Join makes with a public invitation.
-func Present(ctx context.Context, h host.Host, inv Invitation, stood bool) (*callpb.Response, error) {
+func Present(ctx context.Context, h host.Host, inv member.Invitation, stood bool) (*callpb.Response, error) {
 	r, err := member.Present(ctx, h, inv, stood)
 	if r == nil {
 		return nil, err

@@ -16,6 +16,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/lab/testnet"
 	"github.com/skipstone-net/skipstone/internal/protocol/admission"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 	callpb "github.com/skipstone-net/skipstone/internal/protocol/member/pb"
 	wirepb "github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
@@ -25,7 +26,7 @@ const here, there = "127.9.9.9", "127.8.8.8"
 // An open network has ten founders, and admits two members at an address.
 type open struct {
 	*testnet.Net
-	public authority.Invitation
+	public member.Invitation
 }
 
 func runOpen(t *testing.T, s authority.Settings, test func(*testing.T, open)) {
@@ -116,7 +117,7 @@ func TestATicketThatExpiresDuringTheVoteAdmitsNobody(t *testing.T) {
 func TestAVoteDoesNotUndoARevocation(t *testing.T) {
 	runOpen(t, authority.Settings{}, func(t *testing.T, n open) {
 		h := n.at(here)
-		n.Must(must(authority.Join(t.Context(), h, n.public)).Leave(t.Context(), h))
+		n.Must(must(member.Join(t.Context(), h, n.public)).Leave(t.Context(), h))
 		time.Sleep(time.Minute)
 		n.slowVote(h)
 		n.stand(h)
@@ -131,7 +132,7 @@ func TestALapsedMemberCannotReturnToAPlaceThatIsTaken(t *testing.T) {
 		decoy := n.Host()
 		n.Must(n.Enrol(decoy, authority.Terms{}).Leave(t.Context(), decoy))
 		h := n.at(here)
-		lapsed := must(authority.Join(t.Context(), h, n.public))
+		lapsed := must(member.Join(t.Context(), h, n.public))
 		founder, counted := n.Members[0], false
 		n.Eventually("it no longer counts", 10*n.Authority.Charter().Epoch, func(ctx context.Context) bool {
 			query := &wirepb.RegistrationQuery{Claims: []*wirepb.Ticket{{Peer: []byte(h.ID()), Address: here}}}
@@ -141,9 +142,9 @@ func TestALapsedMemberCannotReturnToAPlaceThatIsTaken(t *testing.T) {
 			counted = counted || reply.Registered[0]
 			return counted && !reply.Registered[0]
 		})
-		must(authority.Join(t.Context(), n.at(here), n.public))
+		must(member.Join(t.Context(), n.at(here), n.public))
 		_, err := lapsed.CheckIn(t.Context(), h, nil)
-		wantError(t, err, authority.ErrNotMember)
+		wantError(t, err, member.ErrNotMember)
 	})
 }
 
@@ -154,7 +155,7 @@ func TestJoiningAndLeavingGivesAnAddressNoMoreLiveCertificates(t *testing.T) {
 				runOpen(t, authority.Settings{NoAddressCap: uncapped}, func(t *testing.T, n open) {
 					var left []time.Time
 					for i, h := 0, n.at(here); i < 3; i++ {
-						credential := must(authority.Join(t.Context(), h, n.public))
+						credential := must(member.Join(t.Context(), h, n.public))
 						if i >= 2 && credential.Certificate.Issued.Sub(left[i-2]) < time.Minute {
 							t.Fatalf("a third certificate, %v after the first ended", time.Since(left[i-2]))
 						}
@@ -175,20 +176,20 @@ func TestJoiningAndLeavingGivesAnAddressNoMoreLiveCertificates(t *testing.T) {
 func TestLeavingDuringAVoteFreesNoPlaceAtOnce(t *testing.T) {
 	runOpen(t, authority.Settings{NoAddressCap: true}, func(t *testing.T, n open) {
 		first, third := n.at(here), n.at(here)
-		credential := must(authority.Join(t.Context(), first, n.public))
-		must(authority.Join(t.Context(), n.at(here), n.public))
+		credential := must(member.Join(t.Context(), first, n.public))
+		must(member.Join(t.Context(), n.at(here), n.public))
 		n.present(third, false)
 		n.Must(credential.Leave(t.Context(), first))
 		n.stand(third)
 		n.wantOutcome(third, callpb.Refusal_ADDRESS_BUSY)
-		must(authority.Join(t.Context(), third, n.public))
+		must(member.Join(t.Context(), third, n.public))
 	})
 }
 
 func TestTheAuthorityCountsAnAddressItself(t *testing.T) {
 	runOpen(t, authority.Settings{}, func(t *testing.T, n open) {
 		for range 2 {
-			must(authority.Join(t.Context(), n.at(here), n.public))
+			must(member.Join(t.Context(), n.at(here), n.public))
 		}
 		if got := n.present(n.at(here), false).Refusal; got != callpb.Refusal_ADDRESS_FULL {
 			t.Errorf("a third: %v", got)
@@ -201,7 +202,7 @@ func TestAClientBecomesAMemberOfAnOpenNetworkLikeAnyNewcomer(t *testing.T) {
 		for i := range 3 {
 			h := n.at(here)
 			n.Enrol(h, authority.Terms{Client: true})
-			if credential, err := authority.Join(t.Context(), h, n.public); i == 2 {
+			if credential, err := member.Join(t.Context(), h, n.public); i == 2 {
 				wantError(t, err, nil, "address")
 			} else if err != nil || credential.Certificate.Client {
 				t.Fatalf("client %d is no member: %v", i, err)

@@ -17,6 +17,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/lab/testnet"
 	"github.com/skipstone-net/skipstone/internal/protocol/amendments"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 )
 
@@ -101,7 +102,7 @@ func TestIdleStrangersDoNotKeepARotationFromMembers(t *testing.T) {
 
 func TestAStolenKeyCannotBringBackOneRevokedAfterTheRotation(t *testing.T) {
 	var stolen crypto.PrivKey
-	var c *authority.Credential
+	var c *member.Credential
 	across(t, 11, func(t *testing.T, n *testnet.Net) {
 		stewards := govern(t, n.Authority, false)
 		stolen, c = n.Authority.Identity(), n.Enrol(n.Host(), authority.Terms{})
@@ -192,7 +193,7 @@ func TestALockedNetworkTakesAPeerBack(t *testing.T) {
 			replace(n, safe)
 		},
 		"that was declined before a new register": func(n *testnet.Net, s *testnet.Stewards, h host.Host) {
-			_, _ = authority.Join(n.T.Context(), h, must(n.Authority.Invite(authority.Terms{})))
+			_, _ = member.Join(n.T.Context(), h, must(n.Authority.Invite(authority.Terms{})))
 			s.Sign(n.Authority)
 			must(n.Authority.Decline(h.ID().String()))
 			s.Enact(n.Authority, authority.Proposal{Lock: true})

@@ -16,6 +16,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/authority"
 	"github.com/skipstone-net/skipstone/internal/lab/testnet"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 )
 
 func wantError(t *testing.T, err, kind error, words ...string) {
@@ -55,7 +56,7 @@ func TestConcurrentJoinsUseAnInvitationUpExactly(t *testing.T) {
 		errs := make([]error, 25)
 		for i := range errs {
 			h := n.Host()
-			joins.Go(func() { _, errs[i] = authority.Join(t.Context(), h, invitation) })
+			joins.Go(func() { _, errs[i] = member.Join(t.Context(), h, invitation) })
 		}
 		joins.Wait()
 		errs = slices.DeleteFunc(errs, func(err error) bool { return err == nil })
@@ -63,20 +64,20 @@ func TestConcurrentJoinsUseAnInvitationUpExactly(t *testing.T) {
 		if len(errs) != 15 || len(members) != 10 {
 			t.Fatalf("%d refused and %d distinct keys, want 15 and 10", len(errs), len(members))
 		}
-		wantError(t, errs[0], authority.ErrInvitation, "used up", "new one")
+		wantError(t, errs[0], member.ErrInvitation, "used up", "new one")
 	})
 }
 
 func TestNobodyRollsForABetterPlace(t *testing.T) {
 	testnet.Run(t, testnet.Config{}, func(t *testing.T, n *testnet.Net) {
 		h, invitation := n.Host(), must(n.Authority.Invite(authority.Terms{}))
-		first := must(authority.Join(t.Context(), h, invitation))
-		same := func(when string, c *authority.Credential) {
+		first := must(member.Join(t.Context(), h, invitation))
+		same := func(when string, c *member.Credential) {
 			if c.Certificate.Key != first.Certificate.Key || c.Certificate.Vector != first.Certificate.Vector {
 				t.Errorf("another place %s", when)
 			}
 		}
-		same("with the same invitation", must(authority.Join(t.Context(), h, invitation)))
+		same("with the same invitation", must(member.Join(t.Context(), h, invitation)))
 		same("with a new invitation", n.Enrol(h, authority.Terms{}))
 
 		n.Must(first.Leave(t.Context(), h))
@@ -84,9 +85,9 @@ func TestNobodyRollsForABetterPlace(t *testing.T) {
 			t.Errorf("still a member after leaving")
 		}
 		_, err := first.CheckIn(t.Context(), h, nil)
-		wantError(t, err, authority.ErrNotMember, "new invitation")
-		_, err = authority.Join(t.Context(), h, invitation)
-		wantError(t, err, authority.ErrInvitation, "used up")
+		wantError(t, err, member.ErrNotMember, "new invitation")
+		_, err = member.Join(t.Context(), h, invitation)
+		wantError(t, err, member.ErrInvitation, "used up")
 		same("after leaving", n.Enrol(h, authority.Terms{}))
 	})
 }
@@ -95,18 +96,18 @@ func TestRefusalsNameTheirRemedy(t *testing.T) {
 	testnet.Run(t, testnet.Config{}, func(t *testing.T, n *testnet.Net) {
 		h, brief := n.Host(), must(n.Authority.Invite(authority.Terms{Validity: time.Hour}))
 		time.Sleep(time.Hour)
-		_, err := authority.Join(t.Context(), h, brief)
-		wantError(t, err, authority.ErrInvitation, "expired at", "new one")
+		_, err := member.Join(t.Context(), h, brief)
+		wantError(t, err, member.ErrInvitation, "expired at", "new one")
 
-		_, err = authority.Join(t.Context(), h, authority.WithOtherSecret(must(n.Authority.Invite(authority.Terms{}))))
-		wantError(t, err, authority.ErrInvitation, "does not know it", "new one")
+		_, err = member.Join(t.Context(), h, authority.WithOtherSecret(must(n.Authority.Invite(authority.Terms{}))))
+		wantError(t, err, member.ErrInvitation, "does not know it", "new one")
 
 		_, err = n.Enrol(n.Host(), authority.Terms{}).CheckIn(t.Context(), h, nil)
-		wantError(t, err, authority.ErrNotMember)
+		wantError(t, err, member.ErrNotMember)
 
 		n.Isolate(n.AuthorityHost.ID())
-		_, err = authority.Join(t.Context(), h, must(n.Authority.Invite(authority.Terms{})))
-		wantError(t, err, authority.ErrUnreachable, "/ip4/127.0.0.1/tcp/4100", "authority serve")
+		_, err = member.Join(t.Context(), h, must(n.Authority.Invite(authority.Terms{})))
+		wantError(t, err, member.ErrUnreachable, "/ip4/127.0.0.1/tcp/4100", "authority serve")
 	})
 }
 
@@ -154,8 +155,8 @@ func TestNamedKeys(t *testing.T) {
 		if c.Certificate.Key != terms.Key {
 			t.Errorf("got key %q", c.Certificate.Key)
 		}
-		_, err := authority.Join(t.Context(), n.Host(), rival)
-		wantError(t, err, authority.ErrInvitation, "taken its key")
+		_, err := member.Join(t.Context(), n.Host(), rival)
+		wantError(t, err, member.ErrInvitation, "taken its key")
 		_, err = n.Authority.Invite(authority.Terms{})
 		wantError(t, err, nil, "named keys")
 		_, err = n.Authority.Invite(authority.Terms{Key: "a", Uses: 2})
@@ -195,7 +196,7 @@ func TestCredentialFile(t *testing.T) {
 		path, c := filepath.Join(t.TempDir(), "new", "credential.json"), n.Enrol(n.Host(), authority.Terms{})
 		c.ClockOffset = -3 * time.Hour
 		n.Must(c.Save(path))
-		got := must(authority.LoadCredential(path))
+		got := must(member.LoadCredential(path))
 		if got.Certificate.Key != c.Certificate.Key || got.ClockOffset != c.ClockOffset || len(got.Contacts) != 1 || len(got.AuthorityAddrs) != 1 {
 			t.Errorf("got %+v", got)
 		}
@@ -205,10 +206,10 @@ func TestCredentialFile(t *testing.T) {
 
 		text := string(must(os.ReadFile(path)))
 		n.Must(os.WriteFile(path, []byte(strings.Replace(text, `"Version": 1`, `"Version": 2`, 1)), 0o600))
-		_, err := authority.LoadCredential(path)
+		_, err := member.LoadCredential(path)
 		wantError(t, err, nil, "upgrade")
 		n.Must(os.WriteFile(path, []byte(text[:len(text)/2]), 0o600))
-		_, err = authority.LoadCredential(path)
+		_, err = member.LoadCredential(path)
 		wantError(t, err, nil, "damaged", "join again")
 	})
 }
@@ -217,13 +218,13 @@ func TestAClientWithAMembersInvitationBecomesAMember(t *testing.T) {
 	testnet.Run(t, testnet.Config{}, func(t *testing.T, n *testnet.Net) {
 		h, invitation := n.Host(), must(n.Authority.Invite(authority.Terms{}))
 		client := n.Enrol(h, authority.Terms{Client: true})
-		member := must(authority.Join(t.Context(), h, invitation)).Certificate
-		if !client.Certificate.Client || member.Client || len(must(n.Authority.Members())) != 1 {
-			t.Fatalf("it was %v and is %v", client.Certificate, member)
+		promoted := must(member.Join(t.Context(), h, invitation)).Certificate
+		if !client.Certificate.Client || promoted.Client || len(must(n.Authority.Members())) != 1 {
+			t.Fatalf("it was %v and is %v", client.Certificate, promoted)
 		}
-		_, err := authority.Join(t.Context(), n.Host(), invitation)
-		wantError(t, err, authority.ErrInvitation, "used up")
-		if again := n.Enrol(h, authority.Terms{Client: true}).Certificate; again.Client || again.Key != member.Key {
+		_, err := member.Join(t.Context(), n.Host(), invitation)
+		wantError(t, err, member.ErrInvitation, "used up")
+		if again := n.Enrol(h, authority.Terms{Client: true}).Certificate; again.Client || again.Key != promoted.Key {
 			t.Errorf("a client's invitation has made it %v", again)
 		}
 	})

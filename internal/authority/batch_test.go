@@ -19,6 +19,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/base/frame"
 	"github.com/skipstone-net/skipstone/internal/lab/testnet"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 	"github.com/skipstone-net/skipstone/internal/protocol/ncert"
 	"github.com/skipstone-net/skipstone/internal/protocol/store"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
@@ -57,13 +58,13 @@ func (d *slowDisk) has(h host.Host) bool {
 
 // rush has a new host present each invitation, a millisecond after the last, and checks that each
 // is a member at the moment of its answer if and only if that says so.
-func (d *slowDisk) rush(n *testnet.Net, invitations ...authority.Invitation) []error {
+func (d *slowDisk) rush(n *testnet.Net, invitations ...member.Invitation) []error {
 	var joins sync.WaitGroup
 	errs := make([]error, len(invitations))
 	for i, invitation := range invitations {
 		h := n.Host()
 		joins.Go(func() {
-			if _, errs[i] = authority.Join(n.T.Context(), h, invitation); d.has(h) != (errs[i] == nil) {
+			if _, errs[i] = member.Join(n.T.Context(), h, invitation); d.has(h) != (errs[i] == nil) {
 				n.T.Errorf("newcomer %d is stored: %v, and was told: %v", i, d.has(h), errs[i])
 			}
 		})
@@ -76,7 +77,7 @@ func (d *slowDisk) rush(n *testnet.Net, invitations ...authority.Invitation) []e
 func TestNoJoinIsAnsweredBeforeItsBatchIsDurable(t *testing.T) {
 	testnet.Run(t, testnet.Config{}, func(t *testing.T, n *testnet.Net) {
 		const uses = 8
-		crowd := slices.Repeat([]authority.Invitation{must(n.Authority.Invite(authority.Terms{Uses: uses}))}, uses)
+		crowd := slices.Repeat([]member.Invitation{must(n.Authority.Invite(authority.Terms{Uses: uses}))}, uses)
 		disk := serveFromSlowDisk(n)
 
 		disk.losing.Store(true)
@@ -98,7 +99,7 @@ func TestARefusedJoinLeavesNothingInItsBatch(t *testing.T) {
 	params := cert.DefaultParams()
 	params.NamedKeys = true
 	testnet.Run(t, testnet.Config{Params: params}, func(t *testing.T, n *testnet.Net) {
-		var invitations []authority.Invitation
+		var invitations []member.Invitation
 		for _, key := range []cert.Key{"alone", "before", "wanted", "wanted", "later"} {
 			invitations = append(invitations, must(n.Authority.Invite(authority.Terms{Key: key})))
 		}
@@ -109,11 +110,11 @@ func TestARefusedJoinLeavesNothingInItsBatch(t *testing.T) {
 		if commits := must(disk.Commits()) - before; commits != 2 || loser < 0 {
 			t.Fatalf("%d commits: %v", commits, errs)
 		}
-		wantError(t, errs[loser], authority.ErrInvitation, "taken its key")
+		wantError(t, errs[loser], member.ErrInvitation, "taken its key")
 		n.Must(errors.Join(errs[loser+1:]...))
 
 		before = must(disk.Commits())
-		wantError(t, disk.rush(n, invitations[loser])[0], authority.ErrInvitation, "taken its key") // and not "used up"
+		wantError(t, disk.rush(n, invitations[loser])[0], member.ErrInvitation, "taken its key") // and not "used up"
 		if must(disk.Commits()) != before {
 			t.Error("a refusal has cost a write")
 		}
@@ -130,7 +131,7 @@ func TestOneInvitationTakesOnlyItsShareOfABatch(t *testing.T) {
 			for range share + 10 {
 				h := n.Host()
 				f.callers.Go(func() {
-					_, _ = authority.Join(f.ctx, h, invitation)
+					_, _ = member.Join(f.ctx, h, invitation)
 					f.answered.Add(1)
 				})
 				time.Sleep(time.Millisecond)

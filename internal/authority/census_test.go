@@ -9,6 +9,7 @@ import (
 
 	"github.com/skipstone-net/skipstone/internal/authority"
 	"github.com/skipstone-net/skipstone/internal/lab/testnet"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 )
 
 func kinds(n *testnet.Net) (all []authority.EventKind) {
@@ -25,7 +26,7 @@ func TestAProfileStaysWithItsMemberAndWithTheOperator(t *testing.T) {
 		m := n.Add(authority.Terms{Label: "first", Org: org})
 		client := n.Add(authority.Terms{Client: true})
 		time.Sleep(time.Hour) // so that both renew
-		oldest := authority.CheckInInterval
+		oldest := member.CheckInInterval
 		if *onEtcd { // where a check-in without news is not always written
 			oldest += authority.SeenSlack
 		}
@@ -66,7 +67,7 @@ func TestARestoreDoesNotMakeANetworkPublic(t *testing.T) {
 		if census := must(n.Authority.Census()); census.Private || census.BackedUp.IsZero() {
 			t.Fatalf("the backup says %+v", census)
 		}
-		time.Sleep(authority.CheckInInterval)
+		time.Sleep(member.CheckInInterval)
 		n.Add(authority.Terms{})
 		for i, m := range n.Members {
 			if !m.Node.Private() {

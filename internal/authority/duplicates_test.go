@@ -12,6 +12,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/authority"
 	"github.com/skipstone-net/skipstone/internal/lab/testnet"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 )
 
 // This runs on loopback, as a mock network has one host for each identity.
@@ -30,7 +31,7 @@ func TestOnlyNodesThatRunTogetherAreDuplicates(t *testing.T) {
 		return must(cert.SignAddresses(key, []ma.Multiaddr{ma.StringCast("/ip4/127.0.0.1/tcp/" + port)}))
 	}
 	first, second := start(), start()
-	credential := must(authority.Join(t.Context(), first, must(a.Invite(authority.Terms{}))))
+	credential := must(member.Join(t.Context(), first, must(a.Invite(authority.Terms{}))))
 	checkIn := func(when string, h host.Host, own, want *cert.Addresses) {
 		t.Helper()
 		got := must(credential.CheckIn(t.Context(), h, own)).Duplicate

@@ -14,6 +14,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/authority/storage"
 	"github.com/skipstone-net/skipstone/internal/base/paste"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 	callpb "github.com/skipstone-net/skipstone/internal/protocol/member/pb"
 	"github.com/skipstone-net/skipstone/internal/protocol/sealed"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
@@ -24,17 +25,17 @@ import (
 const SeenSlack = registry.SeenSlack
 
 // WithOtherSecret returns a well-formed invitation that the authority never made.
-func WithOtherSecret(inv Invitation) Invitation {
+func WithOtherSecret(inv member.Invitation) member.Invitation {
 	msg := decoded(inv)
 	clear(msg.Secret)
 	raw, _ := proto.Marshal(msg)
-	other, _ := ParseInvitation(armour.Encode(raw))
+	other, _ := member.ParseInvitation(armour.Encode(raw))
 	return other
 }
 
 const armour paste.Armour = "skip1"
 
-func decoded(inv Invitation) *callpb.Invitation {
+func decoded(inv member.Invitation) *callpb.Invitation {
 	msg := new(callpb.Invitation)
 	for raw := range armour.Find(inv.Encode()) {
 		_ = proto.Unmarshal(raw, msg)
@@ -46,7 +47,7 @@ func decoded(inv Invitation) *callpb.Invitation {
 func SetClock(a *Authority, c interface{ Now() time.Time }) { a.wall = c }
 
 // Respond gives raw to a served authority as each kind of request, from a member.
-func Respond(ctx context.Context, served io.Closer, from *Credential, raw []byte) {
+func Respond(ctx context.Context, served io.Closer, from *member.Credential, raw []byte) {
 	s := served.(*service)
 	c := serve.Caller{Peer: registry.Peer{ID: from.Certificate.Peer, Key: from.Certificate.PublicKey}}
 	if request := new(callpb.Request); proto.Unmarshal(raw, request) == nil && request.GetLeave() == nil {
@@ -65,7 +66,7 @@ func Respond(ctx context.Context, served io.Closer, from *Credential, raw []byte
 	}
 }
 
-func addrsOf(inv Invitation) []ma.Multiaddr {
+func addrsOf(inv member.Invitation) []ma.Multiaddr {
 	addrs, _ := wire.DecodeAddrs(decoded(inv).Addrs)
 	return addrs
 }
@@ -79,7 +80,7 @@ func StoreUnpaidName(a *Authority, name string, owner []byte, pooled bool) error
 }
 
 // SecretOf returns what a Join shows.
-func SecretOf(inv Invitation) []byte { return decoded(inv).Secret }
+func SecretOf(inv member.Invitation) []byte { return decoded(inv).Secret }
 
 // StoreList writes a list of revocations as earlier releases have.
 func StoreList(a *Authority, signed []byte) error {

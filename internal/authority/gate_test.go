@@ -22,6 +22,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/lab/testnet"
 	"github.com/skipstone-net/skipstone/internal/protocol/admission"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 	callpb "github.com/skipstone-net/skipstone/internal/protocol/member/pb"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 	wirepb "github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
@@ -92,7 +93,7 @@ func TestStrangersCostNoWriteAndShareOneBudget(t *testing.T) {
 	const seconds = 5
 	runOpen(t, authority.Settings{}, func(t *testing.T, n open) {
 		former, invited, spent := n.Host(), n.Host(), must(n.Authority.Invite(authority.Terms{}))
-		ended := must(authority.Join(t.Context(), former, spent))
+		ended := must(member.Join(t.Context(), former, spent))
 		n.Must(ended.Leave(t.Context(), former))
 		invitation, meter := must(n.Authority.Invite(authority.Terms{})), metered(n.Net)
 		commits, transactions := must(meter.Commits()), meter.Transactions()
@@ -103,7 +104,7 @@ func TestStrangersCostNoWriteAndShareOneBudget(t *testing.T) {
 			if i > 0 {
 				h = n.Host()
 			}
-			present := func(inv authority.Invitation, stood bool) func(context.Context) error {
+			present := func(inv member.Invitation, stood bool) func(context.Context) error {
 				return func(ctx context.Context) error {
 					_, err := authority.Present(ctx, h, inv, stood)
 					return err
@@ -129,7 +130,7 @@ func TestStrangersCostNoWriteAndShareOneBudget(t *testing.T) {
 			return err
 		})
 		promptly(n.Net, "a join by invitation", func() error {
-			_, err := authority.Join(t.Context(), invited, invitation)
+			_, err := member.Join(t.Context(), invited, invitation)
 			return err
 		})
 		f.stop()
@@ -165,7 +166,7 @@ func TestBeingVotedDownCostsNoWrite(t *testing.T) {
 		meter := metered(n.Net)
 		for i, want := range []int{1, 1, 0} {
 			before := must(meter.Commits())
-			_, err := authority.Join(t.Context(), n.at(here), n.public)
+			_, err := member.Join(t.Context(), n.at(here), n.public)
 			if got := must(meter.Commits()) - before; got != want || (err == nil) != (want == 1) {
 				t.Errorf("newcomer %d cost %d writes: %v", i, got, err)
 			}
@@ -224,7 +225,7 @@ func TestSilentStrangersAreBoundedAndKeepNobodyOut(t *testing.T) {
 				}
 				h, invitation := n.Host(), must(n.Authority.Invite(authority.Terms{}))
 				promptly(n, "a join by invitation", func() error {
-					_, err := authority.Join(t.Context(), h, invitation)
+					_, err := member.Join(t.Context(), h, invitation)
 					return err
 				})
 			})

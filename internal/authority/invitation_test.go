@@ -10,9 +10,10 @@ import (
 
 	"github.com/skipstone-net/skipstone/internal/authority"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 )
 
-func invitation(t testing.TB) authority.Invitation {
+func invitation(t testing.TB) member.Invitation {
 	a := must(authority.Init(t.TempDir(), cert.DefaultParams(), authority.Settings{Listen: []ma.Multiaddr{ma.StringCast("/ip4/127.0.0.1/tcp/4100")}}))
 	return must(a.Invite(authority.Terms{}))
 }
@@ -34,7 +35,7 @@ func TestInvitationSurvivesPasting(t *testing.T) {
 		"invisible":        text[:20] + "\u200b\u00ad\u00a0" + text[20:],
 		"UTF-16":           must(unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewEncoder().String(text + "\r\n")),
 	} {
-		if got, err := authority.ParseInvitation(pasted); err != nil || got.Encode() != text {
+		if got, err := member.ParseInvitation(pasted); err != nil || got.Encode() != text {
 			t.Errorf("%s: %v", name, err)
 		}
 	}
@@ -45,16 +46,16 @@ func TestEveryTypoAndCutIsCaught(t *testing.T) {
 	for i := range text {
 		typo := map[bool]string{false: "a", true: "b"}[text[i] == 'a']
 		for _, damaged := range []string{text[:i], text[:i] + typo + text[i+1:], text + typo} {
-			_, err := authority.ParseInvitation(damaged)
-			wantError(t, err, authority.ErrInvitation, "copy all of it again")
+			_, err := member.ParseInvitation(damaged)
+			wantError(t, err, member.ErrInvitation, "copy all of it again")
 		}
 	}
 }
 
 func TestATextWithTwoInvitationsNamesBothAndQuotesNeither(t *testing.T) {
 	a, b := invitation(t), invitation(t)
-	_, err := authority.ParseInvitation(a.Encode() + " or " + b.Encode())
-	wantError(t, err, authority.ErrInvitation, string(a.ID()), string(b.ID()))
+	_, err := member.ParseInvitation(a.Encode() + " or " + b.Encode())
+	wantError(t, err, member.ErrInvitation, string(a.ID()), string(b.ID()))
 	if strings.Contains(err.Error(), "skip1") {
 		t.Error(err)
 	}
@@ -72,7 +73,7 @@ func FuzzParseInvitation(f *testing.F) {
 	f.Add("skip1aaaaaaa")
 	f.Add("skip1 skip1a skip1")
 	f.Fuzz(func(t *testing.T, text string) {
-		if inv, err := authority.ParseInvitation(text); err == nil && must(authority.ParseInvitation(inv.Encode())).Encode() != inv.Encode() {
+		if inv, err := member.ParseInvitation(text); err == nil && must(member.ParseInvitation(inv.Encode())).Encode() != inv.Encode() {
 			t.Error("it does not survive a round trip")
 		}
 	})

@@ -11,6 +11,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/lab/rig"
 	"github.com/skipstone-net/skipstone/internal/lab/testnet"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 	"github.com/skipstone-net/skipstone/internal/protocol/sealed"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
@@ -30,7 +31,7 @@ func brief(lifetime time.Duration) testnet.Config {
 
 func TestACheckInAlwaysLeavesFourWeeks(t *testing.T) {
 	cfg := testnet.Config{Authority: must(authority.Init(t.TempDir(), cert.DefaultParams(), authority.Settings{Listen: testnet.AuthorityAddrs}))}
-	var c *authority.Credential
+	var c *member.Credential
 	for _, away := range []time.Duration{0, 20 * time.Hour, 5 * time.Hour, 8 * day, 16 * day} {
 		if c != nil {
 			cfg.Start = cfg.Start.Add(away)
@@ -56,10 +57,10 @@ func TestAChangedLifetimeTakesEffectAtTheNextCheckIn(t *testing.T) {
 		m := n.Add(authority.Terms{})
 		for _, lifetime := range []time.Duration{60 * day, 3 * day} {
 			setLifetime(n, lifetime)
-			time.Sleep(authority.CheckInInterval + time.Second)
+			time.Sleep(member.CheckInInterval + time.Second)
 			self := m.Node.Self()
 			rig.Equal(t, "the lifetime", self.Expires.Sub(self.Issued), lifetime)
-			time.Sleep(authority.CheckInInterval)
+			time.Sleep(member.CheckInInterval)
 			rig.Equal(t, "it is renewed only once", m.Node.Self().Issued, self.Issued)
 		}
 	})

@@ -16,6 +16,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/lab/rig"
 	"github.com/skipstone-net/skipstone/internal/lab/testnet"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 	"github.com/skipstone-net/skipstone/internal/protocol/steward"
 )
 
@@ -41,18 +42,18 @@ func awaitAmendment(n *testnet.Net, number int) {
 }
 
 // apply returns how the applicant joins once it is approved.
-func apply(n *testnet.Net, h host.Host, terms authority.Terms) func() (*authority.Credential, error) {
+func apply(n *testnet.Net, h host.Host, terms authority.Terms) func() (*member.Credential, error) {
 	n.T.Helper()
 	invitation := must(n.Authority.Invite(terms))
-	join := func() (*authority.Credential, error) { return authority.Join(n.T.Context(), h, invitation) }
+	join := func() (*member.Credential, error) { return member.Join(n.T.Context(), h, invitation) }
 	for range 2 {
 		_, err := join()
-		wantError(n.T, err, authority.ErrAwaiting, "skipsteward1")
+		wantError(n.T, err, member.ErrAwaiting, "skipsteward1")
 	}
 	return join
 }
 
-func admit(n *testnet.Net, stewards *testnet.Stewards, h host.Host, terms authority.Terms) *authority.Credential {
+func admit(n *testnet.Net, stewards *testnet.Stewards, h host.Host, terms authority.Terms) *member.Credential {
 	n.T.Helper()
 	join := apply(n, h, terms)
 	stewards.Approve(n.Authority)
@@ -134,7 +135,7 @@ func TestTheLifeOfALockedNetwork(t *testing.T) {
 		stewards, a := lock(n, 1, 2, 3), n.Authority
 
 		// More wait than a steward allows for, and are signed for at once.
-		var joins []func() (*authority.Credential, error)
+		var joins []func() (*member.Credential, error)
 		for range 40 {
 			joins = append(joins, apply(n, n.Host(), authority.Terms{Org: "crowd"}))
 		}
@@ -148,8 +149,8 @@ func TestTheLifeOfALockedNetwork(t *testing.T) {
 
 		h := n.Host()
 		rig.Equal(t, "a client", admit(n, stewards, h, authority.Terms{Client: true}).Certificate.Client, true)
-		member := n.Start(h, admit(n, stewards, h, authority.Terms{}), light.Options{})
-		first := member.Certificate()
+		holder := n.Start(h, admit(n, stewards, h, authority.Terms{}), light.Options{})
+		first := holder.Certificate()
 
 		declined := n.Host()
 		join := apply(n, declined, authority.Terms{})
@@ -158,13 +159,13 @@ func TestTheLifeOfALockedNetwork(t *testing.T) {
 		_, err := a.Apply(signatures, false)
 		wantError(t, err, steward.ErrStale)
 		_, err = join()
-		wantError(t, err, authority.ErrInvitation, "used up")
+		wantError(t, err, member.ErrInvitation, "used up")
 
 		time.Sleep(2 * time.Hour)
 		n.Settle()
-		rig.Equal(t, "it has renewed in its place", member.Certificate().Issued.After(first.Expires) && member.Certificate().Place() == first.Place(), true)
-		n.Must(member.Node.Leave(t.Context()))
-		n.Stop(member)
+		rig.Equal(t, "it has renewed in its place", holder.Certificate().Issued.After(first.Expires) && holder.Certificate().Place() == first.Place(), true)
+		n.Must(holder.Node.Leave(t.Context()))
+		n.Stop(holder)
 		rig.Equal(t, "it comes back on the approval that it has", n.Enrol(h, authority.Terms{}).Certificate.Place(), first.Place())
 
 		rig.Equal(t, "a revoked member's slot is given out while its approval lasts", keys[admit(n, stewards, n.Host(), authority.Terms{}).Certificate.Key], false)

@@ -15,6 +15,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/lab/rig"
 	"github.com/skipstone-net/skipstone/internal/lab/testnet"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 	callpb "github.com/skipstone-net/skipstone/internal/protocol/member/pb"
 )
 
@@ -30,12 +31,12 @@ func refusedAsOld(n *testnet.Net, h host.Host, request *callpb.Request) {
 	}
 }
 
-func oldCheckIn(c *authority.Credential) *callpb.Request {
+func oldCheckIn(c *member.Credential) *callpb.Request {
 	contact := cert.Contact{Certificate: c.Certificate}
 	return &callpb.Request{Body: &callpb.Request_CheckIn{CheckIn: &callpb.CheckIn{Contact: contact.Bytes()}}}
 }
 
-func oldJoin(inv authority.Invitation) *callpb.Request {
+func oldJoin(inv member.Invitation) *callpb.Request {
 	return &callpb.Request{Body: &callpb.Request_Join{Join: &callpb.Join{Secret: authority.SecretOf(inv)}}}
 }
 
@@ -80,7 +81,7 @@ func TestANodeThatIsTooOldIsRefusedAndNamed(t *testing.T) {
 		must(c.CheckIn(t.Context(), h, nil))
 		rig.Equal(t, "it is named after its upgrade", named(), false)
 		refusedAsOld(n, h, oldCheckIn(c))
-		must(authority.Join(t.Context(), newcomer, invitation)) // whose one use is left
+		must(member.Join(t.Context(), newcomer, invitation)) // whose one use is left
 	})
 	rig.Equal(t, "lines in the log, for one member and one invitation", logged(), 2)
 }
@@ -105,7 +106,7 @@ func TestAMemberThatOmitsItsHeadBlocksNoAmendment(t *testing.T) {
 func TestTodaysNodeSaysThatItIsTooOld(t *testing.T) {
 	testnet.Run(t, testnet.Config{}, func(t *testing.T, n *testnet.Net) {
 		answerWith(n.AuthorityHost, &callpb.Response{Refusal: callpb.Refusal_CANNOT_FOLLOW})
-		_, err := authority.Join(t.Context(), n.Host(), must(n.Authority.Invite(authority.Terms{})))
+		_, err := member.Join(t.Context(), n.Host(), must(n.Authority.Invite(authority.Terms{})))
 		wantError(t, err, nil, "this node is too old: upgrade")
 	})
 }

@@ -20,6 +20,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/lab/testnet"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
 	"github.com/skipstone-net/skipstone/internal/protocol/core"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
@@ -45,8 +46,8 @@ func TestARevokedMemberIsOutOfEveryTableWithinAMinute(t *testing.T) {
 		if time.Sleep(3 * time.Minute); !gone(t.Context()) {
 			t.Error("it has come back")
 		}
-		_, err := authority.Join(t.Context(), villain.Host, must(n.Authority.Invite(authority.Terms{})))
-		wantError(t, err, authority.ErrNotMember, "revoked")
+		_, err := member.Join(t.Context(), villain.Host, must(n.Authority.Invite(authority.Terms{})))
+		wantError(t, err, member.ErrNotMember, "revoked")
 	})
 }
 
@@ -70,7 +71,7 @@ func TestARestoredBackupGivesAwayNoSlotAndForgetsNoRevocation(t *testing.T) {
 			t.Errorf("restoring over an authority: %v", err)
 		}
 		n.Grow(6, 0, "") // before any of the forgotten has checked in
-		time.Sleep(2 * authority.CheckInInterval)
+		time.Sleep(2 * member.CheckInInterval)
 
 		holders := map[cert.Key]peer.ID{}
 		for _, c := range must(n.Authority.Members()) {

@@ -13,6 +13,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/authority/settings"
 	"github.com/skipstone-net/skipstone/internal/authority/storage"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 )
 
 // This file is what an operator does. The parts that do the work say more of each.
@@ -31,17 +32,17 @@ func get[T any](transact func(func(*storage.Tx) error) error, fn func(*storage.T
 }
 
 // Invite returns a new invitation. The authority keeps only a hash of it.
-func (a *Authority) Invite(t Terms) (Invitation, error) {
-	return get(a.db.Update, func(tx *storage.Tx) (Invitation, error) { return registry.Invite(tx, t, settings.DialableAddrs) })
+func (a *Authority) Invite(t Terms) (member.Invitation, error) {
+	return get(a.db.Update, func(tx *storage.Tx) (member.Invitation, error) { return registry.Invite(tx, t, settings.DialableAddrs) })
 }
 
 // Confirm lets peers join with invitations that a restore has held.
-func (a *Authority) Confirm(ids ...InvitationID) error {
+func (a *Authority) Confirm(ids ...member.InvitationID) error {
 	return a.db.Update(func(tx *storage.Tx) error { return registry.Confirm(tx, ids...) })
 }
 
 // Cancel voids an invitation.
-func (a *Authority) Cancel(id InvitationID) error {
+func (a *Authority) Cancel(id member.InvitationID) error {
 	return a.db.Update(func(tx *storage.Tx) error { return registry.Cancel(tx, id) })
 }
 

@@ -11,6 +11,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/lab/light"
 	"github.com/skipstone-net/skipstone/internal/lab/testnet"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 )
 
 func moved(n *testnet.Net, a *authority.Authority) *authority.Authority {
@@ -23,7 +24,7 @@ func moved(n *testnet.Net, a *authority.Authority) *authority.Authority {
 // and the backup is minutes old.
 func TestAnExpiredPeerThatIsRevokedStaysOutAfterARestore(t *testing.T) {
 	cfg := testnet.Config{Authority: must(authority.Init(t.TempDir(), cert.DefaultParams(), authority.Settings{Listen: testnet.AuthorityAddrs}))}
-	var c *authority.Credential
+	var c *member.Credential
 	testnet.Run(t, cfg, func(t *testing.T, n *testnet.Net) {
 		c = n.Enrol(n.Host(), authority.Terms{})
 		cfg.Start = time.Now().Add(40 * day)
@@ -54,7 +55,7 @@ func TestAPlannedMoveDoesNotEndARecovery(t *testing.T) {
 			backup := restored(n, n.Authority)
 			n.Must(n.Authority.Cancel(invitation.ID()))
 			n.Serve(moved(n, backup))
-			if _, err := authority.Join(t.Context(), n.Host(), invitation); err == nil {
+			if _, err := member.Join(t.Context(), n.Host(), invitation); err == nil {
 				t.Error("a cancelled invitation admits a stranger")
 			}
 		})
@@ -97,7 +98,7 @@ func TestALostPeerThatIsRevokedCannotJoin(t *testing.T) {
 		n.Serve(backup)
 		n.Must(n.Authority.Revoke(h.ID()))
 		time.Sleep(15 * time.Minute)
-		if c, err := authority.Join(t.Context(), h, must(n.Authority.Invite(authority.Terms{}))); err == nil {
+		if c, err := member.Join(t.Context(), h, must(n.Authority.Invite(authority.Terms{}))); err == nil {
 			_, err := c.CheckIn(t.Context(), h, nil)
 			t.Errorf("it has joined; listed: %v, ended at a member: %v, its check-in: %v", isMember(n, h.ID()), witness.Node.Book().Ended(c.Certificate), err)
 		}
@@ -112,11 +113,11 @@ func TestARevokedApplicantStaysOutAfterARestore(t *testing.T) {
 		stewards := testnet.NewStewards(t, 2, 3)
 		n.Must(n.Authority.Propose(authority.Proposal{Council: &stewards.Council, Lock: true}))
 		h, invitation := n.Host(), must(n.Authority.Invite(authority.Terms{}))
-		_, err := authority.Join(t.Context(), h, invitation)
-		wantError(t, err, authority.ErrAwaiting)
+		_, err := member.Join(t.Context(), h, invitation)
+		wantError(t, err, member.ErrAwaiting)
 		backup := restored(n, n.Authority)
 		stewards.Approve(n.Authority)
-		must(authority.Join(t.Context(), h, invitation))
+		must(member.Join(t.Context(), h, invitation))
 		n.Must(n.Authority.Revoke(h.ID()))
 		time.Sleep(15 * time.Minute)
 
@@ -127,7 +128,7 @@ func TestARevokedApplicantStaysOutAfterARestore(t *testing.T) {
 		}
 		t.Errorf("it awaits approval again, after %v", kinds(n))
 		stewards.Approve(n.Authority)
-		if c, err := authority.Join(t.Context(), h, invitation); err == nil {
+		if c, err := member.Join(t.Context(), h, invitation); err == nil {
 			time.Sleep(30 * time.Minute)
 			_, err := c.CheckIn(t.Context(), h, nil)
 			t.Errorf("it has joined; listed: %v, ended at a member: %v, its check-in: %v", isMember(n, h.ID()), witness.Node.Book().Ended(c.Certificate), err)
@@ -211,7 +212,7 @@ func TestARestoreHoldsAPublicInvitation(t *testing.T) {
 	testnet.Run(t, testnet.Config{Params: params}, func(t *testing.T, n *testnet.Net) {
 		public := must(n.Authority.Invite(authority.Terms{Public: true}))
 		n.Serve(restored(n, n.Authority))
-		_, err := authority.Join(t.Context(), n.Host(), public)
-		wantError(t, err, authority.ErrInvitation, "restored")
+		_, err := member.Join(t.Context(), n.Host(), public)
+		wantError(t, err, member.ErrInvitation, "restored")
 	})
 }

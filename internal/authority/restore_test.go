@@ -17,6 +17,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/lab/rig"
 	"github.com/skipstone-net/skipstone/internal/lab/testnet"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 	"github.com/skipstone-net/skipstone/internal/protocol/roster"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
@@ -32,12 +33,12 @@ func bystander(n *testnet.Net) (stop, start func() *light.Member) {
 	h := n.Host()
 	m := n.Start(h, n.Enrol(h, authority.Terms{}), options)
 	stop = func() *light.Member {
-		time.Sleep(authority.CheckInInterval + time.Minute)
+		time.Sleep(member.CheckInInterval + time.Minute)
 		n.Stop(m)
 		return m
 	}
 	return stop, func() *light.Member {
-		m = n.Start(h, must(authority.LoadCredential(path)), options)
+		m = n.Start(h, must(member.LoadCredential(path)), options)
 		return m
 	}
 }
@@ -56,7 +57,7 @@ func leaveAndRestore(t *testing.T, n *testnet.Net, inBackup, callsFirst bool) {
 	stop, start := bystander(n)
 	h, invitation := n.Host(), must(n.Authority.Invite(authority.Terms{}))
 	backup := restored(n, n.Authority)
-	c := must(authority.Join(t.Context(), h, invitation))
+	c := must(member.Join(t.Context(), h, invitation))
 	if inBackup {
 		backup = restored(n, n.Authority)
 	}
@@ -68,16 +69,16 @@ func leaveAndRestore(t *testing.T, n *testnet.Net, inBackup, callsFirst bool) {
 		old := c.Certificate
 		c = must(c.CheckIn(t.Context(), h, nil))
 		rig.Equal(t, "it is renewed", c.Certificate.Issued.After(old.Issued), true)
-		_, _ = authority.Join(t.Context(), h, invitation)
+		_, _ = member.Join(t.Context(), h, invitation)
 	}
 
 	witness := start()
 	time.Sleep(time.Minute)
 	rig.Equal(t, "its certificate has ended", witness.Node.Book().Ended(c.Certificate), true)
 	_, err := c.CheckIn(t.Context(), h, nil)
-	wantError(t, err, authority.ErrNotMember, "it has left")
-	_, err = authority.Join(t.Context(), h, invitation)
-	wantError(t, err, authority.ErrInvitation)
+	wantError(t, err, member.ErrNotMember, "it has left")
+	_, err = member.Join(t.Context(), h, invitation)
+	wantError(t, err, member.ErrInvitation)
 	rig.Equal(t, "it is a member", isMember(n, h.ID()), false)
 	rig.Equal(t, "the log has its leaving", slices.Contains(kinds(n), authority.Left), true)
 	newcomer := n.Add(authority.Terms{})
@@ -97,7 +98,7 @@ func TestOneWhoLeftAndCameBackStaysInAfterARestore(t *testing.T) {
 				first := n.Enrol(h, authority.Terms{})
 				backup := restored(n, n.Authority)
 				n.Must(first.Leave(t.Context(), h))
-				var c *authority.Credential
+				var c *member.Credential
 				if order != "it is invited back after the restore" {
 					c = n.Enrol(h, authority.Terms{})
 				}
@@ -164,8 +165,8 @@ func heldCount(n *testnet.Net) int {
 func TestARestoreHoldsInvitationsUntilTheyAreConfirmed(t *testing.T) {
 	testnet.Run(t, testnet.Config{}, func(t *testing.T, n *testnet.Net) {
 		cancelled, meant := must(n.Authority.Invite(authority.Terms{})), must(n.Authority.Invite(authority.Terms{Uses: 2}))
-		member, h := n.Host(), n.Host()
-		must(authority.Join(t.Context(), member, meant))
+		early, h := n.Host(), n.Host()
+		must(member.Join(t.Context(), early, meant))
 		var backup bytes.Buffer
 		n.Must(n.Authority.Backup(&backup))
 		n.Must(n.Authority.Cancel(cancelled.ID()))
@@ -173,22 +174,22 @@ func TestARestoreHoldsInvitationsUntilTheyAreConfirmed(t *testing.T) {
 		n.Serve(must(authority.Restore(t.TempDir(), bytes.NewReader(backup.Bytes()), false)))
 		for range 2 { // before the first write, and after it
 			rig.Equal(t, "held", heldCount(n), 2)
-			_, err := authority.Join(t.Context(), h, cancelled)
-			wantError(t, err, authority.ErrInvitation, "restored", "authority confirm")
+			_, err := member.Join(t.Context(), h, cancelled)
+			wantError(t, err, member.ErrInvitation, "restored", "authority confirm")
 			n.Enrol(n.Host(), authority.Terms{})
 		}
-		must(authority.Join(t.Context(), member, meant)) // as one does that has lost its credential
+		must(member.Join(t.Context(), early, meant)) // as one does that has lost its credential
 
 		wantError(t, n.Authority.Confirm(meant.ID(), "unknown"), nil, "nothing has changed")
 		rig.Equal(t, "held", heldCount(n), 2)
 		n.Must(n.Authority.Confirm(meant.ID()))
-		must(authority.Join(t.Context(), h, meant))
+		must(member.Join(t.Context(), h, meant))
 		n.Must(n.Authority.Cancel(cancelled.ID()))
 		wantError(t, n.Authority.Confirm(cancelled.ID()), nil, "is held")
 
 		n.Serve(must(authority.Restore(t.TempDir(), &backup, true)))
 		rig.Equal(t, "held after a complete restore", heldCount(n), 0)
-		must(authority.Join(t.Context(), h, meant))
+		must(member.Join(t.Context(), h, meant))
 	})
 }
 
@@ -197,20 +198,20 @@ func TestJoiningAgainNeverKeepsAnotherOrganisationSilently(t *testing.T) {
 		h := n.Host()
 		org := func() string { return must(n.Authority.Census()).Members[0].Org }
 		first := must(n.Authority.Invite(authority.Terms{}))
-		must(authority.Join(t.Context(), h, first))
+		must(member.Join(t.Context(), h, first))
 		n.Enrol(h, authority.Terms{Org: "Archive"})
 		rig.Equal(t, "the organisation of one that had none", org(), "Archive")
 		n.Enrol(h, authority.Terms{Org: " ARCHIVE"})
 		n.Enrol(h, authority.Terms{})
 
 		other := must(n.Authority.Invite(authority.Terms{Org: "Museum"}))
-		_, err := authority.Join(t.Context(), h, other)
-		wantError(t, err, authority.ErrInvitation, "another organisation", "authority label")
+		_, err := member.Join(t.Context(), h, other)
+		wantError(t, err, member.ErrInvitation, "another organisation", "authority label")
 		rig.Equal(t, "its organisation", org(), "Archive")
 
 		h = n.Host()
-		must(authority.Join(t.Context(), h, other)) // which was not used up
+		must(member.Join(t.Context(), h, other)) // which was not used up
 		n.Must(n.Authority.Label(h.ID(), "", "Library"))
-		must(authority.Join(t.Context(), h, other)) // its own serves wherever the operator has put it
+		must(member.Join(t.Context(), h, other)) // its own serves wherever the operator has put it
 	})
 }

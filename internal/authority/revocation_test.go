@@ -16,6 +16,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/authority"
 	"github.com/skipstone-net/skipstone/internal/lab/rig"
 	"github.com/skipstone-net/skipstone/internal/lab/testnet"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 )
 
@@ -67,8 +68,8 @@ func TestThePeersOnAStoredListStayRevoked(t *testing.T) {
 				awaitRevoked(n, known.ID())
 				awaitRevoked(n, unknown.ID())
 				rig.Equal(t, "the known one is a member", isMember(n, c.Certificate.Peer), false)
-				_, err := authority.Join(t.Context(), unknown, must(n.Authority.Invite(authority.Terms{})))
-				wantError(t, err, authority.ErrNotMember, "revoked")
+				_, err := member.Join(t.Context(), unknown, must(n.Authority.Invite(authority.Terms{})))
+				wantError(t, err, member.ErrNotMember, "revoked")
 			})
 		})
 	}
@@ -95,7 +96,7 @@ func TestARevokedPeerGainsNothingByCallingARestoredAuthorityFirst(t *testing.T) 
 				rig.Equal(t, "its new certificate has ended", witness.Node.Book().Ended(c.Certificate), true)
 				n.Eventually("the authority has heard", 20*time.Second, func(context.Context) bool { return !isMember(n, h.ID()) })
 				_, err := c.CheckIn(t.Context(), h, nil)
-				wantError(t, err, authority.ErrNotMember, "revoked")
+				wantError(t, err, member.ErrNotMember, "revoked")
 				awaitRevoked(n, h.ID())
 			})
 		})

@@ -28,6 +28,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/lab/testnet"
 	"github.com/skipstone-net/skipstone/internal/protocol/amendments"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 	callpb "github.com/skipstone-net/skipstone/internal/protocol/member/pb"
 	"github.com/skipstone-net/skipstone/internal/protocol/roster"
 	"github.com/skipstone-net/skipstone/internal/protocol/steward"
@@ -171,7 +172,7 @@ func theft(t *testing.T, n *testnet.Net, shift time.Duration) {
 	rig.Equal(t, "a Sybil's record is found", finds(reader, planted, sybils[0]), true)
 	if shift != 0 {
 		scorch(n, stolen, reader.Host.ID(), shift)
-		time.Sleep(authority.CheckInInterval + time.Minute)
+		time.Sleep(member.CheckInInterval + time.Minute)
 		rig.Equal(t, "the thief has cut a member off, made it public, and set its time",
 			len(host.Table().Neighbours()) == 0 && !host.Node.Private() && time.Until(host.Node.Now()) > shift/2, true)
 		rig.Contains(t, reader.Node.Status().Err.Error(), "another place")
@@ -185,7 +186,7 @@ func theft(t *testing.T, n *testnet.Net, shift time.Duration) {
 	if shift == 0 {
 		rig.Equal(t, "the records are kept, also of one who is away", finds(reader, block, host) && finds(reader, awaysBlock, away), true)
 	}
-	n.Start(h, must(authority.LoadCredential(path)), options)
+	n.Start(h, must(member.LoadCredential(path)), options)
 	renewed(n)
 	for _, m := range n.Members {
 		rig.Equal(t, "its place", m.Certificate().Place(), places[m.Host.ID()])
@@ -239,9 +240,9 @@ func TestAPlannedRotationHonoursOldCertificatesUntilTheyExpire(t *testing.T) {
 		defer succeed(n, a).Close()
 		renewed(n)
 		rig.Equal(t, "and stays so", finds(n.Members[1], block, n.Members[0]) && n.Members[1].Node.Book().Trust().Revoked(out.Host.ID()), true)
-		_, err := authority.Join(t.Context(), n.Host(), invitation)
+		_, err := member.Join(t.Context(), n.Host(), invitation)
 		rig.Equal(t, "an old invitation works", err == nil, false)
-		must(authority.Join(t.Context(), n.Host(), must(a.Invite(authority.Terms{Public: true}))))
+		must(member.Join(t.Context(), n.Host(), must(a.Invite(authority.Terms{Public: true}))))
 
 		late := *out.Certificate()
 		late.Expires = time.Now().Add(1e5 * time.Hour)
@@ -255,27 +256,27 @@ func TestNobodyGoesBackToAnEarlierAmendment(t *testing.T) {
 		stewards, h := testnet.NewStewards(t, 2, 3), n.Host()
 		first := n.Enrol(h, authority.Terms{})
 		path, options := saving(t)
-		member, unamended := n.Start(h, first, options), restored(n, n.Authority)
+		node, unamended := n.Start(h, first, options), restored(n, n.Authority)
 		n.Must(n.Authority.Propose(authority.Proposal{Council: &stewards.Council}))
 		invitation := must(n.Authority.Invite(authority.Terms{}))
 		behind := restored(n, n.Authority)
 		stewards.Enact(n.Authority, authority.Proposal{Lock: true})
 		awaitAmendment(n, 2)
 
-		n.Stop(member)
+		n.Stop(node)
 		n.Serve(behind)
 		n.Must(first.Save(path))
-		member = n.Start(h, must(authority.LoadCredential(path)), options)
-		rig.Equal(t, "a member with an old credential, under an old authority, is locked", member.Node.Charter().Locked(), true)
+		node = n.Start(h, must(member.LoadCredential(path)), options)
+		rig.Equal(t, "a member with an old credential, under an old authority, is locked", node.Node.Charter().Locked(), true)
 		n.Eventually("the restored authority has the lock back", time.Minute, func(context.Context) bool { return behind.Charter().Locked() })
 
 		// One that answers a newcomer as if there had been no amendment.
-		n.Stop(member)
+		n.Stop(node)
 		newcomer := n.Host()
 		n.Serve(unamended)
 		granted := n.Enrol(newcomer, authority.Terms{})
 		answerWith(n.AuthorityHost, &callpb.Response{Grant: &callpb.Grant{Charter: granted.Charter.Bytes(), Certificate: granted.Certificate.Bytes()}})
-		_, err := authority.Join(t.Context(), newcomer, invitation)
+		_, err := member.Join(t.Context(), newcomer, invitation)
 		wantError(t, err, nil, "lacks an amendment")
 	})
 }
@@ -307,7 +308,7 @@ func TestAForkIsReportedWithItsSigner(t *testing.T) {
 		awaitAmendment(n, 3)
 		rig.Equal(t, "a fork so far", n.Members[0].Node.Status().Fork == nil && must(n.Authority.Census()).Fork == nil, true)
 
-		misled = n.Start(h, must(must(authority.LoadCredential(path)).Under(other)), options)
+		misled = n.Start(h, must(must(member.LoadCredential(path)).Under(other)), options)
 		names := func(f *cert.Fork) bool { return f != nil && slices.Equal(f.Signers(), stewards.Stewards[1:2]) }
 		n.Eventually("all name the steward", 2*time.Minute, func(context.Context) bool {
 			return names(must(n.Authority.Census()).Fork) && !slices.ContainsFunc(n.Members, func(m *light.Member) bool { return !names(m.Node.Status().Fork) })
@@ -315,7 +316,7 @@ func TestAForkIsReportedWithItsSigner(t *testing.T) {
 		rig.Equal(t, "each stays on its side", n.Members[0].Node.Charter().Head() == n.Authority.Charter().Head() && misled.Node.Charter().Head() == other.Head(), true)
 		n.Stop(misled)
 		n.Isolate(h.ID())
-		rig.Contains(t, n.Start(h, must(authority.LoadCredential(path)), options).Node.Status().Fork.Error(), stewards.Keys[1].String())
+		rig.Contains(t, n.Start(h, must(member.LoadCredential(path)), options).Node.Status().Fork.Error(), stewards.Keys[1].String())
 	})
 }
 

@@ -27,6 +27,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/lab/rig"
 	"github.com/skipstone-net/skipstone/internal/lab/testnet"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 	"github.com/skipstone-net/skipstone/internal/protocol/ncert"
 	"github.com/skipstone-net/skipstone/internal/protocol/roster"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
@@ -103,11 +104,11 @@ func (r *replica) dial(h host.Host) error {
 	return frame.Dial(r.t.Context(), h, peer.AddrInfo{ID: id, Addrs: []ma.Multiaddr{r.addr}})
 }
 
-func (r *replica) join() (host.Host, *authority.Credential) {
+func (r *replica) join() (host.Host, *member.Credential) {
 	h := must(light.NewHost(light.Loopback))
 	r.t.Cleanup(func() { _ = light.CloseHost(h) })
 	rig.Check(r.t, r.dial(h))
-	return h, must(authority.Join(r.t.Context(), h, must(r.Invite(authority.Terms{}))))
+	return h, must(member.Join(r.t.Context(), h, must(r.Invite(authority.Terms{}))))
 }
 
 func addresses(h host.Host) *cert.Addresses {
@@ -120,7 +121,7 @@ func TestServersShareTheRosterAndTheRingAndNoKey(t *testing.T) {
 	leader.run().await("")
 	follower.run().await("")
 	var listed atomic.Int64
-	enlist := func(at *replica) (host.Host, *authority.Credential, *cert.Addresses) {
+	enlist := func(at *replica) (host.Host, *member.Credential, *cert.Addresses) {
 		h, c := at.join()
 		h.SetStreamHandler(wire.NCertProtocol, func(s network.Stream) {
 			defer s.Close()
@@ -143,9 +144,7 @@ func TestServersShareTheRosterAndTheRingAndNoKey(t *testing.T) {
 		rig.Eventually(t, "the roster lists all", func() bool {
 			s := must(h.NewStream(t.Context(), c.Charter.Network, wire.RosterProtocol))
 			rig.Check(t, frame.Write(s, &pb.Hello{Contact: cert.Contact{Certificate: c.Certificate}.Bytes()}))
-			next, _, err := roster.Fetch(t.Context(), s, pages.Wanted())
-			rig.Check(t, err)
-			pages = must(pages.Add(next))
+			pages = must(pages.Add(must(roster.Fetch(t.Context(), s, pages.Wanted())).Pages))
 			return pages.Roster().Len() == members
 		})
 	}
@@ -215,7 +214,7 @@ func TestAServerWithAnotherTimeGivesItToNobody(t *testing.T) {
 	onTime()
 	second.stop()
 	_, err := c.CheckIn(t.Context(), h, nil)
-	rig.Equal(t, "nobody answers", errors.Is(err, authority.ErrUnreachable), true)
+	rig.Equal(t, "nobody answers", errors.Is(err, member.ErrUnreachable), true)
 	first.stop()
 	first.run().await("")
 	rig.Equal(t, "restarted alone, it gives its time", must(c.CheckIn(t.Context(), h, nil)).ClockOffset < -50*time.Second, true)

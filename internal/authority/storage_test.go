@@ -12,6 +12,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/authority"
 	"github.com/skipstone-net/skipstone/internal/lab/etcdtest"
 	"github.com/skipstone-net/skipstone/internal/lab/rig"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 )
 
 func (b *bridge) Probe() (err error) {
@@ -19,7 +20,7 @@ func (b *bridge) Probe() (err error) {
 	return err
 }
 
-func (r *replica) joinAt(addr ma.Multiaddr) (host.Host, *authority.Credential) {
+func (r *replica) joinAt(addr ma.Multiaddr) (host.Host, *member.Credential) {
 	r.addr = addr
 	return r.join()
 }

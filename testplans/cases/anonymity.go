@@ -29,7 +29,7 @@ func echoes(conn net.Conn) bool {
 }
 
 // visit has a correct member, once all are ready, connect and check an echo in each round.
-func (m *member) visit(ctx context.Context, metric string, connect func() (net.Conn, error)) error {
+func (m *participant) visit(ctx context.Context, metric string, connect func() (net.Conn, error)) error {
 	if err := m.Meet(ctx, "serving"); err != nil {
 		return err
 	}
@@ -44,7 +44,7 @@ func (m *member) visit(ctx context.Context, metric string, connect func() (net.C
 }
 
 // circuits has each correct member build circuits, and talk to their last relays.
-func circuits(ctx context.Context, m *member) error {
+func circuits(ctx context.Context, m *participant) error {
 	if m.Faulty == nil {
 		m.Anon.Handle("echo", echo)
 	}
@@ -58,7 +58,7 @@ func circuits(ctx context.Context, m *member) error {
 }
 
 // hiddenService has one member offer a service, and each correct member reach it.
-func hiddenService(ctx context.Context, m *member) error {
+func hiddenService(ctx context.Context, m *participant) error {
 	if m.Host.ID() == m.correct[0].Peer {
 		began := time.Now()
 		l, err := m.Anon.Listen(ctx, "echo")

@@ -29,7 +29,7 @@ type Case struct {
 	relays   bool              // whether members run the anonymity layer
 	blocks   bool              // whether they serve and fetch blocks
 	open     bool
-	run      func(context.Context, *member) error
+	run      func(context.Context, *participant) error
 }
 
 var commonDefaults = testground.Params{
@@ -137,7 +137,7 @@ func Main(ctx context.Context) error {
 		if in.Subnet.Addr().Is4() {
 			treatAsPrivate(in.Subnet)
 		}
-		m := &member{Instance: in, settings: s}
+		m := &participant{Instance: in, settings: s}
 		defer m.close()
 		if err := m.setUp(ctx); err != nil {
 			return err

@@ -35,7 +35,7 @@ func fileOf(publisher *cert.Certificate) []blockformat.Block {
 
 // findAndFetch is provideAndFind, after which each correct member adds a file and fetches
 // another's in each round. Members that withhold have announced all those files too.
-func findAndFetch(ctx context.Context, m *member) error {
+func findAndFetch(ctx context.Context, m *participant) error {
 	if err := provideAndFind(ctx, m); err != nil {
 		return err
 	}
@@ -63,7 +63,7 @@ func findAndFetch(ctx context.Context, m *member) error {
 }
 
 // add leaves a failed announcement to show in the fetches.
-func (m *member) add(ctx context.Context) error {
+func (m *participant) add(ctx context.Context) error {
 	if m.Faulty == nil {
 		file := fileOf(m.Certificate())
 		if err := m.store.PutMany(ctx, file); err != nil {
@@ -79,7 +79,7 @@ func (m *member) add(ctx context.Context) error {
 }
 
 // claimFiles does not wait to overhear them, since an instance hears only what is sent to it.
-func (m *member) claimFiles(ctx context.Context) *adversary.Withholder {
+func (m *participant) claimFiles(ctx context.Context) *adversary.Withholder {
 	var keys []cert.Key
 	for _, publisher := range m.correct {
 		for _, block := range fileOf(publisher) {
@@ -92,7 +92,7 @@ func (m *member) claimFiles(ctx context.Context) *adversary.Withholder {
 }
 
 // fetch reports whether all of a file's bytes come in time.
-func (m *member) fetch(ctx context.Context, file []blockformat.Block) bool {
+func (m *participant) fetch(ctx context.Context, file []blockformat.Block) bool {
 	defer m.Time("fetch", time.Now())
 	ctx, cancel := context.WithTimeout(ctx, patience)
 	defer cancel()

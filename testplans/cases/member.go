@@ -24,13 +24,14 @@ import (
 	"github.com/skipstone-net/skipstone/internal/lab/light"
 	"github.com/skipstone-net/skipstone/internal/lab/testground"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 )
 
 // settleLimit is how long a member waits for its table to be the definition's.
 const settleLimit = time.Minute
 
-// A member is an instance with its place in the network.
-type member struct {
+// A participant is an instance with its place in the network.
+type participant struct {
 	*testground.Instance
 	settings
 	*light.Member
@@ -58,7 +59,7 @@ func treatAsPrivate(subnet netip.Prefix) {
 	manet.Private4 = append(manet.Private4, &net.IPNet{IP: subnet.Addr().AsSlice(), Mask: net.CIDRMask(subnet.Bits(), 32)})
 }
 
-func (m *member) close() {
+func (m *participant) close() {
 	if m.Member != nil {
 		_ = m.Close()
 	}
@@ -67,7 +68,7 @@ func (m *member) close() {
 	}
 }
 
-func (m *member) found(ctx context.Context) error {
+func (m *participant) found(ctx context.Context) error {
 	a, stop, err := light.Found(m.TempDir, m.params, authority.Settings{Listen: []ma.Multiaddr{ma.StringCast(listenAt(m.IP))}, NoAddressCap: true})
 	if err != nil {
 		return err
@@ -85,8 +86,8 @@ func (m *member) found(ctx context.Context) error {
 }
 
 // enrol gets a new peer at ip a certificate. If it fails, it leaves nothing open.
-func enrol(ctx context.Context, ip netip.Addr, invitation string) (host.Host, *authority.Credential, error) {
-	parsed, err := authority.ParseInvitation(invitation)
+func enrol(ctx context.Context, ip netip.Addr, invitation string) (host.Host, *member.Credential, error) {
+	parsed, err := member.ParseInvitation(invitation)
 	if err != nil {
 		return nil, nil, err
 	}
@@ -94,7 +95,7 @@ func enrol(ctx context.Context, ip netip.Addr, invitation string) (host.Host, *a
 	if err != nil {
 		return nil, nil, err
 	}
-	credential, err := authority.Join(ctx, h, parsed)
+	credential, err := member.Join(ctx, h, parsed)
 	if err != nil {
 		return nil, nil, errors.Join(err, h.Close())
 	}
@@ -102,7 +103,7 @@ func enrol(ctx context.Context, ip netip.Addr, invitation string) (host.Host, *a
 }
 
 // setUp joins the instances one after another, and lets their tables settle.
-func (m *member) setUp(ctx context.Context) error {
+func (m *participant) setUp(ctx context.Context) error {
 	if m.Seq == 1 {
 		if err := m.found(ctx); err != nil {
 			return err
@@ -131,7 +132,7 @@ func (m *member) setUp(ctx context.Context) error {
 }
 
 // join starts a correct member if attack is empty.
-func (m *member) join(ctx context.Context, c *adversary.Coalition, attack adversary.Attack) error {
+func (m *participant) join(ctx context.Context, c *adversary.Coalition, attack adversary.Attack) error {
 	defer m.Time("join", time.Now())
 	h, credential, err := enrol(ctx, m.IP, m.invitations.Private)
 	if err != nil {
@@ -161,7 +162,7 @@ func (m *member) join(ctx context.Context, c *adversary.Coalition, attack advers
 }
 
 // callRoll learns who the members are, and introduces the faulty to c if it is not nil.
-func (m *member) callRoll(ctx context.Context, topic string, c *adversary.Coalition) error {
+func (m *participant) callRoll(ctx context.Context, topic string, c *adversary.Coalition) error {
 	own := entry{Certificate: m.Certificate().Bytes()}
 	if m.Faulty != nil {
 		own.FaultyKey, _ = crypto.MarshalPrivateKey(m.Host.Peerstore().PrivKey(m.Host.ID())) // it is Ed25519
@@ -188,7 +189,7 @@ func (m *member) callRoll(ctx context.Context, topic string, c *adversary.Coalit
 
 // settle fails if the table stays wrong with no faulty member to blame. With some,
 // the case goes on to measure what they have done.
-func (m *member) settle(ctx context.Context, state string) error {
+func (m *participant) settle(ctx context.Context, state string) error {
 	began, graph := time.Now(), definition.New(m.params, m.all)
 	for m.Faulty == nil && !graph.Matches(m.Table()) && clock.Sleep(ctx, 100*time.Millisecond) {
 		if time.Since(began) < settleLimit {
@@ -213,7 +214,7 @@ func (s *score) add(succeeded bool) {
 }
 
 // judge adds up all instances' scores, and holds the sum to the success parameter.
-func (m *member) judge(ctx context.Context, what string, own score) error {
+func (m *participant) judge(ctx context.Context, what string, own score) error {
 	scores, err := testground.Share(ctx, m.Instance, what, own)
 	if err != nil {
 		return err

@@ -27,7 +27,7 @@ func blockOf(publisher *cert.Certificate) cid.Cid {
 }
 
 // provide leaves a failure to show in the finds.
-func (m *member) provide(ctx context.Context) error {
+func (m *participant) provide(ctx context.Context) error {
 	if began := time.Now(); m.Faulty == nil && m.DHT.Provide(ctx, blockOf(m.Certificate()), true) == nil {
 		m.Time("provide", began)
 	}
@@ -35,7 +35,7 @@ func (m *member) provide(ctx context.Context) error {
 }
 
 // find looks for each publisher's block, a few at once.
-func (m *member) find(ctx context.Context, publishers []*cert.Certificate) (s score) {
+func (m *participant) find(ctx context.Context, publishers []*cert.Certificate) (s score) {
 	if m.Faulty != nil {
 		return s
 	}
@@ -66,7 +66,7 @@ func (m *member) find(ctx context.Context, publishers []*cert.Certificate) (s sc
 }
 
 // provideAndFind has each correct member announce a block, and find all the others'.
-func provideAndFind(ctx context.Context, m *member) error {
+func provideAndFind(ctx context.Context, m *participant) error {
 	if err := m.provide(ctx); err != nil {
 		return err
 	}
@@ -75,7 +75,7 @@ func provideAndFind(ctx context.Context, m *member) error {
 
 // churn has a sixth of the members, k-1 at most, crash in each round and come back
 // as strangers. Nothing is announced again, and all must still be found.
-func churn(ctx context.Context, m *member) error {
+func churn(ctx context.Context, m *participant) error {
 	publishers := m.correct
 	err := m.provide(ctx)
 	for round := 0; round < m.rounds && err == nil; round++ {
@@ -100,7 +100,7 @@ func churn(ctx context.Context, m *member) error {
 
 // multicast has each correct member send to the half of the ring that starts at its
 // key. Each must get those messages that are for it, once, and no others.
-func multicast(ctx context.Context, m *member) error {
+func multicast(ctx context.Context, m *participant) error {
 	ring := slices.SortedFunc(slices.Values(m.all), func(a, b *cert.Certificate) int { return strings.Compare(string(a.Key), string(b.Key)) })
 	halfFrom := func(origin *cert.Certificate) byzskip.Range {
 		at := slices.IndexFunc(ring, func(c *cert.Certificate) bool { return c.Key == origin.Key })

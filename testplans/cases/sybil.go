@@ -7,13 +7,13 @@ import (
 	"net/netip"
 	"time"
 
-	"github.com/skipstone-net/skipstone/internal/authority"
 	"github.com/skipstone-net/skipstone/internal/lab/light"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 )
 
 // sybil has every fifth instance ask an open network for two more members than its
 // address may have. The authority's own cap is off, so only the vote can stop it.
-func sybil(ctx context.Context, m *member) error {
+func sybil(ctx context.Context, m *participant) error {
 	var s score
 	ip := m.IP
 	if ip.IsLoopback() {
@@ -27,7 +27,7 @@ func sybil(ctx context.Context, m *member) error {
 		if i < m.params.PerAddress {
 			s.add(err == nil)
 		}
-		if errors.Is(err, authority.ErrRefused) {
+		if errors.Is(err, member.ErrRefused) {
 			continue
 		} else if err != nil {
 			return err

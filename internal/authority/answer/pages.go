@@ -25,6 +25,9 @@ func (r *Responder) TakeBack(ctx context.Context, call *serve.Call) error {
 		return err
 	}
 	defer done()
+	if err := r.publisher.Overtake(&page); err != nil {
+		return err
+	}
 	var signers []peer.ID
 	err = r.server.View(func(tx *storage.Tx) error {
 		signers = registry.LostSigners(tx)
@@ -34,12 +37,12 @@ func (r *Responder) TakeBack(ctx context.Context, call *serve.Call) error {
 		return err
 	}
 	for _, signer := range signers {
-		endings, forged := roster.Endings(signer, &page)
+		opened, forged := roster.OpenPage(signer, &page)
 		if forged != nil {
 			continue
 		}
 		err := r.server.UpdateInBatch(func(tx *storage.Tx) error {
-			changed, vacated, err := registry.RecallEndings(tx, endings)
+			changed, vacated, err := registry.RecallEndings(tx, opened.Endings)
 			for _, key := range vacated {
 				r.relays.Touch(tx, key)
 			}

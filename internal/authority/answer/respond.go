@@ -47,6 +47,9 @@ func (r *Responder) Respond(ctx context.Context, c serve.Caller, request *callpb
 	c.Head = request.Head[:min(len(request.Head), len(cert.Digest{}))]
 	response := new(callpb.Response)
 	kind, err := r.dispatch(ctx, c, request, response)
+	if request.GetJoin() != nil && len(response.Grant.GetCertificate()) > 0 {
+		response.Grant.Revoking = r.publisher.Revoking()
+	}
 	if refused, ok := errors.AsType[registry.Refusal](err); ok {
 		response = &callpb.Response{Refusal: callpb.Refusal(refused), Head: amendments.Head(r.server.Latest().Charter)}
 		if response.Refusal != callpb.Refusal_CANNOT_FOLLOW { // which is logged only once

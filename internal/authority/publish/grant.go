@@ -22,3 +22,12 @@ func Grant(tx *storage.Tx, crt *cert.Certificate) (*callpb.Grant, error) {
 	}
 	return g, err
 }
+
+// Revoking returns what a newcomer's grant says of who has been revoked.
+func (p *Publisher) Revoking() (pages []*callpb.Page) {
+	_ = p.catchUp() // the pages that we have are better than none
+	for _, page := range p.current.Load().Revoking() {
+		pages = append(pages, &callpb.Page{Payload: page.Payload, Signature: page.Signature})
+	}
+	return pages
+}

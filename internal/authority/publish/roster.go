@@ -3,6 +3,7 @@ package publish
 import (
 	"context"
 	"errors"
+	"math"
 	"sync/atomic"
 	"time"
 
@@ -118,7 +119,7 @@ func (p *Publisher) publish() (old, next *roster.Roster, err error) {
 		if err != nil {
 			return err
 		}
-		if old.Worn() {
+		if old.Worn() || old.Mark().Edition < lastEdition(tx) {
 			next, err = roster.Sign(tx.Key, nextEdition(tx), contents)
 		} else {
 			next, err = old.Amend(tx.Key, contents)
@@ -134,13 +135,35 @@ func (p *Publisher) publish() (old, next *roster.Roster, err error) {
 	return old, next, err
 }
 
-// nextEdition follows the clock, so that editions still rise after a restore.
-func nextEdition(tx *storage.Tx) uint64 {
+// lastEdition is the latest that our key is known to have signed.
+func lastEdition(tx *storage.Tx) uint64 {
 	var state pb.RosterState
 	tx.Get(storage.MetaBucket, storage.RosterKey, &state)
-	state.Edition = max(state.Edition+1, uint64(time.Now().UnixMilli()))
-	tx.Put(storage.MetaBucket, storage.RosterKey, &state)
 	return state.Edition
+}
+
+// nextEdition follows the clock, so that editions mostly still rise after a restore.
+func nextEdition(tx *storage.Tx) uint64 {
+	edition := max(lastEdition(tx)+1, uint64(time.Now().UnixMilli()))
+	tx.Put(storage.MetaBucket, storage.RosterKey, &pb.RosterState{Edition: edition})
+	return edition
+}
+
+// Overtake begins another edition if a page shows that we have signed a later one than we know
+// of. Members would take none of our news otherwise.
+func (p *Publisher) Overtake(signed *wirepb.Signed) error {
+	page, _ := roster.OpenPage(p.server.Latest().Charter.Authority(), signed)
+	shown := page.GetEdition()
+	if shown <= p.current.Load().Mark().Edition || shown > math.MaxInt64 { // which no clock has written
+		return nil
+	}
+	defer p.Review()
+	return p.server.UpdateInBatch(func(tx *storage.Tx) error {
+		if shown > lastEdition(tx) {
+			tx.Put(storage.MetaBucket, storage.RosterKey, &pb.RosterState{Edition: shown})
+		}
+		return nil
+	})
 }
 
 // listed returns the members that have lately been running.

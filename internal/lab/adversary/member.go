@@ -9,7 +9,6 @@ import (
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/protocol"
 
-	"github.com/skipstone-net/skipstone/internal/authority"
 	"github.com/skipstone-net/skipstone/internal/base/clock"
 	"github.com/skipstone-net/skipstone/internal/base/task"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
@@ -34,7 +33,7 @@ type Member struct {
 }
 
 // Start puts a faulty member on h, which has joined and holds the credential.
-func (c *Coalition) Start(ctx context.Context, h host.Host, credential *authority.Credential, attack Attack) (*Member, error) {
+func (c *Coalition) Start(ctx context.Context, h host.Host, credential *member.Credential, attack Attack) (*Member, error) {
 	membership, err := member.Open(h, credential, "")
 	if err != nil {
 		return nil, err

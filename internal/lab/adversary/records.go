@@ -96,9 +96,10 @@ func (a *Adversary) reply(r *core.Request) []byte {
 		reply.Records, reply.More = c.signed(r.Expires.Add(time.Hour), &pb.Record{Kind: pb.RecordKind_PROVIDER, Key: stale.Records[0].Key}, c.window(r.Target, crowdSize)...), true
 	case a.attack == Lie:
 		a.turn++
-		if a.turn%3 == 1 {
+		switch a.turn % 3 {
+		case 1:
 			reply.Records = stale
-		} else if a.turn%3 == 2 {
+		case 2:
 			reply.Records = a.forge(request.GetGet(), r, stale)
 		}
 	case a.attack != Collude && request.GetGet() == pb.RecordKind_VALUE:

@@ -12,9 +12,9 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 	"google.golang.org/protobuf/types/known/emptypb"
 
-	"github.com/skipstone-net/skipstone/internal/authority"
 	"github.com/skipstone-net/skipstone/internal/base/frame"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 	"github.com/skipstone-net/skipstone/internal/protocol/ncert"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
@@ -26,7 +26,7 @@ import (
 // A colluder swallows onions, and shows its own set full of holes and then refuses
 // the circuit. A liar shows the first nCert that it ever had, for any key. A member
 // that only withholds stays off the ring, and so leaves circuits alone.
-func (m *Member) Enlist(ctx context.Context, credential *authority.Credential) error {
+func (m *Member) Enlist(ctx context.Context, credential *member.Credential) error {
 	if m.Attack == Withholding {
 		return nil
 	}

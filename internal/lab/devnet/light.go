@@ -18,6 +18,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/lab/light"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
 	"github.com/skipstone-net/skipstone/internal/protocol/core"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 )
 
 // A table is as `ipfs skipstone table` gives it.
@@ -112,7 +113,7 @@ func (d *Devnet) startLight(ctx context.Context, a *authority.Authority, name st
 	if err != nil {
 		return nil, err
 	}
-	credential, err := authority.Join(ctx, h, invitation)
+	credential, err := member.Join(ctx, h, invitation)
 	if err != nil {
 		return nil, errors.Join(err, h.Close())
 	}

@@ -18,8 +18,8 @@ import (
 	ma "github.com/multiformats/go-multiaddr"
 	manet "github.com/multiformats/go-multiaddr/net"
 
-	"github.com/skipstone-net/skipstone/internal/authority"
 	"github.com/skipstone-net/skipstone/internal/base/atomicfile"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 )
 
 // FindIPFS returns the path of our ipfs: beside this program, or else on PATH.
@@ -124,7 +124,7 @@ func (n Node) Peer() (peer.ID, error) {
 }
 
 // Join passes the invitation where other users of the machine cannot see it.
-func (n Node) Join(ctx context.Context, invitation authority.Invitation) error {
+func (n Node) Join(ctx context.Context, invitation member.Invitation) error {
 	_, err := n.Run(ctx, strings.NewReader(invitation.Encode()), "skipstone", "join", "-")
 	return err
 }

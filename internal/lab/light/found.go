@@ -6,6 +6,7 @@ import (
 
 	"github.com/skipstone-net/skipstone/internal/authority"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 )
 
 // Found makes the authority of a public network in dir, and serves it until stop is called.
@@ -34,7 +35,7 @@ func Admit(ctx context.Context, a *authority.Authority, o Options) (*Member, err
 	if err != nil {
 		return nil, err
 	}
-	credential, err := authority.Join(ctx, h, invitation)
+	credential, err := member.Join(ctx, h, invitation)
 	if err != nil {
 		return nil, errors.Join(err, h.Close())
 	}

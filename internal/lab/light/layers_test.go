@@ -126,6 +126,7 @@ func TestEveryLayerFollowsARotationARevocationALeavingAndALock(t *testing.T) {
 		}
 		shutOut := func(who string, from *light.Member) {
 			t.Helper()
+			time.Sleep(time.Minute) // in which open connections are to end
 			for name, l := range layers {
 				if l.try(t.Context(), from, bob) == nil {
 					t.Errorf("%s still has %s", who, name)
@@ -158,7 +159,7 @@ func TestEveryLayerFollowsARotationARevocationALeavingAndALock(t *testing.T) {
 		works("after a leaving", alice)
 
 		// The authority's key alone has certified this one, so it is in no register.
-		unlisted := startUnlisted(n, *revoked.Certificate())
+		unlisted := startUnlisted(n)
 		rig.Check(t, layers["the fence"].try(t.Context(), unlisted, bob))
 		stewards.Enact(n.Authority, authority.Proposal{Lock: true})
 		allKnow("the lock", func(node *byzskip.Node) bool { return node.Charter().Locked() })
@@ -188,8 +189,10 @@ func offerGreeting(n *testnet.Net, m *light.Member) {
 	}()
 }
 
-// startUnlisted runs a new peer in the place of another, without the authority's store knowing.
-func startUnlisted(n *testnet.Net, like cert.Certificate) *light.Member {
+// startUnlisted runs a new member that the authority's store knows nothing of.
+func startUnlisted(n *testnet.Net) *light.Member {
+	like := *n.Members[0].Certificate()
+	like.Key = "no slot"
 	h, credential := n.Host(), n.Members[0].Node.Credential()
 	certificate, err := cert.NewVerifier(credential.Charter).Certificate(n.Certify(h, like).Bytes())
 	n.Must(err)

@@ -28,11 +28,11 @@ import (
 	"github.com/skipstone-net/skipstone/byzskip"
 	"github.com/skipstone-net/skipstone/byzskip/dht"
 	"github.com/skipstone-net/skipstone/byzskip/multipath"
-	"github.com/skipstone-net/skipstone/internal/authority"
 	"github.com/skipstone-net/skipstone/internal/lab/adversary"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
 	"github.com/skipstone-net/skipstone/internal/protocol/core"
 	"github.com/skipstone-net/skipstone/internal/protocol/fetch"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 )
 
 // Loopback is a free TCP port on this machine alone.
@@ -105,7 +105,7 @@ func (o Options) With(more Options) Options {
 }
 
 // Start puts a correct member on h, which it closes when it is closed.
-func Start(h host.Host, credential *authority.Credential, o Options) (m *Member, err error) {
+func Start(h host.Host, credential *member.Credential, o Options) (m *Member, err error) {
 	m = &Member{Host: h}
 	m.Node, err = byzskip.New(h, credential, o.Node...)
 	if err == nil {
@@ -141,7 +141,7 @@ func (m *Member) startExchange(o Options) {
 }
 
 // StartFaulty is [Start] for a Byzantine member.
-func StartFaulty(ctx context.Context, h host.Host, credential *authority.Credential, c *adversary.Coalition, attack adversary.Attack, relay bool) (*Member, error) {
+func StartFaulty(ctx context.Context, h host.Host, credential *member.Credential, c *adversary.Coalition, attack adversary.Attack, relay bool) (*Member, error) {
 	faulty, err := c.Start(ctx, h, credential, attack)
 	if err == nil && relay && !credential.Charter.NamedKeys {
 		if err = faulty.Enlist(ctx, credential); err != nil {

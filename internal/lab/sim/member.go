@@ -8,11 +8,11 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"github.com/skipstone-net/skipstone/internal/authority"
 	"github.com/skipstone-net/skipstone/internal/lab/adversary"
 	"github.com/skipstone-net/skipstone/internal/lab/definition"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
 	"github.com/skipstone-net/skipstone/internal/protocol/core"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 	"github.com/skipstone-net/skipstone/internal/protocol/roster"
 )
 
@@ -173,7 +173,7 @@ func (n *Network) JoinFrom(m *Member, introducers []*cert.Certificate) {
 
 // checkIn gives m one more introducer, if it is time for the authority to.
 func (n *Network) checkIn(m *Member) {
-	if n.fixed == nil && n.elapsed-m.checkedIn >= authority.CheckInInterval {
+	if n.fixed == nil && n.elapsed-m.checkedIn >= member.CheckInInterval {
 		m.checkedIn = n.elapsed
 		m.core.Introduce(n.Now(), []*cert.Certificate{pick(n, n.Live()).Certificate})
 	}

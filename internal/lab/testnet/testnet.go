@@ -26,6 +26,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/lab/definition"
 	"github.com/skipstone-net/skipstone/internal/lab/light"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 )
 
 // Latency is the one-way delay of every link.
@@ -167,11 +168,11 @@ func (n *Net) HostAt(key crypto.PrivKey, ip string) host.Host {
 }
 
 // Enrol has h join by a new invitation, and starts nothing.
-func (n *Net) Enrol(h host.Host, terms authority.Terms) *authority.Credential {
+func (n *Net) Enrol(h host.Host, terms authority.Terms) *member.Credential {
 	n.T.Helper()
 	invitation, err := n.Authority.Invite(terms)
 	n.Must(err)
-	credential, err := authority.Join(n.T.Context(), h, invitation)
+	credential, err := member.Join(n.T.Context(), h, invitation)
 	n.Must(err)
 	return credential
 }
@@ -187,7 +188,7 @@ func (n *Net) Certify(h host.Host, like cert.Certificate) *cert.Certificate {
 
 // Start runs a correct member, and waits for its join. Options come after the
 // network's.
-func (n *Net) Start(h host.Host, credential *authority.Credential, o light.Options) *light.Member {
+func (n *Net) Start(h host.Host, credential *member.Credential, o light.Options) *light.Member {
 	n.T.Helper()
 	m, err := light.Start(h, credential, n.config.Options.With(o))
 	n.Must(err)
@@ -211,7 +212,7 @@ func (n *Net) Corrupt(m *light.Member, attack adversary.Attack) *light.Member {
 	return n.startFaulty(m.Host, credential, attack)
 }
 
-func (n *Net) startFaulty(h host.Host, credential *authority.Credential, attack adversary.Attack) *light.Member {
+func (n *Net) startFaulty(h host.Host, credential *member.Credential, attack adversary.Attack) *light.Member {
 	m, err := light.StartFaulty(n.T.Context(), h, credential, n.Coalition, attack, n.config.Options.Relay)
 	n.Must(err)
 	n.Members = append(n.Members, m)

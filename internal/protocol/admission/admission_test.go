@@ -21,6 +21,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/lab/testnet"
 	"github.com/skipstone-net/skipstone/internal/protocol/admission"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
@@ -30,7 +31,7 @@ const crowded = "127.9.9.9"
 // An open network has ten founders, who are therefore everyone's first registrars.
 type open struct {
 	*testnet.Net
-	invitation authority.Invitation
+	invitation member.Invitation
 }
 
 func run(t *testing.T, test func(*testing.T, open)) {
@@ -52,7 +53,7 @@ func (n open) at(ip string) host.Host {
 
 func (n open) join(ip string) (*light.Member, error) {
 	h := n.at(ip)
-	credential, err := authority.Join(n.T.Context(), h, n.invitation)
+	credential, err := member.Join(n.T.Context(), h, n.invitation)
 	if err != nil {
 		return nil, err
 	}
@@ -69,7 +70,7 @@ func (n open) admits(ip string) *light.Member {
 
 func (n open) refusesAThird() {
 	n.T.Helper()
-	if _, err := n.join(crowded); !errors.Is(err, authority.ErrRefused) || !strings.Contains(err.Error(), "members voted against") {
+	if _, err := n.join(crowded); !errors.Is(err, member.ErrRefused) || !strings.Contains(err.Error(), "members voted against") {
 		n.T.Fatalf("a third member at one address: %v", err)
 	}
 }
@@ -127,10 +128,10 @@ func TestRacingJoinsAdmitExactlyTwo(t *testing.T) {
 		errs := make([]error, 6)
 		for i := range errs {
 			h := n.at(crowded)
-			joins.Go(func() { _, errs[i] = authority.Join(t.Context(), h, n.invitation) })
+			joins.Go(func() { _, errs[i] = member.Join(t.Context(), h, n.invitation) })
 		}
 		joins.Wait()
-		if refused := slices.DeleteFunc(slices.Clone(errs), func(err error) bool { return !errors.Is(err, authority.ErrRefused) }); len(refused) != 4 || !slices.Contains(errs, nil) {
+		if refused := slices.DeleteFunc(slices.Clone(errs), func(err error) bool { return !errors.Is(err, member.ErrRefused) }); len(refused) != 4 || !slices.Contains(errs, nil) {
 			t.Errorf("%q", errs)
 		}
 	})

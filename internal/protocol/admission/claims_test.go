@@ -17,6 +17,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/lab/light"
 	"github.com/skipstone-net/skipstone/internal/protocol/admission"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
@@ -95,7 +96,7 @@ func TestAMemberThatComesBackElsewhereCountsOnlyThere(t *testing.T) {
 		n.Settle()
 		h := n.HostAt(mover.Host.Peerstore().PrivKey(mover.Host.ID()), crowded)
 		n.Must(mover.Host.Close())
-		_, err := authority.Join(t.Context(), h, n.invitation)
+		_, err := member.Join(t.Context(), h, n.invitation)
 		n.Must(err)
 		n.refusesAThird()
 		n.admits(elsewhere)

@@ -66,7 +66,6 @@ func SignCertificate(authority crypto.PrivKey, c Certificate) (*Certificate, err
 	return newCertificate(network, network, body, raw)
 }
 
-// openCertificate cuts the times of one that an earlier authority signed, as that can write any.
 func (c *Charter) openCertificate(raw []byte) (*Certificate, error) {
 	crt, err := c.openIssued(raw)
 	if err != nil {
@@ -74,15 +73,26 @@ func (c *Charter) openCertificate(raw []byte) (*Certificate, error) {
 	} else if !c.Honours(crt) {
 		return nil, fmt.Errorf("certificate: %w", ErrVoid)
 	}
-	for _, a := range c.rotations[c.succession(crt.issuer):] {
-		if crt.Expires.After(a.Rotation.Until) {
-			crt.Expires = a.Rotation.Until
+	return c.Cut(crt), nil
+}
+
+// Cut bounds the times of a certificate that an earlier authority has signed, as that can write
+// any. Opening one does so, but it may have been opened before the rotation.
+func (c *Charter) Cut(crt *Certificate) *Certificate {
+	succession := c.succession(crt.issuer)
+	if succession < 0 || succession == len(c.rotations) {
+		return crt
+	}
+	cut := *crt
+	for _, a := range c.rotations[succession:] {
+		if cut.Expires.After(a.Rotation.Until) {
+			cut.Expires = a.Rotation.Until
 		}
-		if a.Rotation.Stolen && crt.Issued.After(a.Time) {
-			crt.Issued = a.Time
+		if a.Rotation.Stolen && cut.Issued.After(a.Time) {
+			cut.Issued = a.Time
 		}
 	}
-	return crt, nil
+	return &cut
 }
 
 // openIssued takes what any of the network's authorities has signed.

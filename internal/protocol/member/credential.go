@@ -35,6 +35,9 @@ type Credential struct {
 
 	// revocations is a list that its file had, or nil. It is kept, as the node may have no roster yet.
 	revocations *cert.Revocations
+	// revoking are the roster's pages that revoke a peer, from the join until the first check-in.
+	// They are verified when a node starts.
+	revoking []savedPage
 }
 
 type credentialFile struct {
@@ -45,9 +48,10 @@ type credentialFile struct {
 	AuthorityAddrs []string
 	ClockOffsetMs  int64
 	Contacts       [][]byte
-	Revocations    []byte   `json:",omitempty"`
-	Policy         []byte   `json:",omitempty"`
-	Amendments     [][]byte `json:",omitempty"`
+	Revocations    []byte      `json:",omitempty"`
+	Policy         []byte      `json:",omitempty"`
+	Amendments     [][]byte    `json:",omitempty"`
+	Revoking       []savedPage `json:",omitempty"`
 }
 
 // Save writes the credential to path, atomically and at mode 0600.
@@ -61,6 +65,7 @@ func (c *Credential) Save(path string) error {
 		Revocations:   c.revocations.Bytes(),
 		Policy:        c.Policy.Bytes(),
 		Amendments:    amendments.Encode(c.Charter),
+		Revoking:      c.revoking,
 	}
 	for _, addr := range c.AuthorityAddrs {
 		f.AuthorityAddrs = append(f.AuthorityAddrs, addr.String())
@@ -107,6 +112,7 @@ func (f credentialFile) open() (*Credential, error) {
 	if err != nil {
 		return nil, err
 	}
+	c.revoking = f.Revoking
 	c.ClockOffset = time.Duration(f.ClockOffsetMs) * time.Millisecond
 	for _, text := range f.AuthorityAddrs {
 		addr, err := ma.NewMultiaddr(text)
@@ -135,6 +141,7 @@ func (c *Credential) Under(later *cert.Charter) (*Credential, error) {
 			next.AuthorityAddrs = a.Rotation.Authority.Addrs
 		}
 	}
+	next.revoking = c.revoking
 	next.revocations, _ = later.OpenRevocations(c.revocations.Bytes())
 	if policy, err := later.OpenPolicy(c.Policy.Bytes()); err == nil {
 		next.Policy = policy

@@ -58,8 +58,6 @@ func (f *files) loadRoster(state *trust.State) *trust.State {
 	}
 	if err != nil {
 		log.Warnw("the saved roster is of no use, and is fetched again", "path", path, "err", err)
-		// Its endings still count, if it is only from before a rotation.
-		state, _ = trust.Merge(state, trust.News{Earlier: signedPages(saved.Pages)})
 	}
 	return state
 }

@@ -17,6 +17,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/protocol/amendments"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
 	"github.com/skipstone-net/skipstone/internal/protocol/member/pb"
+	"github.com/skipstone-net/skipstone/internal/protocol/trust"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 )
 
@@ -67,14 +68,23 @@ func Join(ctx context.Context, h host.Host, inv Invitation) (*Credential, error)
 	return r.credential(h.ID(), charter, inv.authority)
 }
 
-// Rejoin is [Join] for a peer that may hold a credential already. No invitation takes it back
-// behind the amendments that it knows.
-func Rejoin(ctx context.Context, h host.Host, inv Invitation, old *Credential) (*Credential, error) {
+// Rejoin is [Join] for a peer that may have been a member, with its credential at path. No invitation
+// takes it back behind the amendments that it knows, also if it has left since. Nothing is saved.
+func Rejoin(ctx context.Context, h host.Host, inv Invitation, path string) (*Credential, error) {
 	joined, err := Join(ctx, h, inv)
-	if err != nil || old == nil {
-		return joined, err
+	if err != nil {
+		return nil, err
 	}
-	later, err := old.Charter.Follow(joined.Charter)
+	known := trust.New(joined.Charter)
+	if old, _ := LoadCredential(path); old != nil { // joining again is the remedy for a damaged one
+		known = trust.New(old.Charter)
+		joined.revocations, _ = joined.Charter.OpenRevocations(old.revocations.Bytes())
+	}
+	known, err = (&files{credential: path}).loadAmendments(known)
+	if err != nil {
+		return nil, fmt.Errorf("%w: nothing has changed, as %w", ErrInvitation, err)
+	}
+	later, err := known.Charter().Follow(joined.Charter)
 	if err != nil {
 		return nil, fmt.Errorf("%w: nothing has changed, as its authority contradicts what this node knows: %w", ErrInvitation, err)
 	}
@@ -158,6 +168,9 @@ func (r *Reply) credential(self peer.ID, charter *cert.Charter, authority peer.A
 	}
 	if twin, err := cert.NewVerifier(c.Charter).Contact(r.Twin); err == nil && twin.Peer == self {
 		c.Duplicate = twin.Addresses
+	}
+	for _, page := range g.Revoking {
+		c.revoking = append(c.revoking, savedPage{page.Payload, page.Signature})
 	}
 	c.ClockOffset = r.offset
 	return c, nil

@@ -57,6 +57,7 @@ func Open(h host.Host, c *Credential, path string) (*Membership, error) {
 	if err != nil {
 		return nil, err
 	}
+	state, _ = trust.Merge(state, trust.News{Earlier: signedPages(c.revoking)}) // which passes over forged ones
 	first := &snapshot{
 		trust:         state,
 		outdated:      make(chan struct{}),

@@ -15,7 +15,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
 
-// This file tells a restored authority who has left since its backup.
+// This file tells a restored authority what it has signed since its backup.
 
 const (
 	// reportSpacing, times the members, is the longest [Membership.ReportDelay].
@@ -46,6 +46,16 @@ func (m *Membership) KeepReminding(ctx context.Context) {
 			log.Infow("cannot tell the restored authority who has left", "err", err)
 		}
 	})
+}
+
+// ShowEdition is for an authority whose editions lie behind ours, so that we pass over its pages. That
+// follows a restore on a machine with a slower clock. Once it has seen a page of ours, it signs a later edition.
+func (m *Membership) ShowEdition(ctx context.Context) error {
+	pages := m.Trust().Roster().Pages()
+	if len(pages) == 0 {
+		return nil
+	}
+	return m.returnPage(ctx, pages[0])
 }
 
 func (m *Membership) remind(ctx context.Context) error {

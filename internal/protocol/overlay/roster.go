@@ -63,11 +63,15 @@ func (d *Driver) fetchPages(ctx context.Context, from peer.ID) (more bool, err e
 		return false, err
 	}
 	asked := d.Trust().Wanted()
-	pages, full, err := roster.Fetch(ctx, s, asked)
-	if err == nil {
-		err = d.member.Hear(trust.News{Pages: pages})
+	reply, err := roster.Fetch(ctx, s, asked)
+	if err != nil {
+		return false, err
 	}
-	return err == nil && full && d.Trust().Wanted() != asked, err
+	if from == d.Charter().Authority() && reply.Edition != 0 && reply.Edition < asked.Edition {
+		return false, d.member.ShowEdition(ctx)
+	}
+	err = d.member.Hear(trust.News{Pages: reply.Pages})
+	return err == nil && reply.Full && d.Trust().Wanted() != asked, err
 }
 
 // follow fetches from a peer whenever it claims to have more than we do. Peers take

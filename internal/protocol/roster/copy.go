@@ -38,21 +38,38 @@ type Copy struct {
 	// latest is whole, or a newer edition that still lacks some of its base. Half
 	// a list would pass for evidence that the other half does not exist.
 	latest *Roster
+	// inherited says that whole is an earlier authority's.
+	inherited bool
 }
 
 // NewCopy returns an empty copy of an authority's roster.
 func NewCopy(authority peer.ID) Copy {
 	empty := new(Roster)
-	return Copy{authority, empty, empty}
+	return Copy{authority: authority, whole: empty, latest: empty}
 }
 
 // Follow returns a copy that takes only another authority's pages. The roster that it has serves
 // until theirs is whole.
-func (c Copy) Follow(authority peer.ID) Copy { return Copy{authority, c.whole, new(Roster)} }
+func (c Copy) Follow(authority peer.ID) Copy {
+	return Copy{authority: authority, whole: c.whole, latest: new(Roster), inherited: true}
+}
+
+// Inherit is [Copy.Add] for the pages of an earlier authority. They count only while the copy has
+// none of its own authority's, which may be down after a rotation.
+func (c Copy) Inherit(pages []*pb.Signed, former peer.ID) (Copy, error) {
+	if c.Wanted() != (Mark{}) || len(pages) == 0 || verify(former, pages[0]) != nil {
+		return c, fmt.Errorf("a page of the roster is %w", cert.ErrForged)
+	}
+	theirs, err := Copy{authority: former, whole: c.whole, latest: c.whole}.Add(pages)
+	if theirs.whole != c.whole {
+		c = theirs.Follow(c.authority)
+	}
+	return c, err
+}
 
 // With returns the roster with the authority's next pages.
 func (r *Roster) With(authority peer.ID, pages []*pb.Signed) (*Roster, error) {
-	c, err := Copy{authority, new(Roster), r}.Add(pages)
+	c, err := Copy{authority: authority, whole: new(Roster), latest: r}.Add(pages)
 	return c.latest, err
 }
 
@@ -93,11 +110,13 @@ func (c Copy) Add(signed []*pb.Signed) (_ Copy, err error) {
 }
 
 func (c Copy) advance(next *Roster) Copy {
+	c.latest = next
 	if len(next.pages) < next.base {
-		return Copy{c.authority, c.whole, next}
+		return c
 	}
-	if next.edition != c.whole.edition {
+	// A retired key must not revoke anyone for good, so its word ends with the next authority's.
+	if c.inherited && next.restored || !c.inherited && next.edition != c.whole.edition {
 		next = next.succeeding(c.whole)
 	}
-	return Copy{c.authority, next, next}
+	return Copy{authority: c.authority, whole: next, latest: next}
 }

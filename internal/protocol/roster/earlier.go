@@ -17,12 +17,13 @@ type earlier struct {
 	endings map[peer.ID]*pb.Ending
 }
 
-// Endings returns those in one page, if the authority has signed it.
-func Endings(authority peer.ID, s *pb.Signed) ([]*pb.Ending, error) {
+// OpenPage returns what one page says, if the authority has signed it.
+func OpenPage(authority peer.ID, s *pb.Signed) (*pb.RosterPage, error) {
 	if err := verify(authority, s); err != nil {
 		return nil, err
 	}
-	return endingsIn(s), nil
+	p := new(pb.RosterPage)
+	return p, proto.Unmarshal(s.Payload, p)
 }
 
 func endingsIn(verified *pb.Signed) []*pb.Ending {
@@ -85,9 +86,13 @@ func (c Copy) Keep(pages []*pb.Signed, signers []peer.ID) Copy {
 	pages = slices.DeleteFunc(slices.Clone(pages), func(s *pb.Signed) bool {
 		return !slices.ContainsFunc(signers, func(signer peer.ID) bool { return verify(signer, s) == nil })
 	})
-	if len(pages) == 0 || c.whole != c.latest {
+	if len(pages) == 0 {
 		return c
 	}
 	kept := c.whole.keeping(slices.Concat(c.whole.earlier.pages, pages))
-	return Copy{c.authority, kept, kept}
+	if c.latest == c.whole {
+		c.latest = kept
+	}
+	c.whole = kept
+	return c
 }

@@ -42,6 +42,8 @@ type Roster struct {
 	edition uint64
 	base    int
 	pages   []*pb.Signed
+	// revoking are those of pages that revoke a peer.
+	revoking []*pb.Signed
 	// restored says that the authority may have lost endings.
 	restored bool
 	earlier  earlier
@@ -142,13 +144,22 @@ type page struct {
 // amended returns the roster with further pages of its edition.
 func (r *Roster) amended(pages []page) *Roster {
 	next := &Roster{
-		edition: pages[0].Edition, base: int(pages[0].Base), pages: slices.Clip(r.pages), restored: pages[0].Restored, earlier: r.earlier,
-		listed: make(map[peer.ID]*pb.Neighbour, len(r.listed)), endings: make(map[peer.ID]*pb.Ending, len(r.endings)),
+		edition:  pages[0].Edition,
+		base:     int(pages[0].Base),
+		restored: pages[0].Restored,
+		pages:    slices.Clip(r.pages),
+		revoking: slices.Clip(r.revoking),
+		earlier:  r.earlier,
+		listed:   make(map[peer.ID]*pb.Neighbour, len(r.listed)),
+		endings:  make(map[peer.ID]*pb.Ending, len(r.endings)),
 	}
 	maps.Copy(next.listed, r.listed)
 	maps.Copy(next.endings, r.endings)
 	for _, p := range pages {
 		next.pages = append(next.pages, p.signed)
+		if slices.ContainsFunc(p.Endings, (*pb.Ending).GetRevoked) {
+			next.revoking = append(next.revoking, p.signed)
+		}
 		for _, id := range p.Unlisted {
 			delete(next.listed, peer.ID(id))
 		}

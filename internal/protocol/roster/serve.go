@@ -35,7 +35,15 @@ func (r *Roster) after(m Mark) []*pb.Signed {
 	if m.Edition == r.edition {
 		pages = pages[m.Pages:]
 	}
-	for i, bytes := 0, 0; i < len(pages); i++ {
+	return oneReply(pages)
+}
+
+// Revoking returns the pages that revoke a peer, as far as one reply has room: for some 5,000.
+func (r *Roster) Revoking() []*pb.Signed { return oneReply(r.revoking) }
+
+func oneReply(pages []*pb.Signed) []*pb.Signed {
+	bytes := 0
+	for i := range pages {
 		bytes += size(pages[i : i+1])
 		if bytes > replyBytes {
 			return pages[:i]
@@ -62,20 +70,29 @@ func (srv *Server) Serve(ctx context.Context, s network.Stream) error {
 		if err := frame.Read(s, maxMark, &mark); err != nil {
 			return err
 		}
-		pages := srv.current().after(MarkOf(&mark))
+		current := srv.current()
+		pages := current.after(MarkOf(&mark))
 		if err := srv.pace.For(s.Conn().RemotePeer()).WaitN(ctx, callCost+size(pages)); err != nil {
 			return err
 		}
-		return frame.Write(s, &pb.RosterPages{Pages: pages})
+		return frame.Write(s, &pb.RosterPages{Pages: pages, Edition: current.edition})
 	})
 }
 
-// Fetch asks for the pages after a mark on a stream that has said hello, and closes it. Nothing is
-// verified yet. Full says that the peer may have more.
-func Fetch(ctx context.Context, s network.Stream, after Mark) (pages []*pb.Signed, full bool, err error) {
+// A Reply is what [Fetch] has brought. Nothing in it is verified yet.
+type Reply struct {
+	Pages []*pb.Signed
+	// Full says that the peer may have more.
+	Full bool
+	// Edition is the peer's own, or zero if it does not say.
+	Edition uint64
+}
+
+// Fetch asks for the pages after a mark on a stream that has said hello, and closes it.
+func Fetch(ctx context.Context, s network.Stream, after Mark) (Reply, error) {
 	var reply pb.RosterPages
 	if err := frame.Call(ctx, s, after.Wire(), &reply, maxReply); err != nil {
-		return nil, false, err
+		return Reply{}, err
 	}
-	return reply.Pages, size(reply.Pages) > replyBytes-2*pageBytes, nil
+	return Reply{Pages: reply.Pages, Full: size(reply.Pages) > replyBytes-2*pageBytes, Edition: reply.Edition}, nil
 }

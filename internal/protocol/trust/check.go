@@ -56,6 +56,7 @@ func (v Verdict) Err() error {
 
 // Check judges a verified certificate at a time on the authority's clock.
 func (s *State) Check(c *cert.Certificate, now time.Time) Verdict {
+	c = s.charter.Cut(c)
 	leftAt, left := s.Roster().Ended(c)
 	switch {
 	case s.Revoked(c.Peer):

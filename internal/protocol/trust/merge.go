@@ -19,7 +19,7 @@ type News struct {
 	Policy []byte
 	// Pages are the roster's next.
 	Pages []*pb.Signed
-	// Earlier are saved pages of other editions, and count only for their endings.
+	// Earlier are pages from the node's own files, and count only for their endings.
 	Earlier []*pb.Signed
 	// Revocations is a list that a credential has stored.
 	Revocations *cert.Revocations
@@ -39,8 +39,7 @@ func Merge(s *State, news News) (*State, error) {
 	next.takeFork(ForkIn(charterErr))
 	next.takeFork(news.Fork)
 	policyErr := next.takePolicy(news.Policy)
-	var pagesErr error
-	next.roster, pagesErr = next.roster.Add(news.Pages)
+	pagesErr := next.takePages(news.Pages)
 	next.roster = next.roster.Keep(news.Earlier, next.charter.Trusted())
 	next.takeRevocations(news.Revocations)
 
@@ -88,6 +87,17 @@ func (s *State) takePolicy(raw []byte) error {
 	policy, err := s.charter.OpenPolicy(raw)
 	if err == nil && policy.Newer(s.policy) {
 		s.policy = policy
+	}
+	return err
+}
+
+// takePages also tries the keys from before planned rotations.
+func (s *State) takePages(pages []*pb.Signed) (err error) {
+	s.roster, err = s.roster.Add(pages)
+	for _, former := range s.charter.Trusted()[1:] {
+		if errors.Is(err, cert.ErrForged) {
+			s.roster, err = s.roster.Inherit(pages, former)
+		}
 	}
 	return err
 }

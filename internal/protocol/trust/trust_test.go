@@ -45,10 +45,13 @@ func (n network) amended(a cert.Amendment) *cert.Charter {
 	return rig.Must(n.charter.Amend(draft.With(n.stewards.Forge(&steward.Request{Charter: n.charter, Draft: draft}, 1))))
 }
 
+func authorityAt(key crypto.PrivKey) peer.AddrInfo {
+	return peer.AddrInfo{ID: rig.Must(peer.IDFromPrivateKey(key)), Addrs: []ma.Multiaddr{ma.StringCast("/ip4/127.0.0.1/tcp/1")}}
+}
+
 // rotated keeps the given places if the key was stolen.
 func (n network) rotated(stolen bool, kept ...cert.Place) *cert.Charter {
-	next := peer.AddrInfo{ID: rig.Must(peer.IDFromPrivateKey(newKey())), Addrs: []ma.Multiaddr{ma.StringCast("/ip4/127.0.0.1/tcp/1")}}
-	a := cert.Amendment{Rotation: &cert.Rotation{Authority: next, Stolen: stolen, Private: true}}
+	a := cert.Amendment{Rotation: &cert.Rotation{Authority: authorityAt(newKey()), Until: noon.Add(time.Hour), Stolen: stolen, Private: true}}
 	if stolen {
 		a.Register = &cert.Register{Places: kept}
 	}
@@ -143,6 +146,20 @@ func TestOnlyATheftVoidsWhatTheLastKeyHasSigned(t *testing.T) {
 	rig.Equal(t, "the thief's policy is refused", errors.Is(err, cert.ErrForeign), true)
 	rig.Equal(t, "after a theft", robbed.Check(victim, noon).Status, trust.Live)
 	rig.Equal(t, "it is private, as the stewards say", robbed.Policy().Private(), true)
+}
+
+// The key of a planned rotation may leak later, and a newcomer has no pages to go by at first.
+func TestARetiredKeyRevokesNobodyForGood(t *testing.T) {
+	n, next := found(t), network{key: newKey()}
+	victim := n.certify(0)
+	rotation := &cert.Rotation{Authority: authorityAt(next.key), Until: noon.Add(time.Hour)}
+	retired := trust.News{Pages: n.pages(ending(victim, noon, true))}
+	state := rig.Must(trust.Merge(trust.New(n.amended(cert.Amendment{Rotation: rotation})), retired))
+	rig.Equal(t, "while the next authority is silent", state.Check(victim, noon).Status, trust.Revoked)
+
+	state = rig.Must(trust.Merge(state, trust.News{Pages: next.pages()}))
+	state, _ = trust.Merge(state, retired)
+	rig.Equal(t, "once it has spoken", state.Check(victim, noon).Status, trust.Live)
 }
 
 func TestAForkIsKeptAndNotFollowed(t *testing.T) {

@@ -48,7 +48,7 @@ func Join(ctx context.Context, repo string, cfg *config.Config, arg string) (*Jo
 	if err != nil {
 		return nil, err
 	}
-	credential, err := member.Rejoin(ctx, h, invitation, old)
+	credential, err := member.Rejoin(ctx, h, invitation, credentialPath(repo))
 	_ = h.Close() // at once, as it has the daemon's identity
 	if err != nil {
 		return nil, err

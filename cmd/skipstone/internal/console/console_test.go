@@ -21,6 +21,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/authority"
 	"github.com/skipstone-net/skipstone/internal/lab/rig"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 )
 
 const (
@@ -60,7 +61,7 @@ func madeUp(members int, orgs ...string) *network {
 	now, random := time.Now(), rand.New(rand.NewPCG(1, 2))
 	n := &network{census: authority.Census{Taken: now, Private: true, BackedUp: now.Add(-9 * time.Hour), Charter: &cert.Charter{Network: peerID(-1), Params: cert.DefaultParams()}}}
 	for i, org := range orgs {
-		p := authority.Profile{Label: "servers", Org: org, Invitation: authority.InvitationID(fmt.Sprintf("%012x", random.Uint64()>>16))}
+		p := authority.Profile{Label: "servers", Org: org, Invitation: member.InvitationID(fmt.Sprintf("%012x", random.Uint64()>>16))}
 		n.census.Invitations = append(n.census.Invitations, authority.InvitationInfo{Profile: p, Expires: now.Add(week / 2), UsesLeft: i % 3})
 		n.events = append(n.events, authority.Event{Time: now.Add(-time.Hour), Kind: authority.Invited, Profile: p})
 	}
@@ -141,10 +142,10 @@ func TestThePageHasNoInvitationsSecret(t *testing.T) {
 	inv := rig.Must(a.Invite(authority.Terms{Label: "reading room"}))
 	_, body := ask(t, "GET", serve(t, served{Authority: a}, console.Access{}), "", "")
 	rig.Contains(t, body, "reading room", string(inv.ID()), "Nobody has joined yet")
-	if _, err := authority.ParseInvitation(body); err == nil {
+	if _, err := member.ParseInvitation(body); err == nil {
 		t.Error("the page has the invitation")
 	}
-	if _, err := authority.ParseInvitation(body + inv.Encode()); err != nil {
+	if _, err := member.ParseInvitation(body + inv.Encode()); err != nil {
 		t.Error("it would not have been found there:", err)
 	}
 }

@@ -25,6 +25,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/lab/rig"
 	"github.com/skipstone-net/skipstone/internal/lab/testnet"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 	"github.com/skipstone-net/skipstone/internal/protocol/steward"
 )
 
@@ -105,13 +106,13 @@ func TestANewcomerWhoWaitsForTheStewardsIsNotWell(t *testing.T) {
 		n.Must(n.Authority.Propose(authority.Proposal{Council: &stewards.Council, Lock: true}))
 		n.Must(n.Authority.Backup(io.Discard))
 		h, invitation := n.Host(), rig.Must(n.Authority.Invite(authority.Terms{Label: "newcomer"}))
-		_, err := authority.Join(t.Context(), h, invitation)
+		_, err := member.Join(t.Context(), h, invitation)
 		rig.Contains(t, fmt.Sprint(err), "approval")
 		rig.Contains(t, status(n), "needs attention", "wait for the stewards (1)", "skipstone authority pending --dir")
 		rig.Contains(t, section(n.Authority, "?q=newcomer", "members"), h.ID().String(), "waits for the stewards")
 
 		stewards.Approve(n.Authority)
-		n.Start(h, rig.Must(authority.Join(t.Context(), h, invitation)), light.Options{})
+		n.Start(h, rig.Must(member.Join(t.Context(), h, invitation)), light.Options{})
 		await(n, well)
 	})
 }

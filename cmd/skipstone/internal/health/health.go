@@ -14,11 +14,12 @@ import (
 
 	"github.com/skipstone-net/skipstone/internal/authority"
 	"github.com/skipstone-net/skipstone/internal/base/paste"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 )
 
 const (
 	// silence is three missed check-ins, after which the roster drops a member too.
-	silence     = 3 * authority.CheckInInterval
+	silence     = 3 * member.CheckInInterval
 	staleBackup = 7 * 24 * time.Hour
 	// Beyond these an organisation is a problem: the guarantees are measured up to a half,
 	// and promise 999 records in 1,000.

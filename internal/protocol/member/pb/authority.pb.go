@@ -547,7 +547,9 @@ type Grant struct {
 	Ticket []byte `protobuf:"bytes,6,opt,name=ticket,proto3" json:"ticket,omitempty"`
 	Policy []byte `protobuf:"bytes,7,opt,name=policy,proto3" json:"policy,omitempty"`
 	// The digest of the latest amendment, if there is one. They are fetched apart.
-	Head          []byte `protobuf:"bytes,8,opt,name=head,proto3" json:"head,omitempty"`
+	Head []byte `protobuf:"bytes,8,opt,name=head,proto3" json:"head,omitempty"`
+	// For a join: the roster's pages that revoke a peer, in case the newcomer starts with nobody to ask.
+	Revoking      []*Page `protobuf:"bytes,9,rep,name=revoking,proto3" json:"revoking,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -631,6 +633,66 @@ func (x *Grant) GetHead() []byte {
 	return nil
 }
 
+func (x *Grant) GetRevoking() []*Page {
+	if x != nil {
+		return x.Revoking
+	}
+	return nil
+}
+
+// As Signed in the roster's protocol.
+type Page struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Payload       []byte                 `protobuf:"bytes,1,opt,name=payload,proto3" json:"payload,omitempty"`
+	Signature     []byte                 `protobuf:"bytes,2,opt,name=signature,proto3" json:"signature,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Page) Reset() {
+	*x = Page{}
+	mi := &file_internal_protocol_member_pb_authority_proto_msgTypes[7]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Page) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Page) ProtoMessage() {}
+
+func (x *Page) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_protocol_member_pb_authority_proto_msgTypes[7]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Page.ProtoReflect.Descriptor instead.
+func (*Page) Descriptor() ([]byte, []int) {
+	return file_internal_protocol_member_pb_authority_proto_rawDescGZIP(), []int{7}
+}
+
+func (x *Page) GetPayload() []byte {
+	if x != nil {
+		return x.Payload
+	}
+	return nil
+}
+
+func (x *Page) GetSignature() []byte {
+	if x != nil {
+		return x.Signature
+	}
+	return nil
+}
+
 // The contents of an invitation of version 1.
 type Invitation struct {
 	state   protoimpl.MessageState `protogen:"open.v1"`
@@ -648,7 +710,7 @@ type Invitation struct {
 
 func (x *Invitation) Reset() {
 	*x = Invitation{}
-	mi := &file_internal_protocol_member_pb_authority_proto_msgTypes[7]
+	mi := &file_internal_protocol_member_pb_authority_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -660,7 +722,7 @@ func (x *Invitation) String() string {
 func (*Invitation) ProtoMessage() {}
 
 func (x *Invitation) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_protocol_member_pb_authority_proto_msgTypes[7]
+	mi := &file_internal_protocol_member_pb_authority_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -673,7 +735,7 @@ func (x *Invitation) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Invitation.ProtoReflect.Descriptor instead.
 func (*Invitation) Descriptor() ([]byte, []int) {
-	return file_internal_protocol_member_pb_authority_proto_rawDescGZIP(), []int{7}
+	return file_internal_protocol_member_pb_authority_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *Invitation) GetNetwork() []byte {
@@ -728,7 +790,7 @@ type Awaited_Steward struct {
 
 func (x *Awaited_Steward) Reset() {
 	*x = Awaited_Steward{}
-	mi := &file_internal_protocol_member_pb_authority_proto_msgTypes[8]
+	mi := &file_internal_protocol_member_pb_authority_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -740,7 +802,7 @@ func (x *Awaited_Steward) String() string {
 func (*Awaited_Steward) ProtoMessage() {}
 
 func (x *Awaited_Steward) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_protocol_member_pb_authority_proto_msgTypes[8]
+	mi := &file_internal_protocol_member_pb_authority_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -803,7 +865,7 @@ const file_internal_protocol_member_pb_authority_proto_rawDesc = "" +
 	"\bstewards\x18\x02 \x03(\v2'.skipstone.authority.v1.Awaited.StewardR\bstewards\x1a/\n" +
 	"\aSteward\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\fR\x03key\x12\x12\n" +
-	"\x04name\x18\x02 \x01(\tR\x04name\"\xd8\x01\n" +
+	"\x04name\x18\x02 \x01(\tR\x04name\"\x92\x02\n" +
 	"\x05Grant\x12\x18\n" +
 	"\acharter\x18\x01 \x01(\fR\acharter\x12 \n" +
 	"\vcertificate\x18\x02 \x01(\fR\vcertificate\x12'\n" +
@@ -811,7 +873,11 @@ const file_internal_protocol_member_pb_authority_proto_rawDesc = "" +
 	"\vintroducers\x18\x04 \x03(\fR\vintroducers\x12\x16\n" +
 	"\x06ticket\x18\x06 \x01(\fR\x06ticket\x12\x16\n" +
 	"\x06policy\x18\a \x01(\fR\x06policy\x12\x12\n" +
-	"\x04head\x18\b \x01(\fR\x04headJ\x04\b\x05\x10\x06\"\xa0\x01\n" +
+	"\x04head\x18\b \x01(\fR\x04head\x128\n" +
+	"\brevoking\x18\t \x03(\v2\x1c.skipstone.authority.v1.PageR\brevokingJ\x04\b\x05\x10\x06\">\n" +
+	"\x04Page\x12\x18\n" +
+	"\apayload\x18\x01 \x01(\fR\apayload\x12\x1c\n" +
+	"\tsignature\x18\x02 \x01(\fR\tsignature\"\xa0\x01\n" +
 	"\n" +
 	"Invitation\x12\x18\n" +
 	"\anetwork\x18\x01 \x01(\fR\anetwork\x12\x14\n" +
@@ -859,7 +925,7 @@ func file_internal_protocol_member_pb_authority_proto_rawDescGZIP() []byte {
 }
 
 var file_internal_protocol_member_pb_authority_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_internal_protocol_member_pb_authority_proto_msgTypes = make([]protoimpl.MessageInfo, 9)
+var file_internal_protocol_member_pb_authority_proto_msgTypes = make([]protoimpl.MessageInfo, 10)
 var file_internal_protocol_member_pb_authority_proto_goTypes = []any{
 	(Refusal)(0),            // 0: skipstone.authority.v1.Refusal
 	(*Request)(nil),         // 1: skipstone.authority.v1.Request
@@ -869,22 +935,24 @@ var file_internal_protocol_member_pb_authority_proto_goTypes = []any{
 	(*Response)(nil),        // 5: skipstone.authority.v1.Response
 	(*Awaited)(nil),         // 6: skipstone.authority.v1.Awaited
 	(*Grant)(nil),           // 7: skipstone.authority.v1.Grant
-	(*Invitation)(nil),      // 8: skipstone.authority.v1.Invitation
-	(*Awaited_Steward)(nil), // 9: skipstone.authority.v1.Awaited.Steward
+	(*Page)(nil),            // 8: skipstone.authority.v1.Page
+	(*Invitation)(nil),      // 9: skipstone.authority.v1.Invitation
+	(*Awaited_Steward)(nil), // 10: skipstone.authority.v1.Awaited.Steward
 }
 var file_internal_protocol_member_pb_authority_proto_depIdxs = []int32{
-	2, // 0: skipstone.authority.v1.Request.join:type_name -> skipstone.authority.v1.Join
-	3, // 1: skipstone.authority.v1.Request.check_in:type_name -> skipstone.authority.v1.CheckIn
-	4, // 2: skipstone.authority.v1.Request.leave:type_name -> skipstone.authority.v1.Leave
-	0, // 3: skipstone.authority.v1.Response.refusal:type_name -> skipstone.authority.v1.Refusal
-	7, // 4: skipstone.authority.v1.Response.grant:type_name -> skipstone.authority.v1.Grant
-	6, // 5: skipstone.authority.v1.Response.awaited:type_name -> skipstone.authority.v1.Awaited
-	9, // 6: skipstone.authority.v1.Awaited.stewards:type_name -> skipstone.authority.v1.Awaited.Steward
-	7, // [7:7] is the sub-list for method output_type
-	7, // [7:7] is the sub-list for method input_type
-	7, // [7:7] is the sub-list for extension type_name
-	7, // [7:7] is the sub-list for extension extendee
-	0, // [0:7] is the sub-list for field type_name
+	2,  // 0: skipstone.authority.v1.Request.join:type_name -> skipstone.authority.v1.Join
+	3,  // 1: skipstone.authority.v1.Request.check_in:type_name -> skipstone.authority.v1.CheckIn
+	4,  // 2: skipstone.authority.v1.Request.leave:type_name -> skipstone.authority.v1.Leave
+	0,  // 3: skipstone.authority.v1.Response.refusal:type_name -> skipstone.authority.v1.Refusal
+	7,  // 4: skipstone.authority.v1.Response.grant:type_name -> skipstone.authority.v1.Grant
+	6,  // 5: skipstone.authority.v1.Response.awaited:type_name -> skipstone.authority.v1.Awaited
+	10, // 6: skipstone.authority.v1.Awaited.stewards:type_name -> skipstone.authority.v1.Awaited.Steward
+	8,  // 7: skipstone.authority.v1.Grant.revoking:type_name -> skipstone.authority.v1.Page
+	8,  // [8:8] is the sub-list for method output_type
+	8,  // [8:8] is the sub-list for method input_type
+	8,  // [8:8] is the sub-list for extension type_name
+	8,  // [8:8] is the sub-list for extension extendee
+	0,  // [0:8] is the sub-list for field type_name
 }
 
 func init() { file_internal_protocol_member_pb_authority_proto_init() }
@@ -903,7 +971,7 @@ func file_internal_protocol_member_pb_authority_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_protocol_member_pb_authority_proto_rawDesc), len(file_internal_protocol_member_pb_authority_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   9,
+			NumMessages:   10,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -78,8 +78,10 @@ func (x *RosterMark) GetPages() uint32 {
 }
 
 type RosterPages struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Pages         []*Signed              `protobuf:"bytes,1,rep,name=pages,proto3" json:"pages,omitempty"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Pages []*Signed              `protobuf:"bytes,1,rep,name=pages,proto3" json:"pages,omitempty"`
+	// The sender's own. A member that has a later one than the authority hands it a page of that.
+	Edition       uint64 `protobuf:"varint,2,opt,name=edition,proto3" json:"edition,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -119,6 +121,13 @@ func (x *RosterPages) GetPages() []*Signed {
 		return x.Pages
 	}
 	return nil
+}
+
+func (x *RosterPages) GetEdition() uint64 {
+	if x != nil {
+		return x.Edition
+	}
+	return 0
 }
 
 // Signed by the authority, over "skipstone/roster/1", its peer ID and the payload.
@@ -291,9 +300,10 @@ const file_internal_protocol_wire_pb_roster_proto_rawDesc = "" +
 	"\n" +
 	"RosterMark\x12\x18\n" +
 	"\aedition\x18\x01 \x01(\x04R\aedition\x12\x14\n" +
-	"\x05pages\x18\x02 \x01(\rR\x05pages\"A\n" +
+	"\x05pages\x18\x02 \x01(\rR\x05pages\"[\n" +
 	"\vRosterPages\x122\n" +
-	"\x05pages\x18\x01 \x03(\v2\x1c.skipstone.overlay.v1.SignedR\x05pages\"\xfb\x01\n" +
+	"\x05pages\x18\x01 \x03(\v2\x1c.skipstone.overlay.v1.SignedR\x05pages\x12\x18\n" +
+	"\aedition\x18\x02 \x01(\x04R\aedition\"\xfb\x01\n" +
 	"\n" +
 	"RosterPage\x12\x18\n" +
 	"\aedition\x18\x01 \x01(\x04R\aedition\x12\x16\n" +

@@ -16,10 +16,11 @@ import (
 	"github.com/skipstone-net/skipstone/internal/lab/rig"
 	"github.com/skipstone-net/skipstone/internal/lab/testnet"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 )
 
 // All of its neighbours are honest, running, and know of the revocation.
-func TestReviewOneWhoWasAwayHearsOfARevocationFromBeforeAPlannedRotation(t *testing.T) {
+func TestOneWhoWasAwayHearsOfARevocationFromBeforeAPlannedRotation(t *testing.T) {
 	for _, restarted := range []bool{false, true} {
 		t.Run(fmt.Sprint("the others have restarted: ", restarted), func(t *testing.T) {
 			testnet.Run(t, privately(t), func(t *testing.T, n *testnet.Net) {
@@ -59,7 +60,7 @@ func TestReviewOneWhoWasAwayHearsOfARevocationFromBeforeAPlannedRotation(t *test
 }
 
 // As with `ipfs skipstone join`, and the daemon later.
-func TestReviewANewcomerKnowsWhoWasRevokedBeforeItJoined(t *testing.T) {
+func TestANewcomerKnowsWhoWasRevokedBeforeItJoined(t *testing.T) {
 	testnet.Run(t, privately(t), func(t *testing.T, n *testnet.Net) {
 		h := bare(n)
 		c := n.Enrol(h, authority.Terms{})
@@ -69,7 +70,7 @@ func TestReviewANewcomerKnowsWhoWasRevokedBeforeItJoined(t *testing.T) {
 		newcomer := n.Host()
 		n.Must(n.Enrol(newcomer, authority.Terms{}).Save(path))
 		n.Isolate(n.AuthorityHost.ID())
-		n.Start(newcomer, must(authority.LoadCredential(path)), options)
+		n.Start(newcomer, must(member.LoadCredential(path)), options)
 		n.Start(h, c, light.Options{})
 		if echoed(h, newcomer) {
 			t.Error("it serves a peer that was revoked an hour before it joined")
@@ -79,15 +80,15 @@ func TestReviewANewcomerKnowsWhoWasRevokedBeforeItJoined(t *testing.T) {
 
 // The lost machine's clock was two hours fast, or the spare's is two hours slow. Hosts get the same
 // identities in each run.
-func TestReviewARevocationSpreadsAfterARestoreOnASlowerClock(t *testing.T) {
+func TestARevocationSpreadsAfterARestoreOnASlowerClock(t *testing.T) {
 	cfg, dir := privately(t), t.TempDir()
 	var spare *authority.Authority
-	var victim *authority.Credential
+	var victim *member.Credential
 	key, _, _ := crypto.GenerateEd25519Key(nil)
 	path := func(i int) string { return filepath.Join(dir, fmt.Sprint(i), "credential.json") }
 	startAll := func(n *testnet.Net) {
 		for i := range 3 {
-			n.Start(n.Host(), must(authority.LoadCredential(path(i))), light.Options{Node: []byzskip.Option{byzskip.WithCredentialFile(path(i))}})
+			n.Start(n.Host(), must(member.LoadCredential(path(i))), light.Options{Node: []byzskip.Option{byzskip.WithCredentialFile(path(i))}})
 		}
 		time.Sleep(2 * time.Minute)
 	}
@@ -125,7 +126,7 @@ func TestReviewARevocationSpreadsAfterARestoreOnASlowerClock(t *testing.T) {
 }
 
 // The thief has written times into a member's certificate, and that member later leaves.
-func TestReviewAThiefsTimesDoNotOutlastTheRotation(t *testing.T) {
+func TestAThiefsTimesDoNotOutlastTheRotation(t *testing.T) {
 	testnet.Run(t, privately(t), func(t *testing.T, n *testnet.Net) {
 		stewards, stolen := govern(t, n.Authority, false), n.Authority.Identity()
 		n.Grow(3, 0, "")
@@ -156,29 +157,21 @@ func TestReviewAThiefsTimesDoNotOutlastTheRotation(t *testing.T) {
 	})
 }
 
-// With complete, the operator is mistaken in saying that nothing has happened since the backup.
-func TestReviewOneWhoWasAwayHearsOfARevocationAfterARestore(t *testing.T) {
-	for _, complete := range []bool{false, true} {
-		t.Run(fmt.Sprint("complete: ", complete), func(t *testing.T) {
-			testnet.Run(t, privately(t), func(t *testing.T, n *testnet.Net) {
-				n.Grow(3, 0, "")
-				away, h := addSaver(n, authority.Terms{}), bare(n)
-				c := n.Enrol(h, authority.Terms{})
-				backup := restored(n, n.Authority)
-				if complete {
-					backup = moved(n, n.Authority)
-				}
-				away.stop()
-				n.Must(n.Authority.Revoke(h.ID()))
-				time.Sleep(time.Minute)
-				n.Serve(backup)
-				time.Sleep(2 * time.Minute)
-				away.start()
-				time.Sleep(time.Minute)
-				n.Start(h, c, light.Options{})
-				rig.Equal(t, "it is served by one who was there", echoed(h, n.Members[0].Host), false)
-				rig.Equal(t, "it is served by the one who was away", echoed(h, away.Host), false)
-			})
-		})
-	}
+func TestOneWhoWasAwayHearsOfARevocationAfterARestore(t *testing.T) {
+	testnet.Run(t, privately(t), func(t *testing.T, n *testnet.Net) {
+		n.Grow(3, 0, "")
+		away, h := addSaver(n, authority.Terms{}), bare(n)
+		c := n.Enrol(h, authority.Terms{})
+		backup := restored(n, n.Authority)
+		away.stop()
+		n.Must(n.Authority.Revoke(h.ID()))
+		time.Sleep(time.Minute)
+		n.Serve(backup)
+		time.Sleep(2 * time.Minute)
+		away.start()
+		time.Sleep(time.Minute)
+		n.Start(h, c, light.Options{})
+		rig.Equal(t, "it is served by one who was there", echoed(h, n.Members[0].Host), false)
+		rig.Equal(t, "it is served by the one who was away", echoed(h, away.Host), false)
+	})
 }

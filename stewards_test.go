@@ -49,7 +49,7 @@ func robbed(t *testing.T, forks bool) (node *skipstone.Node, dir string, o, thie
 	return node, dir, o, thief.serve()
 }
 
-func TestReviewStartInALockedNetwork(t *testing.T) {
+func TestStartInALockedNetwork(t *testing.T) {
 	o, dir := found(t).serve(), t.TempDir()
 	stewards := o.govern(false)
 	first := start(t, t.TempDir(), o.invite())
@@ -69,7 +69,7 @@ func TestReviewStartInALockedNetwork(t *testing.T) {
 	rig.Eventually(t, "it is served again", func() bool { return pings(t, back.Host, first.Host) })
 }
 
-func TestReviewStartRefusesAThiefsInvitation(t *testing.T) {
+func TestStartRefusesAThiefsInvitation(t *testing.T) {
 	for name, forks := range map[string]bool{"without amendments": false, "with stewards of its own": true} {
 		t.Run(name, func(t *testing.T) {
 			node, dir, o, thief := robbed(t, forks)
@@ -84,7 +84,7 @@ func TestReviewStartRefusesAThiefsInvitation(t *testing.T) {
 	}
 }
 
-func TestReviewStartTakesNoRecordsToAnotherNetwork(t *testing.T) {
+func TestStartTakesNoRecordsToAnotherNetwork(t *testing.T) {
 	dir := t.TempDir()
 	node := start(t, dir, found(t).serve().invite())
 	block := cid.MustParse("bafkreibm6jg3ux5qumhcn2b3flc3tyu6dmlb4xa7u5bf44yegnrjhc4yeq")
@@ -96,7 +96,7 @@ func TestReviewStartTakesNoRecordsToAnotherNetwork(t *testing.T) {
 	rig.Equal(t, "the provider", (<-start(t, t.TempDir(), o.invite()).Router.FindProvidersAsync(t.Context(), block, 1)).ID, "")
 }
 
-func TestReviewStartJoinsAnOpenNetworkThroughItsFence(t *testing.T) {
+func TestStartJoinsAnOpenNetworkThroughItsFence(t *testing.T) {
 	p, dir := cert.DefaultParams(), t.TempDir()
 	p.OpenAdmission, p.Registrars = true, 3
 	o := (&operator{Authority: must(authority.Init(dir, p, anyPort)), t: t, dir: dir}).serve()
@@ -106,7 +106,7 @@ func TestReviewStartJoinsAnOpenNetworkThroughItsFence(t *testing.T) {
 	start(t, t.TempDir(), must(o.Invite(authority.Terms{Public: true})).Encode())
 }
 
-func TestReviewStartFollowsAPlannedRotationWithItsFirstInvitation(t *testing.T) {
+func TestStartFollowsAPlannedRotationWithItsFirstInvitation(t *testing.T) {
 	o, dir := found(t).serve(), t.TempDir()
 	stewards, invitation := o.govern(false), o.invite()
 	node := start(t, dir, invitation)
@@ -118,4 +118,32 @@ func TestReviewStartFollowsAPlannedRotationWithItsFirstInvitation(t *testing.T) 
 	again := start(t, dir, invitation)
 	rig.Equal(t, "the place", placeOf(again), placeOf(node))
 	rig.Eventually(t, "it has followed", func() bool { return again.Member.Self().Issuer() == o.Charter().Authority() })
+}
+
+func TestAThiefsInvitationCostsNothingWithoutACredential(t *testing.T) {
+	for _, how := range []string{"left", "damaged"} {
+		for name, forks := range map[string]bool{"without amendments": false, "with stewards of its own": true} {
+			t.Run(how+", "+name, func(t *testing.T) {
+				node, dir, o, thief := robbed(t, forks)
+				if how == "left" {
+					must(node.Router.Leave(t.Context()))
+				}
+				rig.Check(t, node.Close())
+				if how == "damaged" {
+					rig.Write(t, filepath.Join(dir, "credential.json"), "{")
+				}
+				fooled, err := skipstone.Start(t.Context(), dir, thief.invite(), loopback)
+				if err == nil {
+					t.Errorf("it has started with the thief's invitation: %v", fooled.Member.Status().Err)
+					rig.Check(t, fooled.Close())
+				}
+				t.Logf("with the thief's invitation: %v", err)
+				back, err := skipstone.Start(t.Context(), dir, o.invite(), loopback)
+				if err != nil {
+					t.Fatalf("a genuine invitation is now refused: %v", err)
+				}
+				rig.Check(t, back.Close())
+			})
+		}
+	}
 }

@@ -11,9 +11,10 @@ import (
 	"github.com/skipstone-net/skipstone/internal/lab/light"
 	"github.com/skipstone-net/skipstone/internal/lab/rig"
 	"github.com/skipstone-net/skipstone/internal/lab/testnet"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 )
 
-func TestReviewIdleClientsHearOfARevocationThoughTheAuthorityDies(t *testing.T) {
+func TestIdleClientsHearOfARevocationThoughTheAuthorityDies(t *testing.T) {
 	testnet.Run(t, privately(t), func(t *testing.T, n *testnet.Net) {
 		n.Grow(16, 0, "")
 		for range 6 {
@@ -35,7 +36,7 @@ func TestReviewIdleClientsHearOfARevocationThoughTheAuthorityDies(t *testing.T) 
 	})
 }
 
-func TestReviewANewcomerHasRevocationsFromNeighboursBeforeItServes(t *testing.T) {
+func TestANewcomerHasRevocationsFromNeighboursBeforeItServes(t *testing.T) {
 	for _, client := range []bool{false, true} {
 		t.Run(fmt.Sprint("client: ", client), func(t *testing.T) {
 			testnet.Run(t, privately(t), func(t *testing.T, n *testnet.Net) {
@@ -57,7 +58,7 @@ func TestReviewANewcomerHasRevocationsFromNeighboursBeforeItServes(t *testing.T)
 	}
 }
 
-func TestReviewWhatAThiefHasPutIntoTheFilesDoesNotOutlastARestart(t *testing.T) {
+func TestWhatAThiefHasPutIntoTheFilesDoesNotOutlastARestart(t *testing.T) {
 	for _, stops := range []string{"before the rotation", "before the new authority serves"} {
 		t.Run(stops, func(t *testing.T) {
 			testnet.Run(t, privately(t), func(t *testing.T, n *testnet.Net) {
@@ -69,7 +70,7 @@ func TestReviewWhatAThiefHasPutIntoTheFilesDoesNotOutlastARestart(t *testing.T) 
 				time.Sleep(time.Minute)
 				safe := restored(n, stolen)
 				scorch(n, stolen, "", 365*24*time.Hour)
-				time.Sleep(authority.CheckInInterval + 2*time.Minute)
+				time.Sleep(member.CheckInInterval + 2*time.Minute)
 				stewards.Enact(safe, authority.Proposal{Stolen: true})
 				for _, m := range all {
 					if stops != "before the rotation" {
@@ -96,7 +97,7 @@ func TestReviewWhatAThiefHasPutIntoTheFilesDoesNotOutlastARestart(t *testing.T) 
 }
 
 // The bubble fails on a deadlock, and on a goroutine that is left.
-func TestReviewClosingAtAnyMomentOfARotation(t *testing.T) {
+func TestClosingAtAnyMomentOfARotation(t *testing.T) {
 	testnet.Run(t, privately(t), func(t *testing.T, n *testnet.Net) {
 		stewards, h := govern(t, n.Authority, false), bare(n)
 		var all []*saver
@@ -127,7 +128,7 @@ func TestReviewClosingAtAnyMomentOfARotation(t *testing.T) {
 }
 
 // This one also runs with -etcd.
-func TestReviewRevocationsOnBothSidesOfARotationReachANewcomer(t *testing.T) {
+func TestRevocationsOnBothSidesOfARotationReachANewcomer(t *testing.T) {
 	for name, p := range map[string]authority.Proposal{"planned": {Rotate: true}, "after a theft": {Stolen: true}} {
 		if *onEtcd && p.Stolen { // which is refused there
 			continue
@@ -153,7 +154,7 @@ func TestReviewRevocationsOnBothSidesOfARotationReachANewcomer(t *testing.T) {
 	}
 }
 
-func TestReviewPosingAsOldUndoesNoEnding(t *testing.T) {
+func TestPosingAsOldUndoesNoEnding(t *testing.T) {
 	testnet.Run(t, testnet.Config{}, func(t *testing.T, n *testnet.Net) {
 		witness, h, invitation := n.Add(authority.Terms{}), n.Host(), must(n.Authority.Invite(authority.Terms{}))
 		c := n.Enrol(h, authority.Terms{})

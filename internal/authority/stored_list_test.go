@@ -12,7 +12,7 @@ import (
 )
 
 // The authority lacks the revocation, as after a restore.
-func TestReviewAListInACredentialIsKept(t *testing.T) {
+func TestAListInACredentialIsKept(t *testing.T) {
 	for _, rejoins := range []bool{false, true} {
 		t.Run(fmt.Sprint("it joins again: ", rejoins), func(t *testing.T) {
 			testnet.Run(t, privately(t), func(t *testing.T, n *testnet.Net) {
@@ -24,7 +24,7 @@ func TestReviewAListInACredentialIsKept(t *testing.T) {
 				file["Revocations"] = signedList(n.Authority.Identity(), h.ID())
 				rig.Write(t, m.path, string(must(json.Marshal(file))))
 				if rejoins {
-					n.Must(must(member.Rejoin(t.Context(), m.Host, must(n.Authority.Invite(authority.Terms{})), must(authority.LoadCredential(m.path)))).Save(m.path))
+					n.Must(must(member.Rejoin(t.Context(), m.Host, must(n.Authority.Invite(authority.Terms{})), m.path)).Save(m.path))
 				}
 				m.start()
 				stewards.Enact(n.Authority, authority.Proposal{Rotate: true})

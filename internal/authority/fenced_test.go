@@ -15,9 +15,10 @@ import (
 	"github.com/skipstone-net/skipstone/internal/lab/light"
 	"github.com/skipstone-net/skipstone/internal/lab/testnet"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 )
 
-const reviewEcho = "/echo/1.0.0"
+const echoProtocol = "/echo/1.0.0"
 
 // privately is a network with the default settings, whose hosts are fenced and echo.
 func privately(t *testing.T) testnet.Config {
@@ -25,7 +26,7 @@ func privately(t *testing.T) testnet.Config {
 		Authority: must(authority.Init(t.TempDir(), cert.DefaultParams(), authority.Settings{Listen: testnet.AuthorityAddrs})),
 		Wrap: func(h host.Host) host.Host {
 			h = testnet.Fenced(h)
-			h.SetStreamHandler(reviewEcho, func(s network.Stream) {
+			h.SetStreamHandler(echoProtocol, func(s network.Stream) {
 				_, _ = io.Copy(s, s)
 				_ = s.Close()
 			})
@@ -44,7 +45,7 @@ func bare(n *testnet.Net) host.Host {
 func echoed(from, to host.Host) bool {
 	ctx, cancel := context.WithTimeout(context.Background(), 20*time.Second)
 	defer cancel()
-	s, err := frame.Open(ctx, from, *host.InfoFromHost(to), reviewEcho)
+	s, err := frame.Open(ctx, from, *host.InfoFromHost(to), echoProtocol)
 	if err != nil {
 		return false
 	}
@@ -73,5 +74,5 @@ func addSaver(n *testnet.Net, terms authority.Terms) *saver {
 
 func (s *saver) stop() { s.n.Stop(s.Member) }
 func (s *saver) start() {
-	s.Member = s.n.Start(s.Host, must(authority.LoadCredential(s.path)), s.options)
+	s.Member = s.n.Start(s.Host, must(member.LoadCredential(s.path)), s.options)
 }
