@@ -165,6 +165,10 @@ func (k *Keeper) put(ctx context.Context, name ipns.Name, key crypto.PubKey) err
 	if owed, err := k.pay(ctx, name); owed {
 		return err
 	}
+	if record, err := k.last(ctx, name); record == nil && err == nil {
+		// The key may have come from a backup or another node. If this fails, the next round tries again.
+		_ = k.follow(ctx, name)
+	}
 	for followed := false; ; followed = true {
 		record, err := k.last(ctx, name)
 		if record == nil || ipns.Validate(record, key) != nil {
@@ -205,7 +209,9 @@ func (k *Keeper) follow(ctx context.Context, name ipns.Name) error {
 	}
 	defer done()
 	ours, err := k.Published.Get(ctx, namesys.IpnsDsKey(name))
-	if err != nil {
+	if errors.Is(err, datastore.ErrNotFound) {
+		return k.Published.Put(ctx, namesys.IpnsDsKey(name), theirs)
+	} else if err != nil {
 		return err
 	}
 	if best, err := (ipns.Validator{}).Select(string(name.RoutingKey()), [][]byte{ours, theirs}); err != nil || best == 0 {

@@ -99,6 +99,18 @@ func TestANameOutlivesItsRecordsWhileItsPublisherRuns(t *testing.T) {
 	})
 }
 
+func TestARepoThatHasOnlyTheKeyKeepsTheNameAlive(t *testing.T) {
+	run(t, func(t *testing.T, n *testnet.Net, restored, lost *repo) {
+		key := restored.Keeper.Self
+		n.Must(lost.Publish(t.Context(), key, file("kept")))
+		defer restored.keep(t)()
+		time.Sleep(3 * lifetime)
+		if !holds(t.Context(), lost.Keeper.Network, key, "kept") || !holds(t.Context(), restored.Keeper.Home, key, "kept") {
+			t.Error("the name is gone")
+		}
+	})
+}
+
 func TestARepoThatIsBehindPublishes(t *testing.T) {
 	run(t, func(t *testing.T, n *testnet.Net, restored, lost *repo) {
 		ctx, key := t.Context(), restored.Keeper.Self
