@@ -170,10 +170,13 @@ func showStatus(w io.Writer, s *statusOutput) {
 	if by := s.Stewards; by != nil {
 		fmt.Fprintf(w, "Stewards:     %s\n", amendments.Describe(by.Council, by.Amendments, by.Locked))
 	}
-	if time.Now().Add(s.ClockOffset).Before(s.Expires) {
-		fmt.Fprintf(w, "Certificate:  valid until %s; renews by itself\n", s.Expires.Format(time.RFC3339))
-	} else {
-		fmt.Fprintf(w, "Certificate:  expired at %s\n", s.Expires.Format(time.RFC3339))
+	switch expires := s.Expires.Format(time.RFC3339); {
+	case !time.Now().Add(s.ClockOffset).Before(s.Expires):
+		fmt.Fprintf(w, "Certificate:  expired at %s\n", expires)
+	case s.Ready:
+		fmt.Fprintf(w, "Certificate:  valid until %s; renews by itself\n", expires)
+	default: // it may have been revoked
+		fmt.Fprintf(w, "Certificate:  expires at %s\n", expires)
 	}
 	fmt.Fprintf(w, "Table:        neighbours: %d, levels: %d\n", s.Neighbours, s.Levels)
 	if s.Listed > 0 {
