@@ -22,6 +22,9 @@ const echoProtocol = "/echo/1.0.0"
 
 // privately is a network with the default settings, whose hosts are fenced and echo.
 func privately(t *testing.T) testnet.Config {
+	if *onEtcd {
+		t.Skip("this authority is in a folder")
+	}
 	return testnet.Config{
 		Authority: must(authority.Init(t.TempDir(), cert.DefaultParams(), authority.Settings{Listen: testnet.AuthorityAddrs})),
 		Wrap: func(h host.Host) host.Host {
