@@ -15,10 +15,11 @@ import (
 	"github.com/skipstone-net/skipstone/cmd/skipstone/internal/health"
 	"github.com/skipstone-net/skipstone/internal/authority"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 )
 
 func (d *authorityDir) members() *cobra.Command {
-	type member struct {
+	type row struct {
 		Peer       peer.ID
 		Key        cert.Key
 		Vector     cert.Vector
@@ -36,9 +37,9 @@ func (d *authorityDir) members() *cobra.Command {
 	var asJSON *bool
 	c := d.counting("members", "List the members, in key order", 0, func(c *cobra.Command, _ *authority.Authority, census *authority.Census, _ []string) error {
 		if *asJSON {
-			members := []member{}
+			members := []row{}
 			for _, m := range census.Members {
-				members = append(members, member{
+				members = append(members, row{
 					m.Peer, m.Key, m.Vector, m.Expires.UTC(), m.Client, m.Label, m.Org, m.Invitation,
 					health.Known(m.Seen), m.Version, health.StateOf(m, census.Taken), m.Duplicates,
 				})
