@@ -26,9 +26,9 @@ func (o *operator) copied() *operator {
 	return other
 }
 
-func (o *operator) govern(lock bool) *testnet.Stewards {
+func (o *operator) govern() *testnet.Stewards {
 	stewards := testnet.NewStewards(o.t, 2, 3)
-	rig.Check(o.t, o.Propose(authority.Proposal{Council: &stewards.Council, Lock: lock}))
+	rig.Check(o.t, o.Propose(authority.Proposal{Council: &stewards.Council}))
 	return stewards
 }
 
@@ -38,9 +38,9 @@ func robbed(t *testing.T, forks bool) (node *skipstone.Node, dir string, o, thie
 	o, dir = found(t).serve(), t.TempDir()
 	thief = o.copied()
 	if forks {
-		thief.govern(false)
+		thief.govern()
 	}
-	stewards := o.govern(false)
+	stewards := o.govern()
 	node = start(t, dir, o.invite())
 	o.stop()
 	stewards.Enact(o.Authority, authority.Proposal{Stolen: true})
@@ -51,7 +51,7 @@ func robbed(t *testing.T, forks bool) (node *skipstone.Node, dir string, o, thie
 
 func TestStartInALockedNetwork(t *testing.T) {
 	o, dir := found(t).serve(), t.TempDir()
-	stewards := o.govern(false)
+	stewards := o.govern()
 	first := start(t, t.TempDir(), o.invite())
 	stewards.Enact(o.Authority, authority.Proposal{Lock: true})
 	invitation := o.invite()
@@ -108,7 +108,7 @@ func TestStartJoinsAnOpenNetworkThroughItsFence(t *testing.T) {
 
 func TestStartFollowsAPlannedRotationWithItsFirstInvitation(t *testing.T) {
 	o, dir := found(t).serve(), t.TempDir()
-	stewards, invitation := o.govern(false), o.invite()
+	stewards, invitation := o.govern(), o.invite()
 	node := start(t, dir, invitation)
 	rig.Check(t, node.Close())
 	o.stop()

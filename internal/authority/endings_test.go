@@ -27,9 +27,9 @@ func TestOneWhoWasAwayHearsOfARevocationFromBeforeAPlannedRotation(t *testing.T)
 				stewards, a := govern(t, n.Authority, false), n.Authority
 				var others []*saver
 				for range 4 {
-					others = append(others, addSaver(n, authority.Terms{}))
+					others = append(others, addSaver(n))
 				}
-				away, h := addSaver(n, authority.Terms{}), bare(n)
+				away, h := addSaver(n), bare(n)
 				c := n.Enrol(h, authority.Terms{})
 				time.Sleep(time.Minute)
 				away.stop()
@@ -160,7 +160,7 @@ func TestAThiefsTimesDoNotOutlastTheRotation(t *testing.T) {
 func TestOneWhoWasAwayHearsOfARevocationAfterARestore(t *testing.T) {
 	testnet.Run(t, privately(t), func(t *testing.T, n *testnet.Net) {
 		n.Grow(3, 0, "")
-		away, h := addSaver(n, authority.Terms{}), bare(n)
+		away, h := addSaver(n), bare(n)
 		c := n.Enrol(h, authority.Terms{})
 		backup := restored(n, n.Authority)
 		away.stop()

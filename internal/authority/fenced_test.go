@@ -68,10 +68,10 @@ type saver struct {
 	options light.Options
 }
 
-func addSaver(n *testnet.Net, terms authority.Terms) *saver {
+func addSaver(n *testnet.Net) *saver {
 	s, h := &saver{n: n}, n.Host()
 	s.path, s.options = saving(n.T)
-	s.Member = n.Start(h, n.Enrol(h, terms), s.options)
+	s.Member = n.Start(h, n.Enrol(h, authority.Terms{}), s.options)
 	return s
 }
 

@@ -65,7 +65,7 @@ func TestWhatAThiefHasPutIntoTheFilesDoesNotOutlastARestart(t *testing.T) {
 				stewards, stolen := govern(t, n.Authority, false), n.Authority
 				var all []*saver
 				for range 4 {
-					all = append(all, addSaver(n, authority.Terms{}))
+					all = append(all, addSaver(n))
 				}
 				time.Sleep(time.Minute)
 				safe := restored(n, stolen)
@@ -102,7 +102,7 @@ func TestClosingAtAnyMomentOfARotation(t *testing.T) {
 		stewards, h := govern(t, n.Authority, false), bare(n)
 		var all []*saver
 		for range 12 {
-			all = append(all, addSaver(n, authority.Terms{}))
+			all = append(all, addSaver(n))
 		}
 		c := n.Enrol(h, authority.Terms{})
 		n.Must(n.Authority.Revoke(h.ID()))

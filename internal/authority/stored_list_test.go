@@ -17,7 +17,7 @@ func TestAListInACredentialIsKept(t *testing.T) {
 		t.Run(fmt.Sprint("it joins again: ", rejoins), func(t *testing.T) {
 			testnet.Run(t, privately(t), func(t *testing.T, n *testnet.Net) {
 				stewards, h := govern(t, n.Authority, false), bare(n)
-				c, m := n.Enrol(h, authority.Terms{}), addSaver(n, authority.Terms{})
+				c, m := n.Enrol(h, authority.Terms{}), addSaver(n)
 				m.stop()
 				var file map[string]any
 				n.Must(json.Unmarshal([]byte(rig.Read(t, m.path)), &file))
