@@ -94,6 +94,14 @@ func (n *Node) Query(ctx context.Context, key cert.Key, service string, data []b
 	return result, err
 }
 
+// Errand is for package anon. It puts a stranger's query for records in this node's name, and
+// calls each with the answers as their owners have signed them.
+func (n *Node) Errand(ctx context.Context, key cert.Key, data []byte, each func(*core.Answer)) error {
+	query := core.Request{Kind: core.Query, Target: key, Service: wire.RecordsService, Payload: data, Patient: true, Errand: true}
+	_, err := n.request(ctx, query, each)
+	return err
+}
+
 // Range finds the members whose keys lie in a range, clockwise from its start.
 // It refuses a range of more than 4,096, and counts against the same rate limit
 // as [Node.Multicast].

@@ -65,7 +65,7 @@ func (d *DHT) GetValue(ctx context.Context, name string, opts ...routing.Option)
 	if !found {
 		return nil, cmp.Or(unanswered(err), routing.ErrNotFound)
 	}
-	if read.Stale() {
+	if read.Stale() && !d.indirect() { // a repair is in our own name
 		d.repair(best)
 	}
 	return slices.Clone(best.Value), nil

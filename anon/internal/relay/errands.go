@@ -12,6 +12,7 @@ import (
 	"github.com/skipstone-net/skipstone/byzskip"
 	"github.com/skipstone-net/skipstone/internal/base/frame"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/core"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
@@ -52,8 +53,8 @@ func (e *errands) serveQuery(ctx context.Context, conn net.Conn) {
 		return
 	}
 	_ = conn.SetWriteDeadline(time.Now().Add(wire.QueryTimeout))
-	_, _ = e.overlay.Query(ctx, cert.Key(q.Key), q.Service, q.Payload, func(m byzskip.Message) {
-		_ = frame.Write(conn, &pb.Blob{Data: m.Data})
+	_ = e.overlay.Errand(ctx, cert.Key(q.Key), q.Payload, func(a *core.Answer) {
+		_ = frame.Write(conn, &pb.Blob{Data: a.Payload})
 	})
 }
 

@@ -56,10 +56,20 @@ const (
 	Mixed Attack = "mixed"
 )
 
+// These do what [Twin] does, and attack something that only the simulator sets up.
+const (
+	// Grind comes and goes, to draw the slots around chosen records.
+	Grind Attack = "grind"
+	// Thin keeps the correct members from the authority, and so thins the roster.
+	Thin Attack = "thin"
+	// Relay lies as the last relay of anonymous readers.
+	Relay Attack = "relay"
+)
+
 // These list attacks for help texts: all, and those that the simulator takes.
 const (
 	Names          = onRouting + ", withhold or mixed"
-	SimulatedNames = onRouting + " or mixed"
+	SimulatedNames = onRouting + ", mixed, grind, thin or relay"
 
 	onRouting = "drop, stall, collude, lie, twin, crowd, probe, flood, flap, linger"
 )
@@ -67,7 +77,7 @@ const (
 var (
 	mixed = []Attack{Drop, Stall, Collude, Lie, Twin, Crowd, Probe}
 	// OnRecords are the attacks that differ in the simulator, where to stall is to drop.
-	OnRecords = []Attack{Drop, Collude, Lie, Twin, Crowd, Probe, Flood, Flap, Mixed}
+	OnRecords = []Attack{Drop, Collude, Lie, Twin, Crowd, Probe, Flood, Flap, Mixed, Grind, Thin, Relay}
 )
 
 // Colludes reports whether the attack includes what [Collude] does.
@@ -79,10 +89,16 @@ func (a Attack) Colludes() bool {
 // [Member.Withhold], if it moves blocks.
 func (a Attack) Withholds() bool { return a == Withholding || a == Mixed }
 
+// OnlySimulated reports whether only the simulator's experiment on records makes the attack.
+func (a Attack) OnlySimulated() bool { return a == Grind || a == Thin || a == Relay }
+
 // Of returns the attack of the i-th faulty member.
 func (a Attack) Of(i int) Attack {
 	if a == Mixed {
 		return mixed[i%len(mixed)]
+	}
+	if a.OnlySimulated() {
+		return Twin
 	}
 	return a
 }
@@ -96,7 +112,7 @@ func (Attack) Type() string { return "attack" }
 // Set parses an attack's name.
 func (a *Attack) Set(name string) error {
 	if !slices.Contains(slices.Concat(mixed, OnRecords, []Attack{Linger, Withholding}), Attack(name)) {
-		return fmt.Errorf("unknown attack %q: choose %s", name, Names)
+		return fmt.Errorf("unknown attack %q: choose %s, or for `sim records` also grind, thin or relay", name, Names)
 	}
 	*a = Attack(name)
 	return nil

@@ -105,6 +105,9 @@ func (r Records) Run() RecordStats { return r.runWith((*keeper).answer) }
 func (r Records) runWith(answer func(*keeper, core.Delivery) []byte) RecordStats {
 	r.Roster = true
 	n, sum := r.Build(), RecordStats{Attack: r.Attack}
+	if r.Attack == adversary.Thin {
+		n.besiege()
+	}
 	var clients []*Member
 	if r.Clients {
 		clients = n.AddClients(max(2, r.Nodes/clientShare))
@@ -210,13 +213,13 @@ func (b *batch) held(r records.Record) bool {
 func (b *batch) read(by *keeper, want records.Record, done func(found bool)) {
 	if want.Kind == pb.RecordKind_PROVIDER {
 		search := by.codec.NewSearch(want.At(0), 0)
-		b.start(by.m, search, func() {
+		b.startRead(by.m, search, func() {
 			done(slices.ContainsFunc(search.Drain(), func(c cert.Contact) bool { return c.Peer == want.By.Peer }))
 		})
 		return
 	}
 	read := by.codec.NewRead(want.Kind, want.At(0))
-	b.start(by.m, read, func() {
+	b.startRead(by.m, read, func() {
 		best, found, _ := read.Best()
 		done(found && bytes.HasPrefix(best.Value, want.Value)) // a re-encoding says the same
 	})

@@ -112,6 +112,9 @@ type Request struct {
 	// Patient has a [Query] wait for each owner that may be up to a second of round
 	// trip away, and not just a few round trips for most. It stays with the origin.
 	Patient bool
+	// Errand marks a [Query] that the origin makes for somebody else, who may be hostile. It
+	// stays with the origin.
+	Errand bool
 }
 
 // A Forward carries a request over one link.

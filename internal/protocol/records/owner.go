@@ -2,6 +2,9 @@ package records
 
 import (
 	"context"
+	"crypto/sha256"
+	"encoding/binary"
+	"slices"
 
 	"google.golang.org/protobuf/proto"
 
@@ -38,6 +41,9 @@ func (s *Store) Answer(ctx context.Context, table *core.Table, target cert.Key, 
 	case *pb.RecordsRequest_Put:
 		reply, found = s.accept(ctx, table, body.Put)
 	}
+	if len(request.Nonce) > 0 {
+		reply.Asked = Asked(target, query)
+	}
 	// Even the largest records fit minPage to an answer, so that readers go on to the next.
 	for {
 		reply.Records = s.codec.Pack(found)
@@ -47,6 +53,12 @@ func (s *Store) Answer(ctx context.Context, table *core.Table, target cert.Key, 
 		found = found[:max(len(found)/2, min(minPage, len(found)-1))]
 		reply.More = true
 	}
+}
+
+// Asked returns the digest by which a reply shows which query it answers.
+func Asked(target cert.Key, query []byte) []byte {
+	sum := sha256.Sum256(slices.Concat(binary.AppendUvarint(nil, uint64(len(target))), []byte(target), query))
+	return sum[:]
 }
 
 // Accept stores the records that verify and that we own at some place.

@@ -377,8 +377,10 @@ type RecordsRequest struct {
 	Place uint32 `protobuf:"varint,4,opt,name=place,proto3" json:"place,omitempty"`
 	// For a get of providers: order them by the first 8 bytes of the SHA-256 of this
 	// salt and the publisher, with the lowest bit set, and begin after the given rank.
-	Salt          uint64 `protobuf:"fixed64,5,opt,name=salt,proto3" json:"salt,omitempty"`
-	After         uint64 `protobuf:"fixed64,6,opt,name=after,proto3" json:"after,omitempty"`
+	Salt  uint64 `protobuf:"fixed64,5,opt,name=salt,proto3" json:"salt,omitempty"`
+	After uint64 `protobuf:"fixed64,6,opt,name=after,proto3" json:"after,omitempty"`
+	// Set by a reader whose query a relay makes. The reply then has a digest in `asked`.
+	Nonce         []byte `protobuf:"bytes,7,opt,name=nonce,proto3" json:"nonce,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -468,6 +470,13 @@ func (x *RecordsRequest) GetAfter() uint64 {
 	return 0
 }
 
+func (x *RecordsRequest) GetNonce() []byte {
+	if x != nil {
+		return x.Nonce
+	}
+	return nil
+}
+
 type isRecordsRequest_Body interface {
 	isRecordsRequest_Body()
 }
@@ -501,8 +510,11 @@ type RecordsReply struct {
 	// For a put: some were refused for want of room.
 	Full bool `protobuf:"varint,3,opt,name=full,proto3" json:"full,omitempty"`
 	// For a get: the place that was asked for, and whether there are further providers.
-	Place         uint32 `protobuf:"varint,4,opt,name=place,proto3" json:"place,omitempty"`
-	More          bool   `protobuf:"varint,5,opt,name=more,proto3" json:"more,omitempty"`
+	Place uint32 `protobuf:"varint,4,opt,name=place,proto3" json:"place,omitempty"`
+	More  bool   `protobuf:"varint,5,opt,name=more,proto3" json:"more,omitempty"`
+	// For a request with a nonce: the SHA-256 of the query's key, behind its length as a
+	// varint, and of the request. It keeps a relay from passing off another query's answer.
+	Asked         []byte `protobuf:"bytes,6,opt,name=asked,proto3" json:"asked,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -572,6 +584,13 @@ func (x *RecordsReply) GetMore() bool {
 	return false
 }
 
+func (x *RecordsReply) GetAsked() []byte {
+	if x != nil {
+		return x.Asked
+	}
+	return nil
+}
+
 var File_internal_protocol_wire_pb_records_proto protoreflect.FileDescriptor
 
 const file_internal_protocol_wire_pb_records_proto_rawDesc = "" +
@@ -599,21 +618,23 @@ const file_internal_protocol_wire_pb_records_proto_rawDesc = "" +
 	"\aexpires\x18\x04 \x01(\x03R\aexpires\x12\x16\n" +
 	"\x06digest\x18\x05 \x01(\fR\x06digest\"D\n" +
 	"\x05Offer\x12;\n" +
-	"\tsummaries\x18\x01 \x03(\v2\x1d.skipstone.overlay.v1.SummaryR\tsummaries\"\xf6\x01\n" +
+	"\tsummaries\x18\x01 \x03(\v2\x1d.skipstone.overlay.v1.SummaryR\tsummaries\"\x8c\x02\n" +
 	"\x0eRecordsRequest\x124\n" +
 	"\x03get\x18\x01 \x01(\x0e2 .skipstone.overlay.v1.RecordKindH\x00R\x03get\x121\n" +
 	"\x03put\x18\x02 \x01(\v2\x1d.skipstone.overlay.v1.RecordsH\x00R\x03put\x123\n" +
 	"\x05offer\x18\x03 \x01(\v2\x1b.skipstone.overlay.v1.OfferH\x00R\x05offer\x12\x14\n" +
 	"\x05place\x18\x04 \x01(\rR\x05place\x12\x12\n" +
 	"\x04salt\x18\x05 \x01(\x06R\x04salt\x12\x14\n" +
-	"\x05after\x18\x06 \x01(\x06R\x05afterB\x06\n" +
-	"\x04body\"\x99\x01\n" +
+	"\x05after\x18\x06 \x01(\x06R\x05after\x12\x14\n" +
+	"\x05nonce\x18\a \x01(\fR\x05nonceB\x06\n" +
+	"\x04body\"\xaf\x01\n" +
 	"\fRecordsReply\x127\n" +
 	"\arecords\x18\x01 \x01(\v2\x1d.skipstone.overlay.v1.RecordsR\arecords\x12\x12\n" +
 	"\x04held\x18\x02 \x03(\bR\x04held\x12\x12\n" +
 	"\x04full\x18\x03 \x01(\bR\x04full\x12\x14\n" +
 	"\x05place\x18\x04 \x01(\rR\x05place\x12\x12\n" +
-	"\x04more\x18\x05 \x01(\bR\x04more*L\n" +
+	"\x04more\x18\x05 \x01(\bR\x04more\x12\x14\n" +
+	"\x05asked\x18\x06 \x01(\fR\x05asked*L\n" +
 	"\n" +
 	"RecordKind\x12\x1b\n" +
 	"\x17RECORD_KIND_UNSPECIFIED\x10\x00\x12\f\n" +
