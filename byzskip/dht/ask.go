@@ -65,15 +65,19 @@ func (d *DHT) publish(ctx context.Context, draft *pb.Record) error {
 	if err != nil {
 		return err
 	}
-	err = d.put(ctx, signed[0])
-	if err != nil && draft.Kind == pb.RecordKind_PROVIDER {
+	o := d.put(ctx, signed[0])
+	if o.err == nil {
+		d.published(ctx, signed[0], o.Tally)
+		return nil
+	}
+	if draft.Kind == pb.RecordKind_PROVIDER {
 		d.retract(signed[0].Record)
 	}
 	// Neighbours may let a node in before the authority has set its clock.
-	if step := d.node.Now().Sub(signedAt) - time.Since(began); err != nil && ctx.Err() == nil && step.Abs() > ownClockStep {
+	if step := d.node.Now().Sub(signedAt) - time.Since(began); ctx.Err() == nil && step.Abs() > ownClockStep {
 		return d.publish(ctx, draft)
 	}
-	return err
+	return o.err
 }
 
 // retract removes our own copies of announcements that have failed. As their owner we
@@ -84,13 +88,18 @@ func (d *DHT) retract(failed ...*pb.Record) {
 	}
 }
 
-func (d *DHT) put(ctx context.Context, r records.Record) error {
+func (d *DHT) put(ctx context.Context, r records.Record) outcome {
 	write := d.codec.NewWrite(r, d.alone())
 	_ = d.run(ctx, write, nil) // the queries have ended with the same error
-	if err := write.Err(); err == nil || ctx.Err() == nil {
-		return err
+	var listed []*cert.Certificate
+	for p := range records.Places {
+		listed = append(listed, d.listedAt(r.At(p))...)
 	}
-	return fmt.Errorf("%w: %w", ErrNotStored, ctx.Err())
+	o := outcome{write.Tally(listed), write.Err()}
+	if o.err != nil && ctx.Err() != nil {
+		o.err = fmt.Errorf("%w: %w", ErrNotStored, ctx.Err())
+	}
+	return o
 }
 
 // alone reports whether the node is the network's only member.

@@ -232,9 +232,9 @@ func (p *pass) moveNear(ctx context.Context, near []records.Record) (done []*pb.
 	for i, tally := range t.wait(false) {
 		switch {
 		case kept[i]:
-		case 2*tally.receipts > tally.owners+skipped[i]: // a few receipts may all be lies
+		case 2*len(tally.Holders) > tally.Owners+skipped[i]: // a few receipts may all be lies
 			done = append(done, near[i].Record)
-		case tally.receipts == 0:
+		case len(tally.Holders) == 0:
 			p.stranded++
 		}
 	}
@@ -278,8 +278,8 @@ func (p *pass) route(t *transfer, i int) (kept bool, skipped int) {
 // moveFar puts records whose owners it takes a lookup to tell, and returns those to delete.
 func (p *pass) moveFar(ctx context.Context, far []records.Record) (done []*pb.Record) {
 	slices.SortFunc(far, func(a, b records.Record) int { return slices.Compare(a.Key, b.Key) })
-	for i, err := range p.dht.place(ctx, far) {
-		if err == nil || errors.Is(err, ErrSuperseded) {
+	for i, o := range p.dht.place(ctx, far) {
+		if o.err == nil || errors.Is(o.err, ErrSuperseded) {
 			done = append(done, far[i].Record)
 		} else {
 			p.stranded++

@@ -76,6 +76,7 @@ type shared struct {
 	lifetime time.Duration
 	codec    *records.Codec
 	store    *records.Store
+	arrears  *arrears
 
 	repaired *lru.Cache[cert.Key, time.Time]
 	slots    chan struct{} // bounds background work
@@ -139,6 +140,7 @@ func New(node *byzskip.Node, opts ...Option) (*DHT, error) {
 		node:     node,
 		lifetime: cfg.lifetime,
 		codec:    records.NewCodec(overlay.Identity{Book: node.Book()}, cfg.validator),
+		arrears:  newArrears(),
 		slots:    make(chan struct{}, maxRepairs),
 		work:     task.NewGroup(),
 	}}
@@ -157,6 +159,7 @@ func New(node *byzskip.Node, opts ...Option) (*DHT, error) {
 	d.work.Go(d.keepBalanced)
 	d.work.Go(d.keepSwept)
 	d.work.Go(d.keepFindable)
+	d.work.Go(d.keepPaying)
 	return d, nil
 }
 

@@ -9,6 +9,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/skipstone-net/skipstone/byzskip"
+	"github.com/skipstone-net/skipstone/internal/protocol/core"
 	"github.com/skipstone-net/skipstone/internal/protocol/records"
 )
 
@@ -16,24 +17,28 @@ import (
 const maxLookups = 64
 
 // place takes records, which are in key order, to their owners wherever those
-// are, and returns for each why none has stored it, or nil.
-func (d *DHT) place(ctx context.Context, batch []records.Record) []error {
-	errs := make([]error, len(batch))
-	if !d.dense(batch) {
-		var group errgroup.Group
-		group.SetLimit(maxLookups)
-		for i, r := range batch {
-			group.Go(func() error {
-				errs[i] = d.put(ctx, r)
-				return nil
-			})
-		}
-		_ = group.Wait()
-		return errs
+// are, and returns what has come of each.
+func (d *DHT) place(ctx context.Context, batch []records.Record) []outcome {
+	if d.dense(batch) {
+		return d.sweep(d.newTransfer(ctx, batch), true)
 	}
+	outcomes := make([]outcome, len(batch))
+	var group errgroup.Group
+	group.SetLimit(maxLookups)
+	for i, r := range batch {
+		group.Go(func() error {
+			outcomes[i] = d.put(ctx, r)
+			return nil
+		})
+	}
+	_ = group.Wait()
+	return outcomes
+}
 
-	// Each stripe of the records is swept by one lookup after another.
-	t := d.newTransfer(ctx, batch)
+// sweep finds the owners of a transfer's records, by one lookup after another for each
+// stripe of them, and then waits for the transfer.
+func (d *DHT) sweep(t *transfer, hasty bool) []outcome {
+	ctx, batch := t.ctx, t.records
 	var sweeps sync.WaitGroup
 	for p := range records.Places {
 		for stripe, start := (len(batch)+maxLookups-1)/maxLookups, 0; start < len(batch); start += stripe {
@@ -41,20 +46,27 @@ func (d *DHT) place(ctx context.Context, batch []records.Record) []error {
 				for i, end := start, min(start+stripe, len(batch)); i < end && ctx.Err() == nil; {
 					found, n := d.locate(ctx, p, batch[i:end])
 					t.route(i, i+n, found.Owners, found.Attested)
+					if len(found.Owners) == 0 {
+						t.miss(i, i+n)
+					}
 					i += n
 				}
 			})
 		}
 	}
 	sweeps.Wait()
-	for i, tally := range t.wait(true) {
-		if tally.receipts == 0 && 2*tally.full > min(tally.owners, d.node.Charter().K) {
-			errs[i] = ErrNoRoom
-		} else if tally.receipts == 0 {
-			errs[i] = ErrNotStored
+	outcomes := make([]outcome, len(batch))
+	for i, tally := range t.wait(hasty) {
+		outcomes[i].Tally = tally
+		switch {
+		case len(tally.Holders) > 0:
+		case 2*tally.Full > min(tally.Owners, d.node.Charter().K):
+			outcomes[i].err = ErrNoRoom
+		default:
+			outcomes[i].err = ErrNotStored
 		}
 	}
-	return errs
+	return outcomes
 }
 
 // dense reports whether several records fall between each member and the next.
@@ -72,14 +84,14 @@ func (d *DHT) dense(batch []records.Record) bool {
 	return float64(len(batch)) > perGap*math.Max(1, stretch/gap)
 }
 
-// locate returns the owners of the first record at a place, or none if they cannot
-// be found, and how many records from it on have those owners.
+// locate returns the owners of the first record at a place, both by routing and by the roster, or
+// none if they cannot be found, and how many records from it on have those owners.
 func (d *DHT) locate(ctx context.Context, p records.Place, batch []records.Record) (found byzskip.Result, n int) {
 	table, _ := d.node.Table()
 	first := batch[0].At(p)
-	if owners := table.Owners(first); owners != nil {
-		found = byzskip.Result{Owners: owners, Attested: owners}
-	} else {
+	found.Owners = table.Owners(first)
+	found.Attested = found.Owners
+	if found.Owners == nil {
 		// Unlike a lookup, an empty request for records waits for owners that are far away.
 		var err error
 		found, err = d.node.Query(ctx, first, service, nil, nil)
@@ -88,8 +100,12 @@ func (d *DHT) locate(ctx context.Context, p records.Place, batch []records.Recor
 			return byzskip.Result{}, len(batch) // they are tried again later, and not each in vain now
 		}
 	}
+	listed := d.listedAt(first)
+	found.Owners = slices.Concat(found.Owners, listed)
+	found.Attested = slices.Concat(found.Attested, listed)
+
 	// The window moves when the key passes the next member.
-	next := found.Owners[len(found.Owners)/2].Key
+	next := core.Window(1, found.Owners, first)[0].Key
 	same := byzskip.Range{Lo: first, Hi: next}
 	n = slices.IndexFunc(batch[1:], func(r records.Record) bool { return !same.Contains(r.At(p)) || r.At(p) == next })
 	if n < 0 {

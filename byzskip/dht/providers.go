@@ -22,7 +22,8 @@ import (
 const sweepSize = 1 << 15
 
 // Provide announces that this peer has a block, under its multihash. It returns
-// nil once another owner has stored the record. Without announce it does nothing.
+// nil once another owner has stored the record, and goes on trying the rest: see
+// [OnReceipts] and [DHT.Shortfall]. Without announce it does nothing.
 func (d *DHT) Provide(ctx context.Context, c cid.Cid, announce bool) error {
 	if !c.Defined() {
 		return errors.New("cannot provide an undefined CID")
@@ -80,12 +81,14 @@ func (d *DHT) ProvideMany(ctx context.Context, hashes []multihash.Multihash) err
 			return err
 		}
 		var failed []*pb.Record
-		for i, err := range d.place(ctx, signed) {
-			if err != nil {
-				partial.Failed = append(partial.Failed, byKey[keys[i]])
-				failed = append(failed, signed[i].Record)
+		for i, o := range d.place(ctx, signed) {
+			if o.err == nil {
+				d.published(ctx, signed[i], o.Tally)
+				continue
 			}
-			if errors.Is(err, ErrNoRoom) {
+			partial.Failed = append(partial.Failed, byKey[keys[i]])
+			failed = append(failed, signed[i].Record)
+			if errors.Is(o.err, ErrNoRoom) {
 				partial.NoRoom = append(partial.NoRoom, byKey[keys[i]])
 			}
 		}

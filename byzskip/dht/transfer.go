@@ -37,10 +37,12 @@ type transfer struct {
 	alone   bool
 	// offer asks each owner first which of its records it lacks.
 	offer bool
+	// earlier, if not nil, returns what a record's owners have said before. Its holders are not sent it again.
+	earlier func(i int) records.Tally
 
 	mu       sync.Mutex
 	shares   map[peer.ID]*share
-	tallies  []tally // for each record
+	tallies  []records.Tally // for each record
 	progress chan struct{}
 }
 
@@ -53,13 +55,10 @@ type share struct {
 	complete bool
 }
 
-// A tally counts the true owners to whom a record is sent, and what they say.
-type tally struct{ owners, receipts, full int }
-
 func (d *DHT) newTransfer(ctx context.Context, batch []records.Record) *transfer {
 	return &transfer{
 		dht: d, ctx: ctx, records: batch, alone: d.alone(),
-		shares: map[peer.ID]*share{}, tallies: make([]tally, len(batch)), progress: make(chan struct{}, 1),
+		shares: map[peer.ID]*share{}, tallies: make([]records.Tally, len(batch)), progress: make(chan struct{}, 1),
 	}
 }
 
@@ -77,16 +76,25 @@ func (t *transfer) route(start, end int, owners, attested []*cert.Certificate) {
 		counts := has(attested, owner.Peer) && (owner.Peer != t.dht.node.Host().ID() || t.alone)
 		for i := start; i < end; i++ {
 			if counts && !s.counts[i] { // a member may own a record at several places
-				t.tallies[i].owners++
+				t.tallies[i].Owners++
 			}
 			s.counts[i] = s.counts[i] || counts
 		}
 	}
 }
 
+// miss counts the owners of a place who could not be found.
+func (t *transfer) miss(start, end int) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	for i := start; i < end; i++ {
+		t.tallies[i].Owners += t.dht.node.Charter().K
+	}
+}
+
 // wait sends all that has been routed, and returns each record's tally. If
 // hasty, stalling owners cost a lull and not a time-out.
-func (t *transfer) wait(hasty bool) []tally {
+func (t *transfer) wait(hasty bool) []records.Tally {
 	// The caller's context holds only while the caller waits.
 	ctx, cancel := context.WithCancel(t.dht.work)
 	defer context.AfterFunc(t.ctx, cancel)()
@@ -110,7 +118,7 @@ func (t *transfer) wait(hasty bool) []tally {
 		t.mu.Lock()
 		tallies := slices.Clone(t.tallies)
 		t.mu.Unlock()
-		if finished || hasty && !slices.ContainsFunc(tallies, func(t tally) bool { return t.receipts == 0 }) {
+		if finished || hasty && !slices.ContainsFunc(tallies, func(t records.Tally) bool { return len(t.Holders) == 0 }) {
 			return tallies
 		}
 	}
@@ -155,7 +163,7 @@ func (t *transfer) send(ctx context.Context, s *share) error {
 	}
 
 	refused := false
-	for rest := slices.Sorted(maps.Keys(s.counts)); len(rest) > 0; {
+	for rest := t.unsent(s); len(rest) > 0; {
 		page := t.page(rest)
 		rest = rest[len(page):]
 		if t.offer {
@@ -183,12 +191,29 @@ func (t *transfer) send(ctx context.Context, s *share) error {
 		// An owner that is full is offered the rest at the next audit.
 		lacking := t.acknowledge(s, page, reply)
 		refused = refused || len(lacking) > 0 && !reply.Full
+		if t.earlier != nil && len(lacking) == len(page) { // so that an owner who takes nothing costs each try one page
+			t.acknowledge(s, rest, &pb.RecordsReply{Full: reply.Full})
+			return errors.New("it takes none")
+		}
 	}
 	if refused {
 		return errors.New("it refused some")
 	}
 	s.complete = true
 	return nil
+}
+
+// unsent counts the receipts that an owner has given before, and returns the rest of its share.
+func (t *transfer) unsent(s *share) []int {
+	all := slices.Sorted(maps.Keys(s.counts))
+	if t.earlier == nil {
+		return all
+	}
+	reply := &pb.RecordsReply{Held: make([]bool, len(all))}
+	for j, i := range all {
+		reply.Held[j] = slices.Contains(t.earlier(i).Holders, s.peer)
+	}
+	return t.acknowledge(s, all, reply)
 }
 
 // page returns as many of the indices as fit in one request.
@@ -216,9 +241,9 @@ func (t *transfer) acknowledge(s *share, page []int, reply *pb.RecordsReply) (re
 			rest = append(rest, i)
 		}
 		if s.counts[i] && held {
-			t.tallies[i].receipts++
+			t.tallies[i].Holders = append(t.tallies[i].Holders, s.peer)
 		} else if s.counts[i] && reply.Full {
-			t.tallies[i].full++
+			t.tallies[i].Full++
 		}
 	}
 	clock.Nudge(t.progress)

@@ -101,7 +101,7 @@ func (d *DHT) repair(r records.Record) {
 	d.repaired.Add(r.At(0), time.Now())
 	d.work.Go(func() {
 		defer func() { <-d.slots }()
-		if err := d.put(d.work, r); err != nil {
+		if err := d.put(d.work, r).err; err != nil {
 			log.Debugw("cannot repair a value", "err", err)
 		}
 	})

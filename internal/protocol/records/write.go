@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/libp2p/go-libp2p/core/peer"
+
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
@@ -60,25 +62,62 @@ func (w *Write) Take(p Place, from *cert.Certificate, raw []byte) {
 // End implements [Errand].
 func (w *Write) End(p Place, o Outcome) { w.visits[p].Outcome = o }
 
-func (w *Write) heldAt(p Place) bool {
+// A Tally counts the true owners of a record and what they say, each once for all places.
+type Tally struct {
+	Owners int
+	// Holders have given a receipt, and Full counts those who have no room.
+	Holders []peer.ID
+	Full    int
+}
+
+// Whole reports whether every owner has given its receipt.
+func (t Tally) Whole() bool { return len(t.Holders) >= t.Owners }
+
+// Tally returns what the owners have said. Those that the roster lists as owners are counted too,
+// although no query may have found them.
+func (w *Write) Tally(listed []*cert.Certificate) Tally {
 	self := w.codec.member.Self().Peer
-	return w.visits[p].count(func(a answer) bool {
-		return len(a.Held) == 1 && a.Held[0] && a.from != nil && (a.from.Peer != self || w.alone)
-	}) > 0
+	owners, held, full := map[peer.ID]bool{}, map[peer.ID]bool{}, map[peer.ID]bool{}
+	for _, m := range listed {
+		owners[m.Peer] = true
+	}
+	for _, v := range w.visits {
+		for _, m := range v.Owners {
+			owners[m.Peer] = true
+		}
+		for _, a := range v.answers {
+			if a.from != nil && v.owns(a) {
+				held[a.from.Peer] = held[a.from.Peer] || len(a.Held) == 1 && a.Held[0]
+				full[a.from.Peer] = full[a.from.Peer] || a.Full
+			}
+		}
+	}
+	if !w.alone {
+		delete(owners, self)
+	}
+	t := Tally{Owners: len(owners)}
+	for id := range owners {
+		if held[id] {
+			t.Holders = append(t.Holders, id)
+		} else if full[id] {
+			t.Full++
+		}
+	}
+	return t
 }
 
 // Err is nil once a true owner has given its receipt. More cannot be asked, or those
-// who withhold theirs could fail a write.
+// who withhold theirs could fail a write. [Write.Tally] tells how much that is worth.
 func (w *Write) Err() error {
 	if w.superseded {
 		return fmt.Errorf("%w: get it, and put one that supersedes it", ErrSuperseded)
 	}
+	if len(w.Tally(nil).Holders) > 0 {
+		return nil
+	}
 	var cause error
 	var noRoom bool
 	for p := range Places {
-		if w.heldAt(p) {
-			return nil
-		}
 		v := &w.visits[p]
 		cause = cmp.Or(cause, v.Err)
 		noRoom = noRoom || 2*v.count(func(a answer) bool { return a.Full }) > len(v.Owners)

@@ -20,6 +20,7 @@ func Register(root *cmds.Command) {
 		delete(tree.Subcommands, "update")
 	}
 	explainKademliaCommands(kubocommands.Root)
+	countHolders(namecmd.PublishCmd)
 	refuseAnonymously(namecmd.PublishCmd)
 	removeResolvers(kubocommands.ConfigCmd.Subcommands["profile"].Subcommands["apply"])
 	guardConfigWriters(kubocommands.Root)

@@ -83,6 +83,11 @@ func (s *statusOutput) checkAnnouncing(d *Daemon) {
 		s.problem("%d blocks are not announced yet, and are being retried: %v", s.Backlog, err)
 	}
 	s.report(d.Names.Err())
+	if short := s.Shortfall; short.Scarce > 0 {
+		s.problem("%s of this node's records are held by fewer than half of their owners, and may not be found; the rarest is %s: "+
+			"the others are being tried again; if they have no room, ask them to raise MemberQuota or Capacity",
+			atLeast(short.Scarce, short.More), short.Least)
+	}
 	if refused := d.Queue.NoRoom(); refused > 0 {
 		s.problem("%d blocks are not announced, since their owners have no room for more of this node's records: "+
 			"announce fewer with Provide.Strategy, or ask the members to raise MemberQuota or Capacity; "+

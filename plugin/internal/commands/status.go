@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"strconv"
 	"time"
 
 	"github.com/dustin/go-humanize"
@@ -12,6 +13,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/skipstone-net/skipstone/byzskip"
+	"github.com/skipstone-net/skipstone/byzskip/dht"
 	"github.com/skipstone-net/skipstone/internal/base/version"
 	"github.com/skipstone-net/skipstone/internal/protocol/amendments"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
@@ -51,7 +53,9 @@ type statusOutput struct {
 	Records     int
 	RecordBytes int64
 	// Backlog counts the blocks that wait to be announced.
-	Backlog   int
+	Backlog int
+	// Shortfall is there while some owners lack records of this node's.
+	Shortfall dht.Shortfall `json:",omitzero"`
 	Anonymous bool
 	// Unlisted counts the blocks that were stored anonymously, and are neither announced nor served.
 	Unlisted int
@@ -118,6 +122,7 @@ func status(req *cmds.Request, d *Daemon, layers *membership.Layers) (*statusOut
 		out.Stewards = &stewardsOutput{charter.Council(), len(charter.Amendments()), charter.Locked(), charter.Authority()}
 	}
 	out.Records, out.RecordBytes = layers.Records.Held()
+	out.Shortfall = layers.Records.Shortfall()
 	var err error
 	out.Backlog, err = d.Queue.Backlog(req.Context)
 	if err != nil {
@@ -139,6 +144,13 @@ func status(req *cmds.Request, d *Daemon, layers *membership.Layers) (*statusOut
 	out.checkServices(req.Context, layers)
 	out.checkAuthority(health)
 	return out, nil
+}
+
+func atLeast(count int, more bool) string {
+	if more {
+		return fmt.Sprintf("at least %d", count)
+	}
+	return strconv.Itoa(count)
 }
 
 func showStatus(w io.Writer, s *statusOutput) {
@@ -188,6 +200,10 @@ func showStatus(w io.Writer, s *statusOutput) {
 		fmt.Fprintln(w, "Anonymous:    reads through circuits; announces and serves nothing")
 	} else {
 		fmt.Fprintf(w, "Announcing:   backlog of %d blocks\n", s.Backlog)
+	}
+	if short := s.Shortfall; short.Records > 0 {
+		fmt.Fprintf(w, "Copies:       %s records are still being offered to some owners; the rarest is %s\n",
+			atLeast(short.Records, short.More), short.Least)
 	}
 	if s.Unlisted > 0 && !s.Anonymous {
 		fmt.Fprintf(w, "Unlisted:     %d blocks that were stored anonymously are neither announced nor served\n", s.Unlisted)
