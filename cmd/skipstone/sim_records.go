@@ -7,15 +7,14 @@ import (
 	"io"
 
 	"github.com/spf13/cobra"
-	"github.com/spf13/pflag"
 
 	"github.com/skipstone-net/skipstone/internal/lab/adversary"
 	"github.com/skipstone-net/skipstone/internal/lab/sim"
 )
 
-// attackOrWorst is an attack's flag that also takes "worst".
+// attackOrWorst is an attack's flag that also takes "worst", and the attacks that only this experiment makes.
 type attackOrWorst struct {
-	pflag.Value
+	*adversary.Attack
 	worst bool
 }
 
@@ -24,8 +23,12 @@ func (a *attackOrWorst) Set(name string) error {
 	if a.worst {
 		return nil
 	}
-	if err := a.Value.Set(name); err != nil {
-		return fmt.Errorf("%w, or worst", err)
+	if named := adversary.Attack(name); named.OnlySimulated() {
+		*a.Attack = named
+		return nil
+	}
+	if err := a.Attack.Set(name); err != nil {
+		return fmt.Errorf("%w, or grind, thin, relay or worst", err)
 	}
 	return nil
 }
@@ -81,7 +84,7 @@ func simRecords() *cobra.Command {
 	choiceFlag(c.Flags(), "readers", "who puts and reads", func(w string) { readers = w }, "members", "clients")
 	choiceFlag(c.Flags(), "overlay", "ours, or a baseline with 20 copies", func(w string) { overlay = w }, "byzskip", "skademlia")
 	flag := f.add(c).Flags().Lookup("attack")
-	attack.Value = flag.Value
-	flag.Value, flag.Usage = &attack, flag.Usage+"; worst tries each, and gives the lowest"
+	attack.Attack = &f.Attack
+	flag.Value, flag.Usage = &attack, flag.Usage+"; also grind, thin or relay; worst tries each, and gives the lowest"
 	return c
 }

@@ -69,7 +69,7 @@ const (
 // These list attacks for help texts: all, and those that the simulator takes.
 const (
 	Names          = onRouting + ", withhold or mixed"
-	SimulatedNames = onRouting + ", mixed, grind, thin or relay"
+	SimulatedNames = onRouting + " or mixed"
 
 	onRouting = "drop, stall, collude, lie, twin, crowd, probe, flood, flap, linger"
 )
@@ -109,10 +109,13 @@ func (a Attack) String() string { return string(a) }
 // Type names the flag's value in help texts.
 func (Attack) Type() string { return "attack" }
 
-// Set parses an attack's name.
+// Set parses the name of an attack that members can make by themselves.
 func (a *Attack) Set(name string) error {
+	if Attack(name).OnlySimulated() {
+		return fmt.Errorf("only `skipstone sim records` makes the attack %q: choose %s", name, Names)
+	}
 	if !slices.Contains(slices.Concat(mixed, OnRecords, []Attack{Linger, Withholding}), Attack(name)) {
-		return fmt.Errorf("unknown attack %q: choose %s, or for `sim records` also grind, thin or relay", name, Names)
+		return fmt.Errorf("unknown attack %q: choose %s", name, Names)
 	}
 	*a = Attack(name)
 	return nil
