@@ -19,6 +19,7 @@ import (
 	"net"
 
 	"github.com/libp2p/go-libp2p/core/peer"
+	"golang.org/x/sync/semaphore"
 
 	"github.com/skipstone-net/skipstone/anon/internal/circuit"
 	"github.com/skipstone-net/skipstone/anon/internal/mux"
@@ -40,6 +41,8 @@ type Node struct {
 	relay    *relay.Relay
 	circuits *circuit.Client
 	services *service.Services
+	// further counts the circuits that queries have built for themselves.
+	further *semaphore.Weighted
 }
 
 type config struct {
@@ -78,7 +81,7 @@ func New(overlay *byzskip.Node, opts ...Option) (n *Node, err error) {
 	if err := checkHops(cfg.hops); err != nil {
 		return nil, err
 	}
-	n = new(Node)
+	n = &Node{further: semaphore.NewWeighted(maxFurther)}
 	n.view, err = view.New(overlay, cfg.stateFile)
 	if err != nil {
 		return nil, err

@@ -15,6 +15,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/protocol/core"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
+	"github.com/skipstone-net/skipstone/internal/protocol/witness"
 )
 
 // errands are the queries and calls that we make in our name for others.
@@ -53,9 +54,37 @@ func (e *errands) serveQuery(ctx context.Context, conn net.Conn) {
 		return
 	}
 	_ = conn.SetWriteDeadline(time.Now().Add(wire.QueryTimeout))
-	_ = e.overlay.Errand(ctx, cert.Key(q.Key), q.Payload, func(a *core.Answer) {
-		_ = frame.Write(conn, &pb.Blob{Data: a.Payload})
-	})
+	answers := make(chan *core.Answer)
+	go func() {
+		defer close(answers)
+		_ = e.overlay.Errand(ctx, cert.Key(q.Key), q.Payload, func(a *core.Answer) { answers <- a })
+	}()
+	bring(conn, &witness.Courier{K: e.view.Charter().Params.K, Key: cert.Key(q.Key)}, answers)
+}
+
+// bring sends answers on with their signatures, until there are no more.
+func bring(conn net.Conn, courier *witness.Courier, answers <-chan *core.Answer) {
+	encoder := wire.NewRelayedEncoder()
+	var late <-chan time.Time
+	for {
+		select {
+		case <-late:
+			_ = frame.Write(conn, &pb.RelayedAnswer{Late: true})
+		case a, more := <-answers:
+			if !more {
+				for _, a := range courier.Rest() {
+					_ = frame.Write(conn, encoder.Encode(a))
+				}
+				return
+			}
+			if late == nil {
+				late = time.After(witness.Patience)
+			}
+			if courier.Pass(a) {
+				_ = frame.Write(conn, encoder.Encode(a))
+			}
+		}
+	}
 }
 
 // serveAuthority carries someone's sealed request.

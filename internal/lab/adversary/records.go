@@ -15,6 +15,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/base/frame"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
 	"github.com/skipstone-net/skipstone/internal/protocol/core"
+	"github.com/skipstone-net/skipstone/internal/protocol/records"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
@@ -105,8 +106,23 @@ func (a *Adversary) reply(r *core.Request) []byte {
 	case a.attack != Collude && request.GetGet() == pb.RecordKind_VALUE:
 		reply.Records = stale
 	}
+	if len(request.Nonce) > 0 {
+		reply.Asked = records.Asked(r.Target, r.Payload)
+	}
 	raw, _ := proto.Marshal(reply)
 	return raw
+}
+
+// Testify returns what the member brings as a last relay that is asked to make a query at a
+// time: the answers of the k accomplices nearest to the key, who name each other as its owners.
+func (a *Adversary) Testify(now time.Time, key cert.Key, request []byte) (answers []*core.Answer) {
+	query := &core.Request{
+		Origin: a.self, Kind: core.Query, Target: key, Service: wire.RecordsService, Payload: request, Expires: now.Add(requestLifetime),
+	}
+	for _, s := range a.impersonateOwners(nil, &core.Forward{Request: query}) {
+		answers = append(answers, s.Message.(*core.Answer))
+	}
+	return answers
 }
 
 func revalued(r *pb.Record, value []byte) *pb.Record {

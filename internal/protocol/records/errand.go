@@ -14,7 +14,8 @@ type Errand interface {
 	// Next returns the queries of the next round, or none if the errand is over. It is
 	// called at first, and whenever all queries of a round have ended.
 	Next() []Query
-	// Take is given each answer as it comes. From is nil if a relay has brought it.
+	// Take is given each answer as it comes. From is nil if it is nobody's word, as a relay
+	// has brought it without proof. Only the records in it count then.
 	Take(p Place, from *cert.Certificate, answer []byte)
 	// End is told how the query to a place has ended.
 	End(p Place, o Outcome)
@@ -29,7 +30,7 @@ type Query struct {
 
 // An Outcome is the end of a query.
 type Outcome struct {
-	// Owners are those that the roster does not rule out. A relay names none.
+	// Owners are those that the roster does not rule out.
 	Owners []*cert.Certificate
 	Err    error
 }
@@ -62,9 +63,9 @@ type visit struct {
 	Outcome
 }
 
-// owns reports whether an answer is a true owner's, as far as we can tell.
+// owns reports whether an answer is a true owner's word.
 func (v *visit) owns(a answer) bool {
-	return a.from == nil || slices.ContainsFunc(v.Owners, func(m *cert.Certificate) bool { return m.Peer == a.from.Peer })
+	return a.from != nil && slices.ContainsFunc(v.Owners, func(m *cert.Certificate) bool { return m.Peer == a.from.Peer })
 }
 
 // count returns how many true owners have given such an answer.

@@ -341,7 +341,7 @@ func (x *Blob) GetData() []byte {
 	return nil
 }
 
-// "skipstone/query/1": a RelayedQuery, then a Blob for each answer's payload.
+// "skipstone/query/1": a RelayedQuery, then RelayedAnswers until the relay closes the stream.
 type RelayedQuery struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Key           []byte                 `protobuf:"bytes,1,opt,name=key,proto3" json:"key,omitempty"`
@@ -402,6 +402,69 @@ func (x *RelayedQuery) GetPayload() []byte {
 	return nil
 }
 
+type RelayedAnswer struct {
+	state   protoimpl.MessageState `protogen:"open.v1"`
+	Payload []byte                 `protobuf:"bytes,1,opt,name=payload,proto3" json:"payload,omitempty"`
+	// The rest of the answer, as its responder has signed it. The stream has slots for
+	// contacts as one of the overlay does, and slot 0 begins empty.
+	Proof *Answer `protobuf:"bytes,2,opt,name=proof,proto3" json:"proof,omitempty"`
+	// Sent alone, a second after the first answer, if the relay still waits for an owner.
+	Late          bool `protobuf:"varint,3,opt,name=late,proto3" json:"late,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *RelayedAnswer) Reset() {
+	*x = RelayedAnswer{}
+	mi := &file_internal_protocol_wire_pb_circuit_proto_msgTypes[6]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *RelayedAnswer) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*RelayedAnswer) ProtoMessage() {}
+
+func (x *RelayedAnswer) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_protocol_wire_pb_circuit_proto_msgTypes[6]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use RelayedAnswer.ProtoReflect.Descriptor instead.
+func (*RelayedAnswer) Descriptor() ([]byte, []int) {
+	return file_internal_protocol_wire_pb_circuit_proto_rawDescGZIP(), []int{6}
+}
+
+func (x *RelayedAnswer) GetPayload() []byte {
+	if x != nil {
+		return x.Payload
+	}
+	return nil
+}
+
+func (x *RelayedAnswer) GetProof() *Answer {
+	if x != nil {
+		return x.Proof
+	}
+	return nil
+}
+
+func (x *RelayedAnswer) GetLate() bool {
+	if x != nil {
+		return x.Late
+	}
+	return false
+}
+
 // "skipstone/onion/1" on a circuit, and /skipstone/onion/1.0.0 after a Hello.
 type Onion struct {
 	state  protoimpl.MessageState `protogen:"open.v1"`
@@ -416,7 +479,7 @@ type Onion struct {
 
 func (x *Onion) Reset() {
 	*x = Onion{}
-	mi := &file_internal_protocol_wire_pb_circuit_proto_msgTypes[6]
+	mi := &file_internal_protocol_wire_pb_circuit_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -428,7 +491,7 @@ func (x *Onion) String() string {
 func (*Onion) ProtoMessage() {}
 
 func (x *Onion) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_protocol_wire_pb_circuit_proto_msgTypes[6]
+	mi := &file_internal_protocol_wire_pb_circuit_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -441,7 +504,7 @@ func (x *Onion) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Onion.ProtoReflect.Descriptor instead.
 func (*Onion) Descriptor() ([]byte, []int) {
-	return file_internal_protocol_wire_pb_circuit_proto_rawDescGZIP(), []int{6}
+	return file_internal_protocol_wire_pb_circuit_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Onion) GetPacket() []byte {
@@ -479,7 +542,7 @@ type Request struct {
 
 func (x *Request) Reset() {
 	*x = Request{}
-	mi := &file_internal_protocol_wire_pb_circuit_proto_msgTypes[7]
+	mi := &file_internal_protocol_wire_pb_circuit_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -491,7 +554,7 @@ func (x *Request) String() string {
 func (*Request) ProtoMessage() {}
 
 func (x *Request) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_protocol_wire_pb_circuit_proto_msgTypes[7]
+	mi := &file_internal_protocol_wire_pb_circuit_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -504,7 +567,7 @@ func (x *Request) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Request.ProtoReflect.Descriptor instead.
 func (*Request) Descriptor() ([]byte, []int) {
-	return file_internal_protocol_wire_pb_circuit_proto_rawDescGZIP(), []int{7}
+	return file_internal_protocol_wire_pb_circuit_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *Request) GetSealed() []byte {
@@ -533,7 +596,7 @@ type Meeting struct {
 
 func (x *Meeting) Reset() {
 	*x = Meeting{}
-	mi := &file_internal_protocol_wire_pb_circuit_proto_msgTypes[8]
+	mi := &file_internal_protocol_wire_pb_circuit_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -545,7 +608,7 @@ func (x *Meeting) String() string {
 func (*Meeting) ProtoMessage() {}
 
 func (x *Meeting) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_protocol_wire_pb_circuit_proto_msgTypes[8]
+	mi := &file_internal_protocol_wire_pb_circuit_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -558,7 +621,7 @@ func (x *Meeting) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Meeting.ProtoReflect.Descriptor instead.
 func (*Meeting) Descriptor() ([]byte, []int) {
-	return file_internal_protocol_wire_pb_circuit_proto_rawDescGZIP(), []int{8}
+	return file_internal_protocol_wire_pb_circuit_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *Meeting) GetCookie() []byte {
@@ -591,7 +654,7 @@ type Introduction struct {
 
 func (x *Introduction) Reset() {
 	*x = Introduction{}
-	mi := &file_internal_protocol_wire_pb_circuit_proto_msgTypes[9]
+	mi := &file_internal_protocol_wire_pb_circuit_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -603,7 +666,7 @@ func (x *Introduction) String() string {
 func (*Introduction) ProtoMessage() {}
 
 func (x *Introduction) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_protocol_wire_pb_circuit_proto_msgTypes[9]
+	mi := &file_internal_protocol_wire_pb_circuit_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -616,7 +679,7 @@ func (x *Introduction) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Introduction.ProtoReflect.Descriptor instead.
 func (*Introduction) Descriptor() ([]byte, []int) {
-	return file_internal_protocol_wire_pb_circuit_proto_rawDescGZIP(), []int{9}
+	return file_internal_protocol_wire_pb_circuit_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Introduction) GetOffer() []byte {
@@ -667,7 +730,7 @@ type Invitation struct {
 
 func (x *Invitation) Reset() {
 	*x = Invitation{}
-	mi := &file_internal_protocol_wire_pb_circuit_proto_msgTypes[10]
+	mi := &file_internal_protocol_wire_pb_circuit_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -679,7 +742,7 @@ func (x *Invitation) String() string {
 func (*Invitation) ProtoMessage() {}
 
 func (x *Invitation) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_protocol_wire_pb_circuit_proto_msgTypes[10]
+	mi := &file_internal_protocol_wire_pb_circuit_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -692,7 +755,7 @@ func (x *Invitation) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Invitation.ProtoReflect.Descriptor instead.
 func (*Invitation) Descriptor() ([]byte, []int) {
-	return file_internal_protocol_wire_pb_circuit_proto_rawDescGZIP(), []int{10}
+	return file_internal_protocol_wire_pb_circuit_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Invitation) GetCiphertext() []byte {
@@ -755,7 +818,7 @@ type Connect struct {
 
 func (x *Connect) Reset() {
 	*x = Connect{}
-	mi := &file_internal_protocol_wire_pb_circuit_proto_msgTypes[11]
+	mi := &file_internal_protocol_wire_pb_circuit_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -767,7 +830,7 @@ func (x *Connect) String() string {
 func (*Connect) ProtoMessage() {}
 
 func (x *Connect) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_protocol_wire_pb_circuit_proto_msgTypes[11]
+	mi := &file_internal_protocol_wire_pb_circuit_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -780,7 +843,7 @@ func (x *Connect) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Connect.ProtoReflect.Descriptor instead.
 func (*Connect) Descriptor() ([]byte, []int) {
-	return file_internal_protocol_wire_pb_circuit_proto_rawDescGZIP(), []int{11}
+	return file_internal_protocol_wire_pb_circuit_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Connect) GetPort() uint32 {
@@ -799,7 +862,7 @@ type Connected struct {
 
 func (x *Connected) Reset() {
 	*x = Connected{}
-	mi := &file_internal_protocol_wire_pb_circuit_proto_msgTypes[12]
+	mi := &file_internal_protocol_wire_pb_circuit_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -811,7 +874,7 @@ func (x *Connected) String() string {
 func (*Connected) ProtoMessage() {}
 
 func (x *Connected) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_protocol_wire_pb_circuit_proto_msgTypes[12]
+	mi := &file_internal_protocol_wire_pb_circuit_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -824,7 +887,7 @@ func (x *Connected) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Connected.ProtoReflect.Descriptor instead.
 func (*Connected) Descriptor() ([]byte, []int) {
-	return file_internal_protocol_wire_pb_circuit_proto_rawDescGZIP(), []int{12}
+	return file_internal_protocol_wire_pb_circuit_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *Connected) GetRefused() bool {
@@ -847,7 +910,7 @@ type Want struct {
 
 func (x *Want) Reset() {
 	*x = Want{}
-	mi := &file_internal_protocol_wire_pb_circuit_proto_msgTypes[13]
+	mi := &file_internal_protocol_wire_pb_circuit_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -859,7 +922,7 @@ func (x *Want) String() string {
 func (*Want) ProtoMessage() {}
 
 func (x *Want) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_protocol_wire_pb_circuit_proto_msgTypes[13]
+	mi := &file_internal_protocol_wire_pb_circuit_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -872,7 +935,7 @@ func (x *Want) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Want.ProtoReflect.Descriptor instead.
 func (*Want) Descriptor() ([]byte, []int) {
-	return file_internal_protocol_wire_pb_circuit_proto_rawDescGZIP(), []int{13}
+	return file_internal_protocol_wire_pb_circuit_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Want) GetCids() [][]byte {
@@ -900,7 +963,7 @@ type Block struct {
 
 func (x *Block) Reset() {
 	*x = Block{}
-	mi := &file_internal_protocol_wire_pb_circuit_proto_msgTypes[14]
+	mi := &file_internal_protocol_wire_pb_circuit_proto_msgTypes[15]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -912,7 +975,7 @@ func (x *Block) String() string {
 func (*Block) ProtoMessage() {}
 
 func (x *Block) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_protocol_wire_pb_circuit_proto_msgTypes[14]
+	mi := &file_internal_protocol_wire_pb_circuit_proto_msgTypes[15]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -925,7 +988,7 @@ func (x *Block) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Block.ProtoReflect.Descriptor instead.
 func (*Block) Descriptor() ([]byte, []int) {
-	return file_internal_protocol_wire_pb_circuit_proto_rawDescGZIP(), []int{14}
+	return file_internal_protocol_wire_pb_circuit_proto_rawDescGZIP(), []int{15}
 }
 
 func (x *Block) GetCid() []byte {
@@ -953,7 +1016,7 @@ var File_internal_protocol_wire_pb_circuit_proto protoreflect.FileDescriptor
 
 const file_internal_protocol_wire_pb_circuit_proto_rawDesc = "" +
 	"\n" +
-	"'internal/protocol/wire/pb/circuit.proto\x12\x14skipstone.overlay.v1\x1a-internal/protocol/wire/pb/neighbourhood.proto\"g\n" +
+	"'internal/protocol/wire/pb/circuit.proto\x12\x14skipstone.overlay.v1\x1a-internal/protocol/wire/pb/neighbourhood.proto\x1a'internal/protocol/wire/pb/overlay.proto\"g\n" +
 	"\x04Step\x123\n" +
 	"\x05prove\x18\x01 \x01(\v2\x1b.skipstone.overlay.v1.ProveH\x00R\x05prove\x12\x14\n" +
 	"\x04open\x18\x03 \x01(\bH\x00R\x04openB\x06\n" +
@@ -977,7 +1040,11 @@ const file_internal_protocol_wire_pb_circuit_proto_rawDesc = "" +
 	"\fRelayedQuery\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\fR\x03key\x12\x18\n" +
 	"\aservice\x18\x02 \x01(\tR\aservice\x12\x18\n" +
-	"\apayload\x18\x03 \x01(\fR\apayload\"S\n" +
+	"\apayload\x18\x03 \x01(\fR\apayload\"q\n" +
+	"\rRelayedAnswer\x12\x18\n" +
+	"\apayload\x18\x01 \x01(\fR\apayload\x122\n" +
+	"\x05proof\x18\x02 \x01(\v2\x1c.skipstone.overlay.v1.AnswerR\x05proof\x12\x12\n" +
+	"\x04late\x18\x03 \x01(\bR\x04late\"S\n" +
 	"\x05Onion\x12\x16\n" +
 	"\x06packet\x18\x01 \x01(\fR\x06packet\x12\x18\n" +
 	"\aaddress\x18\x02 \x01(\fR\aaddress\x12\x18\n" +
@@ -1028,35 +1095,38 @@ func file_internal_protocol_wire_pb_circuit_proto_rawDescGZIP() []byte {
 	return file_internal_protocol_wire_pb_circuit_proto_rawDescData
 }
 
-var file_internal_protocol_wire_pb_circuit_proto_msgTypes = make([]protoimpl.MessageInfo, 15)
+var file_internal_protocol_wire_pb_circuit_proto_msgTypes = make([]protoimpl.MessageInfo, 16)
 var file_internal_protocol_wire_pb_circuit_proto_goTypes = []any{
-	(*Step)(nil),         // 0: skipstone.overlay.v1.Step
-	(*Prove)(nil),        // 1: skipstone.overlay.v1.Prove
-	(*StepReply)(nil),    // 2: skipstone.overlay.v1.StepReply
-	(*Service)(nil),      // 3: skipstone.overlay.v1.Service
-	(*Blob)(nil),         // 4: skipstone.overlay.v1.Blob
-	(*RelayedQuery)(nil), // 5: skipstone.overlay.v1.RelayedQuery
-	(*Onion)(nil),        // 6: skipstone.overlay.v1.Onion
-	(*Request)(nil),      // 7: skipstone.overlay.v1.Request
-	(*Meeting)(nil),      // 8: skipstone.overlay.v1.Meeting
-	(*Introduction)(nil), // 9: skipstone.overlay.v1.Introduction
-	(*Invitation)(nil),   // 10: skipstone.overlay.v1.Invitation
-	(*Connect)(nil),      // 11: skipstone.overlay.v1.Connect
-	(*Connected)(nil),    // 12: skipstone.overlay.v1.Connected
-	(*Want)(nil),         // 13: skipstone.overlay.v1.Want
-	(*Block)(nil),        // 14: skipstone.overlay.v1.Block
-	(*Signed)(nil),       // 15: skipstone.overlay.v1.Signed
-	(*Token)(nil),        // 16: skipstone.overlay.v1.Token
+	(*Step)(nil),          // 0: skipstone.overlay.v1.Step
+	(*Prove)(nil),         // 1: skipstone.overlay.v1.Prove
+	(*StepReply)(nil),     // 2: skipstone.overlay.v1.StepReply
+	(*Service)(nil),       // 3: skipstone.overlay.v1.Service
+	(*Blob)(nil),          // 4: skipstone.overlay.v1.Blob
+	(*RelayedQuery)(nil),  // 5: skipstone.overlay.v1.RelayedQuery
+	(*RelayedAnswer)(nil), // 6: skipstone.overlay.v1.RelayedAnswer
+	(*Onion)(nil),         // 7: skipstone.overlay.v1.Onion
+	(*Request)(nil),       // 8: skipstone.overlay.v1.Request
+	(*Meeting)(nil),       // 9: skipstone.overlay.v1.Meeting
+	(*Introduction)(nil),  // 10: skipstone.overlay.v1.Introduction
+	(*Invitation)(nil),    // 11: skipstone.overlay.v1.Invitation
+	(*Connect)(nil),       // 12: skipstone.overlay.v1.Connect
+	(*Connected)(nil),     // 13: skipstone.overlay.v1.Connected
+	(*Want)(nil),          // 14: skipstone.overlay.v1.Want
+	(*Block)(nil),         // 15: skipstone.overlay.v1.Block
+	(*Signed)(nil),        // 16: skipstone.overlay.v1.Signed
+	(*Answer)(nil),        // 17: skipstone.overlay.v1.Answer
+	(*Token)(nil),         // 18: skipstone.overlay.v1.Token
 }
 var file_internal_protocol_wire_pb_circuit_proto_depIdxs = []int32{
 	1,  // 0: skipstone.overlay.v1.Step.prove:type_name -> skipstone.overlay.v1.Prove
-	15, // 1: skipstone.overlay.v1.StepReply.set:type_name -> skipstone.overlay.v1.Signed
-	16, // 2: skipstone.overlay.v1.Request.pass:type_name -> skipstone.overlay.v1.Token
-	3,  // [3:3] is the sub-list for method output_type
-	3,  // [3:3] is the sub-list for method input_type
-	3,  // [3:3] is the sub-list for extension type_name
-	3,  // [3:3] is the sub-list for extension extendee
-	0,  // [0:3] is the sub-list for field type_name
+	16, // 1: skipstone.overlay.v1.StepReply.set:type_name -> skipstone.overlay.v1.Signed
+	17, // 2: skipstone.overlay.v1.RelayedAnswer.proof:type_name -> skipstone.overlay.v1.Answer
+	18, // 3: skipstone.overlay.v1.Request.pass:type_name -> skipstone.overlay.v1.Token
+	4,  // [4:4] is the sub-list for method output_type
+	4,  // [4:4] is the sub-list for method input_type
+	4,  // [4:4] is the sub-list for extension type_name
+	4,  // [4:4] is the sub-list for extension extendee
+	0,  // [0:4] is the sub-list for field type_name
 }
 
 func init() { file_internal_protocol_wire_pb_circuit_proto_init() }
@@ -1065,6 +1135,7 @@ func file_internal_protocol_wire_pb_circuit_proto_init() {
 		return
 	}
 	file_internal_protocol_wire_pb_neighbourhood_proto_init()
+	file_internal_protocol_wire_pb_overlay_proto_init()
 	file_internal_protocol_wire_pb_circuit_proto_msgTypes[0].OneofWrappers = []any{
 		(*Step_Prove)(nil),
 		(*Step_Open)(nil),
@@ -1075,7 +1146,7 @@ func file_internal_protocol_wire_pb_circuit_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_protocol_wire_pb_circuit_proto_rawDesc), len(file_internal_protocol_wire_pb_circuit_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   15,
+			NumMessages:   16,
 			NumExtensions: 0,
 			NumServices:   0,
 		},
