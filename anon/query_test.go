@@ -44,7 +44,8 @@ type story struct {
 }
 
 func getValue(p records.Place, nonce string) []byte {
-	return must(proto.Marshal(&pb.RecordsRequest{Body: &pb.RecordsRequest_Get{Get: pb.RecordKind_VALUE}, Place: uint32(p), Nonce: []byte(nonce)}))
+	get := &pb.RecordsRequest_Get{Get: pb.RecordKind_VALUE}
+	return must(proto.Marshal(&pb.RecordsRequest{Body: get, Place: uint32(p), Nonce: []byte(nonce)}))
 }
 
 func publishTwice(ctx context.Context, writer *light.Member) *story {
@@ -137,6 +138,7 @@ func countQueries(relays []*light.Member) *atomic.Int32 {
 }
 
 // Six of 15 members lie as last relays, among them one owner of each place, which answers stale.
+// The first two relays of each read are theirs.
 func TestAnAnonymousReaderGetsTheNewestName(t *testing.T) {
 	testnet.Run(t, relays(), func(t *testing.T, n *testnet.Net) {
 		ring := grow(n, 15)
@@ -172,7 +174,6 @@ func TestAnAnonymousReaderGetsTheNewestName(t *testing.T) {
 				return proven(signedBy(posers, nothingFor(q)))
 			},
 		} {
-			// The first two relays of each read are liars.
 			tell := func(_ context.Context, _ *light.Member, q *pb.RelayedQuery) []*pb.RelayedAnswer {
 				return lie(cert.Key(q.Key), q)
 			}
@@ -225,7 +226,9 @@ func TestOnlyOwnersTellAnAnonymousReaderThatThereIsNothing(t *testing.T) {
 		}
 
 		telling(func(ctx context.Context, m *light.Member, q *pb.RelayedQuery) (frames []*pb.RelayedAnswer) {
-			_ = m.Node.Errand(ctx, cert.Key(q.Key), q.Payload, func(a *core.Answer) { frames = append(frames, &pb.RelayedAnswer{Payload: a.Payload}) })
+			_ = m.Node.Errand(ctx, cert.Key(q.Key), q.Payload, func(a *core.Answer) {
+				frames = append(frames, &pb.RelayedAnswer{Payload: a.Payload})
+			})
 			return frames
 		}, ring...)
 		if err := s.read(t.Context(), reader, "unproven"); err != nil {
@@ -262,9 +265,11 @@ func TestFurtherRelaysAreAskedOnlyForMissingOwners(t *testing.T) {
 			t.Errorf("%+v", result)
 		}
 		owners[0].Node.HandleQueries(wire.RecordsService, nil)
+		var early atomic.Int32 // before any relay has given the owner up
+		time.AfterFunc(1500*time.Millisecond, func() { early.Store(asked.Load()) })
 		result, relays, first, took := query("one owner is silent")
-		if relays != 4 || len(result.Answers) != 2 || first > 100*time.Millisecond || took > 3200*time.Millisecond {
-			t.Errorf("%+v", result)
+		if relays != 4 || early.Load() != 4 || len(result.Answers) != 2 || first > 100*time.Millisecond || took > 3200*time.Millisecond {
+			t.Errorf("%d relays were asked early, for %+v", early.Load(), result)
 		}
 	})
 }
@@ -277,7 +282,11 @@ func TestAnAnonymousReaderRepairsNothing(t *testing.T) {
 		ring := grow(n, 5)
 		s, reader := publishTwice(t.Context(), ring[0]), n.Add(authority.Terms{Client: true})
 		owners, _ := n.Owners(s.key)
+		var repaired atomic.Bool
 		owners[0].Node.HandleQueries(wire.RecordsService, func(_ context.Context, at cert.Key, q byzskip.Message) []byte {
+			if strings.Contains(string(q.Data), string(s.newest)) {
+				repaired.Store(true)
+			}
 			return s.staleReply(at, q.Data)
 		})
 		showsTheKey := func(read func() error) bool {
@@ -288,15 +297,15 @@ func TestAnAnonymousReaderRepairsNothing(t *testing.T) {
 				return r.From == reader.Host.ID() && strings.Contains(string(r.Data), string(s.key[8:]))
 			})
 		}
-		if showsTheKey(func() error { return s.read(t.Context(), reader, "") }) {
-			t.Error("the reader has sent the name's key in the clear")
+		if showsTheKey(func() error { return s.read(t.Context(), reader, "") }) || repaired.Load() {
+			t.Errorf("the reader has sent the name's key in the clear, or has repaired it: %v", repaired.Load())
 		}
 		direct := func() error {
 			_, err := reader.DHT.GetValue(t.Context(), s.name)
 			return err
 		}
-		if !showsTheKey(direct) {
-			t.Error("the tap misses a direct read")
+		if !showsTheKey(direct) || !repaired.Load() {
+			t.Error("a direct read and its repair go unseen")
 		}
 	})
 }
@@ -341,11 +350,11 @@ func TestAGuardThatCutsQueriesGainsOneDrawForEach(t *testing.T) {
 }
 
 // Each of 24 queries wants six further circuits, which is more than a guard is given.
-func TestSilentOwnersMoveNoGuard(t *testing.T) {
+func TestMissingOwnersMoveNoGuard(t *testing.T) {
 	testnet.Run(t, relays(), func(t *testing.T, n *testnet.Net) {
 		ring := grow(n, 8)
 		reader := clientOf(n, ring[0])
-		telling(func(_ context.Context, m *light.Member, q *pb.RelayedQuery) []*pb.RelayedAnswer {
+		telling(func(_ context.Context, _ *light.Member, q *pb.RelayedQuery) []*pb.RelayedAnswer {
 			time.Sleep(2 * time.Second)
 			_, others := n.Owners(cert.Key(q.Key))
 			return proven(signedBy(others[:1], nothingFor(q)))
@@ -355,8 +364,8 @@ func TestSilentOwnersMoveNoGuard(t *testing.T) {
 			queries.Go(func() { must(reader.Anon.Query(t.Context(), "key", wire.RecordsService, getValue(0, ""), nil)) })
 		}
 		queries.Wait()
-		time.Sleep(15 * time.Second)
-		if all := reader.Anon.Client().Memory().Guards; len(all) != 1 || all[0].Score > 0 || len(reader.Anon.Circuits()) > 5 {
+		time.Sleep(2 * time.Minute)
+		if all := reader.Anon.Client().Memory().Guards; len(all) != 1 || all[0].Score > 0 || len(reader.Anon.Circuits()) > 4 {
 			t.Errorf("the guards are %+v, and %d circuits are open", all, len(reader.Anon.Circuits()))
 		}
 	})
