@@ -63,7 +63,7 @@ func (n *Node) reader() witness.Reader {
 	book := n.gate.overlay.Book()
 	table, _ := n.gate.overlay.Table()
 	return witness.Reader{
-		K:      book.Charter().Params.K,
+		K:      book.Charter().K,
 		Table:  table,
 		Listed: n.view.Roster().Around,
 		Live:   book.Live,
@@ -164,7 +164,7 @@ func (q *query) hear(ctx context.Context, w *witness.Witness, c *circuit.Circuit
 		return fmt.Errorf("the circuit has ended: %w", err)
 	}
 	signed := q.node.gate.overlay.Book().Trust()
-	k := signed.Charter().Params.K
+	k := signed.Charter().K
 	decoder := wire.NewRelayedDecoder(k, signed.Verifier().Contact)
 	for range witness.MaxAnswers(k) + 2 { // with the word that it is late, and the end
 		var f pb.RelayedAnswer

@@ -59,7 +59,7 @@ func (e *errands) serveQuery(ctx context.Context, conn net.Conn) {
 		defer close(answers)
 		_ = e.overlay.Errand(ctx, cert.Key(q.Key), q.Payload, func(a *core.Answer) { answers <- a })
 	}()
-	bring(conn, &witness.Courier{K: e.view.Charter().Params.K, Key: cert.Key(q.Key)}, answers)
+	bring(conn, &witness.Courier{K: e.view.Charter().K, Key: cert.Key(q.Key)}, answers)
 }
 
 // bring sends answers on with their signatures, until there are no more.
