@@ -3,7 +3,7 @@
 // the answer to the other parts.
 //
 // A [Server] has no mutex. One goroutine commits the batches and another answers the gate's
-// questions, and callers reach both by channels. The rates and quotas lock themselves.
+// questions, and callers reach both by channels. The rates, the quotas and the room lock themselves.
 package serve
 
 import logging "github.com/ipfs/go-log/v2"

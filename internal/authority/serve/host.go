@@ -6,33 +6,18 @@ import (
 
 	"github.com/libp2p/go-libp2p"
 	"github.com/libp2p/go-libp2p/core/host"
-	rcmgr "github.com/libp2p/go-libp2p/p2p/host/resource-manager"
-	"github.com/libp2p/go-libp2p/p2p/net/connmgr"
 	quic "github.com/libp2p/go-libp2p/p2p/transport/quic"
 	"github.com/libp2p/go-libp2p/p2p/transport/tcp"
 
 	"github.com/skipstone-net/skipstone/internal/authority/settings"
 	"github.com/skipstone-net/skipstone/internal/authority/storage"
-	"github.com/skipstone-net/skipstone/internal/base/limit"
 	"github.com/skipstone-net/skipstone/internal/base/version"
-	"github.com/skipstone-net/skipstone/internal/protocol/member"
 )
 
-const (
-	// MaxConns is how many connections the host takes.
-	// Members leave their connections open, and libp2p's limits follow the machine's
-	// memory: on a small one they lie under its trimming, and would shut everyone out.
-	MaxConns      = 2048
-	maxHandshakes = 256
-	keptConns     = 512 // over this, half are closed
-	connGrace     = member.CallTimeout
-	// A stream that names no protocol never reaches the gate, and libp2p's limits would
-	// let one peer's take all the room. This is three times what one address can open.
-	streamsPerPeer = callsPerPeer + 8
-	maxStreams     = 3 * limit.ConnsPerAddress * streamsPerPeer
-	// streamWindow is what the muxer reserves for a stream. An idle one uses none of it.
-	streamWindow = 256 << 10
-)
+// MaxConns is how many connections the host keeps, with those in their handshakes by TCP.
+const MaxConns = 2048
+
+var hostShares = shares{handshakes: MaxConns / 4, strangers: MaxConns / 4, members: MaxConns / 2}
 
 // NewHost returns a host with the authority's identity that listens, by TCP or
 // QUIC, where the settings say. If the authority's folder has a swarm.key, the
@@ -70,30 +55,15 @@ func NewDeafHost(db *storage.DB) (host.Host, error) {
 	if err != nil {
 		return nil, err
 	}
-	trimmer, err := connmgr.NewConnManager(keptConns/2, keptConns, connmgr.WithGracePeriod(connGrace))
+	room := newRoom(hostShares)
+	resources, err := newResources(room, hostShares)
 	if err != nil {
 		return nil, err
 	}
-	shared := func(conns rcmgr.LimitVal) rcmgr.ResourceLimits {
-		return rcmgr.ResourceLimits{
-			Conns: conns, ConnsInbound: conns, ConnsOutbound: conns, FD: conns,
-			Streams: 2 * maxStreams, StreamsInbound: maxStreams, Memory: 2 * maxStreams * streamWindow,
-		}
-	}
-	limits := rcmgr.PartialLimitConfig{
-		System: shared(MaxConns), Transient: shared(maxHandshakes),
-		ProtocolDefault: rcmgr.ResourceLimits{Streams: 2 * maxStreams, StreamsInbound: maxStreams},
-		PeerDefault:     rcmgr.ResourceLimits{StreamsInbound: streamsPerPeer},
-	}
-	resources, err := rcmgr.NewResourceManager(rcmgr.NewFixedLimiter(limits.Build(rcmgr.DefaultLimits.AutoScale())),
-		limit.PerAddress(limit.ConnsPerAddress)...)
-	if err != nil {
-		return nil, errors.Join(err, trimmer.Close())
-	}
 	h, err := libp2p.New(libp2p.Identity(key), libp2p.UserAgent(version.Agent()), libp2p.NoListenAddrs,
-		libp2p.ResourceManager(resources), libp2p.ConnectionManager(trimmer), transports)
+		libp2p.ResourceManager(resources), libp2p.ConnectionManager(room), libp2p.ConnectionGater(room), transports)
 	if err != nil {
-		return nil, errors.Join(err, resources.Close(), trimmer.Close())
+		return nil, errors.Join(err, resources.Close())
 	}
 	return h, nil
 }

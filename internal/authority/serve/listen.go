@@ -82,6 +82,9 @@ func (s *Server) Listen(id protocol.ID, serve func(context.Context, *Call) error
 				return err
 			}
 			defer call.leaveLobby()
+			if room, ok := s.Host.ConnManager().(*room); ok { // a program's own host has none
+				room.reseat(c.Conn, call.Member)
+			}
 			return serve(ctx, call)
 		})
 		if err != nil {
