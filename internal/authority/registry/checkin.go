@@ -2,7 +2,6 @@ package registry
 
 import (
 	"bytes"
-	"slices"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -68,34 +67,61 @@ func NotePresence(tx *storage.Tx, contact cert.Contact, presence *pb.Presence) {
 	}
 }
 
-// Introducers draws 3k members other than self, which may be nil, at random, so that all of them are
-// faulty only with probability f^3k.
-func Introducers(tx *storage.Tx, self *cert.Certificate) [][]byte {
+const (
+	// Lately is how long a member that reaches the authority may go without a noted check-in.
+	Lately = SeenSlack + member.CheckInInterval + time.Minute
+	// maxIntroducerBytes leaves half of a response for the rest of a grant.
+	maxIntroducerBytes = 512 << 10
+)
+
+// Introducers draws members other than self, which may be nil, at random among all whose certificates
+// are live. So the first 3k that answer are all faulty only with probability f^3k.
+//
+// One that has not checked in lately may have stopped, or attackers may be keeping it from us. It
+// keeps its place in the draw, which goes on until it has 3k that have checked in, or 12k in all.
+func Introducers(tx *storage.Tx, self *cert.Certificate) (contacts [][]byte) {
 	want := 3 * tx.Charter.K
-	drawn := []string{""}
+	drawn := map[string]bool{}
 	if self != nil {
-		drawn[0] = ContactKey(self)
+		drawn[ContactKey(self)] = true
 	}
-	var fresh, stale [][]byte
-	for draws := 0; len(fresh) < want && draws < 4*want; draws++ {
-		for key := range tx.Around(storage.ContactsBucket, string(randomVector(tx))) {
-			var state pb.ContactState
-			if slices.Contains(drawn, key) || !tx.Get(storage.ContactsBucket, key, &state) {
-				continue
-			}
-			drawn = append(drawn, key)
-			if time.Since(time.UnixMilli(state.Seen)) < 3*member.CheckInInterval {
-				fresh = append(fresh, state.Contact)
-			} else {
-				stale = append(stale, state.Contact)
-			}
+	heard, size := 0, 0
+	for heard < want && len(contacts) < 4*want && len(drawn) < 16*want {
+		key, state := drawContact(tx, drawn)
+		if state == nil {
 			break
 		}
-		if len(drawn) <= draws+1 {
-			break // there are no more
+		drawn[key] = true
+		if time.Since(time.UnixMilli(state.Seen)) < Lately {
+			heard++
+		} else if Expired(tx, peer.ID(key[cert.VectorSize:])) {
+			continue
+		}
+		size += len(state.Contact)
+		if size > maxIntroducerBytes {
+			break
+		}
+		contacts = append(contacts, state.Contact)
+	}
+	return contacts
+}
+
+// drawContact returns nil if all have been drawn.
+func drawContact(tx *storage.Tx, drawn map[string]bool) (key string, state *pb.ContactState) {
+	state = new(pb.ContactState)
+	for key := range tx.Around(storage.ContactsBucket, string(randomVector(tx))) {
+		if !drawn[key] && tx.Get(storage.ContactsBucket, key, state) {
+			return key, state
 		}
 	}
-	return append(fresh, stale[:min(len(stale), want-len(fresh))]...)
+	return "", nil
+}
+
+// Expired reports whether all of a peer's certificates and identity keys have. It verifies nothing.
+func Expired(tx *storage.Tx, id peer.ID) bool {
+	var stored pb.MemberState
+	tx.Get(storage.MembersBucket, string(id), &stored)
+	return time.Now().UnixMilli() > stored.KeysExpire
 }
 
 // MarkTooOld notes that a member's program is too old, until it next checks in, and reports

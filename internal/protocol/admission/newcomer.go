@@ -57,8 +57,9 @@ func Stand(ctx context.Context, h host.Host, c *cert.Charter, ticket []byte, int
 	}
 
 	var voters [][]byte
-	// Members that have stopped lately are among the introducers.
-	for some := range slices.Chunk(introducers[:min(len(introducers), 3*c.K)], c.K) {
+	// Members that have stopped are among the introducers, who are the more for it.
+	introducers = introducers[:min(len(introducers), 12*c.K)]
+	for some := range slices.Chunk(introducers, max(c.K, (len(introducers)+2)/3)) {
 		for _, reply := range ask(some, true, locateTimeout) {
 			voters = append(voters, reply.Contacts[:min(len(reply.Contacts), maxVoters)]...)
 		}
