@@ -110,8 +110,14 @@ func (r *Relay) dispatch(stream *mux.Stream) {
 	handle(stream.Context(), stream)
 }
 
-// Close ends all that the relay carries.
-func (r *Relay) Close() { r.work.Close() }
+// Close ends all that the relay carries, and takes it off the ring.
+func (r *Relay) Close() {
+	running := r.work.Err() == nil
+	r.work.Close()
+	if running {
+		r.Standing.withdraw()
+	}
+}
 
 // untilHungUp returns a context that also ends when the other end of conn, which has
 // nothing more to say, goes.

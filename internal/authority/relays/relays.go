@@ -42,6 +42,7 @@ type Service struct {
 	renewing *limit.Rates[string]
 	repeats  *limit.Rates[string]
 	tokens   *tokenSigner
+	silence  silence
 
 	mu      sync.Mutex
 	touched map[cert.Key]bool
@@ -161,14 +162,18 @@ func (r *Service) enlist(m *registry.Record, from ma.Multiaddr, request *wirepb.
 		return changed, err
 	})
 	if err == nil {
+		r.silence.forget(m.Peer)
 		reply.Keys = r.epochKeys(ibe.Slot, string(m.Key), ibe.Epoch(request.FromEpoch), m.Expires)
 	}
 	return err
 }
 
-// departed takes a neighbour of the reporter off the ring, but only if we cannot
-// reach it ourselves.
+// departed takes the reporter itself off the ring. It takes a neighbour off only if we cannot
+// reach it ourselves, and may go by that.
 func (r *Service) departed(ctx context.Context, reporter *registry.Record, id peer.ID) error {
+	if id == reporter.Peer && !reporter.Client {
+		return r.remove(reporter.Key, id)
+	}
 	var signed *wirepb.Signed
 	var relay ncert.Neighbour
 	err := r.server.View(func(tx *storage.Tx) (err error) {
@@ -183,9 +188,30 @@ func (r *Service) departed(ctx context.Context, reporter *registry.Record, id pe
 	if err != nil || signed == nil || r.push(ctx, relay, signed) || ctx.Err() != nil {
 		return err
 	}
+	gone := false
+	err = r.server.View(func(tx *storage.Tx) error {
+		gone = registry.Expired(tx, id) || r.silence.counts(tx, id)
+		return nil
+	})
+	if err != nil || !gone {
+		return err
+	}
+	return r.remove(relay.Key, id)
+}
+
+// remove looks first, so that only what undoes an enlistment costs a write.
+func (r *Service) remove(key cert.Key, id peer.ID) error {
+	var relay pb.RelayState
+	err := r.server.View(func(tx *storage.Tx) error {
+		tx.Get(storage.RelaysBucket, string(key), &relay)
+		return nil
+	})
+	if err != nil || peer.ID(relay.Peer) != id {
+		return err
+	}
 	return r.change(func(tx *storage.Tx) (cert.Key, error) {
-		registry.RemoveRelay(tx, relay.Key, id)
-		return relay.Key, nil
+		registry.RemoveRelay(tx, key, id)
+		return key, nil
 	})
 }
 
