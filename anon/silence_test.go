@@ -43,7 +43,7 @@ func TestThoseWhoAloneReachTheAuthorityDoNotGetTheRingOfRelays(t *testing.T) {
 			}
 			time.Sleep(6 * time.Minute)
 		}
-		if left := onRing(faulty[0], honest); left != len(honest)-2 { // an eighth of 13, rounded up
+		if left := onRing(faulty[0], honest); left != len(honest)-3 { // which is the allowance of one term
 			t.Errorf("%d of %d honest relays are left on the ring", left, len(honest))
 		}
 	})

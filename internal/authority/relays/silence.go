@@ -18,12 +18,14 @@ import (
 // none once most have stopped checking in.
 
 const (
-	// One relay in dropShare may be dropped in a dropTerm, which outlasts the time that it takes
-	// to see that the others no longer check in.
-	dropShare = 8
-	dropTerm  = registry.Lately + 5*recount
-	recount   = time.Minute
+	// dropTerm outlasts the time that it takes to see that relays no longer check in.
+	dropTerm = registry.Lately + 5*recount
+	recount  = time.Minute
 )
+
+// allowance is how many relays may be dropped in a term: an eighth, rounded up. In a small ring it
+// is three, or a quarter if that is fewer.
+func allowance(ring int) int { return max((ring+7)/8, min(3, (ring+3)/4)) }
 
 // silence is the account of the relays that have been dropped on others' word. It is safe for concurrent use.
 type silence struct {
@@ -45,7 +47,7 @@ func (s *silence) counts(tx *storage.Tx, id peer.ID) bool {
 	if time.Since(s.counted) > recount {
 		s.count(tx)
 	}
-	if 2*s.heard <= s.ring || dropShare*len(s.dropped) >= s.ring {
+	if 2*s.heard <= s.ring || len(s.dropped) >= allowance(s.ring) {
 		return false
 	}
 	if s.dropped == nil {

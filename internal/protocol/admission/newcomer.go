@@ -57,7 +57,7 @@ func Stand(ctx context.Context, h host.Host, c *cert.Charter, ticket []byte, int
 	}
 
 	var voters [][]byte
-	// Members that have stopped are among the introducers, who are the more for it.
+	// Members that have stopped are among the introducers, and make the list longer.
 	introducers = introducers[:min(len(introducers), 12*c.K)]
 	for some := range slices.Chunk(introducers, max(c.K, (len(introducers)+2)/3)) {
 		for _, reply := range ask(some, true, locateTimeout) {
