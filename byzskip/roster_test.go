@@ -103,8 +103,11 @@ func TestTheRosterFollowsWhoIsRunning(t *testing.T) {
 			t.Fatalf("after an outage: %+v", m.Node.Status())
 		}
 		n.Reconnect(n.AuthorityHost.ID())
-		n.Crash(n.Members[1])
-		n.Eventually("one that has crashed is not", time.Hour, lists(3))
+		crashed := n.Members[1]
+		n.Crash(crashed)
+		n.Eventually("one that has crashed is quiet", time.Hour, func(ctx context.Context) bool {
+			return lists(4)(ctx) && m.Node.Book().Trust().Roster().Quiet(crashed.Host.ID())
+		})
 	})
 }
 

@@ -24,8 +24,8 @@ type Status struct {
 	AuthorityErr error
 	// ClockErr says that most neighbours agree on another time than the node's, or is nil.
 	ClockErr error
-	// Listed is how many members the authority's roster lists. With none, only other members'
-	// word shows who owns a key.
+	// Listed is how many members the authority's roster lists: all with a live certificate, whether
+	// or not they run. With none, only other members' word shows who owns a key.
 	Listed int
 	// Conflicts are the first 16 keys for which two live certificates have been seen.
 	Conflicts []core.Conflict

@@ -108,6 +108,7 @@ func (r *Responder) join(c serve.Caller, secret []byte, response *callpb.Respons
 		}
 		if !former.Active() || former.Client && !m.Client {
 			registry.NoteAdmission(tx, c.ID, "")
+			tx.After(r.publisher.Review)
 		}
 		response.Grant, err = publish.Grant(tx, m.Certificate)
 		return err

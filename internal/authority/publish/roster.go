@@ -18,6 +18,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/base/clock"
 	"github.com/skipstone-net/skipstone/internal/base/frame"
 	"github.com/skipstone-net/skipstone/internal/base/limit"
+	"github.com/skipstone-net/skipstone/internal/protocol/cert"
 	"github.com/skipstone-net/skipstone/internal/protocol/member"
 	"github.com/skipstone-net/skipstone/internal/protocol/roster"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
@@ -27,7 +28,7 @@ import (
 const (
 	// rosterPause lets changes bunch, since every member fetches each page.
 	rosterPause = time.Second
-	// absence is how long a member stays listed without checking in.
+	// absence is how long a member may go without checking in before it is marked quiet.
 	absence = 3 * member.CheckInInterval
 	// A member's addresses change in the roster once in a check-in interval, after
 	// this many at once.
@@ -47,16 +48,11 @@ type Publisher struct {
 	wake    chan struct{}
 
 	// Owned by KeepRoster.
-	opened    map[string]opened // by contact, so that each is verified once
+	opened    map[string]cert.Contact // by their bytes, so that each is verified once
 	readdress *limit.Rates[peer.ID]
-	// Those last seen before cutoff are not listed. It moves only once members have
-	// been reaching us for long enough, or our own outage would unlist them all.
+	// Those last seen before cutoff are quiet. It moves only once members have
+	// been reaching us for long enough, or our own outage would mark them all.
 	cutoff, reachedSince time.Time
-}
-
-type opened struct {
-	entry   *wirepb.Neighbour
-	expires time.Time
 }
 
 // New returns a publisher whose roster is empty until [Publisher.KeepRoster] signs one.
@@ -79,7 +75,7 @@ func (p *Publisher) Seen(rawContact []byte) {
 	if err != nil || contact.Client || contact.Addresses == nil {
 		return
 	}
-	if !proto.Equal(registry.EntryOf(contact), p.current.Load().Entry(contact.Peer)) {
+	if r := p.current.Load(); r.Quiet(contact.Peer) || !proto.Equal(registry.EntryOf(contact), r.Entry(contact.Peer)) {
 		p.Review()
 	}
 }
@@ -106,7 +102,7 @@ func (p *Publisher) KeepRoster(ctx context.Context) {
 func (p *Publisher) publish() (old, next *roster.Roster, err error) {
 	var contents roster.Contents
 	err = p.server.View(func(tx *storage.Tx) (err error) {
-		contents.Listed = p.listed(tx)
+		contents.Listed, contents.Quiet = p.listed(tx)
 		contents.Restored = registry.UnderWay(registry.StoredRecovery(tx))
 		contents.Endings, err = registry.EndingsOf(tx)
 		return err
@@ -164,54 +160,6 @@ func (p *Publisher) Overtake(signed *wirepb.Signed) error {
 		}
 		return nil
 	})
-}
-
-// listed returns the members that have lately been running.
-func (p *Publisher) listed(tx *storage.Tx) map[peer.ID]*wirepb.Neighbour {
-	var states []*pb.ContactState
-	var lastSeen int64
-	for key := range tx.Around(storage.ContactsBucket, "") {
-		state := new(pb.ContactState)
-		tx.Get(storage.ContactsBucket, key, state)
-		states = append(states, state)
-		lastSeen = max(lastSeen, state.Seen)
-	}
-	now := time.Now()
-	last := time.UnixMilli(lastSeen)
-	switch {
-	case p.reachedSince.IsZero():
-		p.cutoff = last.Add(-absence)
-		p.reachedSince = now
-	case now.Sub(last) > member.CheckInInterval && (!tx.Replicated() || now.Sub(last) > member.CheckInInterval+registry.SeenSlack):
-		p.reachedSince = now
-	case now.Sub(p.reachedSince) > absence:
-		p.cutoff = now.Add(-absence)
-	}
-
-	listed, known := map[peer.ID]*wirepb.Neighbour{}, p.opened
-	p.opened = make(map[string]opened, len(known))
-	for _, state := range states {
-		if time.UnixMilli(state.Seen).Before(p.cutoff) {
-			continue
-		}
-		o, ok := known[string(state.Contact)]
-		if !ok {
-			contact, err := tx.Verifier.Contact(state.Contact)
-			if err != nil {
-				continue
-			}
-			o = opened{registry.EntryOf(contact), contact.Expires}
-		}
-		p.opened[string(state.Contact)] = o
-		id := peer.ID(o.entry.Peer)
-		if old := p.current.Load().Entry(id); old != nil && !proto.Equal(old, o.entry) && !p.readdress.For(id).Allow() {
-			o.entry = old
-		}
-		if o.expires.After(p.cutoff) {
-			listed[id] = o.entry
-		}
-	}
-	return listed
 }
 
 // tell has some members fetch a roster. They pass it on from there.

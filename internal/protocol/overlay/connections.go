@@ -59,7 +59,7 @@ func (b *Book) connect(ctx context.Context) {
 	listed := r.Around("", r.Len())
 	for _, i := range rand.Perm(len(listed)) {
 		id := listed[i].Peer
-		if id == b.Host.ID() || b.connected(id) {
+		if id == b.Host.ID() || b.connected(id) || r.Quiet(id) {
 			continue
 		}
 		tries--

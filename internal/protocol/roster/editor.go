@@ -20,7 +20,9 @@ const (
 
 // Contents are what a roster is to say, by peer.
 type Contents struct {
-	Listed  map[peer.ID]*pb.Neighbour
+	Listed map[peer.ID]*pb.Neighbour
+	// Quiet marks some of Listed.
+	Quiet   map[peer.ID]bool
 	Endings map[peer.ID]*pb.Ending
 	// Restored says that Endings may lack some. It holds for a whole edition.
 	Restored bool
@@ -83,7 +85,15 @@ func (r *Roster) changes(c Contents) (drafts []*pb.RosterPage) {
 		}
 	}
 	for _, id := range slices.Sorted(maps.Keys(c.Listed)) {
-		if m := c.Listed[id]; !proto.Equal(m, r.listed[id]) {
+		switch m := c.Listed[id]; {
+		case proto.Equal(m, r.listed[id]) && c.Quiet[id] == r.quiet[id]:
+		case c.Quiet[id]:
+			p := room(proto.Size(m) + len(id))
+			p.Quiet = append(p.Quiet, m)
+			if r.listed[id] != nil {
+				p.Unlisted = append(p.Unlisted, m.Peer)
+			}
+		default:
 			p := room(proto.Size(m))
 			p.Listed = append(p.Listed, m)
 		}

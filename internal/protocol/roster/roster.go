@@ -50,14 +50,19 @@ type Roster struct {
 
 	listed  map[peer.ID]*pb.Neighbour
 	ring    []*pb.Neighbour // in key order
+	quiet   map[peer.ID]bool
 	endings map[peer.ID]*pb.Ending
 }
 
 // Mark returns how far the roster goes.
 func (r *Roster) Mark() Mark { return Mark{r.edition, uint32(len(r.pages))} }
 
-// Len returns how many members are listed.
+// Len returns how many members are listed. Like all methods, it counts the quiet too.
 func (r *Roster) Len() int { return len(r.ring) }
+
+// Quiet reports whether a member is listed, and has not checked in lately. It may have stopped,
+// or others may be keeping it from the authority.
+func (r *Roster) Quiet(id peer.ID) bool { return r.quiet[id] }
 
 // Pages returns all of the signed pages. The caller must not change them.
 func (r *Roster) Pages() []*pb.Signed { return r.pages }
@@ -151,8 +156,10 @@ func (r *Roster) amended(pages []page) *Roster {
 		revoking: slices.Clip(r.revoking),
 		earlier:  r.earlier,
 		listed:   make(map[peer.ID]*pb.Neighbour, len(r.listed)),
+		quiet:    make(map[peer.ID]bool, len(r.quiet)),
 		endings:  make(map[peer.ID]*pb.Ending, len(r.endings)),
 	}
+	maps.Copy(next.quiet, r.quiet)
 	maps.Copy(next.listed, r.listed)
 	maps.Copy(next.endings, r.endings)
 	for _, p := range pages {
@@ -162,9 +169,15 @@ func (r *Roster) amended(pages []page) *Roster {
 		}
 		for _, id := range p.Unlisted {
 			delete(next.listed, peer.ID(id))
+			delete(next.quiet, peer.ID(id))
 		}
 		for _, m := range p.Listed {
 			next.listed[peer.ID(m.Peer)] = m
+			delete(next.quiet, peer.ID(m.Peer))
+		}
+		for _, m := range p.Quiet {
+			next.listed[peer.ID(m.Peer)] = m
+			next.quiet[peer.ID(m.Peer)] = true
 		}
 		for _, e := range p.Endings {
 			next.endings[peer.ID(e.Peer)] = e

@@ -145,7 +145,10 @@ type RosterPage struct {
 	// The edition is that of a restored authority, which may lack endings. Members keep the
 	// earlier pages that have those, and hand each back by /skipstone/roster-return/1.0.0: a
 	// Signed page, which the authority answers with an empty message once it has stored them.
-	Restored      bool `protobuf:"varint,7,opt,name=restored,proto3" json:"restored,omitempty"`
+	Restored bool `protobuf:"varint,7,opt,name=restored,proto3" json:"restored,omitempty"`
+	// Members with a live certificate that have not checked in lately. One that was in listed is
+	// also in unlisted, which is applied first.
+	Quiet         []*Neighbour `protobuf:"bytes,8,rep,name=quiet,proto3" json:"quiet,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -229,6 +232,13 @@ func (x *RosterPage) GetRestored() bool {
 	return false
 }
 
+func (x *RosterPage) GetQuiet() []*Neighbour {
+	if x != nil {
+		return x.Quiet
+	}
+	return nil
+}
+
 // Voids a peer's certificates that were issued at or before a time.
 type Ending struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -303,7 +313,7 @@ const file_internal_protocol_wire_pb_roster_proto_rawDesc = "" +
 	"\x05pages\x18\x02 \x01(\rR\x05pages\"[\n" +
 	"\vRosterPages\x122\n" +
 	"\x05pages\x18\x01 \x03(\v2\x1c.skipstone.overlay.v1.SignedR\x05pages\x12\x18\n" +
-	"\aedition\x18\x02 \x01(\x04R\aedition\"\xfb\x01\n" +
+	"\aedition\x18\x02 \x01(\x04R\aedition\"\xb2\x02\n" +
 	"\n" +
 	"RosterPage\x12\x18\n" +
 	"\aedition\x18\x01 \x01(\x04R\aedition\x12\x16\n" +
@@ -312,7 +322,8 @@ const file_internal_protocol_wire_pb_roster_proto_rawDesc = "" +
 	"\x06listed\x18\x04 \x03(\v2\x1f.skipstone.overlay.v1.NeighbourR\x06listed\x12\x1a\n" +
 	"\bunlisted\x18\x05 \x03(\fR\bunlisted\x126\n" +
 	"\aendings\x18\x06 \x03(\v2\x1c.skipstone.overlay.v1.EndingR\aendings\x12\x1a\n" +
-	"\brestored\x18\a \x01(\bR\brestored\"F\n" +
+	"\brestored\x18\a \x01(\bR\brestored\x125\n" +
+	"\x05quiet\x18\b \x03(\v2\x1f.skipstone.overlay.v1.NeighbourR\x05quiet\"F\n" +
 	"\x06Ending\x12\x12\n" +
 	"\x04peer\x18\x01 \x01(\fR\x04peer\x12\x0e\n" +
 	"\x02at\x18\x02 \x01(\x03R\x02at\x12\x18\n" +
@@ -343,11 +354,12 @@ var file_internal_protocol_wire_pb_roster_proto_depIdxs = []int32{
 	4, // 0: skipstone.overlay.v1.RosterPages.pages:type_name -> skipstone.overlay.v1.Signed
 	5, // 1: skipstone.overlay.v1.RosterPage.listed:type_name -> skipstone.overlay.v1.Neighbour
 	3, // 2: skipstone.overlay.v1.RosterPage.endings:type_name -> skipstone.overlay.v1.Ending
-	3, // [3:3] is the sub-list for method output_type
-	3, // [3:3] is the sub-list for method input_type
-	3, // [3:3] is the sub-list for extension type_name
-	3, // [3:3] is the sub-list for extension extendee
-	0, // [0:3] is the sub-list for field type_name
+	5, // 3: skipstone.overlay.v1.RosterPage.quiet:type_name -> skipstone.overlay.v1.Neighbour
+	4, // [4:4] is the sub-list for method output_type
+	4, // [4:4] is the sub-list for method input_type
+	4, // [4:4] is the sub-list for extension type_name
+	4, // [4:4] is the sub-list for extension extendee
+	0, // [0:4] is the sub-list for field type_name
 }
 
 func init() { file_internal_protocol_wire_pb_roster_proto_init() }
