@@ -25,7 +25,6 @@ import (
 	ma "github.com/multiformats/go-multiaddr"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
-	"github.com/skipstone-net/skipstone/internal/base/limit"
 	"github.com/skipstone-net/skipstone/internal/base/task"
 	"github.com/skipstone-net/skipstone/internal/protocol/core"
 	"github.com/skipstone-net/skipstone/internal/protocol/member"
@@ -59,10 +58,9 @@ type Node struct {
 	asked    chan struct{} // closed when the first check-in and its fetch of the roster have ended
 	checkNow chan struct{} // wakes keepCheckingIn
 	askNow   chan struct{} // wakes keepAsking
-	queries  limit.Quota
 
 	mu            sync.Mutex // guards the rest
-	handlers      map[string]QueryHandler
+	handlers      map[string]*handler
 	subscriptions map[string][]*Subscription
 }
 
@@ -126,8 +124,7 @@ func New(h host.Host, credential *Credential, opts ...Option) (*Node, error) {
 		asked:         make(chan struct{}),
 		checkNow:      make(chan struct{}, 1),
 		askNow:        make(chan struct{}, 1),
-		queries:       limit.Quota{PerPeer: queriesPerOrigin, Total: maxQueries, Crowded: queriesWhenCrowded},
-		handlers:      map[string]QueryHandler{},
+		handlers:      map[string]*handler{},
 		subscriptions: map[string][]*Subscription{},
 	}
 	state := membership.Trust()

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/internal/base/limit"
 	"github.com/skipstone-net/skipstone/internal/protocol/core"
 	"github.com/skipstone-net/skipstone/internal/protocol/overlay"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
@@ -17,7 +18,7 @@ import (
 // MaxPayload is the size in bytes of the largest message, query or answer.
 const MaxPayload = core.MaxPayload
 
-// Queries beyond these are dropped, and their origins try again.
+// Queries to one service beyond these are declined, and their origins try again.
 const (
 	maxQueries       = 1024
 	queriesPerOrigin = 128
@@ -56,12 +57,30 @@ type Result struct {
 // [MaxPayload] bytes. It may be called again for the same query.
 type QueryHandler func(ctx context.Context, key cert.Key, query Message) []byte
 
+// A handler has room of its own for queries under way, and other room for errands. So neither
+// a slow service nor the strangers for whom a relay asks can take it from that relay's reads.
+type handler struct {
+	handle           QueryHandler
+	queries, errands *limit.Quota
+}
+
+func newQuota() *limit.Quota {
+	return &limit.Quota{PerPeer: queriesPerOrigin, Total: maxQueries, Crowded: queriesWhenCrowded}
+}
+
+func (h *handler) quota(d core.Delivery) *limit.Quota {
+	if d.IsErrand() {
+		return h.errands
+	}
+	return h.queries
+}
+
 // HandleQueries sets, or with nil removes, the handler of a service. A service's
 // name has 1 to 64 bytes, and should carry a version.
 func (n *Node) HandleQueries(service string, handle QueryHandler) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	n.handlers[service] = handle
+	n.handlers[service] = &handler{handle, newQuota(), newQuota()}
 	if handle == nil {
 		delete(n.handlers, service)
 	}
@@ -142,20 +161,26 @@ func (n *Node) deliver(d core.Delivery) {
 		answer(n.publish(d))
 		return
 	}
+	decline := func() {
+		n.driver.Do(func(_ time.Time, c *core.Node) { c.Decline(d) })
+	}
 	n.mu.Lock()
-	handle := n.handlers[d.Service]
+	h := n.handlers[d.Service]
 	n.mu.Unlock()
-	if handle == nil || !n.queries.Take(d.Origin.Peer) {
+	if h == nil || !h.quota(d).Take(d.Origin.Peer) {
+		decline()
 		return
 	}
 	n.work.Go(func() {
-		defer n.queries.Release(d.Origin.Peer)
+		defer h.quota(d).Release(d.Origin.Peer)
 		ctx, cancel := context.WithTimeout(n.work, d.Expires.Sub(n.Now()))
 		defer cancel()
-		if payload := handle(ctx, d.Target, Message{d.Origin, slices.Clone(d.Payload)}); len(payload) <= MaxPayload {
-			answer(payload)
-		} else {
+		payload := h.handle(ctx, d.Target, Message{d.Origin, slices.Clone(d.Payload)})
+		if len(payload) > MaxPayload {
 			log.Errorw("an answer is too large to send", "service", d.Service, "bytes", len(payload))
+			decline()
+			return
 		}
+		answer(payload)
 	})
 }

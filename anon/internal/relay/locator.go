@@ -63,7 +63,7 @@ func (l *Locator) Owners(ctx context.Context, key cert.Key) []*cert.Certificate 
 func (l *Locator) LookUp(ctx context.Context, key cert.Key) []*cert.Certificate {
 	defer metrics.CircuitStep("lookup")()
 	if !l.lookups.Allow() { // anyone's circuit can use these up, and must not hold up the others
-		if listed := l.view.Roster().Around(key, l.view.Charter().K); len(listed) > 0 {
+		if listed := l.view.Roster().HeardAround(key, l.view.Charter().K); len(listed) > 0 {
 			return listed
 		} else if l.lookups.Wait(ctx) != nil {
 			return nil

@@ -13,7 +13,6 @@ import (
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
 	"github.com/skipstone-net/skipstone/internal/protocol/core"
 	"github.com/skipstone-net/skipstone/internal/protocol/member"
-	"github.com/skipstone-net/skipstone/internal/protocol/roster"
 )
 
 // A Member is one simulated peer.
@@ -105,7 +104,7 @@ func (n *Network) config(m *Member) core.Config {
 		NoDetours: n.NoDetours,
 	}
 	if n.Roster {
-		cfg.Listed = n.around
+		cfg.List = func() core.List { return list{n} }
 		if n.Shortcuts {
 			cfg.Linked = func(id peer.ID) bool { return n.linked(m, id) }
 		}
@@ -123,10 +122,6 @@ func (n *Network) list(m *Member) {
 // Unlist takes a member off the roster, as if that were from before its join.
 func (n *Network) Unlist(m *Member) {
 	n.listed = slices.DeleteFunc(slices.Clone(n.listed), func(c *cert.Certificate) bool { return c == m.Certificate })
-}
-
-func (n *Network) around(key cert.Key, count int) []*cert.Certificate {
-	return roster.Window(n.listed, func(m *cert.Certificate) cert.Key { return m.Key }, key, count)
 }
 
 // AddClients has clients join. The faulty probe each, if that is their attack.

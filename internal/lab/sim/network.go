@@ -50,6 +50,8 @@ type Network struct {
 	OnResult   func(at *Member, r core.Result)
 	// Reply, if not nil, gives the payload with which a member answers a query.
 	Reply func(at *Member, d core.Delivery) []byte
+	// Quiet, if not nil, picks the members that the roster marks as quiet.
+	Quiet func(*Member) bool
 	// Lose, if not nil, picks messages to lose.
 	Lose func(from, to *Member, msg core.Message) bool
 

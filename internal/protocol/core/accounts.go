@@ -37,8 +37,8 @@ func (a *account) affords(now time.Time, b budget, price, burst time.Duration) b
 }
 
 // pay spends price if the account affords it.
-func (a *account) pay(now time.Time, b budget, price time.Duration) bool {
-	ok := a.affords(now, b, price, relayBurst)
+func (a *account) pay(now time.Time, b budget, price, burst time.Duration) bool {
+	ok := price == 0 || a.affords(now, b, price, burst)
 	if ok {
 		a.meters[b].spend(now, price)
 	}

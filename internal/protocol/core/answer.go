@@ -16,7 +16,7 @@ import (
 const MaxSurveyed = 4096
 
 // Answer replies to a delivery, with at most [MaxPayload] bytes. A large reply is
-// dropped if the origin has lately drawn too many.
+// declined if the origin has lately drawn too many.
 func (n *Node) Answer(now time.Time, d Delivery, payload []byte) {
 	rt := n.routes.byID[routeID{d.Origin.Peer, d.ID}]
 	if rt == nil || n.left || !d.Kind.answered() {
@@ -30,7 +30,8 @@ func (n *Node) Answer(now time.Time, d Delivery, payload []byte) {
 	var to []*cert.Certificate
 	if !own {
 		to = n.waysBack(now, rt, d, first)
-		if len(to) == 0 || !rt.account.pay(now, forAnswers, answerBytes.price(len(to)*unpaid(payload))) {
+		if len(to) == 0 || !rt.account.pay(now, forAnswers, answerBytes.price(len(to)*unpaid(payload)), rt.answerBurst(len(payload))) {
+			n.Decline(d)
 			return
 		}
 	}
@@ -55,7 +56,7 @@ func (n *Node) Answer(now time.Time, d Delivery, payload []byte) {
 
 // waysBack returns those to whom an answer goes.
 func (n *Node) waysBack(now time.Time, rt *route, d Delivery, first bool) (to []*cert.Certificate) {
-	linked := rt.back.Peer == d.Origin.Peer || n.table.has(d.Origin)
+	linked := n.facesOrigin(rt, d)
 	if linked || d.Attempt > 0 {
 		to = append(to, d.Origin)
 	}
@@ -67,10 +68,15 @@ func (n *Node) waysBack(now time.Time, rt *route, d Delivery, first bool) (to []
 	}
 	// The answers of a whole range meet at the first relay, which cannot stop them
 	// coming. So each responder counts them all.
-	if d.Kind != Survey || rt.account.pay(now, forSurveyed, surveyed.price(n.table.population(d.keys()))) {
+	if d.Kind != Survey || rt.account.pay(now, forSurveyed, surveyed.price(n.table.population(d.keys())), relayBurst) {
 		to = append(to, rt.back)
 	}
 	return to
+}
+
+// facesOrigin reports whether we have a link to the origin of a delivery.
+func (n *Node) facesOrigin(rt *route, d Delivery) bool {
+	return rt.back.Peer == d.Origin.Peer || n.table.has(d.Origin)
 }
 
 // population estimates how many members a range has, up to MaxSurveyed.
@@ -140,7 +146,7 @@ func (n *Node) relay(now time.Time, from *cert.Certificate, a *Answer) error {
 		}
 		lane = &rt.account.lanes[n.lane(a)]
 	}
-	if !lane.affords(now, price, relayBurst) {
+	if !lane.affords(now, price, rt.answerBurst(len(a.Payload))) {
 		return fmt.Errorf("%w: too many answers for one origin", ErrLimit)
 	}
 	if err := n.checkAnswer(now, from, rt.kind, a); err != nil {

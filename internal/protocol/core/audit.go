@@ -70,10 +70,9 @@ func (m *membership) runAudit(now time.Time) {
 // table. Those are all whom an announcement could reach.
 func (m *membership) borneOut() bool {
 	n := m.n
-	if n.cfg.Listed == nil {
-		return false
-	}
-	listed := n.cfg.Listed(n.cfg.Self.Key, 2*n.cfg.Params.K)
+	l := n.consult(n.cfg.Self.Key, 2*n.cfg.Params.K)
+	up := slices.DeleteFunc(l.listed, func(c *cert.Certificate) bool { return l.presumedDown(n.table, c) })
+	listed := Window(2*n.cfg.Params.K, up, n.cfg.Self.Key)
 	lacking := func(c *cert.Certificate) bool { return !n.table.has(c) }
 	return len(listed) > 1 && hasKey(listed, n.cfg.Self.Key) && !slices.ContainsFunc(listed, lacking)
 }

@@ -40,6 +40,10 @@ const (
 	relayBurst = ownBurst + lifetime + 10*time.Second
 	// entryBurst is for what comes straight from its origin.
 	entryBurst = ownBurst + 10*time.Second
+	// errandBurst takes the place of relayBurst for the answers to errands.
+	errandBurst = 40 * time.Second
+	// smallerBurst is how much further the smallest answer may go than the largest.
+	smallerBurst = 20 * time.Second
 )
 
 // Sizes in bytes.
@@ -125,6 +129,20 @@ func (t terms) price() (budget, time.Duration) {
 	default:
 		return forDirected, directedBytes.price(max(size, leastDirected))
 	}
+}
+
+// answerBurst returns how far an answer of some size may take its origin ahead. All of the
+// origin's answers run up one debt, and the more there is, the fewer kinds are sent. So errands
+// leave room for its own queries, and large records, which anyone may put, for smaller ones.
+func (t terms) answerBurst(size int) time.Duration {
+	spare := smallerBurst * time.Duration(MaxPayload-size) / MaxPayload
+	switch {
+	case t.kind == Survey:
+		return relayBurst
+	case t.errand():
+		return errandBurst + spare
+	}
+	return relayBurst + spare
 }
 
 var (

@@ -18,14 +18,14 @@ func (n *Node) receiveForward(now time.Time, from *cert.Certificate, f *Forward)
 		return fmt.Errorf("the origin's certificate has %w", ErrExpired)
 	}
 	if f.Origin.Peer == n.cfg.Self.Peer {
-		n.noteDeclined(from, f)
+		n.release(from, f.ID)
 		return nil
 	}
 	if f.Level < 0 || f.Level > Entry || f.Hops < 1 || f.Hops > maxHops {
 		return fmt.Errorf("%w: impossible level or hop count", ErrProtocol)
 	}
-	misdirected := isShortcut(from, f) && !n.table.Owns(f.Target) // the origin's list is behind
-	if misdirected {
+	if isShortcut(from, f) && !n.table.Owns(f.Target) { // the origin's list is behind
+		n.decline(f.Request)
 		f = &Forward{Request: f.Request, Level: Entry, Hops: f.Hops}
 	}
 	rt := n.routes.byID[routeID{f.Origin.Peer, f.ID}]
@@ -56,9 +56,6 @@ func (n *Node) receiveForward(now time.Time, from *cert.Certificate, f *Forward)
 		_, price := rt.price()
 		rt.account.meters[forEntering].spend(now, price)
 		rt.entered = true
-	}
-	if misdirected {
-		n.send(from, f)
 	}
 	n.route(now, rt, f)
 	return nil

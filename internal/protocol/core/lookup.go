@@ -66,8 +66,7 @@ type lookup struct {
 	// nobody's word for who they are.
 	local   bool
 	answers []*Answer
-	// listed are the members around the key whom the authority lists.
-	listed []*cert.Certificate
+	listing
 	// near are those of table whom the request would be for if nobody else existed.
 	near  []*cert.Certificate
 	table *Table
@@ -83,6 +82,8 @@ type lookup struct {
 	shortcut
 	// reachable are the silent owners that had a link when the first round ended.
 	reachable []*cert.Certificate
+	// summoned are those that we have asked directly in good time, and that have not declined.
+	summoned []*cert.Certificate
 
 	detours []*cert.Certificate // the neighbours tried
 	// confirmed says that enough detours have had a round to contradict the answers.
@@ -96,6 +97,9 @@ type lookup struct {
 // follows. The error wraps [ErrLimit] if the request is too large or too soon.
 func (n *Node) Start(now time.Time, r Request) (uint64, error) {
 	r.Origin, r.ID, r.Attempt, r.Expires = n.cfg.Self, n.cfg.Rand.Uint64(), 0, now.Add(lifetime)
+	if r.Errand && r.Kind == Query {
+		r.End = errandMark
+	}
 	if n.left {
 		return 0, ErrLeft
 	}
@@ -148,8 +152,8 @@ func (n *Node) newLookup(now time.Time, r *Request) *lookup {
 	hops := time.Duration(1 + (level+2)/3) // a hop drops about three levels
 	fast, typical := n.rtt.quartiles(n.cfg.RoundTrip)
 	l := &lookup{request: r, local: level == 0, started: now, earliest: now}
-	if r.Kind == Query && n.cfg.Listed != nil {
-		l.listed = n.cfg.Listed(r.Target, 3*n.cfg.Params.K) // some may have stopped
+	if r.Kind == Query {
+		l.listing = n.consult(r.Target, 3*n.cfg.Params.K) // some may have stopped
 	}
 	l.hedge = min(max(minHedge, 2*hops*typical), lookupTimeout/4)
 	if !l.local {
@@ -222,7 +226,7 @@ func (n *Node) review(now time.Time, l *lookup) {
 		due = l.earliest
 	}
 	end := func(ending Ending) {
-		n.excuse(now, l, t, d)
+		n.excuse(now, l, d)
 		n.finish(l, ending, t.members, d.owners)
 	}
 

@@ -112,8 +112,8 @@ type Request struct {
 	// Patient has a [Query] wait for each owner that may be up to a second of round
 	// trip away, and not just a few round trips for most. It stays with the origin.
 	Patient bool
-	// Errand marks a [Query] that the origin makes for somebody else, who may be hostile. It
-	// stays with the origin.
+	// Errand marks a [Query] that the origin makes for somebody else, who may be hostile. It gets
+	// nobody excused, and yields to the origin's own queries. Others tell by [Request.IsErrand].
 	Errand bool
 }
 

@@ -2,6 +2,7 @@ package core
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"math/rand/v2"
 	"slices"
@@ -29,10 +30,8 @@ type Config struct {
 	// Ended, if not nil, reports which certificates are void before their time. Call
 	// [Node.Review] when it has more to report.
 	Ended func(*cert.Certificate) bool
-	// Listed, if not nil, returns the window of count members around a key among those
-	// whom the authority lists, or none. Only their keys and peers are used, and the
-	// driver must be able to reach them.
-	Listed func(key cert.Key, count int) []*cert.Certificate
+	// List, if not nil, returns the authority's latest list, which may be empty.
+	List func() List
 	// Linked, if not nil, reports whether the driver has a connection to a peer. It turns
 	// shortcuts on: a [Query] goes straight to the listed owners, and is routed as well
 	// unless all of them are linked and answer as the list says.
@@ -74,8 +73,8 @@ type Send struct {
 }
 
 // A Delivery is a verified request that has reached a member it is meant for.
-// The driver replies to a [Query] or a [Unicast] with [Node.Answer]. A Query is
-// delivered again for each attempt; the other kinds, at most once.
+// The driver replies to a [Query] or a [Unicast] with [Node.Answer], or calls
+// [Node.Decline]. A Query is delivered again for each attempt; the other kinds, at most once.
 type Delivery struct {
 	*Request
 	Hops int
@@ -137,9 +136,13 @@ func (n *Node) Receive(now time.Time, from *cert.Certificate, msg Message) error
 	n.notePresent(now, from, msg)
 	switch msg := msg.(type) {
 	case *Bye:
-		n.noteAbsent(now, from, absence{unreachable: true, excused: true})
+		n.noteAbsent(now, from, absence{broke: now, excused: true})
 	case *Forward:
-		return n.receiveForward(now, from, msg)
+		err := n.receiveForward(now, from, msg)
+		if errors.Is(err, ErrLimit) && isShortcut(from, msg) {
+			n.decline(msg.Request)
+		}
+		return err
 	case *Answer:
 		return n.receiveAnswer(now, from, msg)
 	}
@@ -191,7 +194,7 @@ func (n *Node) Searching() bool { return n.members != nil && n.members.searching
 // Unreachable tells the node that its link to m broke or could not be made. It
 // hastens the probes that decide whether m is gone.
 func (n *Node) Unreachable(now time.Time, m *cert.Certificate) {
-	n.noteAbsent(now, m, absence{unreachable: true})
+	n.noteAbsent(now, m, absence{broke: now})
 	if n.members != nil {
 		n.members.unreachable(now, m)
 	}

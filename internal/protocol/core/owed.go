@@ -1,6 +1,7 @@
 package core
 
 import (
+	"cmp"
 	"maps"
 	"slices"
 	"time"
@@ -13,6 +14,8 @@ import (
 // This file holds a query's answers against the authority's list. A listed member
 // that is among the k nearest to a key and is running owns that key, whatever others
 // say. So it is asked directly if routing does not bring its answer, and waited for.
+//
+// A quiet member may or may not run. It is asked too, but keeps nobody from being an owner.
 
 const (
 	// These give an owner a second of round trip: over a link that is up, and with
@@ -26,8 +29,8 @@ const (
 
 // An absence is what we have seen of a member since it last spoke.
 type absence struct {
-	// unreachable says that it is probably not running, so the next one may be an owner.
-	unreachable bool
+	// broke is when its link last broke or could not be made, or zero.
+	broke time.Time
 	// excused says that it has been waited for in vain. It is still asked.
 	excused bool
 	// stalls says that it is a neighbour that was excused, and has since spoken only in
@@ -35,6 +38,9 @@ type absence struct {
 	stalls bool
 	until  time.Time
 }
+
+// unreachable reports whether the member is probably not running, so the next one may be an owner.
+func (a absence) unreachable() bool { return !a.broke.IsZero() }
 
 // failed reports whether the member has let a query down, and has answered none since.
 func (a absence) failed() bool { return a.excused || a.stalls }
@@ -59,7 +65,7 @@ func (n *Node) noteAbsent(now time.Time, m *cert.Certificate, news absence) {
 		if old.until.IsZero() { // it is not put off, so that each is waited for again some time
 			old.until = now.Add(absenceMemory)
 		}
-		n.absent[m.Peer] = absence{old.unreachable || news.unreachable, old.excused || news.excused, old.stalls, old.until}
+		n.absent[m.Peer] = absence{cmp.Or(news.broke, old.broke), old.excused || news.excused, old.stalls, old.until}
 	}
 }
 
@@ -69,7 +75,7 @@ func (n *Node) notePresent(now time.Time, m *cert.Certificate, msg Message) {
 	_, asks := msg.(*Ask)
 	_, tells := msg.(*Tell)
 	switch a := n.absent.of(now, m); {
-	case !asks && !tells, a.unreachable, !a.failed():
+	case !asks && !tells, a.unreachable(), !a.failed():
 		delete(n.absent, m.Peer)
 	case n.table.has(m):
 		n.absent[m.Peer] = absence{stalls: true, until: a.until}
@@ -88,8 +94,8 @@ func (n *Node) stallerRoundTrip(now time.Time, m *cert.Certificate) time.Duratio
 
 // A debt is what a query's answers lack by the authority's list and our own table.
 type debt struct {
-	// owners are those that own the key if they run, and those that do if the
-	// unreachable do not.
+	// owners are those that own the key if they run, those that do if the quiet and the
+	// unreachable do not, and those that routing has found among them.
 	owners []*cert.Certificate
 	// silent are those of them that have not answered.
 	silent []*cert.Certificate
@@ -98,27 +104,49 @@ type debt struct {
 }
 
 func (n *Node) debt(now time.Time, l *lookup, t tally) (d debt) {
-	r, k := l.request, n.cfg.Params.K
 	switch {
-	case r.Kind != Query || n.cfg.NoDetours:
+	case l.request.Kind != Query || n.cfg.NoDetours:
 		return debt{owners: t.members}
 	case len(l.listed) == 0:
 		d.owners = t.members
 	default:
-		known := slices.Concat(l.responders(), n.table.Owners(r.Target), l.listed)
-		d.owners = Window(k, known, r.Target)
-		unreachable := func(m *cert.Certificate) bool { return l.answer(m) == nil && n.absent.of(now, m).unreachable }
-		if slices.ContainsFunc(d.owners, unreachable) {
-			d.owners = sortFrom(r.Target, append(d.owners, Window(k, slices.DeleteFunc(known, unreachable), r.Target)...))
-		}
+		d.owners = n.listedOwners(now, l, t)
 	}
 	for _, m := range d.owners {
 		if l.answer(m) == nil && m.Peer != n.cfg.Self.Peer {
 			d.silent = append(d.silent, m)
 		}
 	}
-	d.paid = len(d.silent) == 0 && (len(l.listed) >= k || len(l.listed) > 0 && n.cfg.Self.Client)
+	d.paid = len(d.silent) == 0 && (len(l.listed) >= n.cfg.Params.K || len(l.listed) > 0 && n.cfg.Self.Client)
 	return d
+}
+
+func (n *Node) listedOwners(now time.Time, l *lookup, t tally) []*cert.Certificate {
+	k, key := n.cfg.Params.K, l.request.Target
+	var known, likely, sure []*cert.Certificate // to run, each a part of the one before
+	for _, m := range slices.Concat(l.responders(), n.table.Owners(key), l.listed) {
+		a, down := n.absent.of(now, m), l.presumedDown(n.table, m)
+		switch {
+		case l.answer(m) != nil, !a.unreachable() && (!l.quiet(m) || n.table.has(m)):
+			known, likely, sure = append(known, m), append(likely, m), append(sure, m)
+		case !a.unreachable() && !down:
+			known, likely = append(known, m), append(likely, m)
+		case !down || !a.unreachable() && !a.excused: // or else both we and the authority miss it
+			known = append(known, m)
+		}
+	}
+	owners := Window(k, sure, key)
+	found := within(k, owners, t.members)
+	if len(sure) < len(known) {
+		owners = slices.Concat(Window(k, known, key), Window(k, likely, key))
+	}
+	return sortFrom(key, append(owners, found...))
+}
+
+// awaits reports whether a silent member is worth any wait. One that has probably stopped is
+// not, unless an answer names it.
+func (n *Node) awaits(l *lookup, m *cert.Certificate) bool {
+	return !l.presumedDown(n.table, m) || slices.ContainsFunc(l.answers, func(a *Answer) bool { return hasKey(a.Window, m.Key) })
 }
 
 // awaitedUntil returns until when the lookup waits for the silent, who may all be excused.
@@ -126,11 +154,11 @@ func (n *Node) awaitedUntil(now time.Time, l *lookup, d debt) (until time.Time) 
 	for _, m := range d.silent {
 		wait, probed := time.Duration(0), n.stallerRoundTrip(now, m)
 		switch a, listed := n.absent.of(now, m), hasKey(l.listed, m.Key); {
-		case a.excused:
+		case a.excused, !n.awaits(l, m):
 			continue
 		case l.request.Patient && probed > 0:
 			wait = min(linkPatience, 2*probed)
-		case l.request.Patient && listed && !a.unreachable && !n.table.has(m) && !hasKey(l.reachable, m.Key):
+		case l.request.Patient && listed && a.broke.Before(l.started) && !n.table.has(m) && !hasKey(l.reachable, m.Key):
 			wait = dialPatience
 		case l.request.Patient:
 			wait = linkPatience
@@ -146,14 +174,10 @@ func (n *Node) awaitedUntil(now time.Time, l *lookup, d debt) (until time.Time) 
 	return until
 }
 
-// excuse spares later lookups the wait for those who have let a patient one down.
-// Of those who own the key only if others are gone, or have lost it to a newcomer, silence shows nothing.
-func (n *Node) excuse(now time.Time, l *lookup, t tally, d debt) {
-	if !l.request.Patient {
-		return
-	}
-	for _, m := range Window(n.cfg.Params.K, slices.Concat(d.owners, t.members), l.request.Target) {
-		if hasKey(d.silent, m.Key) && !hasKey(l.declined, m.Key) {
+// excuse spares later lookups the wait for those who have let this one down.
+func (n *Node) excuse(now time.Time, l *lookup, d debt) {
+	for _, m := range d.silent {
+		if l.blames() && hasKey(l.summoned, m.Key) && n.awaits(l, m) {
 			n.noteAbsent(now, m, absence{excused: true})
 		}
 	}
@@ -162,10 +186,17 @@ func (n *Node) excuse(now time.Time, l *lookup, t tally, d debt) {
 // askDirectly hands a request to the silent themselves, past all who could swallow it.
 func (n *Node) askDirectly(l *lookup, request *Request, d debt) {
 	for _, m := range d.silent {
+		neighbour := n.table.has(m)
+		if !neighbour && !hasKey(l.listed, m.Key) { // the driver may not know where it is
+			continue
+		}
 		if l.round == 1 && n.linked(m) {
 			l.reachable = append(l.reachable, m)
 		}
-		if hasKey(l.listed, m.Key) && !n.table.has(m) || n.table.has(m) && !l.local {
+		if l.round == 1 && l.blames() && !hasKey(l.asked, m.Key) {
+			n.summon(l, m, request)
+		}
+		if !neighbour || !l.local { // it passes this one on to the owners that it knows
 			n.send(m, &Forward{Request: request, Level: Entry, Hops: 1})
 		}
 	}

@@ -24,8 +24,6 @@ const (
 type shortcut struct {
 	// expected are the owners by the list, and asked those of them that were sent the query.
 	expected, asked []*cert.Certificate
-	// declined are those of asked that have sent it back, as they do not own the key.
-	declined []*cert.Certificate
 	// held says that the first attempt has not been routed.
 	held bool
 	// stale says that an answer has named an owner that was not expected.
@@ -41,20 +39,23 @@ func (n *Node) cutShort(now time.Time, l *lookup) bool {
 		return false
 	}
 	l.expected, l.held = n.debt(now, l, tally{}).silent, true
-	direct, price := &Forward{Request: l.request, Hops: 1}, shortcutDials.price(1)
+	price, burst := shortcutDials.price(1), dialBurst
+	if l.request.IsErrand() {
+		burst /= 2
+	}
 	for _, m := range l.expected {
 		l.held = l.held && !n.absent.of(now, m).failed() // it may be the link that has
 		if !n.linked(m) {
 			l.held = false
-			if !n.dials.affords(now, price, dialBurst) {
+			if !n.dials.affords(now, price, burst) {
 				continue
 			}
 			n.dials.spend(now, price)
 		}
 		l.asked = append(l.asked, m)
-		n.send(m, direct)
+		n.summon(l, m, l.request)
 	}
-	l.held = l.held && !l.surprises(Window(k, slices.Concat(l.listed, n.table.Neighbours()), l.request.Target))
+	l.held = l.held && !l.surprises(Window(k, slices.Concat(l.expected, n.table.Neighbours()), l.request.Target))
 	if l.held {
 		_, typical := n.rtt.quartiles(n.cfg.RoundTrip)
 		l.opening = min(l.hedge, max(minHedge, 2*typical))
@@ -82,18 +83,12 @@ func (n *Node) checkList(now time.Time, l *lookup, a *Answer) {
 
 // spared reports whether all that the answers lack is those of owners that were asked
 // both ways, and have been waited for in vain before. It asks for no majority of answers,
-// which faulty owners could supply as easily as withhold.
+// which faulty owners could supply as easily as withhold. A quiet one may have stopped long
+// ago, and left the key to one that nobody has asked.
 func (n *Node) spared(now time.Time, l *lookup, d debt) bool {
 	return len(d.silent) > 0 && !l.held && !l.stale && !slices.ContainsFunc(d.silent, func(m *cert.Certificate) bool {
-		return !hasKey(l.asked, m.Key) || !n.absent.of(now, m).failed()
+		return l.quiet(m) || !hasKey(l.asked, m.Key) || !n.absent.of(now, m).failed()
 	})
-}
-
-// noteDeclined keeps a member from being blamed for its silence about a key that it has lost.
-func (n *Node) noteDeclined(from *cert.Certificate, f *Forward) {
-	if l := n.lookup(f.ID); l != nil && hasKey(l.asked, from.Key) && !hasKey(l.declined, from.Key) {
-		l.declined = append(l.declined, from)
-	}
 }
 
 // isShortcut reports whether f comes straight from an origin that takes us for an owner.

@@ -2,6 +2,7 @@ package core_test
 
 import (
 	"math/rand/v2"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -63,11 +64,15 @@ func (s *solo) receive(from *cert.Certificate, msg core.Message) (core.Output, e
 }
 
 // serve has from pass r on, and replies if it is delivered. It returns the
-// numbers of deliveries and of messages sent.
+// numbers of deliveries and of messages sent, other than to decline.
 func (s *solo) serve(from *cert.Certificate, r *core.Request, reply []byte) (deliveries, sends int) {
 	out, _ := s.receive(from, &core.Forward{Request: r, Hops: 1})
 	for _, d := range out.Deliveries {
 		s.Answer(s.now, d, reply)
 	}
-	return len(out.Deliveries), len(out.Sends) + len(s.Drain().Sends)
+	declines := func(send core.Send) bool {
+		f, ok := send.Message.(*core.Forward)
+		return ok && f.Origin == send.To
+	}
+	return len(out.Deliveries), len(slices.DeleteFunc(append(out.Sends, s.Drain().Sends...), declines))
 }

@@ -158,7 +158,7 @@ func (d *Driver) newCore() *core.Node {
 		Signer:    d.Book,
 		NoDetours: d.hooks.NoDetours,
 		Ended:     d.Ended,
-		Listed:    func(key cert.Key, count int) []*cert.Certificate { return d.roster().Around(key, count) },
+		List:      func() core.List { return d.roster() },
 		Linked:    linked,
 		Rand:      rand.New(rand.NewChaCha8(seed)),
 	})

@@ -20,10 +20,14 @@ import (
 // Each peer that we send to has a link: a bounded queue, and a goroutine that
 // empties it into one long-lived stream. Sending only appends to the queue, so a
 // peer that stalls loses its own messages and delays nobody else's.
+//
+// What third parties have caused has a queue of its own, and goes last. They could otherwise
+// make either end of the link seem silent to the other.
 
 const (
 	maxLinks     = 4096
-	maxQueued    = 2 << 20 // bytes on one link, as reckoned by cost
+	maxQueued    = 2 << 20  // bytes in one queue, as reckoned by cost
+	favourBatch  = 64 << 10 // bytes of favours that are written before the other queue's next turn
 	writeTimeout = 10 * time.Second
 	// linkIdle is longer than a probe interval, so neighbours' links stay up.
 	linkIdle = 2 * time.Minute
@@ -34,13 +38,57 @@ type link struct {
 	wake chan struct{}
 
 	// Guarded by Driver.mu.
-	queue  []core.Message
-	queued int
+	own, favours queue
 
 	// Owned by the link's goroutine.
 	stream  network.Stream
 	encoder *wire.Encoder
 	told    told
+}
+
+type queue struct {
+	messages []core.Message
+	bytes    int
+}
+
+// add reports whether there was room.
+func (q *queue) add(msg core.Message) bool {
+	if q.bytes+cost(msg) > maxQueued {
+		return false
+	}
+	q.messages = append(q.messages, msg)
+	q.bytes += cost(msg)
+	return true
+}
+
+// take removes the oldest messages, until they come to limit bytes.
+func (q *queue) take(limit int) []core.Message {
+	count, rest := 0, max(0, q.bytes-limit)
+	for ; q.bytes > rest; count++ {
+		q.bytes -= cost(q.messages[count])
+	}
+	taken := q.messages[:count:count]
+	q.messages = q.messages[count:]
+	if q.bytes == 0 {
+		q.messages = nil
+	}
+	return taken
+}
+
+func (l *link) add(msg core.Message, favour bool) bool {
+	if favour {
+		return l.favours.add(msg)
+	}
+	return l.own.add(msg)
+}
+
+// next returns what to write next.
+func (l *link) next() []core.Message {
+	batch := append(l.own.take(maxQueued), l.favours.take(favourBatch)...)
+	if l.favours.bytes > 0 {
+		clock.Nudge(l.wake)
+	}
+	return batch
 }
 
 // told is what a stream has carried besides messages.
@@ -97,12 +145,12 @@ func (d *Driver) enqueue(to *cert.Certificate, msg core.Message) {
 		d.links[to.Peer] = l
 		d.writers.Go(func() { d.write(l) })
 	}
-	if l == nil || l.queued+cost(msg) > maxQueued {
+	if l == nil || !l.add(msg, d.node.IsFavour(to, msg)) {
+		d.node.Unsent(to, msg)
 		metrics.MessagesDropped.WithLabelValues("slow receiver").Inc()
 		log.Debugw("dropped a message for a slow peer", "peer", to.Peer)
 		return
 	}
-	l.queue, l.queued = append(l.queue, msg), l.queued+cost(msg)
 	clock.Nudge(l.wake)
 }
 
@@ -123,8 +171,7 @@ func (d *Driver) write(l *link) {
 			}
 		}
 		d.mu.Lock()
-		batch := l.queue
-		l.queue, l.queued = nil, 0
+		batch := l.next()
 		retire = retire && len(batch) == 0
 		if retire {
 			delete(d.links, l.to.Peer)
@@ -145,6 +192,9 @@ func (d *Driver) write(l *link) {
 		}
 		if err != nil {
 			log.Debugw("link failed", "peer", l.to.Peer, "err", err)
+			d.mu.Lock()
+			l.favours = queue{} // or each batch of them would fail in its turn
+			d.mu.Unlock()
 			d.Do(func(now time.Time, n *core.Node) { n.Unreachable(now, l.to) })
 		}
 		idle.Reset(linkIdle)

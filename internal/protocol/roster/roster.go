@@ -50,6 +50,7 @@ type Roster struct {
 
 	listed  map[peer.ID]*pb.Neighbour
 	ring    []*pb.Neighbour // in key order
+	heard   []*pb.Neighbour // those of ring that are not quiet
 	quiet   map[peer.ID]bool
 	endings map[peer.ID]*pb.Ending
 }
@@ -57,7 +58,7 @@ type Roster struct {
 // Mark returns how far the roster goes.
 func (r *Roster) Mark() Mark { return Mark{r.edition, uint32(len(r.pages))} }
 
-// Len returns how many members are listed. Like all methods, it counts the quiet too.
+// Len returns how many members are listed. The quiet are listed too.
 func (r *Roster) Len() int { return len(r.ring) }
 
 // Quiet reports whether a member is listed, and has not checked in lately. It may have stopped,
@@ -70,8 +71,16 @@ func (r *Roster) Pages() []*pb.Signed { return r.pages }
 // Around returns the window of count listed members around a key, in ring order. Of
 // each it knows only the key and the peer.
 func (r *Roster) Around(key cert.Key, count int) []*cert.Certificate {
-	var window []*cert.Certificate
-	for _, m := range Window(r.ring, func(m *pb.Neighbour) cert.Key { return cert.Key(m.Key) }, key, count) {
+	return around(r.ring, key, count)
+}
+
+// HeardAround is [Roster.Around] without the quiet. It is a guess at who runs, and no evidence.
+func (r *Roster) HeardAround(key cert.Key, count int) []*cert.Certificate {
+	return around(r.heard, key, count)
+}
+
+func around(ring []*pb.Neighbour, key cert.Key, count int) (window []*cert.Certificate) {
+	for _, m := range Window(ring, func(m *pb.Neighbour) cert.Key { return cert.Key(m.Key) }, key, count) {
 		window = append(window, &cert.Certificate{Key: cert.Key(m.Key), Peer: peer.ID(m.Peer)})
 	}
 	return window
@@ -184,5 +193,6 @@ func (r *Roster) amended(pages []page) *Roster {
 		}
 	}
 	next.ring = slices.SortedFunc(maps.Values(next.listed), func(a, b *pb.Neighbour) int { return slices.Compare(a.Key, b.Key) })
+	next.heard = slices.DeleteFunc(slices.Clone(next.ring), func(m *pb.Neighbour) bool { return next.quiet[peer.ID(m.Peer)] })
 	return next
 }
