@@ -13,6 +13,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
 	"github.com/skipstone-net/skipstone/internal/protocol/core"
 	"github.com/skipstone-net/skipstone/internal/protocol/member"
+	"github.com/skipstone-net/skipstone/internal/protocol/roster"
 )
 
 // A Member is one simulated peer.
@@ -122,6 +123,10 @@ func (n *Network) list(m *Member) {
 // Unlist takes a member off the roster, as if that were from before its join.
 func (n *Network) Unlist(m *Member) {
 	n.listed = slices.DeleteFunc(slices.Clone(n.listed), func(c *cert.Certificate) bool { return c == m.Certificate })
+}
+
+func (n *Network) around(key cert.Key, count int) []*cert.Certificate {
+	return roster.Window(n.listed, func(m *cert.Certificate) cert.Key { return m.Key }, key, count)
 }
 
 // AddClients has clients join. The faulty probe each, if that is their attack.

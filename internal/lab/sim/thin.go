@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"cmp"
 	"slices"
 	"strconv"
 	"time"
@@ -8,7 +9,6 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
-	"github.com/skipstone-net/skipstone/internal/protocol/roster"
 )
 
 // This file is the roster, and what attackers can do to it.
@@ -23,12 +23,10 @@ const (
 // A list is the network's roster, as a core sees it.
 type list struct{ n *Network }
 
-func (l list) Around(key cert.Key, count int) []*cert.Certificate {
-	return roster.Window(l.n.listed, func(m *cert.Certificate) cert.Key { return m.Key }, key, count)
-}
+func (l list) Around(key cert.Key, count int) []*cert.Certificate { return l.n.around(key, count) }
 
 func (l list) Lists(key cert.Key) bool {
-	_, found := slices.BinarySearchFunc(l.n.listed, &cert.Certificate{Key: key}, compareKeys)
+	_, found := slices.BinarySearchFunc(l.n.listed, key, func(m *cert.Certificate, key cert.Key) int { return cmp.Compare(m.Key, key) })
 	return found
 }
 

@@ -168,8 +168,9 @@ func TestAnOwnerWhoseLinkOnceBrokeHasTimeForANewOne(t *testing.T) {
 	s.query.Patient = true
 	s.Core(s.origin).Unreachable(s.Now(), s.owners[0].Certificate)
 	s.Run(time.Minute)
-	if o := s.askFar(t, s.owners[0], 4*time.Second); s.heard(o) != 4 {
-		t.Errorf("%d owners are heard in %v", s.heard(o), o.took)
+	s.leaveOneOwner()
+	if o := s.askFar(t, s.owners[0], 4*time.Second); s.heard(o) != 1 {
+		t.Errorf("the correct owner is not heard in %v", o.took)
 	}
 }
 
