@@ -105,7 +105,7 @@ func (n *Network) config(m *Member) core.Config {
 		NoDetours: n.NoDetours,
 	}
 	if n.Roster {
-		cfg.Listed = n.around
+		cfg.List = func() core.List { return list{n} }
 		if n.Shortcuts {
 			cfg.Linked = func(id peer.ID) bool { return n.linked(m, id) }
 		}

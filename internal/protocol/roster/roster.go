@@ -50,14 +50,20 @@ type Roster struct {
 
 	listed  map[peer.ID]*pb.Neighbour
 	ring    []*pb.Neighbour // in key order
+	heard   []*pb.Neighbour // those of ring that are not quiet
+	quiet   map[peer.ID]bool
 	endings map[peer.ID]*pb.Ending
 }
 
 // Mark returns how far the roster goes.
 func (r *Roster) Mark() Mark { return Mark{r.edition, uint32(len(r.pages))} }
 
-// Len returns how many members are listed.
+// Len returns how many members are listed. The quiet are listed too.
 func (r *Roster) Len() int { return len(r.ring) }
+
+// Quiet reports whether a member is listed, and has not checked in lately. It may have stopped,
+// or others may be keeping it from the authority.
+func (r *Roster) Quiet(id peer.ID) bool { return r.quiet[id] }
 
 // Pages returns all of the signed pages. The caller must not change them.
 func (r *Roster) Pages() []*pb.Signed { return r.pages }
@@ -65,8 +71,16 @@ func (r *Roster) Pages() []*pb.Signed { return r.pages }
 // Around returns the window of count listed members around a key, in ring order. Of
 // each it knows only the key and the peer.
 func (r *Roster) Around(key cert.Key, count int) []*cert.Certificate {
-	var window []*cert.Certificate
-	for _, m := range Window(r.ring, func(m *pb.Neighbour) cert.Key { return cert.Key(m.Key) }, key, count) {
+	return around(r.ring, key, count)
+}
+
+// HeardAround is [Roster.Around] without the quiet. It is a guess at who runs, and no evidence.
+func (r *Roster) HeardAround(key cert.Key, count int) []*cert.Certificate {
+	return around(r.heard, key, count)
+}
+
+func around(ring []*pb.Neighbour, key cert.Key, count int) (window []*cert.Certificate) {
+	for _, m := range Window(ring, func(m *pb.Neighbour) cert.Key { return cert.Key(m.Key) }, key, count) {
 		window = append(window, &cert.Certificate{Key: cert.Key(m.Key), Peer: peer.ID(m.Peer)})
 	}
 	return window
@@ -151,8 +165,10 @@ func (r *Roster) amended(pages []page) *Roster {
 		revoking: slices.Clip(r.revoking),
 		earlier:  r.earlier,
 		listed:   make(map[peer.ID]*pb.Neighbour, len(r.listed)),
+		quiet:    make(map[peer.ID]bool, len(r.quiet)),
 		endings:  make(map[peer.ID]*pb.Ending, len(r.endings)),
 	}
+	maps.Copy(next.quiet, r.quiet)
 	maps.Copy(next.listed, r.listed)
 	maps.Copy(next.endings, r.endings)
 	for _, p := range pages {
@@ -162,14 +178,21 @@ func (r *Roster) amended(pages []page) *Roster {
 		}
 		for _, id := range p.Unlisted {
 			delete(next.listed, peer.ID(id))
+			delete(next.quiet, peer.ID(id))
 		}
 		for _, m := range p.Listed {
 			next.listed[peer.ID(m.Peer)] = m
+			delete(next.quiet, peer.ID(m.Peer))
+		}
+		for _, m := range p.Quiet {
+			next.listed[peer.ID(m.Peer)] = m
+			next.quiet[peer.ID(m.Peer)] = true
 		}
 		for _, e := range p.Endings {
 			next.endings[peer.ID(e.Peer)] = e
 		}
 	}
 	next.ring = slices.SortedFunc(maps.Values(next.listed), func(a, b *pb.Neighbour) int { return slices.Compare(a.Key, b.Key) })
+	next.heard = slices.DeleteFunc(slices.Clone(next.ring), func(m *pb.Neighbour) bool { return next.quiet[peer.ID(m.Peer)] })
 	return next
 }
