@@ -100,9 +100,10 @@ func (d *DHT) locate(ctx context.Context, p records.Place, batch []records.Recor
 			return byzskip.Result{}, len(batch) // they are tried again later, and not each in vain now
 		}
 	}
-	listed := d.listedAt(first)
-	found.Owners = slices.Concat(found.Owners, listed)
-	found.Attested = slices.Concat(found.Attested, listed)
+	// A listed member is no owner if routing has found enough nearer ones.
+	nearest := core.Window(d.node.Charter().K, slices.Concat(found.Attested, d.listedAt(first)), first)
+	found.Owners = slices.Concat(found.Owners, nearest)
+	found.Attested = slices.Concat(found.Attested, nearest)
 
 	// The window moves when the key passes the next member.
 	next := core.Window(1, found.Owners, first)[0].Key

@@ -3,6 +3,7 @@ package dht
 import (
 	"context"
 	"fmt"
+	"slices"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/protocol/records"
@@ -61,5 +62,7 @@ func (d *DHT) published(ctx context.Context, r records.Record, t records.Tally) 
 // listedAt returns those who own a key by the roster. A lookup misses one that is away for a moment,
 // and if the others are liars, only the publisher will ever bring it the record.
 func (d *DHT) listedAt(key cert.Key) []*cert.Certificate {
-	return d.node.Book().Trust().Roster().Around(key, d.node.Charter().K)
+	roster := d.node.Book().Trust().Roster()
+	quiet := func(m *cert.Certificate) bool { return roster.Quiet(m.Peer) } // and most likely gone for good
+	return slices.DeleteFunc(roster.Around(key, d.node.Charter().K), quiet)
 }
