@@ -106,15 +106,14 @@ func (d *DHT) keepBalanced() {
 	}
 }
 
-// keepSwept frees the room of expired records more often than the audit, while some is wanted.
+// keepSwept frees room more often than the audit: while some is wanted, and when a publisher's certificate has ended.
 func (d *DHT) keepSwept() {
 	for clock.Sleep(d.work, sweepRest) {
-		select {
-		case <-d.store.Refused:
-			if err := d.store.Sweep(d.work); err != nil && d.work.Err() == nil {
-				log.Errorw("cannot delete expired records", "err", err)
-			}
-		default:
+		if !d.store.Untidy() {
+			continue
+		}
+		if err := d.store.Sweep(d.work); err != nil && d.work.Err() == nil {
+			log.Errorw("cannot delete the records that have ended", "err", err)
 		}
 	}
 }
@@ -202,29 +201,28 @@ func (p *pass) near(r records.Record) (near, ours []records.Place) {
 func (p *pass) move(ctx context.Context, chunk []*pb.Record) error {
 	d := p.dht
 	var near, far []records.Record
-	var done []*pb.Record
+	var dead []*pb.Record
 	for _, raw := range chunk {
 		r, live := d.store.Live(raw)
 		if !live || p.left && r.By.Peer == d.node.Host().ID() && r.Kind != pb.RecordKind_VALUE {
-			done = append(done, raw)
+			dead = append(dead, raw)
 		} else if places, _ := p.near(r); len(places) == 0 {
 			far = append(far, r)
 		} else {
 			near = append(near, r)
 		}
 	}
-	done = append(done, p.moveNear(ctx, near)...)
-	done = append(done, p.moveFar(ctx, far)...)
+	done := append(p.moveNear(ctx, near), p.moveFar(ctx, far)...)
 	if err := ctx.Err(); err != nil {
 		return err
 	}
-	return d.store.Remove(ctx, done)
+	return errors.Join(d.store.Discard(ctx, dead), d.store.Remove(ctx, done))
 }
 
 // moveNear offers records to the owners that the table tells, and returns those to delete.
 func (p *pass) moveNear(ctx context.Context, near []records.Record) (done []*pb.Record) {
 	t := p.dht.newTransfer(ctx, near)
-	t.offer = true
+	t.offer = !p.left // nobody answers the offer of one that has left
 	kept, skipped := make([]bool, len(near)), make([]int, len(near))
 	for i := range near {
 		kept[i], skipped[i] = p.route(t, i)

@@ -5,7 +5,8 @@
 // A record lives at three places on the ring, with k owners at each. Its publisher
 // signs it and each reader verifies it, so an owner can withhold a record but not
 // invent one, and one honest owner is enough. Records persist, expire, and move
-// to new owners without the publisher's help.
+// to new owners without the publisher's help. An IPNS record lasts as long as its
+// own key has signed, and neither owners nor readers go back to an older one.
 package dht
 
 import (
@@ -32,7 +33,7 @@ import (
 
 var log = logging.Logger("skipstone/dht")
 
-// MaxLifetime is the longest that a record lives, and the default.
+// MaxLifetime is the longest that a record lives, and the default. It does not bind IPNS records.
 const MaxLifetime = 48 * time.Hour
 
 const (
@@ -76,6 +77,8 @@ type shared struct {
 	lifetime time.Duration
 	codec    *records.Codec
 	store    *records.Store
+	// Reads through a view have a memory apart, or what one returns could tell of the other.
+	seen, seenVia *records.Memory
 
 	repaired *lru.Cache[cert.Key, time.Time]
 	slots    chan struct{} // bounds background work
@@ -95,9 +98,9 @@ type config struct {
 // An Option configures [New].
 type Option func(*config)
 
-// WithDatastore keeps the records that the node owns in ds, under /skipstone. It
-// must be safe for concurrent use, and should be quick at prefix queries. The
-// default is in memory.
+// WithDatastore keeps the records that the node owns, and the names that it has read,
+// in ds, under /skipstone. It must be safe for concurrent use, and should be quick at
+// prefix queries. The default is in memory.
 func WithDatastore(ds datastore.Batching) Option { return func(c *config) { c.datastore = ds } }
 
 // WithValidator sets the judge of values, which all members should share. The
@@ -105,7 +108,8 @@ func WithDatastore(ds datastore.Batching) Option { return func(c *config) { c.da
 func WithValidator(v p2precord.Validator) Option { return func(c *config) { c.validator = v } }
 
 // WithLifetime sets how long this node's own records live, up to [MaxLifetime].
-// The caller must provide and put again within it.
+// The caller must provide and put again within it, but for IPNS records: owners then
+// keep those in the room that they have to spare.
 func WithLifetime(d time.Duration) Option { return func(c *config) { c.lifetime = d } }
 
 // WithQuota sets how many bytes of records the node holds for any one member.
@@ -148,6 +152,12 @@ func New(node *byzskip.Node, opts ...Option) (*DHT, error) {
 	}
 	var err error
 	d.store, err = records.OpenStore(d.work, cfg.datastore, d.codec, cfg.room)
+	if err == nil {
+		d.seen, err = records.OpenMemory(d.work, cfg.datastore, d.codec, "direct")
+	}
+	if err == nil {
+		d.seenVia, err = records.OpenMemory(d.work, cfg.datastore, d.codec, "indirect")
+	}
 	if err != nil {
 		return nil, errors.Join(fmt.Errorf("opening the record store: %w", err), d.Close())
 	}
@@ -174,7 +184,7 @@ func (d *DHT) Ready() bool {
 func (d *DHT) Held() (records int, bytes int64) { return d.store.Size() }
 
 // Leave is [byzskip.Node.Leave], after which it hands the node's records to their
-// new owners. It returns how many found none; the other owners still have those.
+// new owners. It returns how many reached none; the other owners still have those.
 // The DHT and the node must still be closed.
 func (d *DHT) Leave(ctx context.Context) (stranded int, err error) {
 	if err := d.node.Leave(ctx); err != nil {

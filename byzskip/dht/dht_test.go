@@ -193,10 +193,9 @@ func TestRecordsPersistAndExpire(t *testing.T) {
 		}
 
 		time.Sleep(2 * time.Minute)
-		_, err := m.DHT.GetValue(t.Context(), ipnsName.String())
-		wantError(t, err, routing.ErrNotFound)
-		if r, _ := m.DHT.Held(); len(providers(m, block(1))) > 0 || r != 1 {
-			t.Errorf("%d records are left, want only the peer record", r)
+		wantValue(t, m, ipnsName, value) // which its key has signed for a day
+		if r, _ := m.DHT.Held(); len(providers(m, block(1))) > 0 || r != 2 {
+			t.Errorf("%d records are left, want only the peer record and the name", r)
 		}
 	})
 }

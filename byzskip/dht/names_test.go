@@ -58,13 +58,20 @@ func TestOnlyItsPublisherEndsOrReplacesAName(t *testing.T) {
 	testnet.Run(t, small, func(t *testing.T, n *testnet.Net) {
 		n.Grow(10, 0, "")
 		writer, reader, attacker := n.Members[0], n.Members[1], n.Add(authority.Terms{Client: true})
-		// Each attack has the first three versions, of which the second has been published.
-		for what, attack := range map[string]func(nm name, v [3][]byte){
-			"a re-encoding that lapses": func(nm name, v [3][]byte) { putRaw(t, attacker, nm, adversary.Reencode(v[1]), time.Second) },
-			"a newer one that lapses":   func(nm name, v [3][]byte) { putRaw(t, attacker, nm, v[2], time.Second) },
-			"a copy that is withdrawn": func(nm name, v [3][]byte) {
+		// Each attack has the first three versions, of which the second has been published. It returns the newest that it has put.
+		for what, attack := range map[string]func(nm name, v [3][]byte) int{
+			"a re-encoding that lapses": func(nm name, v [3][]byte) int {
+				putRaw(t, attacker, nm, adversary.Reencode(v[1]), time.Second)
+				return 2
+			},
+			"a newer one that lapses": func(nm name, v [3][]byte) int {
+				putRaw(t, attacker, nm, v[2], time.Second)
+				return 3
+			},
+			"a copy that is withdrawn": func(nm name, v [3][]byte) int {
 				putRaw(t, attacker, nm, adversary.Reencode(v[1]), dht.MaxLifetime+time.Second)
 				putRaw(t, attacker, nm, v[2], time.Second)
+				return 3
 			},
 		} {
 			t.Log(what)
@@ -72,11 +79,11 @@ func TestOnlyItsPublisherEndsOrReplacesAName(t *testing.T) {
 			v := [3][]byte{nm.version(1), nm.version(2), nm.version(3)}
 			check(writer.DHT.PutValue(t.Context(), nm.String(), v[0]))
 			check(writer.DHT.PutValue(t.Context(), nm.String(), v[1]))
-			attack(nm, v)
+			newest := attack(nm, v)
 			time.Sleep(2 * time.Second)
-			wantTarget(t, reader, nm, 2)
+			wantTarget(t, reader, nm, newest)
 			putRaw(t, attacker, nm, v[0], 47*time.Hour)
-			wantTarget(t, reader, nm, 2)
+			wantTarget(t, reader, nm, newest)
 		}
 	})
 }

@@ -21,8 +21,10 @@ const (
 	repairRest = time.Minute
 )
 
+var errRolledBack = fmt.Errorf("%w: the owners show only a version that is older than one which this node has read", routing.ErrNotFound)
+
 // PutValue stores a value of at most 32 KiB that the validator accepts. If an
-// owner shows a newer one, the error wraps [ErrSuperseded].
+// owner shows a newer one, even an IPNS record that has expired, the error wraps [ErrSuperseded].
 func (d *DHT) PutValue(ctx context.Context, name string, value []byte, opts ...routing.Option) error {
 	var options routing.Options
 	if err := options.Apply(opts...); err != nil {
@@ -38,12 +40,19 @@ func (d *DHT) PutValue(ctx context.Context, name string, value []byte, opts ...r
 	if err := d.codec.Validate(draft); err != nil {
 		return err
 	}
+	records.EmbedKey(draft, d.node.Host().Peerstore())
+	if !d.indirect() && d.seen.Newer(ctx, draft) != nil {
+		return fmt.Errorf("%w, which this node has read: get it, and put one that supersedes it", ErrSuperseded)
+	}
 	return d.publish(ctx, draft)
 }
 
 // GetValue returns the best valid value at all places, and sends it to the owners if
 // some of them lack it. It returns [routing.ErrNotFound] only on the word of owners at
 // every place. With [routing.Offline] it looks only at what this node holds.
+//
+// It never returns an IPNS record that is older than one which an owner shows or this node
+// has read, even if that has expired. With [routing.Expired] it returns the newest of those.
 func (d *DHT) GetValue(ctx context.Context, name string, opts ...routing.Option) ([]byte, error) {
 	var options routing.Options
 	if err := options.Apply(opts...); err != nil {
@@ -55,20 +64,42 @@ func (d *DHT) GetValue(ctx context.Context, name string, opts ...routing.Option)
 		if err != nil || len(held) == 0 {
 			return nil, cmp.Or(err, routing.ErrNotFound)
 		}
-		return slices.Clone(held[0].Value), nil
+		return d.valueOf(held[0].Record, options, routing.ErrNotFound)
 	}
 	read := d.codec.NewRead(pb.RecordKind_VALUE, key)
 	if err := d.run(ctx, read, nil); err != nil { // what came before it may be only the liars' answers
 		return nil, err
 	}
-	best, found, err := read.Best()
-	if !found {
-		return nil, cmp.Or(unanswered(err), routing.ErrNotFound)
+	_, _, unheard := read.Best()
+	absent := cmp.Or(unanswered(unheard), routing.ErrNotFound)
+	newest, found := read.Newest()
+	switch {
+	case !found && options.Expired && unheard == nil && !d.indirect():
+		return d.valueOf(d.seen.Recall(ctx, key), options, absent)
+	case !found:
+		return nil, absent
+	case d.indirect():
+		// To go on with a version that nobody else has would mark this reader.
+		if d.seenVia.Note(ctx, newest.Record) != nil {
+			return nil, errRolledBack
+		}
+	default:
+		if newer := d.seen.Note(ctx, newest.Record); newer != nil {
+			return d.valueOf(newer, options, absent)
+		}
+		if read.Stale() { // a repair is in our own name
+			d.repair(newest)
+		}
 	}
-	if read.Stale() && !d.indirect() { // a repair is in our own name
-		d.repair(best)
+	return d.valueOf(newest.Record, options, absent)
+}
+
+// valueOf returns absent for a record that is nil, or has expired and is not wanted so.
+func (d *DHT) valueOf(r *pb.Record, options routing.Options, absent error) ([]byte, error) {
+	if r == nil || !options.Expired && d.codec.Validate(r) != nil {
+		return nil, absent
 	}
-	return slices.Clone(best.Value), nil
+	return slices.Clone(r.Value), nil
 }
 
 // SearchValue sends the result of [DHT.GetValue], if there is one, and nothing

@@ -12,6 +12,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
 	"github.com/skipstone-net/skipstone/internal/protocol/core"
 	"github.com/skipstone-net/skipstone/internal/protocol/records"
+	"github.com/skipstone-net/skipstone/internal/protocol/trust"
 )
 
 // A keeper is a simulated member's part in records.
@@ -43,8 +44,11 @@ func (k *keeper) Now() time.Time                         { return k.n.Now() }
 func (k *keeper) Self() cert.Contact                     { return cert.Contact{Certificate: k.m.Certificate} }
 func (*keeper) Contact(c *cert.Certificate) cert.Contact { return cert.Contact{Certificate: c} }
 func (*keeper) SealContact(c cert.Contact) []byte        { return sealContact(c) }
-func (*keeper) Ended(*cert.Certificate) bool             { return false }
 func (k *keeper) Uint64() uint64                         { return k.n.Rand.Uint64() }
+
+func (*keeper) Check(*cert.Certificate, time.Time) trust.Verdict {
+	return trust.Verdict{Status: trust.Live}
+}
 
 // sealContact stands in for a certificate's bytes: a peer ID is the member's number.
 func sealContact(c cert.Contact) []byte { return []byte(c.Peer) }

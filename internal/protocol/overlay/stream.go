@@ -13,6 +13,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/base/frame"
 	"github.com/skipstone-net/skipstone/internal/base/limit"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/trust"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
@@ -102,6 +103,26 @@ func (b *Book) SetStreamHandler(id protocol.ID, perPeer int, handle StreamHandle
 			return
 		}
 		defer b.hold(s, id)()
-		handle(from, s)
+		handle(from, guardedStream{s, b, from, grace})
 	})
+}
+
+// A guardedStream brings nothing more once its sender's certificate has been ended, and
+// any time of grace is over. Otherwise one could open streams first, and ask later.
+type guardedStream struct {
+	network.Stream
+	book  *Book
+	from  *cert.Certificate
+	grace time.Duration
+}
+
+func (s guardedStream) Read(p []byte) (int, error) {
+	n, err := s.Stream.Read(p)
+	now := s.book.Now()
+	verdict := s.book.Trust().Check(s.from, now)
+	inGrace := verdict.Status == trust.Left && s.grace > 0 && now.Sub(verdict.Since) <= s.grace
+	if n > 0 && verdict.Ended() && !inGrace {
+		return 0, errors.Join(verdict.Err(), s.Reset())
+	}
+	return n, err
 }

@@ -1,16 +1,18 @@
 package records
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"slices"
 
 	"github.com/ipfs/go-datastore"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"google.golang.org/protobuf/proto"
 
-	"github.com/skipstone-net/skipstone/internal/base/clock"
 	"github.com/skipstone-net/skipstone/internal/base/metrics"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/trust"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
 
@@ -22,7 +24,7 @@ type change struct {
 	writes   []write
 	written  map[datastore.Key]int // indices in writes
 	accounts map[peer.ID]account
-	total    int64
+	total    usage
 }
 
 type write struct {
@@ -48,7 +50,7 @@ func (s *Store) update(ctx context.Context, records int, fill func(*change) erro
 	defer s.mu.Unlock()
 	s.total = c.total
 	for id, a := range c.accounts {
-		measure(s.accounts[id], a)
+		measure(a.minus(s.accounts[id].usage))
 		s.accounts[id] = a
 		if a.records == 0 {
 			delete(s.accounts, id)
@@ -66,27 +68,99 @@ func (c *change) slot(ctx context.Context, r *pb.Record) (datastore.Key, *pb.Rec
 	}, r.Kind, r.Key, r.Publisher)
 }
 
-// put returns what the publisher's slot holds afterwards, or nothing if r has no room.
-func (c *change) put(ctx context.Context, r Record) (Record, error) {
+// put returns what is held afterwards: r, one that makes it needless, or nothing if r has
+// no room. Rival is the best value under its key, if there is one.
+func (c *change) put(ctx context.Context, r, rival Record) (Record, error) {
+	c.meet(r.By)
+	status := c.status(r.Record)
+	var lead int
+	if rival.Record != nil {
+		lead = c.store.codec.newer(r.Record, rival.Record)
+	}
+	if rival.Record != nil && lasting(rival.Record) && (lead < 0 || lead == 0 && outcast(status)) {
+		return rival, nil
+	}
+	held, err := c.fill(ctx, r, status, lead > 0 && !outcast(c.status(rival.Record)))
+	if lead < 0 { // r is kept all the same, since the rival may lapse first
+		return rival, err
+	}
+	return held, err
+}
+
+// fill returns what the publisher's slot holds afterwards, or nothing if r has no room.
+// Shields says that r supersedes what a publisher in good standing has put.
+func (c *change) fill(ctx context.Context, r Record, status trust.Status, shields bool) (Record, error) {
+	s := c.store
 	slot, old, err := c.slot(ctx, r.Record)
 	if err != nil {
 		return Record{}, err
 	}
-	c.meet(r.By)
-	if old != nil && c.store.codec.better(r.Record, old) <= 0 {
-		if kept, ok := c.store.Live(old); ok {
-			return kept, nil
+	own, vouched := c.account(r.By.Peer).usage, s.vouched(r.Record, status)
+	if old != nil {
+		// The same record is spare if it first came with an older certificate.
+		if lead := s.codec.better(r.Record, old); lead < 0 || lead == 0 && (!old.Spare || !vouched) {
+			if kept, ok := s.Live(old); ok {
+				return kept, nil
+			}
 		}
 	}
-	size := sizeOf(r.Record)
-	if !c.fits(r.By, size-sizeOf(old)) {
-		clock.Nudge(c.store.Refused)
-		metrics.RecordsRefused.WithLabelValues("quota").Inc()
-		log.Debugw("no room for a record", "publisher", r.By.Peer)
-		return Record{}, nil
+	if vouched && s.room.fits(own, c.total, usageOf(r.Record).minus(usageOf(old))) {
+		c.replace(slot, old, r.Record)
+		return r, nil
 	}
-	c.replace(slot, old, r.Record, size)
-	return r, nil
+	if !vouched || old.GetSpare() { // a name that is spare can be renewed even where its publisher has no room
+		spare := spared(r.Record)
+		more := usageOf(spare).minus(usageOf(old))
+		tolerated := !outcast(status) || shields || own.spare+more.spare <= s.room.pittance()
+		if tolerated && s.room.fitsSpare(own, c.total, more) && (own.records > 0 || s.opensAccount(status, len(c.accounts))) {
+			c.replace(slot, old, spare)
+			return r, nil
+		}
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.refused = true
+	metrics.RecordsRefused.WithLabelValues("quota").Inc()
+	log.Debugw("no room for a record", "publisher", r.By.Peer)
+	return Record{}, nil
+}
+
+func (c *change) remove(_ context.Context, slot datastore.Key, r *pb.Record) error {
+	c.replace(slot, r, nil)
+	return nil
+}
+
+// discard is remove, but does not leave a name at an older version.
+func (c *change) discard(ctx context.Context, slot datastore.Key, r *pb.Record) error {
+	c.replace(slot, r, nil)
+	if !lasting(r) || c.store.codec.authentic(r) != nil {
+		return nil
+	}
+	others, err := c.others(ctx, r)
+	if err != nil || slices.ContainsFunc(others, func(w write) bool { return c.store.codec.newer(w.record, r) >= 0 }) {
+		return err
+	}
+	for _, older := range others {
+		c.replace(older.slot, older.record, nil)
+	}
+	return nil
+}
+
+// others returns the values that other publishers have put under a record's key.
+func (c *change) others(ctx context.Context, r *pb.Record) (others []write, err error) {
+	err = c.store.scan(ctx, c.store.prefix(r.Kind, cert.Key(r.Key)), func(stored *pb.Record) error {
+		slot, held, err := c.slot(ctx, stored)
+		if held != nil && !slices.Equal(held.Publisher, r.Publisher) {
+			others = append(others, write{slot, held})
+		}
+		return err
+	})
+	return others, err
+}
+
+// status is that of a record's publisher.
+func (c *change) status(r *pb.Record) trust.Status {
+	return c.store.status(c.account(peer.ID(r.Publisher)).contact.Certificate)
 }
 
 func (c *change) account(publisher peer.ID) account {
@@ -98,11 +172,11 @@ func (c *change) account(publisher peer.ID) account {
 	return c.store.accounts[publisher]
 }
 
-// meet keeps the newest certificate and addresses of a publisher.
+// meet keeps the best certificate and the newest addresses of a publisher.
 func (c *change) meet(contact cert.Contact) {
 	a := c.account(contact.Peer)
 	known := a.contact
-	if known.Certificate == nil || contact.Issued.After(known.Issued) {
+	if known.Certificate == nil || c.store.prefers(contact.Certificate, known.Certificate) {
 		a.contact.Certificate = contact.Certificate
 	}
 	if contact.Addresses.Newer(known.Addresses) {
@@ -113,33 +187,17 @@ func (c *change) meet(contact cert.Contact) {
 	}
 }
 
-// fits reports whether there is room for more bytes of a publisher's.
-func (c *change) fits(by cert.Contact, more int64) bool {
-	room := c.store.room
-	own, total := c.account(by.Peer).bytes+more, c.total+more
-	// Those who have left get no share, or joining and leaving would win any number.
-	inShare := func() bool {
-		return total <= room.Total && own <= room.share() && !c.store.codec.member.Ended(by.Certificate)
-	}
-	return own <= room.Each && (more <= 0 || total <= room.Total/2 || inShare())
-}
-
-// replace puts r, of the given size, in the place of old. Either may be nil.
-func (c *change) replace(slot datastore.Key, old, r *pb.Record, size int64) {
+// replace puts r in the place of old. Either may be nil.
+func (c *change) replace(slot datastore.Key, old, r *pb.Record) {
 	if i, ok := c.written[slot]; ok {
 		c.writes[i].record = r
 	} else {
 		c.written[slot], c.writes = len(c.writes), append(c.writes, write{slot, r})
 	}
-	c.book(old, -1, -sizeOf(old))
-	c.book(r, 1, size)
-}
-
-func (c *change) book(r *pb.Record, records int, bytes int64) {
-	if r != nil {
-		publisher := peer.ID(r.Publisher)
-		c.accounts[publisher], c.total = c.account(publisher).plus(records, bytes), c.total+bytes
-	}
+	publisher, more := peer.ID(cmp.Or(r, old).Publisher), usageOf(r).minus(usageOf(old))
+	a := c.account(publisher)
+	a.usage, c.total = a.plus(more), c.total.plus(more)
+	c.accounts[publisher] = a
 }
 
 func (c *change) commit(ctx context.Context) error {
@@ -161,7 +219,7 @@ func (c *change) commit(ctx context.Context) error {
 			err = errors.Join(err, batch.Delete(ctx, w.slot))
 			continue
 		}
-		raw, marshalErr := proto.MarshalOptions{UseCachedSize: true}.Marshal(w.record) // put has sized it
+		raw, marshalErr := proto.MarshalOptions{UseCachedSize: true}.Marshal(w.record) // replace has sized it
 		err = errors.Join(err, marshalErr, batch.Put(ctx, w.slot, raw))
 	}
 	if err == nil {

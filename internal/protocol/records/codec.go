@@ -15,6 +15,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/base/memo"
 	"github.com/skipstone-net/skipstone/internal/base/metrics"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/trust"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
@@ -94,6 +95,7 @@ func (c *Codec) unpack(packed *pb.Records, slack time.Duration) (records []Recor
 		err := page.check(r)
 		if err == nil {
 			raw.ProtoReflect().SetUnknown(nil) // nobody signed those
+			raw.Spare = false
 			records, indices = append(records, r), append(indices, i)
 			continue
 		}
@@ -117,23 +119,15 @@ type checker struct {
 }
 
 func (c *checker) check(r Record) error {
-	expires := time.UnixMilli(r.Expires)
 	switch {
 	case r.By.Certificate == nil:
 		return errors.New("its publisher has no valid certificate")
-	case c.ended(r):
-		return errors.New("its publisher has left or been revoked")
-	case expired(r.Record, c.now):
-		return errors.New("it has expired")
-	case expires.After(c.now.Add(MaxLifetime + c.slack)):
+	case time.UnixMilli(r.Expires).After(c.now.Add(MaxLifetime + c.slack)):
 		return errors.New("it would live too long, or a clock is wrong")
-	case expires.After(r.By.Expires.Add(MaxLifetime)):
-		return errors.New("it was made after its publisher's certificate expired")
-	}
-	if !wellFormed(r.Record) || padded(r) || !c.genuine(r) {
+	case !wellFormed(r.Record) || padded(r) || !c.genuine(r):
 		return cert.ErrForged
 	}
-	return c.Validate(r.Record)
+	return c.judge(r, c.now)
 }
 
 func (c *checker) genuine(r Record) bool {
@@ -156,10 +150,25 @@ func (c *checker) genuine(r Record) bool {
 	return true
 }
 
-// ended spares values, which stand on the validator's word and not the publisher's.
-func (c *Codec) ended(r Record) bool {
-	return r.Kind != pb.RecordKind_VALUE && c.member.Ended(r.By.Certificate)
+// judge says why a genuine record no longer counts, or nil. Owners and readers share it, since
+// an owner that preferred what a reader drops would hide the records behind that.
+func (c *Codec) judge(r Record, now time.Time) error {
+	if lasting(r.Record) {
+		return c.authentic(r.Record)
+	}
+	switch verdict := c.member.Check(r.By.Certificate, now); {
+	case expired(r.Record, now):
+		return errors.New("it has expired")
+	case outcast(verdict.Status), verdict.Ended() && r.Kind != pb.RecordKind_VALUE:
+		return verdict.Err()
+	case !verdict.Live() && time.UnixMilli(r.Expires).After(verdict.Since.Add(MaxLifetime+ownerSlack)):
+		return errors.New("it was made after its publisher's certificate ended")
+	}
+	return c.Validate(r.Record)
 }
+
+// outcast reports whether a publisher has been put out, and has not just gone.
+func outcast(s trust.Status) bool { return s == trust.Void || s == trust.Revoked }
 
 // padded reports whether a signature is longer than its scheme needs. Some ignore what
 // follows one, and a record too large to send would hide those behind it.

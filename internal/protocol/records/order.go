@@ -48,8 +48,11 @@ func (c *Codec) better(a, b *pb.Record) int {
 
 // ipnsOf returns nil for a value of another kind.
 func ipnsOf(r *pb.Record) *ipnspb.IpnsRecord {
+	if !bytes.HasPrefix(r.Name, []byte(ipnsPrefix)) {
+		return nil
+	}
 	entry := new(ipnspb.IpnsRecord)
-	if !bytes.HasPrefix(r.Name, []byte(ipnsPrefix)) || proto.Unmarshal(r.Value, entry) != nil || len(entry.Data) == 0 {
+	if proto.Unmarshal(r.Value, entry) != nil || len(entry.Data) == 0 {
 		return nil
 	}
 	return entry

@@ -72,7 +72,11 @@ func (s *Store) accept(ctx context.Context, table *core.Table, packed *pb.Record
 	verified, indices := s.codec.unpack(packed, ownerSlack)
 	ours := verified[:0]
 	var p Place // where the last was ours, as a sweep's next will be
+	now := s.codec.member.Now()
 	for i, r := range verified {
+		if forgotten(r.Record, now) {
+			continue
+		}
 		for range Places {
 			if table.Owns(r.At(p)) {
 				indices[len(ours)] = indices[i]

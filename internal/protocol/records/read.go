@@ -20,6 +20,8 @@ type Read struct {
 	rounds int
 	visits [Places]visit
 	best   Record
+	// ended says that the best is a name whose validity is over, which only rules out older ones.
+	ended bool
 }
 
 // NewRead returns the errand of getting the best record of a kind under a key.
@@ -42,7 +44,7 @@ func (r *Read) Next() (queries []Query) {
 // is nothing: those may be new owners or liars, and the rest just busy.
 func (r *Read) doubts(p Place) bool {
 	v := &r.visits[p]
-	return r.rounds == 1 && r.best.Record == nil && len(v.Owners) > 0 && v.Err == nil && 2*v.heard() <= len(v.Owners)
+	return r.rounds == 1 && !r.found() && len(v.Owners) > 0 && v.Err == nil && 2*v.heard() <= len(v.Owners)
 }
 
 func (r *Read) ask(p Place, request *pb.RecordsRequest) Query {
@@ -59,7 +61,7 @@ func (r *Read) take(p Place, from *cert.Certificate, raw []byte) answer {
 	for _, record := range a.records {
 		if r.best.Record == nil || r.kind == pb.RecordKind_VALUE && r.codec.better(record.Record, r.best.Record) > 0 ||
 			r.kind == pb.RecordKind_PEER && record.By.Addresses.Newer(r.best.By.Addresses) {
-			r.best = record
+			r.best, r.ended = record, r.codec.Validate(record.Record) != nil
 		}
 	}
 	r.visits[p].answers = append(r.visits[p].answers, a)
@@ -72,7 +74,7 @@ func (r *Read) End(p Place, o Outcome) { r.visits[p].Outcome = o }
 // Best returns the best record, with its publisher's newest addresses, if there is
 // one. Otherwise the error is nil only if true owners at every place have none.
 func (r *Read) Best() (best Record, found bool, err error) {
-	if r.best.Record != nil {
+	if r.found() {
 		return Record{r.best.Record, r.codec.newest(r.best.By)}, true, nil
 	}
 	for _, v := range r.visits {
@@ -84,6 +86,11 @@ func (r *Read) Best() (best Record, found bool, err error) {
 	}
 	return Record{}, false, err
 }
+
+func (r *Read) found() bool { return r.best.Record != nil && !r.ended }
+
+// Newest returns the best value even if its validity has ended, if there is one.
+func (r *Read) Newest() (newest Record, found bool) { return r.best, r.best.Record != nil }
 
 // Stale reports whether an owner lacks the best value.
 func (r *Read) Stale() bool {

@@ -12,6 +12,7 @@ import (
 	logging "github.com/ipfs/go-log/v2"
 
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/trust"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
@@ -38,11 +39,11 @@ type Member interface {
 	Self() cert.Contact
 	// Contact returns a peer with the newest addresses that are known.
 	Contact(*cert.Certificate) cert.Contact
-	// SealContact encodes a contact, and OpenContact verifies one.
+	// SealContact encodes a contact, and OpenContact verifies one, which may have ended.
 	SealContact(cert.Contact) []byte
 	OpenContact([]byte) (cert.Contact, error)
-	// Ended reports whether a certificate has ended early.
-	Ended(*cert.Certificate) bool
+	// Check says what has become of a certificate by a given time.
+	Check(*cert.Certificate, time.Time) trust.Verdict
 	// Uint64 is unpredictable.
 	Uint64() uint64
 }

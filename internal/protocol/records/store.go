@@ -6,6 +6,7 @@ import (
 	"context"
 	"encoding/hex"
 	"errors"
+	"maps"
 	"path"
 	"slices"
 	"strconv"
@@ -18,8 +19,8 @@ import (
 	"golang.org/x/time/rate"
 	"google.golang.org/protobuf/proto"
 
-	"github.com/skipstone-net/skipstone/internal/base/metrics"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/trust"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
 
@@ -32,9 +33,6 @@ import (
 // record. The first to put a value gets the slot "-", where all values of a store
 // that the first release wrote are. It is safe for concurrent use.
 type Store struct {
-	// Refused is signalled when a record has found no room.
-	Refused chan struct{}
-
 	ds    datastore.Batching
 	root  string
 	codec *Codec
@@ -46,29 +44,20 @@ type Store struct {
 
 	mu       sync.Mutex
 	accounts map[peer.ID]account
-	total    int64 // changed under both locks
+	total    usage // changed under both locks
+	// refused says that a record has found no room since the last sweep, and swept is
+	// what that sweep knew of the publishers that are not live.
+	refused bool
+	swept   map[peer.ID]trust.Status
 }
 
-// Room is how many bytes of records a store holds for each publisher, and in total.
-// Half of the total goes to whoever comes first, and the rest only in equal shares.
-type Room struct{ Each, Total int64 }
-
-func (r Room) share() int64 {
-	const publishers, least = 4096, 16 << 10
-	return max(r.Total/2/publishers, min(least, r.Total/32))
-}
-
-// An account is what one publisher has here. It exists while it has a record.
-type account struct {
-	contact cert.Contact
-	records int
-	bytes   int64
-}
+// root is where a member has its data about records in a datastore.
+func (c *Codec) root() string { return path.Join("/skipstone/v1", c.member.Self().Network.String()) }
 
 // OpenStore returns the store of the codec's member.
 func OpenStore(ctx context.Context, ds datastore.Batching, c *Codec, room Room) (*Store, error) {
 	s := &Store{
-		Refused: make(chan struct{}, 1), ds: ds, root: path.Join("/skipstone/v1", c.member.Self().Network.String()),
+		ds: ds, root: c.root(),
 		codec: c, room: room, accounts: map[peer.ID]account{},
 	}
 	s.complaints.Interval = 10 * time.Minute
@@ -82,31 +71,12 @@ func OpenStore(ctx context.Context, ds datastore.Batching, c *Codec, room Room) 
 		return nil, err
 	}
 	return s, s.Scan(ctx, func(r *pb.Record) error {
-		size := sizeOf(r)
-		s.accounts[peer.ID(r.Publisher)] = s.accounts[peer.ID(r.Publisher)].plus(1, size)
-		s.total += size
-		measure(account{}, account{}.plus(1, size))
+		a, used := s.accounts[peer.ID(r.Publisher)], usageOf(r)
+		a.usage, s.total = a.plus(used), s.total.plus(used)
+		s.accounts[peer.ID(r.Publisher)] = a
+		measure(used)
 		return nil
 	})
-}
-
-func measure(before, after account) {
-	metrics.Records.Add(float64(after.records - before.records))
-	metrics.RecordBytes.Add(float64(after.bytes - before.bytes))
-}
-
-func (a account) plus(records int, bytes int64) account {
-	a.records += records
-	a.bytes += bytes
-	return a
-}
-
-// sizeOf is zero for nil.
-func sizeOf(r *pb.Record) int64 {
-	if r == nil {
-		return 0
-	}
-	return int64(proto.Size(r))
 }
 
 func (s *Store) prefix(kind pb.RecordKind, key cert.Key) string {
@@ -183,24 +153,38 @@ func decodeStored(raw []byte) *pb.Record {
 
 // Live returns a stored record with its publisher, unless it is no good any more.
 func (s *Store) Live(raw *pb.Record) (Record, bool) {
+	r, ok := s.sound(raw)
+	return r, ok && !forgotten(raw, s.codec.member.Now())
+}
+
+// sound is Live, but takes a name that is due to be forgotten: until it is discarded
+// with its older versions, it must hide them.
+func (s *Store) sound(raw *pb.Record) (Record, bool) {
 	s.mu.Lock()
 	r := Record{raw, s.accounts[peer.ID(raw.Publisher)].contact}
 	s.mu.Unlock()
-	return r, r.By.Certificate != nil && !expired(raw, s.codec.member.Now()) &&
-		!s.codec.ended(r) && !padded(r) && s.codec.Validate(raw) == nil
+	return r, r.By.Certificate != nil && !padded(r) && s.codec.judge(r, s.codec.member.Now()) == nil
 }
 
-// Value returns the best value under a key, or none.
-func (s *Store) Value(ctx context.Context, key cert.Key) (best []Record, err error) {
-	err = s.scan(ctx, s.prefix(pb.RecordKind_VALUE, key), func(raw *pb.Record) error {
-		if best == nil || s.codec.better(raw, best[0].Record) > 0 {
-			if r, ok := s.Live(raw); ok {
-				best = []Record{r}
-			}
+// Value returns the best value under a key, or none. It may be a name whose validity has
+// ended. If not every reader can verify it, the best that all can verify follows it.
+func (s *Store) Value(ctx context.Context, key cert.Key) ([]Record, error) {
+	best := map[bool]Record{} // by whether it brings its key
+	err := s.scan(ctx, s.prefix(pb.RecordKind_VALUE, key), func(raw *pb.Record) error {
+		keyed := bringsKey(raw)
+		if rival, ok := best[keyed]; ok && s.codec.better(raw, rival.Record) <= 0 {
+			return nil
+		}
+		if r, ok := s.sound(raw); ok {
+			best[keyed] = r
 		}
 		return nil
 	})
-	return best, err
+	found := slices.SortedFunc(maps.Values(best), func(a, b Record) int { return s.codec.better(b.Record, a.Record) })
+	if len(found) > 1 && bringsKey(found[0].Record) {
+		found = found[:1]
+	}
+	return found, err
 }
 
 // page returns the first records under a key that rank after the given one.
@@ -236,53 +220,54 @@ func (s *Store) put(ctx context.Context, records []Record) ([]Record, error) {
 	return held, s.update(ctx, len(records), func(c *change) (err error) {
 		best := map[cert.Key][]Record{}
 		for i, r := range records {
-			key := cert.Key(r.Key)
-			if _, known := best[key]; !known && r.Kind == pb.RecordKind_VALUE {
-				best[key], err = s.Value(ctx, key)
+			var rival Record
+			if key := cert.Key(r.Key); r.Kind == pb.RecordKind_VALUE {
+				if _, known := best[key]; !known {
+					best[key], err = s.Value(ctx, key)
+				}
 				if err != nil {
 					return err
 				}
+				if len(best[key]) > 0 {
+					rival = best[key][0]
+				}
 			}
-			held[i], err = c.put(ctx, r)
+			held[i], err = c.put(ctx, r, rival)
 			if err != nil {
 				return err
-			}
-			// A superseded value is kept all the same: whoever put the newer one could withdraw it.
-			if b := best[key]; r.Kind == pb.RecordKind_VALUE && len(b) > 0 && s.codec.newer(b[0].Record, r.Record) > 0 {
-				held[i] = b[0]
 			}
 		}
 		return nil
 	})
 }
 
-// Sweep deletes the records that are no good any more.
-func (s *Store) Sweep(ctx context.Context) error {
-	const batch = 8192
-	var dead []*pb.Record
-	err := s.Scan(ctx, func(r *pb.Record) (err error) {
-		if _, ok := s.Live(r); !ok {
-			dead = append(dead, r)
-			if len(dead) == batch {
-				dead, err = nil, s.Remove(ctx, dead)
-			}
-		}
-		return err
-	})
-	return errors.Join(err, s.Remove(ctx, dead))
-}
-
 // Remove deletes those of the records that have not been replaced meanwhile.
 func (s *Store) Remove(ctx context.Context, records []*pb.Record) error {
+	return s.revise(ctx, records, (*change).remove)
+}
+
+// Discard is Remove for records that nobody else is to hold either. The last copy of a
+// name's newest version takes the older ones with it.
+func (s *Store) Discard(ctx context.Context, records []*pb.Record) error {
+	return s.revise(ctx, records, (*change).discard)
+}
+
+// A revision changes what a slot holds.
+type revision func(c *change, ctx context.Context, slot datastore.Key, r *pb.Record) error
+
+// revise applies a revision to those of the records that have not been replaced meanwhile.
+func (s *Store) revise(ctx context.Context, records []*pb.Record, apply revision) error {
 	if len(records) == 0 {
 		return nil
 	}
 	return s.update(ctx, len(records), func(c *change) error {
 		for _, r := range records {
-			if slot, old, err := c.slot(ctx, r); err != nil {
+			slot, held, err := c.slot(ctx, r)
+			if held != nil && slices.Equal(held.Signature, r.Signature) {
+				err = apply(c, ctx, slot, held)
+			}
+			if err != nil {
 				return err
-			} else if old != nil && slices.Equal(old.Signature, r.Signature) {
-				c.replace(slot, old, nil, 0)
 			}
 		}
 		return nil
@@ -293,8 +278,5 @@ func (s *Store) Remove(ctx context.Context, records []*pb.Record) error {
 func (s *Store) Size() (records int, bytes int64) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for _, a := range s.accounts {
-		records += a.records
-	}
-	return records, s.total
+	return s.total.records, s.total.bytes()
 }

@@ -29,19 +29,29 @@ func NewHome(ds datastore.Datastore, v p2precord.Validator) *Home {
 
 // sweep removes the records that have expired, which the offline router only hides.
 func (h *Home) sweep(ctx context.Context) {
+	h.remove(ctx, func(key string, value []byte) bool { return errors.Is(h.validator.Validate(key, value), ipns.ErrExpiredRecord) })
+}
+
+// dropOlder removes a name's record if another supersedes it. To put that one would not do, as it may have expired.
+func (h *Home) dropOlder(ctx context.Context, name ipns.Name, newer []byte) {
+	h.remove(ctx, func(key string, value []byte) bool {
+		if key != string(name.RoutingKey()) {
+			return false
+		}
+		best, err := h.validator.Select(key, [][]byte{value, newer})
+		return err == nil && best == 1
+	})
+}
+
+func (h *Home) remove(ctx context.Context, unwanted func(key string, value []byte) bool) {
 	for entry, err := range datastore.QueryIter(ctx, h.ds, query.Query{Prefix: ipns.NamespacePrefix}) {
-		if err == nil && h.expired(entry.Value) {
+		var r recordpb.Record
+		if err == nil && proto.Unmarshal(entry.Value, &r) == nil && unwanted(string(r.Key), r.Value) {
 			err = h.ds.Delete(ctx, datastore.RawKey(entry.Key))
 		}
 		if err != nil {
-			log.Debugw("cannot remove expired names", "err", err)
+			log.Debugw("cannot remove old names", "err", err)
 			return
 		}
 	}
-}
-
-func (h *Home) expired(stored []byte) bool {
-	var r recordpb.Record
-	err := proto.Unmarshal(stored, &r)
-	return err == nil && errors.Is(h.validator.Validate(string(r.Key), r.Value), ipns.ErrExpiredRecord)
 }

@@ -1,9 +1,10 @@
 // Package names keeps a node's IPNS names alive. boxo signs and renews their records,
-// and assumes a router that holds each for longer than it takes to renew it, never
-// refuses one, and keeps a copy at home. A [Keeper] makes up for all three.
+// and assumes a router that needs no reminder of one, never refuses one, and keeps a
+// copy at home. A [Keeper] makes up for all three.
 package names
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -55,11 +56,13 @@ type Keeper struct {
 
 	mu     sync.Mutex
 	failed map[ipns.Name]error
+	// behind has the names of which the network had a newer record than the repo, until their next publish.
+	behind map[ipns.Name]error
 }
 
 // NewKeeper returns a keeper that does nothing by itself until it is run.
 func NewKeeper(c Config) *Keeper {
-	return &Keeper{Config: c, wake: make(chan struct{}, 1), failed: map[ipns.Name]error{}}
+	return &Keeper{Config: c, wake: make(chan struct{}, 1), failed: map[ipns.Name]error{}, behind: map[ipns.Name]error{}}
 }
 
 // Run puts every name at once and then at each interval, until ctx ends. It retries
@@ -90,16 +93,39 @@ func (k *Keeper) Run(ctx context.Context, interval time.Duration) {
 	}
 }
 
-// Err says why some names are not in the network, or is nil.
+// Err says why some names are not in the network, or not as this repo had them, or is nil.
 func (k *Keeper) Err() error {
-	failed := k.failures()
-	if len(failed) == 0 {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	const (
+		failed = "are not published yet, and are being retried"
+		behind = "have moved on without this repo, as after a restore; run `ipfs name publish` with the path that each should have"
+	)
+	first, second := summary(k.failed, failed), summary(k.behind, behind)
+	if first != nil && second != nil {
+		return fmt.Errorf("%w; %w", first, second) // the status has a line for each problem
+	}
+	return cmp.Or(first, second)
+}
+
+// summary counts the names, and gives the cause for the first.
+func summary(causes map[ipns.Name]error, what string) error {
+	if len(causes) == 0 {
 		return nil
 	}
-	first := slices.MinFunc(slices.Collect(maps.Keys(failed)), func(a, b ipns.Name) int {
+	first := slices.MinFunc(slices.Collect(maps.Keys(causes)), func(a, b ipns.Name) int {
 		return slices.Compare(a.RoutingKey(), b.RoutingKey())
 	})
-	return fmt.Errorf("%d names are not published yet, and are being retried: %s: %w", len(failed), first, failed[first])
+	return fmt.Errorf("%d names %s: %s: %w", len(causes), what, first, causes[first])
+}
+
+func (k *Keeper) noteBehind(name ipns.Name, how error) {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	k.behind[name] = how
+	if how == nil {
+		delete(k.behind, name)
+	}
 }
 
 func (k *Keeper) failures() map[ipns.Name]error {
@@ -125,6 +151,9 @@ func (k *Keeper) putEach(ctx context.Context, due func(ipns.Name) bool) {
 			k.note(name, nil)
 		}
 	}
+	k.mu.Lock()
+	maps.DeleteFunc(k.behind, func(name ipns.Name, _ error) bool { return keys[name] == nil })
+	k.mu.Unlock()
 	var puts errgroup.Group
 	puts.SetLimit(maxPuts)
 	for name, key := range keys {
@@ -165,8 +194,8 @@ func (k *Keeper) put(ctx context.Context, name ipns.Name, key crypto.PubKey) err
 	if owed, err := k.pay(ctx, name); owed {
 		return err
 	}
-	if record, err := k.last(ctx, name); record == nil && err == nil {
-		// The key may have come from a backup or another node. If this fails, the next round tries again.
+	if record, err := k.last(ctx, name); err == nil && (record == nil || ipns.Validate(record, key) != nil) {
+		// No put will show whether the key has come from a backup or another node. If this fails, the next round tries again.
 		_ = k.follow(ctx, name)
 	}
 	for followed := false; ; followed = true {
@@ -196,10 +225,10 @@ func (k *Keeper) last(ctx context.Context, name ipns.Name) (*ipns.Record, error)
 	return ipns.UnmarshalRecord(raw)
 }
 
-// follow makes the network's newer record the name's last. Were ours kept, it would
-// roll the name back as soon as the other had lapsed.
+// follow makes the network's newer record the name's last, even if it has expired. Were
+// ours kept, it would roll the name back as soon as the other was forgotten.
 func (k *Keeper) follow(ctx context.Context, name ipns.Name) error {
-	theirs, err := k.Network.GetValue(ctx, string(name.RoutingKey()))
+	theirs, err := k.Network.GetValue(ctx, string(name.RoutingKey()), routing.Expired)
 	if err != nil {
 		return err
 	}
@@ -220,6 +249,8 @@ func (k *Keeper) follow(ctx context.Context, name ipns.Name) error {
 	if was, is := valueOf(ours), valueOf(theirs); was != is {
 		log.Errorw("a name has a newer record than this repo's, and keeps it; `ipfs name publish` changes it",
 			"name", name, "ours", was, "newer", is)
+		k.noteBehind(name, fmt.Errorf("the network's newer record points to %s, and the repo's pointed to %s", is, was))
+		k.Home.dropOlder(ctx, name, theirs)
 	}
 	return k.Published.Put(ctx, namesys.IpnsDsKey(name), theirs)
 }

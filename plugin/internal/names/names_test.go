@@ -87,14 +87,14 @@ func TestANameOutlivesItsRecordsWhileItsPublisherRuns(t *testing.T) {
 		ctx, stop := t.Context(), a.keep(t)
 		defer stop()
 		n.Must(a.Publish(ctx, a.Keeper.Self, file("kept")))
-		n.Must(b.Publish(ctx, b.Keeper.Self, file("left")))
+		n.Must(b.Publish(ctx, b.Keeper.Self, file("left"), namesys.PublishWithEOL(time.Now().Add(2*lifetime))))
 		for began := time.Now(); time.Since(began) < 3*lifetime; time.Sleep(lifetime / 7) {
 			if !holds(ctx, b.Keeper.Network, a.Keeper.Self, "kept") {
 				t.Fatalf("the name is gone after %v", time.Since(began))
 			}
 		}
 		if holds(ctx, b.Keeper.Network, b.Keeper.Self, "left") {
-			t.Error("a name that nobody keeps has lasted as well")
+			t.Error("a name has lasted beyond its validity")
 		}
 	})
 }
@@ -152,8 +152,8 @@ func TestASupersededKeyStopsNoOtherAndIsNotRolledBack(t *testing.T) {
 			if renewed := holds(ctx, b.Keeper.Network, second, "renewed"); renewed != shielded {
 				t.Errorf("shielded %t: the second name is renewed: %t", shielded, renewed)
 			}
-			if !holds(ctx, b.Keeper.Network, first, "newer") || a.Keeper.Err() != nil {
-				t.Errorf("the newer record is not kept: %v", a.Keeper.Err())
+			if !holds(ctx, b.Keeper.Network, first, "newer") || !strings.Contains(fmt.Sprint(a.Keeper.Err()), "moved on") {
+				t.Errorf("the newer record is not kept, or the publisher not told: %v", a.Keeper.Err())
 			}
 		})
 	}

@@ -39,6 +39,9 @@ func (s System) Publish(ctx context.Context, key crypto.PrivKey, value path.Path
 		return err
 	}
 	s.Keeper.owed.Delete(name)
+	if !errors.Is(err, dht.ErrSuperseded) {
+		s.Keeper.noteBehind(name, nil)
+	}
 	if chosen := namesys.ProcessPublishOptions(options); err != nil && chosen.Sequence == nil {
 		s.Keeper.owed.Store(name, debt{chosen.EOL, func(ctx context.Context) error { return s.supersede(ctx, key, value, options) }})
 	}
@@ -65,9 +68,9 @@ func (s System) supersede(ctx context.Context, key crypto.PrivKey, value path.Pa
 	}
 }
 
-// next returns the sequence number after the network's and the repo's.
+// next returns the sequence number after the network's and the repo's, expired or not.
 func (s System) next(ctx context.Context, name ipns.Name) (uint64, error) {
-	theirs, err := s.Keeper.Network.GetValue(ctx, string(name.RoutingKey()))
+	theirs, err := s.Keeper.Network.GetValue(ctx, string(name.RoutingKey()), routing.Expired)
 	if err != nil && !errors.Is(err, routing.ErrNotFound) {
 		return 0, err
 	}

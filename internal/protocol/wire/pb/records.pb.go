@@ -85,15 +85,17 @@ type Record struct {
 	// The SHA-256 of the multihash, peer ID or name.
 	Key       []byte `protobuf:"bytes,2,opt,name=key,proto3" json:"key,omitempty"`
 	Publisher []byte `protobuf:"bytes,3,opt,name=publisher,proto3" json:"publisher,omitempty"`
-	// Unix milliseconds.
+	// Unix milliseconds. An IPNS record that brings its key outlasts this.
 	Expires int64 `protobuf:"varint,4,opt,name=expires,proto3" json:"expires,omitempty"`
 	// Values only.
 	Name  []byte `protobuf:"bytes,5,opt,name=name,proto3" json:"name,omitempty"`
 	Value []byte `protobuf:"bytes,6,opt,name=value,proto3" json:"value,omitempty"`
 	// The leaf's place, and its siblings' hashes from the bottom up, joined.
-	Leaf          uint32 `protobuf:"varint,7,opt,name=leaf,proto3" json:"leaf,omitempty"`
-	Path          []byte `protobuf:"bytes,8,opt,name=path,proto3" json:"path,omitempty"`
-	Signature     []byte `protobuf:"bytes,9,opt,name=signature,proto3" json:"signature,omitempty"`
+	Leaf      uint32 `protobuf:"varint,7,opt,name=leaf,proto3" json:"leaf,omitempty"`
+	Path      []byte `protobuf:"bytes,8,opt,name=path,proto3" json:"path,omitempty"`
+	Signature []byte `protobuf:"bytes,9,opt,name=signature,proto3" json:"signature,omitempty"`
+	// An owner's own note, which nobody else heeds: it holds the record in its spare room.
+	Spare         bool `protobuf:"varint,10,opt,name=spare,proto3" json:"spare,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -189,6 +191,13 @@ func (x *Record) GetSignature() []byte {
 		return x.Signature
 	}
 	return nil
+}
+
+func (x *Record) GetSpare() bool {
+	if x != nil {
+		return x.Spare
+	}
+	return false
 }
 
 type Records struct {
@@ -506,6 +515,7 @@ type RecordsReply struct {
 	// For a get, what is held. For a put, the values that are better than those put.
 	Records *Records `protobuf:"bytes,1,opt,name=records,proto3" json:"records,omitempty"`
 	// For a put or an offer: whether the owner now holds each record, or a better one.
+	// A sender that has left is told so of all that it puts, and may not offer.
 	Held []bool `protobuf:"varint,2,rep,packed,name=held,proto3" json:"held,omitempty"`
 	// For a put: some were refused for want of room.
 	Full bool `protobuf:"varint,3,opt,name=full,proto3" json:"full,omitempty"`
@@ -595,7 +605,7 @@ var File_internal_protocol_wire_pb_records_proto protoreflect.FileDescriptor
 
 const file_internal_protocol_wire_pb_records_proto_rawDesc = "" +
 	"\n" +
-	"'internal/protocol/wire/pb/records.proto\x12\x14skipstone.overlay.v1\"\xf8\x01\n" +
+	"'internal/protocol/wire/pb/records.proto\x12\x14skipstone.overlay.v1\"\x8e\x02\n" +
 	"\x06Record\x124\n" +
 	"\x04kind\x18\x01 \x01(\x0e2 .skipstone.overlay.v1.RecordKindR\x04kind\x12\x10\n" +
 	"\x03key\x18\x02 \x01(\fR\x03key\x12\x1c\n" +
@@ -605,7 +615,9 @@ const file_internal_protocol_wire_pb_records_proto_rawDesc = "" +
 	"\x05value\x18\x06 \x01(\fR\x05value\x12\x12\n" +
 	"\x04leaf\x18\a \x01(\rR\x04leaf\x12\x12\n" +
 	"\x04path\x18\b \x01(\fR\x04path\x12\x1c\n" +
-	"\tsignature\x18\t \x01(\fR\tsignature\"a\n" +
+	"\tsignature\x18\t \x01(\fR\tsignature\x12\x14\n" +
+	"\x05spare\x18\n" +
+	" \x01(\bR\x05spare\"a\n" +
 	"\aRecords\x12\x1e\n" +
 	"\n" +
 	"publishers\x18\x01 \x03(\fR\n" +
