@@ -108,8 +108,7 @@ func WithDatastore(ds datastore.Batching) Option { return func(c *config) { c.da
 func WithValidator(v p2precord.Validator) Option { return func(c *config) { c.validator = v } }
 
 // WithLifetime sets how long this node's own records live, up to [MaxLifetime].
-// The caller must provide and put again within it, but for IPNS records: owners then
-// keep those in the room that they have to spare.
+// The caller must provide and put again within it, but for IPNS records.
 func WithLifetime(d time.Duration) Option { return func(c *config) { c.lifetime = d } }
 
 // WithQuota sets how many bytes of records the node holds for any one member.

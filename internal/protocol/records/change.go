@@ -25,6 +25,7 @@ type change struct {
 	written  map[datastore.Key]int // indices in writes
 	accounts map[peer.ID]account
 	total    usage
+	rivals   map[cert.Key]Record
 }
 
 type write struct {
@@ -36,7 +37,10 @@ type write struct {
 func (s *Store) update(ctx context.Context, records int, fill func(*change) error) error {
 	s.writing.Lock()
 	defer s.writing.Unlock()
-	c := &change{s, make([]write, 0, records), make(map[datastore.Key]int, records), map[peer.ID]account{}, s.total}
+	c := &change{
+		store: s, writes: make([]write, 0, records), written: make(map[datastore.Key]int, records),
+		accounts: map[peer.ID]account{}, total: s.total, rivals: map[cert.Key]Record{},
+	}
 	if err := fill(c); err != nil {
 		return err
 	}
@@ -68,9 +72,12 @@ func (c *change) slot(ctx context.Context, r *pb.Record) (datastore.Key, *pb.Rec
 	}, r.Kind, r.Key, r.Publisher)
 }
 
-// put returns what is held afterwards: r, one that makes it needless, or nothing if r has
-// no room. Rival is the best value under its key, if there is one.
-func (c *change) put(ctx context.Context, r, rival Record) (Record, error) {
+// put returns what is held afterwards: r, one that makes it needless, or nothing if r has no room.
+func (c *change) put(ctx context.Context, r Record) (Record, error) {
+	rival, err := c.rival(ctx, r)
+	if err != nil {
+		return Record{}, err
+	}
 	c.meet(r.By)
 	status := c.status(r.Record)
 	var lead int
@@ -87,6 +94,22 @@ func (c *change) put(ctx context.Context, r, rival Record) (Record, error) {
 	return held, err
 }
 
+// rival returns the best value that was under a value's key before the change, or nothing.
+func (c *change) rival(ctx context.Context, r Record) (Record, error) {
+	if r.Kind != pb.RecordKind_VALUE {
+		return Record{}, nil
+	}
+	key := cert.Key(r.Key)
+	if rival, known := c.rivals[key]; known {
+		return rival, nil
+	}
+	best, err := c.store.Value(ctx, key)
+	if len(best) > 0 {
+		c.rivals[key] = best[0]
+	}
+	return c.rivals[key], err
+}
+
 // fill returns what the publisher's slot holds afterwards, or nothing if r has no room.
 // Shields says that r supersedes what a publisher in good standing has put.
 func (c *change) fill(ctx context.Context, r Record, status trust.Status, shields bool) (Record, error) {
@@ -95,7 +118,7 @@ func (c *change) fill(ctx context.Context, r Record, status trust.Status, shield
 	if err != nil {
 		return Record{}, err
 	}
-	own, vouched := c.account(r.By.Peer).usage, s.vouched(r.Record, status)
+	own, vouched := c.account(r.By.Peer).usage, status == trust.Live && !expired(r.Record, s.codec.member.Now())
 	if old != nil {
 		// The same record is spare if it first came with an older certificate.
 		if lead := s.codec.better(r.Record, old); lead < 0 || lead == 0 && (!old.Spare || !vouched) {

@@ -11,10 +11,10 @@ import (
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
 
-// This file shares out a store's room. A record counts against its publisher's quota while
-// that one vouches for it: it has not expired, and the certificate is live. What outlasts
-// this is spare. It takes only room that others do not need, and has a quota apart, so
-// that replaying a publisher's old records takes nothing from its new ones.
+// This file shares out a store's room. A publisher vouches for a record that arrives before
+// it expires. That counts against its quota while its certificate is live, and a name while it
+// is valid. All else is spare. It takes only room that others do not need, and has a quota
+// apart, so that replaying a publisher's old records takes nothing from its new ones.
 
 // maxDeparted is for how many publishers without a live certificate a store holds records.
 const maxDeparted = 1 << 16
@@ -116,12 +116,8 @@ func (s *Store) prefers(c, known *cert.Certificate) bool {
 	return status < before || status == before && c.Issued.After(known.Issued)
 }
 
-func (s *Store) vouched(r *pb.Record, publisher trust.Status) bool {
-	return publisher == trust.Live && !expired(r, s.codec.member.Now())
-}
-
 // opensAccount reports whether a publisher may begin with a spare record, while so many
-// accounts are being changed. Such a thief can make any number of outcasts.
+// accounts are being changed. A thief of the authority's key can make any number of outcasts.
 func (s *Store) opensAccount(publisher trust.Status, changing int) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()

@@ -216,29 +216,31 @@ func (s *Store) Has(ctx context.Context, summary *pb.Summary) bool {
 // put returns, for each record, what is held afterwards: it, one that makes it
 // needless, or nothing if there is no room.
 func (s *Store) put(ctx context.Context, records []Record) ([]Record, error) {
+	// What an outcast has put comes last, since it may be kept only to hide what others have.
+	var first, last []int
+	for i, r := range records {
+		if r.Kind == pb.RecordKind_VALUE && outcast(s.status(r.By.Certificate)) {
+			last = append(last, i)
+		} else {
+			first = append(first, i)
+		}
+	}
 	held := make([]Record, len(records))
-	return held, s.update(ctx, len(records), func(c *change) (err error) {
-		best := map[cert.Key][]Record{}
-		for i, r := range records {
-			var rival Record
-			if key := cert.Key(r.Key); r.Kind == pb.RecordKind_VALUE {
-				if _, known := best[key]; !known {
-					best[key], err = s.Value(ctx, key)
-				}
+	for _, indices := range [][]int{first, last} {
+		err := s.update(ctx, len(indices), func(c *change) (err error) {
+			for _, i := range indices {
+				held[i], err = c.put(ctx, records[i])
 				if err != nil {
 					return err
 				}
-				if len(best[key]) > 0 {
-					rival = best[key][0]
-				}
 			}
-			held[i], err = c.put(ctx, r, rival)
-			if err != nil {
-				return err
-			}
+			return nil
+		})
+		if err != nil {
+			return nil, err
 		}
-		return nil
-	})
+	}
+	return held, nil
 }
 
 // Remove deletes those of the records that have not been replaced meanwhile.

@@ -59,7 +59,10 @@ func (s *Store) Sweep(ctx context.Context) error {
 	status := func(r *pb.Record) trust.Status { return departed[peer.ID(r.Publisher)] }
 	due := func(r *pb.Record) bool {
 		_, live := s.Live(r)
-		return !live || outcast(status(r)) || !r.Spare && !s.vouched(r, status(r))
+		if !live || outcast(status(r)) {
+			return true
+		}
+		return !r.Spare && (status(r) != trust.Live || expired(r, s.codec.member.Now()) && s.codec.Validate(r) != nil)
 	}
 	pittances := map[peer.ID]int64{}
 	err := s.reviseAll(ctx, due, func(c *change, ctx context.Context, slot datastore.Key, r *pb.Record) (err error) {
