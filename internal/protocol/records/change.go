@@ -134,8 +134,8 @@ func (c *change) fill(ctx context.Context, r Record, status trust.Status, shield
 	if !vouched || old.GetSpare() { // a name that is spare can be renewed even where its publisher has no room
 		spare := spared(r.Record)
 		more := usageOf(spare).minus(usageOf(old))
-		tolerated := !outcast(status) || shields || own.spare+more.spare <= s.room.pittance()
-		if tolerated && s.room.fitsSpare(own, c.total, more) && (own.records > 0 || s.opensAccount(status, len(c.accounts))) {
+		fits := s.room.fitsSpare(own, c.total, more) && (own.records > 0 || s.opensAccount(status, len(c.accounts)))
+		if fits && (!outcast(status) || shields || c.charge(spare)) {
 			c.replace(slot, old, spare)
 			return r, nil
 		}
@@ -146,6 +146,17 @@ func (c *change) fill(ctx context.Context, r Record, status trust.Status, shield
 	metrics.RecordsRefused.WithLabelValues("quota").Inc()
 	log.Debugw("no room for a record", "publisher", r.By.Peer)
 	return Record{}, nil
+}
+
+// charge takes a record's size from its publisher's pittance, and reports whether so much was left.
+func (c *change) charge(r *pb.Record) bool {
+	a := c.account(peer.ID(r.Publisher))
+	a.charged += usageOf(r).bytes()
+	if a.charged > c.store.room.pittance() {
+		return false
+	}
+	c.accounts[peer.ID(r.Publisher)] = a
+	return true
 }
 
 func (c *change) remove(_ context.Context, slot datastore.Key, r *pb.Record) error {

@@ -184,6 +184,33 @@ func TestNamesCountAgainstTheQuotaWhileTheyAreValid(t *testing.T) {
 	})
 }
 
+func TestANewOwnerTakesWhatAnOutcastHasPutOnlyAsFarAsItIsNeeded(t *testing.T) {
+	room := Room{1 << 20, 1 << 20}
+	onShelf(t, room, func(s *shelf) {
+		former, revoked := s.certify("former", trust.Live), s.certify("revoked", trust.Revoked)
+		var page, newest []Record
+		for i := range 30 {
+			newest = append(newest, s.version(revoked, i, 2, century))
+			page = append(page, newest[i], s.version(former, i, 1, century))
+		}
+		_, err := s.put(s.t.Context(), page)
+		s.must(err)
+		_, before := s.Size()
+		own := s.version(revoked, -1, 1, century)
+		s.offer(own)
+		for i := range 50 {
+			s.offer(s.version(revoked, 100+i, 1, century))
+		}
+		if _, after := s.Size(); after > before+room.pittance() || !s.shows(own) {
+			s.t.Errorf("it has taken %d bytes of its other names, and the first: %t", after-before, s.shows(own))
+		}
+		s.must(s.Sweep(s.t.Context()))
+		if slices.ContainsFunc(newest, func(r Record) bool { return !s.shows(r) }) {
+			s.t.Error("a name has gone back")
+		}
+	})
+}
+
 func TestAVoidCertificateInAPublishersNameEndsNoneOfItsRecords(t *testing.T) {
 	onShelf(t, Room{1 << 20, 1 << 20}, func(s *shelf) {
 		publisher := s.certify("publisher", trust.Live)

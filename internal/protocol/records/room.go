@@ -96,6 +96,8 @@ func measure(more usage) {
 type account struct {
 	contact cert.Contact
 	usage
+	// charged is how much of an outcast's pittance has been used since a sweep began.
+	charged int64
 }
 
 // status takes a certificate that the store has lost for void.

@@ -50,12 +50,7 @@ func (s *Store) Untidy() bool {
 // Sweep deletes the records that are no good any more, books as spare those that nobody
 // vouches for, and cuts these down to their room.
 func (s *Store) Sweep(ctx context.Context) error {
-	accounts, _ := s.snapshot()
-	departed := s.departed(accounts)
-	s.mu.Lock()
-	s.refused, s.swept = false, departed
-	s.mu.Unlock()
-
+	departed := s.beginSweep()
 	status := func(r *pb.Record) trust.Status { return departed[peer.ID(r.Publisher)] }
 	due := func(r *pb.Record) bool {
 		_, live := s.Live(r)
@@ -64,11 +59,10 @@ func (s *Store) Sweep(ctx context.Context) error {
 		}
 		return !r.Spare && (status(r) != trust.Live || expired(r, s.codec.member.Now()) && s.codec.Validate(r) != nil)
 	}
-	pittances := map[peer.ID]int64{}
 	err := s.reviseAll(ctx, due, func(c *change, ctx context.Context, slot datastore.Key, r *pb.Record) (err error) {
 		_, keep := s.Live(r)
 		if keep && outcast(status(r)) {
-			keep, err = c.needed(ctx, r, pittances)
+			keep, err = c.needed(ctx, r)
 		}
 		switch {
 		case err != nil:
@@ -89,20 +83,31 @@ func (s *Store) Sweep(ctx context.Context) error {
 	return s.trim(ctx)
 }
 
+// beginSweep returns the publishers that are not live.
+func (s *Store) beginSweep() map[peer.ID]trust.Status {
+	accounts, _ := s.snapshot()
+	departed := s.departed(accounts)
+	s.writing.Lock()
+	defer s.writing.Unlock()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.refused, s.swept = false, departed
+	for id, a := range s.accounts {
+		a.charged = 0
+		s.accounts[id] = a
+	}
+	return departed
+}
+
 // needed reports whether to keep a name that an outcast has put: if it supersedes what
 // others have put, or if nobody else has put any and it fits in what is left of a pittance.
-func (c *change) needed(ctx context.Context, r *pb.Record, pittances map[peer.ID]int64) (bool, error) {
+func (c *change) needed(ctx context.Context, r *pb.Record) (bool, error) {
 	others, err := c.others(ctx, r)
 	others = slices.DeleteFunc(others, func(w write) bool { return outcast(c.status(w.record)) || !lasting(w.record) })
 	if len(others) > 0 || err != nil {
 		return !slices.ContainsFunc(others, func(w write) bool { return c.store.codec.newer(w.record, r) >= 0 }), err
 	}
-	used := pittances[peer.ID(r.Publisher)] + usageOf(r).bytes()
-	if used > c.store.room.pittance() {
-		return false, nil
-	}
-	pittances[peer.ID(r.Publisher)] = used
-	return true, nil
+	return c.charge(r), nil
 }
 
 // trim deletes the spare records that publishers have beyond their limits, first those

@@ -29,7 +29,9 @@ func NewHome(ds datastore.Datastore, v p2precord.Validator) *Home {
 
 // sweep removes the records that have expired, which the offline router only hides.
 func (h *Home) sweep(ctx context.Context) {
-	h.remove(ctx, func(key string, value []byte) bool { return errors.Is(h.validator.Validate(key, value), ipns.ErrExpiredRecord) })
+	h.remove(ctx, func(key string, value []byte) bool {
+		return errors.Is(h.validator.Validate(key, value), ipns.ErrExpiredRecord)
+	})
 }
 
 // dropOlder removes a name's record if another supersedes it. To put that one would not do, as it may have expired.
