@@ -17,9 +17,9 @@ func TestANameLastsWhileItsPublisherRuns(t *testing.T) {
 	root := publisher.add("minutes")
 	publisher.Run("name", "publish", root)
 
-	// A name whose key is gone shows when a record has lapsed.
+	// A name whose key is gone ends with its validity, which is after RecordLifetime.
 	dropped := publisher.Run("key", "gen", "dropped")
-	publisher.Run("name", "publish", "--key", "dropped", root)
+	publisher.Run("name", "publish", "--key", "dropped", "--lifetime", "8s", root)
 	publisher.Run("key", "rm", "dropped")
 	rig.Eventually(t, "the later name has lapsed", func() bool { return !reader.Succeeds("name", "resolve", "--nocache", dropped) })
 	rig.Eventually(t, "the earlier one resolves", func() bool { return reader.Succeeds("name", "resolve", "--nocache", publisher.ID()) })

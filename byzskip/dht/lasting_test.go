@@ -43,9 +43,11 @@ func replaceOwners(n *testnet.Net) {
 	n.Grow(3, 0, "")
 	for _, m := range former {
 		time.Sleep(5 * time.Second)
+		must(m.DHT.Leave(n.T.Context()))
 		n.Stop(m)
 	}
 	n.Settle()
+	awaitRoster(n)
 }
 
 // showValue has members answer every query with a value.

@@ -167,7 +167,8 @@ func (c *change) remove(_ context.Context, slot datastore.Key, r *pb.Record) err
 // discard is remove, but does not leave a name at an older version.
 func (c *change) discard(ctx context.Context, slot datastore.Key, r *pb.Record) error {
 	c.replace(slot, r, nil)
-	if !lasting(r) || c.store.codec.authentic(r) != nil {
+	hides := lasting(r) && c.store.codec.authentic(r) == nil
+	if !hides {
 		return nil
 	}
 	others, err := c.others(ctx, r)
