@@ -6,7 +6,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/lab/rig"
 )
 
-func TestANameLastsWhileItsPublisherRuns(t *testing.T) {
+func TestANameLastsAsLongAsItsKeyHasSigned(t *testing.T) {
 	t.Parallel()
 	o := tree.Found(t)
 	o.Serve()
@@ -17,12 +17,15 @@ func TestANameLastsWhileItsPublisherRuns(t *testing.T) {
 	root := publisher.add("minutes")
 	publisher.Run("name", "publish", root)
 
-	// A name whose key is gone ends with its validity, which is after RecordLifetime.
-	dropped := publisher.Run("key", "gen", "dropped")
-	publisher.Run("name", "publish", "--key", "dropped", "--lifetime", "8s", root)
-	publisher.Run("key", "rm", "dropped")
-	rig.Eventually(t, "the later name has lapsed", func() bool { return !reader.Succeeds("name", "resolve", "--nocache", dropped) })
-	rig.Eventually(t, "the earlier one resolves", func() bool { return reader.Succeeds("name", "resolve", "--nocache", publisher.ID()) })
+	// The reader has put the first version itself, and so has a copy at home that stays valid.
+	brief := publisher.Run("key", "gen", "brief")
+	publisher.Run("name", "publish", "--key", "brief", root)
+	reader.Given(publisher.Raw("name", "get", brief)).Run("name", "put", "--force", brief)
+	publisher.Run("name", "publish", "--key", "brief", "--lifetime", "8s", publisher.add("withdrawn"))
+	publisher.shutDown()
+
+	rig.Eventually(t, "the later name has ended", func() bool { return !reader.Succeeds("name", "resolve", "--nocache", brief) })
+	rig.Equal(t, "the earlier name, after RecordLifetime", reader.resolve(publisher.ID(), "--nocache"), root)
 }
 
 func TestARestoredRepoPublishes(t *testing.T) {

@@ -87,7 +87,7 @@ func (d *DHT) GetValue(ctx context.Context, name string, opts ...routing.Option)
 		if newer := d.seen.Note(ctx, newest.Record); newer != nil {
 			return d.valueOf(newer, options, absent)
 		}
-		if read.Stale() { // a repair is in our own name
+		if read.Stale() {
 			d.repair(newest)
 		}
 	}

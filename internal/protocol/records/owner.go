@@ -37,6 +37,7 @@ func (s *Store) Answer(ctx context.Context, table *core.Table, target cert.Key, 
 		reply.Place = request.Place
 		if err != nil {
 			s.complaints.Do(func() { log.Errorw("cannot read records", "err", err) })
+			return nil // a relay can cut our time short, and must not get a signed denial for it
 		}
 	case *pb.RecordsRequest_Put:
 		reply, found = s.accept(ctx, table, body.Put)

@@ -98,6 +98,6 @@ func (r *Read) Stale() bool {
 		return false
 	}
 	asNew := func(held Record) bool { return r.codec.newer(r.best.Record, held.Record) <= 0 }
-	lacksIt := func(a answer) bool { return a.from != nil && !slices.ContainsFunc(a.records, asNew) }
+	lacksIt := func(a answer) bool { return !slices.ContainsFunc(a.records, asNew) }
 	return slices.ContainsFunc(r.visits[:], func(v visit) bool { return v.count(lacksIt) > 0 })
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/ipfs/boxo/ipns"
 	"github.com/libp2p/go-libp2p/core/routing"
@@ -26,7 +27,7 @@ func (r *Router) PutValue(ctx context.Context, key string, value []byte, opts ..
 	return err
 }
 
-// GetValue returns the best of the values that it finds. It asks the public routers only if there is none.
+// GetValue returns the best of the values that it finds. It asks the public routers only if none is valid.
 func (r *Router) GetValue(ctx context.Context, key string, opts ...routing.Option) ([]byte, error) {
 	var values [][]byte
 	keep := func(value []byte, err error) error {
@@ -35,14 +36,16 @@ func (r *Router) GetValue(ctx context.Context, key string, opts ...routing.Optio
 		}
 		return err
 	}
-	err := keep(r.network.GetValue(ctx, key, opts...))
+	valid := func(value []byte) bool { return r.config.Validator.Validate(key, value) == nil }
+	// An expired record is no answer, but it rules out older ones from elsewhere.
+	err := keep(r.network.GetValue(ctx, key, append(slices.Clip(opts), routing.Expired)...))
 	_ = keep(r.config.Home.GetValue(ctx, key))
 	name, nameErr := ipns.NameFromRoutingKey([]byte(key))
 	if r.pubsub != nil && nameErr == nil {
 		_ = keep(r.pubsub.GetValue(ctx, key)) // which also subscribes
 	}
 	public := r.config.Members.PublicRouters()
-	if nameErr == nil && len(values) == 0 && public != nil && ctx.Value(publishingKey{}) == nil {
+	if nameErr == nil && !slices.ContainsFunc(values, valid) && public != nil && ctx.Value(publishingKey{}) == nil {
 		publicErr := keep(public.GetName(ctx, name))
 		if errors.Is(err, routing.ErrNotFound) {
 			err = publicErr
@@ -54,6 +57,9 @@ func (r *Router) GetValue(ctx context.Context, key string, opts ...routing.Optio
 	best, err := r.config.Validator.Select(key, values)
 	if err != nil {
 		return nil, err
+	}
+	if !valid(values[best]) {
+		return nil, routing.ErrNotFound
 	}
 	return values[best], nil
 }
