@@ -226,7 +226,7 @@ func (c *Client) await(ctx context.Context, plan pathing.Plan) (*Circuit, error)
 
 func (c *Client) attempt(ctx context.Context, plan pathing.Plan) (built *Circuit, err error) {
 	began, p := time.Now(), c.NewPath(ctx)
-	plan.Group, plan.Self, p.lenient = c.view.NewestGroup(), c.view.Self().Key, plan.Lenient
+	plan.Slots, plan.Self, p.lenient = c.view.Slots(), c.view.Self().Key, plan.Lenient
 	trial, err := c.chooser.Build(p, plan)
 	if err == nil {
 		built, err = p.Open(trial)

@@ -69,10 +69,9 @@ func (l *Locator) LookUp(ctx context.Context, key cert.Key) []*cert.Certificate 
 			return nil
 		}
 	}
-	table, _ := l.overlay.Table()
 	found := make(chan []*cert.Certificate, 1)
 	known := func(slot cert.Key) bool { return l.known(slot) != nil }
-	for _, slot := range pathing.Cover(pathing.Random, pathing.NewestGroup(table.Neighbours()), key, known) {
+	for _, slot := range pathing.Cover(pathing.Random, l.view.Slots(), key, known) {
 		l.work.Go(func() {
 			result, err := l.overlay.Lookup(l.work, slot)
 			if err == nil {

@@ -197,6 +197,7 @@ func (s *Standing) enlistOnce(self cert.Contact) error {
 		}
 		v.Wallets = s.withKeys(*v, reply.TokenKeys)
 		v.SealingKey, v.MasterKey, v.Enlisted = reply.SealingKey, reply.MasterKey, s.view.Now()
+		v.Generation = self.Generation
 		v.Slot, v.SlotKeys = self.Key, keys.With(reply.Keys, s.view.Epoch(0))
 	})
 	if self.Client {

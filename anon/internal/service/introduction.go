@@ -99,17 +99,39 @@ func cookieFor(slot cert.Key) (cookie []byte, group uint32) {
 }
 
 // Points returns the k slots at which a name's service listens. They are of the low
-// groups, so that many services share each. Members that know of different groups still
-// agree on most of them.
+// groups, so that many services share each. A listed member stands in for each that the roster
+// does not list. Members that know of different groups or rosters still agree on most of them.
 func Points(v *view.View, name string) []cert.Key {
-	slots, rank := make([]cert.Key, 1<<max(0, min(v.Charter().IntroductionGroups, v.NewestGroup()-1))), map[cert.Key]string{}
-	for i := range slots {
-		slots[i] = cert.SlotKey(uint64(i))
-		sum := sha256.Sum256(fmt.Append([]byte(slots[i]), "skipstone/introduction/1 ", v.Charter().Network, " ", name))
-		rank[slots[i]] = string(sum[:])
+	slots := v.Slots()
+	low := max(0, min(v.Charter().IntroductionGroups, slots.Group-1))
+	ranked := func(keys []cert.Key) []cert.Key {
+		rank := map[cert.Key]string{}
+		for _, key := range keys {
+			sum := sha256.Sum256(fmt.Append([]byte(key), "skipstone/introduction/1 ", v.Charter().Network, " ", name))
+			rank[key] = string(append([]byte{byte(max(low, pathing.Group(key)))}, sum[:]...))
+		}
+		return slices.SortedFunc(slices.Values(keys), func(a, b cert.Key) int { return strings.Compare(rank[a], rank[b]) })
 	}
-	slices.SortFunc(slots, func(a, b cert.Key) int { return strings.Compare(rank[a], rank[b]) })
-	return slots[:min(len(slots), v.Charter().K)]
+	points := make([]cert.Key, 1<<low)
+	for i := range points {
+		points[i] = cert.SlotKey(uint64(i))
+	}
+	points = ranked(points)[:min(len(points), v.Charter().K)]
+
+	vacant := func(slot cert.Key) bool { return !v.Roster().Lists(slot) }
+	if !slices.ContainsFunc(points, vacant) {
+		return points
+	}
+	for _, standIn := range ranked(slots.Listed) {
+		i := slices.IndexFunc(points, vacant)
+		if i < 0 {
+			break
+		}
+		if !slices.Contains(points, standIn) {
+			points[i] = standIn
+		}
+	}
+	return points
 }
 
 func serviceContext(network peer.ID, name string, inv *pb.Invitation) string {

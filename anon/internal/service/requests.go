@@ -51,7 +51,7 @@ func (l *Listener) attend(rank int, attending func()) error {
 	}
 	l.work.Go(func() {
 		defer cancel()
-		for clock.Sleep(ctx, maxRetry) && slices.Equal(points, Points(l.view, l.name)) {
+		for clock.Sleep(ctx, maxRetry) && slices.Index(Points(l.view, l.name), points[rank]) == rank {
 		}
 	})
 	attending()

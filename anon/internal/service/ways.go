@@ -97,21 +97,31 @@ func (in *introduction) deliver(opener *onion.Return, packet *onion.Packet) {
 	}
 }
 
-// WrapRequest builds an onion to a point from slot numbers alone, and returns its first
-// address. Its two relays are of complete groups, and the second comes after a default-route
-// stretch. They may be any, even ourselves: a slot that never came up would give us away.
+// WrapRequest builds an onion to a point with no word to anyone, and returns its first address.
+// Its second relay comes after a default-route stretch. The two may be any, even ourselves: a slot
+// that never came up would give us away.
 func WrapRequest(v *view.View, point cert.Key, request []byte) (cert.Key, *onion.Packet, error) {
 	master, err := v.MasterKey()
 	if err != nil {
 		return "", nil, err
 	}
-	newest := v.NewestGroup()
-	first := v.Layer(pathing.Draw(pathing.Random, max(0, newest-1)))
-	second := v.Layer(pathing.Draw(pathing.Random, max(0, newest-1)))
-	// The slots of the newest group lie halfway between the others. Nobody knows
-	// which of them are assigned, so they cannot be encrypted to, only addressed.
-	before := uint64(1+2*pathing.Random.IntN(2)) << (64 - newest)
-	second.Address = cert.Key(binary.BigEndian.AppendUint64(nil, second.Address.Position()-before))
+	slots := v.Slots()
+	// Without a roster, only the groups before the newest are known to be assigned.
+	assigned := pathing.Slots{Group: max(0, slots.Group-1), Listed: slots.Listed}
+	first := v.Layer(assigned.Draw(pathing.Random))
+	second := v.Layer(assigned.Draw(pathing.Random))
+	second.Address = shortOf(slots, second.Address)
 	packet, err := onion.Wrap(master, []onion.Layer{first, second, v.Layer(point)}, v.Now(), request)
 	return first.Address, packet, err
+}
+
+// shortOf returns an address from which the default route soon comes to a slot: a member a little
+// before it or, without a roster, one of the newest group's slots, which lie halfway between the others.
+func shortOf(slots pathing.Slots, slot cert.Key) cert.Key {
+	further := pathing.Random.IntN(2)
+	if i, listed := slices.BinarySearch(slots.Listed, slot); listed {
+		return slots.Listed[(i+2*len(slots.Listed)-1-further)%len(slots.Listed)]
+	}
+	before := uint64(1+2*further) << (64 - slots.Group)
+	return cert.Key(binary.BigEndian.AppendUint64(nil, slot.Position()-before))
 }

@@ -49,9 +49,11 @@ type Saved struct {
 	// Enlisted is when the authority last answered, on its own scale.
 	Enlisted time.Time `json:",omitzero"`
 	// NCert is a marshalled pb.Signed.
-	NCert    []byte
-	Slot     cert.Key
-	SlotKeys Keyring
+	NCert []byte
+	Slot  cert.Key
+	// Generation is that of the certificate for which SlotKeys were given.
+	Generation uint64 `json:",omitempty"`
+	SlotKeys   Keyring
 	// Wallets is empty until the node has enlisted with this file.
 	Wallets []Wallet `json:",omitempty"`
 

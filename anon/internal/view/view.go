@@ -5,6 +5,7 @@ package view
 import (
 	"bytes"
 	"fmt"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -30,6 +31,13 @@ type View struct {
 	book   *overlay.Book
 	keys   *lru.Cache[string, ibe.Key]
 	master atomic.Pointer[master]
+	listed atomic.Pointer[listed]
+}
+
+// listed is the slots that a roster lists.
+type listed struct {
+	roster *roster.Roster
+	slots  []cert.Key
 }
 
 type master struct {
@@ -75,6 +83,22 @@ func (v *View) NewestGroup() int {
 	return pathing.NewestGroup(append(table.Neighbours(), table.Self()))
 }
 
+// Slots returns those among which to draw relays. Only the roster decides, unless it lists fewer than half as many
+// as our table has: a relay that could add itself to them would know who has drawn it.
+func (v *View) Slots() pathing.Slots {
+	current := v.Roster()
+	known := v.listed.Load()
+	if known == nil || known.roster != current {
+		known = &listed{current, slices.DeleteFunc(current.Keys(), func(key cert.Key) bool { return pathing.Group(key) < 0 })}
+		v.listed.Store(known)
+	}
+	slots := pathing.Slots{Group: v.NewestGroup()}
+	if 2*current.Len() > v.Neighbours() {
+		slots.Listed = known.slots
+	}
+	return slots
+}
+
 // Epoch returns the epoch at some time from now.
 func (v *View) Epoch(from time.Duration) ibe.Epoch {
 	return ibe.EpochAt(v.Now().Add(from), v.Charter().Epoch)
@@ -87,12 +111,12 @@ func (v *View) Identity(kind ibe.Kind, name string) ibe.Identity {
 
 // Layer returns the layer of an onion that a slot's holder can open.
 func (v *View) Layer(slot cert.Key) onion.Layer {
-	return onion.Layer{Address: slot, Slot: v.Identity(ibe.Slot, string(slot))}
+	return onion.Layer{Address: slot, Slot: v.Identity(ibe.Slot, ibe.SlotName(slot, v.Roster().Generation(slot)))}
 }
 
 // SlotKeys returns the identity keys of our own slot.
 func (v *View) SlotKeys() state.Keyring {
-	if saved := v.State.Read(); saved.Slot == v.Self().Key {
+	if saved := v.State.Read(); saved.Slot == v.Self().Key && saved.Generation == v.Self().Generation {
 		return saved.SlotKeys
 	}
 	return nil

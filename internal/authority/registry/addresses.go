@@ -29,14 +29,11 @@ func AdmitAt(tx *storage.Tx, c Peer, address admission.Address) (*Record, error)
 	state.Admitted = state.Admitted + 1
 	state.Ticket = nil
 	tx.Put(storage.AddressesBucket, string(address), state)
-	NoteAdmission(tx, c.ID, address)
-	former, err := RecordOf(tx, c.ID)
-	if err != nil {
-		return nil, err
-	}
 	// The slot is drawn only now. Were jurors to judge their own neighbours, a stretch of
 	// liars would let in only liars, and grow.
-	return admit(tx, c, slotFor(tx, c.ID, former))
+	lot := lotFor(tx, c.ID, addressSource(address))
+	NoteAdmission(tx, c.ID, address)
+	return admit(tx, c, lot)
 }
 
 // RoomAt refuses a newcomer that cannot have a place at the address now. It returns the

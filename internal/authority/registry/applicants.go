@@ -118,10 +118,14 @@ func Approve(tx *storage.Tx, p cert.Place, state *pb.ApplicantState, approval ce
 	}
 	tx.Delete(storage.ApplicantsBucket, string(p.Peer))
 	Enrol(tx, p.Peer, state.Profile, state.Presence)
-	if err := assign(tx, p.Key, p.Peer); err != nil {
+	place := cert.Certificate{PublicKey: publicKey, Peer: p.Peer, Key: p.Key, Vector: p.Vector, Client: p.Client, Approval: approval}
+	if last := storedKey(tx, p.Key); peer.ID(last.Peer) == p.Peer { // it may have been an heir before the lock
+		place.Generation = last.Generation
+	}
+	if err := assign(tx, shownLot(tx, &place)); err != nil {
 		return err
 	}
-	_, err = certify(tx, cert.Certificate{PublicKey: publicKey, Key: p.Key, Vector: p.Vector, Client: p.Client, Approval: approval})
+	_, err = certify(tx, place)
 	return err
 }
 

@@ -9,6 +9,8 @@ import (
 	"github.com/skipstone-net/skipstone/internal/authority/storage"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
 	"github.com/skipstone-net/skipstone/internal/protocol/ibe"
+	"github.com/skipstone-net/skipstone/internal/protocol/lots"
+	"github.com/skipstone-net/skipstone/internal/protocol/pathing"
 )
 
 // renew certifies m again if that is due, or the lifetime has changed, or an earlier
@@ -73,11 +75,7 @@ func storeCertificate(tx *storage.Tx, crt *cert.Certificate) (*Record, error) {
 }
 
 func randomVector(tx *storage.Tx) cert.Vector {
-	digits := make([]byte, cert.VectorSize)
-	for i := range digits {
-		digits[i] = '0' + byte(randomBelow(uint64(tx.Charter.Alphabet)))
-	}
-	return cert.Vector(digits)
+	return lots.DrawVector(pathing.Random, tx.Charter.Alphabet)
 }
 
 // LastEpoch is the last for which keys are given to someone entitled until then.

@@ -9,6 +9,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/authority/internal/pb"
 	"github.com/skipstone-net/skipstone/internal/authority/storage"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/lots"
 	"github.com/skipstone-net/skipstone/internal/protocol/member"
 	callpb "github.com/skipstone-net/skipstone/internal/protocol/member/pb"
 )
@@ -47,21 +48,26 @@ func Join(tx *storage.Tx, c Peer, secret []byte) (*Record, error) {
 	tx.Put(storage.InvitationsBucket, member.InvitationKey(secret), &inv)
 
 	key := cert.Key(inv.Key)
+	profile := ProfileBy(tx, c.ID, secret)
+	var lot lots.Lot
 	switch {
 	case inv.Client:
+		lot = lotAt(tx, c.ID, m, "")
 	case key != "":
 		if keyTaken(tx, key, c.ID) {
 			return nil, Refusal(callpb.Refusal_KEY_TAKEN)
 		}
+		lot = lotAt(tx, c.ID, m, key)
+	case tx.Charter.Locked():
+		lot = lotAt(tx, c.ID, m, seatFor(tx, c.ID, m))
 	default:
-		key = slotFor(tx, c.ID, m)
+		lot = lotFor(tx, c.ID, invitationSource(member.InvitationID(profile.Invitation), inv.Org))
 	}
-	profile := ProfileBy(tx, c.ID, secret)
-	if tx.Charter.Locked() && (!approved(tx, m) || m.Key != key) {
-		return nil, nominate(tx, c, m, key, profile)
+	if tx.Charter.Locked() && (!approved(tx, m) || m.Key != lot.Slot) {
+		return nil, nominate(tx, c, m, lot.Slot, profile)
 	}
 	Enrol(tx, c.ID, profile, c.Presence())
-	return admit(tx, c, key)
+	return admit(tx, c, lot)
 }
 
 // rejoin answers a member that joins again.
@@ -77,28 +83,42 @@ func rejoin(tx *storage.Tx, m *Record, inv InvitationInfo) (*Record, error) {
 	return m, err
 }
 
-// slotFor gives a former member, which may be nil, its slot back if it is still its.
-func slotFor(tx *storage.Tx, id peer.ID, former *Record) cert.Key {
-	if seat := seatOf(tx, id, former); tx.Charter.Locked() && seat != "" && !keyTaken(tx, seat, id) {
+// seatFor returns a peer's slot in a locked network, where the stewards see every draw. A former
+// member, which may be nil, gets its own back if it is still its.
+func seatFor(tx *storage.Tx, id peer.ID, former *Record) cert.Key {
+	if seat := seatOf(tx, id, former); seat != "" && !keyTaken(tx, seat, id) {
 		return seat
 	}
-	if former != nil && former.Key != "" && Holder(tx, former.Key) == former.Peer {
+	if former.holds(tx) {
 		return former.Key
 	}
 	return freeSlot(tx)
 }
 
-// admit certifies the caller with a key or, if that is empty, as a client.
-func admit(tx *storage.Tx, c Peer, key cert.Key) (*Record, error) {
-	place := cert.Certificate{PublicKey: c.Key, Key: key, Client: key == "", Vector: randomVector(tx)}
+// lotAt returns a lot that belongs to no source, with a given key or none. A former member, which
+// may be nil, keeps its vector.
+func lotAt(tx *storage.Tx, id peer.ID, former *Record, key cert.Key) lots.Lot {
+	lot := lots.Lot{Slot: key, Vector: randomVector(tx), Holder: id}
+	if former != nil {
+		lot.Vector = former.Vector
+	}
+	if former != nil && former.Key == key {
+		lot.Generation = former.Generation
+	}
+	return lot
+}
+
+// admit certifies the caller with a lot or, if that has no slot, as a client.
+func admit(tx *storage.Tx, c Peer, lot lots.Lot) (*Record, error) {
+	place := cert.Certificate{PublicKey: c.Key, Key: lot.Slot, Vector: lot.Vector, Generation: lot.Generation, Client: lot.Slot == ""}
 	former, err := RecordOf(tx, c.ID)
 	if err != nil {
 		return nil, err
 	}
 	if former != nil {
-		place.Vector, place.Approval = former.Vector, former.Approval
+		place.Approval = former.Approval
 	}
-	if err := assign(tx, key, c.ID); err != nil {
+	if err := assign(tx, lot); err != nil {
 		return nil, err
 	}
 	return certify(tx, place)

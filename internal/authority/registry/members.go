@@ -10,7 +10,6 @@ import (
 	"github.com/skipstone-net/skipstone/internal/authority/storage"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
 	callpb "github.com/skipstone-net/skipstone/internal/protocol/member/pb"
-	"github.com/skipstone-net/skipstone/internal/protocol/pathing"
 )
 
 // A Record is a peer that has or once had a certificate.
@@ -52,15 +51,27 @@ func ActiveMember(tx *storage.Tx, id peer.ID) (*Record, error) {
 	return nil, Refusal(callpb.Refusal_NOT_MEMBER)
 }
 
-// save stores m, and keeps the index of vacancies in step. Old may be nil.
+// save stores m, and keeps its lot in step. Old may be nil.
 func save(tx *storage.Tx, old, m *Record) {
-	if old != nil {
-		tx.Delete(storage.VacanciesBucket, old.vacancy())
+	if old.holds(tx) {
+		if old.Key != m.Key {
+			changeKey(tx, old.Key, func(state *pb.KeyState) { state.Spare = true })
+		} else { // which an earlier release may have written
+			tx.Delete(storage.VacanciesBucket, vacancy(old.vacantFrom().UnixMilli(), old.Key))
+		}
 	}
-	if pathing.Group(m.Key) >= 0 && !tx.Charter.NamedKeys && Holder(tx, m.Key) == m.Peer {
-		tx.Put(storage.VacanciesBucket, m.vacancy(), &pb.Vacancy{})
+	if m.holds(tx) {
+		changeKey(tx, m.Key, func(state *pb.KeyState) {
+			state.Spare = !m.Active()
+			state.VacantFrom = max(m.vacantFrom().UnixMilli(), state.InheritedUntil)
+		})
 	}
 	tx.Put(storage.MembersBucket, string(m.Peer), m.State)
+}
+
+// holds reports whether m, which may be nil, has a key that has not gone to another.
+func (m *Record) holds(tx *storage.Tx) bool {
+	return m != nil && m.Key != "" && Holder(tx, m.Key) == m.Peer
 }
 
 // Dismiss ends a membership, if there is one, and takes it off every list.

@@ -127,10 +127,12 @@ func recall(tx *storage.Tx, shown *cert.Certificate) error {
 	if err != nil {
 		return err
 	}
-	if rival != nil && rival.Peer != shown.Peer && rival.Issued.After(shown.Issued) {
+	// An heir's claim is the better one, although we may have renewed its forerunner since.
+	if rival != nil && rival.Peer != shown.Peer && !shown.Succeeds(rival.Certificate) &&
+		(rival.Succeeds(shown) || rival.Issued.After(shown.Issued)) {
 		return nil
 	}
-	if err := assign(tx, shown.Key, shown.Peer); err != nil {
+	if err := assign(tx, shownLot(tx, shown)); err != nil {
 		return err
 	}
 	if !known.Active() {

@@ -17,7 +17,7 @@ const maxAddrBytes = 256
 
 // EntryOf returns a member as nCerts and the roster list it.
 func EntryOf(c cert.Contact) *wirepb.Neighbour {
-	entry := &wirepb.Neighbour{Key: []byte(c.Key), Peer: []byte(c.Peer)}
+	entry := &wirepb.Neighbour{Key: []byte(c.Key), Peer: []byte(c.Peer), Generation: c.Generation}
 	size := 0
 	for _, addr := range wire.EncodeAddrs(c.AddrInfo().Addrs) {
 		if size+len(addr) <= maxAddrBytes {

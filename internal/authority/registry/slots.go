@@ -1,8 +1,8 @@
 package registry
 
 import (
-	"crypto/rand"
 	"encoding/binary"
+	"slices"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -10,6 +10,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/authority/internal/pb"
 	"github.com/skipstone-net/skipstone/internal/authority/storage"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/lots"
 	"github.com/skipstone-net/skipstone/internal/protocol/pathing"
 )
 
@@ -25,10 +26,6 @@ func (m *Record) vacantFrom() time.Time {
 		return from.Add(m.Expires.Sub(m.Issued))
 	}
 	return from
-}
-
-func (m *Record) vacancy() string {
-	return string(binary.BigEndian.AppendUint64(nil, uint64(m.vacantFrom().UnixMilli()))) + string(m.Key)
 }
 
 // Holder returns who was last given key, if anyone.
@@ -52,84 +49,74 @@ func keyTaken(tx *storage.Tx, key cert.Key, except peer.ID) bool {
 	if err != nil || m == nil {
 		return err != nil // what cannot be read is not given away
 	}
+	if m.Key != key && !tx.Charter.NamedKeys { // it has become a client, whose renewals hold no slot
+		return time.Now().UnixMilli() < storedKey(tx, key).VacantFrom || approved(tx, m)
+	}
 	named := tx.Charter.NamedKeys && m.Active() && m.Key == key
 	return named || time.Now().Before(m.vacantFrom()) || approved(tx, m)
 }
 
-// freeSlot returns a key that may be given out: a vacated one if there is one,
-// and otherwise one that nobody has had.
-//
-// Join group i holds the numbers from 2^(i-1) to 2^i-1. Groups fill in order, so
-// that the ring is even to within a factor of two, and each at random, so that
-// nobody can time a join to land beside a victim.
+// freeSlot draws a key that may be given out.
 func freeSlot(tx *storage.Tx) cert.Key {
 	if Recovering(tx) && !tx.Charter.Locked() { // where the stewards' logs know what the backup does not
 		// Any slot may have been given out since the backup, but none so far out.
-		return cert.SlotKey(1<<63 | randomBelow(1<<63))
+		return cert.SlotKey(1<<63 | pathing.Random.Uint64())
 	}
-	held := heldKeys(tx)
-	for vacancy := range tx.Around(storage.VacanciesBucket, "") {
-		if from := int64(binary.BigEndian.Uint64([]byte(vacancy))); from > time.Now().UnixMilli() {
+	var vacant []cert.Key
+	for entry := range tx.Around(storage.VacanciesBucket, "") {
+		if int64(binary.BigEndian.Uint64([]byte(entry))) > time.Now().UnixMilli() {
 			break
 		}
-		key := cert.Key(vacancy[8:])
-		if last, _ := RecordOf(tx, Holder(tx, key)); held[key] == "" && !approved(tx, last) {
-			return key
-		}
+		vacant = append(vacant, cert.Key(entry[8:]))
 	}
-	var slots pb.Slots
-	tx.Get(storage.MetaBucket, storage.SlotsKey, &slots)
+	held := heldKeys(tx)
+	assigned := assignedSlots(tx)
 	for key := range held {
 		if Holder(tx, key) == "" {
-			countSlot(&slots, key)
+			assigned = assigned.With(key)
 		}
 	}
-	size := func(group int) uint64 { return max(1, uint64(1)<<group>>1) }
-	group := 0
-	for group < len(slots.Assigned) && slots.Assigned[group] >= size(group) {
-		group++
-	}
+	used := func(key cert.Key) bool { return Holder(tx, key) != "" || held[key] != "" }
 	for {
-		key := cert.SlotKey(uint64(1)<<group>>1 + randomBelow(size(group)))
-		if Holder(tx, key) == "" && held[key] == "" {
+		key := assigned.Draw(pathing.Random, vacant, used)
+		if !keyTaken(tx, key, "") {
 			return key
 		}
+		vacant = slices.DeleteFunc(vacant, func(other cert.Key) bool { return other == key })
 	}
 }
 
-// assign makes id the holder of key, if that is not empty, in place of any other.
-func assign(tx *storage.Tx, key cert.Key, id peer.ID) error {
-	previous := Holder(tx, key)
-	if key == "" || previous == id {
+func assignedSlots(tx *storage.Tx) lots.Assigned {
+	var slots pb.Slots
+	tx.Get(storage.MetaBucket, storage.SlotsKey, &slots)
+	return slots.Assigned
+}
+
+// assign gives a lot to its holder, in place of any other. A client's has no slot, and is not kept.
+func assign(tx *storage.Tx, lot lots.Lot) error {
+	if lot.Slot == "" {
 		return nil
 	}
-	tx.Put(storage.KeysBucket, string(key), &pb.KeyState{Peer: []byte(id)})
-	if previous != "" {
-		m, err := RecordOf(tx, previous)
-		if m != nil && m.Key == key {
-			Dismiss(tx, m, Lapsed)
+	previous := Holder(tx, lot.Slot)
+	if previous == "" && pathing.Group(lot.Slot) >= 0 && !tx.Charter.NamedKeys {
+		tx.Put(storage.MetaBucket, storage.SlotsKey, &pb.Slots{Assigned: assignedSlots(tx).With(lot.Slot)})
+	}
+	changeKey(tx, lot.Slot, func(state *pb.KeyState) {
+		if previous != lot.Holder {
+			state.InheritedUntil = state.VacantFrom
 		}
-		return err
+		state.Peer = []byte(lot.Holder)
+		state.Vector = string(lot.Vector)
+		state.Generation = lot.Generation
+		state.Source = lot.Source.Name
+		state.Era = lot.Source.Era
+	})
+	if previous == "" || previous == lot.Holder {
+		return nil
 	}
-	if pathing.Group(key) >= 0 && !tx.Charter.NamedKeys {
-		var slots pb.Slots
-		tx.Get(storage.MetaBucket, storage.SlotsKey, &slots)
-		countSlot(&slots, key)
-		tx.Put(storage.MetaBucket, storage.SlotsKey, &slots)
+	m, err := RecordOf(tx, previous)
+	if m != nil && m.Key == lot.Slot {
+		Dismiss(tx, m, Lapsed)
 	}
-	return nil
-}
-
-// countSlot needs the key of a slot.
-func countSlot(slots *pb.Slots, key cert.Key) {
-	group := pathing.Group(key)
-	slots.Assigned = append(slots.Assigned, make([]uint64, max(0, group+1-len(slots.Assigned)))...)
-	slots.Assigned[group]++
-}
-
-// randomBelow has a bias of n in 2^64.
-func randomBelow(n uint64) uint64 {
-	var b [8]byte
-	rand.Read(b[:])
-	return binary.BigEndian.Uint64(b[:]) % n
+	return err
 }

@@ -161,7 +161,7 @@ func (r *Service) enlist(m *registry.Record, from ma.Multiaddr, request *wirepb.
 		return changed, err
 	})
 	if err == nil {
-		reply.Keys = r.epochKeys(ibe.Slot, string(m.Key), ibe.Epoch(request.FromEpoch), m.Expires)
+		reply.Keys = r.epochKeys(ibe.Slot, ibe.SlotName(m.Key, m.Generation), ibe.Epoch(request.FromEpoch), m.Expires)
 	}
 	return err
 }

@@ -38,6 +38,8 @@ const (
 	// AdmissionsBucket has, by peer ID, a Ticket with only the address at which the peer
 	// was last admitted: none if it came by an invitation of its own.
 	AdmissionsBucket store.Bucket = "admissions"
+	// SparesBucket has the lots of each source.
+	SparesBucket store.Bucket = "spares"
 	// ForgottenBucket has the endings of peers that the backup knows nothing of.
 	ForgottenBucket store.Bucket = "forgotten"
 

@@ -132,7 +132,7 @@ func (c Circuits) measure(n *Network, relays []*relay, s strategy, done func(cli
 		p := &modelPath{strategy: s, random: n.Rand, bySlot: bySlot, accomplices: accomplices}
 		memory := pathing.Memory{Guards: []pathing.Guard{{Slot: first.Key}}}
 		p.chooser = pathing.NewChooser(n.Rand, func() time.Time { return p.now }, memory)
-		plan := pathing.Plan{Hops: 3, Group: pathing.NewestGroup(n.Table(client.Member).Neighbours()), Self: client.Key}
+		plan := pathing.Plan{Hops: 3, Slots: pathing.Slots{Group: pathing.NewestGroup(n.Table(client.Member).Neighbours())}, Self: client.Key}
 		carried, captured := 0, 0
 		for attempts := 0; carried < c.PerClient && attempts < 100*c.PerClient; attempts++ {
 			if !p.use(plan) {
@@ -166,7 +166,7 @@ func (c Circuits) watch(n *Network, s *CircuitStats) {
 			continue
 		}
 		clear(seen)
-		for _, key := range pathing.Cover(n.Rand, group, slot, known) {
+		for _, key := range pathing.Cover(n.Rand, pathing.Slots{Group: group}, slot, known) {
 			_, _ = n.Start(tip, core.Request{Kind: core.Query, Target: key}) // none is over a limit
 		}
 		n.Run(requestLimit)

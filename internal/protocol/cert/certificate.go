@@ -21,6 +21,8 @@ type Certificate struct {
 	// Key and Vector are the peer's place in the skip graph.
 	Key    Key
 	Vector Vector
+	// Generation counts the heirs that the place has had since it was drawn.
+	Generation uint64
 
 	Network   peer.ID
 	Peer      peer.ID
@@ -51,13 +53,14 @@ func SignCertificate(authority crypto.PrivKey, c Certificate) (*Certificate, err
 		return nil, err
 	}
 	body := &pb.Certificate{
-		PublicKey: publicKey,
-		Key:       []byte(c.Key),
-		Vector:    string(c.Vector),
-		Client:    c.Client,
-		Issued:    c.Issued.UnixMilli(),
-		Expires:   c.Expires.UnixMilli(),
-		Approval:  c.Approval,
+		PublicKey:  publicKey,
+		Key:        []byte(c.Key),
+		Vector:     string(c.Vector),
+		Client:     c.Client,
+		Issued:     c.Issued.UnixMilli(),
+		Expires:    c.Expires.UnixMilli(),
+		Approval:   c.Approval,
+		Generation: c.Generation,
 	}
 	raw, err := seal(document{certificateDomain, body}, authority)
 	if err != nil {
@@ -128,17 +131,18 @@ func newCertificate(network, issuer peer.ID, body *pb.Certificate, raw []byte) (
 		return nil, err
 	}
 	return &Certificate{
-		Network:   network,
-		Peer:      id,
-		PublicKey: publicKey,
-		Key:       Key(body.Key),
-		Vector:    Vector(body.Vector),
-		Client:    body.Client,
-		Issued:    time.UnixMilli(body.Issued),
-		Expires:   time.UnixMilli(body.Expires),
-		Approval:  body.Approval,
-		raw:       raw,
-		issuer:    issuer,
+		Network:    network,
+		Peer:       id,
+		PublicKey:  publicKey,
+		Key:        Key(body.Key),
+		Vector:     Vector(body.Vector),
+		Client:     body.Client,
+		Issued:     time.UnixMilli(body.Issued),
+		Expires:    time.UnixMilli(body.Expires),
+		Approval:   body.Approval,
+		Generation: body.Generation,
+		raw:        raw,
+		issuer:     issuer,
 	}, nil
 }
 
@@ -166,6 +170,11 @@ func (c *Certificate) Issuer() peer.ID { return c.issuer }
 
 // Place returns what the certificate says that renewing it does not change.
 func (c *Certificate) Place() Place { return Place{c.Peer, c.Key, c.Vector, c.Client} }
+
+// Succeeds reports whether c's holder has inherited the place of another, whose certificate has thus ended.
+func (c *Certificate) Succeeds(other *Certificate) bool {
+	return c.Key == other.Key && c.Vector == other.Vector && c.Generation > other.Generation
+}
 
 // Expired reports whether the certificate has run out at now, a time on the
 // authority's clock.

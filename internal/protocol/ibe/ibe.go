@@ -18,6 +18,8 @@ import (
 	bls "github.com/cloudflare/circl/ecc/bls12381"
 	lru "github.com/hashicorp/golang-lru/v2"
 	"github.com/libp2p/go-libp2p/core/peer"
+
+	"github.com/skipstone-net/skipstone/internal/protocol/cert"
 )
 
 // Sizes in bytes.
@@ -68,6 +70,15 @@ type Identity struct {
 	Kind    Kind
 	Name    string
 	Epoch   Epoch
+}
+
+// SlotName returns the name of a slot's identity. Each heir has another, since its forerunners still
+// have their keys.
+func SlotName(slot cert.Key, generation uint64) string {
+	if generation == 0 {
+		return string(slot)
+	}
+	return string(binary.BigEndian.AppendUint64([]byte(slot), generation))
 }
 
 func (id Identity) point() *bls.G2 {

@@ -206,8 +206,12 @@ func (b *Book) Contact(c *cert.Certificate) cert.Contact {
 	return cert.Contact{Certificate: c, Addresses: b.Addresses(c.Peer)}
 }
 
-// Report keeps and logs a conflict, unless its key is known for one.
+// Report keeps and logs a conflict, unless its key is known for one. An heir and its forerunner are
+// none: the news of the ending is on its way.
 func (b *Book) Report(c core.Conflict) {
+	if c.Rival.Succeeds(c.Incumbent) || c.Incumbent.Succeeds(c.Rival) {
+		return
+	}
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	known := slices.ContainsFunc(b.conflicts, func(old core.Conflict) bool { return old.Rival.Key == c.Rival.Key })

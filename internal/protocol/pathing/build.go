@@ -85,7 +85,7 @@ func (c *Chooser) Build(p Path, plan Plan) (*Trial, error) {
 	}
 }
 
-func (b *build) draw() cert.Key { return Draw(b.c.random, b.Group) }
+func (b *build) draw() cert.Key { return b.Slots.Draw(b.c.random) }
 
 func (b *build) tip() cert.Key { return b.hops[len(b.hops)-1].slot }
 
@@ -141,7 +141,7 @@ func (b *build) addVanguard() error {
 	for range maxDraws {
 		seat := b.seats[0]
 		b.seats = append(b.seats[1:], seat)
-		slot := b.c.seated(seat, b.Group, b.Self, guard.slot)
+		slot := b.c.seated(seat, b.Slots, b.Self, guard.slot)
 		if slot == "" || slot == b.last && b.Hops == 3 {
 			if b.Target == "" && b.c.random.IntN(2*Seats) == 0 { // a small network may have no other
 				b.last = b.draw()

@@ -248,7 +248,7 @@ func (c *Chooser) candidate(p Path, plan Plan) (Guard, error) {
 	var err error
 	if used < MaxUsed && len(known) < MaxTried {
 		for range maxDraws {
-			slot := Draw(c.random, plan.Group)
+			slot := plan.Slots.Draw(c.random)
 			if slot == plan.Self || slices.ContainsFunc(known, at(slot)) {
 				continue
 			}

@@ -25,11 +25,11 @@ func Known(t *core.Table, slot cert.Key) []*cert.Certificate {
 
 // Cover returns slot among others that are as likely to be wanted, in random
 // order. A lookup tells everyone on its way what its origin seeks.
-func Cover(random *rand.Rand, group int, slot cert.Key, known func(cert.Key) bool) []cert.Key {
+func Cover(random *rand.Rand, among Slots, slot cert.Key, known func(cert.Key) bool) []cert.Key {
 	slots := []cert.Key{slot}
 	for draws := 0; len(slots) <= covers && draws < maxDraws; draws++ {
 		// One that needs no lookup would give itself away as cover.
-		if other := Draw(random, group); !known(other) && !slices.Contains(slots, other) {
+		if other := among.Draw(random); !known(other) && !slices.Contains(slots, other) {
 			slots = append(slots, other)
 		}
 	}

@@ -67,6 +67,23 @@ func NewestGroup(members []*cert.Certificate) (newest int) {
 // Draw returns a uniformly random slot of the groups up to and including the given one.
 func Draw(random *rand.Rand, group int) cert.Key { return cert.SlotKey(random.Uint64N(1 << group)) }
 
+// Slots are those among which relays are drawn.
+type Slots struct {
+	// Group is the newest whose slots are drawn if none is listed.
+	Group int
+	// Listed are those that have a member, in key order. Drawing only these spares asking about the
+	// slots of all who have left.
+	Listed []cert.Key
+}
+
+// Draw returns one of the slots, each as likely as any other.
+func (s Slots) Draw(random *rand.Rand) cert.Key {
+	if len(s.Listed) == 0 {
+		return Draw(random, s.Group)
+	}
+	return s.Listed[random.IntN(len(s.Listed))]
+}
+
 // A Path is a circuit being built. After any error but [ErrVacant] it is dead, until
 // it is entered again.
 type Path interface {
@@ -85,8 +102,8 @@ type Path interface {
 type Plan struct {
 	// Hops is at least 2, or 3 if Sheltered, or 4 with a Target.
 	Hops int
-	// Group is the newest among whose slots relays are drawn, and Self our own slot.
-	Group int
+	// Slots are those among which relays are drawn, and Self is our own.
+	Slots Slots
 	Self  cert.Key
 	// Sheltered puts a vanguard second. The relays after it may be any, even ourselves:
 	// whoever sees enough of them must not find a slot that never comes up.

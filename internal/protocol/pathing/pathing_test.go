@@ -80,8 +80,8 @@ func (p *path) Join() error {
 
 var (
 	guard     = cert.SlotKey(255)
-	reading   = pathing.Plan{Hops: 3, Group: 8}
-	sheltered = pathing.Plan{Hops: 3, Group: 8, Sheltered: true}
+	reading   = pathing.Plan{Hops: 3, Slots: pathing.Slots{Group: 8}}
+	sheltered = pathing.Plan{Hops: 3, Slots: pathing.Slots{Group: 8}, Sheltered: true}
 )
 
 // chooser has one guard, and a clock that the test moves.
@@ -118,7 +118,7 @@ func TestRefusingMiddlesDoNotMoveTheLastRelay(t *testing.T) {
 }
 
 func TestWhatCountsAgainstAGuard(t *testing.T) {
-	named := pathing.Plan{Hops: 4, Group: 8, Sheltered: true, Target: cert.SlotKey(7)}
+	named := pathing.Plan{Hops: 4, Slots: pathing.Slots{Group: 8}, Sheltered: true, Target: cert.SlotKey(7)}
 	for what, c := range map[string]struct {
 		plan    pathing.Plan
 		befall  func(*pathing.Trial, *time.Time)

@@ -33,7 +33,7 @@ type Vanguard struct {
 
 // seated returns the vanguard in a seat, and fills the seat first if need be. It returns
 // nothing if it draws only the slots to avoid.
-func (c *Chooser) seated(seat, group int, avoid ...cert.Key) cert.Key {
+func (c *Chooser) seated(seat int, slots Slots, avoid ...cert.Key) cert.Key {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for len(c.memory.Vanguards) < Seats {
@@ -44,7 +44,7 @@ func (c *Chooser) seated(seat, group int, avoid ...cert.Key) cert.Key {
 		return v.Slot
 	}
 	for range maxDraws {
-		if slot := Draw(c.random, group); !slices.Contains(avoid, slot) {
+		if slot := slots.Draw(c.random); !slices.Contains(avoid, slot) {
 			tenure := max(c.random.Int64N(int64(maxTenure-minTenure)), c.random.Int64N(int64(maxTenure-minTenure)))
 			*v = Vanguard{Slot: slot, Until: c.now().Add(minTenure + time.Duration(tenure))}
 			return slot

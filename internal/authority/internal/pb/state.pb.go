@@ -1602,12 +1602,24 @@ func (x *ContactState) GetSeen() int64 {
 	return 0
 }
 
-// Bucket "keys", by key.
+// Bucket "keys", by key. Earlier releases stored only the peer, whose record then shows the rest.
 type KeyState struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Peer          []byte                 `protobuf:"bytes,1,opt,name=peer,proto3" json:"peer,omitempty"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Who was last given it.
+	Peer       []byte `protobuf:"bytes,1,opt,name=peer,proto3" json:"peer,omitempty"`
+	Vector     string `protobuf:"bytes,2,opt,name=vector,proto3" json:"vector,omitempty"`
+	Generation uint64 `protobuf:"varint,3,opt,name=generation,proto3" json:"generation,omitempty"`
+	// The address, organisation or invitation whose next newcomer inherits it, if any.
+	Source string `protobuf:"bytes,4,opt,name=source,proto3" json:"source,omitempty"`
+	// When the recovery began during which it was drawn, if any.
+	Era int64 `protobuf:"varint,5,opt,name=era,proto3" json:"era,omitempty"`
+	// Its holder has left, or has been revoked or dismissed.
+	Spare      bool  `protobuf:"varint,6,opt,name=spare,proto3" json:"spare,omitempty"`
+	VacantFrom int64 `protobuf:"varint,7,opt,name=vacant_from,json=vacantFrom,proto3" json:"vacant_from,omitempty"`
+	// What vacant_from was when it last changed hands, since earlier holders' keys last until then.
+	InheritedUntil int64 `protobuf:"varint,8,opt,name=inherited_until,json=inheritedUntil,proto3" json:"inherited_until,omitempty"`
+	unknownFields  protoimpl.UnknownFields
+	sizeCache      protoimpl.SizeCache
 }
 
 func (x *KeyState) Reset() {
@@ -1647,8 +1659,59 @@ func (x *KeyState) GetPeer() []byte {
 	return nil
 }
 
+func (x *KeyState) GetVector() string {
+	if x != nil {
+		return x.Vector
+	}
+	return ""
+}
+
+func (x *KeyState) GetGeneration() uint64 {
+	if x != nil {
+		return x.Generation
+	}
+	return 0
+}
+
+func (x *KeyState) GetSource() string {
+	if x != nil {
+		return x.Source
+	}
+	return ""
+}
+
+func (x *KeyState) GetEra() int64 {
+	if x != nil {
+		return x.Era
+	}
+	return 0
+}
+
+func (x *KeyState) GetSpare() bool {
+	if x != nil {
+		return x.Spare
+	}
+	return false
+}
+
+func (x *KeyState) GetVacantFrom() int64 {
+	if x != nil {
+		return x.VacantFrom
+	}
+	return 0
+}
+
+func (x *KeyState) GetInheritedUntil() int64 {
+	if x != nil {
+		return x.InheritedUntil
+	}
+	return 0
+}
+
 // Bucket "vacancies", by the time from which a slot may be given out again, as
-// eight big-endian bytes, and then its key.
+// eight big-endian bytes, and then its key. Also bucket "spares", by 16 bytes of a hash of the era and
+// the source, and then, as eight big-endian bytes each, the time from which an heir may have the slot
+// and the slot's number.
 type Vacancy struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	unknownFields protoimpl.UnknownFields
@@ -2265,9 +2328,19 @@ const file_internal_authority_internal_pb_state_proto_rawDesc = "" +
 	"\aprofile\x18\x04 \x01(\v2\x1f.skipstone.authority.v1.ProfileR\aprofile\"<\n" +
 	"\fContactState\x12\x18\n" +
 	"\acontact\x18\x01 \x01(\fR\acontact\x12\x12\n" +
-	"\x04seen\x18\x02 \x01(\x03R\x04seen\"\x1e\n" +
+	"\x04seen\x18\x02 \x01(\x03R\x04seen\"\xe0\x01\n" +
 	"\bKeyState\x12\x12\n" +
-	"\x04peer\x18\x01 \x01(\fR\x04peer\"\t\n" +
+	"\x04peer\x18\x01 \x01(\fR\x04peer\x12\x16\n" +
+	"\x06vector\x18\x02 \x01(\tR\x06vector\x12\x1e\n" +
+	"\n" +
+	"generation\x18\x03 \x01(\x04R\n" +
+	"generation\x12\x16\n" +
+	"\x06source\x18\x04 \x01(\tR\x06source\x12\x10\n" +
+	"\x03era\x18\x05 \x01(\x03R\x03era\x12\x14\n" +
+	"\x05spare\x18\x06 \x01(\bR\x05spare\x12\x1f\n" +
+	"\vvacant_from\x18\a \x01(\x03R\n" +
+	"vacantFrom\x12'\n" +
+	"\x0finherited_until\x18\b \x01(\x03R\x0einheritedUntil\"\t\n" +
 	"\aVacancy\"\x87\x01\n" +
 	"\n" +
 	"RelayState\x12\x12\n" +

@@ -78,10 +78,12 @@ func (x *Signed) GetSignature() []byte {
 }
 
 type Neighbour struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Key           []byte                 `protobuf:"bytes,1,opt,name=key,proto3" json:"key,omitempty"`
-	Peer          []byte                 `protobuf:"bytes,2,opt,name=peer,proto3" json:"peer,omitempty"`
-	Addrs         [][]byte               `protobuf:"bytes,3,rep,name=addrs,proto3" json:"addrs,omitempty"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Key   []byte                 `protobuf:"bytes,1,opt,name=key,proto3" json:"key,omitempty"`
+	Peer  []byte                 `protobuf:"bytes,2,opt,name=peer,proto3" json:"peer,omitempty"`
+	Addrs [][]byte               `protobuf:"bytes,3,rep,name=addrs,proto3" json:"addrs,omitempty"`
+	// As in the certificate. Only the roster has it.
+	Generation    uint64 `protobuf:"varint,4,opt,name=generation,proto3" json:"generation,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -135,6 +137,13 @@ func (x *Neighbour) GetAddrs() [][]byte {
 		return x.Addrs
 	}
 	return nil
+}
+
+func (x *Neighbour) GetGeneration() uint64 {
+	if x != nil {
+		return x.Generation
+	}
+	return 0
 }
 
 // Domain "skipstone/ncert/1", signed by the authority.
@@ -1292,11 +1301,14 @@ const file_internal_protocol_wire_pb_neighbourhood_proto_rawDesc = "" +
 	"-internal/protocol/wire/pb/neighbourhood.proto\x12\x14skipstone.overlay.v1\"@\n" +
 	"\x06Signed\x12\x18\n" +
 	"\apayload\x18\x01 \x01(\fR\apayload\x12\x1c\n" +
-	"\tsignature\x18\x02 \x01(\fR\tsignature\"G\n" +
+	"\tsignature\x18\x02 \x01(\fR\tsignature\"g\n" +
 	"\tNeighbour\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\fR\x03key\x12\x12\n" +
 	"\x04peer\x18\x02 \x01(\fR\x04peer\x12\x14\n" +
-	"\x05addrs\x18\x03 \x03(\fR\x05addrs\"\x95\x03\n" +
+	"\x05addrs\x18\x03 \x03(\fR\x05addrs\x12\x1e\n" +
+	"\n" +
+	"generation\x18\x04 \x01(\x04R\n" +
+	"generation\"\x95\x03\n" +
 	"\x05NCert\x12 \n" +
 	"\vcertificate\x18\x01 \x01(\fR\vcertificate\x12C\n" +
 	"\fpredecessors\x18\x02 \x03(\v2\x1f.skipstone.overlay.v1.NeighbourR\fpredecessors\x12?\n" +

@@ -138,7 +138,9 @@ type Certificate struct {
 	// In a locked network: stewards' signatures, as in SignedAmendment, over
 	// "skipstone/approval/1", the digest of the latest amendment that has a
 	// register, and the Place.
-	Approval      []byte `protobuf:"bytes,7,opt,name=approval,proto3" json:"approval,omitempty"`
+	Approval []byte `protobuf:"bytes,7,opt,name=approval,proto3" json:"approval,omitempty"`
+	// How many heirs the key and the vector have had since they were drawn.
+	Generation    uint64 `protobuf:"varint,8,opt,name=generation,proto3" json:"generation,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -220,6 +222,13 @@ func (x *Certificate) GetApproval() []byte {
 		return x.Approval
 	}
 	return nil
+}
+
+func (x *Certificate) GetGeneration() uint64 {
+	if x != nil {
+		return x.Generation
+	}
+	return 0
 }
 
 // Not itself signed: both of its parts are.
@@ -874,7 +883,7 @@ const file_internal_protocol_cert_internal_pb_cert_proto_rawDesc = "" +
 	"registrars\x18\a \x01(\rR\n" +
 	"registrars\x12\x1f\n" +
 	"\vper_address\x18\b \x01(\rR\n" +
-	"perAddress\"\xbc\x01\n" +
+	"perAddress\"\xdc\x01\n" +
 	"\vCertificate\x12\x1d\n" +
 	"\n" +
 	"public_key\x18\x01 \x01(\fR\tpublicKey\x12\x10\n" +
@@ -883,7 +892,10 @@ const file_internal_protocol_cert_internal_pb_cert_proto_rawDesc = "" +
 	"\x06client\x18\x04 \x01(\bR\x06client\x12\x16\n" +
 	"\x06issued\x18\x05 \x01(\x03R\x06issued\x12\x18\n" +
 	"\aexpires\x18\x06 \x01(\x03R\aexpires\x12\x1a\n" +
-	"\bapproval\x18\a \x01(\fR\bapproval\"L\n" +
+	"\bapproval\x18\a \x01(\fR\bapproval\x12\x1e\n" +
+	"\n" +
+	"generation\x18\b \x01(\x04R\n" +
+	"generation\"L\n" +
 	"\aContact\x12 \n" +
 	"\vcertificate\x18\x01 \x01(\fR\vcertificate\x12\x1f\n" +
 	"\vpeer_record\x18\x02 \x01(\fR\n" +
