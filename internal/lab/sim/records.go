@@ -3,7 +3,6 @@ package sim
 import (
 	"bytes"
 	"crypto/ed25519"
-	"encoding/binary"
 	"errors"
 	"runtime"
 	"slices"
@@ -39,6 +38,11 @@ type Records struct {
 	Count int
 	// Clients has clients put and read, and not members.
 	Clients bool
+
+	// chosen has the seeds of the records, if the attackers have chosen them.
+	chosen []cert.Key
+	// redraw is a control, in which every newcomer draws its place.
+	redraw bool
 }
 
 // RecordStats are shares of the records put.
@@ -51,6 +55,14 @@ type RecordStats struct {
 	Acknowledged float64
 	// Attack is that of Found.
 	Attack adversary.Attack
+	// Count is how many were put against that attack. Against [adversary.Grind] it is only the chosen ones.
+	Count int `json:",omitempty"`
+}
+
+func (s *RecordStats) divide(by int) {
+	s.Found /= float64(by)
+	s.Lost /= float64(by)
+	s.Acknowledged /= float64(by)
 }
 
 // Validate reports what is wrong with the experiment, in its flags' words.
@@ -74,7 +86,7 @@ func Worst(measure func(adversary.Attack) RecordStats) RecordStats {
 	worst := RecordStats{Found: 2, Acknowledged: 1}
 	for _, one := range all {
 		if one.Found < worst.Found {
-			worst.Found, worst.Attack = one.Found, one.Attack
+			worst.Found, worst.Attack, worst.Count = one.Found, one.Attack, one.Count
 		}
 		worst.Lost, worst.Acknowledged = max(worst.Lost, one.Lost), min(worst.Acknowledged, one.Acknowledged)
 	}
@@ -104,7 +116,14 @@ func (r Records) Run() RecordStats { return r.runWith((*keeper).answer) }
 // runWith has correct owners answer as they are told to.
 func (r Records) runWith(answer func(*keeper, core.Delivery) []byte) RecordStats {
 	r.Roster = true
-	n, sum := r.Build(), RecordStats{Attack: r.Attack}
+	if r.Attack == adversary.Grind {
+		return r.runOnChosen(answer)
+	}
+	return r.measure(r.Build(), answer)
+}
+
+func (r Records) measure(n *Network, answer func(*keeper, core.Delivery) []byte) RecordStats {
+	sum := RecordStats{Attack: r.Attack, Count: r.Count}
 	if r.Attack == adversary.Thin {
 		n.besiege()
 	}
@@ -118,7 +137,7 @@ func (r Records) runWith(answer func(*keeper, core.Delivery) []byte) RecordStats
 			keepers: map[*Member]*keeper{}, reached: map[cert.Key][]*Member{},
 		}
 		size := batchSize
-		if r.Settled {
+		if r.Settled && r.chosen == nil {
 			n.CorruptShare(r.Faulty)
 			size = min(size, max(100, r.Count/draws))
 		}
@@ -133,7 +152,7 @@ func (r Records) runWith(answer func(*keeper, core.Delivery) []byte) RecordStats
 		}
 		for end := min(r.Count, started+size); started < end || b.active > 0 || len(b.waiting) > 0; {
 			if started < end {
-				b.publish(started%2 == 1)
+				b.publish(r.chosen, started)
 				started++
 				r.Progress.Report("putting and reading against "+r.Attack.String(), started, r.Count)
 			}
@@ -144,8 +163,7 @@ func (r Records) runWith(answer func(*keeper, core.Delivery) []byte) RecordStats
 			b.advance()
 		}
 	}
-	all := float64(r.Count)
-	sum.Found, sum.Lost, sum.Acknowledged = sum.Found/all, sum.Lost/all, sum.Acknowledged/all
+	sum.divide(r.Count)
 	return sum
 }
 
@@ -156,20 +174,19 @@ func (b *batch) keeper(m *Member) *keeper {
 	return b.keepers[m]
 }
 
-// publish begins one record's trial.
-func (b *batch) publish(name bool) {
+// publish begins the trial of the i-th record, which is random unless there are chosen ones.
+func (b *batch) publish(chosen []cert.Key, i int) {
 	from, to := pickPair(b.n, b.peers)
 	for from.gone || to.gone {
 		from, to = pickPair(b.n, b.peers)
 	}
 	writer, reader := b.keeper(from), b.keeper(to)
 	writer.busy, reader.busy = writer.busy+1, reader.busy+1
-	seed := records.KeyOf(binary.BigEndian.AppendUint64(nil, b.n.Rand.Uint64()))
-	drafts := []*pb.Record{{Kind: pb.RecordKind_PROVIDER, Key: []byte(seed)}}
-	if name {
-		drafts = versions(seed)
+	seed := randomKey(b.n.Rand)
+	if chosen != nil {
+		seed = chosen[i]
 	}
-	b.put(writer, drafts, func(r records.Record, err error) {
+	b.put(writer, draftsOf(seed, isName(i)), func(r records.Record, err error) {
 		b.waiting = append(b.waiting, pendingRead{b.n.elapsed + readDelay, func() {
 			if err == nil {
 				b.sum.Acknowledged++
@@ -223,6 +240,16 @@ func (b *batch) read(by *keeper, want records.Record, done func(found bool)) {
 		best, found, _ := read.Best()
 		done(found && bytes.HasPrefix(best.Value, want.Value)) // a re-encoding says the same
 	})
+}
+
+func isName(i int) bool { return i%2 == 1 }
+
+// draftsOf returns what is put for a seed: a name's versions, or a provider.
+func draftsOf(seed cert.Key, name bool) []*pb.Record {
+	if name {
+		return versions(seed)
+	}
+	return []*pb.Record{{Kind: pb.RecordKind_PROVIDER, Key: []byte(seed)}}
 }
 
 // versions returns the drafts of two IPNS records for the name of a seed, oldest first.

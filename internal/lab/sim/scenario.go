@@ -68,12 +68,19 @@ func (s Scenario) Build() *Network {
 	for range s.Nodes {
 		n.Certify("")
 	}
+	s.start(n, n.draw(s.Faulty))
+	return n
+}
+
+// start brings up the certified members. Faulty has places in [Network.Members].
+func (s Scenario) start(n *Network, faulty []int) {
 	if s.Settled {
-		n.CorruptShare(s.Faulty)
+		for _, i := range faulty {
+			n.Corrupt(n.Members[i])
+		}
 		n.Fix()
-		return n
+		return
 	}
-	faulty := n.draw(s.Faulty)
 	for i, m := range n.Members {
 		if slices.Contains(faulty, i) {
 			n.Corrupt(m)
@@ -87,7 +94,6 @@ func (s Scenario) Build() *Network {
 		limit = time.Minute // some table is always in repair
 	}
 	n.Settle(limit)
-	return n
 }
 
 // run advances the clock by d, with the scenario's churn, sparing those in use.

@@ -1,0 +1,61 @@
+package sim
+
+import (
+	"math/rand/v2"
+
+	"github.com/skipstone-net/skipstone/internal/protocol/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/core"
+	"github.com/skipstone-net/skipstone/internal/protocol/records"
+)
+
+// recordsPerNetwork has a run on chosen records build about as many networks as its cost allows.
+const recordsPerNetwork = 250
+
+// runOnChosen has the attackers choose as many records as they could own whole, and come and go for a day to
+// get near them. Only those records are put and read. They are few, so with settled tables, which are cheap,
+// that is repeated in further networks.
+func (r Records) runOnChosen(answer func(*keeper, core.Delivery) []byte) RecordStats {
+	random := rand.New(rand.NewPCG(r.Seed, 1))
+	networks := 1
+	if r.Settled {
+		networks = max(1, r.Count/recordsPerNetwork)
+	}
+	r.Count = max(1, min(r.Count, int(r.Faulty*float64(r.Nodes))/(int(records.Places)*r.Params.K)))
+	sum := RecordStats{Attack: r.Attack}
+	for range networks {
+		var keys []cert.Key
+		r.chosen = nil
+		for i := range r.Count {
+			seed := randomKey(random)
+			r.chosen = append(r.chosen, seed)
+			keys = append(keys, cert.Key(draftsOf(seed, isName(i))[0].Key))
+		}
+		l := newLottery(r.Params, random, r.Nodes, r.Faulty, r.redraw)
+		for round := 0; round < roundsADay && l.grind(keys...); round++ {
+		}
+		one := r.measure(r.buildFrom(l), answer)
+		sum.Count += one.Count
+		sum.Found += one.Found
+		sum.Lost += one.Lost
+		sum.Acknowledged += one.Acknowledged
+		r.Seed = random.Uint64()
+	}
+	sum.divide(networks)
+	return sum
+}
+
+// buildFrom is [Scenario.Build] for the members of a lottery.
+func (s Scenario) buildFrom(l *lottery) *Network {
+	n := New(s.Config)
+	n.assigned = 1 << (len(l.assigned) - 1) // later newcomers get the next group's slots
+	var faulty []int
+	for i, at := range n.Rand.Perm(len(l.ring)) {
+		h := l.ring[at]
+		n.Certify(h.Slot).Vector = h.Vector
+		if h.faulty {
+			faulty = append(faulty, i)
+		}
+	}
+	s.start(n, faulty)
+	return n
+}
