@@ -118,7 +118,7 @@ func TestKeysRollOverAndAFormerHolderOpensNothing(t *testing.T) {
 	cfg := relays()
 	cfg.Params.Epoch, cfg.Settings.CertificateLifetime = 4*time.Minute, 2*time.Minute
 	testnet.Run(t, cfg, func(t *testing.T, n *testnet.Net) {
-		ring := grow(n, 8)
+		ring := grow(n, 7) // one more fills the group, and then only the vacancy is free
 		offer(t, ring[0], "clinic")
 		former, client := ring[1], ring[2]
 		must(former.DHT.Leave(t.Context()))

@@ -70,7 +70,7 @@ func TestAShortenedLifetimeFreesNoSlotAndDropsNoRevocationEarly(t *testing.T) {
 	var revoked *cert.Certificate
 	across(t, 10, func(t *testing.T, n *testnet.Net) {
 		h := n.Host()
-		c := n.Enrol(h, authority.Terms{})
+		c := n.Enrol(h, authority.Terms{Org: "gone"}) // or the second run's first invitation, which is the same, would inherit
 		revoked = c.Certificate
 		setLifetime(n, time.Hour)
 		must(c.CheckIn(t.Context(), h, nil))
