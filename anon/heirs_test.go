@@ -1,6 +1,7 @@
 package anon_test
 
 import (
+	"context"
 	"crypto/rand"
 	"errors"
 	"path/filepath"
@@ -19,7 +20,38 @@ import (
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
 	"github.com/skipstone-net/skipstone/internal/protocol/ibe"
 	"github.com/skipstone-net/skipstone/internal/protocol/member"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 )
+
+// awaitRoster waits until every member's roster lists them all.
+func awaitRoster(n *testnet.Net) {
+	n.Eventually("the roster has gone round", 5*time.Minute, func(context.Context) bool {
+		for _, m := range n.Members {
+			for _, other := range n.Members {
+				if m.Anon.View().Roster().Addrs(other.Host.ID()) == nil {
+					return false
+				}
+			}
+		}
+		return true
+	})
+}
+
+// The fourth member is just enough for a circuit, and the authority has yet to list it.
+func TestANewcomerRelaysBeforeItIsListedIfItMust(t *testing.T) {
+	testnet.Run(t, relays(), func(t *testing.T, n *testnet.Net) {
+		builder := grow(n, 3)[0]
+		awaitRoster(n)
+		n.AuthorityHost.RemoveStreamHandler(wire.RosterProtocol)
+		grow(n, 1)
+		if listed := builder.Anon.View().Slots().Listed; len(listed) != 3 {
+			t.Fatalf("%d are listed", len(listed))
+		}
+		c, err := builder.Anon.Client().Build(t.Context(), 0)
+		n.Must(err)
+		n.Must(c.Close())
+	})
+}
 
 // The first holder comes back in the end, as its own heir's heir, with the keys that it has saved.
 func TestAForerunnerOpensNothingForItsHeir(t *testing.T) {
@@ -36,7 +68,7 @@ func TestAForerunnerOpensNothingForItsHeir(t *testing.T) {
 			}
 			holder := n.Start(h, must(member.Join(t.Context(), h, invitation)), options)
 			n.Settle()
-			time.Sleep(10 * time.Second)
+			awaitRoster(n)
 			if got := holder.Certificate().Generation; got != uint64(generation) {
 				t.Fatalf("holder %d is of generation %d", generation, got)
 			}
@@ -110,7 +142,7 @@ func TestACrowdThatHasLeftSlowsNoCircuitAndStopsNoVisit(t *testing.T) {
 			leave()
 		}
 		ring := grow(n, 8)
-		time.Sleep(10 * time.Second)
+		awaitRoster(n)
 
 		const builds = 12
 		began := time.Now()

@@ -228,6 +228,10 @@ func (c *Client) attempt(ctx context.Context, plan pathing.Plan) (built *Circuit
 	began, p := time.Now(), c.NewPath(ctx)
 	plan.Slots, plan.Self, p.lenient = c.view.Slots(), c.view.Self().Key, plan.Lenient
 	trial, err := c.chooser.Build(p, plan)
+	if errors.Is(err, pathing.ErrTooFew) && len(plan.Slots.Listed) > 0 && plan.Reserve == nil { // the roster may lack newcomers
+		plan.Slots.Listed = nil
+		trial, err = c.chooser.Build(p, plan)
+	}
 	if err == nil {
 		built, err = p.Open(trial)
 	}
