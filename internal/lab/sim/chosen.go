@@ -8,19 +8,20 @@ import (
 	"github.com/skipstone-net/skipstone/internal/protocol/records"
 )
 
-// recordsPerNetwork has a run on chosen records build about as many networks as its cost allows.
-const recordsPerNetwork = 250
+// networkCost is about what it costs to build a settled network, in records put and read.
+const networkCost = 50
 
 // runOnChosen has the attackers choose as many records as they could own whole, and come and go for a day to
 // get near them. Only those records are put and read. They are few, so with settled tables, which are cheap,
 // that is repeated in further networks.
 func (r Records) runOnChosen(answer func(*keeper, core.Delivery) []byte) RecordStats {
 	random := rand.New(rand.NewPCG(r.Seed, 1))
+	chosen := max(1, min(r.Count, int(r.Faulty*float64(r.Nodes))/(int(records.Places)*r.Params.K)))
 	networks := 1
 	if r.Settled {
-		networks = max(1, r.Count/recordsPerNetwork)
+		networks = max(1, r.Count/(chosen+networkCost))
 	}
-	r.Count = max(1, min(r.Count, int(r.Faulty*float64(r.Nodes))/(int(records.Places)*r.Params.K)))
+	r.Count = chosen
 	sum := RecordStats{Attack: r.Attack}
 	for range networks {
 		var keys []cert.Key

@@ -21,7 +21,7 @@ func TestComingAndGoingCapturesNoRecord(t *testing.T) {
 
 func TestChosenRecordsAreLostOnlyIfEveryNewcomerDraws(t *testing.T) {
 	r := recordsAmong(adversary.Grind)
-	r.Nodes, r.Faulty, r.Count = 150, 0.3, 500
+	r.Nodes, r.Faulty, r.Count = 150, 0.3, 150
 	if got := r.Run(); got.Found < 1 || got.Lost > 0 || got.Count != 4 {
 		t.Errorf("with heirs: %+v", got)
 	}
