@@ -163,7 +163,7 @@ func (r *Service) enlist(m *registry.Record, from ma.Multiaddr, request *wirepb.
 	})
 	if err == nil {
 		r.silence.forget(m.Peer)
-		reply.Keys = r.epochKeys(ibe.Slot, string(m.Key), ibe.Epoch(request.FromEpoch), m.Expires)
+		reply.Keys = r.epochKeys(ibe.Slot, ibe.SlotName(m.Key, m.Generation), ibe.Epoch(request.FromEpoch), m.Expires)
 	}
 	return err
 }
