@@ -69,7 +69,9 @@ func (c *Client) fetchProof(key cert.Key, fetch Fetch) (ncert.Proof, error) {
 // if the proof has holes, is old, or goes against the roster.
 func (c *Client) confirm(ctx context.Context, key cert.Key, proof ncert.Proof) (ncert.Neighbour, error) {
 	roster, age := c.view.Roster(), c.view.State.Read().Enlisted.Sub(proof.Accused.Issued)
-	sound, listed := proof.Holes == 0 && age <= maxAge, roster.Lists(key)
+	sound := proof.Holes == 0 && age <= maxAge
+	// A quiet member has probably stopped, and then is rightly off the ring.
+	listed := slices.ContainsFunc(roster.HeardAround(key, 2), func(m *cert.Certificate) bool { return m.Key == key })
 	if sound && !listed {
 		return proof.Owner, nil
 	}
