@@ -10,10 +10,10 @@ func TestANameLastsAsLongAsItsKeyHasSigned(t *testing.T) {
 	t.Parallel()
 	o := tree.Found(t)
 	o.Serve()
-	reader, publisher := newMember(o), newMember(o)
+	reader, owner := pair(o)
+	publisher := newMember(o)
 	publisher.Set("RecordLifetime", "6s")
-	reader.start()
-	publisher.start(reader)
+	publisher.start(reader, owner)
 	root := publisher.add("minutes")
 	publisher.Run("name", "publish", root)
 
@@ -25,7 +25,12 @@ func TestANameLastsAsLongAsItsKeyHasSigned(t *testing.T) {
 	publisher.shutDown()
 
 	rig.Eventually(t, "the later name has ended", func() bool { return !reader.Succeeds("name", "resolve", "--nocache", brief) })
-	rig.Equal(t, "the earlier name, after RecordLifetime", reader.resolve(publisher.ID(), "--nocache"), root)
+	rig.Equal(t, "the earlier name, after RecordLifetime", reader.resolve(publisher.ID()), root)
+
+	owner.shutDown()
+	if reader.Succeeds("name", "resolve", "--nocache", brief) {
+		t.Error("without the network, the name has gone back to its first version")
+	}
 }
 
 func TestARestoredRepoPublishes(t *testing.T) {

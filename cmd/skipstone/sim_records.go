@@ -78,8 +78,8 @@ func simRecords() *cobra.Command {
 		fmt.Fprintf(w, "Found:        %.5f, against %s\nAcknowledged: %.5f\n"+
 			"Lost:         %.5f are acknowledged, and held by no correct member\n%v\n",
 			r.Found, r.Attack, r.Acknowledged, r.Lost, r.method)
-		if r.Count > 0 {
-			fmt.Fprintf(w, "Against grind, only the %d records that the attackers chose were put.\n", r.Count)
+		if r.Attack == adversary.Grind {
+			fmt.Fprintf(w, "Only the %d records that the attackers chose were put.\n", r.Count)
 		}
 	})
 	c.Flags().IntVar(&count, "records", 2000, "how many to put and read: providers and IPNS names in turn")

@@ -34,8 +34,12 @@ func (h *Home) sweep(ctx context.Context) {
 	})
 }
 
-// dropOlder removes a name's record if another supersedes it. To put that one would not do, as it may have expired.
-func (h *Home) dropOlder(ctx context.Context, name ipns.Name, newer []byte) {
+// Follow replaces a name's record by one that supersedes it, or removes it if that one has expired.
+func (h *Home) Follow(ctx context.Context, name ipns.Name, newer []byte) {
+	if h.validator.Validate(string(name.RoutingKey()), newer) == nil {
+		_ = h.PutValue(ctx, string(name.RoutingKey()), newer) // which refuses an older one
+		return
+	}
 	h.remove(ctx, func(key string, value []byte) bool {
 		if key != string(name.RoutingKey()) {
 			return false

@@ -250,7 +250,7 @@ func (k *Keeper) follow(ctx context.Context, name ipns.Name) error {
 		log.Errorw("a name has a newer record than this repo's, and keeps it; `ipfs name publish` changes it",
 			"name", name, "ours", was, "newer", is)
 		k.noteBehind(name, fmt.Errorf("the network's newer record points to %s, and the repo's pointed to %s", is, was))
-		k.Home.dropOlder(ctx, name, theirs)
+		k.Home.Follow(ctx, name, theirs)
 	}
 	return k.Published.Put(ctx, namesys.IpnsDsKey(name), theirs)
 }

@@ -1,6 +1,7 @@
 package router
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -39,8 +40,11 @@ func (r *Router) GetValue(ctx context.Context, key string, opts ...routing.Optio
 	valid := func(value []byte) bool { return r.config.Validator.Validate(key, value) == nil }
 	// An expired record is no answer, but it rules out older ones from elsewhere.
 	err := keep(r.network.GetValue(ctx, key, append(slices.Clip(opts), routing.Expired)...))
-	_ = keep(r.config.Home.GetValue(ctx, key))
+	homeErr := keep(r.config.Home.GetValue(ctx, key))
 	name, nameErr := ipns.NameFromRoutingKey([]byte(key))
+	if err == nil && homeErr == nil && nameErr == nil && !bytes.Equal(values[0], values[1]) {
+		r.config.Home.Follow(ctx, name, values[0]) // or an older version would come back when the network is out
+	}
 	if r.pubsub != nil && nameErr == nil {
 		_ = keep(r.pubsub.GetValue(ctx, key)) // which also subscribes
 	}
