@@ -26,7 +26,12 @@ type change struct {
 	accounts map[peer.ID]account
 	total    usage
 	rivals   map[cert.Key]Record
+	spans    map[cert.Key]span
 }
+
+// A span is the oldest and the newest version of a name that publishers in good standing
+// have put. Both are nil if they have put none.
+type span struct{ oldest, newest *pb.Record }
 
 type write struct {
 	slot   datastore.Key
@@ -39,7 +44,7 @@ func (s *Store) update(ctx context.Context, records int, fill func(*change) erro
 	defer s.writing.Unlock()
 	c := &change{
 		store: s, writes: make([]write, 0, records), written: make(map[datastore.Key]int, records),
-		accounts: map[peer.ID]account{}, total: s.total, rivals: map[cert.Key]Record{},
+		accounts: map[peer.ID]account{}, total: s.total, rivals: map[cert.Key]Record{}, spans: map[cert.Key]span{},
 	}
 	if err := fill(c); err != nil {
 		return err
@@ -84,10 +89,17 @@ func (c *change) put(ctx context.Context, r Record) (Record, error) {
 	if rival.Record != nil {
 		lead = c.store.codec.newer(r.Record, rival.Record)
 	}
-	if rival.Record != nil && lasting(rival.Record) && (lead < 0 || lead == 0 && outcast(status)) {
+	if lead < 0 && lasting(rival.Record) {
 		return rival, nil
 	}
-	held, err := c.fill(ctx, r, status, lead > 0 && !outcast(c.status(rival.Record)))
+	var shields bool
+	if rival.Record != nil && outcast(status) {
+		shields, err = c.shields(ctx, r.Record)
+		if err != nil {
+			return Record{}, err
+		}
+	}
+	held, err := c.fill(ctx, r, status, shields)
 	if lead < 0 { // r is kept all the same, since the rival may lapse first
 		return rival, err
 	}
@@ -110,8 +122,36 @@ func (c *change) rival(ctx context.Context, r Record) (Record, error) {
 	return c.rivals[key], err
 }
 
+// span reads a key's records once in a change, as any number of outcasts may have a copy there.
+func (c *change) span(ctx context.Context, key cert.Key) (span, error) {
+	if known, ok := c.spans[key]; ok {
+		return known, nil
+	}
+	var found span
+	err := c.store.scan(ctx, c.store.prefix(pb.RecordKind_VALUE, key), func(r *pb.Record) error {
+		if outcast(c.status(r)) || !lasting(r) {
+			return nil
+		}
+		if found.oldest == nil || c.store.codec.newer(r, found.oldest) < 0 {
+			found.oldest = r
+		}
+		if found.newest == nil || c.store.codec.newer(r, found.newest) > 0 {
+			found.newest = r
+		}
+		return nil
+	})
+	c.spans[key] = found
+	return found, err
+}
+
+// shields reports whether a name supersedes what a publisher in good standing has put.
+func (c *change) shields(ctx context.Context, r *pb.Record) (bool, error) {
+	others, err := c.span(ctx, cert.Key(r.Key))
+	return others.oldest != nil && c.store.codec.newer(r, others.oldest) > 0, err
+}
+
 // fill returns what the publisher's slot holds afterwards, or nothing if r has no room.
-// Shields says that r supersedes what a publisher in good standing has put.
+// Shields says that r is an outcast's, and needs none of its pittance.
 func (c *change) fill(ctx context.Context, r Record, status trust.Status, shields bool) (Record, error) {
 	s := c.store
 	slot, old, err := c.slot(ctx, r.Record)

@@ -249,3 +249,52 @@ func TestAReadersMemoryIsBounded(t *testing.T) {
 		}
 	})
 }
+
+// A peer copies what a revoked one has put, and then has its copy deleted by leaving with too much.
+func TestACopyThatGoesTakesNoNameAlong(t *testing.T) {
+	for what, c := range map[string]struct{ copied, older, late bool }{
+		"no copy":                  {},
+		"the only version":         {copied: true},
+		"the newer version":        {copied: true, older: true},
+		"at a new owner":           {copied: true, late: true},
+		"the newer at a new owner": {copied: true, older: true, late: true},
+	} {
+		t.Run(what, func(t *testing.T) {
+			onShelf(t, Room{Each: 8 << 10, Total: 1 << 20}, func(s *shelf) {
+				revoked, attacker := s.certify("revoked", trust.Live), s.certify("attacker", trust.Live)
+				names := make([]int, 100) // in the order in which a sweep deletes them
+				for i := range names {
+					names[i] = i
+				}
+				keyOf := func(name int) []byte { return s.version(revoked, name, 1, day).Key }
+				slices.SortFunc(names, func(a, b int) int { return slices.Compare(keyOf(a), keyOf(b)) })
+				newest := s.version(revoked, names[0], 2, century)
+				if c.older {
+					s.offer(s.version(s.certify("former", trust.Live), names[0], 1, century))
+				}
+				if !c.late {
+					s.offer(newest)
+				}
+				s.statuses[revoked] = trust.Revoked
+				if c.copied {
+					s.offer(s.version(attacker, names[0], 2, century))
+				}
+				s.offer(newest)
+				s.must(s.Sweep(s.t.Context()))
+
+				for i, name := range names[1:] {
+					filler := s.version(attacker, name, 1, century)
+					if i%2 == 0 { // so that it is spare
+						filler.Expires = 0
+					}
+					s.offer(filler)
+				}
+				s.statuses[attacker] = trust.Left
+				s.must(s.Sweep(s.t.Context()))
+				if !s.shows(newest) {
+					s.t.Error("the name is gone")
+				}
+			})
+		})
+	}
+}

@@ -9,6 +9,7 @@ import (
 	"github.com/ipfs/go-datastore"
 	"github.com/libp2p/go-libp2p/core/peer"
 
+	"github.com/skipstone-net/skipstone/internal/protocol/cert"
 	"github.com/skipstone-net/skipstone/internal/protocol/trust"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
@@ -99,15 +100,16 @@ func (s *Store) beginSweep() map[peer.ID]trust.Status {
 	return departed
 }
 
-// needed reports whether to keep a name that an outcast has put: if it supersedes what
-// others have put, or if nobody else has put any and it fits in what is left of a pittance.
+// needed reports whether to keep a name that an outcast has put, and that no other's supersedes:
+// if it supersedes what others have put, or fits in what is left of a pittance. Another's copy
+// of the same version is no reason to drop it, since that one could then have its copy deleted.
 func (c *change) needed(ctx context.Context, r *pb.Record) (bool, error) {
-	others, err := c.others(ctx, r)
-	others = slices.DeleteFunc(others, func(w write) bool { return outcast(c.status(w.record)) || !lasting(w.record) })
-	if len(others) > 0 || err != nil {
-		return !slices.ContainsFunc(others, func(w write) bool { return c.store.codec.newer(w.record, r) >= 0 }), err
+	others, err := c.span(ctx, cert.Key(r.Key))
+	if err != nil || others.newest != nil && c.store.codec.newer(others.newest, r) > 0 {
+		return false, err
 	}
-	return c.charge(r), nil
+	shields, err := c.shields(ctx, r)
+	return shields || c.charge(r), err
 }
 
 // trim deletes the spare records that publishers have beyond their limits, first those
