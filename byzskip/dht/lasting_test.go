@@ -198,3 +198,39 @@ func TestAReadersMemoryIsServedToNobody(t *testing.T) {
 		}
 	})
 }
+
+// Anyone can take the key out of a name that is too long to hold it, and a reader that knows the key takes that.
+func TestStrippingANamesKeyRollsNoReaderBack(t *testing.T) {
+	for what, c := range map[string]struct{ keyed, restart bool }{
+		"whole, expired":    {true, false},
+		"whole, restart":    {true, true},
+		"stripped, expired": {false, false},
+		"stripped, restart": {false, true},
+	} {
+		t.Run(what, func(t *testing.T) {
+			testnet.Run(t, small, func(t *testing.T, n *testnet.Net) {
+				n.Grow(3, 0, "")
+				key, public, err := crypto.GenerateECDSAKeyPair(nil)
+				check(err)
+				h, options, nm, id := n.Host(), withDatastore(), name{key}, must(peer.IDFromPublicKey(public))
+				credential := n.Enrol(h, authority.Terms{Client: true})
+				reader := n.Start(h, credential, options)
+				check(h.Peerstore().AddPubKey(id, public))
+				showValue(nm, nm.signedFor(2, 5*time.Minute, ipns.WithPublicKey(c.keyed)), n.Correct()...)
+				wantTarget(t, reader, nm, 2)
+				if c.restart {
+					n.Stop(reader)
+					h.Peerstore().RemovePeer(id)
+					reader = n.Start(h, credential, options)
+				} else {
+					time.Sleep(6 * time.Minute)
+				}
+				older := nm.signedFor(1, century)
+				showValue(nm, older, n.Correct()...)
+				if got, _ := reader.DHT.GetValue(t.Context(), nm.String()); slices.Equal(got, older) {
+					t.Error("it has gone back")
+				}
+			})
+		})
+	}
+}

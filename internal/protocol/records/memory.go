@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/hashicorp/golang-lru/v2/simplelru"
+	"github.com/ipfs/boxo/ipns"
 	"github.com/ipfs/go-datastore"
 	"github.com/ipfs/go-datastore/query"
 	"golang.org/x/time/rate"
@@ -86,10 +87,20 @@ func (m *Memory) Recall(ctx context.Context, key cert.Key) *pb.Record {
 		return nil
 	}
 	r := decodeStored(raw)
-	if r == nil || r.Kind != pb.RecordKind_VALUE || KeyOf(r.Name) != key || m.codec.authentic(r) != nil {
+	if r == nil || r.Kind != pb.RecordKind_VALUE || KeyOf(r.Name) != key || m.damaged(r) {
 		return nil
 	}
 	return r
+}
+
+// damaged allows for a name that lacks its key, which anyone can take out. That was
+// verified when it was read, and still counts once it has expired or we have lost the key.
+func (m *Memory) damaged(r *pb.Record) bool {
+	err := m.codec.authentic(r)
+	if !bringsKey(r) && (errors.Is(err, ipns.ErrExpiredRecord) || errors.Is(err, ipns.ErrPublicKeyNotFound)) {
+		return false
+	}
+	return err != nil
 }
 
 // Newer returns the version that supersedes r, if one has been seen.
@@ -115,7 +126,8 @@ func (m *Memory) Note(ctx context.Context, r *pb.Record) (newer *pb.Record) {
 		if lead < 0 {
 			return known
 		}
-		if lead == 0 && (now.Sub(time.UnixMilli(known.Expires)) < noteRest || !bringsKey(r)) {
+		rests := bringsKey(known) && now.Sub(time.UnixMilli(known.Expires)) < noteRest
+		if lead == 0 && (rests || !bringsKey(r)) {
 			return nil
 		}
 	}
