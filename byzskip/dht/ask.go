@@ -70,6 +70,9 @@ func (d *DHT) publish(ctx context.Context, draft *pb.Record) error {
 		d.published(ctx, signed[0], o.Tally)
 		return nil
 	}
+	if o.newer != nil { // a liar may show it to no get, and the caller could then never supersede it
+		d.seen.Note(ctx, o.newer)
+	}
 	if draft.Kind == pb.RecordKind_PROVIDER {
 		d.retract(signed[0].Record)
 	}
@@ -95,7 +98,7 @@ func (d *DHT) put(ctx context.Context, r records.Record) outcome {
 	for p := range records.Places {
 		listed = append(listed, d.listedAt(r.At(p))...)
 	}
-	o := outcome{write.Tally(listed), write.Err()}
+	o := outcome{write.Tally(listed), write.Err(), write.Newer()}
 	if o.err != nil && ctx.Err() != nil {
 		o.err = fmt.Errorf("%w: %w", ErrNotStored, ctx.Err())
 	}

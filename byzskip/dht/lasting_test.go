@@ -234,3 +234,26 @@ func TestStrippingANamesKeyRollsNoReaderBack(t *testing.T) {
 		})
 	}
 }
+
+// Only a liar still has the newest version, as a year after it has expired.
+func TestAPublisherCanReadWhatHasRefusedIt(t *testing.T) {
+	for what, toGets := range map[string]bool{"shown to all": true, "shown only to puts": false} {
+		t.Run(what, func(t *testing.T) {
+			testnet.Run(t, small, func(t *testing.T, n *testnet.Net) {
+				n.Grow(3, 0, "")
+				liar, publisher, nm := n.Members[0], n.Add(authority.Terms{Client: true}), newName()
+				newest := nm.signedFor(100, -400*24*time.Hour)
+				liar.Node.HandleQueries(wire.RecordsService, func(_ context.Context, _ cert.Key, m byzskip.Message) []byte {
+					var request pb.RecordsRequest
+					if proto.Unmarshal(m.Data, &request) != nil || request.GetPut() == nil && !toGets {
+						return nil
+					}
+					return must(proto.Marshal(&pb.RecordsReply{Records: signedBy(liar, liar.Node.Self(), time.Hour, nm.draft(newest))}))
+				})
+				wantError(t, publisher.DHT.PutValue(t.Context(), nm.String(), nm.version(1)), dht.ErrSuperseded)
+				wantValue(t, publisher, nm, newest, routing.Expired)
+				check(publisher.DHT.PutValue(t.Context(), nm.String(), nm.version(101)))
+			})
+		})
+	}
+}

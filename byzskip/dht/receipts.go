@@ -7,6 +7,7 @@ import (
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/protocol/records"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
 
 // This file tells a publisher how many hold its record. One receipt makes a put succeed,
@@ -45,6 +46,8 @@ type outcome struct {
 	records.Tally
 	// err says why none has stored it.
 	err error
+	// newer is the value that has refused it, if one has.
+	newer *pb.Record
 }
 
 func receiptsOf(t records.Tally) Receipts {

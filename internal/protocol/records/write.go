@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
-	"slices"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
@@ -21,12 +20,12 @@ var (
 
 // A Write takes a record to all its places. It is an [Errand].
 type Write struct {
-	codec      *Codec
-	record     Record
-	alone      bool
-	sent       bool
-	visits     [Places]visit
-	superseded bool
+	codec  *Codec
+	record Record
+	alone  bool
+	sent   bool
+	visits [Places]visit
+	newer  *pb.Record
 }
 
 // NewWrite returns the errand of putting r. Our own receipt counts only if we are
@@ -52,8 +51,10 @@ func (w *Write) Next() (queries []Query) {
 func (w *Write) Take(p Place, from *cert.Certificate, raw []byte) {
 	a := w.codec.open(w.record.Kind, cert.Key(w.record.Key), from, raw)
 	// It takes a valid value that is newer to refuse ours, and not an owner's word.
-	if slices.ContainsFunc(a.records, func(r Record) bool { return w.codec.newer(r.Record, w.record.Record) > 0 }) {
-		w.superseded = true
+	for _, r := range a.records {
+		if w.codec.newer(r.Record, cmp.Or(w.newer, w.record.Record)) > 0 {
+			w.newer = r.Record
+		}
 	}
 	a.records = nil
 	w.visits[p].answers = append(w.visits[p].answers, a)
@@ -61,6 +62,9 @@ func (w *Write) Take(p Place, from *cert.Certificate, raw []byte) {
 
 // End implements [Errand].
 func (w *Write) End(p Place, o Outcome) { w.visits[p].Outcome = o }
+
+// Newer returns the newest value that has been shown to supersede the record, or nil.
+func (w *Write) Newer() *pb.Record { return w.newer }
 
 // A Tally counts the true owners of a record and what they say, each once for all places.
 type Tally struct {
@@ -109,7 +113,7 @@ func (w *Write) Tally(listed []*cert.Certificate) Tally {
 // Err is nil once a true owner has given its receipt. More cannot be asked, or those
 // who withhold theirs could fail a write. [Write.Tally] tells how much that is worth.
 func (w *Write) Err() error {
-	if w.superseded {
+	if w.newer != nil {
 		return fmt.Errorf("%w: get it, and put one that supersedes it", ErrSuperseded)
 	}
 	if len(w.Tally(nil).Holders) > 0 {
