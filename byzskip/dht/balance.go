@@ -277,9 +277,10 @@ func (p *pass) route(t *transfer, i int) (kept bool, skipped int) {
 func (p *pass) moveFar(ctx context.Context, far []records.Record) (done []*pb.Record) {
 	slices.SortFunc(far, func(a, b records.Record) int { return slices.Compare(a.Key, b.Key) })
 	for i, o := range p.dht.place(ctx, far) {
-		if o.err == nil || errors.Is(o.err, ErrSuperseded) {
+		switch {
+		case 2*len(o.Holders) > o.Owners: // a few receipts may all be lies
 			done = append(done, far[i].Record)
-		} else {
+		case len(o.Holders) == 0:
 			p.stranded++
 		}
 	}

@@ -2,6 +2,7 @@ package dht_test
 
 import (
 	"context"
+	"fmt"
 	"slices"
 	"testing"
 	"time"
@@ -16,6 +17,7 @@ import (
 	"github.com/skipstone-net/skipstone/byzskip"
 	"github.com/skipstone-net/skipstone/byzskip/dht"
 	"github.com/skipstone-net/skipstone/internal/authority"
+	"github.com/skipstone-net/skipstone/internal/lab/adversary"
 	"github.com/skipstone-net/skipstone/internal/lab/light"
 	"github.com/skipstone-net/skipstone/internal/lab/testnet"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
@@ -253,6 +255,31 @@ func TestAPublisherCanReadWhatHasRefusedIt(t *testing.T) {
 				wantError(t, publisher.DHT.PutValue(t.Context(), nm.String(), nm.version(1)), dht.ErrSuperseded)
 				wantValue(t, publisher, nm, newest, routing.Expired)
 				check(publisher.DHT.PutValue(t.Context(), nm.String(), nm.version(101)))
+			})
+		})
+	}
+}
+
+// The holder is now a client, so that it takes a lookup to tell the owners. Those have no room,
+// but for a liar who acknowledges everything.
+func TestALiarsReceiptTakesNoNameFromItsLastHolder(t *testing.T) {
+	for liars := range 2 {
+		t.Run(fmt.Sprint(liars, " liars"), func(t *testing.T) {
+			cfg := small
+			cfg.Options.DHT = []dht.Option{dht.WithQuota(1)}
+			testnet.Run(t, cfg, func(t *testing.T, n *testnet.Net) {
+				h, options, nm := n.Host(), withDatastore(), newName()
+				options.DHT = append(options.DHT, dht.WithQuota(1<<20))
+				holder, value := n.Start(h, n.Enrol(h, authority.Terms{}), options), nm.version(1)
+				check(holder.DHT.PutValue(t.Context(), nm.String(), value))
+				n.Stop(holder)
+				n.Must(holder.Node.Credential().Leave(t.Context(), h))
+				n.Grow(3-liars, liars, adversary.Collude)
+
+				h = n.Host()
+				holder = n.Start(h, n.Enrol(h, authority.Terms{Client: true}), options)
+				time.Sleep(time.Minute)
+				wantValue(t, holder, nm, value, routing.Offline)
 			})
 		})
 	}
