@@ -2,6 +2,7 @@ package dht_test
 
 import (
 	"context"
+	"fmt"
 	"slices"
 	"testing"
 	"time"
@@ -16,6 +17,7 @@ import (
 	"github.com/skipstone-net/skipstone/byzskip"
 	"github.com/skipstone-net/skipstone/byzskip/dht"
 	"github.com/skipstone-net/skipstone/internal/authority"
+	"github.com/skipstone-net/skipstone/internal/lab/adversary"
 	"github.com/skipstone-net/skipstone/internal/lab/light"
 	"github.com/skipstone-net/skipstone/internal/lab/testnet"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
@@ -197,4 +199,88 @@ func TestAReadersMemoryIsServedToNobody(t *testing.T) {
 			wantNoValue(t, m.DHT, nm, routing.Expired)
 		}
 	})
+}
+
+// Anyone can take the key out of a name that is too long to hold it, and a reader that knows the key takes that.
+func TestStrippingANamesKeyRollsNoReaderBack(t *testing.T) {
+	for what, c := range map[string]struct{ keyed, restart bool }{
+		"whole, expired":    {true, false},
+		"whole, restart":    {true, true},
+		"stripped, expired": {false, false},
+		"stripped, restart": {false, true},
+	} {
+		t.Run(what, func(t *testing.T) {
+			testnet.Run(t, small, func(t *testing.T, n *testnet.Net) {
+				n.Grow(3, 0, "")
+				key, public, err := crypto.GenerateECDSAKeyPair(nil)
+				check(err)
+				h, options, nm, id := n.Host(), withDatastore(), name{key}, must(peer.IDFromPublicKey(public))
+				credential := n.Enrol(h, authority.Terms{Client: true})
+				reader := n.Start(h, credential, options)
+				check(h.Peerstore().AddPubKey(id, public))
+				showValue(nm, nm.signedFor(2, 5*time.Minute, ipns.WithPublicKey(c.keyed)), n.Correct()...)
+				wantTarget(t, reader, nm, 2)
+				if c.restart {
+					n.Stop(reader)
+					h.Peerstore().RemovePeer(id)
+					reader = n.Start(h, credential, options)
+				} else {
+					time.Sleep(6 * time.Minute)
+				}
+				older := nm.signedFor(1, century)
+				showValue(nm, older, n.Correct()...)
+				if got, _ := reader.DHT.GetValue(t.Context(), nm.String()); slices.Equal(got, older) {
+					t.Error("it has gone back")
+				}
+			})
+		})
+	}
+}
+
+// Only a liar still has the newest version, as a year after it has expired.
+func TestAPublisherCanReadWhatHasRefusedIt(t *testing.T) {
+	for what, toGets := range map[string]bool{"shown to all": true, "shown only to puts": false} {
+		t.Run(what, func(t *testing.T) {
+			testnet.Run(t, small, func(t *testing.T, n *testnet.Net) {
+				n.Grow(3, 0, "")
+				liar, publisher, nm := n.Members[0], n.Add(authority.Terms{Client: true}), newName()
+				newest := nm.signedFor(100, -400*24*time.Hour)
+				liar.Node.HandleQueries(wire.RecordsService, func(_ context.Context, _ cert.Key, m byzskip.Message) []byte {
+					var request pb.RecordsRequest
+					if proto.Unmarshal(m.Data, &request) != nil || request.GetPut() == nil && !toGets {
+						return nil
+					}
+					return must(proto.Marshal(&pb.RecordsReply{Records: signedBy(liar, liar.Node.Self(), time.Hour, nm.draft(newest))}))
+				})
+				wantError(t, publisher.DHT.PutValue(t.Context(), nm.String(), nm.version(1)), dht.ErrSuperseded)
+				wantValue(t, publisher, nm, newest, routing.Expired)
+				check(publisher.DHT.PutValue(t.Context(), nm.String(), nm.version(101)))
+			})
+		})
+	}
+}
+
+// The holder is now a client, so that it takes a lookup to tell the owners. Those have no room,
+// but for a liar who acknowledges everything.
+func TestALiarsReceiptTakesNoNameFromItsLastHolder(t *testing.T) {
+	for liars := range 2 {
+		t.Run(fmt.Sprint(liars, " liars"), func(t *testing.T) {
+			cfg := small
+			cfg.Options.DHT = []dht.Option{dht.WithQuota(1)}
+			testnet.Run(t, cfg, func(t *testing.T, n *testnet.Net) {
+				h, options, nm := n.Host(), withDatastore(), newName()
+				options.DHT = append(options.DHT, dht.WithQuota(1<<20))
+				holder, value := n.Start(h, n.Enrol(h, authority.Terms{}), options), nm.version(1)
+				check(holder.DHT.PutValue(t.Context(), nm.String(), value))
+				n.Stop(holder)
+				n.Must(holder.Node.Credential().Leave(t.Context(), h))
+				n.Grow(3-liars, liars, adversary.Collude)
+
+				h = n.Host()
+				holder = n.Start(h, n.Enrol(h, authority.Terms{Client: true}), options)
+				time.Sleep(time.Minute)
+				wantValue(t, holder, nm, value, routing.Offline)
+			})
+		})
+	}
 }
