@@ -88,7 +88,7 @@ func outcomeOf(c *member.Credential, err error) outcome {
 	case err == nil && c == nil:
 		return done
 	case err == nil:
-		return slot(c.Certificate.Key)
+		return slot(c.Certificate.Key, c.Certificate.Generation)
 	case errors.Is(err, member.ErrInvitation) && strings.Contains(err.Error(), "used up"):
 		return usedUp
 	case errors.Is(err, member.ErrNotMember) && strings.Contains(err.Error(), "revoked"):
@@ -296,7 +296,7 @@ func TestServersActAsOneThroughFailures(t *testing.T) {
 	reading.Wait()
 	for _, m := range rig.Must(f.admin.Members()) {
 		if i := slices.IndexFunc(callers, func(c *caller) bool { return c.host.ID() == m.Peer }); i >= 0 {
-			f.record(request{callers[i].round, renews, m.Peer}, func() outcome { return slot(m.Key) })
+			f.record(request{callers[i].round, renews, m.Peer}, func() outcome { return slot(m.Key, m.Generation) })
 		}
 	}
 	t.Logf("%d calls in %d rounds, of which %d have no known outcome; replay with -failures.seed %d", len(f.ops), f.finished.Load(), f.count(unknown), *failureSeed)

@@ -53,7 +53,17 @@ const (
 	taken    outcome = "taken"
 )
 
-func slot(key cert.Key) outcome { return outcome("slot " + key.String()) }
+func slot(key cert.Key, generation uint64) outcome {
+	return outcome(fmt.Sprintf("slot %s of generation %d", key, generation))
+}
+
+// heir returns the next generation of an outcome that is a slot.
+func (o outcome) heir() (next outcome, isSlot bool) {
+	var key string
+	var generation uint64
+	_, err := fmt.Sscanf(string(o), "slot %s of generation %d", &key, &generation)
+	return outcome(fmt.Sprintf("slot %s of generation %d", key, generation+1)), err == nil
+}
 
 type ledger struct {
 	// peers has each one's slot, or unknown if nobody has been told it yet, or revoked.
@@ -147,13 +157,20 @@ func (h *history) count(of outcome) int {
 
 // flaw says what one authority would not have done, if anything.
 func flaw(ops []porcupine.Operation) string {
-	holders := map[outcome]peer.ID{}
+	holders, mayBeRevoked := map[outcome]peer.ID{}, map[peer.ID]bool{}
 	for _, op := range ops {
-		if got, who := op.Output.(outcome), op.Input.(request).who; len(got) == len(slot(cert.SlotKey(0))) {
-			if other, ok := holders[got]; ok && other != who {
-				return fmt.Sprintf("%s has gone to %s and to %s", got, other, who)
+		got, r := op.Output.(outcome), op.Input.(request)
+		mayBeRevoked[r.who] = mayBeRevoked[r.who] || r.verb == revokes
+		if _, isSlot := got.heir(); isSlot {
+			if other, ok := holders[got]; ok && other != r.who {
+				return fmt.Sprintf("%s has gone to %s and to %s", got, other, r.who)
 			}
-			holders[got] = who
+			holders[got] = r.who
+		}
+	}
+	for held, who := range holders {
+		if next, _ := held.heir(); holders[next] != "" && !mayBeRevoked[who] {
+			return fmt.Sprintf("%s has an heir, although its holder %s is still a member", held, who)
 		}
 	}
 	for _, round := range apart(ops) {
@@ -175,10 +192,11 @@ func TestTheCheckerFindsWhatServersMustNotDo(t *testing.T) {
 		who  peer.ID
 		got  outcome
 	}
-	at := func(i uint64) outcome { return slot(cert.SlotKey(i)) }
+	at := func(i uint64) outcome { return slot(cert.SlotKey(i), 0) }
 	for name, steps := range map[string][]said{
 		"":                  {{joins, "a", unknown}, {renews, "a", stranger}, {renews, "a", at(1)}, {revokes, "a", done}, {joins, "a", revoked}},
 		"a slot twice":      {{joins, "a", at(1)}, {joins, "b", at(1)}},
+		"an early heir":     {{joins, "a", at(1)}, {joins, "b", slot(cert.SlotKey(1), 1)}},
 		"a name twice":      {{registers, "a", done}, {registers, "b", done}},
 		"a use twice":       {{joins, "a", at(1)}, {joins, "b", at(2)}, {joins, "c", at(3)}, {joins, "d", at(4)}},
 		"a lost use":        {{joins, "a", at(1)}, {joins, "b", usedUp}},

@@ -92,6 +92,15 @@ func (c *change) put(ctx context.Context, r Record) (Record, error) {
 	if lead < 0 && lasting(rival.Record) {
 		return rival, nil
 	}
+	if r.Kind == pb.RecordKind_VALUE {
+		seated, err := c.seat(ctx, r.Record)
+		if err != nil || !seated && (rival.Record == nil || lead > 0) {
+			return Record{}, err
+		}
+		if !seated {
+			return rival, nil
+		}
+	}
 	var shields bool
 	if rival.Record != nil && outcast(status) {
 		shields, err = c.shields(ctx, r.Record)

@@ -14,6 +14,7 @@ import (
 	"github.com/ipfs/go-datastore/query"
 	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/peer"
+	"google.golang.org/protobuf/proto"
 
 	"github.com/skipstone-net/skipstone/internal/base/memstore"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
@@ -297,4 +298,40 @@ func TestACopyThatGoesTakesNoNameAlong(t *testing.T) {
 			})
 		})
 	}
+}
+
+// Each get reads all copies of a name, so thousands of them would make its owners too slow.
+func TestThoseWhoCopyANameAndGoLeaveFewCopies(t *testing.T) {
+	onShelf(t, Room{1 << 30, 1 << 30}, func(s *shelf) {
+		copyOf := func(r Record, by *cert.Certificate) Record {
+			copied := proto.CloneOf(r.Record)
+			copied.Publisher, copied.Expires = []byte(by.Peer), r.Expires+1
+			return Record{copied, cert.Contact{Certificate: by}}
+		}
+		publisher := s.certify("publisher", trust.Live)
+		first := s.version(publisher, 0, 1, century)
+		s.offer(first)
+		s.statuses[publisher] = trust.Left
+		var page []Record
+		for i := range 100 {
+			copier := s.certify(fmt.Sprint("one by one ", i), trust.Live)
+			s.offer(copyOf(first, copier))
+			s.statuses[copier] = trust.Left
+			page = append(page, copyOf(s.version(copier, 1, 1, century), s.certify(fmt.Sprint("at once ", i), trust.Left)))
+		}
+		_, err := s.put(t.Context(), page)
+		s.must(err)
+		if records, _ := s.Size(); records != 2*maxLeftBehind || !s.Has(t.Context(), first.Summary()) {
+			t.Errorf("two names have %d copies, or the first has given way", records)
+		}
+		for sequence := range uint64(20) {
+			heir := s.certify(fmt.Sprint("heir ", sequence), trust.Live)
+			newer := s.version(heir, 0, 2+sequence, century)
+			s.offer(newer)
+			s.statuses[heir] = trust.Left
+			if records, _ := s.Size(); records != 2*maxLeftBehind || !s.shows(newer) {
+				t.Fatalf("after a newer version, two names have %d copies, or it is not shown", records)
+			}
+		}
+	})
 }
