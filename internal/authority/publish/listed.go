@@ -1,10 +1,11 @@
 package publish
 
 import (
+	"bytes"
+	"slices"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
-	"google.golang.org/protobuf/proto"
 
 	"github.com/skipstone-net/skipstone/internal/authority/internal/pb"
 	"github.com/skipstone-net/skipstone/internal/authority/registry"
@@ -33,8 +34,9 @@ func (p *Publisher) listed(tx *storage.Tx) (listed map[peer.ID]*wirepb.Neighbour
 			continue
 		}
 		entry, old := registry.EntryOf(h.Contact), p.current.Load().Entry(h.Peer)
-		if len(old.GetAddrs()) > 0 && !proto.Equal(old, entry) && !p.readdress.For(h.Peer).Allow() {
-			entry = old
+		readdressed := len(old.GetAddrs()) > 0 && !slices.EqualFunc(old.Addrs, entry.Addrs, bytes.Equal)
+		if readdressed && !p.readdress.For(h.Peer).Allow() {
+			entry.Addrs = old.Addrs // and no more: it may have come back to another slot, or as a later generation
 		}
 		listed[h.Peer] = entry
 		quiet[h.Peer] = h.Addresses == nil || h.seen.Before(p.cutoff)
