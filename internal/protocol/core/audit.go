@@ -71,7 +71,7 @@ func (m *membership) runAudit(now time.Time) {
 func (m *membership) borneOut() bool {
 	n := m.n
 	l := n.consult(n.cfg.Self.Key, 2*n.cfg.Params.K)
-	up := slices.DeleteFunc(l.listed, func(c *cert.Certificate) bool { return l.presumedDown(n.table, c) })
+	up := slices.DeleteFunc(l.listed, func(c *cert.Certificate) bool { return n.presumedDown(&l, c) })
 	listed := Window(2*n.cfg.Params.K, up, n.cfg.Self.Key)
 	lacking := func(c *cert.Certificate) bool { return !n.table.has(c) }
 	return len(listed) > 1 && hasKey(listed, n.cfg.Self.Key) && !slices.ContainsFunc(listed, lacking)

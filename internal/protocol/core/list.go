@@ -62,9 +62,10 @@ func (n *Node) consult(key cert.Key, count int) listing {
 
 func (l *listing) quiet(m *cert.Certificate) bool { return l.list != nil && l.list.Quiet(m.Peer) }
 
-// presumedDown reports whether m has probably stopped. Only the list and our table are asked.
-func (l *listing) presumedDown(t *Table, m *cert.Certificate) bool {
-	return !l.besieged && l.quiet(m) && !t.has(m)
+// presumedDown reports whether m has probably stopped. One that is linked has not, and may be the only
+// one that attackers keep from the authority.
+func (n *Node) presumedDown(l *listing, m *cert.Certificate) bool {
+	return !l.besieged && l.quiet(m) && !n.table.has(m) && !n.linked(m)
 }
 
 // within returns those of members that may own a key, given its window among some that run.

@@ -130,3 +130,19 @@ func TestUnderASiegeTheDeadRuleOutNoOwner(t *testing.T) {
 		}
 	})
 }
+
+// Only the link shows that it runs: the reader's table shows no siege, and no other owner names it.
+func TestALinkedQuietOwnerASecondAwayIsEnough(t *testing.T) {
+	for name, quiet := range map[string]bool{"heard": false, "quiet": true} {
+		t.Run(name, func(t *testing.T) {
+			asMemberAndClient(t, func(t *testing.T, s *stage) {
+				s.Quiet = func(m *sim.Member) bool { return quiet && m == s.owners[0] }
+				s.leaveOneOwner()
+				s.ask(t) // which makes the links
+				if o := s.askFar(t, s.owners[0], time.Second); s.heard(o) != 1 {
+					t.Errorf("the correct owner is not heard in %v", o.took)
+				}
+			})
+		})
+	}
+}

@@ -125,7 +125,7 @@ func (n *Node) listedOwners(now time.Time, l *lookup, t tally) []*cert.Certifica
 	k, key := n.cfg.Params.K, l.request.Target
 	var known, likely, sure []*cert.Certificate // to run, each a part of the one before
 	for _, m := range slices.Concat(l.responders(), n.table.Owners(key), l.listed) {
-		a, down := n.absent.of(now, m), l.presumedDown(n.table, m)
+		a, down := n.absent.of(now, m), n.presumedDown(&l.listing, m)
 		switch {
 		case l.answer(m) != nil, !a.unreachable() && (!l.quiet(m) || n.table.has(m)):
 			known, likely, sure = append(known, m), append(likely, m), append(sure, m)
@@ -146,7 +146,7 @@ func (n *Node) listedOwners(now time.Time, l *lookup, t tally) []*cert.Certifica
 // awaits reports whether a silent member is worth any wait. One that has probably stopped is
 // not, unless an answer names it.
 func (n *Node) awaits(l *lookup, m *cert.Certificate) bool {
-	return !l.presumedDown(n.table, m) || slices.ContainsFunc(l.answers, func(a *Answer) bool { return hasKey(a.Window, m.Key) })
+	return !n.presumedDown(&l.listing, m) || slices.ContainsFunc(l.answers, func(a *Answer) bool { return hasKey(a.Window, m.Key) })
 }
 
 // awaitedUntil returns until when the lookup waits for the silent, who may all be excused.
