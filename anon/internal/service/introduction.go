@@ -98,9 +98,11 @@ func cookieFor(slot cert.Key) (cookie []byte, group uint32) {
 	return inv.Cookie, inv.Group
 }
 
-// Points returns the k slots at which a name's service listens. They are of the low
+// Points returns the k to 2k slots at which a name's service listens. They are of the low
 // groups, so that many services share each. A listed member stands in for each that the roster
-// does not list. Members that know of different groups or rosters still agree on most of them.
+// does not list. One that is quiet has probably stopped, and gets a deputy. It stays, or attackers who
+// keep others from the authority would be all the points. Members that know of different groups or
+// rosters still agree on most of them.
 func Points(v *view.View, name string) []cert.Key {
 	slots := v.Slots()
 	low := max(0, min(v.Charter().IntroductionGroups, slots.Group-1))
@@ -118,11 +120,13 @@ func Points(v *view.View, name string) []cert.Key {
 	}
 	points = ranked(points)[:min(len(points), v.Charter().K)]
 
-	vacant := func(slot cert.Key) bool { return !v.Roster().Lists(slot) }
-	if !slices.ContainsFunc(points, vacant) {
+	roster := v.Roster()
+	vacant := func(slot cert.Key) bool { return !roster.Lists(slot) }
+	if !slices.ContainsFunc(points, vacant) && !slices.ContainsFunc(points, roster.QuietAt) {
 		return points
 	}
-	for _, standIn := range ranked(slots.Listed) {
+	listed := ranked(slots.Listed)
+	for _, standIn := range listed {
 		i := slices.IndexFunc(points, vacant)
 		if i < 0 {
 			break
@@ -131,8 +135,13 @@ func Points(v *view.View, name string) []cert.Key {
 			points[i] = standIn
 		}
 	}
-	return points
+	deputies := slices.DeleteFunc(listed, func(slot cert.Key) bool { return roster.QuietAt(slot) || slices.Contains(points, slot) })
+	quiet := len(points) - len(slices.DeleteFunc(slices.Clone(points), roster.QuietAt))
+	return append(points, deputies[:min(quiet, len(deputies))]...)
 }
+
+// maxPoints is the most that [Points] returns.
+func maxPoints(v *view.View) int { return 2 * v.Charter().K }
 
 func serviceContext(network peer.ID, name string, inv *pb.Invitation) string {
 	return fmt.Sprintf("service %s %s %x %x %d %x", network, name, inv.OwnerKey, inv.Cookie, inv.Group, inv.Revealed)

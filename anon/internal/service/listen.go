@@ -61,7 +61,7 @@ func (s *Services) Listen(ctx context.Context, name string, opts Options) (*List
 		party: s.party, Options: opts, name: name, life: life, conns: make(chan net.Conn), meetings: map[string]*meeting{},
 		perPass: limit.NewRates[view.PassID](requestsPerPass, passBurst), streams: mux.NewServer(maxStreams),
 		seats:  room.Room[view.PassID]{Size: maxMeetings, Patience: meetingPatience},
-		points: newPosts(s.view.Charter().K), venues: newPosts(venueCount),
+		points: newPosts(maxPoints(s.view)), venues: newPosts(venueCount),
 	}
 	l.end = func() {
 		cancel()
@@ -98,7 +98,7 @@ func (l *Listener) start(ctx context.Context) error {
 	for i := range venueCount {
 		l.work.Go(func() { l.venues.keep(l.life, i, l.keepVenue) })
 	}
-	for rank := range l.view.Charter().K {
+	for rank := range maxPoints(l.view) {
 		l.work.Go(func() { l.points.keep(l.life, rank, func(held func()) error { return l.attend(rank, held) }) })
 	}
 	if err := errors.Join(l.points.wait(ctx), l.venues.wait(ctx)); ctx.Err() != nil {

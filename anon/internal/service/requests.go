@@ -34,7 +34,7 @@ const (
 func (l *Listener) attend(rank int, attending func()) error {
 	points := Points(l.view, l.name)
 	if rank >= len(points) {
-		return errors.New("the network has fewer")
+		return errors.New("the name has fewer points")
 	}
 	ctx, cancel := context.WithCancel(l.life)
 	defer cancel()

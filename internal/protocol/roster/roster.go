@@ -86,12 +86,6 @@ func around(ring []*pb.Neighbour, key cert.Key, count int) (window []*cert.Certi
 	return window
 }
 
-// Lists reports whether a listed member has the key.
-func (r *Roster) Lists(key cert.Key) bool {
-	_, found := slices.BinarySearchFunc(r.ring, key, func(m *pb.Neighbour, key cert.Key) int { return cmp.Compare(cert.Key(m.Key), key) })
-	return found
-}
-
 // Window returns the count around a key, in ring order, of members that are in key order.
 func Window[M any](ring []M, keyOf func(M) cert.Key, key cert.Key, count int) []M {
 	n := len(ring)
