@@ -49,7 +49,7 @@ const (
 type gate struct {
 	db        *storage.DB
 	questions chan question
-	lobby     limit.Lobby[admission.Address]
+	lobby     *lobby
 
 	writes      *limit.Rates[peer.ID]
 	invitations *lru.Cache[string, chan struct{}] // whose turn it is, by invitation
@@ -66,7 +66,7 @@ type question struct {
 func newGate(db *storage.DB) *gate {
 	invitations, _ := lru.New[string, chan struct{}](maxInvitations) // fails only for a size below 1
 	return &gate{
-		db: db, questions: make(chan question), invitations: invitations, lobby: limit.Lobby[admission.Address]{Size: LobbySize},
+		db: db, questions: make(chan question), invitations: invitations, lobby: newLobby(LobbySize),
 		writes:    limit.NewRates[peer.ID](writesPerSecond, writeBurst),
 		strangers: rate.NewLimiter(strangersPerSecond, strangerBurst),
 		addresses: limit.NewRates[admission.Address](addressPerSecond, addressBurst),
@@ -94,7 +94,7 @@ func (g *gate) open(ctx context.Context, s network.Stream, pace *limit.Rates[pee
 		return nil, err
 	}
 	call.address, _ = admission.AddressOf(call.Addr) // those who come through relays share the empty one
-	call.leaveLobby = g.lobby.Enter(call.address, end)
+	call.leaveLobby = g.lobby.enter(call.address, end)
 	return call, nil
 }
 
