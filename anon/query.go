@@ -66,6 +66,7 @@ func (n *Node) reader() witness.Reader {
 		K:      book.Charter().K,
 		Table:  table,
 		Listed: n.view.Roster().Around,
+		Quiet:  n.view.Roster().Quiet,
 		Live:   book.Live,
 		Verify: book.Verify,
 		Nonce:  func() []byte { return pathing.RandomBytes(wire.NonceSize) },

@@ -1,8 +1,12 @@
 package anon_test
 
 import (
+	"errors"
+	"fmt"
 	"slices"
 	"testing"
+
+	"github.com/libp2p/go-libp2p/core/routing"
 
 	"github.com/skipstone-net/skipstone/internal/authority"
 	"github.com/skipstone-net/skipstone/internal/lab/testnet"
@@ -38,4 +42,22 @@ func TestMembersThatHaveStoppedStopNoVisit(t *testing.T) {
 			})
 		})
 	}
+}
+
+func TestMembersThatHaveStoppedRuleOutNoOwnerForAnAnonymousReader(t *testing.T) {
+	testnet.Run(t, relays(), func(t *testing.T, n *testnet.Net) {
+		for range 24 {
+			h := n.Host()
+			n.Enrol(h, authority.Terms{})
+			n.Isolate(h.ID())
+		}
+		reader := grow(n, 8)[0]
+		awaitRoster(n)
+		for i := range 3 {
+			_, err := reader.DHT.Via(reader.Anon).GetValue(t.Context(), fmt.Sprint("/pk/nobody's ", i))
+			if !errors.Is(err, routing.ErrNotFound) {
+				t.Errorf("a name that does not exist gives: %v", err)
+			}
+		}
+	})
 }

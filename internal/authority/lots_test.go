@@ -14,6 +14,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
 	"github.com/skipstone-net/skipstone/internal/protocol/core"
 	"github.com/skipstone-net/skipstone/internal/protocol/member"
+	callpb "github.com/skipstone-net/skipstone/internal/protocol/member/pb"
 	"github.com/skipstone-net/skipstone/internal/protocol/records"
 )
 
@@ -102,6 +103,19 @@ func TestAnAddressHasOnlyItsOwnDraws(t *testing.T) {
 		g.wantDraws(1)
 		g.joinAs(n.at(there), n.public)
 		g.wantDraws(2)
+	})
+}
+
+func TestComingAndGoingFromOneAddressCannotSwellTheRoster(t *testing.T) {
+	runOpen(t, authority.Settings{}, func(t *testing.T, n open) {
+		g := newGambler(n.Net)
+		for range 24 {
+			n.Isolate(g.leave(g.joinAs(n.at(here), n.public)).Peer)
+		}
+		if got := n.present(n.at(here), false).Refusal; got != callpb.Refusal_ADDRESS_RESTLESS {
+			t.Errorf("the 25th gets %v", got)
+		}
+		g.joinAs(n.at(there), n.public)
 	})
 }
 

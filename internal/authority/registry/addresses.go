@@ -16,6 +16,13 @@ import (
 // endingSpreads is how long members may go on believing a certificate that has ended.
 const endingSpreads = time.Minute
 
+// Each who joins and leaves stays in every member's roster for weeks, so an address has only so
+// many admissions at once, and then one in each rest.
+const (
+	admissionBurst = 24
+	admissionRest  = 2 * time.Hour
+)
+
 // AdmitAt certifies a newcomer whom the members have voted in, and counts it against its address.
 func AdmitAt(tx *storage.Tx, c Peer, address admission.Address) (*Record, error) {
 	state, lapsed, err := RoomAt(tx, address, c.ID) // again, as the vote has taken time
@@ -28,6 +35,7 @@ func AdmitAt(tx *storage.Tx, c Peer, address admission.Address) (*Record, error)
 	state.Members = append(state.Members, []byte(c.ID))
 	state.Admitted = state.Admitted + 1
 	state.Ticket = nil
+	state.Rested = max(state.Rested, time.Now().UnixMilli()) + admissionRest.Milliseconds()
 	tx.Put(storage.AddressesBucket, string(address), state)
 	// The slot is drawn only now. Were jurors to judge their own neighbours, a stretch of
 	// liars would let in only liars, and grow.
@@ -68,9 +76,12 @@ func RoomAt(tx *storage.Tx, address admission.Address, newcomer peer.ID) (state 
 	})
 	held := len(state.Members)
 	limit := tx.Charter.PerAddress
+	capped := !storage.StoredSettings(tx).NoAddressCap
 	switch {
-	case held-leaving >= limit && !storage.StoredSettings(tx).NoAddressCap:
+	case held-leaving >= limit && capped:
 		return nil, nil, Refusal(callpb.Refusal_ADDRESS_FULL)
+	case time.Until(time.UnixMilli(state.Rested)) > time.Duration(max(admissionBurst, limit)-1)*admissionRest && capped:
+		return nil, nil, Refusal(callpb.Refusal_ADDRESS_RESTLESS)
 	case held >= limit && leaving > 0: // even with no cap, as registrars no longer count those
 		return nil, nil, Refusal(callpb.Refusal_ADDRESS_BUSY)
 	}

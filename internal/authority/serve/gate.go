@@ -43,13 +43,15 @@ const (
 	MaxInvitees = maxBatch / 4
 	// LobbySize is how many strangers' calls may wait at once.
 	LobbySize = 256
+	// lingering is longer than most handshakes and calls take.
+	lingering = 2 * time.Second
 )
 
 // A gate has calls wait their turn. It is safe for concurrent use.
 type gate struct {
 	db        *storage.DB
 	questions chan question
-	lobby     *lobby
+	lobby     limit.Lobby[admission.Address]
 
 	writes      *limit.Rates[peer.ID]
 	invitations *lru.Cache[string, chan struct{}] // whose turn it is, by invitation
@@ -66,7 +68,8 @@ type question struct {
 func newGate(db *storage.DB) *gate {
 	invitations, _ := lru.New[string, chan struct{}](maxInvitations) // fails only for a size below 1
 	return &gate{
-		db: db, questions: make(chan question), invitations: invitations, lobby: newLobby(LobbySize),
+		db: db, questions: make(chan question), invitations: invitations,
+		lobby:     limit.Lobby[admission.Address]{Size: LobbySize, Lingering: lingering},
 		writes:    limit.NewRates[peer.ID](writesPerSecond, writeBurst),
 		strangers: rate.NewLimiter(strangersPerSecond, strangerBurst),
 		addresses: limit.NewRates[admission.Address](addressPerSecond, addressBurst),
@@ -94,7 +97,7 @@ func (g *gate) open(ctx context.Context, s network.Stream, pace *limit.Rates[pee
 		return nil, err
 	}
 	call.address, _ = admission.AddressOf(call.Addr) // those who come through relays share the empty one
-	call.leaveLobby = g.lobby.enter(call.address, end)
+	call.leaveLobby = g.lobby.Enter(call.address, end)
 	return call, nil
 }
 

@@ -28,8 +28,8 @@ type room struct {
 	// mu is held over every call to a lobby, and so whenever a lobby ends a connection.
 	mu sync.Mutex
 	// A handshake that fails keeps its seat until it is pushed out, as libp2p does not tell of it.
-	handshakes *lobby
-	strangers  *lobby
+	handshakes limit.Lobby[admission.Address]
+	strangers  limit.Lobby[admission.Address]
 	members    limit.Lobby[peer.ID]
 	shaking    map[ends]func() // gives up the seat
 	seats      map[network.Conn]seat
@@ -50,8 +50,8 @@ type seat struct {
 
 func newRoom(s shares) *room {
 	return &room{
-		handshakes: newLobby(s.handshakes),
-		strangers:  newLobby(s.strangers),
+		handshakes: limit.Lobby[admission.Address]{Size: s.handshakes, Lingering: lingering},
+		strangers:  limit.Lobby[admission.Address]{Size: s.strangers, Lingering: lingering},
 		members:    limit.Lobby[peer.ID]{Size: s.members},
 		shaking:    map[ends]func(){}, seats: map[network.Conn]seat{}, seated: map[peer.ID]int{},
 	}
@@ -68,7 +68,7 @@ func (r *room) InterceptAccept(c network.ConnMultiaddrs) bool {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.endHandshake(key)
-	r.shaking[key] = r.handshakes.enter(address, func() {
+	r.shaking[key] = r.handshakes.Enter(address, func() {
 		delete(r.shaking, key)
 		go conn.Close()
 	})
@@ -121,7 +121,7 @@ func (r *room) sit(c network.Conn, member bool) {
 		return
 	}
 	address, _ := admission.AddressOf(c.RemoteMultiaddr())
-	r.seats[c] = seat{leave: r.strangers.enter(address, end)}
+	r.seats[c] = seat{leave: r.strangers.Enter(address, end)}
 }
 
 // forget returns what frees the connection's seat in its lobby.

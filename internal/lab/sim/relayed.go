@@ -65,6 +65,7 @@ func (e *errands) reader(by *Member) witness.Reader {
 		K:      n.Params.K,
 		Table:  n.Table(by),
 		Listed: n.around,
+		Quiet:  list{n}.Quiet,
 		Live:   func(c *cert.Certificate) bool { return !c.Expired(n.Now()) },
 		Verify: checksums{}.Verify,
 		Nonce:  func() []byte { return binary.BigEndian.AppendUint64(nil, n.Rand.Uint64()) },

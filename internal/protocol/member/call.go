@@ -112,6 +112,8 @@ func explain(r *pb.Response) error {
 		return fmt.Errorf("%w: it has too few members to vote yet; ask its operator for a founder's invitation", ErrRefused)
 	case pb.Refusal_ADDRESS_FULL:
 		return fmt.Errorf("%w: the authority finds that this address has all the members that it may; have one of them leave", ErrRefused)
+	case pb.Refusal_ADDRESS_RESTLESS:
+		return fmt.Errorf("%w: too many peers have lately joined from this address; try again in two hours", ErrRefused)
 	case pb.Refusal_ADDRESS_BUSY:
 		return fmt.Errorf("%w: another peer at this address is being voted on; try again in a minute", ErrRefused)
 	case pb.Refusal_AWAITING_APPROVAL:

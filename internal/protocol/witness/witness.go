@@ -12,6 +12,7 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/libp2p/go-libp2p/core/peer"
 	"google.golang.org/protobuf/proto"
 
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
@@ -45,6 +46,8 @@ type Reader struct {
 	Table *core.Table
 	// Listed returns the count members around a key on the roster, which may be empty.
 	Listed func(key cert.Key, count int) []*cert.Certificate
+	// Quiet reports whether the roster has a member as one that may have stopped.
+	Quiet func(peer.ID) bool
 	// Live reports whether a certificate that the authority has signed counts now.
 	Live   func(*cert.Certificate) bool
 	Verify func(signer *cert.Certificate, message, signature []byte) bool
@@ -233,9 +236,14 @@ func (q *Inquiry) answer(m *cert.Certificate) *core.Answer {
 // relays might have brought.
 func (q *Inquiry) Result() (core.Result, error) {
 	result := core.Result{Ending: core.Partial, Members: q.running, Attested: []*cert.Certificate{}}
+	// As for a direct reader, the quiet rule out no owner.
+	heard := slices.DeleteFunc(slices.Clone(q.reader.Listed(q.key, 3*q.reader.K)), func(m *cert.Certificate) bool {
+		return q.reader.Quiet(m.Peer)
+	})
+	owners := core.Window(q.reader.K, slices.Concat(q.running, heard), q.key)
 	var hops []int
 	for _, m := range q.running {
-		if has(q.attested(), m) {
+		if has(owners, m) {
 			result.Attested = append(result.Attested, m)
 		}
 		if a := q.answer(m); a != nil {

@@ -49,6 +49,7 @@ func (w *world) begin() *witness.Inquiry {
 	q, _ := witness.Begin(witness.Reader{
 		K:     k,
 		Table: core.NewTable(cert.DefaultParams(), &cert.Certificate{Client: true}, w.ring[:18]),
+		Quiet: func(peer.ID) bool { return false },
 		Listed: func(key cert.Key, count int) []*cert.Certificate {
 			return roster.Window(w.listed, func(m *cert.Certificate) cert.Key { return m.Key }, key, count)
 		},
@@ -222,6 +223,7 @@ func TestANetworkOfFewerThanKMembersNeedsOneRelay(t *testing.T) {
 	}
 	q, _ := witness.Begin(witness.Reader{
 		K: k, Table: core.NewTable(cert.DefaultParams(), members[0], members),
+		Quiet:  func(peer.ID) bool { return false },
 		Listed: func(cert.Key, int) []*cert.Certificate { return members },
 		Live:   func(*cert.Certificate) bool { return true },
 		Verify: func(*cert.Certificate, []byte, []byte) bool { return true },

@@ -1987,7 +1987,9 @@ type AddressState struct {
 	Members  [][]byte `protobuf:"bytes,1,rep,name=members,proto3" json:"members,omitempty"`
 	Admitted uint64   `protobuf:"varint,2,opt,name=admitted,proto3" json:"admitted,omitempty"`
 	// Only edbd4f4 has stored here the one ticket that was out.
-	Ticket        []byte `protobuf:"bytes,3,opt,name=ticket,proto3" json:"ticket,omitempty"`
+	Ticket []byte `protobuf:"bytes,3,opt,name=ticket,proto3" json:"ticket,omitempty"`
+	// Each admission puts this off, from now at the earliest. Unix milliseconds.
+	Rested        int64 `protobuf:"varint,4,opt,name=rested,proto3" json:"rested,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -2041,6 +2043,13 @@ func (x *AddressState) GetTicket() []byte {
 		return x.Ticket
 	}
 	return nil
+}
+
+func (x *AddressState) GetRested() int64 {
+	if x != nil {
+		return x.Rested
+	}
+	return 0
 }
 
 // Bucket "evaluations", by peer ID, for the jurors whose weight has fallen.
@@ -2363,11 +2372,12 @@ const file_internal_authority_internal_pb_state_proto_rawDesc = "" +
 	"\x06digest\x18\x03 \x01(\fR\x06digest\" \n" +
 	"\n" +
 	"SpentState\x12\x12\n" +
-	"\x04name\x18\x01 \x01(\tR\x04name\"\\\n" +
+	"\x04name\x18\x01 \x01(\tR\x04name\"t\n" +
 	"\fAddressState\x12\x18\n" +
 	"\amembers\x18\x01 \x03(\fR\amembers\x12\x1a\n" +
 	"\badmitted\x18\x02 \x01(\x04R\badmitted\x12\x16\n" +
-	"\x06ticket\x18\x03 \x01(\fR\x06ticket\"$\n" +
+	"\x06ticket\x18\x03 \x01(\fR\x06ticket\x12\x16\n" +
+	"\x06rested\x18\x04 \x01(\x03R\x06rested\"$\n" +
 	"\n" +
 	"Evaluation\x12\x16\n" +
 	"\x06weight\x18\x01 \x01(\x01R\x06weight\"8\n" +

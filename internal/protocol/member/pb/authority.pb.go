@@ -52,6 +52,8 @@ const (
 	Refusal_HELD Refusal = 17
 	// The caller is a member, and the invitation is another organisation's.
 	Refusal_OTHER_ORG Refusal = 18
+	// Open admission: too many have lately joined from the address.
+	Refusal_ADDRESS_RESTLESS Refusal = 19
 )
 
 // Enum value maps for Refusal.
@@ -76,6 +78,7 @@ var (
 		16: "PLACE_GONE",
 		17: "HELD",
 		18: "OTHER_ORG",
+		19: "ADDRESS_RESTLESS",
 	}
 	Refusal_value = map[string]int32{
 		"NONE":               0,
@@ -97,6 +100,7 @@ var (
 		"PLACE_GONE":         16,
 		"HELD":               17,
 		"OTHER_ORG":          18,
+		"ADDRESS_RESTLESS":   19,
 	}
 )
 
@@ -885,7 +889,7 @@ const file_internal_protocol_member_pb_authority_proto_rawDesc = "" +
 	"\x06secret\x18\x03 \x01(\fR\x06secret\x12\x18\n" +
 	"\aexpires\x18\x04 \x01(\x03R\aexpires\x12\x12\n" +
 	"\x04head\x18\x05 \x01(\fR\x04head\x12\x1c\n" +
-	"\tauthority\x18\x06 \x01(\fR\tauthority*\xb8\x02\n" +
+	"\tauthority\x18\x06 \x01(\fR\tauthority*\xce\x02\n" +
 	"\aRefusal\x12\b\n" +
 	"\x04NONE\x10\x00\x12\n" +
 	"\n" +
@@ -910,7 +914,8 @@ const file_internal_protocol_member_pb_authority_proto_rawDesc = "" +
 	"\n" +
 	"PLACE_GONE\x10\x10\x12\b\n" +
 	"\x04HELD\x10\x11\x12\r\n" +
-	"\tOTHER_ORG\x10\x12B@Z>github.com/skipstone-net/skipstone/internal/protocol/member/pbb\x06proto3"
+	"\tOTHER_ORG\x10\x12\x12\x14\n" +
+	"\x10ADDRESS_RESTLESS\x10\x13B@Z>github.com/skipstone-net/skipstone/internal/protocol/member/pbb\x06proto3"
 
 var (
 	file_internal_protocol_member_pb_authority_proto_rawDescOnce sync.Once
