@@ -323,12 +323,14 @@ func TestABlockMayBeAsLargeAsWithBitswap(t *testing.T) {
 }
 
 func TestARevokedReaderLosesItsCircuit(t *testing.T) {
-	for name, private := range map[string]bool{"private": true, "public": false} {
+	for name, c := range map[string]struct{ private, revoked bool }{
+		"private": {true, true}, "public": {false, true}, "not revoked": {true, false},
+	} {
 		t.Run(name, func(t *testing.T) {
 			cfg := config()
 			cfg.Wrap = testnet.Fenced
 			testnet.Run(t, cfg, func(t *testing.T, n *testnet.Net) {
-				n.Must(n.Authority.SetPrivate(private))
+				n.Must(n.Authority.SetPrivate(c.private))
 				n.Grow(5, 0, "")
 				_, cids, stop := provide(t, n, 2, 10)
 				defer stop()
@@ -341,11 +343,13 @@ func TestARevokedReaderLosesItsCircuit(t *testing.T) {
 				_, err = session.GetBlock(t.Context(), cids[0])
 				n.Must(err)
 
-				n.Must(n.Authority.Revoke(h.ID()))
+				if c.revoked {
+					n.Must(n.Authority.Revoke(h.ID()))
+				}
 				time.Sleep(10 * time.Second) // a circuit is soon closed if it is idle
 				ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
 				defer cancel()
-				if _, err = session.GetBlock(ctx, cids[1]); (err != nil) != private {
+				if _, err = session.GetBlock(ctx, cids[1]); (err != nil) != c.revoked {
 					t.Errorf("the second block: %v", err)
 				}
 			})

@@ -255,13 +255,9 @@ func TestOneMemberCannotSpendTheWritesOfOthers(t *testing.T) {
 			_, err := other.Node.Credential().CheckIn(t.Context(), other.Host, other.Node.Self().Addresses)
 			return err
 		})
-		least := 20
-		if *onEtcd { // where a call that brings no news writes nothing
-			least = 10
-		}
-		f.stop()
-		if commits < least || commits > 20+seconds {
-			t.Errorf("one member has had %d writes", commits)
+		// Calls that come together share a commit, so only the answers tell that the burst was served.
+		if answered := f.stop(); answered < 20 || commits < seconds/2 || commits > 20+seconds {
+			t.Errorf("one member has had %d answers and %d writes", answered, commits)
 		}
 	})
 }
