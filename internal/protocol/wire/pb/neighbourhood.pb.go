@@ -534,7 +534,7 @@ type NeighbourhoodRequest_Enlist struct {
 }
 
 type NeighbourhoodRequest_Departed struct {
-	// A neighbour of the caller that seems to be gone.
+	// A neighbour of the caller that seems to be gone, or the caller itself as it stops.
 	Departed []byte `protobuf:"bytes,2,opt,name=departed,proto3,oneof"`
 }
 
