@@ -9,8 +9,10 @@ import (
 	"testing"
 
 	clientv3 "go.etcd.io/etcd/client/v3"
+	"google.golang.org/protobuf/proto"
 
 	"github.com/skipstone-net/skipstone/internal/authority"
+	"github.com/skipstone-net/skipstone/internal/authority/storage"
 	"github.com/skipstone-net/skipstone/internal/lab/etcdtest"
 	"github.com/skipstone-net/skipstone/internal/lab/testnet"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
@@ -117,12 +119,28 @@ func (b *bridge) Update(fn func(store.Tx) error) error {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	committed := b.Shared.Changed()
-	err := b.run(b.Shared.Update, fn)
+	var paged bool
+	err := b.run(b.Shared.Update, func(tx store.Tx) error { return fn(pageWatcher{tx, &paged}) })
 	if committed != b.Shared.Changed() {
 		close(b.changed)
-		b.changed, b.commits = make(chan struct{}), b.commits+1
+		b.changed = make(chan struct{})
+		if !paged {
+			b.commits++
+		}
 	}
 	return err
+}
+
+// A pageWatcher tells the leader's commits of the roster from those of calls. They follow joins at
+// a pace of their own, and a lone server has none.
+type pageWatcher struct {
+	store.Tx
+	paged *bool
+}
+
+func (w pageWatcher) Put(bucket store.Bucket, key string, value proto.Message) {
+	*w.paged = *w.paged || bucket == storage.RosterBucket
+	w.Tx.Put(bucket, key, value)
 }
 
 func (b *bridge) Changed() <-chan struct{} {
