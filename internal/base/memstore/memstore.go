@@ -6,48 +6,27 @@ package memstore
 import (
 	"context"
 	"slices"
-	"sort"
 	"strings"
-	"sync"
 
 	"github.com/ipfs/go-datastore"
 	"github.com/ipfs/go-datastore/query"
-	"github.com/tidwall/btree"
+
+	"github.com/skipstone-net/skipstone/internal/base/ordered"
 )
 
 // A Store is safe for concurrent use. The zero value is empty.
-type Store struct {
-	mu    sync.RWMutex
-	pages btree.Map[string, *page] // by their last keys
-}
+type Store struct{ memory ordered.Memory }
 
 var _ datastore.Batching = (*Store)(nil)
 
-// pageFrom returns the first page with a key that is not below from.
-func (s *Store) pageFrom(from string) (lastKey string, p *page, ok bool) {
-	s.pages.Ascend(from, func(key string, next *page) bool {
-		lastKey, p, ok = key, next, true
+// Get implements [datastore.Read]. It scans, which tells an empty value from none.
+func (s *Store) Get(_ context.Context, key datastore.Key) (value []byte, err error) {
+	err = datastore.ErrNotFound
+	_ = s.memory.Scan(key.Bytes(), append(key.Bytes(), 0), func(_, found []byte) bool { // memory does not fail
+		value, err = slices.Clone(found), nil
 		return false
 	})
-	return lastKey, p, ok
-}
-
-// find is pageFrom for readers. It returns nil if there is no such page.
-func (s *Store) find(from string) *page {
-	s.mu.RLock()
-	defer s.mu.RUnlock()
-	_, p, _ := s.pageFrom(from)
-	return p
-}
-
-// Get implements [datastore.Read].
-func (s *Store) Get(_ context.Context, key datastore.Key) ([]byte, error) {
-	var c cursor
-	// A sweep's new keys mostly fall between pages.
-	if p := s.find(key.String()); p != nil && string(p.firstKey()) <= key.String() && string(c.seek(p, key.String())) == key.String() {
-		return c.value(), nil
-	}
-	return nil, datastore.ErrNotFound
+	return value, err
 }
 
 // Has implements [datastore.Read].
@@ -64,20 +43,19 @@ func (s *Store) GetSize(ctx context.Context, key datastore.Key) (int, error) {
 // results: it sees the writes that are made ahead of it.
 func (s *Store) Query(_ context.Context, q query.Query) (query.Results, error) {
 	prefix := strings.TrimSuffix(datastore.NewKey(q.Prefix).String(), "/") + "/"
-	from, c := prefix, new(cursor)
+	from, to := []byte(prefix), ordered.End([]byte(prefix))
 	results := query.ResultsFromIterator(q, query.Iterator{Next: func() (r query.Result, ok bool) {
-		if p := s.find(from); p != nil {
-			r.Key = string(c.seek(p, from))
+		r.Error = s.memory.Scan(from, to, func(key, value []byte) bool {
+			r.Key, r.Size, ok = string(key), len(value), true
+			if !q.KeysOnly {
+				r.Value = slices.Clone(value)
+			}
+			return false
+		})
+		if ok {
+			from = append(append(from[:0], r.Key...), 0)
 		}
-		if !strings.HasPrefix(r.Key, prefix) {
-			c.page = nil // so that it may be asked again
-			return query.Result{}, false
-		}
-		r.Size, from = len(c.value()), r.Key+"\x00"
-		if !q.KeysOnly {
-			r.Value = slices.Clone(c.value())
-		}
-		return r, true
+		return r, ok
 	}})
 	q.Prefix = ""
 	return query.NaiveQueryApply(q, results), nil
@@ -85,40 +63,16 @@ func (s *Store) Query(_ context.Context, q query.Query) (query.Results, error) {
 
 // Put implements [datastore.Write].
 func (s *Store) Put(_ context.Context, key datastore.Key, value []byte) error {
-	s.apply([]change{{key: key.String(), value: value}})
-	return nil
+	var b ordered.Batch
+	b.Put(key.Bytes(), value)
+	return s.memory.Write(&b)
 }
 
 // Delete implements [datastore.Write].
 func (s *Store) Delete(_ context.Context, key datastore.Key) error {
-	s.apply([]change{{key: key.String(), deletes: true}})
-	return nil
-}
-
-type change struct {
-	key     string
-	value   []byte
-	deletes bool
-}
-
-// apply rewrites each page once, however many of the changes fall in it.
-func (s *Store) apply(changes []change) {
-	slices.SortStableFunc(changes, func(a, b change) int { return strings.Compare(a.key, b.key) })
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	b := binder{done: func(lastKey string, p *page) { s.pages.Set(lastKey, p) }}
-	for len(changes) > 0 {
-		lastKey, p, within := s.pageFrom(changes[0].key)
-		n := len(changes)
-		if within {
-			n = sort.Search(n, func(i int) bool { return changes[i].key > lastKey })
-		} else if lastKey, p, _ = s.pages.Max(); p == nil {
-			p = new(page)
-		}
-		s.pages.Delete(lastKey)
-		b.rewrite(p, changes[:n])
-		changes = changes[n:]
-	}
+	var b ordered.Batch
+	b.Delete(key.Bytes())
+	return s.memory.Write(&b)
 }
 
 // Batch implements [datastore.Batching].
@@ -126,23 +80,23 @@ func (s *Store) Batch(context.Context) (datastore.Batch, error) { return &batch{
 
 type batch struct {
 	store   *Store
-	changes []change
+	changes ordered.Batch
 }
 
 func (b *batch) Put(_ context.Context, key datastore.Key, value []byte) error {
-	b.changes = append(b.changes, change{key: key.String(), value: value})
+	b.changes.Put(key.Bytes(), value)
 	return nil
 }
 
 func (b *batch) Delete(_ context.Context, key datastore.Key) error {
-	b.changes = append(b.changes, change{key: key.String(), deletes: true})
+	b.changes.Delete(key.Bytes())
 	return nil
 }
 
 func (b *batch) Commit(context.Context) error {
-	b.store.apply(b.changes)
-	b.changes = nil
-	return nil
+	changes := b.changes
+	b.changes = ordered.Batch{}
+	return b.store.memory.Write(&changes)
 }
 
 // Sync has nothing to do.

@@ -7,7 +7,7 @@ import (
 	"iter"
 )
 
-// A Store is safe for concurrent use.
+// A Store is safe for concurrent use. No key is empty.
 type Store interface {
 	// Get returns nil if the key has no value, or an empty one.
 	Get(key []byte) ([]byte, error)
@@ -45,20 +45,27 @@ func (b *Batch) Delete(key []byte) {
 func (b *Batch) changes() iter.Seq[change] {
 	return func(yield func(change) bool) {
 		for rest := b.log; len(rest) > 0; {
-			size, n := binary.Uvarint(rest)
-			c := change{key: rest[n:][:size]}
-			rest = rest[n:][size:]
-			size, n = binary.Uvarint(rest)
-			rest = rest[n:]
-			c.deletes = size == 0
-			if !c.deletes {
-				c.value, rest = rest[:size-1], rest[size-1:]
-			}
-			if !yield(c) {
+			key, value, size := decode(rest)
+			if !yield(change{key, value, value == nil}) {
 				return
 			}
+			rest = rest[size:]
 		}
 	}
+}
+
+// decode reads the change with which log begins, and says how long it is. Only a deletion's value is nil.
+func decode(log []byte) (key, value []byte, size int) {
+	length, n := binary.Uvarint(log)
+	size = n + int(length)
+	key = log[n:size:size]
+	length, n = binary.Uvarint(log[size:])
+	size += n
+	if length == 0 {
+		return key, nil, size
+	}
+	end := size + int(length) - 1
+	return key, log[size:end:end], end
 }
 
 // End returns the first key after all that begin with prefix, which must have a byte other than 0xff.

@@ -1,0 +1,107 @@
+package ordered
+
+import (
+	"bytes"
+	"slices"
+)
+
+// pageBytes is how far a page's data grows. Only its last entry may reach beyond, so an offset fits a slot.
+const pageBytes = 4 << 10
+
+// A page holds the entries from its low bound up to the next page's. The garbage collector has no pointer to follow for an entry.
+type page struct {
+	low, high string // high is the low of next, and saves a look at it
+	next      *page
+	shared    int    // how many bytes the bounds, and so all keys between them, begin with alike
+	slots     []slot // in key order
+	data      []byte // entries as in a batch, in any order; never overwritten, so it can be read without a lock
+	dead      int    // the bytes of data that no slot points to
+}
+
+// A slot's hint is the two bytes of its key after the shared ones. With it a search seldom has to touch the data.
+type slot struct{ hint, offset uint16 }
+
+func (p *page) covers(key []byte) bool {
+	return (p.next == nil || string(key) < p.high) && string(key) >= p.low
+}
+
+func (p *page) hint(key []byte) uint16 {
+	switch rest := key[p.shared:]; len(rest) {
+	case 0:
+		return 0
+	case 1:
+		return uint16(rest[0]) << 8
+	default:
+		return uint16(rest[0])<<8 | uint16(rest[1])
+	}
+}
+
+// search returns the index of the first slot that is not below key, which the page must cover.
+func (p *page) search(key []byte) (i int, found bool) {
+	hint := p.hint(key)
+	for end := len(p.slots); i < end; {
+		middle := (i + end) >> 1
+		s := p.slots[middle]
+		order := int(s.hint) - int(hint)
+		if order == 0 {
+			other, _, _ := decode(p.data[s.offset:])
+			order = bytes.Compare(other, key)
+			if order == 0 {
+				return middle, true
+			}
+		}
+		if order < 0 {
+			i = middle + 1
+		} else {
+			end = middle
+		}
+	}
+	return i, false
+}
+
+func (p *page) insert(i int, key, entry []byte) {
+	p.slots = append(grow(p.slots, 1), slot{})
+	copy(p.slots[i+1:], p.slots[i:])
+	p.slots[i] = slot{p.hint(key), uint16(len(p.data))}
+	p.data = append(grow(p.data, len(entry)), entry...)
+}
+
+func (p *page) remove(i int) {
+	_, _, size := decode(p.data[p.slots[i].offset:])
+	p.dead += size
+	p.slots = slices.Delete(p.slots, i, i+1)
+}
+
+// grow makes room for n more. It adds a quarter where append would double.
+func grow[T any](s []T, n int) []T {
+	if len(s)+n <= cap(s) {
+		return s
+	}
+	return append(slices.Grow([]T(nil), len(s)+max(n, len(s)/4)), s...)
+}
+
+func (p *page) appendEntries(entries [][]byte, slots []slot) [][]byte {
+	for _, s := range slots {
+		_, _, size := decode(p.data[s.offset:])
+		entries = append(entries, p.data[s.offset:][:size])
+	}
+	return entries
+}
+
+// fill replaces all but the page's low bound. The entries are in order, and have size bytes together.
+func (p *page) fill(entries [][]byte, size int, next *page) {
+	*p = page{low: p.low, next: next}
+	if next != nil {
+		p.high = next.low
+	}
+	for p.shared < min(len(p.low), len(p.high)) && p.low[p.shared] == p.high[p.shared] {
+		p.shared++
+	}
+	slots, data := grow(p.slots, len(entries)+len(entries)/8), grow(p.data, size+min(size, pageBytes)/8)
+	for _, entry := range entries {
+		key, _, _ := decode(entry)
+		slots = append(slots, slot{p.hint(key), uint16(len(data))})
+		data = append(data, entry...)
+	}
+	p.slots, p.data = slots, data
+}
