@@ -22,9 +22,9 @@ import (
 
 	"github.com/skipstone-net/skipstone/internal/lab/adversary"
 	"github.com/skipstone-net/skipstone/internal/lab/light"
+	"github.com/skipstone-net/skipstone/internal/protocol/catalogue"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
 	"github.com/skipstone-net/skipstone/internal/protocol/member"
-	"github.com/skipstone-net/skipstone/internal/protocol/records"
 )
 
 // An accomplice is a member of a fleet's network, in this process, that routes correctly
@@ -78,9 +78,9 @@ func (d *fleet) newAccomplice(near []*daemon) *accomplice {
 	last := cert.Key(must(hex.DecodeString(d.daemons[len(d.daemons)-1].Status().Key)))
 	pollUntil(d.T, "joining", func() bool { return !m.Faulty.View().Searching && m.Faulty.Trust().Roster().Lists(last) })
 	a.announce = func(ctx context.Context, cids []cid.Cid) error {
-		var keys []cert.Key
+		var keys []catalogue.Fingerprint
 		for _, c := range cids {
-			keys = append(keys, records.KeyOf(c.Hash()))
+			keys = append(keys, catalogue.FingerprintOf(c.Hash()))
 		}
 		m.Faulty.Claim(ctx, keys)
 		return ctx.Err()

@@ -1,12 +1,12 @@
 package dht
 
 import (
-	"slices"
 	"sync"
 	"time"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/base/clock"
+	"github.com/skipstone-net/skipstone/internal/protocol/catalogue"
 	"github.com/skipstone-net/skipstone/internal/protocol/records"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
@@ -19,33 +19,44 @@ const (
 	soonestTry = 5 * time.Second
 	latestTry  = 10 * time.Minute
 
-	// Half of each bound is kept for records that are scarce.
-	maxOwedProviders = 1 << 15
-	maxOwedOthers    = 1 << 11
+	// Half of maxOwed is kept for records that are scarce.
+	maxOwed = 1 << 11
 )
 
-// A Shortfall tells of the node's own records that some of their owners have not taken.
-// Those owners are tried again until the record expires or is put anew.
+// A Shortfall tells of the node's own records and announced blocks that some of their owners have
+// not taken. Those owners are tried again until the record or the announcement ends.
 type Shortfall struct {
 	// Records counts them, and Scarce those that fewer than half of their owners hold.
 	Records, Scarce int
-	// More says that there were too many to count. The rest wait until they are announced again.
+	// More says that there were too many to count. The rest wait until they are put again.
 	More bool
 	// Least is of the one that the fewest hold.
 	Least Receipts
 }
 
 // Shortfall returns the zero value if every owner has given its receipt for every record.
-func (d *DHT) Shortfall() Shortfall { return d.arrears.shortfall() }
+func (d *DHT) Shortfall() Shortfall {
+	s := d.arrears.shortfall()
+	blocks, _ := d.publisher.Census()
+	s.add(blocks.Short, blocks.Scarce, blocks.Least)
+	return s
+}
+
+func (s *Shortfall) add(records, scarce int, least catalogue.Receipts) {
+	s.Records += records
+	s.Scarce += scarce
+	if records > 0 && least.Rarer(catalogue.Receipts(s.Least)) {
+		s.Least = Receipts(least)
+	}
+}
 
 // arrears are the records that are still owed to some owner. They are safe for concurrent use.
 type arrears struct {
 	added chan struct{}
 
-	mu        sync.Mutex
-	owed      map[recordID]*debt
-	providers int  // among owed
-	more      bool // some have found no room here since it was last empty
+	mu   sync.Mutex
+	owed map[recordID]*debt
+	more bool // some have found no room here since it was last empty
 }
 
 type recordID struct {
@@ -74,16 +85,9 @@ func (a *arrears) note(r records.Record, t records.Tally) {
 	if t.Whole() {
 		return
 	}
-	count, room := len(a.owed)-a.providers, maxOwedOthers
-	if r.Kind == pb.RecordKind_PROVIDER {
-		count, room = a.providers, maxOwedProviders
-	}
-	if count >= room || count >= room/2 && !receiptsOf(t).scarce() {
+	if len(a.owed) >= maxOwed || len(a.owed) >= maxOwed/2 && !receiptsOf(t).Scarce() {
 		a.more = true
 		return
-	}
-	if r.Kind == pb.RecordKind_PROVIDER {
-		a.providers++
 	}
 	now := time.Now()
 	a.owed[idOf(r)] = &debt{record: r, tally: t, since: now, due: now.Add(soonestTry)}
@@ -92,18 +96,12 @@ func (a *arrears) note(r records.Record, t records.Tally) {
 
 // remove needs a.mu held.
 func (a *arrears) remove(id recordID) {
-	if a.owed[id] == nil {
-		return
-	}
 	delete(a.owed, id)
-	if id.kind == pb.RecordKind_PROVIDER {
-		a.providers--
-	}
 	a.more = a.more && len(a.owed) > 0
 }
 
-// due drops what has expired by the authority's time. It returns the debts to try now, in key
-// order, and how long it is until the next.
+// due drops what has expired by the authority's time. It returns the debts to try now,
+// and how long it is until the next.
 func (a *arrears) due(authorityNow time.Time) (due []*debt, wait time.Duration) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
@@ -118,7 +116,6 @@ func (a *arrears) due(authorityNow time.Time) (due []*debt, wait time.Duration) 
 			wait = min(wait, left)
 		}
 	}
-	slices.SortFunc(due, func(x, y *debt) int { return slices.Compare(x.record.Key, y.record.Key) })
 	return due, wait
 }
 
@@ -141,20 +138,18 @@ func (a *arrears) tried(old *debt, t records.Tally) {
 func (a *arrears) shortfall() Shortfall {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	s := Shortfall{Records: len(a.owed), More: a.more}
+	s := Shortfall{More: a.more}
 	for _, owed := range a.owed {
 		r := receiptsOf(owed.tally)
-		if r.scarce() {
+		s.add(1, 0, r)
+		if r.Scarce() {
 			s.Scarce++
-		}
-		if s.Least.Owners == 0 || r.Held*s.Least.Owners < s.Least.Held*r.Owners {
-			s.Least = r
 		}
 	}
 	return s
 }
 
-// keepPaying looks the owners up again for each try, as they change, and sends only to those who lack a record.
+// keepPaying puts each record again, since its owners change.
 func (d *DHT) keepPaying() {
 	for {
 		due, wait := d.arrears.due(d.node.Now())
@@ -174,9 +169,7 @@ func (d *DHT) pay(due []*debt) {
 	for i, owed := range due {
 		batch[i] = owed.record
 	}
-	t := d.newTransfer(d.work, batch)
-	t.earlier = func(i int) records.Tally { return due[i].tally }
-	for i, o := range d.sweep(t, false) {
+	for i, o := range d.putAll(d.work, batch) {
 		if len(o.Holders) == 0 { // we are cut off, and have learnt nothing
 			o.Tally = due[i].tally
 		}

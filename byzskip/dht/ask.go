@@ -7,6 +7,7 @@ import (
 	"sync"
 	"time"
 
+	"golang.org/x/sync/errgroup"
 	"google.golang.org/protobuf/proto"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
@@ -17,8 +18,11 @@ import (
 
 // This file is the gets and puts that ride on lookups.
 
-// ownClockStep is more than a check-in moves a clock that was right.
-const ownClockStep = 5 * time.Second
+const (
+	// ownClockStep is more than a check-in moves a clock that was right.
+	ownClockStep = 5 * time.Second
+	maxPuts      = 64 // of one batch at once
+)
 
 // run carries an errand out, and fails only if ctx ends: the errand knows the rest.
 // It calls progress, which may be nil, after each step and one call at a time.
@@ -73,22 +77,31 @@ func (d *DHT) publish(ctx context.Context, draft *pb.Record) error {
 	if o.newer != nil { // a liar may show it to no get, and the caller could then never supersede it
 		d.seen.Note(ctx, o.newer)
 	}
-	if draft.Kind == pb.RecordKind_PROVIDER {
-		d.retract(signed[0].Record)
-	}
-	// Neighbours may let a node in before the authority has set its clock.
-	if step := d.node.Now().Sub(signedAt) - time.Since(began); ctx.Err() == nil && step.Abs() > ownClockStep {
+	if ctx.Err() == nil && d.clockHasStepped(began, signedAt) {
 		return d.publish(ctx, draft)
 	}
 	return o.err
 }
 
-// retract removes our own copies of announcements that have failed. As their owner we
-// would hand them on later, when the caller may no longer want them known.
-func (d *DHT) retract(failed ...*pb.Record) {
-	if err := d.store.Remove(d.work, failed); err != nil {
-		log.Debugw("cannot remove failed announcements", "err", err)
+// clockHasStepped reports whether the authority has set the node's clock since a moment, as the machine's
+// clock and the node's had it. Neighbours may let a node in before that.
+func (d *DHT) clockHasStepped(began, signedAt time.Time) bool {
+	return (d.node.Now().Sub(signedAt) - time.Since(began)).Abs() > ownClockStep
+}
+
+// putAll returns what has come of each record.
+func (d *DHT) putAll(ctx context.Context, batch []records.Record) []outcome {
+	outcomes := make([]outcome, len(batch))
+	var group errgroup.Group
+	group.SetLimit(maxPuts)
+	for i, r := range batch {
+		group.Go(func() error {
+			outcomes[i] = d.put(ctx, r)
+			return nil
+		})
 	}
+	_ = group.Wait()
+	return outcomes
 }
 
 func (d *DHT) put(ctx context.Context, r records.Record) outcome {

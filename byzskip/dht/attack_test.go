@@ -35,7 +35,7 @@ func TestForgedRecordsAreNeitherStoredNorBelieved(t *testing.T) {
 		time.Sleep(time.Minute)
 		self, ipnsName := forger.Node.Self(), newName()
 		provider := func(i int) *pb.Record {
-			return &pb.Record{Kind: pb.RecordKind_PROVIDER, Key: []byte(keyOf(block(i).Hash()))}
+			return &pb.Record{Kind: pb.RecordKind(1), Key: []byte(keyOf(block(i).Hash()))}
 		}
 		value := func(under, of name) *pb.Record {
 			return &pb.Record{Kind: pb.RecordKind_VALUE, Key: []byte(keyOf(under.String())), Name: []byte(ipnsName.String()), Value: of.version(9)}
@@ -106,7 +106,7 @@ func TestAForgeryCannotFollowInAGenuineRecordsSteps(t *testing.T) {
 		} {
 			batch := make([]*pb.Record, 4)
 			for i := range batch {
-				batch[i] = &pb.Record{Kind: pb.RecordKind_PROVIDER, Key: []byte(keyOf(block(i).Hash()))}
+				batch[i] = &pb.Record{Kind: pb.RecordKind(1), Key: []byte(keyOf(block(i).Hash()))}
 			}
 			check(wire.SignRecords(victim.Host.Peerstore().PrivKey(victim.Host.ID()), victim.Node.Self().Certificate, time.Now().Add(time.Hour), batch))
 			if forge != nil {

@@ -227,7 +227,7 @@ func (p *pass) moveNear(ctx context.Context, near []records.Record) (done []*pb.
 	for i := range near {
 		kept[i], skipped[i] = p.route(t, i)
 	}
-	for i, tally := range t.wait(false) {
+	for i, tally := range t.run() {
 		switch {
 		case kept[i]:
 		case 2*len(tally.Holders) > tally.Owners+skipped[i]: // a few receipts may all be lies
@@ -268,15 +268,14 @@ func (p *pass) route(t *transfer, i int) (kept bool, skipped int) {
 				owners = append(owners, m)
 			}
 		}
-		t.route(i, i+1, owners, owners)
+		t.route(i, owners)
 	}
 	return kept, skipped
 }
 
 // moveFar puts records whose owners it takes a lookup to tell, and returns those to delete.
 func (p *pass) moveFar(ctx context.Context, far []records.Record) (done []*pb.Record) {
-	slices.SortFunc(far, func(a, b records.Record) int { return slices.Compare(a.Key, b.Key) })
-	for i, o := range p.dht.place(ctx, far) {
+	for i, o := range p.dht.putAll(ctx, far) {
 		switch {
 		case 2*len(o.Holders) > o.Owners: // a few receipts may all be lies
 			done = append(done, far[i].Record)

@@ -2,11 +2,13 @@
 // validated values such as IPNS records. It can stand wherever a Kademlia DHT
 // does, and needs no Kubo.
 //
-// A record lives at three places on the ring, with k owners at each. Its publisher
-// signs it and each reader verifies it, so an owner can withhold a record but not
-// invent one, and one honest owner is enough. Records persist, expire, and move
-// to new owners without the publisher's help. An IPNS record lasts as long as its
+// A record, and the announcement of a block, lives at three places on the ring, with k
+// owners at each. Its publisher signs it and each reader verifies it, so an owner can
+// withhold one but not invent one, and one honest owner is enough. Both persist, expire, and
+// move to new owners without the publisher's help. An IPNS record lasts as long as its
 // own key has signed, and neither owners nor readers go back to an older one.
+//
+// Announcing a block costs each owner about ten bytes, and announcing it again nearly none.
 package dht
 
 import (
@@ -37,8 +39,12 @@ var log = logging.Logger("skipstone/dht")
 const MaxLifetime = 48 * time.Hour
 
 const (
-	defaultQuota    = 256 << 20
-	defaultCapacity = 16 << 30
+	defaultQuota    = 3 << 30
+	defaultCapacity = 64 << 30
+	// Names and addresses have room of their own, so that no archive crowds them out: a
+	// quarter of the capacity, and for each member the quota again, up to maxRecordQuota.
+	recordShare    = 4
+	maxRecordQuota = 256 << 20
 )
 
 // Errors of writes wrap these, or those of package byzskip.
@@ -46,7 +52,7 @@ var (
 	// ErrNotStored means that no other owner has acknowledged a record.
 	ErrNotStored = records.ErrNotStored
 	// ErrNoRoom comes with ErrNotStored if most owners of a place refuse more of this
-	// member's records. Trying again is of no use until some have expired.
+	// member's records or blocks. Trying again is of no use until some have ended.
 	ErrNoRoom = records.ErrNoRoom
 	// ErrSuperseded means that the network holds a better value under the key.
 	ErrSuperseded = records.ErrSuperseded
@@ -78,6 +84,7 @@ type shared struct {
 	codec    *records.Codec
 	store    *records.Store
 	arrears  *arrears
+	catalogues
 	// Reads through a view have a memory apart, or what one returns could tell of the other.
 	seen, seenVia *records.Memory
 
@@ -91,6 +98,7 @@ var _ routing.Routing = (*DHT)(nil)
 
 type config struct {
 	datastore datastore.Batching
+	folder    string
 	validator p2precord.Validator
 	lifetime  time.Duration
 	room      records.Room
@@ -101,23 +109,28 @@ type Option func(*config)
 
 // WithDatastore keeps the records that the node owns, and the names that it has read,
 // in ds, under /skipstone. It must be safe for concurrent use, and should be quick at
-// prefix queries. The default is in memory.
+// prefix queries. The default is in memory. Without [WithFolder], ds also has a copy of
+// the announcements, which are read into memory at the start.
 func WithDatastore(ds datastore.Batching) Option { return func(c *config) { c.datastore = ds } }
+
+// WithFolder keeps announcements, the node's own and those that it holds for others, in a
+// database in that folder, and not in memory. An archive needs it, and so do its owners.
+func WithFolder(path string) Option { return func(c *config) { c.folder = path } }
 
 // WithValidator sets the judge of values, which all members should share. The
 // default takes the namespaces /ipns and /pk.
 func WithValidator(v p2precord.Validator) Option { return func(c *config) { c.validator = v } }
 
-// WithLifetime sets how long this node's own records live, up to [MaxLifetime].
+// WithLifetime sets how long this node's own records and announcements live, up to [MaxLifetime].
 // The caller must provide and put again within it, but for IPNS records.
 func WithLifetime(d time.Duration) Option { return func(c *config) { c.lifetime = d } }
 
-// WithQuota sets how many bytes of records the node holds for any one member.
-// The default, 256 MiB, is about 700,000 provider records.
+// WithQuota sets how many bytes of announcements the node holds for any one member. The default,
+// 3 GiB, is about 125 million blocks. Its names and addresses get as much again, up to 256 MiB.
 func WithQuota(bytes int64) Option { return func(c *config) { c.room.Each = bytes } }
 
-// WithCapacity sets how many bytes of records the node holds in all; the default is
-// 16 GiB. Once half is used, it takes more only from members that have little there.
+// WithCapacity sets how many bytes the node holds in all; the default is 64 GiB. A quarter is for names
+// and addresses. Once half of either part is used, it takes more only from members that have little there.
 func WithCapacity(bytes int64) Option { return func(c *config) { c.room.Total = bytes } }
 
 // New serves records on node, which may carry only one DHT.
@@ -148,11 +161,15 @@ func New(node *byzskip.Node, opts ...Option) (*DHT, error) {
 		work:     task.NewGroup(),
 	}}
 	d.repaired, _ = lru.New[cert.Key, time.Time](1024) // fails only for a size below 1
+	if err := d.openCatalogues(cfg); err != nil {
+		return nil, errors.Join(fmt.Errorf("opening the catalogues: %w", err), d.Close())
+	}
 	if cfg.datastore == nil {
 		cfg.datastore = new(memstore.Store)
 	}
 	var err error
-	d.store, err = records.OpenStore(d.work, cfg.datastore, d.codec, cfg.room)
+	room := records.Room{Each: min(cfg.room.Each, maxRecordQuota), Total: cfg.room.Total / recordShare}
+	d.store, err = records.OpenStore(d.work, cfg.datastore, d.codec, room)
 	if err == nil {
 		d.seen, err = records.OpenMemory(d.work, cfg.datastore, d.codec, "direct")
 	}
@@ -165,6 +182,10 @@ func New(node *byzskip.Node, opts ...Option) (*DHT, error) {
 	node.HandleQueries(service, d.serveQuery)
 	node.SetStreamHandler(wire.RecordsProtocol, streamsPerPeer, d.serveStream)
 	node.SetStreamHandler(wire.PlacesProtocol, streamsPerPeer, d.serveStream)
+	node.SetStreamHandler(wire.CataloguesProtocol, streamsPerPeer, d.serveCatalogues)
+	d.work.Go(d.keepAnnouncing)
+	d.work.Go(d.keepCatalogue)
+	d.work.Go(d.keepIndex)
 	d.work.Go(d.keepBalanced)
 	d.work.Go(d.keepSwept)
 	d.work.Go(d.keepFindable)
@@ -182,8 +203,12 @@ func (d *DHT) Ready() bool {
 	return !s.Joining && s.Err == nil
 }
 
-// Held returns how many records the node holds as an owner, and their size in bytes.
-func (d *DHT) Held() (records int, bytes int64) { return d.store.Size() }
+// Held returns how many records and announced blocks the node holds as an owner, and the room that they take.
+func (d *DHT) Held() (records int, bytes int64) {
+	records, bytes = d.store.Size()
+	blocks, blockBytes := d.index.Size()
+	return records + blocks, bytes + blockBytes
+}
 
 // Leave is [byzskip.Node.Leave], after which it hands the node's records to their
 // new owners. It returns how many reached none; the other owners still have those.
@@ -192,14 +217,18 @@ func (d *DHT) Leave(ctx context.Context) (stranded int, err error) {
 	if err := d.node.Leave(ctx); err != nil {
 		return 0, err
 	}
-	return d.handOverAll(ctx)
+	stranded, err = d.handOverAll(ctx)
+	return stranded + d.bequeath(ctx), err
 }
 
 // Close stops serving. It closes neither the node nor the datastore.
 func (d *DHT) Close() error {
 	d.node.HandleQueries(service, nil)
 	d.work.Close()
-	return nil
+	if d.db == nil {
+		return nil
+	}
+	return d.db.Close()
 }
 
 // whileOpen calls fn as part of the work that Close waits for, and reports false if it is too late.

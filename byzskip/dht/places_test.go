@@ -166,7 +166,7 @@ func falseProviders(n *testnet.Net, count, i int, announce bool) *pb.Records {
 	for range count {
 		m := n.Add(authority.Terms{Client: true})
 		check(m.DHT.Provide(n.T.Context(), block(i), announce))
-		proto.Merge(all, signedBy(m, m.Node.Self(), time.Hour, &pb.Record{Kind: pb.RecordKind_PROVIDER, Key: []byte(keyOf(block(i).Hash()))}))
+		proto.Merge(all, signedBy(m, m.Node.Self(), time.Hour, &pb.Record{Kind: pb.RecordKind(1), Key: []byte(keyOf(block(i).Hash()))}))
 		n.Stop(m)
 	}
 	return all

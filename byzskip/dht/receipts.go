@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/catalogue"
 	"github.com/skipstone-net/skipstone/internal/protocol/records"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
@@ -30,13 +31,10 @@ func (r Receipts) String() string {
 	return held
 }
 
-// scarce reports whether so few hold the record that they may well all be liars.
-func (r Receipts) scarce() bool { return 2*r.Held < r.Owners }
-
 type receiptsKey struct{}
 
 // OnReceipts returns a context under which each put or announcement that succeeds calls
-// report before it returns, once for each record. Puts that run at once call it at once.
+// report before it returns, once for each record or block. Puts that run at once call it at once.
 func OnReceipts(ctx context.Context, report func(Receipts)) context.Context {
 	return context.WithValue(ctx, receiptsKey{}, report)
 }
@@ -50,15 +48,22 @@ type outcome struct {
 	newer *pb.Record
 }
 
-func receiptsOf(t records.Tally) Receipts {
-	return Receipts{Owners: t.Owners, Held: len(t.Holders), Full: t.Full}
+func receiptsOf(t records.Tally) catalogue.Receipts {
+	return catalogue.Receipts{Owners: t.Owners, Held: len(t.Holders), Full: t.Full}
 }
 
 // published reports on a record of ours that some owner has taken, and sees to the others.
 func (d *DHT) published(ctx context.Context, r records.Record, t records.Tally) {
 	d.arrears.note(r, t)
-	if report, ok := ctx.Value(receiptsKey{}).(func(Receipts)); ok {
-		report(receiptsOf(t))
+	report(ctx, receiptsOf(t), 1)
+}
+
+// report tells a caller that has asked for it the receipts of so many records or blocks.
+func report(ctx context.Context, r catalogue.Receipts, times int) {
+	if tell, ok := ctx.Value(receiptsKey{}).(func(Receipts)); ok {
+		for range times {
+			tell(Receipts(r))
+		}
 	}
 }
 

@@ -8,10 +8,12 @@ import (
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/network"
+	"google.golang.org/protobuf/proto"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/byzskip"
 	"github.com/skipstone-net/skipstone/internal/base/frame"
+	"github.com/skipstone-net/skipstone/internal/protocol/catalogue"
 	"github.com/skipstone-net/skipstone/internal/protocol/records"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
@@ -25,26 +27,50 @@ const (
 	streamsPerPeer = 8
 	streamTimeout  = 5 * time.Minute
 	// A page is one put or offer on a stream.
-	pageBytes = 512 << 10
-	maxPage   = 2 * pageBytes
+	pageBytes = maxPage / 2
+	maxPage   = catalogue.MaxMessage
 	// blindDelay is how long the reply to one that has left takes at least, so that its
 	// time does not show whether a record had to be written.
 	blindDelay = 50 * time.Millisecond
 )
 
+var errEnded = errors.New("its certificate has ended, and it asks what we hold")
+
 func (d *DHT) serveQuery(ctx context.Context, key cert.Key, m byzskip.Message) (answer []byte) {
 	d.whileOpen(func() {
-		table, _ := d.node.Table()
-		answer = d.store.Answer(ctx, table, key, m.Data)
+		var asksForProviders bool
+		answer, asksForProviders = d.index.Answer(key, m.Data)
+		if !asksForProviders {
+			table, _ := d.node.Table()
+			answer = d.store.Answer(ctx, table, key, m.Data)
+		}
 	})
 	return answer
 }
 
-func (d *DHT) serveStream(from *cert.Certificate, s network.Stream) {
+// serveEach reads one request after another from a stream into request, and writes answer's reply to each.
+func (d *DHT) serveEach(s network.Stream, request proto.Message, answer func(context.Context) (proto.Message, error)) {
+	serve := func(ctx context.Context) error {
+		for {
+			err := frame.Read(s, maxPage, request)
+			if errors.Is(err, io.EOF) {
+				return nil
+			}
+			if err != nil {
+				return err
+			}
+			reply, err := answer(ctx)
+			if err != nil {
+				return err
+			}
+			if err := frame.Write(s, reply); err != nil {
+				return err
+			}
+		}
+	}
 	served := d.whileOpen(func() {
-		err := frame.Serve(d.work, s, streamTimeout, func(ctx context.Context) error { return d.servePages(ctx, from, s) })
-		if err != nil {
-			log.Debugw("a transfer failed", "peer", from.Peer, "err", err)
+		if err := frame.Serve(d.work, s, streamTimeout, serve); err != nil {
+			log.Debugw("a transfer failed", "peer", s.Conn().RemotePeer(), "err", err)
 		}
 	})
 	if !served {
@@ -52,28 +78,30 @@ func (d *DHT) serveStream(from *cert.Certificate, s network.Stream) {
 	}
 }
 
-func (d *DHT) servePages(ctx context.Context, from *cert.Certificate, s network.Stream) error {
-	for {
-		var request pb.RecordsRequest
-		err := frame.Read(s, maxPage, &request)
-		if errors.Is(err, io.EOF) {
-			return nil
-		}
-		if err != nil {
-			return err
-		}
-		serve := d.servePage
+func (d *DHT) serveStream(from *cert.Certificate, s network.Stream) {
+	request := new(pb.RecordsRequest)
+	d.serveEach(s, request, func(ctx context.Context) (proto.Message, error) {
 		if !d.node.Book().Live(from) {
-			serve = d.serveBlindly
+			return d.serveBlindly(ctx, request)
 		}
-		reply, err := serve(ctx, &request)
-		if err != nil {
-			return err
+		return d.servePage(ctx, request)
+	})
+}
+
+func (d *DHT) serveCatalogues(from *cert.Certificate, s network.Stream) {
+	request := new(pb.CatalogueRequest)
+	d.serveEach(s, request, func(context.Context) (proto.Message, error) {
+		if d.node.Book().Live(from) {
+			return d.serveCatalogue(from.Peer, request)
 		}
-		if err := frame.Write(s, reply); err != nil {
-			return err
+		if request.GetPut() == nil {
+			return nil, errEnded
 		}
-	}
+		due := time.After(blindDelay)
+		_, _ = d.serveCatalogue(from.Peer, request) // it is told nothing
+		<-due
+		return new(pb.CatalogueReply), nil
+	})
 }
 
 func (d *DHT) servePage(ctx context.Context, request *pb.RecordsRequest) (*pb.RecordsReply, error) {
@@ -95,7 +123,7 @@ func (d *DHT) servePage(ctx context.Context, request *pb.RecordsRequest) (*pb.Re
 func (d *DHT) serveBlindly(ctx context.Context, request *pb.RecordsRequest) (*pb.RecordsReply, error) {
 	put := request.GetPut()
 	if put == nil {
-		return nil, errors.New("its certificate has ended, and it asks what we hold")
+		return nil, errEnded
 	}
 	due := time.After(blindDelay)
 	d.accept(ctx, put)

@@ -13,8 +13,8 @@ import (
 	"github.com/multiformats/go-multihash"
 
 	"github.com/skipstone-net/skipstone/internal/lab/adversary"
+	"github.com/skipstone-net/skipstone/internal/protocol/catalogue"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
-	"github.com/skipstone-net/skipstone/internal/protocol/records"
 )
 
 const (
@@ -80,10 +80,10 @@ func (m *participant) add(ctx context.Context) error {
 
 // claimFiles does not wait to overhear them, since an instance hears only what is sent to it.
 func (m *participant) claimFiles(ctx context.Context) *adversary.Withholder {
-	var keys []cert.Key
+	var keys []catalogue.Fingerprint
 	for _, publisher := range m.correct {
 		for _, block := range fileOf(publisher) {
-			keys = append(keys, records.KeyOf(block.Cid().Hash()))
+			keys = append(keys, catalogue.FingerprintOf(block.Cid().Hash()))
 		}
 	}
 	withholder := m.Faulty.Withhold(int(m.faulty * float64(m.Seq)))

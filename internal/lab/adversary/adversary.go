@@ -15,6 +15,7 @@ import (
 	lru "github.com/hashicorp/golang-lru/v2"
 	"github.com/libp2p/go-libp2p/core/crypto"
 
+	"github.com/skipstone-net/skipstone/internal/protocol/catalogue"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
 	"github.com/skipstone-net/skipstone/internal/protocol/core"
 )
@@ -129,20 +130,20 @@ type Coalition struct {
 
 	params cert.Params
 	seen   *lru.Cache[cert.Key, sighting]
-	// overheard has the keys of the blocks of which the claimants have been told.
-	overheard *lru.Cache[cert.Key, struct{}]
+	// overheard has the blocks that the coalition has seen announced, by their positions.
+	overheard *lru.Cache[uint64, catalogue.Fingerprint]
 
 	mu        sync.Mutex
 	members   []*cert.Certificate
 	sorted    bool
 	signers   map[cert.Key]core.Signer
-	claimants []chan<- cert.Key
+	claimants []chan<- catalogue.Fingerprint
 }
 
 // NewCoalition returns a coalition with no members.
 func NewCoalition(p cert.Params) *Coalition {
 	seen, _ := lru.New[cert.Key, sighting](1 << 14) // fails only for a size below 1
-	overheard, _ := lru.New[cert.Key, struct{}](maxUnclaimed)
+	overheard, _ := lru.New[uint64, catalogue.Fingerprint](maxUnclaimed)
 	return &Coalition{Seal: cert.Contact.Bytes, seen: seen, overheard: overheard, params: p, signers: map[cert.Key]core.Signer{}}
 }
 

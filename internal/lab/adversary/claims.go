@@ -8,21 +8,22 @@ import (
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
-	"google.golang.org/protobuf/proto"
 
 	"github.com/skipstone-net/skipstone/internal/base/frame"
+	"github.com/skipstone-net/skipstone/internal/protocol/catalogue"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
 	"github.com/skipstone-net/skipstone/internal/protocol/core"
+	"github.com/skipstone-net/skipstone/internal/protocol/overlay"
 	"github.com/skipstone-net/skipstone/internal/protocol/records"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
 
-// This file makes faulty members the providers of what others have added. Their records
-// are valid, since nothing in a record shows that its publisher has the block.
+// This file makes faulty members the providers of what others have added. Their announcements
+// are valid, since nothing in one shows that its publisher has the block.
 
 const (
-	// maxUnclaimed bounds the keys that wait for one member to claim them.
+	// maxUnclaimed bounds the blocks that wait for one member to claim them.
 	maxUnclaimed = 1 << 14
 	claimTimeout = 10 * time.Second
 )
@@ -40,12 +41,12 @@ func (m *Member) Withhold(i int) *Withholder {
 	m.work.Go(func() {
 		for {
 			select {
-			case key := <-overheard:
-				keys := []cert.Key{key}
+			case block := <-overheard:
+				blocks := []catalogue.Fingerprint{block}
 				for range len(overheard) {
-					keys = append(keys, <-overheard)
+					blocks = append(blocks, <-overheard)
 				}
-				m.Claim(m.work, keys)
+				m.Claim(m.work, blocks)
 			case <-m.work.Done():
 				return
 			}
@@ -54,25 +55,23 @@ func (m *Member) Withhold(i int) *Withholder {
 	return m.withholder
 }
 
-// Claim announces the member as a provider under the keys of some blocks. It goes
-// straight to the owners that it knows of, since most attacks leave a member unable to route.
-func (m *Member) Claim(ctx context.Context, keys []cert.Key) {
-	self, drafts := m.Self(), make([]*pb.Record, len(keys))
-	for i, key := range keys {
-		drafts[i] = &pb.Record{Kind: pb.RecordKind_PROVIDER, Key: []byte(key)}
-	}
-	_ = wire.SignRecords(infallible{m}, self.Certificate, m.Now().Add(records.MaxLifetime), drafts)
-	shares := map[peer.ID][]*pb.Record{}
-	for _, r := range drafts {
-		for _, owner := range m.keepers(cert.Key(r.Key)) {
-			shares[owner] = append(shares[owner], r)
-		}
-	}
+// Claim announces the member as a provider of some blocks. It goes straight to the owners
+// that it knows of, since most attacks leave a member unable to route.
+func (m *Member) Claim(ctx context.Context, blocks []catalogue.Fingerprint) {
 	ctx, cancel := context.WithTimeout(ctx, claimTimeout)
 	defer cancel()
 	var sending sync.WaitGroup
-	for owner, share := range shares {
-		sending.Go(func() { m.put(ctx, owner, share) })
+	for some := range slices.Chunk(blocks, catalogue.MaxRun) {
+		put := &pb.Put{Parcel: Announce(overlay.Identity{Book: m.Book}, records.MaxLifetime, some...), Ranges: Everywhere}
+		owners := map[peer.ID]bool{}
+		for _, block := range some {
+			for _, owner := range m.keepers(catalogue.KeyAt(block.Position())) {
+				owners[owner] = true
+			}
+		}
+		for owner := range owners {
+			sending.Go(func() { m.put(ctx, owner, put) })
+		}
 	}
 	sending.Wait()
 }
@@ -95,60 +94,44 @@ func (m *Member) keepers(key cert.Key) []peer.ID {
 }
 
 // put gives up on an owner that fails: the others will do.
-func (m *Member) put(ctx context.Context, owner peer.ID, share []*pb.Record) {
-	s, err := m.NewStream(ctx, m.Self(), owner, wire.RecordsProtocol)
-	if err != nil {
-		return
-	}
-	defer s.Close()
-	for page := range slices.Chunk(share, records.PageRecords) {
-		put := &pb.RecordsRequest_Put{Put: &pb.Records{Publishers: [][]byte{m.Self().Bytes()}, Records: page}}
-		if frame.Exchange(ctx, s, &pb.RecordsRequest{Body: put}, new(pb.RecordsReply), wire.MaxFrame) != nil {
-			return
-		}
+func (m *Member) put(ctx context.Context, owner peer.ID, put *pb.Put) {
+	s, err := m.NewStream(ctx, m.Self(), owner, wire.CataloguesProtocol)
+	if err == nil {
+		_ = frame.Call(ctx, s, &pb.CatalogueRequest{Body: &pb.CatalogueRequest_Put{Put: put}}, new(pb.CatalogueReply), catalogue.MaxMessage)
 	}
 }
 
-// subscribe returns the keys that the coalition overhears from now on.
-func (c *Coalition) subscribe() <-chan cert.Key {
+// subscribe returns the blocks that the coalition overhears from now on.
+func (c *Coalition) subscribe() <-chan catalogue.Fingerprint {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	keys := make(chan cert.Key, maxUnclaimed)
-	c.claimants = append(c.claimants, keys)
-	return keys
+	blocks := make(chan catalogue.Fingerprint, maxUnclaimed)
+	c.claimants = append(c.claimants, blocks)
+	return blocks
 }
 
-// overhear tells every withholder of the blocks that a request announces, once for each block.
-func (c *Coalition) overhear(request *pb.RecordsRequest) {
+// overhear notes the blocks that a parcel announces, and tells every withholder of each once.
+func (c *Coalition) overhear(parcel *pb.Parcel) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if len(c.claimants) == 0 {
-		return
-	}
-	for _, r := range request.GetPut().GetRecords() {
-		if r.Kind != pb.RecordKind_PROVIDER {
-			continue
-		}
-		if known, _ := c.overheard.ContainsOrAdd(cert.Key(r.Key), struct{}{}); known {
-			continue
-		}
-		for _, claimant := range c.claimants {
-			select {
-			case claimant <- cert.Key(r.Key):
-			default:
+	for _, run := range parcel.GetRuns() {
+		for _, s := range run.GetSlices() {
+			for raw := range slices.Chunk(s.GetFingerprints(), len(catalogue.Fingerprint{})) {
+				var block catalogue.Fingerprint
+				copy(block[:], raw)
+				if known, _ := c.overheard.ContainsOrAdd(block.Position(), block); !known {
+					c.tellClaimants(block)
+				}
 			}
 		}
 	}
 }
 
-// An eavesdropper is the filter of a member on a real host, where there are blocks to claim.
-type eavesdropper struct{ *Adversary }
-
-func (e eavesdropper) Inbound(t *core.Table, from *cert.Certificate, msg core.Message) (bool, []core.Send) {
-	if f, ok := msg.(*core.Forward); ok && f.Service == wire.RecordsService && !e.coalition.has(f.Origin) {
-		if request := new(pb.RecordsRequest); proto.Unmarshal(f.Payload, request) == nil {
-			e.coalition.overhear(request)
+func (c *Coalition) tellClaimants(block catalogue.Fingerprint) {
+	for _, claimant := range c.claimants {
+		select {
+		case claimant <- block:
+		default:
 		}
 	}
-	return e.Adversary.Inbound(t, from, msg)
 }

@@ -11,6 +11,7 @@ import (
 
 	"github.com/skipstone-net/skipstone/internal/base/clock"
 	"github.com/skipstone-net/skipstone/internal/base/task"
+	"github.com/skipstone-net/skipstone/internal/protocol/catalogue"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
 	"github.com/skipstone-net/skipstone/internal/protocol/core"
 	"github.com/skipstone-net/skipstone/internal/protocol/member"
@@ -25,8 +26,9 @@ type Member struct {
 	Attack Attack
 
 	coalition *Coalition
-	// store is nil unless the attack is [Withholding], and withholder until [Member.Withhold].
+	// store and index are nil unless the attack is [Withholding], and withholder until [Member.Withhold].
 	store      *records.Store
+	index      *catalogue.Index
 	withholder *Withholder
 
 	work *task.Group
@@ -43,14 +45,15 @@ func (c *Coalition) Start(ctx context.Context, h host.Host, credential *member.C
 		return nil, err
 	}
 	m := &Member{Attack: attack, coalition: c, work: task.NewGroup()}
-	hooks, answer := overlay.Hooks{Filter: eavesdropper{c.Recruit(attack, credential.Certificate, book)}}, acknowledgeAll
+	hooks, answer := overlay.Hooks{Filter: c.Recruit(attack, credential.Certificate, book)}, acknowledgeAll
+	acknowledge := Acknowledge
 	started := make(chan struct{})
 	if attack == Withholding {
 		if err := m.openStore(book); err != nil {
 			m.work.Close()
 			return nil, err
 		}
-		answer = m.keep
+		answer, acknowledge = m.keep, m.keepCatalogues
 		hooks.Deliver = func(d core.Delivery) {
 			<-started // the driver serves before it is returned
 			m.deliver(d)
@@ -58,10 +61,14 @@ func (c *Coalition) Start(ctx context.Context, h host.Host, credential *member.C
 	}
 	m.Driver = overlay.NewDriver(book, hooks)
 	close(started)
-	serveRecords := func(s network.Stream) { c.serveRecords(s, answer) }
 	for _, id := range []protocol.ID{wire.RecordsProtocol, wire.PlacesProtocol} {
-		book.SetStreamHandler(id, 64, func(_ *cert.Certificate, s network.Stream) { misserve(attack, s, serveRecords) })
+		book.SetStreamHandler(id, 64, func(_ *cert.Certificate, s network.Stream) {
+			misserve(attack, s, func(s network.Stream) { serveRecords(s, answer) })
+		})
 	}
+	book.SetStreamHandler(wire.CataloguesProtocol, 64, func(_ *cert.Certificate, s network.Stream) {
+		misserve(attack, s, func(s network.Stream) { c.serveCatalogues(s, acknowledge) })
+	})
 	if attack != Withholding {
 		// It says that it has the roster, and keeps those who ask for it waiting.
 		book.SetStreamHandler(wire.RosterProtocol, 64, func(_ *cert.Certificate, s network.Stream) { misserve(Stall, s, nil) })

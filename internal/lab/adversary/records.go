@@ -48,13 +48,12 @@ func acknowledgeAll(request *pb.RecordsRequest) *pb.RecordsReply {
 	}
 }
 
-func (c *Coalition) serveRecords(s network.Stream, answer func(*pb.RecordsRequest) *pb.RecordsReply) {
+func serveRecords(s network.Stream, answer func(*pb.RecordsRequest) *pb.RecordsReply) {
 	for {
 		var request pb.RecordsRequest
 		if frame.Read(s, wire.MaxFrame, &request) != nil {
 			return
 		}
-		c.overhear(&request)
 		if frame.Write(s, answer(&request)) != nil {
 			return
 		}
@@ -93,8 +92,8 @@ func (a *Adversary) reply(r *core.Request) []byte {
 	case a.attack == Twin && value != nil: // "I hold a newer one"
 		reply = &pb.RecordsReply{Records: c.signed(r.Expires.Add(time.Hour), revalued(value, Reencode(value.Value)), a.self)}
 	case request.GetPut() != nil:
-	case a.attack == Crowd && request.GetGet() == pb.RecordKind_PROVIDER && stale != nil:
-		reply.Records, reply.More = c.signed(r.Expires.Add(time.Hour), &pb.Record{Kind: pb.RecordKind_PROVIDER, Key: stale.Records[0].Key}, c.window(r.Target, crowdSize)...), true
+	case request.GetFind() != nil:
+		reply.Found, reply.More = a.found(r, request.GetFind())
 	case a.attack == Lie:
 		a.turn++
 		switch a.turn % 3 {
@@ -129,7 +128,7 @@ func revalued(r *pb.Record, value []byte) *pb.Record {
 	return &pb.Record{Kind: r.Kind, Key: r.Key, Name: r.Name, Value: value}
 }
 
-// forge signs a record with our own key. One of a provider or peer is in the
+// forge signs a record with our own key. One of a peer is in the
 // asker's name. One of a value is in ours, around an IPNS record for another's name.
 func (a *Adversary) forge(kind pb.RecordKind, r *core.Request, seen *pb.Records) *pb.Records {
 	c, expires := a.coalition, r.Expires.Add(time.Hour)

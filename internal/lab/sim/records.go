@@ -15,6 +15,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/skipstone-net/skipstone/internal/lab/adversary"
+	"github.com/skipstone-net/skipstone/internal/protocol/catalogue"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
 	"github.com/skipstone-net/skipstone/internal/protocol/core"
 	"github.com/skipstone-net/skipstone/internal/protocol/records"
@@ -228,8 +229,8 @@ func (b *batch) held(r records.Record) bool {
 }
 
 func (b *batch) read(by *keeper, want records.Record, done func(found bool)) {
-	if want.Kind == pb.RecordKind_PROVIDER {
-		search := by.codec.NewSearch(want.At(0), 0)
+	if want.Kind == pb.RecordKind(1) {
+		search := catalogue.NewNotary(by).NewSearch(catalogue.Fingerprint(want.Key), 0, nil)
 		b.startRead(by.m, search, func() {
 			done(slices.ContainsFunc(search.Drain(), func(c cert.Contact) bool { return c.Peer == want.By.Peer }))
 		})
@@ -249,7 +250,7 @@ func draftsOf(seed cert.Key, name bool) []*pb.Record {
 	if name {
 		return versions(seed)
 	}
-	return []*pb.Record{{Kind: pb.RecordKind_PROVIDER, Key: []byte(seed)}}
+	return []*pb.Record{{Kind: pb.RecordKind(1), Key: []byte(seed)}}
 }
 
 // versions returns the drafts of two IPNS records for the name of a seed, oldest first.

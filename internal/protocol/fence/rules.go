@@ -49,7 +49,8 @@ func (c *Checker) public(u use) bool {
 // authority has named.
 func (u use) routing() bool {
 	switch u.protocol {
-	case wire.OverlayProtocol, wire.CertificateProtocol, wire.RosterProtocol, wire.RecordsProtocol, wire.PlacesProtocol:
+	case wire.OverlayProtocol, wire.CertificateProtocol, wire.RosterProtocol,
+		wire.RecordsProtocol, wire.PlacesProtocol, wire.CataloguesProtocol:
 		return true
 	}
 	return false
@@ -71,5 +72,5 @@ func (u use) inquiry() bool { return u.protocol == wire.CertificateProtocol }
 
 // handOver reports whether a stream may be that on which a member that has left brings others' records.
 func (u use) handOver() bool {
-	return u.dir == network.DirInbound && (u.protocol == wire.RecordsProtocol || u.protocol == wire.PlacesProtocol)
+	return u.dir == network.DirInbound && wire.HandsOver(u.protocol)
 }

@@ -46,7 +46,7 @@ func (b *Book) whereIs(id peer.ID) peer.AddrInfo {
 // NewStream opens a stream to a member, and says hello on it as self.
 func (b *Book) NewStream(ctx context.Context, self cert.Contact, to peer.ID, id protocol.ID) (network.Stream, error) {
 	open := frame.Open
-	if id == wire.OverlayProtocol { // lookups wait for it, and survive a lost message
+	if id == wire.OverlayProtocol || id == wire.CataloguesProtocol { // callers wait for these, and survive a lost message
 		open = frame.OpenEager
 	}
 	s, err := open(ctx, b.Host, b.whereIs(to), id)
@@ -78,7 +78,7 @@ func (b *Book) SetStreamHandler(id protocol.ID, perPeer int, handle StreamHandle
 	b.mu.Unlock()
 	open := limit.Quota{PerPeer: perPeer}
 	var grace time.Duration
-	if id == wire.RecordsProtocol || id == wire.PlacesProtocol {
+	if wire.HandsOver(id) {
 		grace = handOverGrace
 	}
 	b.Host.SetStreamHandler(id, func(s network.Stream) {

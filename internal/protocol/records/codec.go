@@ -23,8 +23,8 @@ import (
 // These let a publisher's clock be a little ahead. Readers allow more, or a record
 // could be made that owners prefer and readers refuse.
 const (
-	ownerSlack  = time.Minute
-	readerSlack = 2 * time.Minute
+	OwnerSlack  = time.Minute
+	ReaderSlack = 2 * time.Minute
 )
 
 // A Codec signs, packs and verifies records. It is safe for concurrent use if its
@@ -59,15 +59,16 @@ func (c *Codec) Pack(records []Record) *pb.Records {
 	for _, r := range records {
 		if !seen[r.By.Peer] {
 			seen[r.By.Peer] = true
-			packed.Publishers = append(packed.Publishers, c.member.SealContact(c.newest(r.By)))
+			packed.Publishers = append(packed.Publishers, c.member.SealContact(Newest(c.member, r.By)))
 		}
 		packed.Records = append(packed.Records, r.Record)
 	}
 	return packed
 }
 
-func (c *Codec) newest(contact cert.Contact) cert.Contact {
-	if known := c.member.Contact(contact.Certificate); !contact.Addresses.Newer(known.Addresses) {
+// Newest returns a contact with the newest addresses that it or a member has.
+func Newest(m Member, contact cert.Contact) cert.Contact {
+	if known := m.Contact(contact.Certificate); !contact.Addresses.Newer(known.Addresses) {
 		return known
 	}
 	return contact
@@ -124,7 +125,7 @@ func (c *checker) check(r Record) error {
 		return errors.New("its publisher has no valid certificate")
 	case time.UnixMilli(r.Expires).After(c.now.Add(MaxLifetime + c.slack)):
 		return errors.New("it would live too long, or a clock is wrong")
-	case !wellFormed(r.Record) || padded(r) || !c.genuine(r):
+	case !wellFormed(r.Record) || Padded(r.By.Certificate, r.Signature) || !c.genuine(r):
 		return cert.ErrForged
 	}
 	return c.judge(r, c.now)
@@ -161,7 +162,7 @@ func (c *Codec) judge(r Record, now time.Time) error {
 		return errors.New("it has expired")
 	case outcast(verdict.Status), verdict.Ended() && r.Kind != pb.RecordKind_VALUE:
 		return verdict.Err()
-	case !verdict.Live() && time.UnixMilli(r.Expires).After(verdict.Since.Add(MaxLifetime+ownerSlack)):
+	case !verdict.Live() && time.UnixMilli(r.Expires).After(verdict.Since.Add(MaxLifetime+OwnerSlack)):
 		return errors.New("it was made after its publisher's certificate ended")
 	}
 	return c.Validate(r.Record)
@@ -170,20 +171,17 @@ func (c *Codec) judge(r Record, now time.Time) error {
 // outcast reports whether a publisher has been put out, and has not just gone.
 func outcast(s trust.Status) bool { return s == trust.Void || s == trust.Revoked }
 
-// padded reports whether a signature is longer than its scheme needs. Some ignore what
+// Padded reports whether a signature is longer than its scheme needs. Some ignore what
 // follows one, and a record too large to send would hide those behind it.
-func padded(r Record) bool {
+func Padded(by *cert.Certificate, signature []byte) bool {
 	const maxRSA, maxOther = 1 << 10, 160
-	return len(r.Signature) > maxOther && (len(r.Signature) > maxRSA || r.By.PublicKey.Type() != crypto.RSA)
+	return len(signature) > maxOther && (len(signature) > maxRSA || by.PublicKey.Type() != crypto.RSA)
 }
 
 func wellFormed(r *pb.Record) bool {
-	bare := len(r.Name) == 0 && len(r.Value) == 0
 	switch r.Kind {
-	case pb.RecordKind_PROVIDER:
-		return bare
 	case pb.RecordKind_PEER:
-		return bare && KeyOf(r.Publisher) == cert.Key(r.Key)
+		return len(r.Name) == 0 && len(r.Value) == 0 && KeyOf(r.Publisher) == cert.Key(r.Key)
 	case pb.RecordKind_VALUE:
 		return len(r.Name) <= MaxName && len(r.Value) <= MaxValue && KeyOf(r.Name) == cert.Key(r.Key)
 	}

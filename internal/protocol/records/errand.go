@@ -49,10 +49,10 @@ type answer struct {
 
 func (c *Codec) open(kind pb.RecordKind, key cert.Key, from *cert.Certificate, raw []byte) answer {
 	a := answer{RecordsReply: new(pb.RecordsReply), from: from}
-	if proto.Unmarshal(raw, a.RecordsReply) != nil || len(a.Records.GetRecords()) > maxProviders {
+	if proto.Unmarshal(raw, a.RecordsReply) != nil || len(a.Records.GetRecords()) > maxAnswered {
 		return answer{RecordsReply: new(pb.RecordsReply), from: from}
 	}
-	records, _ := c.unpack(a.Records, readerSlack)
+	records, _ := c.unpack(a.Records, ReaderSlack)
 	a.Records, a.records = nil, slices.DeleteFunc(records, func(r Record) bool { return r.Kind != kind || cert.Key(r.Key) != key })
 	return a
 }

@@ -26,13 +26,11 @@ func (s *Store) Answer(ctx context.Context, table *core.Table, target cert.Key, 
 	switch body := request.Body.(type) {
 	case *pb.RecordsRequest_Get:
 		var err error
-		switch key := Place(request.Place).origin(target); {
-		case body.Get == pb.RecordKind_VALUE:
+		switch key := Place(request.Place).origin(target); body.Get {
+		case pb.RecordKind_VALUE:
 			found, err = s.Value(ctx, key)
-		case request.Salt == 0:
-			found, _, err = s.page(ctx, body.Get, key, salt(s.codec.member.Uint64()), 0)
-		default:
-			found, reply.More, err = s.page(ctx, body.Get, key, salt(request.Salt), request.After)
+		case pb.RecordKind_PEER:
+			found, err = s.addresses(ctx, key)
 		}
 		reply.Place = request.Place
 		if err != nil {
@@ -45,14 +43,12 @@ func (s *Store) Answer(ctx context.Context, table *core.Table, target cert.Key, 
 	if len(request.Nonce) > 0 {
 		reply.Asked = Asked(target, query)
 	}
-	// Even the largest records fit minPage to an answer, so that readers go on to the next.
 	for {
 		reply.Records = s.codec.Pack(found)
 		if raw, err := proto.Marshal(reply); err != nil || len(raw) <= core.MaxPayload {
 			return raw
 		}
-		found = found[:max(len(found)/2, min(minPage, len(found)-1))]
-		reply.More = true
+		found = found[:len(found)/2]
 	}
 }
 
@@ -70,7 +66,7 @@ func (s *Store) Accept(ctx context.Context, table *core.Table, packed *pb.Record
 
 // accept also returns the values that we hold and that supersede those put.
 func (s *Store) accept(ctx context.Context, table *core.Table, packed *pb.Records) (reply *pb.RecordsReply, proofs []Record) {
-	verified, indices := s.codec.unpack(packed, ownerSlack)
+	verified, indices := s.codec.unpack(packed, OwnerSlack)
 	ours := verified[:0]
 	var p Place // where the last was ours, as a sweep's next will be
 	now := s.codec.member.Now()

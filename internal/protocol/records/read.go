@@ -33,7 +33,7 @@ func (c *Codec) NewRead(kind pb.RecordKind, key cert.Key) *Read {
 func (r *Read) Next() (queries []Query) {
 	for p := range Places {
 		if r.rounds == 0 || r.doubts(p) {
-			queries = append(queries, r.ask(p, new(pb.RecordsRequest)))
+			queries = append(queries, r.ask(p))
 		}
 	}
 	r.rounds++
@@ -47,16 +47,13 @@ func (r *Read) doubts(p Place) bool {
 	return r.rounds == 1 && !r.found() && len(v.Owners) > 0 && v.Err == nil && 2*v.heard() <= len(v.Owners)
 }
 
-func (r *Read) ask(p Place, request *pb.RecordsRequest) Query {
+func (r *Read) ask(p Place) Query {
 	r.visits[p] = visit{}
-	request.Body, request.Place = &pb.RecordsRequest_Get{Get: r.kind}, uint32(p)
-	return r.codec.query(p, r.key, request)
+	return r.codec.query(p, r.key, &pb.RecordsRequest{Body: &pb.RecordsRequest_Get{Get: r.kind}, Place: uint32(p)})
 }
 
 // Take implements [Errand].
-func (r *Read) Take(p Place, from *cert.Certificate, raw []byte) { r.take(p, from, raw) }
-
-func (r *Read) take(p Place, from *cert.Certificate, raw []byte) answer {
+func (r *Read) Take(p Place, from *cert.Certificate, raw []byte) {
 	a := r.codec.open(r.kind, r.key, from, raw)
 	for _, record := range a.records {
 		if r.best.Record == nil || r.kind == pb.RecordKind_VALUE && r.codec.better(record.Record, r.best.Record) > 0 ||
@@ -65,7 +62,6 @@ func (r *Read) take(p Place, from *cert.Certificate, raw []byte) answer {
 		}
 	}
 	r.visits[p].answers = append(r.visits[p].answers, a)
-	return a
 }
 
 // End implements [Errand].
@@ -75,7 +71,7 @@ func (r *Read) End(p Place, o Outcome) { r.visits[p].Outcome = o }
 // one. Otherwise the error is nil only if true owners at every place have none.
 func (r *Read) Best() (best Record, found bool, err error) {
 	if r.found() {
-		return Record{r.best.Record, r.codec.newest(r.best.By)}, true, nil
+		return Record{r.best.Record, Newest(r.codec.member, r.best.By)}, true, nil
 	}
 	for _, v := range r.visits {
 		if v.Err != nil {

@@ -1,4 +1,6 @@
-// Package records is all that publishers, owners and readers decide about records.
+// Package records is all that publishers, owners and readers decide about the records of
+// names and addresses. Blocks are announced by package catalogue.
+//
 // It starts no goroutine and has no network or clock of its own: package dht drives
 // it on a node, and the simulator drives the same code in virtual time.
 package records
@@ -27,7 +29,7 @@ const (
 	// PageRecords is the most records in one put or offer.
 	PageRecords = 1024
 
-	maxProviders = 32 // in one answer
+	maxAnswered = 32 // records in one answer
 )
 
 // A Member is what this package needs of the peer that it runs on.
@@ -63,14 +65,13 @@ const Places Place = 3
 
 // Of returns where the records under a key lie at the place. Places are a third of
 // the ring apart, so that they share no owner in any but the smallest networks.
-func (p Place) Of(key cert.Key) cert.Key {
-	return turned(key, uint64(p)*(math.MaxUint64/uint64(Places)))
-}
+func (p Place) Of(key cert.Key) cert.Key { return turned(key, p.Offset()) }
+
+// Offset returns how far along the ring the place is from the first.
+func (p Place) Offset() uint64 { return uint64(p) * (math.MaxUint64 / uint64(Places)) }
 
 // origin is the inverse of Of.
-func (p Place) origin(at cert.Key) cert.Key {
-	return turned(at, -(uint64(p) * (math.MaxUint64 / uint64(Places))))
-}
+func (p Place) origin(at cert.Key) cert.Key { return turned(at, -p.Offset()) }
 
 func turned(key cert.Key, by uint64) cert.Key {
 	if len(key) != sha256.Size {
@@ -99,12 +100,3 @@ func (r Record) Summary() *pb.Summary {
 }
 
 func expired(r *pb.Record, now time.Time) bool { return r.Expires <= now.UnixMilli() }
-
-// A salt orders the providers of a block. Readers draw it, so that no provider can
-// choose to come first, and can ask for the rest of a long list.
-type salt uint64
-
-func (s salt) rank(r *pb.Record) uint64 {
-	sum := sha256.Sum256(append(binary.BigEndian.AppendUint64(make([]byte, 0, 64), uint64(s)), r.Publisher...))
-	return binary.BigEndian.Uint64(sum[:]) | 1 // 0 is before all
-}

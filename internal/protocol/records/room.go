@@ -28,6 +28,11 @@ func (r Room) share() int64 {
 	return max(r.Total/2/publishers, min(least, r.Total/32))
 }
 
+// Left returns how many more bytes a publisher may have, given what it and all have.
+func (r Room) Left(own, total int64) int64 {
+	return max(0, min(r.Each-own, r.Total-total, max(r.Total/2-total, r.share()-own)))
+}
+
 // pittance is the room for the names that only an outcast has put: without them, anyone
 // could put their older versions.
 func (r Room) pittance() int64 { return min(16<<10, r.share()/4) }

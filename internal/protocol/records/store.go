@@ -2,7 +2,6 @@ package records
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"encoding/hex"
 	"errors"
@@ -163,7 +162,7 @@ func (s *Store) sound(raw *pb.Record) (Record, bool) {
 	s.mu.Lock()
 	r := Record{raw, s.accounts[peer.ID(raw.Publisher)].contact}
 	s.mu.Unlock()
-	return r, r.By.Certificate != nil && !padded(r) && s.codec.judge(r, s.codec.member.Now()) == nil
+	return r, r.By.Certificate != nil && !Padded(r.By.Certificate, r.Signature) && wellFormed(raw) && s.codec.judge(r, s.codec.member.Now()) == nil
 }
 
 // Value returns the best value under a key, or none. It may be a name whose validity has
@@ -187,23 +186,15 @@ func (s *Store) Value(ctx context.Context, key cert.Key) ([]Record, error) {
 	return found, err
 }
 
-// page returns the first records under a key that rank after the given one.
-func (s *Store) page(
-	ctx context.Context, kind pb.RecordKind, key cert.Key, order salt, after uint64,
-) (page []Record, more bool, err error) {
-	var ranks []uint64
-	err = s.scan(ctx, s.prefix(kind, key), func(raw *pb.Record) error {
-		rank := order.rank(raw)
-		if r, ok := s.Live(raw); ok && rank > after {
-			i, _ := slices.BinarySearchFunc(ranks, rank, cmp.Compare)
-			page, ranks = slices.Insert(page, i, r), slices.Insert(ranks, i, rank)
-			if len(page) > maxProviders {
-				page, ranks, more = page[:maxProviders], ranks[:maxProviders], true
-			}
+// addresses returns the record of the peer that has a key, if there is one.
+func (s *Store) addresses(ctx context.Context, key cert.Key) (found []Record, err error) {
+	err = s.scan(ctx, s.prefix(pb.RecordKind_PEER, key), func(raw *pb.Record) error {
+		if r, ok := s.Live(raw); ok {
+			found = append(found, r)
 		}
 		return nil
 	})
-	return page, more, err
+	return found, err
 }
 
 // Has reports whether the summarised record would be no news.

@@ -4,6 +4,7 @@ package wire
 
 import (
 	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/protocol"
 
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
 	"github.com/skipstone-net/skipstone/internal/protocol/core"
@@ -17,6 +18,8 @@ const (
 	RecordsService  = "skipstone/records/1"
 	// PlacesProtocol is a second name of RecordsProtocol. It is served, and never opened.
 	PlacesProtocol = "/skipstone/places/1.0.0"
+	// CataloguesProtocol carries the announcements of blocks to their owners, and among those.
+	CataloguesProtocol = "/skipstone/catalogues/1.0.0"
 
 	RosterProtocol = "/skipstone/roster/1.0.0"
 	// RosterNoticeProtocol is like NoticeProtocol, and says "fetch the roster".
@@ -42,6 +45,11 @@ const (
 	VoteProtocol      = "/skipstone/vote/1.0.0"
 	MultipathProtocol = "/skipstone/multipath/1.0.0"
 )
+
+// HandsOver reports whether a member that has just left may still use a protocol, to hand over what it has held.
+func HandsOver(id protocol.ID) bool {
+	return id == RecordsProtocol || id == PlacesProtocol || id == CataloguesProtocol
+}
 
 // Sizes in bytes. The largest frame is a Tell of the largest contacts.
 const (

@@ -30,7 +30,6 @@ type RecordKind int32
 
 const (
 	RecordKind_RECORD_KIND_UNSPECIFIED RecordKind = 0
-	RecordKind_PROVIDER                RecordKind = 1
 	RecordKind_PEER                    RecordKind = 2
 	RecordKind_VALUE                   RecordKind = 3
 )
@@ -39,13 +38,11 @@ const (
 var (
 	RecordKind_name = map[int32]string{
 		0: "RECORD_KIND_UNSPECIFIED",
-		1: "PROVIDER",
 		2: "PEER",
 		3: "VALUE",
 	}
 	RecordKind_value = map[string]int32{
 		"RECORD_KIND_UNSPECIFIED": 0,
-		"PROVIDER":                1,
 		"PEER":                    2,
 		"VALUE":                   3,
 	}
@@ -82,7 +79,7 @@ func (RecordKind) EnumDescriptor() ([]byte, []int) {
 type Record struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Kind  RecordKind             `protobuf:"varint,1,opt,name=kind,proto3,enum=skipstone.overlay.v1.RecordKind" json:"kind,omitempty"`
-	// The SHA-256 of the multihash, peer ID or name.
+	// The SHA-256 of the peer ID or name.
 	Key       []byte `protobuf:"bytes,2,opt,name=key,proto3" json:"key,omitempty"`
 	Publisher []byte `protobuf:"bytes,3,opt,name=publisher,proto3" json:"publisher,omitempty"`
 	// Unix milliseconds. An IPNS record that brings its key outlasts this.
@@ -381,10 +378,11 @@ type RecordsRequest struct {
 	//	*RecordsRequest_Get
 	//	*RecordsRequest_Put
 	//	*RecordsRequest_Offer
+	//	*RecordsRequest_Find
 	Body isRecordsRequest_Body `protobuf_oneof:"body"`
 	// For a get: which place of the records' key the query's key is, from 0.
 	Place uint32 `protobuf:"varint,4,opt,name=place,proto3" json:"place,omitempty"`
-	// For a get of providers: order them by the first 8 bytes of the SHA-256 of this
+	// For a find: order the providers by the first 8 bytes of the SHA-256 of this
 	// salt and the publisher, with the lowest bit set, and begin after the given rank.
 	Salt  uint64 `protobuf:"fixed64,5,opt,name=salt,proto3" json:"salt,omitempty"`
 	After uint64 `protobuf:"fixed64,6,opt,name=after,proto3" json:"after,omitempty"`
@@ -458,6 +456,15 @@ func (x *RecordsRequest) GetOffer() *Offer {
 	return nil
 }
 
+func (x *RecordsRequest) GetFind() *Find {
+	if x != nil {
+		if x, ok := x.Body.(*RecordsRequest_Find); ok {
+			return x.Find
+		}
+	}
+	return nil
+}
+
 func (x *RecordsRequest) GetPlace() uint32 {
 	if x != nil {
 		return x.Place
@@ -504,11 +511,18 @@ type RecordsRequest_Offer struct {
 	Offer *Offer `protobuf:"bytes,3,opt,name=offer,proto3,oneof"`
 }
 
+type RecordsRequest_Find struct {
+	// Queries only.
+	Find *Find `protobuf:"bytes,8,opt,name=find,proto3,oneof"`
+}
+
 func (*RecordsRequest_Get) isRecordsRequest_Body() {}
 
 func (*RecordsRequest_Put) isRecordsRequest_Body() {}
 
 func (*RecordsRequest_Offer) isRecordsRequest_Body() {}
+
+func (*RecordsRequest_Find) isRecordsRequest_Body() {}
 
 type RecordsReply struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -519,12 +533,14 @@ type RecordsReply struct {
 	Held []bool `protobuf:"varint,2,rep,packed,name=held,proto3" json:"held,omitempty"`
 	// For a put: some were refused for want of room.
 	Full bool `protobuf:"varint,3,opt,name=full,proto3" json:"full,omitempty"`
-	// For a get: the place that was asked for, and whether there are further providers.
+	// For a get or a find: the place that was asked for, and whether there are further providers.
 	Place uint32 `protobuf:"varint,4,opt,name=place,proto3" json:"place,omitempty"`
 	More  bool   `protobuf:"varint,5,opt,name=more,proto3" json:"more,omitempty"`
 	// For a request with a nonce: the SHA-256 of the query's key, behind its length as a
 	// varint, and of the request. It keeps a relay from passing off another query's answer.
-	Asked         []byte `protobuf:"bytes,6,opt,name=asked,proto3" json:"asked,omitempty"`
+	Asked []byte `protobuf:"bytes,6,opt,name=asked,proto3" json:"asked,omitempty"`
+	// For a find. It is there also if it is empty.
+	Found         *Found `protobuf:"bytes,7,opt,name=found,proto3" json:"found,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -601,11 +617,18 @@ func (x *RecordsReply) GetAsked() []byte {
 	return nil
 }
 
+func (x *RecordsReply) GetFound() *Found {
+	if x != nil {
+		return x.Found
+	}
+	return nil
+}
+
 var File_internal_protocol_wire_pb_records_proto protoreflect.FileDescriptor
 
 const file_internal_protocol_wire_pb_records_proto_rawDesc = "" +
 	"\n" +
-	"'internal/protocol/wire/pb/records.proto\x12\x14skipstone.overlay.v1\"\x8e\x02\n" +
+	"'internal/protocol/wire/pb/records.proto\x12\x14skipstone.overlay.v1\x1a)internal/protocol/wire/pb/catalogue.proto\"\x8e\x02\n" +
 	"\x06Record\x124\n" +
 	"\x04kind\x18\x01 \x01(\x0e2 .skipstone.overlay.v1.RecordKindR\x04kind\x12\x10\n" +
 	"\x03key\x18\x02 \x01(\fR\x03key\x12\x1c\n" +
@@ -630,29 +653,30 @@ const file_internal_protocol_wire_pb_records_proto_rawDesc = "" +
 	"\aexpires\x18\x04 \x01(\x03R\aexpires\x12\x16\n" +
 	"\x06digest\x18\x05 \x01(\fR\x06digest\"D\n" +
 	"\x05Offer\x12;\n" +
-	"\tsummaries\x18\x01 \x03(\v2\x1d.skipstone.overlay.v1.SummaryR\tsummaries\"\x8c\x02\n" +
+	"\tsummaries\x18\x01 \x03(\v2\x1d.skipstone.overlay.v1.SummaryR\tsummaries\"\xbe\x02\n" +
 	"\x0eRecordsRequest\x124\n" +
 	"\x03get\x18\x01 \x01(\x0e2 .skipstone.overlay.v1.RecordKindH\x00R\x03get\x121\n" +
 	"\x03put\x18\x02 \x01(\v2\x1d.skipstone.overlay.v1.RecordsH\x00R\x03put\x123\n" +
-	"\x05offer\x18\x03 \x01(\v2\x1b.skipstone.overlay.v1.OfferH\x00R\x05offer\x12\x14\n" +
+	"\x05offer\x18\x03 \x01(\v2\x1b.skipstone.overlay.v1.OfferH\x00R\x05offer\x120\n" +
+	"\x04find\x18\b \x01(\v2\x1a.skipstone.overlay.v1.FindH\x00R\x04find\x12\x14\n" +
 	"\x05place\x18\x04 \x01(\rR\x05place\x12\x12\n" +
 	"\x04salt\x18\x05 \x01(\x06R\x04salt\x12\x14\n" +
 	"\x05after\x18\x06 \x01(\x06R\x05after\x12\x14\n" +
 	"\x05nonce\x18\a \x01(\fR\x05nonceB\x06\n" +
-	"\x04body\"\xaf\x01\n" +
+	"\x04body\"\xe2\x01\n" +
 	"\fRecordsReply\x127\n" +
 	"\arecords\x18\x01 \x01(\v2\x1d.skipstone.overlay.v1.RecordsR\arecords\x12\x12\n" +
 	"\x04held\x18\x02 \x03(\bR\x04held\x12\x12\n" +
 	"\x04full\x18\x03 \x01(\bR\x04full\x12\x14\n" +
 	"\x05place\x18\x04 \x01(\rR\x05place\x12\x12\n" +
 	"\x04more\x18\x05 \x01(\bR\x04more\x12\x14\n" +
-	"\x05asked\x18\x06 \x01(\fR\x05asked*L\n" +
+	"\x05asked\x18\x06 \x01(\fR\x05asked\x121\n" +
+	"\x05found\x18\a \x01(\v2\x1b.skipstone.overlay.v1.FoundR\x05found*D\n" +
 	"\n" +
 	"RecordKind\x12\x1b\n" +
-	"\x17RECORD_KIND_UNSPECIFIED\x10\x00\x12\f\n" +
-	"\bPROVIDER\x10\x01\x12\b\n" +
+	"\x17RECORD_KIND_UNSPECIFIED\x10\x00\x12\b\n" +
 	"\x04PEER\x10\x02\x12\t\n" +
-	"\x05VALUE\x10\x03B>Z<github.com/skipstone-net/skipstone/internal/protocol/wire/pbb\x06proto3"
+	"\x05VALUE\x10\x03\"\x04\b\x01\x10\x01B>Z<github.com/skipstone-net/skipstone/internal/protocol/wire/pbb\x06proto3"
 
 var (
 	file_internal_protocol_wire_pb_records_proto_rawDescOnce sync.Once
@@ -676,21 +700,25 @@ var file_internal_protocol_wire_pb_records_proto_goTypes = []any{
 	(*Offer)(nil),          // 4: skipstone.overlay.v1.Offer
 	(*RecordsRequest)(nil), // 5: skipstone.overlay.v1.RecordsRequest
 	(*RecordsReply)(nil),   // 6: skipstone.overlay.v1.RecordsReply
+	(*Find)(nil),           // 7: skipstone.overlay.v1.Find
+	(*Found)(nil),          // 8: skipstone.overlay.v1.Found
 }
 var file_internal_protocol_wire_pb_records_proto_depIdxs = []int32{
-	0, // 0: skipstone.overlay.v1.Record.kind:type_name -> skipstone.overlay.v1.RecordKind
-	1, // 1: skipstone.overlay.v1.Records.records:type_name -> skipstone.overlay.v1.Record
-	0, // 2: skipstone.overlay.v1.Summary.kind:type_name -> skipstone.overlay.v1.RecordKind
-	3, // 3: skipstone.overlay.v1.Offer.summaries:type_name -> skipstone.overlay.v1.Summary
-	0, // 4: skipstone.overlay.v1.RecordsRequest.get:type_name -> skipstone.overlay.v1.RecordKind
-	2, // 5: skipstone.overlay.v1.RecordsRequest.put:type_name -> skipstone.overlay.v1.Records
-	4, // 6: skipstone.overlay.v1.RecordsRequest.offer:type_name -> skipstone.overlay.v1.Offer
-	2, // 7: skipstone.overlay.v1.RecordsReply.records:type_name -> skipstone.overlay.v1.Records
-	8, // [8:8] is the sub-list for method output_type
-	8, // [8:8] is the sub-list for method input_type
-	8, // [8:8] is the sub-list for extension type_name
-	8, // [8:8] is the sub-list for extension extendee
-	0, // [0:8] is the sub-list for field type_name
+	0,  // 0: skipstone.overlay.v1.Record.kind:type_name -> skipstone.overlay.v1.RecordKind
+	1,  // 1: skipstone.overlay.v1.Records.records:type_name -> skipstone.overlay.v1.Record
+	0,  // 2: skipstone.overlay.v1.Summary.kind:type_name -> skipstone.overlay.v1.RecordKind
+	3,  // 3: skipstone.overlay.v1.Offer.summaries:type_name -> skipstone.overlay.v1.Summary
+	0,  // 4: skipstone.overlay.v1.RecordsRequest.get:type_name -> skipstone.overlay.v1.RecordKind
+	2,  // 5: skipstone.overlay.v1.RecordsRequest.put:type_name -> skipstone.overlay.v1.Records
+	4,  // 6: skipstone.overlay.v1.RecordsRequest.offer:type_name -> skipstone.overlay.v1.Offer
+	7,  // 7: skipstone.overlay.v1.RecordsRequest.find:type_name -> skipstone.overlay.v1.Find
+	2,  // 8: skipstone.overlay.v1.RecordsReply.records:type_name -> skipstone.overlay.v1.Records
+	8,  // 9: skipstone.overlay.v1.RecordsReply.found:type_name -> skipstone.overlay.v1.Found
+	10, // [10:10] is the sub-list for method output_type
+	10, // [10:10] is the sub-list for method input_type
+	10, // [10:10] is the sub-list for extension type_name
+	10, // [10:10] is the sub-list for extension extendee
+	0,  // [0:10] is the sub-list for field type_name
 }
 
 func init() { file_internal_protocol_wire_pb_records_proto_init() }
@@ -698,10 +726,12 @@ func file_internal_protocol_wire_pb_records_proto_init() {
 	if File_internal_protocol_wire_pb_records_proto != nil {
 		return
 	}
+	file_internal_protocol_wire_pb_catalogue_proto_init()
 	file_internal_protocol_wire_pb_records_proto_msgTypes[4].OneofWrappers = []any{
 		(*RecordsRequest_Get)(nil),
 		(*RecordsRequest_Put)(nil),
 		(*RecordsRequest_Offer)(nil),
+		(*RecordsRequest_Find)(nil),
 	}
 	type x struct{}
 	out := protoimpl.TypeBuilder{

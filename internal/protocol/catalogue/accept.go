@@ -1,0 +1,172 @@
+package catalogue
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/skipstone-net/skipstone/internal/base/metrics"
+	"github.com/skipstone-net/skipstone/internal/protocol/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/records"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
+)
+
+// This file is the one way by which runs and leases enter an index, whoever brings them.
+
+const (
+	maxAccounts = 1 << 17
+	// Once the leases in memory have maxLeaseBytes, only those of smallLease bytes may grow.
+	maxLeaseBytes = 256 << 20
+	smallLease    = 1 << 10
+	// tidyAtOnce is how many runs a new lease frees the room of before its receipt.
+	tidyAtOnce = 16
+)
+
+// A parcel has been verified.
+type parcel struct {
+	by    cert.Contact
+	lease *lease
+	runs  []excerpt
+}
+
+// openParcel fails for all of a parcel if any of it is wrong, which no honest member passes on.
+func (n *Notary) openParcel(raw *pb.Parcel) (p parcel, err error) {
+	if len(raw.GetRuns()) > parcelRuns {
+		return p, fmt.Errorf("it has more than %d runs", parcelRuns)
+	}
+	p.by, err = n.member.OpenContact(raw.GetPublisher())
+	if err != nil {
+		return p, err
+	}
+	if verdict := n.member.Check(p.by.Certificate, n.member.Now()); verdict.Ended() {
+		return p, verdict.Err()
+	}
+	if raw.Lease != nil {
+		_, err = n.open(leaseKind, p.by.Certificate, raw.Lease, records.OwnerSlack)
+		if err == nil {
+			p.lease, err = leaseOf(raw.Lease)
+		}
+	}
+	for i := 0; i < len(raw.Runs) && err == nil; i++ {
+		var run excerpt
+		run, err = n.open(runKind, p.by.Certificate, raw.Runs[i], records.OwnerSlack)
+		p.runs = append(p.runs, run)
+	}
+	return p, err
+}
+
+// Accept stores what a put has within the member's duty, and returns once that is on disk.
+func (x *Index) Accept(duty Ranges, put *pb.Put) (*pb.Receipt, error) {
+	meant, err := parseRanges(put.GetRanges())
+	offered := list(put.GetOffered())
+	if err != nil || len(offered)%fingerprintSize != 0 || offered.len() > maxOffered {
+		return nil, errors.Join(errors.New("a put is malformed"), err)
+	}
+	p, err := x.notary.openParcel(put.GetParcel())
+	if err != nil {
+		metrics.RecordsRefused.WithLabelValues("invalid").Inc()
+		return nil, fmt.Errorf("a parcel is not valid: %w", err)
+	}
+	meant = meant.intersect(duty)
+	receipt, err := x.take(p, meant)
+	if err != nil {
+		x.complain("store", err)
+		return nil, err
+	}
+	receipt.Duty = duty.Flat()
+	a := x.account(p.by.Peer)
+	for id := range slices.Chunk(offered, fingerprintSize) {
+		h, err := x.holdingOf(a, Fingerprint(id))
+		if err != nil {
+			return nil, err
+		}
+		receipt.Standings = append(receipt.Standings, &pb.Standing{Lacks: meant.Minus(h.covered()).coarse().Flat()})
+	}
+	return receipt, nil
+}
+
+// take stores a parcel's lease, and then its runs within some ranges.
+func (x *Index) take(p parcel, ranges Ranges) (*pb.Receipt, error) {
+	x.writing.Lock()
+	defer x.writing.Unlock()
+	e := x.editFor(p.by)
+	if e.old == nil && len(x.numbered) >= maxAccounts {
+		return nil, fmt.Errorf("this owner has catalogues of %d publishers already", maxAccounts)
+	}
+	before := e.old
+	if err := e.takeLease(p.lease); err != nil {
+		return nil, err
+	}
+	receipt := new(pb.Receipt)
+	for _, run := range p.runs {
+		standing, err := e.takeRun(run, ranges)
+		if err != nil {
+			return nil, err
+		}
+		receipt.Standings = append(receipt.Standings, standing)
+	}
+	if e.old != nil && e.contact != e.old.contact {
+		if err := e.commit(); err != nil {
+			return nil, err
+		}
+	}
+	receipt.Lease, receipt.Room = e.lease.number(), e.room()
+	if e.old != nil {
+		receipt.Epoch = e.Epoch
+	}
+	if e.old == before {
+		return receipt, nil
+	}
+	return receipt, x.db.Sync()
+}
+
+// takeLease passes over an older one. That is remembered until all before it have expired.
+func (e *edit) takeLease(l *lease) error {
+	x := e.index
+	if l.number() <= e.lease.number() || endOfMemory(l.Statement) <= x.notary.now() {
+		return nil
+	}
+	if l.size() > max(smallLease, e.lease.size()) && x.total.leases > maxLeaseBytes {
+		return nil
+	}
+	e.setLease(l)
+	if err := e.commit(); err != nil {
+		return err
+	}
+	return e.tidy(tidyAtOnce)
+}
+
+func (e *edit) takeRun(run excerpt, ranges Ranges) (*pb.Standing, error) {
+	x, id := e.index, e.index.notary.idOf(run.Statement)
+	h, err := x.holdingOf(e.old, id)
+	if err != nil || !x.serves(e.account, run.Statement, id) {
+		return &pb.Standing{Lacks: ranges.Flat()}, err
+	}
+	lacked := ranges.Minus(h.covered())
+	lacks := lacked
+	var gains []gain
+	var had, blocks int64
+	for _, b := range run.branches {
+		if more := lacks.intersect(b.cover()); len(more) > 0 {
+			gains, lacks = append(gains, gain{b, more}), lacks.Minus(more)
+			blocks += int64(b.list.count(more))
+		}
+	}
+	standing := &pb.Standing{Lacks: lacks.coarse().Flat()}
+	if len(gains) == 0 || h == nil && blocks == 0 {
+		return standing, nil
+	}
+	if h != nil {
+		had = h.Blocks
+	}
+	fits, err := e.makeRoom(costOf(run.Statement, had+blocks)-costOf(run.Statement, had), run.First)
+	if err != nil {
+		return nil, err
+	}
+	if !fits || h == nil && e.Runs >= 2*maxRuns { // some may await the lease that ends them
+		metrics.RecordsRefused.WithLabelValues("quota").Add(float64(blocks))
+		return &pb.Standing{Lacks: lacked.coarse().Flat(), Full: true}, nil
+	}
+	e.extend(h, run.Statement, id, gains)
+	return standing, e.commit()
+}

@@ -1,0 +1,143 @@
+package catalogue
+
+import (
+	"cmp"
+	"crypto/sha256"
+	"encoding/binary"
+	"maps"
+	"slices"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+	"google.golang.org/protobuf/proto"
+
+	"github.com/skipstone-net/skipstone/internal/base/ordered"
+	"github.com/skipstone-net/skipstone/internal/protocol/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/core"
+	"github.com/skipstone-net/skipstone/internal/protocol/records"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
+)
+
+// This file answers a reader.
+
+const (
+	// maxProviders is the most in one answer.
+	maxProviders = 32
+	// maxLeads is how many of a publisher's runs are looked into for one position. An honest one
+	// has a block in several only until the lease that follows a merge.
+	maxLeads = 8
+	// proofLeaves is how many leaves it takes to cover a position, unless a publisher has crowded it.
+	proofLeaves = 2
+)
+
+// A salt orders the providers of a block. Readers draw it, so that no provider can
+// choose to come first, and can ask for the rest of a long list.
+type salt uint64
+
+func (s salt) rank(publisher peer.ID) uint64 {
+	sum := sha256.Sum256(append(bigEndian(uint64(s)), publisher...))
+	return binary.BigEndian.Uint64(sum[:]) | 1 // 0 is before all
+}
+
+// Answer returns the reply to a query to the service of records, if that asks for providers.
+func (x *Index) Answer(target cert.Key, query []byte) (reply []byte, asksForProviders bool) {
+	var request pb.RecordsRequest
+	if proto.Unmarshal(query, &request) != nil || request.GetFind() == nil {
+		return nil, false
+	}
+	answer := &pb.RecordsReply{Place: request.Place, Found: new(pb.Found)}
+	var err error
+	answer.Found.Parcels, answer.More, err = x.page(request.GetFind().First, salt(request.Salt), request.After)
+	if err != nil {
+		x.complain("read", err)
+		return nil, true // which is no word that there is nothing
+	}
+	if len(request.Nonce) > 0 {
+		answer.Asked = records.Asked(target, query)
+	}
+	// Even the largest proofs fit minPage to an answer, so that readers go on to the next.
+	for proto.Size(answer) > core.MaxPayload {
+		answer.Found.Parcels, answer.More = answer.Found.Parcels[:len(answer.Found.Parcels)-1], true
+	}
+	reply, _ = proto.Marshal(answer) // it has no field that can fail
+	return reply, true
+}
+
+// page returns the proofs of the first providers at a position that rank after the given one.
+func (x *Index) page(position uint64, order salt, after uint64) (proofs []*pb.Parcel, more bool, err error) {
+	leads, err := x.leads(position)
+	ranks := map[*account]uint64{}
+	for number := range leads {
+		if a := x.accountAt(number); a != nil && order.rank(a.contact.Peer) > after {
+			ranks[a] = order.rank(a.contact.Peer)
+		}
+	}
+	for _, a := range slices.SortedFunc(maps.Keys(ranks), func(a, b *account) int { return cmp.Compare(ranks[a], ranks[b]) }) {
+		if len(proofs) == maxProviders {
+			return proofs, true, err
+		}
+		if proof := x.prove(a, leads[a.number], position); proof != nil {
+			proofs = append(proofs, proof)
+		}
+	}
+	return proofs, false, err
+}
+
+// leads returns, by account, the runs that may have a block at a position.
+func (x *Index) leads(position uint64) (leads map[uint64][]shelfmark, err error) {
+	leads = map[uint64][]shelfmark{}
+	prefix := entries.key(bigEndian(position)[:entryPrefix])
+	for from := prefix; from != nil && err == nil; {
+		start := from
+		from = nil
+		err = x.db.Scan(start, ordered.End(prefix), func(key, _ []byte) bool {
+			m := parseShelfmark(key[len(prefix):])
+			leads[m.account] = append(leads[m.account], m)
+			if len(leads[m.account]) == maxLeads {
+				from = ordered.End(slices.Concat(prefix, varint(m.account)))
+			}
+			return from == nil
+		})
+	}
+	return leads, err
+}
+
+// prove returns nil if none of the runs is live and has a block at the position.
+func (x *Index) prove(a *account, runs []shelfmark, position uint64) *pb.Parcel {
+	at := Ranges{{position, position}}
+	for _, m := range runs {
+		h, _ := x.holding(m) // what is wrong with one publisher's run must hide no other's
+		if h == nil || !x.serves(a, h.Statement, h.id) {
+			continue
+		}
+		run, _ := x.db.excerpt(m, h.Statement, at, proofLeaves)
+		shows := func(s *pb.Slice) bool { return list(s.Fingerprints).count(at) > 0 }
+		if !slices.ContainsFunc(run.GetSlices(), shows) {
+			continue
+		}
+		proof := &pb.Parcel{Publisher: x.sealed(a), Runs: []*pb.Excerpt{run}}
+		// A reader's clock may be ahead of ours.
+		if a.lease.judges(h.Statement.Number) && h.Statement.Expires <= x.notary.now()+records.ReaderSlack.Milliseconds() {
+			proof.Lease = a.lease.naming(h.id)
+		}
+		return proof
+	}
+	return nil
+}
+
+// sealed returns a publisher's contact, with the newest addresses that we know.
+func (x *Index) sealed(a *account) []byte {
+	known := x.notary.member.Contact(a.contact.Certificate)
+	if known.Addresses.Newer(a.contact.Addresses) {
+		return x.notary.member.SealContact(known)
+	}
+	return a.Contact
+}
+
+// ends reports whether we hold a lease that rules a run out. A nil index holds none.
+func (x *Index) ends(publisher peer.ID, run *pb.Statement, id Fingerprint) bool {
+	if x == nil {
+		return false
+	}
+	a := x.account(publisher)
+	return a != nil && a.lease.ends(run.Number, id)
+}

@@ -1,0 +1,299 @@
+package catalogue
+
+import (
+	"cmp"
+	"errors"
+	"math"
+	"slices"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+	ma "github.com/multiformats/go-multiaddr"
+	"google.golang.org/protobuf/proto"
+
+	"github.com/skipstone-net/skipstone/internal/base/metrics"
+	"github.com/skipstone-net/skipstone/internal/protocol/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/records"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
+)
+
+const (
+	// maxEarly is how many providers are handed over before all owners have had their
+	// say. Kubo tries ten.
+	maxEarly = 3
+	// A list goes on only after an answer of minPage providers, and for maxPages.
+	minPage  = 5
+	maxPages = 200
+)
+
+// A Search reads the providers of a block. It is a [records.Errand].
+//
+// Quick liars must not fill the few places that a caller has. So each of the first
+// answers hands over one provider, and the rest wait until owners can take turns.
+type Search struct {
+	notary *Notary
+	own    *Index
+	block  Fingerprint
+	count  int
+	// atOnce says that the caller has room for all. One that asks for 0 may yet take only the first.
+	atOnce bool
+	salt   salt
+	rounds int
+	places [records.Places]inquiry
+
+	handed map[peer.ID]cert.Contact
+	ready  []cert.Contact
+	early  []peer.ID // whose answers have handed one over
+}
+
+// An inquiry is what one place has said in one round.
+type inquiry struct {
+	after   uint64
+	answers []answer
+	records.Outcome
+}
+
+// An answer has those of its providers that are proven.
+type answer struct {
+	from      *cert.Certificate
+	providers []cert.Contact
+	more      bool
+}
+
+// owns reports whether an answer is a true owner's word.
+func (q *inquiry) owns(a answer) bool {
+	return a.from != nil && slices.ContainsFunc(q.Owners, func(m *cert.Certificate) bool { return m.Peer == a.from.Peer })
+}
+
+func (q *inquiry) heard() (n int) {
+	for _, a := range q.answers {
+		if q.owns(a) {
+			n++
+		}
+	}
+	return n
+}
+
+// NewSearch returns the errand of finding count providers or, with 0, all. With [math.MaxInt] it
+// hands each over at once. It believes no run that a lease in the reader's own index has ended. That may be nil.
+func (n *Notary) NewSearch(block Fingerprint, count int, own *Index) *Search {
+	s := &Search{notary: n, own: own, block: block, count: count, atOnce: count == math.MaxInt}
+	s.salt, s.handed = salt(n.member.Uint64()), map[peer.ID]cert.Contact{}
+	if count <= 0 {
+		s.count = math.MaxInt
+	}
+	return s
+}
+
+// Next implements [records.Errand].
+func (s *Search) Next() (queries []records.Query) {
+	s.merge()
+	for p := range records.Places {
+		q := &s.places[p]
+		if !s.Full() && (s.rounds == 0 || s.doubts(q) || s.rounds < maxPages && s.turnPage(q)) {
+			*q = inquiry{after: q.after}
+			position := s.block.Position()
+			find := &pb.RecordsRequest_Find{Find: &pb.Find{First: position, Last: position}}
+			raw, _ := proto.Marshal(&pb.RecordsRequest{Body: find, Place: uint32(p), Salt: uint64(s.salt), After: q.after}) // no field can fail
+			queries = append(queries, records.Query{Place: p, Key: KeyAt(position + p.Offset()), Payload: raw})
+		}
+	}
+	s.rounds++
+	return queries
+}
+
+// doubts reports whether to ask once more, having only a minority's word that there
+// is nothing: those may be new owners or liars, and the rest just busy.
+func (s *Search) doubts(q *inquiry) bool {
+	return s.rounds == 1 && len(s.handed) == 0 && len(q.Owners) > 0 && q.Err == nil && 2*q.heard() <= len(q.Owners)
+}
+
+// turnPage moves on to where the shortest unfinished list of a place has stopped.
+// Each step takes genuine proofs, so a liar cannot make up a list without end.
+func (s *Search) turnPage(q *inquiry) (more bool) {
+	next := uint64(math.MaxUint64)
+	for _, a := range q.answers {
+		if !a.more || !q.owns(a) {
+			continue
+		}
+		var ranks []uint64
+		for _, provider := range a.providers {
+			if rank := s.salt.rank(provider.Peer); rank > q.after && !slices.Contains(ranks, rank) {
+				ranks = append(ranks, rank)
+			}
+		}
+		if len(ranks) >= minPage {
+			more, next = true, min(next, slices.Max(ranks))
+		}
+	}
+	if more {
+		q.after = next
+	}
+	return more
+}
+
+// Take implements [records.Errand].
+func (s *Search) Take(p records.Place, from *cert.Certificate, raw []byte) {
+	a, ok := s.open(raw)
+	if !ok {
+		return
+	}
+	a.from = from
+	s.places[p].answers = append(s.places[p].answers, a)
+	early := len(s.handed) < max(1, min(maxEarly, s.count/2))
+	for _, provider := range a.providers {
+		if _, again := s.handed[provider.Peer]; again || s.atOnce {
+			s.hand(provider)
+		} else if early {
+			s.hand(provider)
+			if from != nil {
+				s.early = append(s.early, from.Peer)
+			}
+			early = false
+		}
+	}
+}
+
+// open reports false for what is no answer to a search, such as the reply of an earlier release. It
+// stops at the first forgery: no honest member passes one on, and checking the rest would be at our expense.
+func (s *Search) open(raw []byte) (a answer, ok bool) {
+	var reply pb.RecordsReply
+	if proto.Unmarshal(raw, &reply) != nil || reply.Found == nil || len(reply.Found.Parcels) > maxProviders {
+		return a, false
+	}
+	a.more = reply.More
+	for _, proof := range reply.Found.Parcels {
+		provider, err := s.check(proof)
+		if err == nil {
+			a.providers = append(a.providers, provider)
+			continue
+		}
+		metrics.RecordsRefused.WithLabelValues("invalid").Inc()
+		log.Debugw("dropped a provider", "err", err)
+		if errors.Is(err, cert.ErrForged) {
+			break
+		}
+	}
+	return a, true
+}
+
+// check returns the publisher that a proof shows to have announced the block.
+func (s *Search) check(proof *pb.Parcel) (cert.Contact, error) {
+	n := s.notary
+	by, err := n.member.OpenContact(proof.GetPublisher())
+	if err != nil || len(proof.Runs) != 1 {
+		return by, cmp.Or(err, cert.ErrForged)
+	}
+	run, err := n.open(runKind, by.Certificate, proof.Runs[0], records.ReaderSlack)
+	if err != nil {
+		return by, err
+	}
+	id, expires := n.idOf(run.Statement), run.Expires
+	if proof.Lease != nil {
+		l, err := n.open(leaseKind, by.Certificate, proof.Lease, records.ReaderSlack)
+		if err != nil {
+			return by, err
+		}
+		if l.has(id) {
+			expires = max(expires, l.Expires)
+		}
+	}
+	switch {
+	case !run.has(s.block):
+		return by, errors.New("it has announced another block")
+	case !n.live(by.Certificate, expires) || s.own.ends(by.Peer, run.Statement, id):
+		return by, errors.New("its announcement has ended")
+	}
+	return by, nil
+}
+
+// End implements [records.Errand].
+func (s *Search) End(p records.Place, o records.Outcome) { s.places[p].Outcome = o }
+
+// merge hands over the rest of a round's answers, one from each owner in turn. Turns
+// are drawn by lot, and those who have had an early one or are no owners come last.
+func (s *Search) merge() {
+	type turn struct {
+		providers []cert.Contact
+		from      peer.ID
+		lot       uint64
+	}
+	var owners, others []turn
+	for _, q := range s.places {
+		for _, a := range q.answers {
+			t := turn{providers: a.providers, lot: s.notary.member.Uint64() >> 1}
+			if a.from != nil {
+				t.from = a.from.Peer
+			}
+			if slices.Contains(s.early, t.from) {
+				t.lot |= 1 << 63
+			}
+			if i := slices.IndexFunc(owners, func(o turn) bool { return t.from != "" && o.from == t.from }); i >= 0 {
+				owners[i].providers = slices.Concat(owners[i].providers, t.providers) // an owner at two places
+			} else if q.owns(a) {
+				owners = append(owners, t)
+			} else {
+				others = append(others, t)
+			}
+		}
+	}
+	for _, turns := range [][]turn{owners, others} {
+		slices.SortFunc(turns, func(a, b turn) int { return cmp.Compare(a.lot, b.lot) })
+		for len(turns) > 0 && !s.Full() {
+			for i, t := range turns {
+				next := slices.IndexFunc(t.providers, func(c cert.Contact) bool { return s.handed[c.Peer].Certificate == nil })
+				turns[i].providers = nil
+				if next >= 0 && !s.Full() {
+					s.hand(t.providers[next])
+					turns[i].providers = t.providers[next+1:]
+				}
+			}
+			turns = slices.DeleteFunc(turns, func(t turn) bool { return len(t.providers) == 0 })
+		}
+	}
+}
+
+// hand hands a provider over if it is new, or has newer addresses.
+func (s *Search) hand(provider cert.Contact) {
+	provider = records.Newest(s.notary.member, provider)
+	before, again := s.handed[provider.Peer]
+	if !again || hasMoved(before, provider) {
+		s.handed[provider.Peer], s.ready = provider, append(s.ready, provider)
+	}
+}
+
+// Drain returns the providers to hand over now.
+func (s *Search) Drain() []cert.Contact {
+	ready := s.ready
+	s.ready = nil
+	return ready
+}
+
+// Full reports whether all the providers that were asked for have been found.
+func (s *Search) Full() bool { return len(s.handed) >= s.count }
+
+// Err says why a search that has found nothing is no proof that there is nothing.
+func (s *Search) Err() (err error) {
+	if len(s.handed) > 0 {
+		return nil
+	}
+	for _, q := range s.places {
+		if q.Err != nil {
+			return q.Err
+		}
+		if q.heard() == 0 {
+			err = records.ErrUnheard
+		}
+	}
+	return err
+}
+
+// Shows reports whether an answer proves a provider of the block.
+func (s *Search) Shows(raw []byte) bool {
+	a, _ := s.open(raw)
+	return len(a.providers) > 0
+}
+
+// hasMoved reports whether a provider has signed other addresses since.
+func hasMoved(before, now cert.Contact) bool {
+	return now.Addresses.Newer(before.Addresses) && !slices.EqualFunc(now.AddrInfo().Addrs, before.AddrInfo().Addrs, ma.Multiaddr.Equal)
+}
