@@ -137,8 +137,12 @@ func (d *disk) write(b *Batch) error {
 	return d.failure
 }
 
-// Sync has nothing left to do.
-func (d *disk) Sync() error { return d.read(func() error { return nil }) }
+// Sync has work only after a failure, which may have been that of a sync. Resuming writes the log's batches anew.
+func (d *disk) Sync() error {
+	d.writing.Lock()
+	defer d.writing.Unlock()
+	return d.explain(d.resume(0))
+}
 
 func (d *disk) Close() error {
 	d.writing.Lock()

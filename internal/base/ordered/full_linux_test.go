@@ -30,12 +30,14 @@ func TestARealDiskFillsAndEmpties(t *testing.T) {
 			t.Fatal(err)
 		}
 		l.audit(t)
-		_ = l.Close()
-		l.Store, err = Open(folder)
-		if err != nil {
-			t.Fatal(err)
+		if round.entries == 1 { // it opens on a full disk too
+			_ = l.Close()
+			l.Store, err = Open(folder)
+			if err != nil {
+				t.Fatal(err)
+			}
+			l.audit(t)
 		}
-		l.audit(t)
 		err = errors.Join(os.Remove(filler), l.write(1, 10))
 		if err != nil {
 			t.Fatalf("with room again: %v", err)

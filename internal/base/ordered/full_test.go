@@ -5,6 +5,8 @@ import (
 	"encoding/binary"
 	"errors"
 	"math/rand/v2"
+	"os"
+	"path/filepath"
 	"sync/atomic"
 	"syscall"
 	"testing"
@@ -13,7 +15,7 @@ import (
 	"github.com/cockroachdb/pebble/v2/vfs/errorfs"
 )
 
-// A ledger writes numbered batches, each spread over the key space, and knows which were confirmed.
+// A ledger writes numbered batches, each spread over the key space, and knows which were taken.
 type ledger struct {
 	Store
 	sizes []int // by batch; 0 for one that failed
@@ -27,12 +29,12 @@ func (l *ledger) write(entries, size int) error {
 		_, _ = random.Read(value)
 		b.Put(binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint64(nil, random.Uint64()), uint32(len(l.sizes))), value)
 	}
-	err := errors.Join(l.Write(&b), l.Sync())
+	err := l.Write(&b)
 	if err != nil {
 		entries = 0
 	}
 	l.sizes = append(l.sizes, entries)
-	return err
+	return errors.Join(err, l.Sync())
 }
 
 func (l *ledger) audit(t *testing.T) {
@@ -98,5 +100,27 @@ func TestTheDiskMayFillAtAnyStep(t *testing.T) {
 	err := l.Close()
 	if err != nil || refused == 0 {
 		t.Errorf("%d writes were refused, and closing gave %v", refused, err)
+	}
+}
+
+func TestTablesThatNothingNamesDoNotKeepADiskFull(t *testing.T) {
+	folder := t.TempDir()
+	s, err := Open(folder)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer s.Close()
+	unfinished := filepath.Join(folder, "999999.sst")
+	err = os.WriteFile(unfinished, []byte("half a table"), 0o600)
+	if err != nil {
+		t.Fatal(err)
+	}
+	d := s.(*disk)
+	d.writing.Lock()
+	defer d.writing.Unlock()
+	d.reopen(syscall.ENOSPC)
+	_, err = os.Stat(unfinished)
+	if !errors.Is(err, os.ErrNotExist) {
+		t.Errorf("the table is still there: %v", err)
 	}
 }

@@ -79,7 +79,9 @@ func (m *Memory) Write(b *Batch) error {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if m.pages.Len() == 0 {
-		m.pages.Set("", new(page))
+		first := new(page)
+		first.fill(nil, 0, nil)
+		m.pages.Set("", first)
 	}
 	var p *page
 	for rest := b.log; len(rest) > 0; {

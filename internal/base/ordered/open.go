@@ -7,6 +7,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"syscall"
 
 	"github.com/cockroachdb/pebble/v2"
 	"github.com/cockroachdb/pebble/v2/vfs"
@@ -128,7 +129,8 @@ func (d *disk) start(readOnly bool) (err error) {
 	o := options(d.fuse)
 	o.Lock, o.ReadOnly, o.ErrorIfNotExists = d.lock, readOnly, d.exists
 	d.db, err = pebble.Open(d.path, o)
-	if errors.Is(err, pebble.ErrDBDoesNotExist) || errors.Is(err, fs.ErrNotExist) {
+	// What is not the system's refusal is a finding of pebble's, which does not mark each as corruption.
+	if err != nil && (!errors.As(err, new(syscall.Errno)) || errors.Is(err, fs.ErrNotExist)) {
 		err = errors.Join(errDamaged, err)
 	}
 	if d.fuse.err() != nil {

@@ -23,8 +23,8 @@ func options(f *fuse) *pebble.Options {
 		Logger:                logger{f},
 		Cleaner:               cleaner{},
 		FormatMajorVersion:    pebble.FormatTableFormatV6,
-		CacheSize:             32 << 20, // the memtables count against it
-		MemTableSize:          8 << 20,
+		CacheSize:             24 << 20, // the memtables count against it
+		MemTableSize:          4 << 20,
 		L0CompactionThreshold: 8,
 		L0StopWritesThreshold: math.MaxInt32, // Write waits instead, since a wait in pebble cannot be ended
 		MaxManifestFileSize:   1 << 20,
@@ -40,7 +40,8 @@ func options(f *fuse) *pebble.Options {
 	}
 	o.Experimental.ReadSamplingMultiplier = -1 // reads cause no writes
 	o.TargetFileSizes[0] = 8 << 20
-	o.Levels[0].Compression = func() *sstable.CompressionProfile { return sstable.SnappyCompression }
+	o.Levels[0].Compression = func() *sstable.CompressionProfile { return sstable.NoCompression }
+	o.Levels[0].BlockSize = 8 << 10
 	o.Levels[0].FilterPolicy = bloom.FilterPolicy(8)
 	return o
 }

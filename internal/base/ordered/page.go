@@ -2,6 +2,8 @@ package ordered
 
 import (
 	"bytes"
+	"encoding/binary"
+	"math"
 	"slices"
 )
 
@@ -13,33 +15,46 @@ type page struct {
 	low, high string // high is the low of next, and saves a look at it
 	next      *page
 	shared    int    // how many bytes the bounds, and so all keys between them, begin with alike
+	base      uint32 // the number of low
+	scale     uint64 // turns the numbers between the bounds into hints
 	slots     []slot // in key order
 	data      []byte // entries as in a batch, in any order; never overwritten, so it can be read without a lock
 	dead      int    // the bytes of data that no slot points to
 }
 
-// A slot's hint is the two bytes of its key after the shared ones. With it a search seldom has to touch the data.
+// A slot's hint is how far its key lies from the low bound to the high one. With it a search seldom has to touch the data.
 type slot struct{ hint, offset uint16 }
 
 func (p *page) covers(key []byte) bool {
 	return (p.next == nil || string(key) < p.high) && string(key) >= p.low
 }
 
-func (p *page) hint(key []byte) uint16 {
-	switch rest := key[p.shared:]; len(rest) {
-	case 0:
-		return 0
-	case 1:
-		return uint16(rest[0]) << 8
-	default:
-		return uint16(rest[0])<<8 | uint16(rest[1])
+// number returns the four bytes of key that follow the shared ones.
+func (p *page) number(key []byte) uint32 {
+	rest := key[p.shared:]
+	if len(rest) >= 4 {
+		return binary.BigEndian.Uint32(rest)
 	}
+	var padded [4]byte
+	copy(padded[:], rest)
+	return binary.BigEndian.Uint32(padded[:])
 }
+
+func (p *page) hint(key []byte) uint16 { return uint16(uint64(p.number(key)-p.base) * p.scale >> 32) }
 
 // search returns the index of the first slot that is not below key, which the page must cover.
 func (p *page) search(key []byte) (i int, found bool) {
-	hint := p.hint(key)
-	for end := len(p.slots); i < end; {
+	hint, end := p.hint(key), len(p.slots)
+	// Where keys are spread evenly, the hint tells nearly where to look, which spares most misses of the cache.
+	const near = 15
+	guess := int(hint) * end >> 16
+	if guess >= near && p.slots[guess-near].hint < hint {
+		i = guess - near + 1
+	}
+	if guess+near < end && p.slots[guess+near].hint > hint {
+		end = guess + near
+	}
+	for i < end {
 		middle := (i + end) >> 1
 		s := p.slots[middle]
 		order := int(s.hint) - int(hint)
@@ -97,6 +112,12 @@ func (p *page) fill(entries [][]byte, size int, next *page) {
 	for p.shared < min(len(p.low), len(p.high)) && p.low[p.shared] == p.high[p.shared] {
 		p.shared++
 	}
+	top := uint32(math.MaxUint32)
+	if next != nil {
+		top = p.number([]byte(p.high))
+	}
+	p.base = p.number([]byte(p.low))
+	p.scale = (1<<48 - 1) / (uint64(top-p.base) + 1)
 	slots, data := grow(p.slots, len(entries)+len(entries)/8), grow(p.data, size+min(size, pageBytes)/8)
 	for _, entry := range entries {
 		key, _, _ := decode(entry)
