@@ -21,7 +21,8 @@ func TestARealDiskFillsAndEmpties(t *testing.T) {
 		t.Fatal(err)
 	}
 	// The store fills the disk itself, with small batches and with ones that bypass the memtable. Then someone else does.
-	for _, round := range []struct{ filler, entries int }{{50 << 20, 500}, {24 << 20, 5000}, {64 << 20, 1}} {
+	// It stays under half of the disk, as a compaction needs room for a second copy of so small a store.
+	for _, round := range []struct{ filler, entries int }{{58 << 20, 500}, {44 << 20, 3000}, {64 << 20, 1}} {
 		_ = os.WriteFile(filler, make([]byte, round.filler), 0o600)
 		for err == nil {
 			err = l.write(round.entries, 1000)
