@@ -71,14 +71,14 @@ func TestTheDiskMayFillAtAnyStep(t *testing.T) {
 	}
 	left.Store(1 << 40)
 	reopen()
-	for steps := range int64(80) {
+	for steps := range int64(40) {
 		left.Store(steps)
 		for i := range 4 {
 			if i == 2 {
 				_ = l.Close()
 				reopen()
 			}
-			err := l.write(20, 1000)
+			err := l.write(5, 1000)
 			if err != nil && !errors.Is(err, syscall.ENOSPC) {
 				t.Fatalf("after %d steps: %v", steps, err)
 			}

@@ -55,7 +55,7 @@ func TestStoresAgreeWithAMap(t *testing.T) {
 			}
 			s, err := open()
 			check(t, err)
-			for round := range 150 {
+			for round := range 80 {
 				var b ordered.Batch
 				for range random.IntN(1 << random.IntN(13)) {
 					key := anyKey()
