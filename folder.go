@@ -18,12 +18,13 @@ import (
 // This file is what a node keeps in its folder. Package byzskip adds its own files beside the credential.
 
 const (
-	identityFile   = "identity.key" // in libp2p's format, as crypto.MarshalPrivateKey writes it
-	credentialFile = "credential.json"
-	notesFile      = "node.json"
-	recordsFolder  = "records"
-	swarmKeyFile   = "swarm.key"
-	lockFile       = "node.lock"
+	identityFile     = "identity.key" // in libp2p's format, as crypto.MarshalPrivateKey writes it
+	credentialFile   = "credential.json"
+	notesFile        = "node.json"
+	recordsFolder    = "records"
+	cataloguesFolder = "catalogues"
+	swarmKeyFile     = "swarm.key"
+	lockFile         = "node.lock"
 
 	notesVersion = 1
 )

@@ -147,7 +147,7 @@ func (n *Node) start(ctx context.Context, f *folder, invited *member.Invitation,
 		return err
 	}
 	n.closers = append(n.closers, n.Member.Close)
-	n.Router, err = dht.New(n.Member, dht.WithDatastore(records))
+	n.Router, err = dht.New(n.Member, dht.WithDatastore(records), dht.WithFolder(f.path(cataloguesFolder)))
 	if err != nil {
 		return err
 	}

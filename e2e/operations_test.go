@@ -136,24 +136,3 @@ func TestManyBlocksOutlastAKillAndTheirRecordsExpiry(t *testing.T) {
 	rig.Eventually(t, "a record has expired", func() bool { return reader.Run("routing", "findprovs", song) == "" })
 	allFound()
 }
-
-func TestAFullOwnerIsReportedAndNotRetriedForEver(t *testing.T) {
-	t.Parallel()
-	o, owner, client := tree.Found(t), tree.NewRepo(t), tree.NewRepo(t)
-	o.Serve()
-	owner.Set("Capacity", "64KiB")
-	owner.Run("skipstone", "join", o.Admin("invite"))
-	owner.ReadyDaemon()
-	owner.Await("it has checked in", func(s rig.Status) bool { return !s.CheckedIn.IsZero() })
-	client.Run("skipstone", "join", o.Admin("invite", "--client"))
-	client.ReadyDaemon()
-	first := client.Given("there is room for this").Run("add", "-Q", "--fast-provide-wait")
-
-	const blocks = 2000
-	client.Given(rig.Noise(3, 8*blocks)).Run("add", "--chunker", "size-8")
-	client.Await("it has given up, and says why", func(s rig.Status) bool {
-		return s.Backlog == 0 && strings.Contains(strings.Join(s.Problems, " "), "raise MemberQuota or Capacity")
-	})
-	rig.Equal(t, "the owner holds them all", owner.Status().Records >= blocks, false)
-	rig.Equal(t, "provider", owner.Run("routing", "findprovs", first), client.ID())
-}

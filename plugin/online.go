@@ -165,9 +165,9 @@ func newPipeline(lc fx.Lifecycle, in common, parts pipelineParts) (*fetching.Pip
 	return p, err
 }
 
-func newDaemon(in common, pipeline *fetching.Pipeline, keeper *names.Keeper) *commands.Daemon {
+func newDaemon(in common, r *router.Router, pipeline *fetching.Pipeline, keeper *names.Keeper) *commands.Daemon {
 	return &commands.Daemon{
-		Self: in.Self, Settings: in.Settings, Repo: in.Repo, Members: in.Members,
+		Self: in.Self, Settings: in.Settings, Repo: in.Repo, Members: in.Members, Router: r,
 		Fetching: pipeline, Queue: in.Queue, Names: keeper, Unlisted: in.Unlisted,
 	}
 }

@@ -1,9 +1,8 @@
 package plugin
 
 import (
-	"context"
-
 	"github.com/ipfs/boxo/blockstore"
+	pin "github.com/ipfs/boxo/pinning/pinner"
 	"github.com/ipfs/boxo/provider"
 	"github.com/ipfs/kubo/config"
 	"github.com/ipfs/kubo/core/node"
@@ -26,23 +25,17 @@ import (
 // wiring replaces the parts of a Kubo node that store, route, provide and fetch.
 func wiring(kubo []fx.Option, cfg *config.Config) []fx.Option {
 	return append(withNetwork(kubo, cfg),
-		fx.Decorate(recovering),
+		fx.Decorate(func(lc fx.Lifecycle, stock repo.Repo) (repo.Repo, error) { return openRepo(lc, stock, cfg) }),
 		fx.Decorate(p2phost.Resolver),
 		fx.Provide(fx.Annotate(denylist.New, fx.ParamTags(`optional:"true"`))),
 		watchFilestore(cfg),
-		fx.Provide(func(r repo.Repo) (*unlisted.Set, error) {
-			return unlisted.Open(context.Background(), r.Datastore(), settings.Anonymous(cfg))
+		fx.Provide(func(r repo.Repo) (*unlisted.Set, *announce.Queue) {
+			return r.(ownRepo).unlisted, r.(ownRepo).store.queue
 		}),
 		fx.Decorate(func(stock node.BaseBlocks, r repo.Repo, set *unlisted.Set, queue *announce.Queue) node.BaseBlocks {
 			return integrity.New(set.Watch(stock, announceListed(cfg, queue)), r.Datastore(), reads.Blame)
 		}),
-		fx.Provide(func(r repo.Repo, set *unlisted.Set) (*announce.Queue, error) {
-			queue := announce.NewQueue(r.Datastore(), set.Has)
-			if !settings.Announces(cfg) {
-				return queue, nil
-			}
-			return queue, queue.UseStrategy(context.Background(), settings.Strategy(cfg))
-		}),
+		fx.Decorate(func(stock pin.Pinner, q *announce.Queue) pin.Pinner { return router.Pinner(cfg, stock, q) }),
 		// Kubo's provider announces one block at a time, and never retries.
 		fx.Decorate(func(q *announce.Queue) provider.System { return q }),
 		fx.Decorate(func(q *announce.Queue) node.DHTProvider { return router.Provider(cfg, q) }))
@@ -63,8 +56,7 @@ func watchFilestore(cfg *config.Config) fx.Option {
 // announceListed announces blocks that have been listed if every new block is. Under the other
 // strategies, pinning does.
 func announceListed(cfg *config.Config, queue *announce.Queue) func(...multihash.Multihash) error {
-	chosen, _ := config.ParseProvideStrategy(settings.Strategy(cfg)) // Kubo refuses a bad one
-	if !settings.Announces(cfg) || chosen&config.ProvideStrategyAll == 0 {
+	if !settings.AnnouncesAll(cfg) {
 		return func(...multihash.Multihash) error { return nil }
 	}
 	return queue.ProvideOnce

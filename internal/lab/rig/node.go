@@ -48,7 +48,7 @@ type Status struct {
 	Problems                     []string
 	Key                          string
 	Neighbours, Backlog, Records int
-	Listed                       int
+	Listed, Announced, NoRoom    int
 	CheckedIn                    time.Time
 }
 

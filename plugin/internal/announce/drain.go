@@ -3,122 +3,103 @@ package announce
 import (
 	"context"
 	"errors"
-	"slices"
 	"time"
 
 	"github.com/multiformats/go-multihash"
 
-	"github.com/skipstone-net/skipstone/byzskip/dht"
 	"github.com/skipstone-net/skipstone/internal/base/clock"
-	"github.com/skipstone-net/skipstone/internal/base/metrics"
 	"github.com/skipstone-net/skipstone/internal/base/task"
 )
 
 const (
-	// gather lets the blocks of an add make a batch.
-	gather   = 20 * time.Millisecond
-	minRetry = 500 * time.Millisecond
-	maxRetry = 30 * time.Second
+	// The first keys after a quiet time wait only for the rest of a small file.
+	firstWait = 20 * time.Millisecond
+	// Later ones wait until they fill a page, or none has come for a pause, or for maxWait.
+	// A small run costs each owner a signature, and is sent again when it is merged.
+	pause   = 500 * time.Millisecond
+	maxWait = 5 * time.Second
 )
 
-// A Router announces keys. If only some fail, it says which in a [dht.PartialError].
-type Router interface {
-	ProvideMany(context.Context, []multihash.Multihash) error
-}
-
-// Start announces what is queued, from now until Close.
-//
-// It queues all of the key provider's keys again at the given interval, unless
-// that is zero, and when identity changes. That function describes whatever else
-// makes earlier announcements out of date, such as the node's addresses.
-func (q *Queue) Start(r Router, interval time.Duration, identity func() string) {
-	work := task.NewGroup()
-	q.allowCopies(true)
-	q.mu.Lock()
-	defer q.mu.Unlock()
-	q.work, q.identity, q.stats.ReprovideInterval = work, identity, interval
-	work.Go(func() { q.keepDraining(work, r) })
-	if interval > 0 {
-		work.Go(func() { q.keepReproviding(work, interval) })
-	}
-}
-
-func (q *Queue) keepDraining(ctx context.Context, r Router) {
+func (a *announcer) keepDraining(ctx context.Context) {
 	retry := task.Backoff(minRetry, maxRetry)
-	for {
-		err := q.drain(ctx, r)
+	var drained time.Time
+	for a.gather(ctx, drained) {
+		err := a.drain(ctx)
+		drained = time.Now()
 		if ctx.Err() != nil {
 			return
 		}
-		q.mu.Lock()
-		first := q.err == nil
-		q.err = err
-		q.mu.Unlock()
-
-		var again <-chan time.Time
-		pause := gather
+		a.mu.Lock()
+		first := a.drainErr == nil
+		a.drainErr = err
+		a.mu.Unlock()
 		if err == nil {
 			retry.Reset()
-		} else {
-			if first {
-				log.Errorw("some blocks are not announced yet, and will be retried", "err", err)
-			}
-			again, pause = time.After(retry.NextBackOff()), minRetry
+			continue
 		}
-		select {
-		case <-q.added:
-			clock.Sleep(ctx, pause)
-		case <-again:
-		case <-ctx.Done():
-			return
+		if first {
+			log.Errorw("some blocks are not announced yet, and will be retried", "err", err)
 		}
+		clock.Sleep(ctx, retry.NextBackOff())
 	}
 }
 
-// drain tries every queued key once.
-func (q *Queue) drain(ctx context.Context, r Router) error {
-	var unfinished error
-	err := q.batches(ctx, func(keys []multihash.Multihash) error {
-		err := r.ProvideMany(ctx, keys)
-		if partial, ok := errors.AsType[*dht.PartialError](err); ok {
-			failed := map[string]bool{}
-			for _, key := range partial.Failed {
-				failed[string(key)] = true
-			}
-			metrics.Announced.WithLabelValues("failed").Add(float64(len(failed)))
-			keys = slices.DeleteFunc(keys, func(key multihash.Multihash) bool { return failed[string(key)] })
-			if len(partial.NoRoom) < len(partial.Failed) {
-				unfinished = err
-			}
-			if err := q.giveUp(partial.NoRoom); err != nil {
-				return err
-			}
-		} else if err != nil {
-			metrics.Announced.WithLabelValues("failed").Add(float64(len(keys)))
+func (q *Queue) len() int { return q.roots.len() + q.blocks.len() + q.removed.len() }
+
+// gather waits until the queue is worth draining, and reports false if ctx ends first.
+func (a *announcer) gather(ctx context.Context, drained time.Time) bool {
+	q := a.queue
+	for q.len() == 0 {
+		if !clock.Await(ctx, q.added) {
+			return false
+		}
+	}
+	if time.Since(drained) >= pause {
+		return clock.Sleep(ctx, firstWait)
+	}
+	began, grown, length := time.Now(), time.Now(), q.len()
+	for length < pageKeys && time.Since(grown) < pause && time.Since(began) < maxWait && clock.Sleep(ctx, firstWait) {
+		if now := q.len(); now != length {
+			grown, length = time.Now(), now
+		}
+	}
+	return ctx.Err() == nil
+}
+
+// drain takes a page from each lane. Removals come first, as they make room and need no network.
+func (a *announcer) drain(ctx context.Context) error {
+	return errors.Join(
+		a.queue.removed.take(func(keys []multihash.Multihash) error { return a.withdraw(ctx, keys) }),
+		a.queue.roots.take(func(keys []multihash.Multihash) error { return a.announce(ctx, a.Router.ProvideRoots, keys) }),
+		a.queue.blocks.take(func(keys []multihash.Multihash) error { return a.announce(ctx, a.Router.ProvideMany, keys) }))
+}
+
+// withdraw passes over the blocks that have come back.
+func (a *announcer) withdraw(ctx context.Context, keys []multihash.Multihash) error {
+	a.queue.awaitRemovals()
+	return a.inTurn(ctx, func() error {
+		_, gone, err := a.queue.sift(ctx, keys)
+		if err != nil || len(gone) == 0 {
 			return err
 		}
-		metrics.Announced.WithLabelValues("stored").Add(float64(len(keys)))
-		return q.remove(keys)
+		return a.Router.Withdraw(gone)
 	})
-	return errors.Join(err, unfinished)
 }
 
-// giveUp takes keys for which their owners have no room off the queue. Retries would
-// cost both sides for ever, and the next reprovide queues them again.
-func (q *Queue) giveUp(keys []multihash.Multihash) error {
-	if len(keys) == 0 {
+// announce passes over the blocks that have gone.
+func (a *announcer) announce(ctx context.Context, provide provideFunc, keys []multihash.Multihash) error {
+	return a.inTurn(ctx, func() error {
+		began := time.Now()
+		offered, _, err := a.queue.sift(ctx, keys)
+		if err != nil {
+			return err
+		}
+		if err := a.give(ctx, provide, offered); err != nil {
+			return err
+		}
+		a.mu.Lock()
+		defer a.mu.Unlock()
+		a.burst.add(len(keys), began)
 		return nil
-	}
-	log.Errorw("some blocks are not announced", "blocks", len(keys), "err", dht.ErrNoRoom)
-	q.mu.Lock()
-	q.noRoom += len(keys)
-	q.mu.Unlock()
-	return q.remove(keys)
-}
-
-// NoRoom returns how many keys have been refused for want of room since the last reprovide began.
-func (q *Queue) NoRoom() int {
-	q.mu.Lock()
-	defer q.mu.Unlock()
-	return q.noRoom
+	})
 }

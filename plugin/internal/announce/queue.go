@@ -1,83 +1,104 @@
-// Package announce is the durable queue of blocks to provide. A key leaves it only
-// once an owner has stored its record, so none is lost to a crash, to being
-// offline, or to silent owners.
+// Package announce keeps what a node announces in step with what its repo has.
 //
-// A [Queue] stands in for both of Kubo's provider interfaces, without importing Kubo.
+// A [Queue] notes on disk each block that has come or gone, also while the node is offline. A key
+// leaves it only once the router has taken it, so none is lost to a crash. Whether the block is then
+// announced or withdrawn goes by what the repo has at that time, so the order of the notes does not matter.
+//
+// The queue stands in for both of Kubo's provider interfaces, without importing Kubo.
 package announce
 
 import (
 	"context"
-	"encoding/hex"
 	"errors"
+	"fmt"
+	"path/filepath"
 	"slices"
 	"sync"
+	"sync/atomic"
 
 	"github.com/ipfs/boxo/provider"
 	"github.com/ipfs/go-cid"
 	"github.com/ipfs/go-datastore"
-	"github.com/ipfs/go-datastore/query"
 	logging "github.com/ipfs/go-log/v2"
 	"github.com/multiformats/go-multihash"
 
 	"github.com/skipstone-net/skipstone/internal/base/clock"
-	"github.com/skipstone-net/skipstone/internal/base/task"
 	"github.com/skipstone-net/skipstone/plugin/internal/unlisted"
 )
 
 var log = logging.Logger("skipstone/announce")
 
-const (
-	// Each waiting multihash is a key under this prefix, in hex, with no value.
-	queuePrefix = "/skipstone/v1/announce/queue"
-	batchSize   = 1 << 15
-)
+// formatFolder has the lanes, and names the version of their format.
+const formatFolder = "v1"
 
 // A Queue is safe for concurrent use. Until it is started, it only collects.
 type Queue struct {
 	ds     datastore.Batching
 	hidden func(multihash.Multihash) bool
-	added  chan struct{}
-	copies copies
 
-	mu       sync.Mutex
-	work     *task.Group // of the last Start, or nil
-	keys     provider.KeyChanFunc
-	identity func() string
-	stats    provider.ReproviderStats
-	err      error
-	noRoom   int
+	roots, blocks, removed *lane
+	added                  chan struct{}
+
+	// catalogued says that the router may have announcements, which a removal must end.
+	catalogued atomic.Bool
+	// removing is shared by each removal, from its note until the block is gone.
+	removing sync.RWMutex
+	removals atomic.Uint64
+
+	running atomic.Pointer[announcer] // of the last Start
+	keys    atomic.Pointer[provider.KeyChanFunc]
 }
 
 var _ provider.System = (*Queue)(nil)
 
-// NewQueue returns the queue that ds holds. It never takes a key that is hidden.
-func NewQueue(ds datastore.Batching, hidden func(multihash.Multihash) bool) *Queue {
-	return &Queue{ds: ds, hidden: hidden, added: make(chan struct{}, 1)}
-}
-
-// ProvideOnce queues keys, and returns once they are on disk. It refuses hidden ones.
-func (q *Queue) ProvideOnce(keys ...multihash.Multihash) error {
-	if slices.ContainsFunc(keys, q.hidden) {
-		return unlisted.ErrUnlisted
+// Open returns the queue in a folder, for the repo with that datastore. It never takes a key that is hidden.
+func Open(ctx context.Context, dir string, ds datastore.Batching, hidden func(multihash.Multihash) bool) (*Queue, error) {
+	q := &Queue{ds: ds, hidden: hidden, added: make(chan struct{}, 1)}
+	var errs [4]error
+	q.roots, errs[0] = openLane(filepath.Join(dir, formatFolder, "roots"))
+	q.blocks, errs[1] = openLane(filepath.Join(dir, formatFolder, "blocks"))
+	q.removed, errs[2] = openLane(filepath.Join(dir, formatFolder, "removed"))
+	var catalogued bool
+	catalogued, errs[3] = ds.Has(ctx, cataloguedKey)
+	if err := errors.Join(errs[:]...); err != nil {
+		return nil, fmt.Errorf("cannot open the queue of blocks to announce: %w", err)
 	}
-	return q.add(keys)
+	q.catalogued.Store(catalogued)
+	// Not fatal, or a full disk would keep `ipfs repo gc` from running.
+	if err := q.upgrade(ctx); err != nil {
+		log.Errorw("cannot move the queue of blocks to announce out of the datastore; the next start tries again", "err", err)
+	}
+	return q, nil
 }
 
 // add passes over hidden keys.
-func (q *Queue) add(keys []multihash.Multihash) error {
-	keys = slices.DeleteFunc(slices.Clone(keys), q.hidden)
-	err := q.write(keys, func(ctx context.Context, b datastore.Batch, key datastore.Key) error { return b.Put(ctx, key, nil) })
-	clock.Nudge(q.added)
-	return err
+func (q *Queue) add(to *lane, keys ...multihash.Multihash) error {
+	keys = slices.DeleteFunc(slices.Clone(keys), func(key multihash.Multihash) bool { return inline(key) || q.hidden(key) })
+	if len(keys) == 0 {
+		return nil
+	}
+	defer clock.Nudge(q.added)
+	return to.append(keys...)
 }
 
 // StartProviding queues the keys that are not hidden. What is announced again is what the key
 // provider lists.
 func (q *Queue) StartProviding(_ bool, keys ...multihash.Multihash) error {
-	if len(keys) == 1 && q.gatherCopy(keys[0]) {
-		return nil
+	return q.add(q.blocks, keys...)
+}
+
+// ProvideRoots queues the keys that are not hidden, to go before others where room runs out. A root
+// ends an add or a pin, so it returns once all that is queued would outlast a power failure.
+func (q *Queue) ProvideRoots(keys ...multihash.Multihash) error {
+	return errors.Join(q.add(q.roots, keys...), q.flush())
+}
+
+// ProvideOnce queues keys. It refuses hidden ones.
+func (q *Queue) ProvideOnce(keys ...multihash.Multihash) error {
+	if slices.ContainsFunc(keys, q.hidden) {
+		return unlisted.ErrUnlisted
 	}
-	return q.add(keys)
+	return q.add(q.blocks, keys...)
 }
 
 // Provide is [Queue.ProvideOnce] for one block.
@@ -86,83 +107,29 @@ func (q *Queue) Provide(_ context.Context, c cid.Cid, _ bool) error { return q.P
 // RefreshSchedule has nothing to do.
 func (*Queue) RefreshSchedule() error { return nil }
 
-func (q *Queue) remove(keys []multihash.Multihash) error {
-	return q.write(keys, func(ctx context.Context, b datastore.Batch, key datastore.Key) error { return b.Delete(ctx, key) })
-}
-
-func (q *Queue) write(keys []multihash.Multihash, op func(context.Context, datastore.Batch, datastore.Key) error) error {
-	ctx := context.Background()
-	batch, err := q.ds.Batch(ctx)
-	for i := 0; i < len(keys) && err == nil; i++ {
-		err = op(ctx, batch, datastore.RawKey(queuePrefix+"/"+hex.EncodeToString(keys[i])))
-	}
-	if err != nil {
-		return err
-	}
-	return errors.Join(batch.Commit(ctx), q.ds.Sync(ctx, datastore.RawKey(queuePrefix)))
-}
-
-// batches calls fn with all that is queued, a batch at a time.
-func (q *Queue) batches(ctx context.Context, fn func([]multihash.Multihash) error) error {
-	var batch []multihash.Multihash
-	for entry, err := range datastore.QueryIter(ctx, q.ds, query.Query{Prefix: queuePrefix, KeysOnly: true}) {
-		if err != nil {
-			return err
-		}
-		if key, err := hex.DecodeString(datastore.RawKey(entry.Key).BaseNamespace()); err == nil {
-			batch = append(batch, key)
-		}
-		if len(batch) == batchSize {
-			if err := fn(batch); err != nil {
-				return err
-			}
-			batch = nil
-		}
-	}
-	if len(batch) == 0 {
-		return nil
-	}
-	return fn(batch)
-}
-
-// Backlog counts the keys that wait.
-func (q *Queue) Backlog(ctx context.Context) (n int, err error) {
-	q.saveCopies()
-	err = q.batches(ctx, func(keys []multihash.Multihash) error {
-		n += len(keys)
-		return nil
-	})
-	return n, err
-}
-
-// Err returns why the last attempt left keys waiting, or nil.
-func (q *Queue) Err() error {
-	q.mu.Lock()
-	defer q.mu.Unlock()
-	return q.err
-}
-
-// Clear empties the queue, and returns how many keys it held.
-func (q *Queue) Clear() (n int) {
-	q.saveCopies()
-	err := q.batches(context.Background(), func(keys []multihash.Multihash) error {
-		n += len(keys)
-		return q.remove(keys)
-	})
+// Clear drops the keys that wait to be announced, and returns how many they were.
+func (q *Queue) Clear() int {
+	n, err := q.clear()
 	if err != nil {
 		log.Errorw("cannot clear the queue", "err", err)
 	}
 	return n
 }
 
-// Close stops announcing. What waits stays in the datastore.
+func (q *Queue) clear() (int, error) {
+	roots, errRoots := q.roots.clear()
+	blocks, errBlocks := q.blocks.clear()
+	return roots + blocks, errors.Join(errRoots, errBlocks)
+}
+
+func (q *Queue) flush() error {
+	return errors.Join(q.blocks.flush(), q.roots.flush(), q.removed.flush())
+}
+
+// Close stops announcing, and puts what waits on disk. The queue goes on collecting, and can be started again.
 func (q *Queue) Close() error {
-	q.allowCopies(false)
-	q.mu.Lock()
-	work := q.work
-	q.mu.Unlock()
-	if work != nil {
-		work.Close()
+	if a := q.running.Load(); a != nil {
+		a.work.Close()
 	}
-	return nil
+	return q.flush()
 }

@@ -2,203 +2,279 @@ package announce_test
 
 import (
 	"context"
+	"encoding/hex"
 	"errors"
 	"fmt"
+	"os"
+	"path/filepath"
 	"slices"
-	"sync"
 	"testing"
 	"testing/synctest"
 	"time"
 
+	"github.com/ipfs/boxo/datastore/dshelp"
+	"github.com/ipfs/boxo/filestore"
 	"github.com/ipfs/go-cid"
 	"github.com/ipfs/go-datastore"
-	dssync "github.com/ipfs/go-datastore/sync"
 	"github.com/multiformats/go-multihash"
 
 	"github.com/skipstone-net/skipstone/byzskip/dht"
-	"github.com/skipstone-net/skipstone/plugin/internal/announce"
 )
 
-func key(i int) multihash.Multihash {
-	h, _ := multihash.Sum(fmt.Append(nil, i), multihash.SHA2_256, -1)
-	return h
-}
-
-// A router counts announcements, and fails as it is told to.
-type router struct {
-	mu        sync.Mutex
-	fail      func(context.Context) error
-	announced map[string]int
-}
-
-func (r *router) ProvideMany(ctx context.Context, keys []multihash.Multihash) (err error) {
-	r.mu.Lock()
-	fail := r.fail
-	r.mu.Unlock()
-	if fail != nil {
-		err = fail(ctx)
-	}
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	partial, _ := errors.AsType[*dht.PartialError](err)
-	for _, k := range keys {
-		if err == nil || partial != nil && !slices.Equal(k, partial.Failed[0]) {
-			r.announced[string(k)]++
-		}
-	}
-	return err
-}
-
-func (r *router) failWith(fail func(context.Context) error) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	r.fail = fail
-}
-
-// expect waits a minute, then checks the backlog and the announcements of keys 0, 1, ….
-func (r *router) expect(t *testing.T, q *announce.Queue, backlog int, times ...int) {
+func onNode(t *testing.T, test func(*testing.T, *node)) {
 	t.Helper()
-	time.Sleep(time.Minute)
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	if got, err := q.Backlog(t.Context()); got != backlog || err != nil {
-		t.Fatalf("a backlog of %d (%v), want %d", got, err, backlog)
-	}
-	for i, want := range times {
-		if got := r.announced[string(key(i))]; got != want {
-			t.Fatalf("key %d was announced %d times, want %d", i, got, want)
-		}
-	}
+	synctest.Test(t, func(t *testing.T) { test(t, newNode(t)) })
 }
-
-func none(multihash.Multihash) bool { return false }
 
 func TestNoKeyIsLost(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		ds, r := dssync.MutexWrap(datastore.NewMapDatastore()), &router{announced: map[string]int{}}
-		start := func() *announce.Queue {
-			q := announce.NewQueue(ds, none)
-			q.Start(r, 0, func() string { return "" })
-			return q
-		}
-		if err := announce.NewQueue(ds, none).StartProviding(false, key(0), key(1), key(1), key(2)); err != nil { // offline
-			t.Fatal(err)
+	onNode(t, func(t *testing.T, n *node) {
+		n.add(0, 1, 2) // offline, and killed
+		n.open()
+
+		n.takes = time.Hour // stopped in the middle
+		n.start()
+		n.expect(3, 0, 0, 0)
+
+		n.set(func() { n.takes, n.fail = 0, dht.ErrNotStored })
+		n.restart()
+		n.expect(3, 0, 0, 0)
+		if err := n.Progress().Err; !errors.Is(err, dht.ErrNotStored) {
+			t.Errorf("it reports %v", err)
 		}
 
-		r.failWith(func(ctx context.Context) error { // stopped in the middle
-			<-ctx.Done()
-			return ctx.Err()
-		})
-		q := start()
-		r.expect(t, q, 3, 0, 0, 0)
-		_ = q.Close()
-
-		r.failWith(func(context.Context) error { return dht.ErrNotStored })
-		q = start()
-		defer q.Close()
-		if r.expect(t, q, 3, 0, 0, 0); !errors.Is(q.Err(), dht.ErrNotStored) {
-			t.Errorf("reported %v", q.Err())
+		// The router keeps at a key that it has taken.
+		n.set(func() { n.fail, n.waiting = &dht.PartialError{Failed: []multihash.Multihash{key(1)}}, 1 })
+		n.expect(1, 1, 1, 1)
+		if n.Progress().Err == nil {
+			t.Error("it does not say why a block waits")
 		}
-		r.failWith(func(context.Context) error { return &dht.PartialError{Failed: []multihash.Multihash{key(1)}} })
-		r.expect(t, q, 1, 1, 0, 1)
-		r.failWith(nil)
-		if r.expect(t, q, 0, 1, 1, 1); q.Err() != nil {
-			t.Errorf("still reports %v", q.Err())
+		n.set(func() { n.waiting = 0 })
+		n.expect(0, 1, 1, 1)
+		if err := n.Progress().Err; err != nil {
+			t.Errorf("it still reports %v", err)
 		}
 	})
 }
 
-func TestAKeyWithoutRoomIsNotRetriedForEver(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		q, r := announce.NewQueue(dssync.MutexWrap(datastore.NewMapDatastore()), none), &router{announced: map[string]int{}}
+func TestAPageThatACrashHasTornIsKept(t *testing.T) {
+	for _, tail := range [][]byte{key(9)[:5], make([]byte, 100)} {
+		onNode(t, func(t *testing.T, n *node) {
+			n.add(0, 1)
+			path := filepath.Join(n.dir, "v1", "blocks", "open")
+			whole, err := os.ReadFile(path)
+			n.check(errors.Join(err, os.WriteFile(path, append(whole, tail...), 0o600)))
+			n.open()
+			n.add(2)
+			n.open()
+			n.expect(3)
+			n.start()
+			n.expect(0, 1, 1, 1)
+		})
+	}
+}
+
+func TestAFormerQueueComesThroughAndAllIsAnnouncedAnew(t *testing.T) {
+	onNode(t, func(t *testing.T, n *node) {
+		const queued = 40_000
+		n.store(upTo(queued + 1)...)
+		for i := range queued {
+			n.check(n.ds.Put(t.Context(), datastore.NewKey("/skipstone/v1/announce/queue/"+hex.EncodeToString(key(i+1))), nil))
+		}
+		round := fmt.Appendf(nil, `{"Started": %q, "Identity": ""}`, time.Now().Format(time.RFC3339))
+		n.check(n.ds.Put(t.Context(), datastore.NewKey("/skipstone/v1/announce/round"), round))
+		n.open()
+		n.open()
+		n.expect(queued)
+		n.keys = list(0)
+		n.start()
+		n.expect(0, slices.Repeat([]int{1}, queued+1)...)
+	})
+}
+
+func TestAKeyWithoutRoomIsNoBacklog(t *testing.T) {
+	onNode(t, func(t *testing.T, n *node) {
 		refused := []multihash.Multihash{key(1)}
-		r.failWith(func(context.Context) error { return &dht.PartialError{Failed: refused, NoRoom: refused} })
-		q.Start(r, 0, func() string { return "" })
-		defer q.Close()
-		if err := q.ProvideOnce(key(0), key(1)); err != nil {
-			t.Fatal(err)
+		n.fail = &dht.PartialError{Failed: refused, NoRoom: refused}
+		n.start()
+		n.add(0, 1)
+		n.expect(0, 1, 1)
+	})
+}
+
+func TestASmallFileGoesAtOnceAndALongAddInLargeBatches(t *testing.T) {
+	onNode(t, func(t *testing.T, n *node) {
+		n.start()
+		n.expect(0)
+		n.add(0)
+		time.Sleep(25 * time.Millisecond)
+		n.expectLive("b")
+
+		const blocks, atATime = 30_000, 100 // 1,000 a second
+		numbers := upTo(blocks)
+		for some := range slices.Chunk(numbers, atATime) {
+			n.add(some...)
+			time.Sleep(100 * time.Millisecond)
+			if p := n.Progress(); p.Left > 5500 || some[0] > 6000 && p.Left > 0 && p.Done < some[0]-5500 {
+				t.Fatalf("after %d blocks: %+v", some[0], p)
+			}
 		}
-		if r.expect(t, q, 0, 1, 0); q.NoRoom() != 1 || q.Err() != nil {
-			t.Errorf("it reports %d without room, and %v", q.NoRoom(), q.Err())
+		time.Sleep(time.Second)
+		if left := n.Progress().Left; left > 0 {
+			t.Errorf("%d blocks wait a second after the end", left)
 		}
+		n.set(func() {
+			if slices.Min(n.batches[1:len(n.batches)-1]) < 4096 {
+				t.Errorf("the batches are %v", n.batches)
+			}
+		})
 	})
 }
 
 func TestEverythingIsAnnouncedAgainWhenDue(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		ds, r := dssync.MutexWrap(datastore.NewMapDatastore()), &router{announced: map[string]int{}}
-		run := func(address string, d time.Duration, times int) {
+	onNode(t, func(t *testing.T, n *node) {
+		n.interval, n.keys = 22*time.Hour, list(0)
+		run := func(d time.Duration, times int) {
 			t.Helper()
-			q := announce.NewQueue(ds, none)
-			defer q.Close()
-			q.SetKeyProvider(func(context.Context) (<-chan cid.Cid, error) {
-				keys := make(chan cid.Cid, 1)
-				keys <- cid.NewCidV1(cid.Raw, key(0))
-				close(keys)
-				return keys, nil
-			})
-			q.Start(r, 22*time.Hour, func() string { return address })
+			n.restart()
 			time.Sleep(d)
-			r.expect(t, q, 0, times)
+			n.expect(0, times)
+			n.check(n.Close())
 		}
-		run("a", 21*time.Hour, 1)
-		run("a", 0, 1) // a restart alone changes nothing
-		run("a", time.Hour, 2)
+		run(21*time.Hour, 1)
+		run(0, 1) // a restart alone changes nothing
+		run(time.Hour, 2)
 		time.Sleep(30 * time.Hour)
-		run("a", 0, 3) // overdue
-		run("b", 0, 4)
+		run(0, 3) // overdue
+		n.identity = "another"
+		run(0, 4)
+		clear(n.live) // the catalogue is lost
+		run(0, 5)
+		n.interval = 0
+		run(100*time.Hour, 5)
 	})
 }
 
-func TestANewStrategyDropsWhatTheOldOneHasQueued(t *testing.T) {
-	for strategies, announced := range map[[2]string]int{{"all", "all"}: 1, {"roots", "roots"}: 1, {"roots", "all"}: 1, {"all", "roots"}: 0, {"", "roots"}: 0} {
-		synctest.Test(t, func(t *testing.T) {
+func TestALongReprovideShowsItsEndAndLetsNewBlocksBy(t *testing.T) {
+	onNode(t, func(t *testing.T, n *node) {
+		const batch, batches, each = 1 << 16, 4, 4 * time.Second
+		n.keys, n.takes = list(upTo(batches*batch + 1)[1:]...), each
+		n.start()
+		if n.Progress().Left == 0 {
+			t.Error("nothing is said to be left")
+		}
+		end := time.Now().Add(batches * each)
+		time.Sleep(each + time.Millisecond)
+		if p := n.Progress(); !p.Reprovide || p.Done != batch || p.Left != (batches-1)*batch || p.Ends.Sub(end).Abs() > time.Second {
+			t.Errorf("got %+v, and it ends at %v", p, end)
+		}
+		n.add(0)
+		time.Sleep(2 * each)
+		n.expectLive("b")
+		if p := n.Progress(); p.Done != 2*batch {
+			t.Errorf("got %+v", p)
+		}
+
+		n.restart() // it has not ended, and so begins again
+		n.expect(0, 1, 2)
+	})
+}
+
+func TestRootsGoAsRootsAndHiddenKeysNotAtAll(t *testing.T) {
+	onNode(t, func(t *testing.T, n *node) {
+		n.hidden = []int{4, 5}
+		n.add(0, 1, 4)
+		n.store(2, 3, 5, 6)
+		n.check(n.Queue.ProvideRoots(key(1), key(4), key(6)))
+		n.hidden = append(n.hidden, 6)
+		n.keys, n.roots = list(2, 3, 5), list(3, 5)
+		n.restart()
+		n.expect(0)
+		n.expectLive("bRbR---")
+	})
+}
+
+func TestWhatIsRemovedIsWithdrawn(t *testing.T) {
+	onNode(t, func(t *testing.T, n *node) {
+		inFilestore := filestore.FilestorePrefix.Child(dshelp.MultihashToDsKey(key(4)))
+		n.check(errors.Join(n.ds.Put(t.Context(), inFilestore, nil), n.StartProviding(false, key(4))))
+		n.add(0, 1, 2, 3)
+		n.start()
+		n.expect(0)
+		n.remove(0)
+		n.expect(0)
+		n.expectLive("-bbbb")
+
+		n.check(n.Close())
+		n.open() // offline
+		n.remove(1)
+		n.remove(2)
+		n.add(2, 5)
+		n.remove(5)
+		n.check(n.Delete(t.Context(), inFilestore))
+		n.open() // killed
+		n.start()
+		n.expect(0, 1, 1, 2, 1, 1, 0)
+		n.expectLive("--bb--")
+	})
+}
+
+func TestAReprovideDoesNotBringBackWhatWasRemovedMeanwhile(t *testing.T) {
+	onNode(t, func(t *testing.T, n *node) {
+		n.store(0, 1)
+		n.keys = func(ctx context.Context) (<-chan cid.Cid, error) {
+			time.Sleep(10 * time.Second)
+			return list(0, 1)(ctx)
+		}
+		n.start()
+		n.expect(0)
+		go func() {
+			time.Sleep(time.Second)
+			n.remove(0)
+		}()
+		n.check(n.Reprovide(t.Context()))
+		n.expect(0, 1, 2)
+		n.expectLive("-b")
+	})
+}
+
+func TestANarrowerStrategyWithholdsWhatWaitedAndWhatWasAnnounced(t *testing.T) {
+	for strategies, live := range map[[2]string]string{
+		{"all", "all"}: "bbbb", {"roots", "roots"}: "bbbb", {"roots", "all"}: "bbbb", {"all", "roots"}: "b--b",
+	} {
+		onNode(t, func(t *testing.T, n *node) {
 			t.Log(strategies)
-			ds, r := dssync.MutexWrap(datastore.NewMapDatastore()), &router{announced: map[string]int{}}
-			before, after := announce.NewQueue(ds, none), announce.NewQueue(ds, none)
-			var err error
-			if strategies[0] != "" { // a repo of edbd4f4 has none noted
-				err = before.UseStrategy(t.Context(), strategies[0])
-			}
-			if err := errors.Join(err, before.ProvideOnce(key(0)), after.UseStrategy(t.Context(), strategies[1]), after.ProvideOnce(key(1))); err != nil {
-				t.Fatal(err)
-			}
-			after.Start(r, 0, func() string { return "" })
-			defer after.Close()
-			r.expect(t, after, 0, announced, 1)
+			n.strategy, n.keys = strategies[0], list(0)
+			n.restart()
+			n.add(0, 1)
+			n.expect(0)
+			n.check(n.Close())
+			n.add(2)
+			n.strategy = strategies[1]
+			n.open()
+			n.add(3)
+			n.restart()
+			n.expect(0)
+			n.expectLive(live)
 		})
 	}
 }
 
-// A disk takes a while to sync.
-type disk struct{ datastore.Batching }
-
-func (disk) Sync(context.Context, datastore.Key) error {
-	time.Sleep(time.Millisecond)
-	return nil
-}
-
-func TestOnlyACopyDoesNotWaitForTheDisk(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		ds, r := disk{dssync.MutexWrap(datastore.NewMapDatastore())}, &router{announced: map[string]int{}}
-		q := announce.NewQueue(ds, none)
-		waits := func(copied, stored int) bool {
-			began := time.Now()
-			if err := q.StoreCopy(key(copied), func() error { return q.StartProviding(false, key(stored)) }); err != nil {
-				t.Fatal(err)
-			}
-			return time.Since(began) > 0
+func TestANodeThatStopsAnnouncingWithdrawsAll(t *testing.T) {
+	onNode(t, func(t *testing.T, n *node) {
+		n.keys = list(0)
+		n.add(0, 1)
+		n.start()
+		n.expect(0)
+		n.check(n.Close())
+		n.open()
+		n.check(n.Silence(t.Context(), n.router))
+		n.expectLive("--")
+		n.remove(1)
+		if noted := n.Progress().Withdrawing; noted > 0 {
+			t.Errorf("%d removals are noted, which nothing will take", noted)
 		}
-		q.Start(r, 0, func() string { return "" })
-		if waits(0, 0) || !waits(0, 1) {
-			t.Error("a copy has waited, or another block has not")
-		}
-		r.expect(t, q, 0, 1, 1)
-
-		waits(2, 2)
-		if _ = q.Close(); !waits(3, 3) {
-			t.Error("a closed queue has kept a key in memory")
-		}
-		r.expect(t, announce.NewQueue(ds, none), 2)
+		n.restart()
+		n.expect(0)
+		n.expectLive("b-")
 	})
 }

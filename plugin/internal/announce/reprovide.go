@@ -4,6 +4,8 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+	"fmt"
+	"slices"
 	"time"
 
 	"github.com/ipfs/boxo/provider"
@@ -11,91 +13,240 @@ import (
 	"github.com/multiformats/go-multihash"
 
 	"github.com/skipstone-net/skipstone/internal/base/clock"
+	"github.com/skipstone-net/skipstone/internal/base/task"
 )
 
 var lastRoundKey = datastore.RawKey("/skipstone/v1/announce/round")
 
-// identityRest keeps addresses that flap from announcing everything each time.
-const identityRest = 10 * time.Minute
+var errNotStarted = errors.New("announcing has not started")
 
-// A round is one queueing of all keys.
-type round struct {
+const (
+	// roundVersion is 0 in the rounds of edbd4f4 and 46913b8, whose announcements no owner takes any more.
+	roundVersion = 1
+	// roundBatch is how many keys the router gets at a time. New blocks wait for no more than those.
+	roundBatch = 2 * pageKeys
+	// identityPoll is how often the identity is looked at.
+	identityPoll = 10 * time.Minute
+)
+
+// A lastRound is stored once the router has had all keys.
+type lastRound struct {
+	Version  int
 	Started  time.Time
 	Identity string
 }
 
-// SetKeyProvider sets the list of all that is to stay announced.
-func (q *Queue) SetKeyProvider(keys provider.KeyChanFunc) {
-	q.mu.Lock()
-	defer q.mu.Unlock()
-	q.keys = keys
+// A round is one giving of all keys to the router. They are not queued, so after a crash it begins again.
+type round struct {
+	started time.Time
+	// removals is the queue's count when the round began. Once that has grown, a listed block may be gone.
+	removals uint64
+
+	// These are under the announcer's mutex.
+	done, expected int
+	err            error
 }
+
+// SetKeyProvider sets the list of all that is to stay announced.
+func (q *Queue) SetKeyProvider(keys provider.KeyChanFunc) { q.keys.Store(&keys) }
 
 // Stat returns what `ipfs provide stat` shows.
 func (q *Queue) Stat() (provider.ReproviderStats, error) {
-	q.mu.Lock()
-	defer q.mu.Unlock()
-	return q.stats, nil
+	a := q.running.Load()
+	if a == nil {
+		return provider.ReproviderStats{}, nil
+	}
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	return a.stats, nil
 }
 
-func (q *Queue) keepReproviding(ctx context.Context, interval time.Duration) {
-	for {
-		var last round
-		if raw, err := q.ds.Get(ctx, lastRoundKey); err == nil {
-			_ = json.Unmarshal(raw, &last) // a round that cannot be read is overdue
+// Reprovide announces all of the key provider's keys again. The work goes on if it fails or ctx ends.
+func (q *Queue) Reprovide(ctx context.Context) error {
+	a := q.running.Load()
+	if a == nil {
+		return errNotStarted
+	}
+	asked := time.Now()
+	clock.Nudge(a.asked)
+	for clock.Sleep(ctx, firstWait) {
+		stats, _ := q.Stat()
+		switch err := a.roundErr(); {
+		case !stats.LastRun.Before(asked):
+			return nil
+		case a.work.Err() != nil:
+			return errors.New("announcing has stopped")
+		case err != nil:
+			return fmt.Errorf("%w (it will be retried: see `ipfs skipstone status`)", err)
 		}
-		age := time.Since(last.Started)
-		if age < 0 || age >= interval || last.Identity != q.identity() {
-			began := time.Now()
-			if err := q.Reprovide(ctx); err != nil && ctx.Err() == nil {
-				log.Errorw("cannot list the blocks to announce again", "err", err)
+	}
+	return ctx.Err()
+}
+
+func (a *announcer) roundErr() error {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if a.round == nil {
+		return nil
+	}
+	return a.round.err
+}
+
+// lastRound reports false if there has been none that still counts.
+func (a *announcer) lastRound(ctx context.Context) (last lastRound, valid bool) {
+	raw, err := a.queue.ds.Get(ctx, lastRoundKey)
+	valid = err == nil && json.Unmarshal(raw, &last) == nil && last.Version == roundVersion && last.Identity == a.Identity()
+	return last, valid
+}
+
+// untilRound returns how long it is until one may be due.
+func (a *announcer) untilRound(ctx context.Context) time.Duration {
+	last, valid := a.lastRound(ctx)
+	age := time.Since(last.Started)
+	switch {
+	case !valid:
+		return 0
+	case a.Interval == 0:
+		return identityPoll
+	case age < 0:
+		return 0
+	}
+	return min(a.Interval-age, identityPoll)
+}
+
+func (a *announcer) keepReproviding(ctx context.Context) {
+	for ctx.Err() == nil {
+		if wait := a.untilRound(ctx); wait > 0 {
+			select {
+			case <-a.asked:
+			case <-time.After(wait):
+				continue
+			case <-ctx.Done():
+				return
 			}
-			age = time.Since(began)
 		}
-		if !clock.Sleep(ctx, min(interval-age, identityRest)) {
+		a.persist(ctx, func() error { return a.reprovide(ctx) })
+		a.setRound(nil)
+	}
+}
+
+func (a *announcer) setRound(r *round) {
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	a.round = r
+}
+
+// persist tries a step of the round until it succeeds or ctx ends.
+func (a *announcer) persist(ctx context.Context, step func() error) {
+	retry := task.Backoff(minRetry, maxRetry)
+	for first := true; ; first = false {
+		err := step()
+		a.mu.Lock()
+		a.round.err = err
+		a.mu.Unlock()
+		if err == nil || ctx.Err() != nil {
 			return
 		}
+		if first {
+			log.Errorw("cannot announce the blocks again yet, and will retry", "err", err)
+		}
+		clock.Sleep(ctx, retry.NextBackOff())
 	}
 }
 
-// Reprovide queues all of the key provider's keys.
-func (q *Queue) Reprovide(ctx context.Context) error {
-	q.mu.Lock()
-	list, identity := q.keys, q.identity
-	q.noRoom = 0
-	q.mu.Unlock()
-	if list == nil || identity == nil {
-		return errors.New("announcing has not started")
-	}
+func (a *announcer) reprovide(ctx context.Context) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	this := round{time.Now(), identity()}
-	cids, err := list(ctx)
+	r := &round{started: time.Now(), removals: a.queue.awaitRemovals()}
+	this := lastRound{roundVersion, r.started, a.Identity()}
+	_, again := a.lastRound(ctx)
+	if again {
+		r.expected = a.Router.Announcements().Blocks
+	}
+	a.setRound(r)
+	keys := a.queue.keys.Load()
+	if keys == nil {
+		return errNotStarted
+	}
+
+	err := batches(ctx, a.Roots, func(roots []multihash.Multihash) { a.giveAgain(ctx, r, a.Router.ProvideRoots, roots) })
 	if err != nil {
 		return err
 	}
-	var batch []multihash.Multihash
-	var total uint64
-	for c := range cids {
-		total++
-		batch = append(batch, c.Hash())
-		if len(batch) == batchSize {
-			if err := q.add(batch); err != nil {
+	err = batches(ctx, *keys, func(batch []multihash.Multihash) {
+		listed := len(batch)
+		if !again && r.done == 0 && listed == roundBatch {
+			a.work.Go(func() { a.count(ctx, r, *keys) })
+		}
+		a.giveAgain(ctx, r, a.Router.ProvideMany, batch)
+		a.mu.Lock()
+		defer a.mu.Unlock()
+		r.done += listed
+	})
+	if err != nil {
+		return err
+	}
+	return a.finish(ctx, r, this)
+}
+
+// count lists the keys a second time, for a long round that has no earlier one to tell its length by.
+func (a *announcer) count(ctx context.Context, r *round, keys provider.KeyChanFunc) {
+	total := 0
+	if batches(ctx, keys, func(batch []multihash.Multihash) { total += len(batch) }) == nil {
+		a.mu.Lock()
+		defer a.mu.Unlock()
+		r.expected = total
+	}
+}
+
+func (a *announcer) giveAgain(ctx context.Context, r *round, provide provideFunc, keys []multihash.Multihash) {
+	q := a.queue
+	keys = slices.DeleteFunc(keys, func(key multihash.Multihash) bool { return inline(key) || q.hidden(key) })
+	a.persist(ctx, func() error {
+		return a.inTurn(ctx, func() error {
+			if q.removals.Load() == r.removals {
+				return a.give(ctx, provide, keys)
+			}
+			offered, _, err := q.sift(ctx, keys)
+			if err != nil {
 				return err
 			}
+			return a.give(ctx, provide, offered)
+		})
+	})
+}
+
+func (a *announcer) finish(ctx context.Context, r *round, this lastRound) error {
+	raw, err := json.Marshal(this)
+	if err != nil {
+		return err
+	}
+	a.persist(ctx, func() error { return a.queue.ds.Put(ctx, lastRoundKey, raw) })
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	s, took := &a.stats, time.Since(r.started)
+	s.TotalReprovides += uint64(r.done)
+	s.LastReprovideBatchSize, s.LastReprovideDuration, s.LastRun = uint64(r.done), took, r.started
+	s.AvgReprovideDuration = took / time.Duration(max(1, r.done))
+	return nil
+}
+
+// batches calls fn with all of a list's keys, a batch at a time.
+func batches(ctx context.Context, list provider.KeyChanFunc, fn func([]multihash.Multihash)) error {
+	cids, err := list(ctx)
+	if err != nil {
+		return fmt.Errorf("cannot list the blocks: %w", err)
+	}
+	var batch []multihash.Multihash
+	for c := range cids {
+		batch = append(batch, c.Hash())
+		if len(batch) == roundBatch {
+			fn(batch)
 			batch = nil
 		}
 	}
-	raw, err := json.Marshal(this)
-	if err := errors.Join(err, ctx.Err(), q.add(batch)); err != nil {
-		return err
+	if len(batch) > 0 {
+		fn(batch)
 	}
-
-	q.mu.Lock()
-	s, took := &q.stats, time.Since(this.Started)
-	s.TotalReprovides += total
-	s.LastReprovideBatchSize, s.LastReprovideDuration, s.LastRun = total, took, this.Started
-	s.AvgReprovideDuration = took / time.Duration(max(1, total))
-	q.mu.Unlock()
-	return q.ds.Put(ctx, lastRoundKey, raw)
+	return ctx.Err()
 }

@@ -16,6 +16,7 @@ import (
 	"github.com/skipstone-net/skipstone/plugin/internal/fetching"
 	"github.com/skipstone-net/skipstone/plugin/internal/membership"
 	"github.com/skipstone-net/skipstone/plugin/internal/names"
+	"github.com/skipstone-net/skipstone/plugin/internal/router"
 	"github.com/skipstone-net/skipstone/plugin/internal/settings"
 	"github.com/skipstone-net/skipstone/plugin/internal/unlisted"
 )
@@ -32,6 +33,7 @@ type Daemon struct {
 	// Repo has the config as it is now, which may have changed since the start.
 	Repo     repo.Repo
 	Members  *membership.Supervisor
+	Router   *router.Router
 	Fetching *fetching.Pipeline
 	Queue    *announce.Queue
 	Names    *names.Keeper

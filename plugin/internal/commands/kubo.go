@@ -25,6 +25,7 @@ func Register(root *cmds.Command) {
 	removeResolvers(kubocommands.ConfigCmd.Subcommands["profile"].Subcommands["apply"])
 	guardConfigWriters(kubocommands.Root)
 	listByAdding(kubocommands.Root)
+	announceRoots(kubocommands.Root)
 	reportWants()
 	boundRecordFiles(kubocommands.Root)
 	eachCommand(kubocommands.Root, map[*cmds.Command]bool{}, runAsRead)

@@ -5,11 +5,14 @@ import (
 	"errors"
 	"fmt"
 	"path/filepath"
+	"strings"
 	"time"
 
 	"github.com/dustin/go-humanize"
+	"github.com/libp2p/go-libp2p/core/peer"
 
 	"github.com/skipstone-net/skipstone/byzskip"
+	"github.com/skipstone-net/skipstone/byzskip/dht"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
 	"github.com/skipstone-net/skipstone/plugin/internal/disk"
 	"github.com/skipstone-net/skipstone/plugin/internal/membership"
@@ -31,7 +34,7 @@ func (s *statusOutput) report(err error) {
 
 func (s *statusOutput) checkDaemon(d *Daemon) {
 	var err error
-	if store, ok := d.Repo.Datastore().(*disk.Store); ok {
+	if store, ok := d.Repo.Datastore().(interface{ Failure() error }); ok {
 		err = store.Failure()
 	}
 	if err == nil {
@@ -78,9 +81,19 @@ func outlook(c *cert.Certificate, now time.Time) string {
 		c.Expires.UTC().Format(time.RFC3339), humanize.RelTime(c.Expires, now, "ago", "from now"))
 }
 
-func (s *statusOutput) checkAnnouncing(d *Daemon) {
-	if err := d.Queue.Err(); err != nil && s.Backlog > 0 {
+func (s *statusOutput) checkAnnouncing(d *Daemon, own dht.Announcements) {
+	if own.Err != nil {
+		s.problem("announcements cannot be stored, neither this node's nor those that it holds for others: %v", own.Err)
+	}
+	if len(own.TooOld) > 0 {
+		s.problem("%d members run a release that is too old to hold or find this node's announcements: ask their operators to upgrade %s",
+			len(own.TooOld), someOf(own.TooOld))
+	}
+	switch err := s.Progress.Err; {
+	case err != nil && s.Backlog > 0:
 		s.problem("%d blocks are not announced yet, and are being retried: %v", s.Backlog, err)
+	case err != nil && s.Progress.Withdrawing > 0:
+		s.problem("%d removed blocks are not withdrawn yet, and are being retried: %v", s.Progress.Withdrawing, err)
 	}
 	s.report(d.Names.Err())
 	if short := s.Shortfall; short.Scarce > 0 {
@@ -88,11 +101,24 @@ func (s *statusOutput) checkAnnouncing(d *Daemon) {
 			"the others are being tried again; if they have no room, ask them to raise MemberQuota or Capacity",
 			atLeast(short.Scarce, short.More), short.Least)
 	}
-	if refused := d.Queue.NoRoom(); refused > 0 {
-		s.problem("%d blocks are not announced, since their owners have no room for more of this node's records: "+
+	if s.NoRoom > 0 {
+		s.problem("%d blocks are not announced, since their owners have no room for more of this node's: "+
 			"announce fewer with Provide.Strategy, or ask the members to raise MemberQuota or Capacity; "+
-			"the next reprovide tries again", refused)
+			"roots and pins go first, and the rest are being tried again", s.NoRoom)
 	}
+}
+
+// someOf names the first few peers.
+func someOf(peers []peer.ID) string {
+	const few = 8
+	var names []string
+	for _, id := range peers[:min(few, len(peers))] {
+		names = append(names, id.String())
+	}
+	if len(peers) > few {
+		names = append(names, "and the others in `ipfs skipstone status --enc=json`")
+	}
+	return strings.Join(names, ", ")
 }
 
 // checkServices also counts the circuits.

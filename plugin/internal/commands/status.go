@@ -17,6 +17,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/base/version"
 	"github.com/skipstone-net/skipstone/internal/protocol/amendments"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
+	"github.com/skipstone-net/skipstone/plugin/internal/announce"
 	"github.com/skipstone-net/skipstone/plugin/internal/membership"
 )
 
@@ -52,8 +53,13 @@ type statusOutput struct {
 	ClockOffset time.Duration
 	Records     int
 	RecordBytes int64
-	// Backlog counts the blocks that wait to be announced.
-	Backlog int
+	// Announced counts the node's blocks that others can find, Backlog those yet to announce,
+	// and NoRoom those that are not announced because their owners have no room.
+	Announced, Backlog, NoRoom int
+	// Progress is there while blocks are being announced or withdrawn.
+	Progress announce.Progress `json:",omitzero"`
+	// TooOld are owners whose release takes no announcements.
+	TooOld []peer.ID `json:",omitempty"`
 	// Shortfall is there while some owners lack records of this node's.
 	Shortfall dht.Shortfall `json:",omitzero"`
 	Anonymous bool
@@ -123,11 +129,10 @@ func status(req *cmds.Request, d *Daemon, layers *membership.Layers) (*statusOut
 	}
 	out.Records, out.RecordBytes = layers.Records.Held()
 	out.Shortfall = layers.Records.Shortfall()
+	out.Progress = d.Queue.Progress()
+	own := layers.Records.Announcements()
+	out.Announced, out.Backlog, out.NoRoom, out.TooOld = own.Blocks-own.Waiting-own.NoRoom, out.Progress.Left, own.NoRoom, own.TooOld
 	var err error
-	out.Backlog, err = d.Queue.Backlog(req.Context)
-	if err != nil {
-		return nil, err
-	}
 	out.Unlisted, err = d.Unlisted.Count(req.Context)
 	if err != nil {
 		return nil, err
@@ -139,7 +144,7 @@ func status(req *cmds.Request, d *Daemon, layers *membership.Layers) (*statusOut
 	// In this order, as the earlier may be the cause of the later.
 	out.checkDaemon(d)
 	out.checkMember(d.Settings, layers, health)
-	out.checkAnnouncing(d)
+	out.checkAnnouncing(d, own)
 	out.Problems = append(out.Problems, d.Fetching.Problems()...)
 	out.checkServices(req.Context, layers)
 	out.checkAuthority(health)
@@ -151,6 +156,25 @@ func atLeast(count int, more bool) string {
 		return fmt.Sprintf("at least %d", count)
 	}
 	return strconv.Itoa(count)
+}
+
+func showProgress(w io.Writer, p announce.Progress) {
+	if p.Withdrawing > 0 {
+		fmt.Fprintf(w, "Withdrawing:  %d removed blocks\n", p.Withdrawing)
+	}
+	if p.Done == 0 && !p.Reprovide {
+		return
+	}
+	work := "new blocks"
+	if p.Reprovide {
+		work = "blocks of a reprovide"
+	}
+	if p.Ends.IsZero() {
+		fmt.Fprintf(w, "Progress:     %d %s so far\n", p.Done, work)
+		return
+	}
+	total, left := p.Done+p.Left, max(time.Second, time.Until(p.Ends).Round(time.Second))
+	fmt.Fprintf(w, "Progress:     %d of %d %s (%d%%); ends in about %v\n", p.Done, total, work, 100*p.Done/total, left)
 }
 
 func showStatus(w io.Writer, s *statusOutput) {
@@ -199,7 +223,8 @@ func showStatus(w io.Writer, s *statusOutput) {
 	if s.Anonymous {
 		fmt.Fprintln(w, "Anonymous:    reads through circuits; announces and serves nothing")
 	} else {
-		fmt.Fprintf(w, "Announcing:   backlog of %d blocks\n", s.Backlog)
+		fmt.Fprintf(w, "Announcing:   backlog of %d blocks; %d announced\n", s.Backlog, s.Announced)
+		showProgress(w, s.Progress)
 	}
 	if short := s.Shortfall; short.Records > 0 {
 		fmt.Fprintf(w, "Copies:       %s records are still being offered to some owners; the rarest is %s\n",

@@ -8,29 +8,11 @@ import (
 	blockformat "github.com/ipfs/go-block-format"
 
 	"github.com/skipstone-net/skipstone/internal/protocol/fetch"
-	"github.com/skipstone-net/skipstone/plugin/internal/announce"
-	"github.com/skipstone-net/skipstone/plugin/internal/reads"
 	"github.com/skipstone-net/skipstone/plugin/internal/unlisted"
 )
 
-// Blockstore returns the store for Kubo's block service. It tells the queue which blocks are
-// stored only because they have been read.
-func (p *Pipeline) Blockstore(queue *announce.Queue) blockstore.Blockstore {
-	return copyingStore{p.Reads.Blockstore(), p.Reads, queue}
-}
-
-type copyingStore struct {
-	blockstore.Blockstore
-	fetcher *reads.Fetcher
-	queue   *announce.Queue
-}
-
-func (s copyingStore) Put(ctx context.Context, block blockformat.Block) error {
-	if !s.fetcher.Follows(ctx) {
-		return s.Blockstore.Put(ctx, block)
-	}
-	return s.queue.StoreCopy(block.Cid().Hash(), func() error { return s.Blockstore.Put(ctx, block) })
-}
+// Blockstore returns the store for Kubo's block service.
+func (p *Pipeline) Blockstore() blockstore.Blockstore { return p.Reads.Blockstore() }
 
 // A listedExchange does not offer an unlisted block to the peers who wait for it, when Kubo writes it again.
 type listedExchange struct {

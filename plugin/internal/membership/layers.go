@@ -3,7 +3,6 @@ package membership
 import (
 	"context"
 	"errors"
-	"fmt"
 	"io"
 	"path/filepath"
 	"slices"
@@ -57,8 +56,8 @@ func startLayers(ctx context.Context, repo string, s *settings.Settings, parts P
 	if err == nil && (s.Anonymous || !l.Overlay.Charter().NamedKeys) {
 		err = l.startAnon(parts)
 	}
-	if err == nil && settings.Announces(s.Kubo) {
-		err = l.startAnnouncing(ctx)
+	if err == nil {
+		err = l.startAnnouncing(ctx, parts)
 	}
 	if err != nil {
 		return nil, errors.Join(err, l.close())
@@ -91,7 +90,8 @@ func (l *Layers) startOverlay(h host.Host, credential *member.Credential) (err e
 }
 
 func (l *Layers) startRecords(parts Parts) (err error) {
-	options := append(slices.Clip(l.settings.DHT), dht.WithDatastore(parts.Datastore), dht.WithValidator(parts.Validator))
+	options := append(slices.Clip(l.settings.DHT), dht.WithDatastore(parts.Datastore), dht.WithValidator(parts.Validator),
+		dht.WithFolder(filepath.Join(l.repo, settings.Name, "catalogues")))
 	l.Records, err = dht.New(l.Overlay, options...)
 	if err != nil {
 		return err
@@ -135,21 +135,6 @@ func (l *Layers) startAnon(parts Parts) (err error) {
 		return err
 	}
 	l.started = append(l.started, l.Ports)
-	return nil
-}
-
-func (l *Layers) startAnnouncing(ctx context.Context) error {
-	s := l.settings
-	if !s.Kubo.Provide.DHT.ResumeEnabled.WithDefault(config.DefaultProvideDHTResumeEnabled) {
-		if err := l.queue.StartOver(ctx); err != nil {
-			return err
-		}
-	}
-	l.queue.Start(l.Records, s.ReprovideInterval(), func() string {
-		// With the authority, as a thief of its key may have had our records dropped.
-		return fmt.Sprint(l.Overlay.Charter().Authority(), settings.Strategy(s.Kubo), s.RecordLifetime, l.Overlay.Self().AddrInfo())
-	})
-	l.started = append(l.started, l.queue)
 	return nil
 }
 

@@ -65,9 +65,6 @@ func (f *Fetcher) Exchange() exchange.SessionExchange {
 	return service{source, caller{f, func() exchange.Fetcher { return source }}}
 }
 
-// Follows reports whether the context is that of a read which blocks are fetched ahead for.
-func (f *Fetcher) Follows(ctx context.Context) bool { return f.walkOf(ctx) != nil }
-
 type watchedStore struct {
 	blockstore.Blockstore
 	fetcher *Fetcher

@@ -19,32 +19,41 @@ import (
 
 // Provide reports a failure, and leaves the key in the queue to be tried again.
 func (r *Router) Provide(ctx context.Context, c cid.Cid, announce bool) error {
-	if err := r.refuseUnlisted(c.Hash()); err != nil {
-		return err
+	var keys []multihash.Multihash
+	if announce && c.Defined() {
+		keys = append(keys, c.Hash())
 	}
-	layers, err := r.config.Members.Wait(ctx)
-	if err == nil {
-		err = layers.Explain(layers.Routing.Provide(ctx, c, announce))
-	}
-	if err != nil && announce && c.Defined() {
-		return r.retryLater(err, c.Hash())
-	}
-	return err
+	return r.provide(ctx, keys, r.config.Queue.ProvideRoots, func(d *dht.DHT) error { return d.Provide(ctx, c, announce) })
 }
 
-// ProvideMany is [Router.Provide] for a batch.
+// ProvideRoots is [Router.Provide] for a batch.
+func (r *Router) ProvideRoots(ctx context.Context, keys []multihash.Multihash) error {
+	return r.provide(ctx, keys, r.config.Queue.ProvideRoots, func(d *dht.DHT) error { return d.ProvideRoots(ctx, keys) })
+}
+
+// ProvideMany is [Router.ProvideRoots] for blocks that give way to roots where room runs out.
 func (r *Router) ProvideMany(ctx context.Context, keys []multihash.Multihash) error {
+	return r.provide(ctx, keys, r.config.Queue.ProvideOnce, func(d *dht.DHT) error { return d.ProvideMany(ctx, keys) })
+}
+
+type queueFunc func(...multihash.Multihash) error
+
+func (r *Router) provide(ctx context.Context, keys []multihash.Multihash, retry queueFunc, send func(*dht.DHT) error) error {
 	if err := r.refuseUnlisted(keys...); err != nil {
 		return err
 	}
 	layers, err := r.config.Members.Wait(ctx)
 	if err == nil {
-		err = layers.Explain(layers.Routing.ProvideMany(ctx, keys))
+		err = layers.Explain(send(layers.Routing))
 	}
-	if err != nil {
-		return r.retryLater(err, keys...)
+	// Where there is no room, the member keeps trying by itself, and the status says so.
+	if err == nil || len(keys) == 0 || !settings.Announces(r.config.Settings.Kubo) || errors.Is(err, dht.ErrNoRoom) {
+		return err
 	}
-	return nil
+	if unqueued := retry(keys...); unqueued != nil {
+		return errors.Join(err, unqueued)
+	}
+	return fmt.Errorf("%w (it is queued and will be retried: see `ipfs skipstone status`)", err)
 }
 
 // refuseUnlisted leaves an anonymous node to its own refusal, which covers every block.
@@ -53,19 +62,6 @@ func (r *Router) refuseUnlisted(keys ...multihash.Multihash) error {
 		return unlisted.ErrUnlisted
 	}
 	return nil
-}
-
-func (r *Router) retryLater(cause error, keys ...multihash.Multihash) error {
-	if !settings.Announces(r.config.Settings.Kubo) {
-		return cause
-	}
-	if err := r.config.Queue.ProvideOnce(keys...); err != nil {
-		return errors.Join(cause, err)
-	}
-	if errors.Is(cause, dht.ErrNoRoom) { // the queue tries once, and then has the status say so
-		return cause
-	}
-	return fmt.Errorf("%w (it is queued and will be retried: see `ipfs skipstone status`)", cause)
 }
 
 // ErrAnonymous refuses an announcement or a name on an anonymous node.

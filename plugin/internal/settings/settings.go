@@ -166,16 +166,6 @@ func Anonymous(cfg *config.Config) bool {
 	return s.Anonymous || err != nil
 }
 
-// Announces reports whether the node tells others what it has.
-func Announces(cfg *config.Config) bool {
-	return cfg.Provide.Enabled.WithDefault(config.DefaultProvideEnabled) && !Anonymous(cfg)
-}
-
-// Strategy returns Provide.Strategy, or its default.
-func Strategy(cfg *config.Config) string {
-	return cmp.Or(cfg.Provide.Strategy.WithDefault(""), config.DefaultProvideStrategy)
-}
-
 // Announced returns the addresses that the operator has chosen for the node.
 func Announced(cfg *config.Config) (addrs []ma.Multiaddr) {
 	for _, text := range slices.Concat(cfg.Addresses.Announce, cfg.Addresses.AppendAnnounce) {
