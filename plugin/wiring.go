@@ -33,6 +33,9 @@ func wiring(kubo []fx.Option, cfg *config.Config) []fx.Option {
 			return r.(ownRepo).unlisted, r.(ownRepo).store.queue
 		}),
 		fx.Decorate(func(stock node.BaseBlocks, r repo.Repo, set *unlisted.Set, queue *announce.Queue) node.BaseBlocks {
+			if settings.AnnouncesAll(cfg) {
+				stock = queue.Watch(stock)
+			}
 			return integrity.New(set.Watch(stock, announceListed(cfg, queue)), r.Datastore(), reads.Blame)
 		}),
 		fx.Decorate(func(stock pin.Pinner, q *announce.Queue) pin.Pinner { return router.Pinner(cfg, stock, q) }),
@@ -41,14 +44,18 @@ func wiring(kubo []fx.Option, cfg *config.Config) []fx.Option {
 		fx.Decorate(func(q *announce.Queue) node.DHTProvider { return router.Provider(cfg, q) }))
 }
 
-// watchFilestore marks the blocks of `add --nocopy`, which never reach the base blockstore.
+// watchFilestore marks and queues the blocks of `add --nocopy`, which never reach the base blockstore.
 func watchFilestore(cfg *config.Config) fx.Option {
 	if !cfg.Experimental.FilestoreEnabled && !cfg.Experimental.UrlstoreEnabled {
 		return fx.Options()
 	}
 	type store = blockstore.GCBlockstore
 	return fx.Decorate(func(stock store, set *unlisted.Set, queue *announce.Queue) (store, blockstore.Blockstore) {
-		watched := blockstore.NewGCBlockstore(set.Watch(stock, announceListed(cfg, queue)), stock)
+		var below blockstore.Blockstore = stock
+		if settings.AnnouncesAll(cfg) {
+			below = queue.WatchFilestore(stock)
+		}
+		watched := blockstore.NewGCBlockstore(set.Watch(below, announceListed(cfg, queue)), stock)
 		return watched, watched
 	})
 }

@@ -76,7 +76,7 @@ func (a *announcer) drain(ctx context.Context) error {
 
 // withdraw passes over the blocks that have come back.
 func (a *announcer) withdraw(ctx context.Context, keys []multihash.Multihash) error {
-	a.queue.awaitRemovals()
+	a.queue.awaitChanges()
 	return a.inTurn(ctx, func() error {
 		_, gone, err := a.queue.sift(ctx, keys)
 		if err != nil || len(gone) == 0 {
@@ -88,6 +88,7 @@ func (a *announcer) withdraw(ctx context.Context, keys []multihash.Multihash) er
 
 // announce passes over the blocks that have gone.
 func (a *announcer) announce(ctx context.Context, provide provideFunc, keys []multihash.Multihash) error {
+	a.queue.awaitChanges()
 	return a.inTurn(ctx, func() error {
 		began := time.Now()
 		offered, _, err := a.queue.sift(ctx, keys)

@@ -41,8 +41,10 @@ type Queue struct {
 
 	// catalogued says that the router may have announcements, which a removal must end.
 	catalogued atomic.Bool
-	// removing is shared by each removal, from its note until the block is gone.
-	removing sync.RWMutex
+	// watching says that new blocks come by [Queue.Watch].
+	watching atomic.Bool
+	// changing is shared by each write and removal of blocks, from its note until it is made.
+	changing sync.RWMutex
 	removals atomic.Uint64
 
 	running atomic.Pointer[announcer] // of the last Start
@@ -83,7 +85,10 @@ func (q *Queue) add(to *lane, keys ...multihash.Multihash) error {
 
 // StartProviding queues the keys that are not hidden. What is announced again is what the key
 // provider lists.
-func (q *Queue) StartProviding(_ bool, keys ...multihash.Multihash) error {
+func (q *Queue) StartProviding(force bool, keys ...multihash.Multihash) error {
+	if !force && q.watching.Load() {
+		return nil
+	}
 	return q.add(q.blocks, keys...)
 }
 

@@ -12,8 +12,10 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/ipfs/boxo/blockstore"
 	"github.com/ipfs/boxo/datastore/dshelp"
 	"github.com/ipfs/boxo/filestore"
+	blockformat "github.com/ipfs/go-block-format"
 	"github.com/ipfs/go-cid"
 	"github.com/ipfs/go-datastore"
 	"github.com/multiformats/go-multihash"
@@ -53,6 +55,31 @@ func TestNoKeyIsLost(t *testing.T) {
 		if err := n.Progress().Err; err != nil {
 			t.Errorf("it still reports %v", err)
 		}
+	})
+}
+
+// A killedStore calls after once it has written.
+type killedStore struct {
+	blockstore.Blockstore
+	after func()
+}
+
+func (s killedStore) Put(ctx context.Context, block blockformat.Block) error {
+	defer s.after()
+	return s.Blockstore.Put(ctx, block)
+}
+
+func TestABlockIsQueuedBeforeItIsStored(t *testing.T) {
+	onNode(t, func(t *testing.T, n *node) {
+		block, err := blockformat.NewBlockWithCid(nil, cid.NewCidV1(cid.Raw, key(0)))
+		n.check(err)
+		q := n.Queue
+		n.check(q.Watch(killedStore{blockstore.NewBlockstore(n.ds, blockstore.Provider(q)), n.open}).Put(t.Context(), block))
+		if queued := q.Progress().Left; queued != 1 {
+			t.Errorf("it is queued %d times", queued)
+		}
+		n.start()
+		n.expect(0, 1)
 	})
 }
 

@@ -157,7 +157,7 @@ func (a *announcer) persist(ctx context.Context, step func() error) {
 func (a *announcer) reprovide(ctx context.Context) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	r := &round{started: time.Now(), removals: a.queue.awaitRemovals()}
+	r := &round{started: time.Now(), removals: a.queue.awaitChanges()}
 	this := lastRound{roundVersion, r.started, a.Identity()}
 	_, again := a.lastRound(ctx)
 	if again {
