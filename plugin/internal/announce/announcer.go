@@ -3,6 +3,7 @@ package announce
 import (
 	"context"
 	"errors"
+	"slices"
 	"sync"
 	"time"
 
@@ -19,7 +20,7 @@ const (
 	maxRetry = 10 * time.Second
 )
 
-// A Router is a [dht.DHT]. It keeps at the keys that a [dht.PartialError] names by itself.
+// A Router is a [dht.DHT]. It keeps at the keys that have found no room by itself.
 type Router interface {
 	ProvideMany(context.Context, []multihash.Multihash) error
 	ProvideRoots(context.Context, []multihash.Multihash) error
@@ -53,7 +54,6 @@ type announcer struct {
 	mu       sync.Mutex
 	burst    burst
 	drainErr error
-	refusal  error  // the router's last, for other reasons than room
 	round    *round // nil unless one is running or due
 	stats    provider.ReproviderStats
 }
@@ -90,32 +90,34 @@ func (a *announcer) inTurn(ctx context.Context, fn func() error) error {
 	return fn()
 }
 
-// A provideFunc is one of a [Router]'s two.
-type provideFunc func(context.Context, []multihash.Multihash) error
-
-// give fails only if the keys must be given again.
-func (a *announcer) give(ctx context.Context, provide provideFunc, keys []multihash.Multihash) error {
+// give hands the router keys of a lane's kind. Those that no owner has answered for go to that lane's
+// end, where they keep no others waiting, and it returns how many they are. With an error, all must be given again.
+func (a *announcer) give(ctx context.Context, kind *lane, keys []multihash.Multihash) (requeued int, _ error) {
 	if len(keys) == 0 {
-		return nil
+		return 0, nil
+	}
+	provide := a.Router.ProvideMany
+	if kind == a.queue.roots {
+		provide = a.Router.ProvideRoots
 	}
 	err := provide(ctx, keys)
+	partial, isPartial := errors.AsType[*dht.PartialError](err)
 	failed := 0
-	partial, taken := errors.AsType[*dht.PartialError](err)
 	switch {
-	case taken:
+	case isPartial:
 		failed = len(partial.Failed)
 	case err != nil:
 		failed = len(keys)
 	}
 	metrics.Announced.WithLabelValues("failed").Add(float64(failed))
 	metrics.Announced.WithLabelValues("stored").Add(float64(len(keys) - failed))
-	if !taken {
-		return err
+	if !isPartial {
+		return 0, err
 	}
-	if len(partial.NoRoom) < failed {
-		a.mu.Lock()
-		defer a.mu.Unlock()
-		a.refusal = errors.New(err.Error()) // without its keys
+	noRoom := map[string]bool{}
+	for _, key := range partial.NoRoom {
+		noRoom[string(key)] = true
 	}
-	return nil
+	unanswered := slices.DeleteFunc(slices.Clone(partial.Failed), func(key multihash.Multihash) bool { return noRoom[string(key)] })
+	return len(unanswered), errors.Join(kind.append(unanswered...), kind.flush())
 }

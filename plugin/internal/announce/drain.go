@@ -1,6 +1,7 @@
 package announce
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"time"
@@ -19,6 +20,8 @@ const (
 	pause   = 500 * time.Millisecond
 	maxWait = 5 * time.Second
 )
+
+var errUnanswered = errors.New("their owners are silent, need an upgrade or disagree with this machine's clock")
 
 func (a *announcer) keepDraining(ctx context.Context) {
 	retry := task.Backoff(minRetry, maxRetry)
@@ -40,7 +43,11 @@ func (a *announcer) keepDraining(ctx context.Context) {
 		if first {
 			log.Errorw("some blocks are not announced yet, and will be retried", "err", err)
 		}
-		clock.Sleep(ctx, retry.NextBackOff())
+		var wake chan struct{}
+		if errors.Is(err, errUnanswered) { // new blocks may have other owners
+			wake = a.queue.added
+		}
+		clock.SleepOr(ctx, retry.NextBackOff(), wake)
 	}
 }
 
@@ -68,10 +75,11 @@ func (a *announcer) gather(ctx context.Context, drained time.Time) bool {
 
 // drain takes a page from each lane. Removals come first, as they make room and need no network.
 func (a *announcer) drain(ctx context.Context) error {
-	return errors.Join(
-		a.queue.removed.take(func(keys []multihash.Multihash) error { return a.withdraw(ctx, keys) }),
-		a.queue.roots.take(func(keys []multihash.Multihash) error { return a.announce(ctx, a.Router.ProvideRoots, keys) }),
-		a.queue.blocks.take(func(keys []multihash.Multihash) error { return a.announce(ctx, a.Router.ProvideMany, keys) }))
+	q := a.queue
+	return cmp.Or(
+		q.removed.take(func(keys []multihash.Multihash) error { return a.withdraw(ctx, keys) }),
+		a.announce(ctx, q.roots),
+		a.announce(ctx, q.blocks))
 }
 
 // withdraw passes over the blocks that have come back.
@@ -86,21 +94,29 @@ func (a *announcer) withdraw(ctx context.Context, keys []multihash.Multihash) er
 	})
 }
 
-// announce passes over the blocks that have gone.
-func (a *announcer) announce(ctx context.Context, provide provideFunc, keys []multihash.Multihash) error {
-	a.queue.awaitChanges()
-	return a.inTurn(ctx, func() error {
-		began := time.Now()
-		offered, _, err := a.queue.sift(ctx, keys)
-		if err != nil {
-			return err
-		}
-		if err := a.give(ctx, provide, offered); err != nil {
-			return err
-		}
-		a.mu.Lock()
-		defer a.mu.Unlock()
-		a.burst.add(len(keys), began)
-		return nil
+// announce takes a page, and passes over the blocks that have gone. It fails if none of them got through.
+func (a *announcer) announce(ctx context.Context, from *lane) error {
+	var done, requeued int
+	err := from.take(func(keys []multihash.Multihash) error {
+		a.queue.awaitChanges()
+		return a.inTurn(ctx, func() error {
+			began := time.Now()
+			offered, _, err := a.queue.sift(ctx, keys)
+			if err == nil {
+				requeued, err = a.give(ctx, from, offered)
+			}
+			if err != nil {
+				return err
+			}
+			done = len(keys) - requeued
+			a.mu.Lock()
+			defer a.mu.Unlock()
+			a.burst.add(done, began)
+			return nil
+		})
 	})
+	if err == nil && done == 0 && requeued > 0 {
+		return errUnanswered
+	}
+	return err
 }

@@ -48,14 +48,7 @@ func (q *Queue) Progress() Progress {
 	}
 	// The round is read before the router, as the lanes are, so that no block is missed on its way there.
 	a.describe(&p)
-	waiting := a.Router.Announcements().Waiting
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	if waiting == 0 {
-		a.refusal = nil
-	}
-	p.Left += waiting
-	p.Err = cmp.Or(p.Err, a.refusal)
+	p.Left += a.Router.Announcements().Waiting
 	if p.Left == 0 {
 		p.Done = 0
 	}

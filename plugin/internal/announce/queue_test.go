@@ -44,14 +44,17 @@ func TestNoKeyIsLost(t *testing.T) {
 			t.Errorf("it reports %v", err)
 		}
 
-		// The router keeps at a key that it has taken.
-		n.set(func() { n.fail, n.waiting = &dht.PartialError{Failed: []multihash.Multihash{key(1)}}, 1 })
-		n.expect(1, 1, 1, 1)
+		n.set(func() { n.fail, n.silent = nil, key(1) })
+		n.expect(1, 1, 0, 1)
 		if n.Progress().Err == nil {
 			t.Error("it does not say why a block waits")
 		}
-		n.set(func() { n.waiting = 0 })
-		n.expect(0, 1, 1, 1)
+		n.add(3)
+		time.Sleep(2 * time.Second)
+		n.expectLive("b-bb")
+
+		n.set(func() { n.silent, n.waiting = nil, 5 })
+		n.expect(5, 1, 1, 1, 1)
 		if err := n.Progress().Err; err != nil {
 			t.Errorf("it still reports %v", err)
 		}
@@ -181,6 +184,17 @@ func TestEverythingIsAnnouncedAgainWhenDue(t *testing.T) {
 	})
 }
 
+func TestAReprovideQueuesWhatNoOwnerHasAnsweredFor(t *testing.T) {
+	onNode(t, func(t *testing.T, n *node) {
+		n.store(0, 1)
+		n.keys, n.silent = list(0, 1), key(0)
+		n.start()
+		n.expect(1, 0, 1)
+		n.set(func() { n.silent = nil })
+		n.expect(0, 1, 1)
+	})
+}
+
 func TestALongReprovideShowsItsEndAndLetsNewBlocksBy(t *testing.T) {
 	onNode(t, func(t *testing.T, n *node) {
 		const batch, batches, each = 1 << 16, 4, 4 * time.Second
@@ -235,12 +249,13 @@ func TestWhatIsRemovedIsWithdrawn(t *testing.T) {
 		n.open() // offline
 		n.remove(1)
 		n.remove(2)
-		n.add(2, 5)
+		n.store(2)
+		n.add(5)
 		n.remove(5)
 		n.check(n.Delete(t.Context(), inFilestore))
 		n.open() // killed
 		n.start()
-		n.expect(0, 1, 1, 2, 1, 1, 0)
+		n.expect(0, 1, 1, 1, 1, 1, 0)
 		n.expectLive("--bb--")
 	})
 }

@@ -169,7 +169,7 @@ func (a *announcer) reprovide(ctx context.Context) error {
 		return errNotStarted
 	}
 
-	err := batches(ctx, a.Roots, func(roots []multihash.Multihash) { a.giveAgain(ctx, r, a.Router.ProvideRoots, roots) })
+	err := batches(ctx, a.Roots, func(roots []multihash.Multihash) { a.giveAgain(ctx, r, a.queue.roots, roots) })
 	if err != nil {
 		return err
 	}
@@ -178,7 +178,7 @@ func (a *announcer) reprovide(ctx context.Context) error {
 		if !again && r.done == 0 && listed == roundBatch {
 			a.work.Go(func() { a.count(ctx, r, *keys) })
 		}
-		a.giveAgain(ctx, r, a.Router.ProvideMany, batch)
+		a.giveAgain(ctx, r, a.queue.blocks, batch)
 		a.mu.Lock()
 		defer a.mu.Unlock()
 		r.done += listed
@@ -199,21 +199,22 @@ func (a *announcer) count(ctx context.Context, r *round, keys provider.KeyChanFu
 	}
 }
 
-func (a *announcer) giveAgain(ctx context.Context, r *round, provide provideFunc, keys []multihash.Multihash) {
+func (a *announcer) giveAgain(ctx context.Context, r *round, kind *lane, keys []multihash.Multihash) {
 	q := a.queue
 	keys = slices.DeleteFunc(keys, func(key multihash.Multihash) bool { return inline(key) || q.hidden(key) })
 	a.persist(ctx, func() error {
-		return a.inTurn(ctx, func() error {
-			if q.removals.Load() == r.removals {
-				return a.give(ctx, provide, keys)
+		return a.inTurn(ctx, func() (err error) {
+			offered := keys
+			if q.removals.Load() != r.removals {
+				offered, _, err = q.sift(ctx, keys)
 			}
-			offered, _, err := q.sift(ctx, keys)
-			if err != nil {
-				return err
+			if err == nil {
+				_, err = a.give(ctx, kind, offered)
 			}
-			return a.give(ctx, provide, offered)
+			return err
 		})
 	})
+	clock.Nudge(q.added)
 }
 
 func (a *announcer) finish(ctx context.Context, r *round, this lastRound) error {

@@ -52,6 +52,7 @@ type router struct {
 	mu      sync.Mutex
 	takes   time.Duration
 	fail    error
+	silent  multihash.Multihash // no owner answers for this key
 	waiting int
 	times   map[string]int
 	live    map[string]bool // true for a root
@@ -78,12 +79,17 @@ func (r *router) provide(ctx context.Context, keys []multihash.Multihash, root b
 	if _, partial := errors.AsType[*dht.PartialError](r.fail); r.fail != nil && !partial {
 		return r.fail
 	}
+	err := r.fail
 	for _, k := range keys {
+		if slices.Equal(k, r.silent) {
+			err = &dht.PartialError{Failed: []multihash.Multihash{k}}
+			continue
+		}
 		r.times[string(k)]++
 		r.live[string(k)] = r.live[string(k)] || root
 	}
 	r.batches = append(r.batches, len(keys))
-	return r.fail
+	return err
 }
 
 func (r *router) Withdraw(keys []multihash.Multihash) error {
