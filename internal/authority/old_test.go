@@ -86,6 +86,25 @@ func TestANodeThatIsTooOldIsRefusedAndNamed(t *testing.T) {
 	rig.Equal(t, "lines in the log, for one member and one invitation", logged(), 2)
 }
 
+func TestANodeWithoutCataloguesIsServedAndNamed(t *testing.T) {
+	testnet.Run(t, testnet.Config{}, func(t *testing.T, n *testnet.Net) {
+		h := n.Host()
+		c := n.Enrol(h, authority.Terms{})
+		named := func() bool { return must(n.Authority.Census()).Members[0].NoCatalogues }
+		rig.Equal(t, "it is named before it has checked in", named(), false)
+
+		request, response := oldCheckIn(c), new(callpb.Response)
+		request.Version, request.Head = "v1.0.0", []byte{} // as 46913b8 sends
+		s := must(frame.Open(t.Context(), h, peer.AddrInfo{ID: n.AuthorityHost.ID()}, authority.ProtocolID))
+		n.Must(frame.Call(t.Context(), s, request, response, 1<<20))
+		rig.Equal(t, "it is served", response.Grant != nil, true)
+		rig.Equal(t, "it is named", named(), true)
+
+		must(c.CheckIn(t.Context(), h, nil))
+		rig.Equal(t, "it is named after its upgrade", named(), false)
+	})
+}
+
 func TestAMemberThatOmitsItsHeadBlocksNoAmendment(t *testing.T) {
 	for name, p := range map[string]authority.Proposal{"a theft's end": {Stolen: true}, "a lock": {Lock: true}} {
 		t.Run(name, func(t *testing.T) {

@@ -133,6 +133,7 @@ func (r *Responder) checkIn(c serve.Caller, request *callpb.CheckIn, response *c
 		}
 		presence := c.Presence()
 		presence.Fenced = request.GetFenced()
+		presence.Catalogues = request.GetCatalogues()
 		if policy != nil {
 			presence.Policy = policy.Number
 		}

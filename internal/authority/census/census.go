@@ -57,6 +57,8 @@ type Member struct {
 	Version string
 	// TooOld says that it was refused at its last call, as its program is too old.
 	TooOld bool
+	// NoCatalogues says that it is served, but last checked in with a program that is too old to take announcements.
+	NoCatalogues bool
 	// Unfenced says that it is not known to keep strangers out of a private network.
 	Unfenced bool
 	// Informed says that it has shown the current policy.
@@ -163,6 +165,7 @@ func describe(tx *storage.Tx, id peer.ID, policy *cert.Policy) (m Member, err er
 	tx.Get(storage.PresencesBucket, string(id), &p)
 	m = Member{
 		Profile: registry.ProfileOf(registry.StoredProfile(tx, id)), Seen: storage.TimeOf(p.Seen), Version: p.Version, TooOld: p.TooOld,
+		NoCatalogues: p.Seen != 0 && !p.Catalogues && !p.TooOld,
 		// One that has only joined so far, with a release that has fences, is taken to have one.
 		Unfenced: !p.Fenced && (p.Seen != 0 || p.Version == ""),
 		Informed: policy == nil || p.Policy == policy.Number,

@@ -25,8 +25,9 @@ import (
 // [*cert.Fork]. Package byzskip calls it when it is due.
 func (c *Credential) CheckIn(ctx context.Context, h host.Host, addrs *cert.Addresses) (*Credential, error) {
 	contact := cert.Contact{Certificate: c.Certificate, Addresses: addrs}
+	checkIn := &pb.CheckIn{Contact: contact.Bytes(), Policy: c.Policy.Bytes(), Fenced: fence.Of(h) != nil, Catalogues: true}
 	request := &pb.Request{
-		Body: &pb.Request_CheckIn{CheckIn: &pb.CheckIn{Contact: contact.Bytes(), Policy: c.Policy.Bytes(), Fenced: fence.Of(h) != nil}},
+		Body: &pb.Request_CheckIn{CheckIn: checkIn},
 		Head: append([]byte{}, amendments.Head(c.Charter)...), // which is set even if it is empty
 	}
 	governed := len(c.Charter.Amendments()) > 0

@@ -69,13 +69,25 @@ func OpenStore(ctx context.Context, ds datastore.Batching, c *Codec, room Room) 
 	if err != nil {
 		return nil, err
 	}
-	return s, s.Scan(ctx, func(r *pb.Record) error {
+	anyObsolete := false
+	err = s.Scan(ctx, func(r *pb.Record) error {
 		a, used := s.accounts[peer.ID(r.Publisher)], usageOf(r)
 		a.usage, s.total = a.plus(used), s.total.plus(used)
 		s.accounts[peer.ID(r.Publisher)] = a
 		measure(used)
+		anyObsolete = anyObsolete || obsolete(r)
 		return nil
 	})
+	if err == nil && anyObsolete {
+		// They may fill a publisher's whole quota. If the disk is full, a sweep tries again.
+		s.refused = s.reviseAll(ctx, obsolete, (*change).remove) != nil
+	}
+	return s, err
+}
+
+// obsolete is true of the provider records that earlier releases have stored.
+func obsolete(r *pb.Record) bool {
+	return r.Kind != pb.RecordKind_PEER && r.Kind != pb.RecordKind_VALUE
 }
 
 func (s *Store) prefix(kind pb.RecordKind, key cert.Key) string {

@@ -85,7 +85,7 @@ type Report struct {
 	// These have members only.
 	Unstarted, Silent, Expiring, Expired []Who
 	// These have clients too. The last two are empty unless the network is private.
-	TooOld, Duplicates, Old, Unfenced, Uninformed []Who
+	TooOld, NoCatalogues, Duplicates, Old, Unfenced, Uninformed []Who
 
 	// Versions counts those that have checked in.
 	Versions map[string]int
@@ -125,7 +125,7 @@ func Examine(c *authority.Census, version string) *Report {
 	r := &Report{
 		Problems: []string{}, Network: c.Charter.Network, Private: c.Private, Versions: map[string]int{}, BackedUp: Known(c.BackedUp), now: c.Taken,
 		Unstarted: none, Silent: none, Expiring: none, Expired: none, Duplicates: none, Old: none, Unfenced: none, Uninformed: none,
-		TooOld: none, openAdmission: c.Charter.OpenAdmission,
+		TooOld: none, NoCatalogues: none, openAdmission: c.Charter.OpenAdmission,
 	}
 	for _, m := range c.Members {
 		r.count(m, version)
@@ -164,6 +164,7 @@ func (r *Report) count(m authority.Member, version string) {
 		add(&r.Old, semver.IsValid(m.Version) && semver.Compare(m.Version, version) < 0)
 	}
 	add(&r.TooOld, state == TooOld)
+	add(&r.NoCatalogues, m.NoCatalogues)
 	add(&r.Duplicates, state == Duplicate)
 	add(&r.Unfenced, r.Private && m.Unfenced)
 	add(&r.Uninformed, r.Private && !m.Unfenced && !m.Informed && running(m, r.now))
@@ -198,6 +199,7 @@ func (r *Report) judge(version string) {
 		what string
 	}{
 		{r.TooOld, "these are too old for this authority, which renews them no more; have them upgraded, or revoke them"},
+		{r.NoCatalogues, "these are too old to take announcements, so they and upgraded nodes do not find each other's files; have them upgraded"},
 		{r.Unfenced, "these " + Unenforced + "; have them upgraded, or revoke them"},
 		{r.Uninformed, "these have not yet confirmed that the network is private, which a running node does within minutes"},
 		{r.Duplicates, "two nodes run with the identity of each of these; have one stopped, or given an identity of its own"},

@@ -45,6 +45,7 @@ func TestEachTroubleIsOneProblem(t *testing.T) {
 		"have expired":          func(c *authority.Census, m *authority.Member) { m.Expires = c.Taken },
 		"older version":         func(_ *authority.Census, m *authority.Member) { m.Version = "v0.2.1-0.20260101000000-0123456789ab" },
 		"too old":               func(_ *authority.Census, m *authority.Member) { m.TooOld, m.Seen = true, time.Time{} },
+		"take announcements":    func(_ *authority.Census, m *authority.Member) { m.NoCatalogues = true },
 		"two nodes":             func(_ *authority.Census, m *authority.Member) { m.Duplicates = make([]ma.Multiaddr, 2) },
 		"enforce privacy":       func(_ *authority.Census, m *authority.Member) { m.Unfenced = true },
 		"not yet confirmed":     func(_ *authority.Census, m *authority.Member) { m.Informed = false },

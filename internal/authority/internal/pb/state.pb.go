@@ -1401,7 +1401,9 @@ type Presence struct {
 	// As in its request.
 	Head []byte `protobuf:"bytes,5,opt,name=head,proto3,oneof" json:"head,omitempty"`
 	// It has been refused since, as its program is too old.
-	TooOld        bool `protobuf:"varint,6,opt,name=too_old,json=tooOld,proto3" json:"too_old,omitempty"`
+	TooOld bool `protobuf:"varint,6,opt,name=too_old,json=tooOld,proto3" json:"too_old,omitempty"`
+	// As in its check-in.
+	Catalogues    bool `protobuf:"varint,7,opt,name=catalogues,proto3" json:"catalogues,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1474,6 +1476,13 @@ func (x *Presence) GetHead() []byte {
 func (x *Presence) GetTooOld() bool {
 	if x != nil {
 		return x.TooOld
+	}
+	return false
+}
+
+func (x *Presence) GetCatalogues() bool {
+	if x != nil {
+		return x.Catalogues
 	}
 	return false
 }
@@ -2321,14 +2330,17 @@ const file_internal_authority_internal_pb_state_proto_rawDesc = "" +
 	"\x03org\x18\x02 \x01(\tR\x03org\x12\x1e\n" +
 	"\n" +
 	"invitation\x18\x03 \x01(\tR\n" +
-	"invitation\"\xa3\x01\n" +
+	"invitation\"\xc3\x01\n" +
 	"\bPresence\x12\x12\n" +
 	"\x04seen\x18\x01 \x01(\x03R\x04seen\x12\x18\n" +
 	"\aversion\x18\x02 \x01(\tR\aversion\x12\x16\n" +
 	"\x06fenced\x18\x03 \x01(\bR\x06fenced\x12\x16\n" +
 	"\x06policy\x18\x04 \x01(\x04R\x06policy\x12\x17\n" +
 	"\x04head\x18\x05 \x01(\fH\x00R\x04head\x88\x01\x01\x12\x17\n" +
-	"\atoo_old\x18\x06 \x01(\bR\x06tooOldB\a\n" +
+	"\atoo_old\x18\x06 \x01(\bR\x06tooOld\x12\x1e\n" +
+	"\n" +
+	"catalogues\x18\a \x01(\bR\n" +
+	"cataloguesB\a\n" +
 	"\x05_head\"~\n" +
 	"\x05Event\x12\x12\n" +
 	"\x04time\x18\x01 \x01(\x03R\x04time\x12\x12\n" +

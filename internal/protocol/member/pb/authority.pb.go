@@ -309,7 +309,9 @@ type CheckIn struct {
 	// The newest that the caller has, in case the authority has been restored.
 	Policy []byte `protobuf:"bytes,3,opt,name=policy,proto3" json:"policy,omitempty"`
 	// The caller keeps strangers out if the policy says so.
-	Fenced        bool `protobuf:"varint,4,opt,name=fenced,proto3" json:"fenced,omitempty"`
+	Fenced bool `protobuf:"varint,4,opt,name=fenced,proto3" json:"fenced,omitempty"`
+	// The caller announces and finds blocks by runs and leases.
+	Catalogues    bool `protobuf:"varint,5,opt,name=catalogues,proto3" json:"catalogues,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -361,6 +363,13 @@ func (x *CheckIn) GetPolicy() []byte {
 func (x *CheckIn) GetFenced() bool {
 	if x != nil {
 		return x.Fenced
+	}
+	return false
+}
+
+func (x *CheckIn) GetCatalogues() bool {
+	if x != nil {
+		return x.Catalogues
 	}
 	return false
 }
@@ -851,11 +860,14 @@ const file_internal_protocol_member_pb_authority_proto_rawDesc = "" +
 	"\x05_headJ\x04\b\x04\x10\x05\"4\n" +
 	"\x04Join\x12\x16\n" +
 	"\x06secret\x18\x01 \x01(\fR\x06secret\x12\x14\n" +
-	"\x05stood\x18\x02 \x01(\bR\x05stood\"Y\n" +
+	"\x05stood\x18\x02 \x01(\bR\x05stood\"y\n" +
 	"\aCheckIn\x12\x18\n" +
 	"\acontact\x18\x01 \x01(\fR\acontact\x12\x16\n" +
 	"\x06policy\x18\x03 \x01(\fR\x06policy\x12\x16\n" +
-	"\x06fenced\x18\x04 \x01(\bR\x06fencedJ\x04\b\x02\x10\x03\"\a\n" +
+	"\x06fenced\x18\x04 \x01(\bR\x06fenced\x12\x1e\n" +
+	"\n" +
+	"catalogues\x18\x05 \x01(\bR\n" +
+	"cataloguesJ\x04\b\x02\x10\x03\"\a\n" +
 	"\x05Leave\"\xf7\x01\n" +
 	"\bResponse\x129\n" +
 	"\arefusal\x18\x01 \x01(\x0e2\x1f.skipstone.authority.v1.RefusalR\arefusal\x12\x12\n" +
