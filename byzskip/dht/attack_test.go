@@ -28,15 +28,19 @@ func signedBy(signer *light.Member, publisher cert.Contact, life time.Duration, 
 	return &pb.Records{Publishers: [][]byte{publisher.Bytes()}, Records: []*pb.Record{r}}
 }
 
+// moveTo gives a record the contents of another, and leaves its proof.
+func moveTo(other *pb.Record) func(*pb.Record) {
+	return func(r *pb.Record) { r.Key, r.Name, r.Value = other.Key, other.Name, other.Value }
+}
+
 func TestForgedRecordsAreNeitherStoredNorBelieved(t *testing.T) {
 	testnet.Run(t, small, func(t *testing.T, n *testnet.Net) {
 		n.Grow(3, 0, "") // so all three own every key
 		ctx, forger, victim, reader := t.Context(), n.Members[0], n.Members[1], n.Members[2]
 		time.Sleep(time.Minute)
 		self, ipnsName := forger.Node.Self(), newName()
-		provider := func(i int) *pb.Record {
-			return &pb.Record{Kind: pb.RecordKind(1), Key: []byte(keyOf(block(i).Hash()))}
-		}
+		key, public := keyValue()
+		genuine := func() *pb.Record { return keyRecord(key, public) }
 		value := func(under, of name) *pb.Record {
 			return &pb.Record{Kind: pb.RecordKind_VALUE, Key: []byte(keyOf(under.String())), Name: []byte(ipnsName.String()), Value: of.version(9)}
 		}
@@ -57,7 +61,8 @@ func TestForgedRecordsAreNeitherStoredNorBelieved(t *testing.T) {
 				return must(proto.Marshal(&pb.RecordsReply{Records: records}))
 			})
 			_, err := reader.DHT.GetValue(ctx, ipnsName.String())
-			believed = len(providers(reader, block(1))) > 0 || err == nil
+			_, keyErr := reader.DHT.GetValue(ctx, key)
+			believed = keyErr == nil || err == nil
 			before, _ := victim.DHT.Held()
 			put := must(proto.Marshal(&pb.RecordsRequest{Body: &pb.RecordsRequest_Put{Put: records}}))
 			must(forger.Node.Query(ctx, cert.Key(records.Records[0].Key), wire.RecordsService, put, nil))
@@ -65,13 +70,13 @@ func TestForgedRecordsAreNeitherStoredNorBelieved(t *testing.T) {
 			return after > before, believed
 		}
 		for what, records := range map[string]*pb.Records{
-			"in another's name":         signedBy(forger, victim.Node.Self(), time.Hour, provider(1)),
-			"moved from another block":  changed(signedBy(victim, victim.Node.Self(), time.Hour, provider(2)), func(r *pb.Record) { r.Key = provider(1).Key }),
-			"with its life extended":    changed(signedBy(victim, victim.Node.Self(), -time.Second, provider(1)), func(r *pb.Record) { r.Expires += 1e6 }),
-			"expired":                   signedBy(victim, victim.Node.Self(), -time.Second, provider(1)),
-			"for ever":                  signedBy(forger, self, 100*time.Hour, provider(1)),
-			"by a stranger":             signedBy(forger, certified(newName().key, self.Expires), time.Hour, provider(1)),
-			"by a former member":        signedBy(forger, certified(n.Authority.Identity(), time.Now().Add(-48*time.Hour)), time.Hour, provider(1)),
+			"in another's name":         signedBy(forger, victim.Node.Self(), time.Hour, genuine()),
+			"moved from another key":    changed(signedBy(victim, victim.Node.Self(), time.Hour, keyRecord(keyValue())), moveTo(genuine())),
+			"with its life extended":    changed(signedBy(victim, victim.Node.Self(), -time.Second, genuine()), func(r *pb.Record) { r.Expires += 1e6 }),
+			"expired":                   signedBy(victim, victim.Node.Self(), -time.Second, genuine()),
+			"for ever":                  signedBy(forger, self, 100*time.Hour, genuine()),
+			"by a stranger":             signedBy(forger, certified(newName().key, self.Expires), time.Hour, genuine()),
+			"by a former member":        signedBy(forger, certified(n.Authority.Identity(), time.Now().Add(-48*time.Hour)), time.Hour, genuine()),
 			"for another's peer ID":     signedBy(forger, self, time.Hour, &pb.Record{Kind: pb.RecordKind_PEER, Key: []byte(keyOf(victim.Host.ID()))}),
 			"IPNS by another key":       signedBy(forger, self, time.Hour, value(ipnsName, newName())),
 			"IPNS under another's name": signedBy(forger, self, time.Hour, value(newName(), ipnsName)),
@@ -80,7 +85,7 @@ func TestForgedRecordsAreNeitherStoredNorBelieved(t *testing.T) {
 				t.Errorf("a record %s: stored %v, believed %v", what, stored, believed)
 			}
 		}
-		if stored, believed := accepted(signedBy(forger, self, time.Hour, provider(1))); !stored || !believed {
+		if stored, believed := accepted(signedBy(forger, self, time.Hour, genuine())); !stored || !believed {
 			t.Errorf("the control: stored %v, believed %v", stored, believed)
 		}
 		if err := victim.DHT.PutValue(ctx, ipnsName.String(), newName().version(1)); err == nil {
@@ -96,7 +101,7 @@ func TestAForgeryCannotFollowInAGenuineRecordsSteps(t *testing.T) {
 		forger, victim, owner := n.Members[0], n.Members[1], n.Members[2]
 		for what, forge := range map[string]func(*pb.Record){
 			"the control": nil,
-			"key":         func(r *pb.Record) { r.Key = []byte(keyOf(block(-1).Hash())) },
+			"key":         moveTo(keyRecord(keyValue())),
 			"leaf":        func(r *pb.Record) { r.Leaf ^= 2 },
 			"path":        func(r *pb.Record) { r.Path[len(r.Path)-1] ^= 1 },
 			"depth":       func(r *pb.Record) { r.Path = r.Path[:len(r.Path)/2] },
@@ -106,7 +111,7 @@ func TestAForgeryCannotFollowInAGenuineRecordsSteps(t *testing.T) {
 		} {
 			batch := make([]*pb.Record, 4)
 			for i := range batch {
-				batch[i] = &pb.Record{Kind: pb.RecordKind(1), Key: []byte(keyOf(block(i).Hash()))}
+				batch[i] = keyRecord(keyValue())
 			}
 			check(wire.SignRecords(victim.Host.Peerstore().PrivKey(victim.Host.ID()), victim.Node.Self().Certificate, time.Now().Add(time.Hour), batch))
 			if forge != nil {
@@ -167,9 +172,7 @@ func TestEmptyAnswersDoNotHideARecordWhoseHoldersAreBusy(t *testing.T) {
 		owners, others := n.Owners(keyOf(block(0).Hash()))
 		writer, reader := others[0], others[1]
 		check(writer.DHT.Provide(t.Context(), block(0), true))
-		for _, m := range owners[:2] {
-			m.Node.HandleQueries(wire.RecordsService, func(context.Context, cert.Key, byzskip.Message) []byte { return nil })
-		}
+		showProviders(&pb.RecordsReply{Found: new(pb.Found)}, owners[:2]...)
 		// The holders hear nothing until just after one lookup has settled for two answers.
 		for _, m := range owners[2:] {
 			setLatency(n, m, time.Second)
@@ -186,6 +189,9 @@ func FuzzRequestsAndReplies(f *testing.F) {
 	f.Add(must(proto.Marshal(&pb.RecordsRequest{Body: &pb.RecordsRequest_Get{Get: pb.RecordKind_PEER}})))
 	f.Add(must(proto.Marshal(&pb.RecordsRequest{Body: &pb.RecordsRequest_Offer{Offer: &pb.Offer{Summaries: []*pb.Summary{{}}}}})))
 	f.Add(must(proto.Marshal(&pb.RecordsReply{Records: records, Held: []bool{true}})))
+	f.Add(must(proto.Marshal(&pb.RecordsRequest{Body: &pb.RecordsRequest_Find{Find: &pb.Find{First: 1, Last: 2}}})))
+	unsigned := &pb.Parcel{Publisher: []byte{1}, Runs: []*pb.Excerpt{{Statement: &pb.Statement{Count: 1}, Slices: []*pb.Slice{{}}}}}
+	f.Add(must(proto.Marshal(&pb.RecordsReply{Found: &pb.Found{Parcels: []*pb.Parcel{unsigned}}})))
 	f.Fuzz(func(t *testing.T, raw []byte) {
 		raw = raw[:min(len(raw), byzskip.MaxPayload)]
 		testnet.Run(t, small, func(t *testing.T, n *testnet.Net) {

@@ -39,8 +39,11 @@ func block(i int) cid.Cid {
 	return cid.NewCidV1(cid.Raw, must(multihash.Sum(fmt.Append(nil, i), multihash.SHA2_256, -1)))
 }
 
-func hashes(n int) (keys []multihash.Multihash) {
-	for i := range n {
+func hashes(n int) []multihash.Multihash { return span(0, n) }
+
+// span returns the hashes of the blocks from one up to another.
+func span(from, to int) (keys []multihash.Multihash) {
+	for i := from; i < to; i++ {
 		keys = append(keys, block(i).Hash())
 	}
 	return keys
@@ -71,6 +74,13 @@ func wantProvider(t *testing.T, reader *light.Member, c cid.Cid, want *light.Mem
 	t.Helper()
 	if got := providers(reader, c); len(got) != 1 || got[0].ID != want.Host.ID() || len(got[0].Addrs) == 0 {
 		t.Fatalf("providers of %s: got %v, want %s", c, got, want.Host.ID())
+	}
+}
+
+func wantNoProvider(t *testing.T, reader *light.Member, c cid.Cid) {
+	t.Helper()
+	if got := providers(reader, c); len(got) > 0 {
+		t.Fatalf("providers of %s: got %v, want none", c, got)
 	}
 }
 
@@ -155,7 +165,7 @@ func TestProvideManyGivesEachKeyToExactlyItsOwners(t *testing.T) {
 		for _, m := range n.Members {
 			want[m], _ = m.DHT.Held()
 		}
-		for _, keys := range [][]multihash.Multihash{hashes(1000)[20:], hashes(20)} { // by stream, and riding on lookups
+		for _, keys := range [][]multihash.Multihash{hashes(1000)[20:], hashes(20)} { // a run of many leaves, and one of one
 			check(n.Members[0].DHT.ProvideMany(t.Context(), keys))
 			for _, h := range keys {
 				owners, _ := allOwners(n, keyOf(h))
@@ -193,8 +203,10 @@ func TestRecordsPersistAndExpire(t *testing.T) {
 		}
 
 		time.Sleep(2 * time.Minute)
+		wantNoProvider(t, m, block(1))
+		time.Sleep(swept)
 		wantValue(t, m, ipnsName, value) // which its key has signed for a day
-		if r, _ := m.DHT.Held(); len(providers(m, block(1))) > 0 || r != 2 {
+		if r, _ := m.DHT.Held(); r != 2 {
 			t.Errorf("%d records are left, want only the peer record and the name", r)
 		}
 	})
@@ -227,18 +239,25 @@ func TestRecordsOutliveAllTheirFirstOwners(t *testing.T) {
 	}
 }
 
+// The publisher is gone, so that it cannot serve the new owner itself.
 func TestLeavingHandsOverTheLastCopy(t *testing.T) {
 	testnet.Run(t, testnet.Config{Params: cert.Params{K: 2, Alphabet: 2}}, func(t *testing.T, n *testnet.Net) {
 		n.Grow(12, 0, "")
-		owners, others := allOwners(n, keyOf(block(1).Hash()))
+		nm, publisher := newName(), n.Add(authority.Terms{Client: true})
+		c, value := block(blockNear(keyOf(nm.String()))), nm.version(1)
+		owners, others := allOwners(n, keyOf(nm.String()))
 		for _, m := range slices.Delete(slices.Clone(owners), 1, 2) {
 			n.Corrupt(m, adversary.Drop)
 		}
 		n.Settle()
-		check(others[0].DHT.Provide(t.Context(), block(1), true))
+		awaitRoster(n)
+		check(publisher.DHT.Provide(t.Context(), c, true))
+		check(publisher.DHT.PutValue(t.Context(), nm.String(), value))
+		n.Crash(publisher)
 		must(owners[1].DHT.Leave(t.Context()))
 		n.Stop(owners[1])
-		wantProvider(t, others[1], block(1), others[0])
+		wantProvider(t, others[1], c, publisher)
+		wantValue(t, others[1], nm, value)
 	})
 }
 
@@ -321,22 +340,20 @@ func TestAnOlderValueIsRefusedAndStaleOwnersAreRepaired(t *testing.T) {
 }
 
 func TestAFloodFillsOnlyItsOwnQuota(t *testing.T) {
-	cfg := small
-	cfg.Options.DHT = []dht.Option{dht.WithQuota(20 << 10)}
-	testnet.Run(t, cfg, func(t *testing.T, n *testnet.Net) {
-		n.Grow(3, 0, "")
+	const quota = 20 << 10
+	eachLoad(t, []dht.Option{dht.WithQuota(quota)}, func(t *testing.T, n *testnet.Net, add func(*light.Member) error) {
 		honest, flooder, owner := n.Members[0], n.Members[1], n.Members[2]
 		check(honest.DHT.Provide(t.Context(), block(-1), true))
 		for range 100 {
 			check(flooder.DHT.Provide(t.Context(), block(-1), true))
 		}
-		wantError(t, flooder.DHT.ProvideMany(t.Context(), hashes(2000)), dht.ErrNotStored)
-		if _, bytes := owner.DHT.Held(); bytes > 21<<10 {
+		fillUp(t, flooder, add)
+		if _, bytes := owner.DHT.Held(); bytes > quota+2<<10 || bytes < quota/2 {
 			t.Errorf("the owner holds %d bytes", bytes)
 		}
 		if got := providers(owner, block(-1)); len(got) != 2 {
 			t.Errorf("got %v", got)
 		}
-		check(honest.DHT.Provide(t.Context(), block(-2), true))
+		check(add(honest))
 	})
 }

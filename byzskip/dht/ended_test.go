@@ -37,6 +37,21 @@ func keyValue() (key string, value []byte) {
 	return routing.KeyForPublicKey(must(peer.IDFromPublicKey(public))), must(crypto.MarshalPublicKey(public))
 }
 
+func bulkyKey() (key string, value []byte) {
+	key, value = keyValue()
+	return key, bulky(value)
+}
+
+func keyRecord(key string, value []byte) *pb.Record {
+	return &pb.Record{Kind: pb.RecordKind_VALUE, Key: []byte(keyOf(key)), Name: []byte(key), Value: value}
+}
+
+// putKey has a member put a new value, which ends with the member's lifetime.
+func putKey(ctx context.Context, m *light.Member, draw func() (string, []byte)) error {
+	key, value := draw()
+	return m.DHT.PutValue(ctx, key, value)
+}
+
 // askOn sends one request on a stream of records.
 func askOn(ctx context.Context, s network.Stream, request *pb.RecordsRequest) (*pb.RecordsReply, error) {
 	reply := new(pb.RecordsReply)
@@ -63,9 +78,7 @@ func TestACopyByAVoidPeerHidesNoValue(t *testing.T) {
 				check(publisher.DHT.PutValue(ctx, moved.String(), moved.version(1)))
 				check(client.DHT.PutValue(ctx, moved.String(), moved.version(2)))
 				for _, m := range n.Correct() {
-					for _, draft := range []*pb.Record{
-						copied.draft(value), {Kind: pb.RecordKind_VALUE, Key: []byte(keyOf(key)), Name: []byte(key), Value: public},
-					} {
+					for _, draft := range []*pb.Record{copied.draft(value), keyRecord(key, public)} {
 						if !handTo(ctx, client, m, signedBy(client, client.Node.Self(), dht.MaxLifetime+30*time.Second, draft)).Held[0] {
 							t.Fatal("the copy was not even taken")
 						}
@@ -95,11 +108,7 @@ func TestACopyByAVoidPeerHidesNoValue(t *testing.T) {
 }
 
 func TestFloodersWhoAreGoneLeaveRoom(t *testing.T) {
-	const capacity = 1 << 20
-	bulkyKey := func() (string, []byte) {
-		key, value := keyValue()
-		return key, bulky(value)
-	}
+	const capacity = 1 << 20 // for records, which have a quarter
 	bulkyName := func() (string, []byte) {
 		nm := newName()
 		return nm.String(), bulky(nm.signedFor(1, century))
@@ -118,12 +127,14 @@ func TestFloodersWhoAreGoneLeaveRoom(t *testing.T) {
 	} {
 		t.Run(what, func(t *testing.T) {
 			cfg := small
-			cfg.Options.DHT = []dht.Option{dht.WithQuota(128 << 10), dht.WithCapacity(capacity)}
+			cfg.Options.DHT = []dht.Option{dht.WithQuota(128 << 10), dht.WithCapacity(4 * capacity)}
 			testnet.Run(t, cfg, func(t *testing.T, n *testnet.Net) {
 				n.Grow(2, 0, "")
 				ctx, owner, legacy := t.Context(), n.Members[0], newName()
 				archive, founder := n.Add(authority.Terms{Client: true}), n.Add(authority.Terms{Client: true})
-				check(archive.DHT.ProvideMany(ctx, hashes(60))) // beyond its share
+				for range 3 { // beyond its share
+					check(putKey(ctx, archive, bulkyKey))
+				}
 				check(founder.DHT.PutValue(ctx, legacy.String(), legacy.signedFor(1, century)))
 				n.Stop(founder)
 				leave(n, founder)
@@ -200,7 +211,9 @@ func TestReplayingOldRecordsUsesUpNobodysQuota(t *testing.T) {
 		if _, held := n.Members[0].DHT.Held(); held < quota || held > quota+2<<10 {
 			t.Errorf("the owner holds %d bytes", held)
 		}
-		check(victim.DHT.ProvideMany(ctx, hashes(60)))
+		for range 3 { // most of its quota
+			check(putKey(ctx, victim, bulkyKey))
+		}
 	})
 }
 

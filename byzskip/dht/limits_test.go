@@ -63,27 +63,54 @@ func TestANeighbourThatComesAndGoesCausesFewScans(t *testing.T) {
 	})
 }
 
-func TestManyPublishersFillNeitherTheDiskNorAnothersShare(t *testing.T) {
-	const capacity = 256 << 10
-	cfg := small
-	cfg.Options.DHT = []dht.Option{dht.WithCapacity(capacity)}
-	testnet.Run(t, cfg, func(t *testing.T, n *testnet.Net) {
-		n.Grow(3, 0, "")
-		for range 8 {
-			wantError(t, n.Add(authority.Terms{Client: true}).DHT.ProvideMany(t.Context(), hashes(800)), dht.ErrNoRoom)
-		}
-		flooder := n.Members[len(n.Members)-1]
-		n.Eventually("a single record is refused too", time.Minute, func(ctx context.Context) bool {
-			err := flooder.DHT.Provide(ctx, block(int(time.Now().UnixMilli())), true)
-			if err != nil {
-				wantError(t, err, dht.ErrNoRoom)
-			}
-			return err != nil
+// eachLoad runs a test among three members for values and for blocks, which have room apart. A call
+// of add publishes about 3 KB more. The blocks are roots, since others would give way.
+func eachLoad(t *testing.T, options []dht.Option, test func(t *testing.T, n *testnet.Net, add func(*light.Member) error)) {
+	next := 0
+	for what, add := range map[string]func(context.Context, *light.Member) error{
+		"values": func(ctx context.Context, m *light.Member) error {
+			return putKey(ctx, m, func() (string, []byte) { return paddedKey(2700) })
+		},
+		"blocks": func(ctx context.Context, m *light.Member) error {
+			next += 70
+			return m.DHT.ProvideRoots(ctx, span(next, next+70))
+		},
+	} {
+		t.Run(what, func(t *testing.T) {
+			testnet.Run(t, testnet.Config{Params: small.Params, Options: light.Options{DHT: options}}, func(t *testing.T, n *testnet.Net) {
+				n.Grow(3, 0, "")
+				test(t, n, func(m *light.Member) error { return add(t.Context(), m) })
+			})
 		})
-		if _, bytes := n.Members[0].DHT.Held(); bytes > capacity || bytes < capacity/2 {
-			t.Errorf("it holds %d bytes", bytes)
+	}
+}
+
+// fillUp has a member publish until it is refused for want of room.
+func fillUp(t *testing.T, m *light.Member, add func(*light.Member) error) {
+	t.Helper()
+	for range 1000 {
+		if err := add(m); err != nil {
+			wantError(t, err, dht.ErrNoRoom)
+			return
 		}
-		check(n.Add(authority.Terms{Client: true}).DHT.ProvideMany(t.Context(), hashes(10)))
+	}
+	t.Fatal("it is never refused")
+}
+
+func TestManyPublishersFillNeitherTheDiskNorAnothersShare(t *testing.T) {
+	const capacity = 512 << 10
+	eachLoad(t, []dht.Option{dht.WithCapacity(capacity)}, func(t *testing.T, n *testnet.Net, add func(*light.Member) error) {
+		for range 8 {
+			fillUp(t, n.Add(authority.Terms{Client: true}), add)
+		}
+		part := int64(capacity / 4)
+		if strings.HasSuffix(t.Name(), "blocks") {
+			part = capacity - part
+		}
+		if _, bytes := n.Members[0].DHT.Held(); bytes > part || bytes < part/2 {
+			t.Errorf("it holds %d bytes, with room for %d", bytes, part)
+		}
+		check(add(n.Add(authority.Terms{Client: true})))
 	})
 }
 
@@ -112,16 +139,10 @@ func TestAPaddedSignatureHidesNothing(t *testing.T) {
 }
 
 func TestExpiredRecordsSoonTakeNoQuota(t *testing.T) {
-	cfg := small
-	cfg.Options.DHT = []dht.Option{dht.WithQuota(4 << 10), dht.WithLifetime(time.Minute)}
-	testnet.Run(t, cfg, func(t *testing.T, n *testnet.Net) {
-		n.Grow(3, 0, "")
-		var err error
-		for i := 0; err == nil; i++ {
-			err = n.Members[0].DHT.Provide(t.Context(), block(i), true)
-		}
-		wantError(t, err, dht.ErrNoRoom)
-		time.Sleep(6 * time.Minute)
-		check(n.Members[0].DHT.Provide(t.Context(), block(-1), true))
+	options := []dht.Option{dht.WithQuota(8 << 10), dht.WithLifetime(time.Minute)}
+	eachLoad(t, options, func(t *testing.T, n *testnet.Net, add func(*light.Member) error) {
+		fillUp(t, n.Members[0], add)
+		time.Sleep(swept)
+		check(add(n.Members[0]))
 	})
 }

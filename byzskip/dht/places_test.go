@@ -134,11 +134,12 @@ func TestOwnersThatWithholdReceiptsCauseNoSecondPut(t *testing.T) {
 	testnet.Run(t, small, func(t *testing.T, n *testnet.Net) {
 		n.Grow(20, 0, "")
 		awaitRoster(n)
-		key := keyOf(block(0).Hash())
+		nm := newName()
+		key := keyOf(nm.String())
 		first, _ := n.Owners(key)
 		_, others := allOwners(n, key)
 		puts := asOwners(first, &pb.RecordsReply{Held: []bool{false}})
-		check(others[0].DHT.Provide(t.Context(), block(0), true))
+		check(others[0].DHT.PutValue(t.Context(), nm.String(), nm.version(1)))
 		if got := int(puts.Load()); got != len(first) {
 			t.Errorf("%d owners have had %d puts", len(first), got)
 		}
@@ -160,13 +161,13 @@ func TestAnOwnerThatMisnamesItsPlaceIsRepairedToo(t *testing.T) {
 	})
 }
 
-// falseProviders has clients announce a block, and returns their records.
-func falseProviders(n *testnet.Net, count, i int, announce bool) *pb.Records {
-	all := new(pb.Records)
+// falseProviders has clients sign that they have a block, and returns their proofs.
+func falseProviders(n *testnet.Net, count, i int, announce bool) *pb.Found {
+	all := new(pb.Found)
 	for range count {
 		m := n.Add(authority.Terms{Client: true})
 		check(m.DHT.Provide(n.T.Context(), block(i), announce))
-		proto.Merge(all, signedBy(m, m.Node.Self(), time.Hour, &pb.Record{Kind: pb.RecordKind(1), Key: []byte(keyOf(block(i).Hash()))}))
+		all.Parcels = append(all.Parcels, runOf(m, time.Hour, i))
 		n.Stop(m)
 	}
 	return all
@@ -178,10 +179,7 @@ func TestQuickFalseProvidersDoNotCrowdOutTheTrueOne(t *testing.T) {
 		owners, others := allOwners(n, keyOf(block(0).Hash()))
 		writer, reader := others[0], others[1]
 		check(writer.DHT.Provide(t.Context(), block(0), true))
-		crowd := must(proto.Marshal(&pb.RecordsReply{Records: falseProviders(n, 20, 0, false), More: true}))
-		for _, m := range owners[:5] {
-			m.Node.HandleQueries(wire.RecordsService, func(context.Context, cert.Key, byzskip.Message) []byte { return crowd })
-		}
+		showProviders(&pb.RecordsReply{Found: falseProviders(n, 20, 0, false), More: true}, owners[:5]...)
 		for _, m := range owners[5:] {
 			setLatency(n, m, 20*testnet.Latency)
 		}
@@ -242,8 +240,7 @@ func TestLiarsWithAFalseProviderEachGetOneTurnEach(t *testing.T) {
 		writer, reader := others[0], others[1]
 		check(writer.DHT.Provide(t.Context(), block(0), true))
 		for _, m := range owners[:9] {
-			list := must(proto.Marshal(&pb.RecordsReply{Records: falseProviders(n, 2, 0, false)}))
-			m.Node.HandleQueries(wire.RecordsService, func(context.Context, cert.Key, byzskip.Message) []byte { return list })
+			showProviders(&pb.RecordsReply{Found: falseProviders(n, 2, 0, false)}, m)
 		}
 		for _, m := range owners[9:] {
 			setLatency(n, m, 10*testnet.Latency)

@@ -11,8 +11,10 @@ import (
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/multiformats/go-multihash"
+	"google.golang.org/protobuf/proto"
 
 	"github.com/skipstone-net/skipstone/authority"
+	"github.com/skipstone-net/skipstone/byzskip"
 	"github.com/skipstone-net/skipstone/byzskip/dht"
 	"github.com/skipstone-net/skipstone/internal/base/frame"
 	"github.com/skipstone-net/skipstone/internal/lab/adversary"
@@ -49,6 +51,18 @@ func TestAPutCountsEachOwnerOnce(t *testing.T) {
 	}
 }
 
+// fillWithRoots leaves a member no room for another block, and none that waits for room.
+func fillWithRoots(t *testing.T, m *light.Member) {
+	next := 0
+	for _, size := range []int{128, 16, 1} {
+		fillUp(t, m, func(m *light.Member) error {
+			next += size
+			return m.DHT.ProvideRoots(t.Context(), span(next-size, next))
+		})
+		check(m.DHT.Withdraw(span(next-size, next)))
+	}
+}
+
 // The honest owners have no room, and a liar acknowledges everything and keeps nothing.
 // Room comes free when the writer's earlier records expire, and nobody puts anything again.
 func TestALiarsReceiptHidesNoLackOfRoom(t *testing.T) {
@@ -77,8 +91,8 @@ func TestALiarsReceiptHidesNoLackOfRoom(t *testing.T) {
 				n.Grow(4, 0, "")
 				h := n.Host()
 				writer := n.Start(h, n.Enrol(h, authority.Terms{Client: true}), light.Options{DHT: []dht.Option{dht.WithLifetime(time.Hour)}})
-				for i := 0; writer.DHT.Provide(t.Context(), block(i), true) == nil; i++ {
-				}
+				fillUp(t, writer, func(m *light.Member) error { return putKey(t.Context(), m, keyValue) })
+				fillWithRoots(t, writer)
 				time.Sleep(30 * time.Minute)
 				n.Corrupt(n.Members[3], adversary.Collude)
 				n.Settle()
@@ -129,42 +143,79 @@ func TestAnOwnerThatMissedAPutGetsItLater(t *testing.T) {
 
 // The owners that withhold their receipts are asked ever more seldom, and the others not at all.
 func TestWithheldReceiptsFailNoPutAndCostFewTries(t *testing.T) {
-	testnet.Run(t, testnet.Config{}, func(t *testing.T, n *testnet.Net) {
-		n.Grow(5, 0, "")
-		writer := n.Add(authority.Terms{Client: true})
-		awaitRoster(n)
-		time.Sleep(time.Minute)
-		tries := map[peer.ID]*atomic.Int32{}
-		for i, m := range n.Members[:5] {
-			tries[m.Host.ID()] = countPuts(m, writer, i == 0)
-		}
-		want := dht.Receipts{Owners: 5, Held: 1}
-		if got := reported(t, func(ctx context.Context) error { return writer.DHT.ProvideMany(ctx, hashes(50)) }); got != want {
-			t.Errorf("the put reports that it is %v", got)
-		}
-		time.Sleep(time.Hour)
-		for i, m := range n.Members[:5] {
-			if got := tries[m.Host.ID()].Load(); i == 0 && got != 1 || i > 0 && (got < 8 || got > 16) {
-				t.Errorf("in an hour, owner %d has had %d puts", i, got)
-			}
-		}
-		if got := writer.DHT.Shortfall(); got != (dht.Shortfall{Records: 50, Scarce: 50, Least: want}) {
-			t.Errorf("the writer has %+v", got)
-		}
-	})
+	for what, c := range map[string]struct {
+		put           func(context.Context, *light.Member) error
+		count         func(owner, writer *light.Member, acknowledge bool) *atomic.Int32
+		records, most int
+	}{
+		"a value": {func(ctx context.Context, m *light.Member) error { return putKey(ctx, m, keyValue) }, countPuts, 1, 16},
+		"blocks":  {func(ctx context.Context, m *light.Member) error { return m.DHT.ProvideMany(ctx, hashes(50)) }, countVisits, 50, 70},
+	} {
+		t.Run(what, func(t *testing.T) {
+			testnet.Run(t, testnet.Config{}, func(t *testing.T, n *testnet.Net) {
+				n.Grow(5, 0, "")
+				writer := n.Add(authority.Terms{Client: true})
+				awaitRoster(n)
+				time.Sleep(time.Minute)
+				var tries []*atomic.Int32
+				for i, m := range n.Members[:5] {
+					tries = append(tries, c.count(m, writer, i == 0))
+				}
+				want := dht.Receipts{Owners: 5, Held: 1}
+				if got := reported(t, func(ctx context.Context) error { return c.put(ctx, writer) }); got != want {
+					t.Errorf("the put reports that it is %v", got)
+				}
+				time.Sleep(time.Hour)
+				for i, count := range tries {
+					if got := int(count.Load()); i == 0 && got != 1 || i > 0 && (got < 8 || got > c.most) {
+						t.Errorf("in an hour, owner %d has had %d puts", i, got)
+					}
+				}
+				if got := writer.DHT.Shortfall(); got != (dht.Shortfall{Records: c.records, Scarce: c.records, Least: want}) {
+					t.Errorf("the writer has %+v", got)
+				}
+			})
+		})
+	}
 }
 
-// countPuts has an owner give or withhold its receipts on streams, and counts the writer's puts.
+// countPuts has an owner give or withhold its receipts for records, and counts the writer's puts.
 func countPuts(owner, writer *light.Member, acknowledge bool) *atomic.Int32 {
 	puts := new(atomic.Int32)
+	answer := func(from peer.ID, request *pb.RecordsRequest) *pb.RecordsReply {
+		if from == writer.Host.ID() && request.GetPut() != nil {
+			puts.Add(1)
+		}
+		return &pb.RecordsReply{Held: slices.Repeat([]bool{acknowledge}, len(request.GetPut().GetRecords()))}
+	}
+	owner.Node.HandleQueries(wire.RecordsService, func(_ context.Context, _ cert.Key, m byzskip.Message) []byte {
+		request := new(pb.RecordsRequest)
+		check(proto.Unmarshal(m.Data, request))
+		return must(proto.Marshal(answer(m.From.Peer, request)))
+	})
 	owner.Node.SetStreamHandler(wire.RecordsProtocol, 8, func(from *cert.Certificate, s network.Stream) {
 		defer s.Close()
 		for request := new(pb.RecordsRequest); frame.Read(s, wire.MaxFrame, request) == nil; {
-			if from.Peer == writer.Host.ID() {
-				puts.Add(1)
-			}
-			_ = frame.Write(s, &pb.RecordsReply{Held: slices.Repeat([]bool{acknowledge}, len(request.GetPut().GetRecords()))})
+			_ = frame.Write(s, answer(from.Peer, request))
 		}
+	})
+	return puts
+}
+
+// countVisits is countPuts for announcements. An owner that withholds says that it still lacks them.
+func countVisits(owner, writer *light.Member, acknowledge bool) *atomic.Int32 {
+	puts := new(atomic.Int32)
+	asHolder(owner, func(from peer.ID, request *pb.CatalogueRequest) *pb.CatalogueReply {
+		if from == writer.Host.ID() {
+			puts.Add(1)
+		}
+		reply := adversary.Acknowledge(request)
+		for i := range reply.Receipt.Standings {
+			if !acknowledge {
+				reply.Receipt.Standings[i] = &pb.Standing{Lacks: adversary.Everywhere}
+			}
+		}
+		return reply
 	})
 	return puts
 }
