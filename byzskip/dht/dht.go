@@ -218,7 +218,8 @@ func (d *DHT) Leave(ctx context.Context) (stranded int, err error) {
 		return 0, err
 	}
 	stranded, err = d.handOverAll(ctx)
-	return stranded + d.bequeath(ctx), err
+	// Our own announcements have ended with the certificate, and a return must not bring them back.
+	return stranded + d.bequeath(ctx), errors.Join(err, d.publisher.WithdrawAll())
 }
 
 // Close stops serving. It closes neither the node nor the datastore.

@@ -194,8 +194,7 @@ func (d *DHT) withOldNeighbours(tooOld []peer.ID) []peer.ID {
 // keepIndexTidy passes news on, and deletes what has ended or belongs to others now.
 func (d *DHT) keepIndexTidy() {
 	told, trimmed := d.index.LastChange(), time.Now()
-	var mayHold catalogue.Ranges // beyond lately; before the first trim it is anything
-	first := true
+	mayHold := catalogue.Everywhere()
 	for clock.SleepOr(d.work, sweepRest, d.grown) && clock.Sleep(d.work, newsDelay) {
 		if last := d.index.LastChange(); last != told {
 			told = last
@@ -206,17 +205,27 @@ func (d *DHT) keepIndexTidy() {
 			more, err = d.index.Tidy()
 		}
 		if err == nil && time.Since(trimmed) >= trimRest && d.Ready() {
-			keep := d.recentDuty()
-			if first || len(mayHold.Minus(keep)) > 0 {
-				err = d.index.Trim(keep, func() bool { return d.work.Err() == nil && len(d.ownDuty().Minus(keep)) == 0 })
-			}
-			mayHold, trimmed, first = keep, time.Now(), err != nil
+			mayHold, err = d.trim(mayHold)
+			trimmed = time.Now()
 		}
 		if err != nil && d.work.Err() == nil {
 			log.Errorw("cannot delete the announcements that have ended", "err", err)
 			clock.Sleep(d.work, sweepRest)
 		}
 	}
+}
+
+// trim deletes what the node has not owned since the last trim. It is given, and returns, what the index may hold.
+func (d *DHT) trim(mayHold catalogue.Ranges) (catalogue.Ranges, error) {
+	keep := d.recentDuty()
+	if len(mayHold.Minus(keep)) == 0 {
+		return keep, nil
+	}
+	goOn := func() bool { return d.work.Err() == nil && len(d.ownDuty().Minus(keep)) == 0 }
+	if err := d.index.Trim(keep, goOn); err != nil || !goOn() {
+		return mayHold.Union(keep), err
+	}
+	return keep, nil
 }
 
 // recentDuty returns all that the node has owned since the last call.

@@ -50,6 +50,9 @@ func (n *Notary) openParcel(raw *pb.Parcel) (p parcel, err error) {
 	for i := 0; i < len(raw.Runs) && err == nil; i++ {
 		var run excerpt
 		run, err = n.open(runKind, p.by.Certificate, raw.Runs[i], records.OwnerSlack)
+		if err == nil && slices.ContainsFunc(p.runs, func(other excerpt) bool { return other.Number == run.Number }) {
+			err = errors.New("it has a run twice")
+		}
 		p.runs = append(p.runs, run)
 	}
 	return p, err
@@ -105,7 +108,7 @@ func (x *Index) take(p parcel, ranges Ranges) (*pb.Receipt, error) {
 		}
 		receipt.Standings = append(receipt.Standings, standing)
 	}
-	if e.old != nil && e.contact != e.old.contact {
+	if e.logged > 0 || e.old != nil && e.contact != e.old.contact {
 		if err := e.commit(); err != nil {
 			return nil, err
 		}
@@ -136,6 +139,7 @@ func (e *edit) takeLease(l *lease) error {
 	return e.tidy(tidyAtOnce)
 }
 
+// takeRun leaves the commit to its caller, so that many small runs cost the disk one write.
 func (e *edit) takeRun(run excerpt, ranges Ranges) (*pb.Standing, error) {
 	x, id := e.index, e.index.notary.idOf(run.Statement)
 	h, err := x.holdingOf(e.old, id)
@@ -168,5 +172,5 @@ func (e *edit) takeRun(run excerpt, ranges Ranges) (*pb.Standing, error) {
 		return &pb.Standing{Lacks: lacked.coarse().Flat(), Full: true}, nil
 	}
 	e.extend(h, run.Statement, id, gains)
-	return standing, e.commit()
+	return standing, nil
 }

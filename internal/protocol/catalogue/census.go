@@ -1,6 +1,7 @@
 package catalogue
 
 import (
+	"cmp"
 	"math"
 	"slices"
 
@@ -12,6 +13,12 @@ import (
 )
 
 // This file counts how many owners hold a publisher's blocks.
+
+// These are how many blocks are read, about, for one status and for one round of upkeep.
+const (
+	countsForStatus = 64 * MaxRun
+	countsForUpkeep = 8 * MaxRun
+)
 
 // Receipts count the true owners of a block and what they say, each once for all places. They
 // leave the publisher out, unless it is the only member.
@@ -73,13 +80,14 @@ func (p *Publisher) censusFor(blocks int, r Receipts) Census {
 func (p *Publisher) Census() (all Census, tooOld []peer.ID) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	p.countSome(countsForStatus)
 	for _, r := range p.runs {
 		switch {
 		case r.Phase != stored.Run_LIVE:
-		case p.inherits(r) && p.censusOf(r).NoRoom == 0: // its blocks are announced all the while
+		case p.inherits(r) && r.census.NoRoom == 0: // its blocks are announced all the while
 			all.Blocks += int(r.Statement.Count)
 		default:
-			all.add(*p.censusOf(r))
+			all.add(r.census)
 		}
 	}
 	for id, o := range p.owners {
@@ -99,18 +107,39 @@ func (p *Publisher) inherits(heir *run) bool {
 // recount has every run counted anew when it is next asked for.
 func (p *Publisher) recount() {
 	for _, r := range p.runs {
-		r.census = nil
+		r.current = false
 	}
 }
 
-// censusOf reads only those blocks of a run that lie where some owner lacks it.
-func (p *Publisher) censusOf(r *run) *Census {
+// countSome counts the runs whose census is out of date, until it has read so many blocks, and reports
+// whether some are left. An owner that keeps changing its word could otherwise have the whole archive
+// read again and again. Runs that were waiting for a holder come first, and then the longest uncounted.
+func (p *Publisher) countSome(blocks int) (more bool) {
 	if p.owners == nil {
-		return &Census{Blocks: int(r.Statement.Count), Missing: int(r.Missing), NoRoom: int(r.NoRoom)}
+		return false
 	}
-	if r.census != nil {
-		return r.census
+	runs := slices.DeleteFunc(p.live(), func(r *run) bool { return r.current })
+	waiting := func(r *run) int { return min(r.census.Missing-r.census.NoRoom, 1) }
+	slices.SortStableFunc(runs, func(a, b *run) int { return cmp.Or(waiting(b)-waiting(a), cmp.Compare(a.counted, b.counted)) })
+	for _, r := range runs {
+		if blocks <= 0 {
+			return true
+		}
+		blocks -= p.count(r)
 	}
+	return false
+}
+
+// censusOf returns one that is up to date.
+func (p *Publisher) censusOf(r *run) Census {
+	if !r.current && p.owners != nil {
+		p.count(r)
+	}
+	return r.census
+}
+
+// count reads only those blocks of a run that lie where some owner lacks it, and returns how many those are.
+func (p *Publisher) count(r *run) (read int) {
 	doubtful := p.blind.offRing()
 	for _, o := range p.owners {
 		if d := o.debts[r]; d != nil {
@@ -122,13 +151,14 @@ func (p *Publisher) censusOf(r *run) *Census {
 		doubtful = slices.Clone(everywhere)
 	}
 	blocks, err := p.db.read(r.mark, joined(doubtful))
-	r.census = &Census{Blocks: int(r.Statement.Count)}
+	p.counts++
+	r.census, r.counted, r.current = Census{Blocks: int(r.Statement.Count)}, p.counts, true
 	if err != nil {
 		r.census.Missing = r.census.Blocks
-		return r.census
+		return 0
 	}
 	p.tally(r, blocks, 0, func(alike list, receipts Receipts) { r.census.add(p.censusFor(alike.len(), receipts)) })
-	return r.census
+	return blocks.len()
 }
 
 // tally calls visit with sorted blocks of a run that have the same receipts, until it has had all.

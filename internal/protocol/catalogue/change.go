@@ -108,6 +108,7 @@ func (c *change) sealAs(blocks []wanted, first bool) error {
 		return err
 	}
 	r.id, r.extent, r.Due = p.notary.idOf(r.Statement), extentOf(all), p.nextReview(r.Due, r.Until)
+	r.census = Census{Blocks: len(blocks), Missing: len(blocks)}
 	shelve(&c.batch, r.mark, tree, everywhere)
 	c.drafts[r], c.sealed = r.Run, append(c.sealed, sealed{r, all})
 	return nil

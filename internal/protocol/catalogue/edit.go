@@ -41,7 +41,7 @@ type edit struct {
 	index *Index
 	old   *account // nil for a new account
 	batch ordered.Batch
-	// logged is the time of its last change.
+	// logged is the time of its last change that is not committed, or zero.
 	logged uint64
 }
 
@@ -192,9 +192,15 @@ func (e *edit) lose(h *holding, keep Ranges) error {
 }
 
 // room returns how many more bytes the publisher may have here.
-func (e *edit) room() int64 {
-	_, total := e.index.Size()
-	return e.index.room.Left(e.Bytes, total)
+func (e *edit) room() int64 { return e.roomWithout(0) }
+
+// roomWithout is room if the account had so many bytes less.
+func (e *edit) roomWithout(bytes int64) int64 {
+	_, others := e.index.Size()
+	if e.old != nil {
+		others -= e.old.Bytes
+	}
+	return e.index.room.Left(e.Bytes-bytes, others+e.Bytes-bytes)
 }
 
 // makeRoom reports whether so many more bytes fit. For roots and pins it drops the publisher's
@@ -203,9 +209,11 @@ func (e *edit) makeRoom(bytes int64, first bool) (bool, error) {
 	if bytes <= e.room() {
 		return true, nil
 	}
-	_, total := e.index.Size()
-	if !first || bytes > e.index.room.Left(e.Bytes-e.Yielding, total-e.Yielding) {
+	if !first || bytes > e.roomWithout(e.Yielding) {
 		return false, nil
+	}
+	if err := e.commit(); err != nil {
+		return false, err
 	}
 	all, err := e.index.holdingsOf(e.account)
 	if err != nil {

@@ -91,9 +91,9 @@ func (m *model) step() string {
 
 // Whatever happens, each owner soon shows just what the publisher wants, and in the end nothing is left.
 func TestOwnersFollowAPublisher(t *testing.T) {
-	for seed := range uint64(12) {
+	for seed := range uint64(8) {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) {
-			w := newWorld(t, seed, 2+int(seed))
+			w := newWorld(t, seed, 2+2*int(seed))
 			m := &model{citizen: w.members[0], until: map[Fingerprint]time.Time{}}
 			for range 40 {
 				what := m.step()

@@ -45,7 +45,8 @@ type delivery struct {
 	heard, all ring
 	// owners has only those who own, or have owned, some block. It is nil before the first view.
 	owners map[peer.ID]*owner
-	visits uint64 // all that have begun
+	// visits and counts number all that have been made.
+	visits, counts uint64
 	// contact is ours as the owners are to have it, since greetedAt.
 	contact   cert.Contact
 	greetedAt time.Time
@@ -81,7 +82,7 @@ func (p *Publisher) See(v View) {
 	}
 	p.redraw(first)
 	for _, r := range p.runs {
-		if !p.believed && r.Phase == stored.Run_LIVE && (first || p.censusOf(r).Missing > 0) {
+		if !p.believed && r.Phase == stored.Run_LIVE && (first || r.census.Missing > 0) {
 			p.doubt(r.extent.onRing())
 		}
 	}
@@ -135,7 +136,7 @@ func (p *Publisher) assign(m *cert.Certificate, first bool) {
 		gained, o.meant, o.duty = meant.Minus(o.meant), meant, p.heard.stretch(m).offRing()
 	}
 	for _, r := range p.runs {
-		if !p.touches(r, gained) {
+		if len(gained) == 0 || !p.touches(r, gained) {
 			continue
 		}
 		o = p.ownerAt(m)

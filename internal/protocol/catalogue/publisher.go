@@ -54,8 +54,10 @@ type run struct {
 	elder *run
 	// tickets counts those that wait for it.
 	tickets int
-	// census is nil once it is out of date.
-	census *Census
+	// census is as of the publisher's count with the number counted, and current says that it still holds.
+	census  Census
+	counted uint64
+	current bool
 }
 
 // A wish is what the publisher keeps for each block.
@@ -92,6 +94,13 @@ func OpenPublisher(store ordered.Store, n *Notary, lifetime time.Duration) (*Pub
 	err = errors.Join(err, db.each(ownRuns.key(), p.loadRun))
 	slices.SortFunc(p.runs, func(a, b *run) int { return int(a.mark.run - b.mark.run) })
 	p.reopened = len(p.runs) > 0
+	// Any run that had not reached its owners may be the heir of one that awaits its end.
+	unsent := slices.DeleteFunc(p.live(), func(r *run) bool { return r.Missing == 0 })
+	for _, r := range p.runs {
+		if r.Phase == stored.Run_REPLACED {
+			r.heirs = unsent
+		}
+	}
 	return p, err
 }
 
@@ -102,6 +111,7 @@ func (p *Publisher) loadRun(number, raw []byte) (err error) {
 		return errors.Join(errDamaged, err)
 	}
 	r.id = p.notary.idOf(r.Statement)
+	r.census = Census{Blocks: int(r.Statement.Count), Missing: int(r.Missing), NoRoom: int(r.NoRoom)}
 	if r.Statement.Count <= leafSize {
 		var blocks list
 		blocks, err = p.db.read(r.mark, everywhere)

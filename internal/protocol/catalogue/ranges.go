@@ -22,6 +22,9 @@ type Ranges []Range
 
 var everywhere = Ranges{{0, math.MaxUint64}}
 
+// Everywhere returns all positions.
+func Everywhere() Ranges { return everywhere }
+
 // arc returns the positions from first clockwise to last.
 func arc(first, last uint64) Ranges {
 	if first <= last {

@@ -68,11 +68,15 @@ func (p *Publisher) Upkeep() (wait time.Duration, err error) {
 	if p.reopened { // the owners may have a later lease than ours, if this is a backup
 		return 0, p.signLease(nil)
 	}
+	wait = idle
+	if p.countSome(countsForUpkeep) {
+		wait = soon
+	}
 	if err := p.saveCensus(); err != nil {
 		return soon, err
 	}
 	var ending []*run
-	wait, waiting := idle, 0
+	waiting := 0
 	for _, r := range p.runs {
 		switch {
 		case r.Phase == stored.Run_LIVE:
@@ -268,7 +272,7 @@ func (p *Publisher) erase(r *run) error {
 func (p *Publisher) saveCensus() error {
 	c := p.change()
 	for _, r := range p.live() {
-		census := p.censusOf(r)
+		census := r.census
 		if int64(census.Missing) != r.Missing || int64(census.NoRoom) != r.NoRoom {
 			c.draft(r).Missing, c.draft(r).NoRoom = int64(census.Missing), int64(census.NoRoom)
 		}

@@ -87,7 +87,7 @@ func (o *owner) owe(r *run, lacks Ranges, unsure bool) *debt {
 		o.debts[r] = &debt{unsure: unsure}
 	}
 	d := o.debts[r]
-	d.lacks, r.census = d.lacks.Union(lacks), nil
+	d.lacks, r.current = d.lacks.Union(lacks), false
 	return d
 }
 
@@ -354,17 +354,18 @@ func (p *Publisher) settle(v *Visit, r *run, lacks Ranges, full, sent bool) (ref
 	if r.Phase == stored.Run_ENDED && r.tickets == 0 || !p.touches(r, lacks) {
 		if d != nil {
 			delete(o.debts, r)
-			r.census = nil
+			r.current = false
 		}
 		return false
 	}
-	o.debts[r], r.census = &debt{lacks: lacks, full: full}, nil
+	r.current = r.current && d != nil && d.full == full && slices.Equal(d.lacks, lacks)
+	o.debts[r] = &debt{lacks: lacks, full: full}
 	return refused
 }
 
 // useRoom has those runs sent again that have found no room, as far as the owner now has it.
 func (p *Publisher) useRoom(o *owner, room int64, now time.Time) {
-	var fitting []*debt
+	var fitting []*run
 	for _, roots := range []bool{true, false} {
 		for _, r := range p.runs {
 			d := o.debts[r]
@@ -373,13 +374,13 @@ func (p *Publisher) useRoom(o *owner, room int64, now time.Time) {
 			}
 			blocks := int64(d.lacks.intersect(o.claimed).share()*float64(r.Statement.Count)) + 1
 			if cost := costOf(r.Statement, min(blocks, int64(r.Statement.Count))); cost <= room {
-				fitting, room = append(fitting, d), room-cost
+				fitting, room = append(fitting, r), room-cost
 			}
 		}
 	}
 	if len(fitting) > 0 && o.mayRelapse(now) {
-		for _, d := range fitting {
-			d.full = false
+		for _, r := range fitting {
+			o.debts[r].full, r.current = false, false
 		}
 	}
 }
