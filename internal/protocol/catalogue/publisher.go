@@ -134,18 +134,13 @@ func extentOf(blocks list) (extent Ranges) {
 // Provide keeps blocks announced for the lifetime from now, and returns once that is on disk. Roots
 // go before other blocks where room runs out. The ticket tells what comes of it, and must be closed.
 func (p *Publisher) Provide(blocks []Fingerprint, roots bool) (*Ticket, error) {
-	blocks = slices.Clone(blocks)
-	slices.SortFunc(blocks, compareFingerprints)
-	t := &Ticket{publisher: p, began: p.notary.member.Now(), blocks: map[*run]list{}}
-	// Each run takes from all over the ring, or an owner would have all of one and none of the next.
-	blocks = slices.Compact(blocks)
+	t := &Ticket{publisher: p, blocks: map[*run]list{}}
+	// Blocks that come together tend to go together, and should then cost few runs.
 	parts := (len(blocks) + MaxRun - 1) / MaxRun
 	for part := range parts {
-		var some []Fingerprint
-		for i := part; i < len(blocks); i += parts {
-			some = append(some, blocks[i])
-		}
-		if err := p.provide(t, some, roots); err != nil {
+		some := slices.Clone(blocks[part*len(blocks)/parts : (part+1)*len(blocks)/parts])
+		slices.SortFunc(some, compareFingerprints)
+		if err := p.provide(t, slices.Compact(some), roots); err != nil {
 			t.Close()
 			return nil, err
 		}

@@ -34,7 +34,7 @@ func (t *Ticket) add(r *run, blocks list) {
 		all = append(all, Fingerprint(f))
 	}
 	slices.SortFunc(all, compareFingerprints)
-	t.blocks[r] = listOf(all)
+	t.blocks[r] = listOf(slices.Compact(all))
 }
 
 // awaits reports whether an owner has yet to be sent something of the ticket's.
