@@ -54,8 +54,10 @@ type run struct {
 	elder *run
 	// tickets counts those that wait for it.
 	tickets int
-	// census is nil once it is out of date.
-	census *Census
+	// census is as of the publisher's count with the number counted, and current says that it still holds.
+	census  Census
+	counted uint64
+	current bool
 }
 
 // A wish is what the publisher keeps for each block.
@@ -92,6 +94,13 @@ func OpenPublisher(store ordered.Store, n *Notary, lifetime time.Duration) (*Pub
 	err = errors.Join(err, db.each(ownRuns.key(), p.loadRun))
 	slices.SortFunc(p.runs, func(a, b *run) int { return int(a.mark.run - b.mark.run) })
 	p.reopened = len(p.runs) > 0
+	// Any run that had not reached its owners may be the heir of one that awaits its end.
+	unsent := slices.DeleteFunc(p.live(), func(r *run) bool { return r.Missing == 0 })
+	for _, r := range p.runs {
+		if r.Phase == stored.Run_REPLACED {
+			r.heirs = unsent
+		}
+	}
 	return p, err
 }
 
@@ -102,6 +111,7 @@ func (p *Publisher) loadRun(number, raw []byte) (err error) {
 		return errors.Join(errDamaged, err)
 	}
 	r.id = p.notary.idOf(r.Statement)
+	r.census = Census{Blocks: int(r.Statement.Count), Missing: int(r.Missing), NoRoom: int(r.NoRoom)}
 	if r.Statement.Count <= leafSize {
 		var blocks list
 		blocks, err = p.db.read(r.mark, everywhere)
@@ -124,18 +134,13 @@ func extentOf(blocks list) (extent Ranges) {
 // Provide keeps blocks announced for the lifetime from now, and returns once that is on disk. Roots
 // go before other blocks where room runs out. The ticket tells what comes of it, and must be closed.
 func (p *Publisher) Provide(blocks []Fingerprint, roots bool) (*Ticket, error) {
-	blocks = slices.Clone(blocks)
-	slices.SortFunc(blocks, compareFingerprints)
-	t := &Ticket{publisher: p, began: p.notary.member.Now(), blocks: map[*run]list{}}
-	// Each run takes from all over the ring, or an owner would have all of one and none of the next.
-	blocks = slices.Compact(blocks)
+	t := &Ticket{publisher: p, blocks: map[*run]list{}}
+	// Blocks that come together tend to go together, and should then cost few runs.
 	parts := (len(blocks) + MaxRun - 1) / MaxRun
 	for part := range parts {
-		var some []Fingerprint
-		for i := part; i < len(blocks); i += parts {
-			some = append(some, blocks[i])
-		}
-		if err := p.provide(t, some, roots); err != nil {
+		some := slices.Clone(blocks[part*len(blocks)/parts : (part+1)*len(blocks)/parts])
+		slices.SortFunc(some, compareFingerprints)
+		if err := p.provide(t, slices.Compact(some), roots); err != nil {
 			t.Close()
 			return nil, err
 		}
