@@ -84,6 +84,11 @@ func hoard(m *light.Member) func(from *light.Member) []*pb.Parcel {
 func hasRun(p *pb.Parcel) bool   { return len(p.Runs) > 0 }
 func hasLease(p *pb.Parcel) bool { return p.Lease != nil }
 
+// ahead signs as if it were a year later.
+type ahead struct{ overlay.Identity }
+
+func (a ahead) Now() time.Time { return a.Identity.Now().AddDate(1, 0, 0) }
+
 func TestForgedAnnouncementsAreNeitherStoredNorBelieved(t *testing.T) {
 	testnet.Run(t, small, func(t *testing.T, n *testnet.Net) {
 		n.Grow(3, 0, "") // so all three own every key
@@ -119,7 +124,7 @@ func TestForgedAnnouncementsAreNeitherStoredNorBelieved(t *testing.T) {
 			"moved from another block": changed(runOf(victim, time.Hour, 2), func(e *pb.Excerpt) { e.Slices[0].Fingerprints = wanted[:] }),
 			"with its life extended":   changed(expired, func(e *pb.Excerpt) { e.Statement.Expires += 1e6 }),
 			"expired":                  expired,
-			"for ever":                 runOf(forger, 100*time.Hour, 1),
+			"dated ahead, to last":     adversary.Announce(ahead{overlay.Identity{Book: forger.Node.Book()}}, time.Hour, wanted),
 			"by a stranger":            as(certified(newName().key, forger.Certificate().Expires)),
 			"by a former member":       as(certified(n.Authority.Identity(), time.Now().Add(-48*time.Hour))),
 		} {

@@ -22,6 +22,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/lab/testnet"
 	"github.com/skipstone-net/skipstone/internal/protocol/catalogue"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/member"
 	"github.com/skipstone-net/skipstone/internal/protocol/overlay"
 	"github.com/skipstone-net/skipstone/internal/protocol/records"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
@@ -179,7 +180,7 @@ func TestAnOwnerThatComesBackHasAllWithinTwoMinutes(t *testing.T) {
 }
 
 // Nothing has been announced meanwhile, and no neighbour will tell it anything.
-func TestAnOwnerThatHasLostItsStoreAmongLiarsIsServedAgain(t *testing.T) {
+func TestAnOwnerThatHasLostItsStoreAmongLiarsIsServedByTheNextLease(t *testing.T) {
 	testnet.Run(t, small, func(t *testing.T, n *testnet.Net) {
 		n.Grow(1, 5, adversary.Collude)
 		owner, publisher := n.Correct()[0], n.Add(client)
@@ -188,17 +189,15 @@ func TestAnOwnerThatHasLostItsStoreAmongLiarsIsServedAgain(t *testing.T) {
 		time.Sleep(time.Minute)
 		n.Crash(owner)
 		owner = revive(n, owner, light.Options{})
-		time.Sleep(time.Minute)
-		check(publisher.DHT.ProvideMany(t.Context(), hashes(40))) // as a reprovide does
 		time.Sleep(10 * time.Minute)
-		check(publisher.DHT.ProvideMany(t.Context(), hashes(40)))
+		check(publisher.DHT.ProvideMany(t.Context(), hashes(40))) // as a reprovide does
 		time.Sleep(promptly)
 		wantWhole(t, n, owner, 40)
 	})
 }
 
 func TestANewOwnerHasAllWithinTwoMinutes(t *testing.T) {
-	for what, liars := range map[string]int{"from neighbours": 0, "among liars, from the publisher": 7} {
+	for what, liars := range map[string]int{"from neighbours": 0, "among liars, once the publisher has checked in": 7} {
 		t.Run(what, func(t *testing.T) {
 			testnet.Run(t, small, func(t *testing.T, n *testnet.Net) {
 				n.Grow(8-liars, liars, adversary.Collude)
@@ -212,6 +211,9 @@ func TestANewOwnerHasAllWithinTwoMinutes(t *testing.T) {
 				}
 				time.Sleep(5 * time.Minute)
 				owner := n.Add(authority.Terms{})
+				if liars > 0 { // who keep the roster from the publisher
+					time.Sleep(member.CheckInInterval)
+				}
 				time.Sleep(promptly)
 				wantWhole(t, n, owner, 80)
 			})

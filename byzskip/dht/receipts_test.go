@@ -141,15 +141,18 @@ func TestAnOwnerThatMissedAPutGetsItLater(t *testing.T) {
 	})
 }
 
-// The owners that withhold their receipts are asked ever more seldom, and the others not at all.
+// The owners that withhold their receipts are asked ever more seldom. A value goes to all each time, at each of
+// its places, and blocks go to no owner that has them.
 func TestWithheldReceiptsFailNoPutAndCostFewTries(t *testing.T) {
 	for what, c := range map[string]struct {
-		put           func(context.Context, *light.Member) error
-		count         func(owner, writer *light.Member, acknowledge bool) *atomic.Int32
-		records, most int
+		put     func(context.Context, *light.Member) error
+		count   func(owner, writer *light.Member, acknowledge bool) *atomic.Int32
+		records int
+		// The most puts in an hour, for the owner that gives its receipt and for each other.
+		first, most int
 	}{
-		"a value": {func(ctx context.Context, m *light.Member) error { return putKey(ctx, m, keyValue) }, countPuts, 1, 16},
-		"blocks":  {func(ctx context.Context, m *light.Member) error { return m.DHT.ProvideMany(ctx, hashes(50)) }, countVisits, 50, 70},
+		"a value": {func(ctx context.Context, m *light.Member) error { return putKey(ctx, m, keyValue) }, countPuts, 1, 48, 48},
+		"blocks":  {func(ctx context.Context, m *light.Member) error { return m.DHT.ProvideMany(ctx, hashes(50)) }, countVisits, 50, 1, 70},
 	} {
 		t.Run(what, func(t *testing.T) {
 			testnet.Run(t, testnet.Config{}, func(t *testing.T, n *testnet.Net) {
@@ -167,7 +170,8 @@ func TestWithheldReceiptsFailNoPutAndCostFewTries(t *testing.T) {
 				}
 				time.Sleep(time.Hour)
 				for i, count := range tries {
-					if got := int(count.Load()); i == 0 && got != 1 || i > 0 && (got < 8 || got > c.most) {
+					got := int(count.Load())
+					if i == 0 && got > c.first || i > 0 && (got < 8 || got > c.most) {
 						t.Errorf("in an hour, owner %d has had %d puts", i, got)
 					}
 				}
