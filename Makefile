@@ -57,7 +57,10 @@ bench: etcd
 	@go test -c -o bin/bench ./bench
 	@bin/bench -measure $(if $(MEMBERS),-members $(MEMBERS)) $(if $(filter 1,$(QUICK)),-quick) $(if $(filter 1,$(TRIM)),-trim) $(ARGS)
 
+# BLOCKS is the size of an archive on disk. 100000000 needs about 10 GB in $TMPDIR.
+BLOCKS := 10000000
 soak:
+	go test -count=1 -v -timeout 3h ./internal/lab/archive -blocks $(BLOCKS)
 	go test -count=1 -v -timeout 30m ./internal/lab/light -soak 15m
 	go test -count=1 -timeout 30m ./e2e -run ManyBlocks -blocks 100000
 
