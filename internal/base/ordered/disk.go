@@ -54,6 +54,26 @@ func get(db *pebble.DB, key []byte) ([]byte, error) {
 	return value, closer.Close()
 }
 
+// manyKeys is from how many on it pays to read the large filters of the last level, and not a block for each key.
+const manyKeys = 1 << 12
+
+// GetMany has one iterator, which opens each table once and seeks on from where it is.
+func (d *disk) GetMany(keys [][]byte) ([][]byte, error) {
+	values := make([][]byte, len(keys))
+	return values, d.read(func() error {
+		it, err := d.db.NewIter(&pebble.IterOptions{UseL6Filters: len(keys) >= manyKeys})
+		if err != nil {
+			return err
+		}
+		for i := 0; i < len(keys) && it.Error() == nil; i++ {
+			if it.SeekPrefixGE(escape(keys[i])) { // to pebble, a key's prefix is all of it
+				values[i] = append([]byte(nil), it.Value()...)
+			}
+		}
+		return it.Close()
+	})
+}
+
 func (d *disk) read(read func() error) error {
 	d.reading.RLock()
 	defer d.reading.RUnlock()

@@ -38,6 +38,15 @@ func (m *Memory) Get(key []byte) ([]byte, error) {
 	return append([]byte(nil), value...), nil
 }
 
+// GetMany implements [Store].
+func (m *Memory) GetMany(keys [][]byte) ([][]byte, error) {
+	values := make([][]byte, len(keys))
+	for i, key := range keys {
+		values[i], _ = m.Get(key) // memory does not fail
+	}
+	return values, nil
+}
+
 // Scan implements [Store]. It holds no lock during a visit.
 func (m *Memory) Scan(from, to []byte, visit func(key, value []byte) bool) error {
 	var slots [64]slot

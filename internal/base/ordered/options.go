@@ -25,7 +25,8 @@ func options(f *fuse) *pebble.Options {
 		FormatMajorVersion:    pebble.FormatTableFormatV6,
 		CacheSize:             24 << 20, // the memtables count against it
 		MemTableSize:          4 << 20,
-		L0CompactionThreshold: 8,
+		L0CompactionThreshold: 16,
+		LBaseMaxBytes:         16 << 20, // each compaction of some flushes writes all of that level again
 		L0StopWritesThreshold: math.MaxInt32, // Write waits instead, since a wait in pebble cannot be ended
 		MaxManifestFileSize:   1 << 20,
 		MaxOpenFiles:          256,
@@ -39,7 +40,9 @@ func options(f *fuse) *pebble.Options {
 		},
 	}
 	o.Experimental.ReadSamplingMultiplier = -1 // reads cause no writes
-	o.TargetFileSizes[0] = 8 << 20
+	for level := range o.TargetFileSizes {
+		o.TargetFileSizes[level] = min(int64(4<<20)<<level, 16<<20) // a table's filter is read whole, and must fit the cache
+	}
 	o.Levels[0].Compression = func() *sstable.CompressionProfile { return sstable.NoCompression }
 	o.Levels[0].BlockSize = 8 << 10
 	o.Levels[0].FilterPolicy = bloom.FilterPolicy(8)

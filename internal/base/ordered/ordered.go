@@ -11,6 +11,8 @@ import (
 type Store interface {
 	// Get returns nil if the key has no value, or an empty one.
 	Get(key []byte) ([]byte, error)
+	// GetMany is Get for each key, and much quicker on disk if they are in order.
+	GetMany(keys [][]byte) ([][]byte, error)
 	// Scan visits the keys from from up to but not including to, in order, until visit returns false.
 	// What visit is given is valid only during its call. It may use the store, and may or may not see later writes.
 	Scan(from, to []byte, visit func(key, value []byte) bool) error

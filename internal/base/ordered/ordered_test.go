@@ -79,11 +79,19 @@ func TestStoresAgreeWithAMap(t *testing.T) {
 				}
 				agree(t, s, want, nil, bytes.Repeat([]byte{0xff}, 7), len(want)+1)
 				agree(t, s, want, anyKey(), anyKey(), 1+random.IntN(200))
-				for range 20 {
-					key := anyKey()
-					got, err := s.Get(key)
-					if err != nil || !bytes.Equal(got, want[string(key)]) || (got == nil) != (len(got) == 0) {
-						t.Fatalf("round %d: getting %x: %d bytes, %v", round, key, len(got), err)
+				keys := make([][]byte, 20+round%20/19*5000)
+				for i := range keys {
+					keys[i] = anyKey()
+				}
+				slices.SortFunc(keys[10:], bytes.Compare)
+				many, err := s.GetMany(keys)
+				check(t, err)
+				for i, key := range keys {
+					one, err := s.Get(key)
+					for _, got := range [][]byte{one, many[i]} {
+						if err != nil || !bytes.Equal(got, want[string(key)]) || (got == nil) != (len(got) == 0) {
+							t.Fatalf("round %d: getting %x: %d bytes, %v", round, key, len(got), err)
+						}
 					}
 				}
 			}
