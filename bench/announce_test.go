@@ -1,25 +1,61 @@
 package bench
 
 import (
+	"context"
+	"fmt"
 	"runtime"
+	"strconv"
+	"sync/atomic"
 	"testing"
+	"testing/synctest"
 	"time"
 
+	"github.com/libp2p/go-libp2p"
 	kad "github.com/libp2p/go-libp2p-kad-dht"
 	"github.com/libp2p/go-libp2p-kad-dht/amino"
 	"github.com/libp2p/go-libp2p-kad-dht/provider"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/protocol"
 	ma "github.com/multiformats/go-multiaddr"
 	"github.com/multiformats/go-multihash"
 
 	"github.com/skipstone-net/skipstone/byzskip/dht"
+	"github.com/skipstone-net/skipstone/internal/lab/light"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
 	"github.com/skipstone-net/skipstone/internal/protocol/records"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 )
 
-const sweptCIDs = 100_000
+const (
+	// echo is how long bytes are still counted once all copies are stored. Our owners compare their news meanwhile.
+	echo = 45 * time.Second
+	// A repeat within a 288th of the lifetime sends nothing. With shortLifetime, one after the echo has to renew.
+	shortLifetime = 144 * echo
+	// batchCIDs is the size of the accelerated client's batch.
+	batchCIDs = 10_000
+)
 
-// A sweep is what it took to announce sweptCIDs.
-type sweep struct{ seconds, megabytes, copies float64 }
+// A pass is what it took to announce all CIDs once. Kilobytes are all that the network has sent until the
+// end of the echo, and own is what it has sent by the protocol that announces.
+type pass struct{ seconds, kilobytes, own float64 }
+
+// A sweep is two passes, and the heap and the copies of each CID after the first.
+type sweep struct {
+	first, again      pass
+	megabytes, copies float64
+}
+
+// A protocolMeter also counts the bytes of the protocols that announce.
+type protocolMeter struct {
+	meter
+	announcing atomic.Int64
+}
+
+func (m *protocolMeter) LogSentMessageStream(size int64, id protocol.ID, _ peer.ID) {
+	if id == wire.CataloguesProtocol || id == amino.ProtocolID {
+		m.announcing.Add(size)
+	}
+}
 
 // liveMegabytes is the heap of all members together.
 func liveMegabytes() float64 {
@@ -31,7 +67,7 @@ func liveMegabytes() float64 {
 }
 
 func pollUntil(t *testing.T, what string, done func() bool) {
-	const patience = 5 * time.Minute
+	const patience = 30 * time.Minute
 	for began := time.Now(); !done(); time.Sleep(2 * time.Millisecond) {
 		if time.Since(began) > patience {
 			t.Fatalf("%s has taken over %s", what, patience)
@@ -39,11 +75,22 @@ func pollUntil(t *testing.T, what string, done func() bool) {
 	}
 }
 
-// announcer returns a member's way to announce many CIDs, and how many copies it must bring about.
-func announcer(t *testing.T, s side) (announce func([]multihash.Multihash) error, copies int) {
+func hashesOf(count int) []multihash.Multihash {
+	hashes := make([]multihash.Multihash, count)
+	for i := range hashes {
+		hashes[i] = block(i).Hash()
+	}
+	return hashes
+}
+
+// announcer returns a member's way to announce CIDs, which returns once all their copies are stored or renewed.
+func announcer(t *testing.T, s side, hashes []multihash.Multihash) func() {
 	if d, ok := s.routers[0].(*dht.DHT); ok {
-		return func(hashes []multihash.Multihash) error { return d.ProvideMany(t.Context(), hashes) },
-			sweptCIDs * int(records.Places) * cert.DefaultParams().K
+		copies := s.stored() + len(hashes)*int(records.Places)*cert.DefaultParams().K
+		return func() {
+			check(d.ProvideMany(t.Context(), hashes)) // it waits for every owner's receipt
+			pollUntil(t, "storing the copies", func() bool { return s.stored() >= copies })
+		}
 	}
 	// The workers are Kubo's defaults.
 	d := s.routers[0].(*kad.IpfsDHT)
@@ -53,34 +100,90 @@ func announcer(t *testing.T, s side) (announce func([]multihash.Multihash) error
 	t.Cleanup(func() { _ = sweeper.Close() })
 	// Until it has sized up the network, it drops keys without a word.
 	pollUntil(t, "the sweeper's start", func() bool { return must(sweeper.Stats(t.Context())).Schedule.AvgPrefixLength >= 0 })
-	// It gets no receipts, so it is excused a few.
-	return func(hashes []multihash.Multihash) error { return sweeper.ProvideOnce(hashes...) }, sweptCIDs * amino.DefaultBucketSize * 999 / 1000
+	return func() {
+		copies := s.stored() + len(hashes)*amino.DefaultBucketSize*999/1000 // it gets no receipts, so it is excused a few
+		check(sweeper.ProvideOnce(hashes...))
+		pollUntil(t, "storing the copies", func() bool { return s.stored() >= copies })
+	}
 }
 
-func timeSweep(t *testing.T, build builder) sweep {
-	s := build(t, loopbackSize, loopbackHosts(t))
-	hashes := make([]multihash.Multihash, sweptCIDs)
-	for i := range hashes {
-		hashes[i] = block(i).Hash()
+// timeSweep has both sides keep their copies in memory, in the libraries' own stores.
+func timeSweep(t *testing.T, build builder, count int) (result sweep) {
+	traffic := new(protocolMeter)
+	s, hashes := build(t, loopbackSize, loopbackHosts(t, libp2p.BandwidthReporter(traffic))), hashesOf(count)
+	time.Sleep(settling)
+	announce := announcer(t, s, hashes)
+	timePass := func() pass {
+		sent, own, began := traffic.sent.Load(), traffic.announcing.Load(), time.Now()
+		announce()
+		took := time.Since(began)
+		if traffic.announcing.Load()-own < loopbackSize*64 {
+			t.Fatal("the owners have not even been sent a signature each")
+		}
+		time.Sleep(echo)
+		return pass{took.Seconds(), float64(traffic.sent.Load()-sent) / 1000, float64(traffic.announcing.Load()-own) / 1000}
 	}
-	announce, copies := announcer(t, s)
-	empty, before, began := liveMegabytes(), s.stored(), time.Now()
-	check(announce(hashes))
-	pollUntil(t, "storing the copies", func() bool { return s.stored()-before >= copies })
-	result := sweep{time.Since(began).Seconds(), liveMegabytes() - empty, float64(s.stored()-before) / sweptCIDs}
-	runtime.KeepAlive(hashes)
-	measure(100, 1, func(i int) bool { return s.find(t.Context(), 1+i%(loopbackSize-1), i*sweptCIDs/100, 1) }).all("finding what was announced")
+	empty, before := liveMegabytes(), s.stored()
+	result.first = timePass()
+	result.megabytes, result.copies = liveMegabytes()-empty, float64(s.stored()-before)/float64(count)
+	result.again = timePass()
+	measure(100, 1, func(i int) bool { return s.find(t.Context(), 1+i%(loopbackSize-1), i*count/100, 1) }).all("finding what was announced")
 	return result
+}
+
+func shortLived(t *testing.T, size int, newHost hostMaker) side {
+	return skipstoneWith(t, size, newHost, light.Options{DHT: []dht.Option{dht.WithLifetime(shortLifetime)}})
 }
 
 func TestAnnouncing(t *testing.T) {
 	measuring(t, false)
-	var theirs, ours sweep
-	t.Run("Kademlia", func(t *testing.T) { theirs = timeSweep(t, kademlia) })
-	t.Run("Skipstone", func(t *testing.T) { ours = timeSweep(t, skipstone) })
-	heading("One of 60 members on loopback announces")
-	rows = append(rows,
-		row{work: "100,000 CIDs announced", unit: "s", theirs: theirs.seconds, ours: ours.seconds, target: 2},
-		row{work: "Network's heap for 100,000 CIDs", unit: "MB", theirs: theirs.megabytes, ours: ours.megabytes})
-	note("Of each CID announced, Kademlia keeps %.1f copies and Skipstone %.1f.", theirs.copies, ours.copies)
+	counts := []int{100_000, 1_000_000}
+	if *cids > 0 {
+		counts = []int{*cids}
+	}
+	for _, count := range counts {
+		none := pass{notRun, notRun, notRun}
+		theirs, ours := sweep{none, none, notRun, notRun}, sweep{none, none, notRun, notRun}
+		t.Run("Kademlia-"+strconv.Itoa(count), func(t *testing.T) { theirs = timeSweep(t, kademlia, count) })
+		t.Run("Skipstone-"+strconv.Itoa(count), func(t *testing.T) { ours = timeSweep(t, shortLived, count) })
+		heading(fmt.Sprintf("One of 60 members on loopback announces %d CIDs", count))
+		rows = append(rows,
+			row{work: "Until all copies are stored", unit: "s", theirs: theirs.first.seconds, ours: ours.first.seconds, target: 20},
+			row{work: "All bytes sent", unit: "kB", theirs: theirs.first.kilobytes, ours: ours.first.kilobytes},
+			row{work: "Network's heap", unit: "MB", theirs: theirs.megabytes, ours: ours.megabytes},
+			row{work: "Again, until all are renewed", unit: "s", theirs: theirs.again.seconds, ours: ours.again.seconds},
+			row{work: "Again, all bytes sent", unit: "kB", theirs: theirs.again.kilobytes, ours: ours.again.kilobytes, target: 1000},
+			row{work: "Again, without the overlay's upkeep", unit: "kB", theirs: theirs.again.own, ours: ours.again.own})
+		note("Of each CID, Kademlia keeps %.1f copies and Skipstone %.1f. Bytes are the whole network's, until %s after the last copy.",
+			theirs.copies, ours.copies, echo)
+		report()
+	}
+}
+
+// sendBatch returns the network's bytes and the copies for each CID. It has simulated hosts,
+// as the accelerated client takes no peer on loopback into its table.
+func sendBatch(t *testing.T, build builder) (bytes, copies float64) {
+	synctest.Test(t, func(t *testing.T) {
+		traffic := new(meter)
+		s := build(t, loopbackSize, simulatedHosts(t, false, traffic))
+		teams := s.teams()
+		client := teams[len(teams)-1].routers[0].(interface {
+			ProvideMany(context.Context, []multihash.Multihash) error
+		})
+		time.Sleep(settling)
+		sent, stored := traffic.sent.Load(), s.stored()
+		check(client.ProvideMany(t.Context(), hashesOf(batchCIDs)))
+		time.Sleep(echo)
+		bytes, copies = float64(traffic.sent.Load()-sent)/batchCIDs, float64(s.stored()-stored)/batchCIDs
+	})
+	return bytes, copies
+}
+
+func TestAnnouncingABatch(t *testing.T) {
+	measuring(t, false)
+	theirs, theirCopies := sendBatch(t, kademlia)
+	ours, ourCopies := sendBatch(t, skipstone)
+	heading(fmt.Sprintf("One of 60 simulated members announces a batch of %d CIDs", batchCIDs))
+	rows = append(rows, row{work: "All bytes sent, for each CID", unit: "B", theirs: theirs, ours: ours, target: 1})
+	note("Of each CID, the accelerated client has stored %.1f copies and Skipstone %.1f.", theirCopies, ourCopies)
 }

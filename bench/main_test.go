@@ -17,6 +17,7 @@ var (
 	quick         = flag.Bool("quick", false, "measure only the simulated networks and gets among liars, with fewer attempts")
 	simulatedSize = flag.Int("members", 0, "the size of the simulated networks, at least 60; by default 200, or 80 if quick")
 	binaries      = flag.String("binaries", "", "a folder with the ipfs and skipstone to measure as daemons, in place of this tree's")
+	cids          = flag.Int("cids", 0, "how many CIDs are announced; by default 100,000, and then 1,000,000")
 	trim          = flag.Bool("trim", false, "leave out the simulated networks that keep every connection")
 )
 

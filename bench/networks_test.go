@@ -89,7 +89,7 @@ type side struct {
 	behave func(conduct)
 	// addSybils admits so many more liars, as near to the besieged blocks as they can get.
 	addSybils func(count int)
-	// stored counts the provider records that members have been sent.
+	// stored counts the copies of announcements: those that Kademlia's servers have been sent, and that our owners hold.
 	stored func() int
 }
 

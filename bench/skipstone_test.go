@@ -18,7 +18,11 @@ import (
 var attacks = map[conduct]adversary.Attack{stalling: adversary.Stall, lying: adversary.Collude}
 
 // skipstone builds a network that was founded with no flags.
-func skipstone(t *testing.T, size int, newHost hostMaker) (s side) {
+func skipstone(t *testing.T, size int, newHost hostMaker) side {
+	return skipstoneWith(t, size, newHost, light.Options{})
+}
+
+func skipstoneWith(t *testing.T, size int, newHost hostMaker, options light.Options) (s side) {
 	ctx, params := t.Context(), cert.DefaultParams()
 	a := must(authority.Init(t.TempDir(), params, authority.Settings{Listen: loopbackAddrs}))
 	server := newHost(libp2p.Identity(a.Identity()))
@@ -34,7 +38,7 @@ func skipstone(t *testing.T, size int, newHost hostMaker) (s side) {
 	invitation := must(a.Invite(authority.Terms{Uses: size}))
 	join := func(i int) bool {
 		credentials[i] = must(member.Join(ctx, s.hosts[i], invitation))
-		members[i] = must(light.Start(s.hosts[i], credentials[i], light.Options{}))
+		members[i] = must(light.Start(s.hosts[i], credentials[i], options))
 		return members[i].Wait(ctx) == nil
 	}
 	// Attackers that are not yet in the tables would do no harm.
@@ -57,7 +61,7 @@ func skipstone(t *testing.T, size int, newHost hostMaker) (s side) {
 		coalition := adversary.NewCoalition(params)
 		for _, i := range faulty {
 			if check(members[i].Stop()); c == honest {
-				members[i] = must(light.Start(s.hosts[i], credentials[i], light.Options{}))
+				members[i] = must(light.Start(s.hosts[i], credentials[i], options))
 				check(members[i].Wait(ctx))
 			} else {
 				members[i] = must(light.StartFaulty(ctx, s.hosts[i], credentials[i], coalition, attacks[c], false))

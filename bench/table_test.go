@@ -34,15 +34,26 @@ func (r row) figure(value float64) string {
 	case unfinished:
 		return "unfinished"
 	}
+	if value >= 1e4 {
+		return fmt.Sprintf("%.0f %s", value, r.unit)
+	}
 	return fmt.Sprintf("%.5g %s", value, r.unit)
+}
+
+// aim writes a large target in full.
+func (r row) aim() string {
+	if r.target >= 100 {
+		return fmt.Sprintf("%.0f", r.target)
+	}
+	return fmt.Sprintf("%.2g", r.target)
 }
 
 // verdict gives the row's target, and whether it is met.
 func (r row) verdict() string {
 	outcome := map[bool]string{true: "met", false: "MISSED"}
 	switch {
-	case r.target > 0:
-		return fmt.Sprintf("%.2g× %s", r.target, outcome[r.advantage() >= math.Round(r.target*100)/100])
+	case r.target > 0 && min(r.theirs, r.ours) != notRun:
+		return fmt.Sprintf("%s× %s", r.aim(), outcome[r.advantage() >= math.Round(r.target*100)/100])
 	case r.bound == 0 || r.ours == notRun:
 		return ""
 	case r.rate:
