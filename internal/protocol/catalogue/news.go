@@ -170,6 +170,9 @@ func (x *Index) CatchUp(neighbour peer.ID, duty Ranges, call Call) error {
 		if err := x.fetchAll(news.Items, duty, call); err != nil {
 			return err
 		}
+		if err := x.correct(news.Items, call); err != nil {
+			return err
+		}
 		next := &stored.Cursor{After: news.Next, Ranges: duty.Flat()}
 		if next.After > 0 && !proto.Equal(next, cursor) {
 			var b ordered.Batch
@@ -181,6 +184,29 @@ func (x *Index) CatchUp(neighbour peer.ID, duty Ranges, call Call) error {
 		}
 		cursor = next
 	}
+}
+
+// correct gives a neighbour the leases that end runs which it holds. A liar may have given it those
+// when it knew nothing of their publishers.
+func (x *Index) correct(items []*pb.Item, call Call) error {
+	told := map[*account]bool{}
+	for _, item := range items {
+		a := x.account(peer.ID(item.GetPublisher()))
+		if a == nil || told[a] || len(item.Run) != fingerprintSize || !x.rulesOut(a, item) {
+			continue
+		}
+		told[a] = true
+		put := &pb.Put{Parcel: &pb.Parcel{Publisher: a.Contact, Lease: a.lease.whole()}}
+		if _, err := call(&pb.CatalogueRequest{Body: &pb.CatalogueRequest_Put{Put: put}}); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// rulesOut reports whether an account's lease ends the run of an item, and would be taken.
+func (x *Index) rulesOut(a *account, item *pb.Item) bool {
+	return a.lease.ends(item.RunNumber, Fingerprint(item.Run)) && !x.notary.member.Check(a.contact.Certificate, x.notary.member.Now()).Ended()
 }
 
 // fetchAll looks anew at what is lacking before each request, since other neighbours may be bringing it.

@@ -86,6 +86,9 @@ func (p *Publisher) See(v View) {
 			p.doubt(r.extent.onRing())
 		}
 	}
+	if !p.believed && first {
+		p.doubt(p.ended().onRing())
+	}
 }
 
 // redraw works out each owner's duty anew. At first, owners are taken to hold what some did before the restart.
@@ -100,7 +103,7 @@ func (p *Publisher) redraw(first bool) {
 		}
 	}
 	for _, m := range p.all.members {
-		if len(p.runs) == 0 {
+		if p.empty() {
 			break
 		}
 		o := p.owners[m.Peer]
@@ -134,6 +137,9 @@ func (p *Publisher) assign(m *cert.Certificate, first bool) {
 	if o != nil {
 		meant = meant.Union(o.found.offRing()).coarse()
 		gained, o.meant, o.duty = meant.Minus(o.meant), meant, p.heard.stretch(m).offRing()
+	}
+	if len(gained.intersect(p.ended())) > 0 {
+		p.ownerAt(m)
 	}
 	for _, r := range p.runs {
 		if len(gained) == 0 || !p.touches(r, gained) {

@@ -33,7 +33,7 @@ type Publisher struct {
 	head     *stored.Head
 	runs     []*run // oldest first
 	numbered map[uint64]*run
-	// lease is nil until this process has signed one. Upkeep does so at once if there are runs.
+	// lease is nil until this process has signed one. Upkeep does so at once unless the publisher is empty.
 	lease    *lease
 	reopened bool
 	chores
@@ -93,7 +93,7 @@ func OpenPublisher(store ordered.Store, n *Notary, lifetime time.Duration) (*Pub
 	_, err = db.load(heads.key(), p.head)
 	err = errors.Join(err, db.each(ownRuns.key(), p.loadRun))
 	slices.SortFunc(p.runs, func(a, b *run) int { return int(a.mark.run - b.mark.run) })
-	p.reopened = len(p.runs) > 0
+	p.reopened = !p.empty()
 	// Any run that had not reached its owners may be the heir of one that awaits its end.
 	unsent := slices.DeleteFunc(p.live(), func(r *run) bool { return r.Missing == 0 })
 	for _, r := range p.runs {
@@ -203,11 +203,21 @@ func (p *Publisher) provide(t *Ticket, blocks []Fingerprint, roots bool) error {
 	return nil
 }
 
-// Empty reports whether the publisher has no run, and so needs to see no member.
+// Empty reports whether the publisher has nothing to tell any owner, and so needs to see no member.
 func (p *Publisher) Empty() bool {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	return len(p.runs) == 0
+	return p.empty()
+}
+
+func (p *Publisher) empty() bool { return len(p.runs) == 0 && len(p.ended()) == 0 }
+
+// ended returns where owners may still hold runs that have ended.
+func (p *Publisher) ended() Ranges {
+	if p.head.EndedUntil <= p.notary.now() {
+		return nil
+	}
+	return unflat(p.head.Ended)
 }
 
 // expiryOf returns until when the owners of a live run have been told to hold it.
@@ -268,8 +278,11 @@ func (p *Publisher) WithdrawAll() error {
 // signLease ends some runs, and renews all others.
 func (p *Publisher) signLease(ending []*run) error {
 	c := p.change()
+	ended := p.ended()
 	for _, r := range ending {
 		c.enter(r, stored.Run_ENDED)
+		ended = ended.Union(r.extent).coarse()
+		c.head.Ended, c.head.EndedUntil = ended.Flat(), p.notary.now()+records.MaxLifetime.Milliseconds()
 	}
 	draft := &pb.Statement{Since: c.head.Since}
 	var ids []Fingerprint

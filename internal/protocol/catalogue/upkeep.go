@@ -36,8 +36,6 @@ const (
 	shortWait = 15 * time.Second
 	longWait  = time.Minute
 	leaseRest = 2 * time.Second
-	// keepEnded is how long an ended run is kept, so that a restart still tells its owners.
-	keepEnded = 10 * time.Minute
 
 	// soon is how often upkeep looks at what waits for the owners.
 	soon = time.Second
@@ -62,7 +60,7 @@ func (p *Publisher) Upkeep() (wait time.Duration, err error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	now := p.notary.member.Now()
-	if len(p.runs) == 0 || p.owners == nil {
+	if p.empty() || p.owners == nil {
 		return idle, nil
 	}
 	if p.reopened { // the owners may have a later lease than ours, if this is a backup
@@ -85,10 +83,8 @@ func (p *Publisher) Upkeep() (wait time.Duration, err error) {
 			if p.mayEnd(r, now) {
 				ending = append(ending, r)
 			}
-		case now.Sub(r.since) >= keepEnded && r.tickets == 0:
+		case r.tickets == 0:
 			return 0, p.erase(r)
-		default:
-			wait = min(wait, max(soon, r.since.Add(keepEnded).Sub(now)))
 		}
 	}
 	if len(ending) > 0 && now.Sub(p.leasedAt).Abs() >= leaseRest {

@@ -311,10 +311,14 @@ func (x *Cursor) GetRanges() []uint64 {
 
 // What a publisher knows of its whole catalogue.
 type Head struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Since         uint64                 `protobuf:"varint,1,opt,name=since,proto3" json:"since,omitempty"`
-	LastNumber    uint64                 `protobuf:"varint,2,opt,name=last_number,json=lastNumber,proto3" json:"last_number,omitempty"`
-	LastRun       uint64                 `protobuf:"varint,3,opt,name=last_run,json=lastRun,proto3" json:"last_run,omitempty"`
+	state      protoimpl.MessageState `protogen:"open.v1"`
+	Since      uint64                 `protobuf:"varint,1,opt,name=since,proto3" json:"since,omitempty"`
+	LastNumber uint64                 `protobuf:"varint,2,opt,name=last_number,json=lastNumber,proto3" json:"last_number,omitempty"`
+	LastRun    uint64                 `protobuf:"varint,3,opt,name=last_run,json=lastRun,proto3" json:"last_run,omitempty"`
+	// Ranges that include those of the runs that have ended. Their owners are to have a lease,
+	// until nothing that was signed for those runs can count.
+	Ended         []uint64 `protobuf:"fixed64,4,rep,packed,name=ended,proto3" json:"ended,omitempty"`
+	EndedUntil    int64    `protobuf:"varint,5,opt,name=ended_until,json=endedUntil,proto3" json:"ended_until,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -366,6 +370,20 @@ func (x *Head) GetLastNumber() uint64 {
 func (x *Head) GetLastRun() uint64 {
 	if x != nil {
 		return x.LastRun
+	}
+	return 0
+}
+
+func (x *Head) GetEnded() []uint64 {
+	if x != nil {
+		return x.Ended
+	}
+	return nil
+}
+
+func (x *Head) GetEndedUntil() int64 {
+	if x != nil {
+		return x.EndedUntil
 	}
 	return 0
 }
@@ -488,12 +506,15 @@ const file_internal_protocol_catalogue_internal_stored_stored_proto_rawDesc = ""
 	"\x06logged\x18\x04 \x01(\x04R\x06logged\"6\n" +
 	"\x06Cursor\x12\x14\n" +
 	"\x05after\x18\x01 \x01(\x04R\x05after\x12\x16\n" +
-	"\x06ranges\x18\x02 \x03(\x06R\x06ranges\"X\n" +
+	"\x06ranges\x18\x02 \x03(\x06R\x06ranges\"\x8f\x01\n" +
 	"\x04Head\x12\x14\n" +
 	"\x05since\x18\x01 \x01(\x04R\x05since\x12\x1f\n" +
 	"\vlast_number\x18\x02 \x01(\x04R\n" +
 	"lastNumber\x12\x19\n" +
-	"\blast_run\x18\x03 \x01(\x04R\alastRun\"\xa1\x02\n" +
+	"\blast_run\x18\x03 \x01(\x04R\alastRun\x12\x14\n" +
+	"\x05ended\x18\x04 \x03(\x06R\x05ended\x12\x1f\n" +
+	"\vended_until\x18\x05 \x01(\x03R\n" +
+	"endedUntil\"\xa1\x02\n" +
 	"\x03Run\x12=\n" +
 	"\tstatement\x18\x01 \x01(\v2\x1f.skipstone.overlay.v1.StatementR\tstatement\x127\n" +
 	"\x05phase\x18\x02 \x01(\x0e2!.skipstone.catalogue.v1.Run.PhaseR\x05phase\x12\x10\n" +
