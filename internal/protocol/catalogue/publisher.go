@@ -75,12 +75,24 @@ func (w wish) bytes() []byte {
 	return binary.AppendUvarint(varint(flagged), uint64(w.until))
 }
 
-// wishFor returns the zero value for a block that is not in the catalogue.
-func (p *Publisher) wishFor(f Fingerprint) (wish, error) {
-	raw, err := p.db.Get(ownBlocks.key(f[:]))
-	flagged, size := binary.Uvarint(raw)
-	until, _ := binary.Uvarint(raw[max(size, 0):])
-	return wish{flagged >> 1, int64(until), flagged&1 == 1}, err
+// wishesFor gives the zero wish to a block that is not in the catalogue.
+func (p *Publisher) wishesFor(blocks list) ([]wanted, error) {
+	keys, joined := make([][]byte, blocks.len()), make([]byte, 0, len(blocks)+blocks.len())
+	for i := range keys {
+		joined = append(append(joined, byte(ownBlocks)), blocks.part(i, i+1)...)
+		keys[i] = joined[len(joined)-1-fingerprintSize:]
+	}
+	values, err := p.db.GetMany(keys)
+	if err != nil {
+		return nil, err
+	}
+	all := make([]wanted, len(values))
+	for i, raw := range values {
+		flagged, size := binary.Uvarint(raw)
+		until, _ := binary.Uvarint(raw[max(size, 0):])
+		all[i] = wanted{blocks.at(i), wish{flagged >> 1, int64(until), flagged&1 == 1}}
+	}
+	return all, nil
 }
 
 // OpenPublisher returns the catalogue of the notary's member. It reads no block.
@@ -158,14 +170,13 @@ func (p *Publisher) provide(t *Ticket, blocks []Fingerprint, roots bool) error {
 	defer p.mu.Unlock()
 	c := p.change()
 	until := p.notary.member.Now().Add(p.lifetime).UnixMilli()
-	var fresh []wanted
-	known, renew := map[*run]list{}, false
-	for _, f := range blocks {
-		w, err := p.wishFor(f)
-		if err != nil {
-			return err
-		}
-		r, block := p.numbered[w.run], wanted{f, wish{w.run, until, w.root || roots}}
+	wishes, err := p.wishesFor(listOf(blocks))
+	if err != nil {
+		return err
+	}
+	fresh, known, renew := make([]wanted, 0, len(wishes)), map[*run]list{}, false
+	for _, w := range wishes {
+		r, block := p.numbered[w.run], wanted{w.block, wish{w.run, until, w.root || roots}}
 		switch {
 		case r == nil || r.Phase != stored.Run_LIVE:
 			fresh = append(fresh, block)
@@ -174,7 +185,7 @@ func (p *Publisher) provide(t *Ticket, blocks []Fingerprint, roots bool) error {
 			c.review(r)
 		default:
 			c.prolong(r, block)
-			known[r] = append(known[r], f[:]...)
+			known[r] = append(known[r], w.block[:]...)
 			renew = renew || p.expiryOf(r) < until-(p.lifetime/renewals).Milliseconds()
 		}
 	}
@@ -248,14 +259,14 @@ func (p *Publisher) Withdraw(blocks []Fingerprint) error {
 func (p *Publisher) withdraw(blocks []Fingerprint) error {
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	wishes, err := p.wishesFor(listOf(blocks))
+	if err != nil {
+		return err
+	}
 	c := p.change()
-	for _, f := range blocks {
-		w, err := p.wishFor(f)
-		if err != nil {
-			return err
-		}
+	for _, w := range wishes {
 		if r := p.numbered[w.run]; r != nil {
-			c.batch.Delete(ownBlocks.key(f[:]))
+			c.batch.Delete(ownBlocks.key(w.block[:]))
 			c.review(r)
 		}
 	}

@@ -227,10 +227,12 @@ func (p *Publisher) replace(old []*run) error {
 func (c *change) sift(r *run) (kept []wanted, err error) {
 	p := c.publisher
 	blocks, err := p.db.read(r.mark, everywhere)
+	if err != nil {
+		return nil, err
+	}
+	wishes, err := p.wishesFor(blocks)
 	now := p.notary.now()
-	for i := 0; i < blocks.len() && err == nil; i++ {
-		w := wanted{block: blocks.at(i)}
-		w.wish, err = p.wishFor(w.block)
+	for _, w := range wishes {
 		switch {
 		case w.run != r.mark.run:
 		case w.until > now && r.Phase == stored.Run_LIVE:
