@@ -36,8 +36,6 @@ const (
 	shortWait = 15 * time.Second
 	longWait  = time.Minute
 	leaseRest = 2 * time.Second
-	// keepEnded is how long an ended run is kept, so that a restart still tells its owners.
-	keepEnded = 10 * time.Minute
 
 	// soon is how often upkeep looks at what waits for the owners.
 	soon = time.Second
@@ -62,7 +60,7 @@ func (p *Publisher) Upkeep() (wait time.Duration, err error) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	now := p.notary.member.Now()
-	if len(p.runs) == 0 || p.owners == nil {
+	if p.empty() || p.owners == nil {
 		return idle, nil
 	}
 	if p.reopened { // the owners may have a later lease than ours, if this is a backup
@@ -85,10 +83,8 @@ func (p *Publisher) Upkeep() (wait time.Duration, err error) {
 			if p.mayEnd(r, now) {
 				ending = append(ending, r)
 			}
-		case now.Sub(r.since) >= keepEnded && r.tickets == 0:
+		case r.tickets == 0:
 			return 0, p.erase(r)
-		default:
-			wait = min(wait, max(soon, r.since.Add(keepEnded).Sub(now)))
 		}
 	}
 	if len(ending) > 0 && now.Sub(p.leasedAt).Abs() >= leaseRest {
@@ -231,10 +227,12 @@ func (p *Publisher) replace(old []*run) error {
 func (c *change) sift(r *run) (kept []wanted, err error) {
 	p := c.publisher
 	blocks, err := p.db.read(r.mark, everywhere)
+	if err != nil {
+		return nil, err
+	}
+	wishes, err := p.wishesFor(blocks)
 	now := p.notary.now()
-	for i := 0; i < blocks.len() && err == nil; i++ {
-		w := wanted{block: blocks.at(i)}
-		w.wish, err = p.wishFor(w.block)
+	for _, w := range wishes {
 		switch {
 		case w.run != r.mark.run:
 		case w.until > now && r.Phase == stored.Run_LIVE:
