@@ -1,6 +1,7 @@
 package announce
 
 import (
+	"bytes"
 	"context"
 	"slices"
 
@@ -23,9 +24,13 @@ func (q *Queue) Delete(ctx context.Context, entry datastore.Key) error {
 	if !isBlock {
 		return q.ds.Delete(ctx, entry)
 	}
+	noted := q.catalogued.Load()
+	if noted && entry.Parent() == filestore.FilestorePrefix { // a filestore deletes each block from both places
+		has, err := q.ds.Has(ctx, entry)
+		noted = has || err != nil
+	}
 	var keys []multihash.Multihash
-	// A filestore deletes each block from both places.
-	if has, err := q.ds.Has(ctx, entry); q.catalogued.Load() && (has || err != nil) {
+	if noted {
 		keys = append(keys, key)
 	}
 	return q.noting(q.removed, keys, func() error {
@@ -122,8 +127,10 @@ func (q *Queue) awaitChanges() uint64 {
 	return q.removals.Load()
 }
 
-// sift parts the keys of the blocks that the node offers from the others.
+// sift sorts keys, and parts those of the blocks that the node offers from the others.
 func (q *Queue) sift(ctx context.Context, keys []multihash.Multihash) (offered, gone []multihash.Multihash, err error) {
+	// In order, as the datastore then reads each part of its files once.
+	slices.SortFunc(keys, func(a, b multihash.Multihash) int { return bytes.Compare(a, b) })
 	for _, key := range keys {
 		held, err := q.holds(ctx, key)
 		switch {
