@@ -15,7 +15,6 @@ import (
 	"time"
 
 	"github.com/ipfs/boxo/ipns"
-	"github.com/ipfs/go-cid"
 	"github.com/ipfs/go-datastore"
 	"github.com/ipfs/go-datastore/query"
 	dssync "github.com/ipfs/go-datastore/sync"
@@ -144,6 +143,10 @@ func TestStoredDataToday(t *testing.T) {
 		for _, block := range f.Queued {
 			rig.Equal(t, "the provider of a queued block", host.Run("routing", "findprovs", block), author.ID())
 		}
+		// Its strategy is "roots", and it never reprovides.
+		rig.Eventually(t, "what it had announced is announced anew", func() bool {
+			return host.Run("routing", "findprovs", f.Provided[0]) == author.ID()
+		})
 	})
 }
 
@@ -214,27 +217,48 @@ func (n *revived) datastore(repo string) datastore.Batching {
 }
 
 // start runs a member on a repo, with each file where the plugin puts it.
-func (n *revived) start(i int, h host.Host) {
+func (n *revived) start(i int, h host.Host) { n.startOn(i, h, n.datastore(nodeDir(n.dir, i))) }
+
+func (n *revived) startOn(i int, h host.Host, ds datastore.Batching) {
 	repo := nodeDir(n.dir, i)
 	path := ownFile(repo, "credential.json")
 	credential, err := member.LoadCredential(path)
 	n.Must(err)
 	m, err := light.Start(h, credential, light.Options{
 		Node: []byzskip.Option{byzskip.WithCredentialFile(path)},
-		DHT:  []dht.Option{dht.WithDatastore(n.datastore(repo))},
+		DHT:  []dht.Option{dht.WithDatastore(ds)},
 		Anon: []anon.Option{anon.WithStateFile(ownFile(repo, "anon.json"))}, Relay: true,
 	})
 	n.Must(err)
 	n.nodes[i], n.Members = m, append(n.Members, m)
 }
 
-// startWhole is start at the moment of writing, when nothing has expired.
+// providerRecord matches the key under which a release held another's announcement of a block.
+var providerRecord = regexp.MustCompile(`^/skipstone/v1/\w+/records/\w+/1/`)
+
+func (n *revived) providerRecords(ds datastore.Datastore) (count int, bytes int64) {
+	for entry, err := range datastore.QueryIter(n.T.Context(), ds, query.Query{}) {
+		n.Must(err)
+		if providerRecord.MatchString(entry.Key) {
+			count, bytes = count+1, bytes+int64(len(entry.Value))
+		}
+	}
+	return count, bytes
+}
+
+// startWhole is start at the moment of writing, when nothing has expired. Only the provider
+// records are to be gone, and at once: their publishers announce anew.
 func (n *revived) startWhole(i int, h host.Host) {
-	n.start(i, h)
+	ds, want := n.datastore(nodeDir(n.dir, i)), n.Nodes[i]
+	obsolete, obsoleteBytes := n.providerRecords(ds)
+	want.Records, want.RecordBytes = want.Records-obsolete, want.RecordBytes-obsoleteBytes
+	n.startOn(i, h, ds)
 	t, m := n.T, n.nodes[i]
 	got := nodeFacts{Peer: m.Certificate().Peer, Key: m.Certificate().Key}
 	got.Records, got.RecordBytes = m.DHT.Held()
-	rig.Equal(t, fmt.Sprint("node ", i), got, n.Nodes[i])
+	rig.Equal(t, fmt.Sprint("node ", i), got, want)
+	left, _ := n.providerRecords(ds)
+	rig.Equal(t, "the provider records that are left", left, 0)
 	dismissed, err := member.LoadCredential(ownFile(nodeDir(n.dir, revoked), "credential.json"))
 	n.Must(err)
 	rig.Equal(t, "the repo has the revocation", m.Node.Book().Ended(dismissed.Certificate), true)
@@ -254,9 +278,6 @@ func (n *revived) checkRepos() {
 	}
 	n.Settle()
 	reader, author := n.nodes[visitor].DHT, n.Nodes[publisher].Peer
-	for _, block := range n.Provided {
-		rig.Equal(t, "the provider of "+block, (<-reader.FindProvidersAsync(t.Context(), cid.MustParse(block), 1)).ID, author)
-	}
 	raw, err := reader.GetValue(t.Context(), string(ipns.NameFromPeer(author).RoutingKey()))
 	n.Must(err)
 	rig.Equal(t, "the name", rig.Must(rig.Must(ipns.UnmarshalRecord(raw)).Value()).String(), n.Name)

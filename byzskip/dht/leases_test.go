@@ -82,11 +82,14 @@ func TestAReplayedRunOrLeaseBringsNothingBack(t *testing.T) {
 				check(c.withdraw(publisher.DHT))
 				time.Sleep(promptly)
 				n.Crash(publisher)
-				replayTo := func(m *light.Member) {
-					t.Helper()
+				replay := func(m *light.Member) {
 					for _, p := range slices.Concat(old, old) { // so also the run after its lease
 						check(bring(ctx, attacker, m, p))
 					}
+				}
+				replayTo := func(m *light.Member) {
+					t.Helper()
+					replay(m)
 					for i := range 40 {
 						if proves(m, i) != (i >= c.count) {
 							t.Fatalf("block %d is held: %v", i, i < c.count)
@@ -99,7 +102,10 @@ func TestAReplayedRunOrLeaseBringsNothingBack(t *testing.T) {
 				n.Crash(owner)
 				replayTo(revive(n, owner, options))
 
+				// A new owner may not know of the publisher. It hears of the lease once it has a run.
 				newcomer := n.Add(authority.Terms{})
+				time.Sleep(promptly)
+				replay(newcomer)
 				time.Sleep(promptly)
 				replayTo(newcomer)
 			})

@@ -2,6 +2,7 @@ package dht_test
 
 import (
 	"context"
+	"fmt"
 	"slices"
 	"strings"
 	"sync/atomic"
@@ -12,6 +13,7 @@ import (
 	"github.com/ipfs/go-datastore/query"
 	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/routing"
+	"google.golang.org/protobuf/proto"
 
 	"github.com/skipstone-net/skipstone/byzskip/dht"
 	"github.com/skipstone-net/skipstone/internal/authority"
@@ -134,6 +136,33 @@ func TestAPaddedSignatureHidesNothing(t *testing.T) {
 				}
 			}
 			wantValue(t, n.Members[1], nm, value)
+		}
+	})
+}
+
+func TestAnEarlierReleasesProviderRecordsTakeNoRoomFromNames(t *testing.T) {
+	cfg := small
+	cfg.Options.DHT = []dht.Option{dht.WithQuota(16 << 10)}
+	testnet.Run(t, cfg, func(t *testing.T, n *testnet.Net) {
+		ctx, ds := t.Context(), new(memstore.Store)
+		options := light.Options{DHT: []dht.Option{dht.WithDatastore(ds)}}
+		owner, publisher := join(n, authority.Terms{}, options), n.Add(client)
+		check(putKey(ctx, publisher, keyValue))
+		time.Sleep(time.Minute)
+		n.Crash(owner)
+		_, before := owner.DHT.Held()
+		const provider pb.RecordKind = 1
+		for _, h := range hashes(100) {
+			r := signedBy(publisher, publisher.Node.Self(), time.Hour, &pb.Record{Kind: provider, Key: []byte(keyOf(h))}).Records[0]
+			slot := fmt.Sprintf("/skipstone/v1/%s/records/%x/1/-%x", owner.Certificate().Network, r.Key, r.Publisher)
+			check(ds.Put(ctx, datastore.RawKey(slot), must(proto.Marshal(r))))
+		}
+		owner = revive(n, owner, options)
+		if _, after := owner.DHT.Held(); after != before {
+			t.Errorf("it holds %d bytes, of which %d are names and addresses", after, before)
+		}
+		if !handTo(ctx, publisher, owner, signedBy(publisher, publisher.Node.Self(), time.Hour, keyRecord(bulkyKey()))).Held[0] {
+			t.Error("a value has no room")
 		}
 	})
 }
