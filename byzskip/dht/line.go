@@ -54,9 +54,15 @@ func (d *DHT) callCatalogues(ctx context.Context, to peer.ID, timeout time.Durat
 		}
 		reply := new(pb.CatalogueReply)
 		err := l.call(ctx, timeout, request, reply)
-		if errors.Is(err, multistream.ErrNotSupported[protocol.ID]{}) {
+		if errors.Is(err, multistream.ErrNotSupported[protocol.ID]{}) || err != nil && d.lacksCatalogues(to) {
 			err = fmt.Errorf("%w: %w", catalogue.ErrTooOld, err)
 		}
 		return reply, err
 	}, l.close
+}
+
+// lacksCatalogues goes by the protocols that a peer has named. It resets an eager stream before its refusal can be read.
+func (d *DHT) lacksCatalogues(id peer.ID) bool {
+	named, _ := d.node.Host().Peerstore().SupportsProtocols(id, wire.RecordsProtocol, wire.CataloguesProtocol)
+	return len(named) == 1 && named[0] == wire.RecordsProtocol
 }
