@@ -86,6 +86,9 @@ func (e *edit) commit() error {
 	x.replace(e.old, e.account)
 	x.mu.Lock()
 	x.lastAccount, x.lastChange = lastAccount, lastChange
+	if e.old == nil || e.old.Blocks != e.Blocks {
+		x.reshapings++
+	}
 	x.mu.Unlock()
 	*e = *x.edit(e.account)
 	return nil

@@ -39,6 +39,8 @@ type Index struct {
 	total    usage
 	// lastAccount and lastChange only grow.
 	lastAccount, lastChange uint64
+	// reshapings counts the edits that have changed which blocks it has.
+	reshapings uint64
 }
 
 // An account is what one publisher has here. It is immutable once the index has it.
@@ -209,6 +211,13 @@ func (x *Index) LastChange() uint64 {
 	x.mu.Lock()
 	defer x.mu.Unlock()
 	return x.lastChange
+}
+
+// Reshapings grows whenever the index gains or loses blocks, which a lease that only renews does not cause.
+func (x *Index) Reshapings() uint64 {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	return x.reshapings
 }
 
 func (x *Index) complain(what string, err error) {

@@ -167,7 +167,7 @@ func (x *Index) CatchUp(neighbour peer.ID, duty Ranges, call Call) error {
 		if news == nil || len(news.Items) > maxItems || news.More && news.Next == cursor.After {
 			return errNoProgress
 		}
-		if err := x.fetchAll(news.Items, duty, call); err != nil {
+		if err := x.fetchAll(slices.Clone(news.Items), duty, call); err != nil {
 			return err
 		}
 		if err := x.correct(news.Items, call); err != nil {
