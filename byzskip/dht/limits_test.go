@@ -3,6 +3,7 @@ package dht_test
 import (
 	"context"
 	"fmt"
+	"path"
 	"slices"
 	"strings"
 	"sync/atomic"
@@ -101,14 +102,12 @@ func fillUp(t *testing.T, m *light.Member, add func(*light.Member) error) {
 
 func TestManyPublishersFillNeitherTheDiskNorAnothersShare(t *testing.T) {
 	const capacity = 512 << 10
+	parts := map[string]int64{"values": capacity / 4, "blocks": capacity * 3 / 4}
 	eachLoad(t, []dht.Option{dht.WithCapacity(capacity)}, func(t *testing.T, n *testnet.Net, add func(*light.Member) error) {
 		for range 8 {
 			fillUp(t, n.Add(authority.Terms{Client: true}), add)
 		}
-		part := int64(capacity / 4)
-		if strings.HasSuffix(t.Name(), "blocks") {
-			part = capacity - part
-		}
+		part := parts[path.Base(t.Name())]
 		if _, bytes := n.Members[0].DHT.Held(); bytes > part || bytes < part/2 {
 			t.Errorf("it holds %d bytes, with room for %d", bytes, part)
 		}
