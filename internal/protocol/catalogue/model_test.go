@@ -215,6 +215,32 @@ func TestRootsGoBeforeOtherBlocksAndAShortageIsCounted(t *testing.T) {
 	wantNoRoom("with more room", 0)
 }
 
+// The visit that brings what is left of a run is on its way for five minutes, as on a crowded link.
+func TestARunEndsOnlyOnceItsHeirHasAHolder(t *testing.T) {
+	w := newWorld(t, 6, 2)
+	publisher, blocks := w.members[0], w.blocks(100)
+	publisher.provide(blocks, false)
+	w.check(publisher.publisher.Withdraw(blocks[:1]))
+	var slow []*Visit
+	for range 300 {
+		_, err := publisher.publisher.Upkeep()
+		w.check(err)
+		visits, _, _ := publisher.publisher.Next()
+		slow = append(slow, visits...)
+		if lease := publisher.publisher.lease; lease != nil { // which anyone may pass on
+			_, _ = w.members[1].call(putOf(&pb.Parcel{Publisher: []byte("0"), Lease: lease.whole()}))
+		}
+		publisher.want(true, "meanwhile", blocks[1])
+		w.now = w.now.Add(time.Second)
+	}
+	for _, v := range slow {
+		reply, err := w.named(v.Owner).call(v.Request)
+		publisher.publisher.Done(v, reply, err)
+	}
+	publisher.pass(10 * time.Second)
+	publisher.want(false, "in the end", blocks[0])
+}
+
 // A failing store takes so many writes.
 type failing struct {
 	ordered.Store

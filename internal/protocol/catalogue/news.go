@@ -157,6 +157,8 @@ func (x *Index) CatchUp(neighbour peer.ID, duty Ranges, call Call) error {
 	if !unflat(cursor.Ranges).includes(duty) {
 		cursor.After = 0
 	}
+	// A new owner takes all leases, or a liar could hand it the runs that those have ended.
+	fresh := cursor.After == 0
 	for {
 		inquiry := &pb.Inquiry{After: cursor.After, Ranges: duty.Flat()}
 		reply, err := call(&pb.CatalogueRequest{Body: &pb.CatalogueRequest_Inquiry{Inquiry: inquiry}})
@@ -167,7 +169,7 @@ func (x *Index) CatchUp(neighbour peer.ID, duty Ranges, call Call) error {
 		if news == nil || len(news.Items) > maxItems || news.More && news.Next == cursor.After {
 			return errNoProgress
 		}
-		if err := x.fetchAll(slices.Clone(news.Items), duty, call); err != nil {
+		if err := x.fetchAll(slices.Clone(news.Items), duty, fresh, call); err != nil {
 			return err
 		}
 		if err := x.correct(news.Items, call); err != nil {
@@ -210,15 +212,15 @@ func (x *Index) rulesOut(a *account, item *pb.Item) bool {
 }
 
 // fetchAll looks anew at what is lacking before each request, since other neighbours may be bringing it.
-func (x *Index) fetchAll(items []*pb.Item, duty Ranges, call Call) error {
+func (x *Index) fetchAll(items []*pb.Item, duty Ranges, fresh bool, call Call) error {
 	for {
-		items = slices.DeleteFunc(items, func(item *pb.Item) bool { return x.want(item, duty) == nil })
+		items = slices.DeleteFunc(items, func(item *pb.Item) bool { return x.want(item, duty, fresh) == nil })
 		if len(items) == 0 {
 			return nil
 		}
 		fetch := new(pb.Items)
 		for _, item := range items[:min(len(items), parcelRuns)] {
-			fetch.Items = append(fetch.Items, x.want(item, duty))
+			fetch.Items = append(fetch.Items, x.want(item, duty, fresh))
 		}
 		reply, err := call(&pb.CatalogueRequest{Body: &pb.CatalogueRequest_Fetch{Fetch: fetch}})
 		if err != nil {
@@ -242,8 +244,9 @@ func (x *Index) fetchAll(items []*pb.Item, duty Ranges, call Call) error {
 	}
 }
 
-// want returns what to ask for of an item that a neighbour has, or nil.
-func (x *Index) want(item *pb.Item, duty Ranges) *pb.Item {
+// want returns what to ask for of an item that a neighbour has, or nil. Unless we are fresh, we want
+// no lease of a publisher that we have nothing of, or each would spread to all members.
+func (x *Index) want(item *pb.Item, duty Ranges, fresh bool) *pb.Item {
 	a := x.account(peer.ID(item.GetPublisher()))
 	var l *lease
 	if a != nil {
@@ -258,7 +261,7 @@ func (x *Index) want(item *pb.Item, duty Ranges) *pb.Item {
 			return wanted
 		}
 	}
-	if a != nil && item.Lease > l.number() {
+	if (a != nil || fresh) && item.Lease > l.number() {
 		return wanted
 	}
 	return nil

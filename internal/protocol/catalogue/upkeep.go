@@ -32,7 +32,7 @@ const (
 	// maxReplaced is how many runs with heirs may await their lease. It keeps upkeep to the owners' pace.
 	maxReplaced = 16
 	// A replaced run ends when every owner that answers has its heirs, after shortWait if most have, and
-	// else after longWait.
+	// after longWait if some have.
 	shortWait = 15 * time.Second
 	longWait  = time.Minute
 	leaseRest = 2 * time.Second
@@ -106,8 +106,13 @@ func (p *Publisher) Upkeep() (wait time.Duration, err error) {
 
 func (p *Publisher) mayEnd(r *run, now time.Time) bool {
 	age := now.Sub(r.since).Abs()
-	scarce := func(heir *run) bool { return p.censusOf(heir).Scarce > 0 }
-	return age >= longWait || !slices.ContainsFunc(r.heirs, p.underWay) || age >= shortWait && !slices.ContainsFunc(r.heirs, scarce)
+	return !slices.ContainsFunc(r.heirs, func(heir *run) bool {
+		if !p.underWay(heir) {
+			return false
+		}
+		c := p.censusOf(heir)
+		return age < shortWait || age < longWait && c.Scarce > 0 || c.Missing > c.NoRoom
+	})
 }
 
 func (p *Publisher) live() []*run {
