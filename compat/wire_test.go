@@ -120,7 +120,11 @@ func (n *mixed) serveClientsOf(b rig.Build, check func(client rig.Program)) {
 	// The last relay finds the provider, as both are of one version.
 	f := n.publish(n.nodes[0])
 	n.nodes[0].Announced()
-	n.read(n.anonymousClient(b), n.nodes[0], f)
+	anonymous := n.anonymousClient(b)
+	n.read(anonymous, n.nodes[0], f)
+	// An earlier authority does not note that they take announcements, so its successor would name them too.
+	n.Admin("revoke", client.ID())
+	n.Admin("revoke", anonymous.ID())
 }
 
 // broadcasting returns a repo that has joined and, as by default, asks the peers that it is connected to.
