@@ -187,14 +187,13 @@ func TestNobodyCanEndReplaceOrPadAnothersAnnouncements(t *testing.T) {
 			"its run as one of roots":       {Runs: []*pb.Excerpt{changed(run(), func(e *pb.Excerpt) { e.Statement.First = true })}},
 			"its run, many times":           {Runs: slices.Repeat([]*pb.Excerpt{run()}, 100)},
 		} {
-			t.Log(what)
 			p.Publisher = victim.Node.Self().Bytes()
 			_ = bring(ctx, attacker, owner, p)
-			if _, after := owner.DHT.Held(); after != before {
-				t.Fatalf("the owner held %d bytes, and holds %d", before, after)
+			_, after := owner.DHT.Held()
+			ended, padded := !proves(owner, 0), proves(owner, -1)
+			if after != before || ended || padded {
+				t.Fatalf("%s: ended %v, padded %v, and %d bytes have become %d", what, ended, padded, before, after)
 			}
-			wantProvider(t, owner, block(0), victim)
-			wantNoProvider(t, owner, block(-1))
 		}
 
 		check(bring(ctx, attacker, owner, runOf(victim, time.Hour, -1))) // the control

@@ -45,6 +45,17 @@ func revive(n *testnet.Net, m *light.Member, o light.Options) *light.Member {
 	return n.Start(m.Host, m.Node.Credential(), o)
 }
 
+// colludeAround has all members lie but one, which may be nil. They have passed the roster on by then.
+func colludeAround(n *testnet.Net, honest *light.Member) {
+	awaitRoster(n)
+	for _, m := range n.Correct() {
+		if m != honest {
+			n.Corrupt(m, adversary.Collude)
+		}
+	}
+	n.Settle()
+}
+
 // proves reports whether an owner's own answer proves a provider of the i-th block.
 func proves(owner *light.Member, i int) (proven bool) {
 	ctx, cancel := context.WithCancel(context.Background())
@@ -104,13 +115,7 @@ func TestABatchReachesTheOneHonestOwner(t *testing.T) {
 		for _, i := range ownedBy(n, honest, 200)[:20] {
 			blocks, batch = append(blocks, i), append(batch, block(i).Hash())
 		}
-		awaitRoster(n)
-		for _, m := range n.Correct() {
-			if m != honest {
-				n.Corrupt(m, adversary.Collude)
-			}
-		}
-		n.Settle()
+		colludeAround(n, honest)
 		distance.Set(honest.Host.ID(), 300*time.Millisecond)
 		time.Sleep(2 * time.Minute)
 
@@ -151,15 +156,11 @@ func TestAnOwnerThatComesBackHasAllWithinTwoMinutes(t *testing.T) {
 			testnet.Run(t, small, func(t *testing.T, n *testnet.Net) {
 				options := withDatastore()
 				n.Grow(7, 0, "")
-				liars := n.Correct()
 				owner, publisher := join(n, authority.Terms{}, options), n.Add(client)
-				if c.liars {
-					for _, m := range liars {
-						n.Corrupt(m, adversary.Collude)
-					}
-				}
-				n.Settle()
 				awaitRoster(n)
+				if c.liars {
+					colludeAround(n, owner)
+				}
 				check(publisher.DHT.ProvideMany(t.Context(), span(0, 40)))
 				time.Sleep(time.Minute)
 				n.Crash(owner)
@@ -182,9 +183,9 @@ func TestAnOwnerThatComesBackHasAllWithinTwoMinutes(t *testing.T) {
 // Nothing has been announced meanwhile, and no neighbour will tell it anything.
 func TestAnOwnerThatHasLostItsStoreAmongLiarsIsServedByTheNextLease(t *testing.T) {
 	testnet.Run(t, small, func(t *testing.T, n *testnet.Net) {
-		n.Grow(1, 5, adversary.Collude)
-		owner, publisher := n.Correct()[0], n.Add(client)
-		awaitRoster(n)
+		n.Grow(6, 0, "")
+		owner, publisher := n.Members[0], n.Add(client)
+		colludeAround(n, owner)
 		check(publisher.DHT.ProvideMany(t.Context(), hashes(40)))
 		time.Sleep(time.Minute)
 		n.Crash(owner)
@@ -197,21 +198,21 @@ func TestAnOwnerThatHasLostItsStoreAmongLiarsIsServedByTheNextLease(t *testing.T
 }
 
 func TestANewOwnerHasAllWithinTwoMinutes(t *testing.T) {
-	for what, liars := range map[string]int{"from neighbours": 0, "among liars, once the publisher has checked in": 7} {
+	for what, liars := range map[string]bool{"from neighbours": false, "among liars, once the publisher has checked in": true} {
 		t.Run(what, func(t *testing.T) {
 			testnet.Run(t, small, func(t *testing.T, n *testnet.Net) {
-				n.Grow(8-liars, liars, adversary.Collude)
-				first, publisher := n.Correct()[0], n.Add(client)
+				n.Grow(8, 0, "")
+				publisher := n.Add(client)
 				awaitRoster(n)
 				check(publisher.DHT.ProvideMany(t.Context(), hashes(80)))
-				if liars == 0 {
-					n.Crash(publisher)
+				if liars {
+					colludeAround(n, nil)
 				} else {
-					n.Corrupt(first, adversary.Collude)
+					n.Crash(publisher)
 				}
 				time.Sleep(5 * time.Minute)
 				owner := n.Add(authority.Terms{})
-				if liars > 0 { // who keep the roster from the publisher
+				if liars { // who keep the roster from the publisher
 					time.Sleep(member.CheckInInterval)
 				}
 				time.Sleep(promptly)
