@@ -2,6 +2,7 @@ package bench
 
 import (
 	"context"
+	"crypto/ed25519"
 	"fmt"
 	"runtime"
 	"strconv"
@@ -35,9 +36,9 @@ const (
 	batchCIDs = 10_000
 )
 
-// A pass is what it took to announce all CIDs once. Kilobytes are all that the network has sent until the
-// end of the echo, and own is what it has sent by the protocol that announces.
-type pass struct{ seconds, kilobytes, own float64 }
+// A pass is what it took to announce all CIDs once. Of the kilobytes that the network has sent until the end of
+// the echo, own are by the protocol that announces, and direct are those of them before the echo.
+type pass struct{ seconds, kilobytes, own, direct float64 }
 
 // A sweep is two passes, and the heap and the copies of each CID after the first.
 type sweep struct {
@@ -116,12 +117,13 @@ func timeSweep(t *testing.T, build builder, count int) (result sweep) {
 	timePass := func() pass {
 		sent, own, began := traffic.sent.Load(), traffic.announcing.Load(), time.Now()
 		announce()
-		took := time.Since(began)
-		if traffic.announcing.Load()-own < loopbackSize*64 {
+		took, direct := time.Since(began), traffic.announcing.Load()-own
+		if direct < loopbackSize*ed25519.SignatureSize {
 			t.Fatal("the owners have not even been sent a signature each")
 		}
 		time.Sleep(echo)
-		return pass{took.Seconds(), float64(traffic.sent.Load()-sent) / 1000, float64(traffic.announcing.Load()-own) / 1000}
+		sent, own = traffic.sent.Load()-sent, traffic.announcing.Load()-own
+		return pass{took.Seconds(), float64(sent) / 1000, float64(own) / 1000, float64(direct) / 1000}
 	}
 	empty, before := liveMegabytes(), s.stored()
 	result.first = timePass()
@@ -142,7 +144,7 @@ func TestAnnouncing(t *testing.T) {
 		counts = []int{*cids}
 	}
 	for _, count := range counts {
-		none := pass{notRun, notRun, notRun}
+		none := pass{notRun, notRun, notRun, notRun}
 		theirs, ours := sweep{none, none, notRun, notRun}, sweep{none, none, notRun, notRun}
 		t.Run("Kademlia-"+strconv.Itoa(count), func(t *testing.T) { theirs = timeSweep(t, kademlia, count) })
 		t.Run("Skipstone-"+strconv.Itoa(count), func(t *testing.T) { ours = timeSweep(t, shortLived, count) })
@@ -153,9 +155,12 @@ func TestAnnouncing(t *testing.T) {
 			row{work: "Network's heap", unit: "MB", theirs: theirs.megabytes, ours: ours.megabytes},
 			row{work: "Again, until all are renewed", unit: "s", theirs: theirs.again.seconds, ours: ours.again.seconds},
 			row{work: "Again, all bytes sent", unit: "kB", theirs: theirs.again.kilobytes, ours: ours.again.kilobytes, target: 1000},
-			row{work: "Again, without the overlay's upkeep", unit: "kB", theirs: theirs.again.own, ours: ours.again.own})
-		note("Of each CID, Kademlia keeps %.1f copies and Skipstone %.1f. Bytes are the whole network's, until %s after the last copy.",
-			theirs.copies, ours.copies, echo)
+			row{work: "Again, without the overlay's upkeep", unit: "kB", theirs: theirs.again.own, ours: ours.again.own},
+			row{work: "Again, only until all are renewed", unit: "kB", theirs: theirs.again.direct, ours: ours.again.direct})
+		note("Bytes are the whole network's, until %s after the last copy.", echo)
+		if min(theirs.copies, ours.copies) != notRun {
+			note("Of each CID, Kademlia keeps %.1f copies and Skipstone %.1f.", theirs.copies, ours.copies)
+		}
 		report()
 	}
 }
