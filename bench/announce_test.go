@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"runtime"
 	"strconv"
-	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -15,8 +14,6 @@ import (
 	kad "github.com/libp2p/go-libp2p-kad-dht"
 	"github.com/libp2p/go-libp2p-kad-dht/amino"
 	"github.com/libp2p/go-libp2p-kad-dht/provider"
-	"github.com/libp2p/go-libp2p/core/peer"
-	"github.com/libp2p/go-libp2p/core/protocol"
 	ma "github.com/multiformats/go-multiaddr"
 	"github.com/multiformats/go-multihash"
 
@@ -24,12 +21,9 @@ import (
 	"github.com/skipstone-net/skipstone/internal/lab/light"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
 	"github.com/skipstone-net/skipstone/internal/protocol/records"
-	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 )
 
 const (
-	// echo is how long bytes are still counted once all copies are stored. Our owners compare their news meanwhile.
-	echo = 45 * time.Second
 	// A repeat within a 288th of the lifetime sends nothing. With shortLifetime, one after the echo has to renew.
 	shortLifetime = 144 * echo
 	// batchCIDs is the size of the accelerated client's batch.
@@ -44,18 +38,6 @@ type pass struct{ seconds, kilobytes, own, direct float64 }
 type sweep struct {
 	first, again      pass
 	megabytes, copies float64
-}
-
-// A protocolMeter also counts the bytes of the protocols that announce.
-type protocolMeter struct {
-	meter
-	announcing atomic.Int64
-}
-
-func (m *protocolMeter) LogSentMessageStream(size int64, id protocol.ID, _ peer.ID) {
-	if id == wire.CataloguesProtocol || id == amino.ProtocolID {
-		m.announcing.Add(size)
-	}
 }
 
 // liveMegabytes is the heap of all members together.
@@ -110,19 +92,19 @@ func announcer(t *testing.T, s side, hashes []multihash.Multihash) func() {
 
 // timeSweep has both sides keep their copies in memory, in the libraries' own stores.
 func timeSweep(t *testing.T, build builder, count int) (result sweep) {
-	traffic := new(protocolMeter)
+	traffic := new(meter)
 	s, hashes := build(t, loopbackSize, loopbackHosts(t, libp2p.BandwidthReporter(traffic))), hashesOf(count)
 	time.Sleep(settling)
 	announce := announcer(t, s, hashes)
 	timePass := func() pass {
-		sent, own, began := traffic.sent.Load(), traffic.announcing.Load(), time.Now()
+		sent, own, began := traffic.sent.Load(), traffic.announcing(), time.Now()
 		announce()
-		took, direct := time.Since(began), traffic.announcing.Load()-own
+		took, direct := time.Since(began), traffic.announcing()-own
 		if direct < loopbackSize*ed25519.SignatureSize {
 			t.Fatal("the owners have not even been sent a signature each")
 		}
 		time.Sleep(echo)
-		sent, own = traffic.sent.Load()-sent, traffic.announcing.Load()-own
+		sent, own = traffic.sent.Load()-sent, traffic.announcing()-own
 		return pass{took.Seconds(), float64(sent) / 1000, float64(own) / 1000, float64(direct) / 1000}
 	}
 	empty, before := liveMegabytes(), s.stored()

@@ -27,8 +27,9 @@ func onLoopback(t *testing.T, name string, build builder) (c costs) {
 		const lookups = 300
 		before := sent()
 		measure(lookups, 1, func(i int) bool { return s.routers[i%loopbackSize].Provide(ctx, block(-1-i), true) == nil }).all("provide")
+		direct := (sent() - before) / 1000
+		c.provideBytes = (direct + traffic.awaitEcho()) / lookups
 		bytes, cpu := sent(), cpuTime()
-		c.provideBytes = (bytes - before) / 1000 / lookups
 		measure(lookups, 1, func(i int) bool { return s.find(ctx, (7*i+1)%loopbackSize, -1-i, 0) }).all("lookup")
 		c.cpu, c.bytes = (cpuTime()-cpu).Seconds()*1000/lookups, (sent()-bytes)/1000/lookups
 	})

@@ -9,6 +9,7 @@ import (
 
 	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p"
+	"github.com/libp2p/go-libp2p-kad-dht/amino"
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/metrics"
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -17,6 +18,7 @@ import (
 	"github.com/multiformats/go-multihash"
 
 	"github.com/skipstone-net/skipstone/internal/lab/light"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 )
 
 // A hostMaker gives each side the same kind of host, which closes when the test ends.
@@ -38,13 +40,37 @@ type builder func(t *testing.T, size int, newHost hostMaker) side
 // A meter counts the bytes that hosts write to their streams.
 type meter struct {
 	metrics.Reporter
-	sent atomic.Int64
+	// Of all that is sent, some is by our protocol for announcing, and some by Kademlia's one protocol.
+	sent, catalogues, kademlia atomic.Int64
 }
 
 func (m *meter) LogSentMessage(size int64)                      { m.sent.Add(size) }
 func (*meter) LogRecvMessage(int64)                             {}
-func (*meter) LogSentMessageStream(int64, protocol.ID, peer.ID) {}
 func (*meter) LogRecvMessageStream(int64, protocol.ID, peer.ID) {}
+
+func (m *meter) LogSentMessageStream(size int64, id protocol.ID, _ peer.ID) {
+	switch id {
+	case wire.CataloguesProtocol:
+		m.catalogues.Add(size)
+	case amino.ProtocolID:
+		m.kademlia.Add(size)
+	}
+}
+
+// announcing counts the bytes of the protocol by which either side announces.
+func (m *meter) announcing() int64 { return m.catalogues.Load() + m.kademlia.Load() }
+
+// echo is how long after an announcement our owners may still be comparing their news of it.
+const echo = 45 * time.Second
+
+// awaitEcho returns the kB of that comparing, which belong to the provides and not to what is measured next.
+func (m *meter) awaitEcho() float64 {
+	before := m.catalogues.Load()
+	if before > 0 { // or this is Kademlia
+		time.Sleep(echo)
+	}
+	return float64(m.catalogues.Load()-before) / 1000
+}
 
 // A client is a way to use a network.
 type client int

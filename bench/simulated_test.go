@@ -165,6 +165,7 @@ func (tr trial) undisturbed() {
 			r.provide.add(together(func(i int) bool { return tm.provide(ctx, i, tm.block(sought, first+i)) }).all("provide"))
 		}) / float64(rounds())
 		r.copies += float64(tr.stored()-before) / float64(teamSize*rounds())
+		r.provideBytes += tr.traffic.awaitEcho() / float64(teamSize*rounds())
 	})
 	tr.inRounds(func(tm team, r *results, first int) {
 		r.first.add(together(func(i int) bool { return tm.find(ctx, i, 1, tm.block(sought, first+i), 1) }))
