@@ -37,7 +37,12 @@ func skipstoneWith(t *testing.T, size int, newHost hostMaker, options light.Opti
 	t.Cleanup(func() { measure(size, size, func(i int) bool { return members[i].Stop() == nil }) })
 	invitation := must(a.Invite(authority.Terms{Uses: size}))
 	join := func(i int) bool {
-		credentials[i] = must(member.Join(ctx, s.hosts[i], invitation))
+		credential, err := member.Join(ctx, s.hosts[i], invitation)
+		for tries := 1; err != nil && tries < 4; tries++ { // on a busy machine a handshake can time out
+			time.Sleep(10 * time.Second) // which libp2p remembers for a while
+			credential, err = member.Join(ctx, s.hosts[i], invitation)
+		}
+		credentials[i] = must(credential, err)
 		members[i] = must(light.Start(s.hosts[i], credentials[i], options))
 		return members[i].Wait(ctx) == nil
 	}
