@@ -24,9 +24,6 @@ import (
 const (
 	// newsDelay gives a publisher time to reach all owners itself, and lets news bunch.
 	newsDelay = 20 * time.Second
-	// renewalAudience is how many neighbours are told of leases that only renew. They pass on what is new to
-	// them, and what they hold has mostly a day to live. Telling all would cost more than the leases.
-	renewalAudience = 4
 	// readRest is the least time between two readings of one neighbour's news.
 	readRest = 2 * time.Second
 	// turnWait is how much longer each further neighbour waits for the nearer ones to finish. They
@@ -196,16 +193,14 @@ func (d *DHT) withOldNeighbours(tooOld []peer.ID) []peer.ID {
 
 // keepIndexTidy passes news on, and deletes what has ended or belongs to others now.
 func (d *DHT) keepIndexTidy() {
-	told, reshapings, trimmed := d.index.LastChange(), d.index.Reshapings(), time.Now()
+	told, trimmed := d.index.Reshapings(), time.Now()
 	mayHold := catalogue.Everywhere()
 	for clock.SleepOr(d.work, sweepRest, d.grown) && clock.Sleep(d.work, newsDelay) {
-		if last := d.index.LastChange(); last != told {
-			audience := renewalAudience
-			if now := d.index.Reshapings(); now != reshapings {
-				reshapings, audience = now, 2*(d.node.Charter().K-1) // all who own some of the same blocks
-			}
-			told = last
-			d.tellNeighbours(audience)
+		// A lease that only renews waits for other news. Telling of it would cost ten times as much as it has, and
+		// an owner that has missed it gets it from the publisher, or when it next meets its neighbours.
+		if now := d.index.Reshapings(); now != told {
+			told = now
+			d.tellNeighbours()
 		}
 		var err error
 		for more := true; more && d.work.Err() == nil; {
@@ -245,12 +240,12 @@ func (d *DHT) recentDuty() catalogue.Ranges {
 	return recent
 }
 
-// tellNeighbours tells so many of the nearest that we have news.
-func (d *DHT) tellNeighbours(count int) {
+// tellNeighbours tells those who own some of the same blocks that we have news.
+func (d *DHT) tellNeighbours() {
 	d.nearby.Lock()
 	defer d.nearby.Unlock()
 	for _, n := range d.neighbours {
-		if n.rank.Load() < int64(count) {
+		if n.rank.Load() < int64(2*(d.node.Charter().K-1)) {
 			n.ask(&n.ahead)
 		}
 	}

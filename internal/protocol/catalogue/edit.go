@@ -86,7 +86,7 @@ func (e *edit) commit() error {
 	x.replace(e.old, e.account)
 	x.mu.Lock()
 	x.lastAccount, x.lastChange = lastAccount, lastChange
-	if e.old == nil || e.old.Blocks != e.Blocks {
+	if e.old == nil && e.Blocks > 0 || e.old != nil && e.old.Blocks != e.Blocks {
 		x.reshapings++
 	}
 	x.mu.Unlock()

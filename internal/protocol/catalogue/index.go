@@ -206,7 +206,7 @@ func (x *Index) Size() (blocks int, bytes int64) {
 	return int(x.total.blocks), x.total.bytes
 }
 
-// LastChange grows whenever the index has news for its neighbours.
+// LastChange is the time of the last entry in the log that neighbours read, or zero.
 func (x *Index) LastChange() uint64 {
 	x.mu.Lock()
 	defer x.mu.Unlock()
