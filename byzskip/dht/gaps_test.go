@@ -144,15 +144,13 @@ func TestAnOwnerThatComesBackHasAllWithinTwoMinutes(t *testing.T) {
 	for what, c := range map[string]struct {
 		store, liars bool
 		away         time.Duration
-		// late is how much longer it may take: liars hide from the publisher that a quiet owner is back.
-		late time.Duration
 	}{
-		"with its store, from neighbours":            {true, false, time.Minute, 0},
-		"without it, from neighbours":                {false, false, time.Minute, 0},
-		"without it, from neighbours, after seconds": {false, false, time.Second, 0},
-		"with its store, among liars":                {true, true, time.Minute, 0},
-		"without it, among liars":                    {false, true, time.Minute, 0},
-		"among liars, after it was marked quiet":     {true, true, 45 * time.Minute, member.CheckInInterval},
+		"with its store, from neighbours":            {true, false, time.Minute},
+		"without it, from neighbours":                {false, false, time.Minute},
+		"without it, from neighbours, after seconds": {false, false, time.Second},
+		"with its store, among liars":                {true, true, time.Minute},
+		"without it, among liars":                    {false, true, time.Minute},
+		"among liars, after it was marked quiet":     {true, true, 45 * time.Minute},
 	} {
 		t.Run(what, func(t *testing.T) {
 			testnet.Run(t, small, func(t *testing.T, n *testnet.Net) {
@@ -175,7 +173,7 @@ func TestAnOwnerThatComesBackHasAllWithinTwoMinutes(t *testing.T) {
 					options = withDatastore()
 				}
 				owner = revive(n, owner, options)
-				time.Sleep(promptly + c.late)
+				time.Sleep(promptly)
 				wantWhole(t, n, owner, 80)
 			})
 		})

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
+	"golang.org/x/time/rate"
 
 	"github.com/skipstone-net/skipstone/authority/cert"
 	"github.com/skipstone-net/skipstone/internal/base/clock"
@@ -53,6 +54,8 @@ type neighbour struct {
 	peer peer.ID
 	stop context.CancelFunc
 	wake chan struct{}
+	// fruitless paces the requests that follow one that has brought nothing. A liar's news has no end.
+	fruitless *rate.Limiter
 	// rank counts the nearer ones.
 	rank atomic.Int64
 	// behind says that we are to read its news, and ahead that it is to be told of ours.
@@ -117,7 +120,7 @@ func (d *DHT) meet(nearest []*cert.Certificate, grown bool) {
 		delete(before, m.Peer)
 		if n == nil {
 			ctx, stop := context.WithCancel(d.work)
-			n = &neighbour{peer: m.Peer, stop: stop, wake: make(chan struct{}, 1)}
+			n = &neighbour{peer: m.Peer, stop: stop, wake: make(chan struct{}, 1), fruitless: rate.NewLimiter(2, 16)}
 			n.rank.Store(int64(rank))
 			n.ahead.Store(d.index.LastChange() > 0) // we may have stopped before we had told it
 			n.ask(&n.behind)
@@ -171,7 +174,17 @@ func (d *DHT) talkTo(ctx context.Context, n *neighbour) error {
 	}
 	n.behind.Store(false)
 	defer clock.Nudge(d.grown)
-	err := d.index.CatchUp(n.peer, d.ownDuty(), call)
+	stored := d.index.LastChange()
+	err := d.index.CatchUp(n.peer, d.ownDuty(), func(request *pb.CatalogueRequest) (*pb.CatalogueReply, error) {
+		before := stored
+		stored = d.index.LastChange()
+		if stored == before {
+			if err := n.fruitless.Wait(ctx); err != nil {
+				return nil, err
+			}
+		}
+		return call(request)
+	})
 	if err != nil {
 		n.behind.Store(true)
 	}

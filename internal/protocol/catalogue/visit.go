@@ -21,10 +21,9 @@ import (
 const (
 	// maxVisits is how many are under way at once. Owners that have failed get half of them.
 	maxVisits = 128
-	// An owner that fails is tried again after a pause that doubles up to maxPause, or maxQuietPause if it is quiet.
-	minPause      = time.Second
-	maxPause      = time.Minute
-	maxQuietPause = 10 * time.Minute
+	// An owner that fails is tried again after a pause that doubles up to maxPause.
+	minPause = time.Second
+	maxPause = time.Minute
 	// relapseRest paces the sending again of what an owner has had or refused. A liar could ask for ever.
 	relapseRest = 10 * time.Second
 	// greetRest keeps addresses that flap from causing a visit to every owner each time.
@@ -178,7 +177,7 @@ func (p *Publisher) Next() (visits []*Visit, lookups []Lookup, wait time.Duratio
 			continue
 		}
 		at, ever := p.dueAt(o)
-		if left := at.Sub(now); ever && left > 0 && left <= maxQuietPause { // or the clock has been set back
+		if left := at.Sub(now); ever && left > 0 && left <= 2*maxPause { // or the clock has been set back
 			wait = min(wait, left)
 		} else if ever {
 			due = append(due, o)
@@ -284,12 +283,8 @@ func (p *Publisher) Done(v *Visit, reply *pb.CatalogueReply, err error) {
 		return
 	}
 	log.Debugw("cannot announce to an owner", "owner", v.Owner, "err", err)
-	longest := maxPause
-	if p.view.Quiet(v.Owner) {
-		longest = maxQuietPause
-	}
 	if !o.hurried {
-		o.due = now.Add(min(minPause<<min(o.failures, 10), longest))
+		o.due = now.Add(min(minPause<<min(o.failures, 10), maxPause))
 	}
 	o.failures, o.failedVisit = o.failures+1, v.number
 	for _, r := range v.sent {
@@ -300,7 +295,9 @@ func (p *Publisher) Done(v *Visit, reply *pb.CatalogueReply, err error) {
 	if len(v.sent)+len(v.offered) > 0 {
 		o.check(0) // its neighbours may serve it before we do
 	}
-	p.doubtOwner(o, v.sent)
+	if !p.view.Quiet(v.Owner) { // or we know already who owns its blocks in its place
+		p.doubtOwner(o, v.sent)
+	}
 	if p.found[v.Owner] != nil && o.failures > 2 {
 		delete(p.found, v.Owner)
 		p.redraw(false)
