@@ -76,8 +76,13 @@ func simRecords() *cobra.Command {
 		return r, err
 	}, func(w io.Writer, r result) {
 		fmt.Fprintf(w, "Found:        %.5f, against %s\nAcknowledged: %.5f\n"+
-			"Lost:         %.5f are acknowledged, and held by no correct member\n%v\n",
-			r.Found, r.Attack, r.Acknowledged, r.Lost, r.method)
+			"Lost:         %.5f are acknowledged, and held by no correct member\n",
+			r.Found, r.Attack, r.Acknowledged, r.Lost)
+		if r.Withdrawn > 0 {
+			fmt.Fprintf(w, "Still served: %.5f of %d withdrawn blocks, by a correct owner after two minutes\n"+
+				"Still named:  %.5f of them, to a reader by anyone\n", r.StillServed, r.Withdrawn, r.StillNamed)
+		}
+		fmt.Fprintln(w, r.method)
 		if r.Attack == adversary.Grind {
 			fmt.Fprintf(w, "Only the %d records that the attackers chose were put.\n", r.Count)
 		}

@@ -41,6 +41,15 @@ func Acknowledge(request *pb.CatalogueRequest) *pb.CatalogueReply {
 	return &pb.CatalogueReply{Receipt: receipt, News: new(pb.News)}
 }
 
+// Serve returns the member's reply to a request about catalogues, or nil if it stays silent.
+func (a *Adversary) Serve(request *pb.CatalogueRequest) *pb.CatalogueReply {
+	if a.attack == Drop || a.attack == Stall || a.attack == Flap {
+		return nil
+	}
+	a.coalition.overhear(request.GetPut().GetParcel())
+	return Acknowledge(request)
+}
+
 func (c *Coalition) serveCatalogues(s network.Stream, answer func(*pb.CatalogueRequest) *pb.CatalogueReply) {
 	for {
 		var request pb.CatalogueRequest

@@ -4,17 +4,16 @@ import (
 	"math/rand/v2"
 
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
-	"github.com/skipstone-net/skipstone/internal/protocol/core"
 	"github.com/skipstone-net/skipstone/internal/protocol/records"
 )
 
 // networkCost is about what it costs to build a settled network, in records put and read.
 const networkCost = 50
 
-// runOnChosen has the attackers choose as many records as they could own whole, and come and go for a day to
+// measureChosen has the attackers choose as many records as they could own whole, and come and go for a day to
 // get near them. Only those records are put and read. They are few, so with settled tables, which are cheap,
 // that is repeated in further networks.
-func (r Records) runOnChosen(answer func(*keeper, core.Delivery) []byte) RecordStats {
+func (r Records) measureChosen(owners conduct, sum *RecordStats) {
 	random := rand.New(rand.NewPCG(r.Seed, 1))
 	chosen := max(1, min(r.Count, int(r.Faulty*float64(r.Nodes))/(int(records.Places)*r.Params.K)))
 	networks := 1
@@ -22,27 +21,20 @@ func (r Records) runOnChosen(answer func(*keeper, core.Delivery) []byte) RecordS
 		networks = max(1, r.Count/(chosen+networkCost))
 	}
 	r.Count = chosen
-	sum := RecordStats{Attack: r.Attack}
 	for range networks {
 		var keys []cert.Key
 		r.chosen = nil
 		for i := range r.Count {
 			seed := randomKey(random)
 			r.chosen = append(r.chosen, seed)
-			keys = append(keys, cert.Key(draftsOf(seed, isName(i))[0].Key))
+			keys = append(keys, keyOf(i, seed))
 		}
 		l := newLottery(r.Params, random, r.Nodes, r.Faulty, r.redraw)
 		for round := 0; round < roundsADay && l.grind(keys...); round++ {
 		}
-		one := r.measure(r.buildFrom(l), answer)
-		sum.Count += one.Count
-		sum.Found += one.Found
-		sum.Lost += one.Lost
-		sum.Acknowledged += one.Acknowledged
+		r.measure(r.buildFrom(l), owners, sum)
 		r.Seed = random.Uint64()
 	}
-	sum.divide(networks)
-	return sum
 }
 
 // buildFrom is [Scenario.Build] for the members of a lottery.

@@ -7,12 +7,13 @@ import (
 	"github.com/skipstone-net/skipstone/internal/protocol/core"
 )
 
-// An event is a message arriving or, without one, a timer firing.
+// An event is something to do, a message arriving or, without either, a member's timer firing.
 type event struct {
 	at       time.Duration
 	seq      uint64 // breaks ties in the order of sending
 	to, from *Member
 	msg      core.Message
+	do       func()
 }
 
 type eventQueue struct {

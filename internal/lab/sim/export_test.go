@@ -17,7 +17,8 @@ func (r Records) RunWithNaiveOwners() RecordStats {
 		key cert.Key
 	}
 	values := map[shelf]*pb.Records{}
-	return r.runWith(func(k *keeper, d core.Delivery) []byte {
+	naive := properConduct()
+	naive.answer = func(k *keeper, d core.Delivery) []byte {
 		var request pb.RecordsRequest
 		_ = proto.Unmarshal(d.Payload, &request)
 		at, put := shelf{k, d.Target}, request.GetPut()
@@ -38,7 +39,8 @@ func (r Records) RunWithNaiveOwners() RecordStats {
 		}
 		raw, _ := proto.Marshal(&reply)
 		return raw
-	})
+	}
+	return r.runWith(naive)
 }
 
 func outranks(a, b *pb.Record) bool {

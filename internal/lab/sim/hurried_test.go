@@ -14,7 +14,7 @@ import (
 // A relay chooses when its query expires, and with it the owner's time to read.
 func TestAnOwnerThatIsHurriedSignsNoDenial(t *testing.T) {
 	n := Scenario{Config: Config{Params: cert.DefaultParams()}, Nodes: 2, Settled: true}.Build()
-	owner, table := n.newKeeper(n.Members[0], &validator{verdicts: map[[2]string]error{}}), n.Table(n.Members[0])
+	owner, table := newBatch(n, properConduct()).keeper(n.Members[0]), n.Table(n.Members[0])
 	signed, _ := owner.codec.Sign(versions(records.KeyOf(nil))[:1], records.MaxLifetime)
 	owner.store.Accept(t.Context(), table, owner.codec.Pack(signed))
 	query, _ := proto.Marshal(&pb.RecordsRequest{Body: &pb.RecordsRequest_Get{Get: pb.RecordKind_VALUE}, Nonce: []byte{1}})

@@ -61,6 +61,11 @@ func (n *Network) Certify(key cert.Key) *Member {
 	return m
 }
 
+func (n *Network) member(id peer.ID) *Member {
+	i, _ := strconv.Atoi(string(id)) // which Certify has written
+	return n.Members[i]
+}
+
 func (n *Network) nextSlot() uint64 {
 	if len(n.slots) == 0 {
 		for _, i := range n.Rand.Perm(max(1, int(n.assigned))) {

@@ -1,5 +1,5 @@
 // Package sim is a seeded discrete-event simulator that drives byzskip/core and the
-// code of records, and the experiments and baselines that run on it. One seed always
+// code of records and catalogues, and the experiments and baselines that run on it. One seed always
 // gives one result. Signatures are modelled by checksums; all other protocol code is
 // the code that the daemon runs.
 package sim
@@ -123,10 +123,15 @@ func (n *Network) Inject(from, to *Member, msg core.Message) {
 	if n.OnSend != nil {
 		n.OnSend(from, to, msg)
 	}
-	if from.Side != to.Side || n.Lose != nil && n.Lose(from, to, msg) || n.Loss > 0 && n.Rand.Float64() < n.Loss {
+	if from.Side == to.Side && n.Lose != nil && n.Lose(from, to, msg) || n.loses(from, to) {
 		return
 	}
 	n.events.push(event{at: n.departure(from, to, msg) + n.delay(from, to), to: to, from: from, msg: msg})
+}
+
+// loses draws whether a link loses a message.
+func (n *Network) loses(from, to *Member) bool {
+	return from.Side != to.Side || n.Loss > 0 && n.Rand.Float64() < n.Loss
 }
 
 // delay grows with distance on a unit square, where the mean distance is 0.52.
@@ -139,6 +144,9 @@ func (n *Network) delay(a, b *Member) time.Duration {
 func (n *Network) handle(e event) {
 	m := e.to
 	switch {
+	case e.do != nil:
+		e.do()
+		return
 	case !n.live(m):
 		return
 	case e.msg == nil:

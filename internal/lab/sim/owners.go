@@ -9,26 +9,50 @@ import (
 	"github.com/ipfs/boxo/ipns"
 
 	"github.com/skipstone-net/skipstone/internal/base/memstore"
+	"github.com/skipstone-net/skipstone/internal/base/ordered"
+	"github.com/skipstone-net/skipstone/internal/protocol/catalogue"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
 	"github.com/skipstone-net/skipstone/internal/protocol/core"
 	"github.com/skipstone-net/skipstone/internal/protocol/records"
 	"github.com/skipstone-net/skipstone/internal/protocol/trust"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
 
-// A keeper is a simulated member's part in records.
+var room = records.Room{Each: 1 << 28, Total: 1 << 34}
+
+// A keeper is a simulated member's part in records and catalogues.
 type keeper struct {
 	n     *Network
+	b     *batch
 	m     *Member
 	codec *records.Codec
 	store *records.Store
 	busy  int // trials that it is part of
+
+	db     ordered.Store
+	notary *catalogue.Notary
+	own    *announcer // nil until it provides
+	indexer
 }
 
-func (n *Network) newKeeper(m *Member, v *validator) *keeper {
-	k := &keeper{n: n, m: m}
-	k.codec = records.NewCodec(k, v)
-	room := records.Room{Each: 1 << 28, Total: 1 << 34}
+// A conduct is what correct members do. Controls switch a defence off in it.
+type conduct struct {
+	answer func(*keeper, core.Delivery) []byte
+	serve  func(*keeper, *Member, *pb.CatalogueRequest) (*pb.CatalogueReply, error)
+	verify func(signer *cert.Certificate, message, signature []byte) bool
+}
+
+func properConduct() conduct { return conduct{(*keeper).answer, (*keeper).serve, checksums{}.Verify} }
+
+func (b *batch) keeper(m *Member) *keeper {
+	if b.keepers[m] != nil {
+		return b.keepers[m]
+	}
+	k := &keeper{n: b.n, b: b, m: m, db: new(ordered.Memory)}
+	k.codec, k.notary = records.NewCodec(k, b.validator), catalogue.NewNotary(k)
 	k.store, _ = records.OpenStore(context.Background(), new(memstore.Store), k.codec, room) // memory does not fail
+	k.openIndex()
+	b.keepers[m] = k
 	return k
 }
 
@@ -36,8 +60,8 @@ func (k *keeper) Sign(message []byte) ([]byte, error) {
 	return checksums{k.m.Certificate}.Sign(message), nil
 }
 
-func (*keeper) Verify(signer *cert.Certificate, message, signature []byte) bool {
-	return checksums{}.Verify(signer, message, signature)
+func (k *keeper) Verify(signer *cert.Certificate, message, signature []byte) bool {
+	return k.b.owners.verify(signer, message, signature)
 }
 
 func (k *keeper) Now() time.Time                         { return k.n.Now() }
@@ -62,6 +86,10 @@ func (k *keeper) OpenContact(raw []byte) (cert.Contact, error) {
 }
 
 func (k *keeper) answer(d core.Delivery) []byte {
+	reply, asksForProviders := k.index.Answer(d.Target, d.Payload)
+	if asksForProviders {
+		return reply
+	}
 	return k.store.Answer(context.Background(), k.n.Table(k.m), d.Target, d.Payload)
 }
 

@@ -15,7 +15,6 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/skipstone-net/skipstone/internal/lab/adversary"
-	"github.com/skipstone-net/skipstone/internal/protocol/catalogue"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
 	"github.com/skipstone-net/skipstone/internal/protocol/core"
 	"github.com/skipstone-net/skipstone/internal/protocol/records"
@@ -54,16 +53,24 @@ type RecordStats struct {
 	Lost float64
 	// Acknowledged is the share whose put reports success.
 	Acknowledged float64
+	// StillServed and StillNamed are shares of the Withdrawn blocks, two minutes later: those whose publisher
+	// a correct owner names, and those for which a reader gets it from anyone.
+	StillServed, StillNamed float64
+	Withdrawn               int
 	// Attack is that of Found.
 	Attack adversary.Attack
 	// Count is how many were put against that attack. Against [adversary.Grind] it is only the chosen ones.
 	Count int `json:",omitempty"`
 }
 
-func (s *RecordStats) divide(by int) {
-	s.Found /= float64(by)
-	s.Lost /= float64(by)
-	s.Acknowledged /= float64(by)
+// shares turns counts into shares.
+func (s RecordStats) shares() RecordStats {
+	s.Found /= float64(s.Count)
+	s.Lost /= float64(s.Count)
+	s.Acknowledged /= float64(s.Count)
+	s.StillServed /= float64(max(1, s.Withdrawn))
+	s.StillNamed /= float64(max(1, s.Withdrawn))
+	return s
 }
 
 // Validate reports what is wrong with the experiment, in its flags' words.
@@ -74,7 +81,7 @@ func (r Records) Validate() error {
 	return r.Scenario.Validate()
 }
 
-// Worst returns the least that is found, and the most that is lost, under any attack.
+// Worst returns the least that is found, and the most that is lost or outlives its withdrawal, under any attack.
 // It measures as many attacks at once as there are cores.
 func Worst(measure func(adversary.Attack) RecordStats) RecordStats {
 	var group errgroup.Group
@@ -90,6 +97,8 @@ func Worst(measure func(adversary.Attack) RecordStats) RecordStats {
 			worst.Found, worst.Attack, worst.Count = one.Found, one.Attack, one.Count
 		}
 		worst.Lost, worst.Acknowledged = max(worst.Lost, one.Lost), min(worst.Acknowledged, one.Acknowledged)
+		worst.StillServed, worst.StillNamed = max(worst.StillServed, one.StillServed), max(worst.StillNamed, one.StillNamed)
+		worst.Withdrawn = max(worst.Withdrawn, one.Withdrawn)
 	}
 	return worst
 }
@@ -97,34 +106,52 @@ func Worst(measure func(adversary.Attack) RecordStats) RecordStats {
 // A batch is some of an experiment's records.
 type batch struct {
 	*errands
+	owners    conduct
 	sum       *RecordStats
 	peers     []*Member
 	validator *validator
 	keepers   map[*Member]*keeper
 	// reached has the correct members to which a query for a key has come.
 	reached map[cert.Key][]*Member
-	waiting []pendingRead // oldest first
+	// traffic counts the bytes of all requests and replies about catalogues.
+	traffic int
+	ended   bool
 }
 
-type pendingRead struct {
-	due  time.Duration
-	read func()
+// newBatch has all correct members start afresh, with nothing stored.
+func newBatch(n *Network, owners conduct) *batch {
+	b := &batch{
+		errands: newErrands(n), owners: owners, validator: &validator{verdicts: map[[2]string]error{}},
+		keepers: map[*Member]*keeper{}, reached: map[cert.Key][]*Member{},
+	}
+	n.Reply = func(at *Member, d core.Delivery) []byte {
+		if !at.Faulty() {
+			b.reached[d.Target] = append(b.reached[d.Target], at)
+		}
+		return owners.answer(b.keeper(at), d)
+	}
+	if n.fixed == nil {
+		b.keepMeeting()
+	}
+	return b
 }
 
 // Run measures over ByzSkip.
-func (r Records) Run() RecordStats { return r.runWith((*keeper).answer) }
+func (r Records) Run() RecordStats { return r.runWith(properConduct()) }
 
-// runWith has correct owners answer as they are told to.
-func (r Records) runWith(answer func(*keeper, core.Delivery) []byte) RecordStats {
+func (r Records) runWith(owners conduct) RecordStats {
 	r.Roster = true
+	sum := RecordStats{Attack: r.Attack}
 	if r.Attack == adversary.Grind {
-		return r.runOnChosen(answer)
+		r.measureChosen(owners, &sum)
+	} else {
+		r.measure(r.Build(), owners, &sum)
 	}
-	return r.measure(r.Build(), answer)
+	return sum.shares()
 }
 
-func (r Records) measure(n *Network, answer func(*keeper, core.Delivery) []byte) RecordStats {
-	sum := RecordStats{Attack: r.Attack, Count: r.Count}
+// measure adds counts to sum.
+func (r Records) measure(n *Network, owners conduct, sum *RecordStats) {
 	if r.Attack == adversary.Thin {
 		n.besiege()
 	}
@@ -133,46 +160,27 @@ func (r Records) measure(n *Network, answer func(*keeper, core.Delivery) []byte)
 		clients = n.AddClients(max(2, r.Nodes/clientShare))
 	}
 	for started := 0; started < r.Count; {
-		b := &batch{
-			errands: newErrands(n), sum: &sum, peers: clients, validator: &validator{verdicts: map[[2]string]error{}},
-			keepers: map[*Member]*keeper{}, reached: map[cert.Key][]*Member{},
-		}
 		size := batchSize
 		if r.Settled && r.chosen == nil {
 			n.CorruptShare(r.Faulty)
 			size = min(size, max(100, r.Count/draws))
 		}
+		b := newBatch(n, owners)
+		b.sum, b.peers = sum, clients
 		if !r.Clients {
 			b.peers = n.Correct()
 		}
-		n.Reply = func(at *Member, d core.Delivery) []byte {
-			if !at.Faulty() {
-				b.reached[d.Target] = append(b.reached[d.Target], at)
-			}
-			return answer(b.keeper(at), d)
-		}
-		for end := min(r.Count, started+size); started < end || b.active > 0 || len(b.waiting) > 0; {
+		for end := min(r.Count, started+size); started < end || b.active > 0; {
 			if started < end {
 				b.publish(r.chosen, started)
 				started++
 				r.Progress.Report("putting and reading against "+r.Attack.String(), started, r.Count)
 			}
 			r.run(n, recordSpacing, func(m *Member) bool { return b.keepers[m] != nil && b.keepers[m].busy > 0 })
-			for ; len(b.waiting) > 0 && b.waiting[0].due <= n.elapsed; b.waiting = b.waiting[1:] {
-				b.waiting[0].read()
-			}
 			b.advance()
 		}
+		b.ended = true
 	}
-	sum.divide(r.Count)
-	return sum
-}
-
-func (b *batch) keeper(m *Member) *keeper {
-	if b.keepers[m] == nil {
-		b.keepers[m] = b.n.newKeeper(m, b.validator)
-	}
-	return b.keepers[m]
 }
 
 // publish begins the trial of the i-th record, which is random unless there are chosen ones.
@@ -182,28 +190,40 @@ func (b *batch) publish(chosen []cert.Key, i int) {
 		from, to = pickPair(b.n, b.peers)
 	}
 	writer, reader := b.keeper(from), b.keeper(to)
-	writer.busy, reader.busy = writer.busy+1, reader.busy+1
-	seed := randomKey(b.n.Rand)
-	if chosen != nil {
-		seed = chosen[i]
+	writer.busy, reader.busy, b.active = writer.busy+1, reader.busy+1, b.active+1
+	done := func(found bool) {
+		writer.busy--
+		reader.busy--
+		b.active--
+		b.sum.Count++
+		if found {
+			b.sum.Found++
+		}
 	}
-	b.put(writer, draftsOf(seed, isName(i)), func(r records.Record, err error) {
-		b.waiting = append(b.waiting, pendingRead{b.n.elapsed + readDelay, func() {
-			if err == nil {
-				b.sum.Acknowledged++
-				if !b.held(r) {
-					b.sum.Lost++
-				}
-			}
-			b.read(reader, r, func(found bool) {
-				writer.busy--
-				reader.busy--
-				if found {
-					b.sum.Found++
-				}
-			})
-		}})
+	seed, p := randomKey(b.n.Rand), planOf(i/2)
+	if chosen != nil {
+		seed, p = chosen[i], plan{1, 1}
+	}
+	if !isName(i) {
+		b.tryProvider(writer, reader, seed, p, done)
+		return
+	}
+	b.put(writer, versions(seed), func(r records.Record, err error) {
+		b.later(readDelay, func() {
+			b.acknowledge(err == nil, func() bool { return b.held(r) })
+			b.read(reader, r, done)
+		})
 	})
+}
+
+// acknowledge counts a put that has reported success, and whether it is lost.
+func (b *batch) acknowledge(succeeded bool, held func() bool) {
+	if succeeded {
+		b.sum.Acknowledged++
+		if !held() {
+			b.sum.Lost++
+		}
+	}
 }
 
 // put puts the drafts one after another, and reports on the last.
@@ -229,13 +249,6 @@ func (b *batch) held(r records.Record) bool {
 }
 
 func (b *batch) read(by *keeper, want records.Record, done func(found bool)) {
-	if want.Kind == pb.RecordKind(1) {
-		search := catalogue.NewNotary(by).NewSearch(catalogue.Fingerprint(want.Key), 0, nil)
-		b.startRead(by.m, search, func() {
-			done(slices.ContainsFunc(search.Drain(), func(c cert.Contact) bool { return c.Peer == want.By.Peer }))
-		})
-		return
-	}
 	read := by.codec.NewRead(want.Kind, want.At(0))
 	b.startRead(by.m, read, func() {
 		best, found, _ := read.Best()
@@ -245,12 +258,12 @@ func (b *batch) read(by *keeper, want records.Record, done func(found bool)) {
 
 func isName(i int) bool { return i%2 == 1 }
 
-// draftsOf returns what is put for a seed: a name's versions, or a provider.
-func draftsOf(seed cert.Key, name bool) []*pb.Record {
-	if name {
-		return versions(seed)
+// keyOf returns the key of the i-th record, which has a given seed.
+func keyOf(i int, seed cert.Key) cert.Key {
+	if isName(i) {
+		return cert.Key(versions(seed)[0].Key)
 	}
-	return []*pb.Record{{Kind: pb.RecordKind(1), Key: []byte(seed)}}
+	return seed
 }
 
 // versions returns the drafts of two IPNS records for the name of a seed, oldest first.

@@ -20,7 +20,7 @@ func TestRecordsAreFoundWithHalfOfAllMembersFaulty(t *testing.T) {
 			r.Clients = clients
 			return r.Run()
 		})
-		if got.Found < 1 || got.Lost > 0 || got.Acknowledged < 1 {
+		if got.Found < 1 || got.Lost > 0 || got.Acknowledged < 1 || got.Withdrawn == 0 || got.StillServed > 0 {
 			t.Errorf("clients %v: %+v", clients, got)
 		}
 	}

@@ -7,7 +7,6 @@ import (
 
 	"github.com/skipstone-net/skipstone/internal/lab/adversary"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
-	"github.com/skipstone-net/skipstone/internal/protocol/core"
 	"github.com/skipstone-net/skipstone/internal/protocol/records"
 	"github.com/skipstone-net/skipstone/internal/protocol/witness"
 )
@@ -17,8 +16,7 @@ func TestLyingLastRelaysHideNamesOnlyFromAReaderThatAsksTwo(t *testing.T) {
 	const names = 60
 	cfg := Config{Params: cert.DefaultParams(), Seed: 1, Attack: adversary.Relay, Roster: true}
 	n := Scenario{Config: cfg, Nodes: 200, Faulty: 0.5, Settled: true}.Build()
-	b := &batch{errands: newErrands(n), validator: &validator{verdicts: map[[2]string]error{}}, keepers: map[*Member]*keeper{}}
-	n.Reply = func(at *Member, d core.Delivery) []byte { return b.keeper(at).answer(d) }
+	b := newBatch(n, properConduct())
 	stale := map[int]int{}
 	for i := range names {
 		writer, reader := pickPair(n, n.Correct())

@@ -3,7 +3,6 @@ package sim
 import (
 	"cmp"
 	"slices"
-	"strconv"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -31,11 +30,7 @@ func (l list) Lists(key cert.Key) bool {
 }
 
 func (l list) Quiet(id peer.ID) bool {
-	if l.n.Quiet == nil {
-		return false
-	}
-	i, _ := strconv.Atoi(string(id)) // which Certify has written
-	return l.n.Quiet(l.n.Members[i])
+	return l.n.Quiet != nil && l.n.Quiet(l.n.member(id))
 }
 
 // besiege keeps the correct members from the authority, which marks them as quiet and hears only

@@ -1,0 +1,68 @@
+package sim
+
+import (
+	"errors"
+	"time"
+
+	"google.golang.org/protobuf/proto"
+
+	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
+)
+
+// This file carries the requests that go by a stream of /skipstone/catalogues.
+
+var errTimedOut = errors.New("no reply in time")
+
+// later has do called after some time, unless the batch has ended by then.
+func (b *batch) later(wait time.Duration, do func()) {
+	b.n.events.push(event{at: b.n.elapsed + wait, do: func() {
+		if !b.ended {
+			do()
+		}
+	}})
+}
+
+// call sends a request, and calls done once: with the reply, or when the time is up.
+func (b *batch) call(from, to *Member, request *pb.CatalogueRequest, timeout time.Duration, done func(*pb.CatalogueReply, error)) {
+	var crossing, dial time.Duration
+	if from != to {
+		crossing = b.n.delay(from, to)
+	}
+	if !b.n.linked(from, to.Peer) {
+		dial = 2 * crossing
+	}
+	b.later(min(dial+crossing, timeout), func() {
+		reply, err := b.exchange(from, to, request)
+		wait := crossing
+		if errors.Is(err, errTimedOut) || dial+2*crossing > timeout {
+			reply, err, wait = nil, errTimedOut, max(0, timeout-dial-crossing)
+		}
+		b.later(wait, func() { done(reply, err) })
+	})
+}
+
+// exchange has a member serve a request now. Silence, and a loss on either way, is errTimedOut.
+func (b *batch) exchange(from, to *Member, request *pb.CatalogueRequest) (reply *pb.CatalogueReply, err error) {
+	lost := func() bool { return from != to && b.n.loses(from, to) }
+	if !b.n.live(to) || lost() {
+		return nil, errTimedOut
+	}
+	if to.Faulty() {
+		reply, err = b.misserve(to, request)
+	} else {
+		reply, err = b.owners.serve(b.keeper(to), from, request)
+	}
+	b.traffic += proto.Size(request) + proto.Size(reply)
+	if lost() {
+		return nil, errTimedOut
+	}
+	return reply, err
+}
+
+func (b *batch) misserve(at *Member, request *pb.CatalogueRequest) (*pb.CatalogueReply, error) {
+	reply := at.adversary.Serve(request)
+	if reply == nil {
+		return nil, errTimedOut
+	}
+	return reply, nil
+}

@@ -1,0 +1,124 @@
+package sim
+
+import (
+	"slices"
+	"time"
+
+	"github.com/skipstone-net/skipstone/internal/protocol/catalogue"
+	"github.com/skipstone-net/skipstone/internal/protocol/cert"
+)
+
+// This file is the trials of providers in the experiment on records.
+
+const (
+	// renewDelay is long enough in a lifetime to make a lease.
+	renewDelay = 15 * time.Second
+	// replaceDelay is about when a run that has lost blocks is being replaced.
+	replaceDelay = 2200 * time.Millisecond
+	// withdrawLimit is how soon a withdrawal is promised to take effect.
+	withdrawLimit = 2 * time.Minute
+	// maxWithdrawn is how many of its blocks a trial withdraws.
+	maxWithdrawn = 2
+)
+
+// A plan is how many calls a trial announces with, and how many blocks in each.
+type plan struct{ calls, blocks int }
+
+// planOf returns that of the i-th provider. Batches are few, since each reaches many owners.
+func planOf(i int) plan {
+	switch {
+	case i%250 == 5:
+		return plan{1, 100} // a tree of several leaves
+	case i%100 == 3:
+		return plan{16, 1} // which are merged
+	case i%10 == 1:
+		return plan{1, 3}
+	}
+	return plan{1, 1}
+}
+
+// A trial follows one block of a publisher. If that has announced others with it, it renews
+// them all and then withdraws some of the others, and the block must be found throughout.
+type trial struct {
+	*batch
+	writer, reader *keeper
+	blocks         []catalogue.Fingerprint // the first is the one
+	missed         bool
+	done           func(found bool)
+}
+
+func (b *batch) tryProvider(writer, reader *keeper, seed cert.Key, p plan, done func(found bool)) {
+	t := &trial{batch: b, writer: writer, reader: reader, done: done}
+	t.blocks = append([]catalogue.Fingerprint{catalogue.Fingerprint([]byte(seed))}, b.n.randomBlocks(p.calls*p.blocks-1)...)
+	for others := range slices.Chunk(t.blocks[p.blocks:], p.blocks) {
+		writer.announcer().provide(others, func(bool) {})
+	}
+	writer.announcer().provide(t.blocks[:p.blocks], func(held bool) {
+		b.later(readDelay, func() {
+			b.acknowledge(held, func() bool { return b.served(writer.m, t.blocks[0]) })
+			if len(t.blocks) == 1 {
+				t.check(t.finish)
+			} else {
+				t.check(t.renew)
+			}
+		})
+	})
+}
+
+func (n *Network) randomBlocks(count int) []catalogue.Fingerprint {
+	blocks := make([]catalogue.Fingerprint, count)
+	for i := range blocks {
+		blocks[i] = catalogue.Fingerprint([]byte(randomKey(n.Rand)))
+	}
+	return blocks
+}
+
+func (t *trial) check(then func()) {
+	t.search(t.reader, t.writer.m, t.blocks[0], func(found bool) {
+		t.missed = t.missed || !found
+		then()
+	})
+}
+
+func (t *trial) renew() {
+	t.later(renewDelay, func() { t.writer.announcer().provide(t.blocks, func(bool) { t.withdraw() }) })
+}
+
+func (t *trial) withdraw() {
+	gone := t.blocks[1:min(len(t.blocks), 1+maxWithdrawn)]
+	t.writer.announcer().withdraw(gone)
+	t.later(replaceDelay, func() { t.check(func() {}) })
+	t.later(withdrawLimit, func() {
+		for _, block := range gone {
+			t.sum.Withdrawn++
+			if t.served(t.writer.m, block) {
+				t.sum.StillServed++
+			}
+			t.search(t.reader, t.writer.m, block, func(found bool) {
+				if found {
+					t.sum.StillNamed++
+				}
+			})
+		}
+		t.check(t.finish)
+	})
+}
+
+func (t *trial) finish() { t.done(!t.missed) }
+
+// served reports whether some correct owner of a block names its publisher.
+func (b *batch) served(publisher *Member, block catalogue.Fingerprint) bool {
+	return slices.ContainsFunc(b.n.Members, func(m *Member) bool {
+		return b.keepers[m] != nil && !m.Faulty() && b.n.live(m) && b.keepers[m].shows(publisher, block)
+	})
+}
+
+// search reports whether a reader gets a publisher among the providers of a block.
+func (b *batch) search(by *keeper, publisher *Member, block catalogue.Fingerprint, done func(found bool)) {
+	search := by.notary.NewSearch(block, 0, by.index)
+	by.busy++
+	b.startRead(by.m, search, func() {
+		by.busy--
+		done(names(search, publisher))
+	})
+}
