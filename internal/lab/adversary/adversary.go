@@ -18,6 +18,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/protocol/catalogue"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
 	"github.com/skipstone-net/skipstone/internal/protocol/core"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
 
 // An Attack is a way to misbehave. It is a [github.com/spf13/pflag.Value].
@@ -47,6 +48,12 @@ const (
 	Flood Attack = "flood"
 	// Flap drops, and says goodbye after every second probe.
 	Flap Attack = "flap"
+	// Replay colludes, and keeps the runs and leases that it sees. It puts old leases, ended runs, and
+	// new leases without their runs to correct owners, and shows ended runs to readers.
+	Replay Attack = "replay"
+	// Splice colludes, and gives owners and readers altered, fragmented and grafted runs and leases, and
+	// trees of its own that are crowded or out of order. Its receipts and news are false.
+	Splice Attack = "splice"
 	// Linger leaves the network and keeps colluding. In the simulator nobody leaves.
 	Linger Attack = "linger"
 	// Withholding routes and keeps records correctly, and attacks only the transfer of
@@ -72,18 +79,18 @@ const (
 	Names          = onRouting + ", withhold or mixed"
 	SimulatedNames = onRouting + " or mixed"
 
-	onRouting = "drop, stall, collude, lie, twin, crowd, probe, flood, flap, linger"
+	onRouting = "drop, stall, collude, lie, twin, crowd, probe, flood, flap, replay, splice, linger"
 )
 
 var (
 	mixed = []Attack{Drop, Stall, Collude, Lie, Twin, Crowd, Probe}
 	// OnRecords are the attacks that differ in the simulator, where to stall is to drop.
-	OnRecords = []Attack{Drop, Collude, Lie, Twin, Crowd, Probe, Flood, Flap, Mixed, Grind, Thin, Relay}
+	OnRecords = []Attack{Drop, Collude, Lie, Twin, Crowd, Probe, Flood, Flap, Replay, Splice, Mixed, Grind, Thin, Relay}
 )
 
 // Colludes reports whether the attack includes what [Collude] does.
 func (a Attack) Colludes() bool {
-	return slices.Contains([]Attack{Collude, Twin, Crowd, Probe, Flood, Linger}, a)
+	return slices.Contains([]Attack{Collude, Twin, Crowd, Probe, Flood, Replay, Splice, Linger}, a)
 }
 
 // Withholds reports whether a network under the attack has its faulty members call
@@ -132,6 +139,9 @@ type Coalition struct {
 	seen   *lru.Cache[cert.Key, sighting]
 	// overheard has the blocks that the coalition has seen announced, by their positions.
 	overheard *lru.Cache[uint64, catalogue.Fingerprint]
+	// claims has runs that accomplices have signed for single blocks.
+	claims *lru.Cache[claim, *pb.Parcel]
+	hoard  *hoard
 
 	mu        sync.Mutex
 	members   []*cert.Certificate
@@ -144,7 +154,11 @@ type Coalition struct {
 func NewCoalition(p cert.Params) *Coalition {
 	seen, _ := lru.New[cert.Key, sighting](1 << 14) // fails only for a size below 1
 	overheard, _ := lru.New[uint64, catalogue.Fingerprint](maxUnclaimed)
-	return &Coalition{Seal: cert.Contact.Bytes, seen: seen, overheard: overheard, params: p, signers: map[cert.Key]core.Signer{}}
+	claims, _ := lru.New[claim, *pb.Parcel](maxUnclaimed)
+	return &Coalition{
+		Seal: cert.Contact.Bytes, params: p, signers: map[cert.Key]core.Signer{},
+		seen: seen, overheard: overheard, claims: claims, hoard: newHoard(),
+	}
 }
 
 // Recruit makes a member faulty.

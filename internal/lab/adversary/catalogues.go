@@ -41,13 +41,27 @@ func Acknowledge(request *pb.CatalogueRequest) *pb.CatalogueReply {
 	return &pb.CatalogueReply{Receipt: receipt, News: new(pb.News)}
 }
 
-// Serve returns the member's reply to a request about catalogues, or nil if it stays silent.
-func (a *Adversary) Serve(request *pb.CatalogueRequest) *pb.CatalogueReply {
+// Serve returns the member's reply to a request about catalogues, which is nil if it stays silent, and
+// what it does besides. Unlike the other methods, it is safe for concurrent use.
+func (a *Adversary) Serve(now time.Time, request *pb.CatalogueRequest) (reply *pb.CatalogueReply, strikes []Strike) {
 	if a.attack == Drop || a.attack == Stall || a.attack == Flap {
-		return nil
+		return nil, nil
 	}
 	a.coalition.overhear(request.GetPut().GetParcel())
-	return Acknowledge(request)
+	reply = Acknowledge(request)
+	switch {
+	case a.attack != Replay && a.attack != Splice:
+	case request.GetInquiry() != nil:
+		reply.News = falseNews(request.GetInquiry(), a.attack == Splice)
+	case request.GetFetch() != nil:
+		reply.Parcels = a.coalition.hoard.foist(request.GetFetch().Items)
+	case request.GetPut() != nil:
+		strikes = a.plot(now, request.GetPut().Parcel)
+		if a.attack == Splice {
+			falsify(reply.Receipt, a.coalition.hoard.nextTurn())
+		}
+	}
+	return reply, strikes
 }
 
 func (c *Coalition) serveCatalogues(s network.Stream, answer func(*pb.CatalogueRequest) *pb.CatalogueReply) {
@@ -78,21 +92,43 @@ func (a accomplice) Now() time.Time                    { return a.now }
 func (a accomplice) Self() cert.Contact                { return cert.Contact{Certificate: a.self} }
 func (a accomplice) SealContact(c cert.Contact) []byte { return a.coalition.Seal(c) }
 
+// A claim is an accomplice's word that it has a block, within some minute.
+type claim struct {
+	by     *cert.Certificate
+	block  catalogue.Fingerprint
+	minute int64
+}
+
+// claim returns a parcel that must not be changed.
+func (c *Coalition) claim(by *cert.Certificate, block catalogue.Fingerprint, now time.Time) *pb.Parcel {
+	key := claim{by, block, now.Unix() / 60}
+	parcel, known := c.claims.Get(key)
+	if !known {
+		parcel = Announce(accomplice{coalition: c, self: by, now: now}, time.Hour, block)
+		c.claims.Add(key, parcel)
+	}
+	return parcel
+}
+
 // found makes up the answer to a search for providers.
 func (a *Adversary) found(r *core.Request, find *pb.Find) (found *pb.Found, more bool) {
 	c, now := a.coalition, r.Expires.Add(-requestLifetime)
 	block, known := c.overheard.Get(find.First)
+	proof, kept := c.hoard.proofs.Get(find.First)
 	found = new(pb.Found)
 	switch {
 	case known && a.attack == Crowd:
 		for _, m := range c.window(r.Target, crowdSize) {
-			found.Parcels = append(found.Parcels, Announce(accomplice{coalition: c, self: m, now: now}, time.Hour, block))
+			found.Parcels = append(found.Parcels, c.claim(m, block, now))
 		}
 		return found, true
 	case known && a.attack == Lie: // our own run, in the asker's name
-		forged := Announce(accomplice{coalition: c, self: a.self, now: now}, time.Hour, block)
-		forged.Publisher = c.Seal(cert.Contact{Certificate: r.Origin})
+		forged := &pb.Parcel{Publisher: c.Seal(cert.Contact{Certificate: r.Origin}), Runs: c.claim(a.self, block, now).Runs}
 		found.Parcels = append(found.Parcels, forged)
+	case kept && a.attack == Replay:
+		found.Parcels = append(found.Parcels, proof)
+	case kept && a.attack == Splice:
+		found.Parcels = append(found.Parcels, altered(proof, c.hoard.nextTurn()))
 	}
 	return found, false
 }

@@ -9,6 +9,7 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
+	"github.com/skipstone-net/skipstone/internal/base/clock"
 	"github.com/skipstone-net/skipstone/internal/base/frame"
 	"github.com/skipstone-net/skipstone/internal/protocol/catalogue"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
@@ -72,6 +73,30 @@ func (m *Member) Claim(ctx context.Context, blocks []catalogue.Fingerprint) {
 		for owner := range owners {
 			sending.Go(func() { m.put(ctx, owner, put) })
 		}
+	}
+	sending.Wait()
+}
+
+// strike carries a strike out, when it is due.
+func (m *Member) strike(s Strike) {
+	if !clock.Sleep(m.work, s.After) {
+		return
+	}
+	ctx, cancel := context.WithTimeout(m.work, claimTimeout)
+	defer cancel()
+	owners := map[peer.ID]bool{}
+	for _, position := range s.At {
+		for _, owner := range m.keepers(catalogue.KeyAt(position)) {
+			owners[owner] = true
+		}
+	}
+	var sending sync.WaitGroup
+	for owner := range owners {
+		sending.Go(func() {
+			for _, put := range s.Puts {
+				m.put(ctx, owner, put)
+			}
+		})
 	}
 	sending.Wait()
 }

@@ -18,6 +18,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/protocol/overlay"
 	"github.com/skipstone-net/skipstone/internal/protocol/records"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
 
 // A Member is a Byzantine member on a real host.
@@ -45,8 +46,18 @@ func (c *Coalition) Start(ctx context.Context, h host.Host, credential *member.C
 		return nil, err
 	}
 	m := &Member{Attack: attack, coalition: c, work: task.NewGroup()}
-	hooks, answer := overlay.Hooks{Filter: c.Recruit(attack, credential.Certificate, book)}, acknowledgeAll
+	recruit := c.Recruit(attack, credential.Certificate, book)
+	hooks, answer := overlay.Hooks{Filter: recruit}, acknowledgeAll
 	acknowledge := Acknowledge
+	if attack == Replay || attack == Splice {
+		acknowledge = func(request *pb.CatalogueRequest) *pb.CatalogueReply {
+			reply, strikes := recruit.Serve(overlay.Identity{Book: book}.Now(), request)
+			for _, s := range strikes {
+				m.work.Go(func() { m.strike(s) })
+			}
+			return reply
+		}
+	}
 	started := make(chan struct{})
 	if attack == Withholding {
 		if err := m.openStore(book); err != nil {

@@ -6,6 +6,9 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
+	"github.com/skipstone-net/skipstone/internal/lab/adversary"
+	"github.com/skipstone-net/skipstone/internal/protocol/catalogue"
+	"github.com/skipstone-net/skipstone/internal/protocol/records"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
 
@@ -60,9 +63,32 @@ func (b *batch) exchange(from, to *Member, request *pb.CatalogueRequest) (reply 
 }
 
 func (b *batch) misserve(at *Member, request *pb.CatalogueRequest) (*pb.CatalogueReply, error) {
-	reply := at.adversary.Serve(request)
+	reply, strikes := at.adversary.Serve(b.n.Now(), request)
+	for _, s := range strikes {
+		b.later(s.After, func() { b.strike(at, s) })
+	}
 	if reply == nil {
 		return nil, errTimedOut
 	}
 	return reply, nil
+}
+
+// strike takes no time, so that it comes before the publisher's own visit wherever that is still on its way.
+func (b *batch) strike(by *Member, s adversary.Strike) {
+	struck := map[*Member]bool{}
+	for _, position := range s.At {
+		for p := range records.Places {
+			// Some on the roster may have crashed, and others own in their place.
+			for _, c := range b.n.around(catalogue.KeyAt(position+p.Offset()), b.n.Params.K+2) {
+				owner := b.n.byCert[c]
+				if owner.Faulty() || struck[owner] {
+					continue
+				}
+				struck[owner] = true
+				for _, put := range s.Puts {
+					_, _ = b.exchange(by, owner, &pb.CatalogueRequest{Body: &pb.CatalogueRequest_Put{Put: put}}) // most are refused
+				}
+			}
+		}
+	}
 }

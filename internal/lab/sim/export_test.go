@@ -4,6 +4,7 @@ import (
 	"github.com/ipfs/boxo/ipns"
 	"google.golang.org/protobuf/proto"
 
+	"github.com/skipstone-net/skipstone/internal/base/ordered"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
 	"github.com/skipstone-net/skipstone/internal/protocol/core"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
@@ -41,6 +42,29 @@ func (r Records) RunWithNaiveOwners() RecordStats {
 		return raw
 	}
 	return r.runWith(naive)
+}
+
+// RunWithForgetfulOwners is a control. An owner that is sent an older lease than its own starts afresh with that.
+func (r Records) RunWithForgetfulOwners() RecordStats {
+	forgetful := properConduct()
+	forgetful.serve = func(k *keeper, from *Member, request *pb.CatalogueRequest) (*pb.CatalogueReply, error) {
+		reply, err := k.serve(from, request)
+		lease := request.GetPut().GetParcel().GetLease()
+		if lease == nil || reply.GetReceipt().GetLease() <= lease.Statement.Number {
+			return reply, err
+		}
+		k.db = new(ordered.Memory)
+		k.openIndex()
+		return k.serve(from, request)
+	}
+	return r.runWith(forgetful)
+}
+
+// RunWithCredulousMembers is a control, in which any signature on a run, a lease or a record will do.
+func (r Records) RunWithCredulousMembers() RecordStats {
+	credulous := properConduct()
+	credulous.verify = func(*cert.Certificate, []byte, []byte) bool { return true }
+	return r.runWith(credulous)
 }
 
 func outranks(a, b *pb.Record) bool {

@@ -65,7 +65,9 @@ func (k *keeper) spreadNews() {
 		k.telling, k.told = false, k.index.LastChange()
 		nearest := catalogue.Nearest(k.n.Table(k.m))
 		for _, c := range nearest[:min(len(nearest), 2*k.n.Params.K)] {
-			if m := k.n.byCert[c]; !m.Faulty() {
+			if m := k.n.byCert[c]; m.Faulty() {
+				k.catchUp(m) // it says that it has news too
+			} else {
 				k.b.keeper(m).catchUp(k.m)
 			}
 		}

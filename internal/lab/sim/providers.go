@@ -4,6 +4,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/skipstone-net/skipstone/internal/lab/adversary"
 	"github.com/skipstone-net/skipstone/internal/protocol/catalogue"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
 )
@@ -24,14 +25,15 @@ const (
 // A plan is how many calls a trial announces with, and how many blocks in each.
 type plan struct{ calls, blocks int }
 
-// planOf returns that of the i-th provider. Batches are few, since each reaches many owners.
-func planOf(i int) plan {
+// planOf returns that of the i-th provider. Batches are few, since each reaches many owners,
+// unless the attack is on them.
+func planOf(i int, attack adversary.Attack) plan {
 	switch {
 	case i%250 == 5:
 		return plan{1, 100} // a tree of several leaves
 	case i%100 == 3:
 		return plan{16, 1} // which are merged
-	case i%10 == 1:
+	case i%10 == 1 || i%2 == 1 && (attack == adversary.Replay || attack == adversary.Splice):
 		return plan{1, 3}
 	}
 	return plan{1, 1}

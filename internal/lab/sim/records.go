@@ -200,7 +200,7 @@ func (b *batch) publish(chosen []cert.Key, i int) {
 			b.sum.Found++
 		}
 	}
-	seed, p := randomKey(b.n.Rand), planOf(i/2)
+	seed, p := randomKey(b.n.Rand), planOf(i/2, b.n.Attack)
 	if chosen != nil {
 		seed, p = chosen[i], plan{1, 1}
 	}

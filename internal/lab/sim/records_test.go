@@ -34,6 +34,38 @@ func TestTwinsEraseNamesAtNaiveOwners(t *testing.T) {
 	}
 }
 
+func fewRecordsAmong(attack adversary.Attack) sim.Records {
+	r := recordsAmong(attack)
+	r.Nodes, r.Count = 100, 20
+	return r
+}
+
+// Forgetful owners withstand mere collusion, so it is the replays that do the harm.
+func TestReplaysBringWithdrawnBlocksBackAtForgetfulOwners(t *testing.T) {
+	colluded, replayed := fewRecordsAmong(adversary.Collude).RunWithForgetfulOwners(), fewRecordsAmong(adversary.Replay).RunWithForgetfulOwners()
+	if colluded.Withdrawn == 0 || colluded.StillServed > 0 || colluded.StillNamed > 0 || replayed.StillServed < 0.3 {
+		t.Errorf("against collusion %+v, and against replays %+v", colluded, replayed)
+	}
+}
+
+func TestSplicesEndOthersBlocksAmongCredulousMembers(t *testing.T) {
+	colluded, spliced := fewRecordsAmong(adversary.Collude).RunWithCredulousMembers(), fewRecordsAmong(adversary.Splice).RunWithCredulousMembers()
+	if colluded.Found < 1 || spliced.Found > 0.8 {
+		t.Errorf("against collusion %+v, and against splices %+v", colluded, spliced)
+	}
+}
+
+func TestCataloguesOutlastChurnAndTheirTrialsRepeatThemselves(t *testing.T) {
+	for _, attack := range []adversary.Attack{adversary.Replay, adversary.Splice} {
+		r := fewRecordsAmong(attack)
+		r.Nodes, r.Faulty, r.Settled, r.Churn = 60, 0.3, false, 0.1
+		got := r.Run()
+		if got.Found < 1 || got.Lost > 0 || got.StillServed > 0 || got != r.Run() {
+			t.Errorf("%+v", got)
+		}
+	}
+}
+
 func TestTheExperimentSeesLostRecordsAndRepeatsItself(t *testing.T) {
 	r := recordsAmong(adversary.Twin)
 	r.Faulty = 0.95
