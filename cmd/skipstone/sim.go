@@ -22,7 +22,8 @@ const maxJoined = 2000
 
 func simCommand() *cobra.Command {
 	c := group("sim", "Run the protocol code in a seeded simulator",
-		simRecords(), simPlaces(), simLookup(), simMulticast(), simHeal(), simCircuits(), simAdmission(), simMultipath(), simReport())
+		simRecords(), simCatalogues(), simPlaces(), simLookup(), simMulticast(), simHeal(),
+		simCircuits(), simAdmission(), simMultipath(), simReport())
 	c.PersistentPreRun = func(*cobra.Command, []string) {
 		signal.Reset()          // there is nothing to clean up, so end at once
 		debug.SetGCPercent(150) // nearly all that a simulation allocates stays live

@@ -118,10 +118,14 @@ func (k *keeper) catchUp(neighbour *Member) {
 	})
 }
 
+func (k *keeper) owns(block catalogue.Fingerprint) bool {
+	at := block.Position()
+	return slices.ContainsFunc(k.ownDuty(), func(r catalogue.Range) bool { return r.First <= at && at <= r.Last })
+}
+
 // shows reports whether the member, as an owner of a block, proves to a reader that a publisher has it.
 func (k *keeper) shows(publisher *Member, block catalogue.Fingerprint) bool {
-	at := catalogue.Ranges{{First: block.Position(), Last: block.Position()}}
-	if len(at.Minus(k.ownDuty())) > 0 {
+	if !k.owns(block) {
 		return false
 	}
 	search := k.notary.NewSearch(block, 0, nil)
