@@ -1,6 +1,7 @@
 package dht
 
 import (
+	"math/rand/v2"
 	"path"
 	"sync/atomic"
 
@@ -18,6 +19,9 @@ type catalogues struct {
 	index     *catalogue.Index
 	outlook
 	neighbourhood
+	// unattended counts the searches by range that outlast their callers.
+	unattended atomic.Int32
+	secret     uint64 // of those searches
 }
 
 func (d *DHT) openCatalogues(cfg config) (err error) {
@@ -31,6 +35,7 @@ func (d *DHT) openCatalogues(cfg config) (err error) {
 		return err
 	}
 	d.db, d.notary = &watchedStore{Store: store}, catalogue.NewNotary(overlay.Identity{Book: d.node.Book()})
+	d.secret = rand.Uint64()
 	d.stirs, d.grown, d.turn = make(chan struct{}), make(chan struct{}, 1), make(chan struct{}, 1)
 	d.publisher, err = catalogue.OpenPublisher(d.db, d.notary, cfg.lifetime)
 	if err != nil {

@@ -134,6 +134,7 @@ func (m *Member) startExchange(o Options) {
 			found(provider)
 		}
 	}
+	config.FindQuietly = m.DHT.GuessProviders
 	if o.Broadcast {
 		config.Audience = func(func(peer.ID) bool) []peer.ID { return m.Host.Network().Peers() }
 	}

@@ -46,7 +46,16 @@ func (x *Index) Answer(target cert.Key, query []byte) (reply []byte, asksForProv
 	}
 	answer := &pb.RecordsReply{Place: request.Place, Found: new(pb.Found)}
 	var err error
-	answer.Found.Parcels, answer.More, err = x.page(request.GetFind().First, salt(request.Salt), request.After)
+	switch find := request.GetFind(); {
+	case find.First > find.Last || len(find.Doubts) > maxDoubts:
+		return nil, true
+	case find.Hints || find.First < find.Last:
+		answer.Found, answer.More, err = x.survey(Range{find.First, find.Last}, salt(request.Salt), find.Hints)
+	case len(find.Doubts) > 0:
+		answer.Found, err = x.testify(find.First, find.Doubts)
+	default:
+		answer.Found.Parcels, answer.More, err = x.page(find.First, salt(request.Salt), request.After)
+	}
 	if err != nil {
 		x.complain("read", err)
 		return nil, true // which is no word that there is nothing
@@ -55,7 +64,7 @@ func (x *Index) Answer(target cert.Key, query []byte) (reply []byte, asksForProv
 		answer.Asked = records.Asked(target, query)
 	}
 	// Even the largest proofs fit minPage to an answer, so that readers go on to the next.
-	for proto.Size(answer) > core.MaxPayload {
+	for proto.Size(answer) > core.MaxPayload && len(answer.Found.Parcels) > 0 {
 		answer.Found.Parcels, answer.More = answer.Found.Parcels[:len(answer.Found.Parcels)-1], true
 	}
 	reply, _ = proto.Marshal(answer) // it has no field that can fail
@@ -75,7 +84,7 @@ func (x *Index) page(position uint64, order salt, after uint64) (proofs []*pb.Pa
 		if len(proofs) == maxProviders {
 			return proofs, true, err
 		}
-		if proof := x.prove(a, leads[a.number], position); proof != nil {
+		if proof, _ := x.prove(a, leads[a.number], position); proof != nil {
 			proofs = append(proofs, proof)
 		}
 	}
@@ -102,26 +111,63 @@ func (x *Index) leads(position uint64) (leads map[uint64][]shelfmark, err error)
 }
 
 // prove returns nil if none of the runs is live and has a block at the position.
-func (x *Index) prove(a *account, runs []shelfmark, position uint64) *pb.Parcel {
-	at := Ranges{{position, position}}
+func (x *Index) prove(a *account, runs []shelfmark, position uint64) (proof *pb.Parcel, run Fingerprint) {
 	for _, m := range runs {
 		h, _ := x.holding(m) // what is wrong with one publisher's run must hide no other's
 		if h == nil || !x.serves(a, h.Statement, h.id) {
 			continue
 		}
-		run, _ := x.db.excerpt(m, h.Statement, at, proofLeaves)
-		shows := func(s *pb.Slice) bool { return list(s.Fingerprints).count(at) > 0 }
-		if !slices.ContainsFunc(run.GetSlices(), shows) {
+		if proof, _ := x.proveRun(a, h, Range{position, position}, proofLeaves); proof != nil {
+			proof.Publisher = x.sealed(a)
+			return proof, h.id
+		}
+	}
+	return nil, run
+}
+
+// proveRun returns a proof without its publisher, or nil if the run has nothing in the range or takes more leaves.
+func (x *Index) proveRun(a *account, h *holding, r Range, maxLeaves int) (proof *pb.Parcel, tooMany bool) {
+	run, err := x.db.excerpt(h.mark, h.Statement, Ranges{r}, maxLeaves)
+	shows := func(s *pb.Slice) bool { return len(list(s.Fingerprints).within(r)) > 0 }
+	if !slices.ContainsFunc(run.GetSlices(), shows) {
+		return nil, run == nil && err == nil
+	}
+	proof = &pb.Parcel{Runs: []*pb.Excerpt{run}}
+	// A reader's clock may be ahead of ours.
+	if a.lease.judges(h.Statement.Number) && h.Statement.Expires <= x.notary.now()+records.ReaderSlack.Milliseconds() {
+		proof.Lease = a.lease.naming(h.id)
+	}
+	return proof, false
+}
+
+// testify shows what the newest leases say of some runs. A merge ends runs too, so it
+// also proves those of their publishers that still have a block at the position.
+func (x *Index) testify(position uint64, doubts []*pb.Item) (*pb.Found, error) {
+	leads, err := x.leads(position)
+	found := new(pb.Found)
+	for _, doubt := range doubts {
+		a := x.account(peer.ID(doubt.Publisher))
+		if a == nil || a.lease == nil || len(doubt.Run) != fingerprintSize {
+			found.Leases = append(found.Leases, new(pb.Excerpt))
 			continue
 		}
-		proof := &pb.Parcel{Publisher: x.sealed(a), Runs: []*pb.Excerpt{run}}
-		// A reader's clock may be ahead of ours.
-		if a.lease.judges(h.Statement.Number) && h.Statement.Expires <= x.notary.now()+records.ReaderSlack.Milliseconds() {
-			proof.Lease = a.lease.naming(h.id)
+		found.Leases = append(found.Leases, a.lease.around(Fingerprint(doubt.Run)))
+		if proof, run := x.prove(a, leads[a.number], position); proof != nil {
+			proof.Lease = a.lease.around(run)
+			found.Parcels = append(found.Parcels, proof)
 		}
-		return proof
+		delete(leads, a.number)
 	}
-	return nil
+	return found, err
+}
+
+// around returns the part of the lease that shows whether it lists a run.
+func (l *lease) around(id Fingerprint) *pb.Excerpt {
+	if l.Count == 0 {
+		return l.whole()
+	}
+	i, _ := l.tree.list.find(id)
+	return l.naming(l.tree.list.at(min(i, l.tree.list.len()-1)))
 }
 
 // sealed returns a publisher's contact, with the newest addresses that we know.

@@ -43,6 +43,10 @@ type Search struct {
 	handed map[peer.ID]cert.Contact
 	ready  []cert.Contact
 	early  []peer.ID // whose answers have handed one over
+
+	// checks says that no provider is handed over before its round has had an audit.
+	checks bool
+	audit  *audit
 }
 
 // An inquiry is what one place has said in one round.
@@ -55,8 +59,15 @@ type inquiry struct {
 // An answer has those of its providers that are proven.
 type answer struct {
 	from      *cert.Certificate
-	providers []cert.Contact
+	providers []claim
 	more      bool
+}
+
+// A claim is a provider, with the run that proves it.
+type claim struct {
+	cert.Contact
+	run    Fingerprint
+	number uint64
 }
 
 // owns reports whether an answer is a true owner's word.
@@ -84,22 +95,46 @@ func (n *Notary) NewSearch(block Fingerprint, count int, own *Index) *Search {
 	return s
 }
 
+// NewCheckedSearch is [Notary.NewSearch] for providers that have not withdrawn the block, if one owner is honest.
+// Each waits for the end of its round and, if some owner does not show it, for the publisher's newest lease.
+func (n *Notary) NewCheckedSearch(block Fingerprint, count int, own *Index) *Search {
+	s := n.NewSearch(block, count, own)
+	s.checks, s.atOnce = true, false
+	return s
+}
+
 // Next implements [records.Errand].
 func (s *Search) Next() (queries []records.Query) {
+	if s.checks && s.audit == nil {
+		s.audit = newAudit(s)
+	}
+	if queries = s.audit.next(); len(queries) > 0 {
+		return queries
+	}
 	s.merge()
+	s.audit = nil
 	for p := range records.Places {
 		q := &s.places[p]
 		if !s.Full() && (s.rounds == 0 || s.doubts(q) || s.rounds < maxPages && s.turnPage(q)) {
 			*q = inquiry{after: q.after}
-			position := s.block.Position()
-			find := &pb.RecordsRequest_Find{Find: &pb.Find{First: position, Last: position}}
-			raw, _ := proto.Marshal(&pb.RecordsRequest{Body: find, Place: uint32(p), Salt: uint64(s.salt), After: q.after}) // no field can fail
-			queries = append(queries, records.Query{Place: p, Key: KeyAt(position + p.Offset()), Payload: raw})
+			queries = append(queries, queryFor(p, &pb.Find{First: s.block.Position(), Last: s.block.Position()}, s.salt, q.after))
 		}
 	}
 	s.rounds++
 	return queries
 }
+
+// queryFor addresses a find to the owners of the middle of its range.
+func queryFor(p records.Place, find *pb.Find, order salt, after uint64) records.Query {
+	request := &pb.RecordsRequest{Body: &pb.RecordsRequest_Find{Find: find}, Place: uint32(p), Salt: uint64(order), After: after}
+	raw, _ := proto.Marshal(request) // no field can fail
+	return records.Query{Place: p, Key: KeyAt(Range{find.First, find.Last}.middle() + p.Offset()), Payload: raw}
+}
+
+func (r Range) middle() uint64 { return r.First + (r.Last-r.First)/2 }
+
+// Satisfied reports whether the queries that are under way can bring nothing more that counts.
+func (s *Search) Satisfied() bool { return s.audit != nil && s.audit.satisfied() }
 
 // doubts reports whether to ask once more, having only a minority's word that there
 // is nothing: those may be new owners or liars, and the rest just busy.
@@ -133,38 +168,53 @@ func (s *Search) turnPage(q *inquiry) (more bool) {
 
 // Take implements [records.Errand].
 func (s *Search) Take(p records.Place, from *cert.Certificate, raw []byte) {
+	if s.audit != nil {
+		s.audit.take(from, raw)
+		return
+	}
 	a, ok := s.open(raw)
 	if !ok {
 		return
 	}
 	a.from = from
+	s.keep(p, a)
+}
+
+// keep notes an answer, and hands over those of its providers that need not wait.
+func (s *Search) keep(p records.Place, a answer) {
 	s.places[p].answers = append(s.places[p].answers, a)
+	if s.checks {
+		return
+	}
 	early := len(s.handed) < max(1, min(maxEarly, s.count/2))
 	for _, provider := range a.providers {
 		if _, again := s.handed[provider.Peer]; again || s.atOnce {
-			s.hand(provider)
+			s.hand(provider.Contact)
 		} else if early {
-			s.hand(provider)
-			if from != nil {
-				s.early = append(s.early, from.Peer)
+			s.hand(provider.Contact)
+			if a.from != nil {
+				s.early = append(s.early, a.from.Peer)
 			}
 			early = false
 		}
 	}
 }
 
-// open reports false for what is no answer to a search, such as the reply of an earlier release. It
-// stops at the first forgery: no honest member passes one on, and checking the rest would be at our expense.
+// open reports false for what is no answer to a search, such as the reply of an earlier release.
 func (s *Search) open(raw []byte) (a answer, ok bool) {
 	var reply pb.RecordsReply
 	if proto.Unmarshal(raw, &reply) != nil || reply.Found == nil || len(reply.Found.Parcels) > maxProviders {
 		return a, false
 	}
-	a.more = reply.More
-	for _, proof := range reply.Found.Parcels {
+	return answer{providers: s.proven(reply.Found.Parcels), more: reply.More}, true
+}
+
+// proven stops at the first forgery: no honest member passes one on, and checking the rest would be at our expense.
+func (s *Search) proven(proofs []*pb.Parcel) (providers []claim) {
+	for _, proof := range proofs {
 		provider, err := s.check(proof)
 		if err == nil {
-			a.providers = append(a.providers, provider)
+			providers = append(providers, provider)
 			continue
 		}
 		metrics.RecordsRefused.WithLabelValues("invalid").Inc()
@@ -173,25 +223,25 @@ func (s *Search) open(raw []byte) (a answer, ok bool) {
 			break
 		}
 	}
-	return a, true
+	return providers
 }
 
 // check returns the publisher that a proof shows to have announced the block.
-func (s *Search) check(proof *pb.Parcel) (cert.Contact, error) {
+func (s *Search) check(proof *pb.Parcel) (claim, error) {
 	n := s.notary
 	by, err := n.member.OpenContact(proof.GetPublisher())
 	if err != nil || len(proof.Runs) != 1 {
-		return by, cmp.Or(err, cert.ErrForged)
+		return claim{}, cmp.Or(err, cert.ErrForged)
 	}
 	run, err := n.open(runKind, by.Certificate, proof.Runs[0], records.ReaderSlack)
 	if err != nil {
-		return by, err
+		return claim{}, err
 	}
 	id, expires := n.idOf(run.Statement), run.Expires
 	if proof.Lease != nil {
 		l, err := n.open(leaseKind, by.Certificate, proof.Lease, records.ReaderSlack)
 		if err != nil {
-			return by, err
+			return claim{}, err
 		}
 		if l.has(id) {
 			expires = max(expires, l.Expires)
@@ -199,27 +249,37 @@ func (s *Search) check(proof *pb.Parcel) (cert.Contact, error) {
 	}
 	switch {
 	case !run.has(s.block):
-		return by, errors.New("it has announced another block")
+		return claim{}, errors.New("it has announced another block")
 	case !n.live(by.Certificate, expires) || s.own.ends(by.Peer, run.Statement, id):
-		return by, errors.New("its announcement has ended")
+		return claim{}, errors.New("its announcement has ended")
 	}
-	return by, nil
+	return claim{by, id, run.Number}, nil
 }
 
 // End implements [records.Errand].
-func (s *Search) End(p records.Place, o records.Outcome) { s.places[p].Outcome = o }
+func (s *Search) End(p records.Place, o records.Outcome) {
+	if s.audit == nil {
+		s.places[p].Outcome = o
+	}
+}
 
 // merge hands over the rest of a round's answers, one from each owner in turn. Turns
 // are drawn by lot, and those who have had an early one or are no owners come last.
 func (s *Search) merge() {
 	type turn struct {
-		providers []cert.Contact
+		providers []claim
 		from      peer.ID
 		lot       uint64
 	}
 	var owners, others []turn
+	newest := map[peer.ID]cert.Contact{}
 	for _, q := range s.places {
 		for _, a := range q.answers {
+			for _, provider := range a.providers { // all are at hand, so the newest addresses can go out first
+				if provider.Addresses.Newer(newest[provider.Peer].Addresses) || newest[provider.Peer].Certificate == nil {
+					newest[provider.Peer] = provider.Contact
+				}
+			}
 			t := turn{providers: a.providers, lot: s.notary.member.Uint64() >> 1}
 			if a.from != nil {
 				t.from = a.from.Peer
@@ -240,16 +300,21 @@ func (s *Search) merge() {
 		slices.SortFunc(turns, func(a, b turn) int { return cmp.Compare(a.lot, b.lot) })
 		for len(turns) > 0 && !s.Full() {
 			for i, t := range turns {
-				next := slices.IndexFunc(t.providers, func(c cert.Contact) bool { return s.handed[c.Peer].Certificate == nil })
+				next := slices.IndexFunc(t.providers, s.awaits)
 				turns[i].providers = nil
 				if next >= 0 && !s.Full() {
-					s.hand(t.providers[next])
+					s.hand(newest[t.providers[next].Peer])
 					turns[i].providers = t.providers[next+1:]
 				}
 			}
 			turns = slices.DeleteFunc(turns, func(t turn) bool { return len(t.providers) == 0 })
 		}
 	}
+}
+
+// awaits reports whether a provider is still to be handed over.
+func (s *Search) awaits(c claim) bool {
+	return s.handed[c.Peer].Certificate == nil && !s.audit.rulesOut(c.Peer)
 }
 
 // hand hands a provider over if it is new, or has newer addresses.

@@ -50,7 +50,8 @@ type Finder func(ctx context.Context, c cid.Cid, found func(peer.AddrInfo))
 type Config struct {
 	// Network is Bitswap over libp2p, and Web retrieval over HTTP. One of them may be nil.
 	Network, Web bitswapnet.BitSwapNetwork
-	Find         Finder
+	// FindQuietly takes the place of Find for what is fetched for others. If it is nil, that finds no provider.
+	Find, FindQuietly Finder
 	// Store has the node's blocks. If it is nil, none is served.
 	Store blockstore.Blockstore
 	// Server has the options of boxo's server, which come after ours.
@@ -67,10 +68,11 @@ type Exchange struct {
 	// Bitswap serves, and keeps the ledgers. Its client hears all, and is given no wants.
 	Bitswap *bitswap.Bitswap
 
-	network   bitswapnet.BitSwapNetwork
-	find      Finder
-	store     blockstore.Blockstore
-	addresses *lru.Cache[peer.ID, peer.AddrInfo]
+	network     bitswapnet.BitSwapNetwork
+	find        Finder
+	findQuietly Finder
+	store       blockstore.Blockstore
+	addresses   *lru.Cache[peer.ID, peer.AddrInfo]
 	// Wants have lanes of their own, so that they do not queue behind the blocks that we serve.
 	wants, answers *outbox
 
@@ -90,12 +92,13 @@ var _ exchange.SessionExchange = (*Exchange)(nil)
 // New starts an exchange, and its networks. The context only names boxo's metrics.
 func New(ctx context.Context, config Config) *Exchange {
 	x := &Exchange{
-		find:     config.Find,
-		store:    config.Store,
-		work:     task.Within(context.WithoutCancel(ctx)),
-		changed:  make(chan struct{}, 1),
-		waiting:  map[*schedule.Need]*call{},
-		searches: map[*schedule.Search]context.CancelFunc{},
+		find:        config.Find,
+		findQuietly: config.FindQuietly,
+		store:       config.Store,
+		work:        task.Within(context.WithoutCancel(ctx)),
+		changed:     make(chan struct{}, 1),
+		waiting:     map[*schedule.Need]*call{},
+		searches:    map[*schedule.Search]context.CancelFunc{},
 		schedule: schedule.New(schedule.Config{
 			Audience:       config.Audience,
 			SearchDelay:    config.SearchDelay,
@@ -104,6 +107,9 @@ func New(ctx context.Context, config Config) *Exchange {
 		}),
 	}
 	x.addresses, _ = lru.New[peer.ID, peer.AddrInfo](maxAddresses) // fails only for a size below 1
+	if x.findQuietly == nil {
+		x.findQuietly = func(context.Context, cid.Cid, func(peer.AddrInfo)) {}
+	}
 	x.network = config.Web
 	if config.Network != nil {
 		x.network = bitswapnet.New(config.Network.Host().Peerstore(), config.Network, config.Web)
@@ -196,9 +202,13 @@ func addWants(list message.BitSwapMessage, messages []schedule.Message) {
 func (x *Exchange) startSearch(search *schedule.Search) {
 	ctx, stop := context.WithTimeout(x.work, searchTimeout)
 	x.searches[search] = stop
+	find := x.find
+	if search.Quiet {
+		find = x.findQuietly
+	}
 	x.work.Go(func() {
 		defer stop()
-		x.find(ctx, search.Cid, func(provider peer.AddrInfo) {
+		find(ctx, search.Cid, func(provider peer.AddrInfo) {
 			if provider.ID != x.network.Self() {
 				x.addresses.Add(provider.ID, provider)
 				x.update(func(now time.Time) { x.schedule.Found(now, search, provider.ID) })

@@ -66,6 +66,7 @@ func (s *swarm) node(h host.Host, store blockstore.Blockstore) *fetch.Exchange {
 	x := fetch.New(s.T.Context(), fetch.Config{
 		Network:        bsnet.NewFromIpfsHost(h),
 		Find:           s.find,
+		FindQuietly:    s.find,
 		Store:          store,
 		Server:         s.options,
 		Audience:       func(func(peer.ID) bool) []peer.ID { return h.Network().Peers() },

@@ -29,7 +29,7 @@ const (
 // public routers are. A fetch that finds no room searches again.
 const maxPublicSearches = 4
 
-// A finder finds providers for the exchange. It asks in the open, also on an anonymous node,
+// A finder finds providers for the exchange. It asks in its own name, also on an anonymous node,
 // whose exchange fetches only for others' circuits.
 type finder struct {
 	members        *membership.Supervisor
@@ -57,7 +57,6 @@ func (f *finder) find(ctx context.Context, c cid.Cid, found func(peer.AddrInfo))
 		patience = providerPatience // a record may outlast its provider by two days
 		send(provider)
 	}
-	// What is fetched for others is not wanted, and so never goes to the public routers.
 	public := f.members.PublicRouters()
 	if public == nil || !f.exchange.Wanted(c) {
 		return
@@ -71,4 +70,17 @@ func (f *finder) find(ctx context.Context, c cid.Cid, found func(peer.AddrInfo))
 		defer cancel()
 		_ = public.FindProviders(ctx, c, send) // it has logged the error
 	}
+}
+
+// findQuietly is for what is fetched for others, of which the public routers never hear.
+func (f *finder) findQuietly(ctx context.Context, c cid.Cid, found func(peer.AddrInfo)) {
+	layers, err := f.members.Wait(ctx)
+	if err != nil {
+		return
+	}
+	layers.Records.GuessProviders(ctx, c, func(provider peer.AddrInfo) {
+		if !settings.Ignores(f.config, provider.ID) {
+			found(provider)
+		}
+	})
 }

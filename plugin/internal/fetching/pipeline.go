@@ -114,6 +114,7 @@ func newExchange(ctx context.Context, c Config, work *task.Group) (*fetch.Exchan
 		Network:        libp2p,
 		Web:            web,
 		Find:           finder.find,
+		FindQuietly:    finder.findQuietly,
 		Store:          c.Unlisted.Hide(c.Integrity.Hide(c.Blocks, foundRotten)),
 		Audience:       newAudience(work, c.Members, cfg).peers,
 		SearchDelay:    chosen.ProviderSearchDelay.WithDefault(node.DefaultProviderSearchDelay),

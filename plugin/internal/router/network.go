@@ -42,7 +42,7 @@ func (n Network) SearchValue(ctx context.Context, key string, opts ...routing.Op
 	return searched(ctx, value, err)
 }
 
-// FindProviders sends up to count providers, or all if that is zero.
+// FindProviders sends up to count providers, or all if that is zero, without those that have withdrawn the block.
 func (n Network) FindProviders(ctx context.Context, c cid.Cid, count int, send func(peer.AddrInfo)) error {
 	layers, err := n.members.Readable(ctx)
 	if err != nil {
@@ -50,7 +50,7 @@ func (n Network) FindProviders(ctx context.Context, c cid.Cid, count int, send f
 	}
 	ctx, cancel := context.WithCancel(ctx)
 	ctx, events := routing.RegisterForQueryEvents(ctx)
-	for provider := range layers.Routing.FindProvidersAsync(ctx, c, count) {
+	for provider := range layers.Routing.FindCurrentProviders(ctx, c, count) {
 		send(provider)
 	}
 	cancel()

@@ -164,7 +164,7 @@ func (s *Scheduler) end(w *want) {
 	for _, n := range w.needs {
 		n.want = nil
 	}
-	if search := s.searches[w.cid]; search != nil {
+	if search := s.searches[topic{cid: w.cid}]; search != nil {
 		search.met = s.now
 	}
 	delete(s.wants, w.cid)

@@ -69,7 +69,7 @@ type Scheduler struct {
 	readers  []*Reader
 	wants    map[cid.Cid]*want
 	accounts map[peer.ID]*account
-	searches map[cid.Cid]*Search
+	searches map[topic]*Search
 	// sweepAt is the number of accounts at which some are next forgotten, if that is over maxAccounts.
 	sweepAt int
 	// engaged are the accounts that have asks.
@@ -90,7 +90,7 @@ func New(config Config) *Scheduler {
 	if config.FirstProviders <= 0 || config.FirstProviders > maxSources {
 		config.FirstProviders = maxSources
 	}
-	return &Scheduler{config: config, wants: map[cid.Cid]*want{}, accounts: map[peer.ID]*account{}, searches: map[cid.Cid]*Search{}}
+	return &Scheduler{config: config, wants: map[cid.Cid]*want{}, accounts: map[peer.ID]*account{}, searches: map[topic]*Search{}}
 }
 
 // Plan returns what follows from all that the scheduler has been told since the last call.

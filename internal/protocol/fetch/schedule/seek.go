@@ -21,6 +21,8 @@ const (
 	// A reader that is served looks for better sources after a pause that doubles.
 	firstLook = time.Second
 	lastLook  = 30 * time.Second
+	// A quiet reader that has had no block for quietPatience gives up on its providers.
+	quietPatience = 3 * time.Second
 
 	// These bound the searches for blocks that are still wanted, and last all of them.
 	searchesPerReader = 8
@@ -35,12 +37,22 @@ const (
 // A Search is for the providers of a block.
 type Search struct {
 	Cid cid.Cid
+	// Quiet says that it is for quiet readers, and must not show which block is wanted.
+	Quiet bool
 
 	readers []*Reader
 	named   []peer.ID
 	// met is when its block came, and needed until when a stranded reader counts on it.
 	met, needed time.Time
 }
+
+// A topic is what readers can share a search for.
+type topic struct {
+	cid   cid.Cid
+	quiet bool
+}
+
+func (search *Search) topic() topic { return topic{search.Cid, search.Quiet} }
 
 // seek looks for more peers for a need, which has that place in its reader's queue.
 func (s *Scheduler) seek(l *line, n *Need, place int) {
@@ -53,20 +65,40 @@ func (s *Scheduler) seek(l *line, n *Need, place int) {
 			l.lookPause = min(2*l.lookPause, lastLook)
 			l.look = s.now.Add(l.lookPause)
 			s.probeAll(l, n)
-			s.search(l, w.cid)
+			if !l.quiet {
+				s.search(l, w.cid)
+			}
 		}
 		return
 	}
 	if s.reached(n.probe) {
 		s.probeAll(l, n)
 	}
-	if s.reached(n.search) && s.search(l, w.cid) {
+	if s.reached(n.search) && s.maySearch(l, w) && s.search(l, w.cid) {
 		n.search = s.now.Add(seekAgain)
 	}
 	if l.root != w.cid && s.reached(later(l.searchRoot, w.since.Add(strandedAfter))) && s.search(l, l.root) {
 		l.searchRoot = s.now.Add(seekAgain)
-		s.searches[l.root].needed = s.now.Add(2 * seekAgain)
+		needed := 2 * seekAgain
+		if l.quiet { // after a short stall, it is to end before it names those that only a liar may have
+			needed = seekAgain + strandedAfter
+		}
+		s.searches[topic{l.root, l.quiet}].needed = s.now.Add(needed)
 	}
+}
+
+// maySearch keeps a quiet reader with the providers of its first block, while any of them may have
+// a later one. Each search shows a range of keys, and a few ranges would spell out the file.
+func (s *Scheduler) maySearch(l *line, w *want) bool {
+	if !l.quiet || w.cid == l.root || s.reached(later(w.since, l.lastBlock).Add(quietPatience)) {
+		return true
+	}
+	if l.blocks == 0 && s.searches[topic{l.root, true}] != nil {
+		return false
+	}
+	return !slices.ContainsFunc(l.sources, func(from *source) bool {
+		return (from.sent || l.blocks == 0) && w.stateAt(from.account) != lacks
+	})
 }
 
 func (s *Scheduler) stranded(l *line, w *want) bool {
@@ -109,13 +141,13 @@ func (s *Scheduler) probeAll(l *line, n *Need) {
 
 // search has the providers of a block found for a reader. It reports false if there is no room.
 func (s *Scheduler) search(l *line, c cid.Cid) bool {
-	search := s.searches[c]
+	search := s.searches[topic{c, l.quiet}]
 	if search == nil {
 		if l.searching >= searchesPerReader || len(s.searches) >= maxSearches || s.searchesWanted() >= searchesInAll {
 			return false
 		}
-		search = &Search{Cid: c}
-		s.searches[c] = search
+		search = &Search{Cid: c, Quiet: l.quiet}
+		s.searches[search.topic()] = search
 		s.effects.Start = append(s.effects.Start, search)
 		s.takeTurn(l.Reader)
 	}
@@ -134,8 +166,8 @@ func (s *Scheduler) search(l *line, c cid.Cid) bool {
 }
 
 func (s *Scheduler) searchesWanted() (n int) {
-	for c := range s.searches {
-		if s.wants[c] != nil {
+	for t := range s.searches {
+		if s.wants[t.cid] != nil {
 			n++
 		}
 	}
@@ -145,7 +177,7 @@ func (s *Scheduler) searchesWanted() (n int) {
 // Found notes a provider that a search has named.
 func (s *Scheduler) Found(now time.Time, search *Search, id peer.ID) {
 	s.now = now
-	if s.searches[search.Cid] != search || slices.Contains(search.named, id) {
+	if s.searches[search.topic()] != search || slices.Contains(search.named, id) {
 		return
 	}
 	if len(search.named) < maxSources {
@@ -188,17 +220,17 @@ func (s *Scheduler) name(r *Reader, c cid.Cid, id peer.ID) {
 
 // Ended notes that a search is over.
 func (s *Scheduler) Ended(search *Search) {
-	if s.searches[search.Cid] == search {
-		delete(s.searches, search.Cid)
+	if s.searches[search.topic()] == search {
+		delete(s.searches, search.topic())
 	}
 }
 
 // reviewSearches stops those that are of no more use.
 func (s *Scheduler) reviewSearches() {
-	for c, search := range s.searches {
+	for t, search := range s.searches {
 		search.readers = slices.DeleteFunc(search.readers, func(r *Reader) bool { return r.closed })
 		if !s.useful(search) {
-			delete(s.searches, c)
+			delete(s.searches, t)
 			s.effects.Stop = append(s.effects.Stop, search)
 		}
 	}
@@ -210,7 +242,7 @@ func (s *Scheduler) useful(search *Search) bool {
 		return false
 	case s.wants[search.Cid] != nil, !s.reached(search.needed):
 		return true
-	case len(search.named) >= plenty:
+	case len(search.named) >= plenty, search.Quiet: // each further provider would learn what is read
 		return false
 	}
 	ofRoot := slices.ContainsFunc(search.readers, func(r *Reader) bool { return r.root == search.Cid })

@@ -970,11 +970,16 @@ func (x *CatalogueReply) GetParcels() *Parcels {
 	return nil
 }
 
-// Asks for the providers of the blocks at some positions.
+// Asks for the providers of the blocks at some positions. The answer for several positions has
+// all of a publisher's blocks there or none, and says by `more` that it has left a publisher out.
 type Find struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	First         uint64                 `protobuf:"fixed64,1,opt,name=first,proto3" json:"first,omitempty"`
-	Last          uint64                 `protobuf:"fixed64,2,opt,name=last,proto3" json:"last,omitempty"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	First uint64                 `protobuf:"fixed64,1,opt,name=first,proto3" json:"first,omitempty"`
+	Last  uint64                 `protobuf:"fixed64,2,opt,name=last,proto3" json:"last,omitempty"`
+	// The reader wants hints, and no proofs.
+	Hints bool `protobuf:"varint,3,opt,name=hints,proto3" json:"hints,omitempty"`
+	// For one position: asks only about these runs, by their publishers' peer IDs and their own IDs.
+	Doubts        []*Item `protobuf:"bytes,4,rep,name=doubts,proto3" json:"doubts,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -1023,16 +1028,89 @@ func (x *Find) GetLast() uint64 {
 	return 0
 }
 
+func (x *Find) GetHints() bool {
+	if x != nil {
+		return x.Hints
+	}
+	return false
+}
+
+func (x *Find) GetDoubts() []*Item {
+	if x != nil {
+		return x.Doubts
+	}
+	return nil
+}
+
+// An owner's bare word on what a publisher has announced.
+type Hint struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// A contact.
+	Publisher []byte `protobuf:"bytes,1,opt,name=publisher,proto3" json:"publisher,omitempty"`
+	// The first 6 bytes of each fingerprint, joined.
+	Prefixes      []byte `protobuf:"bytes,2,opt,name=prefixes,proto3" json:"prefixes,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Hint) Reset() {
+	*x = Hint{}
+	mi := &file_internal_protocol_wire_pb_catalogue_proto_msgTypes[15]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Hint) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Hint) ProtoMessage() {}
+
+func (x *Hint) ProtoReflect() protoreflect.Message {
+	mi := &file_internal_protocol_wire_pb_catalogue_proto_msgTypes[15]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Hint.ProtoReflect.Descriptor instead.
+func (*Hint) Descriptor() ([]byte, []int) {
+	return file_internal_protocol_wire_pb_catalogue_proto_rawDescGZIP(), []int{15}
+}
+
+func (x *Hint) GetPublisher() []byte {
+	if x != nil {
+		return x.Publisher
+	}
+	return nil
+}
+
+func (x *Hint) GetPrefixes() []byte {
+	if x != nil {
+		return x.Prefixes
+	}
+	return nil
+}
+
 type Found struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Parcels       []*Parcel              `protobuf:"bytes,1,rep,name=parcels,proto3" json:"parcels,omitempty"`
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Each has one run. One without a publisher has that of the one before.
+	Parcels []*Parcel `protobuf:"bytes,1,rep,name=parcels,proto3" json:"parcels,omitempty"`
+	Hints   []*Hint   `protobuf:"bytes,2,rep,name=hints,proto3" json:"hints,omitempty"`
+	// For each doubt, the leaf of the newest lease that has the run or would have it. It is empty without a lease.
+	Leases        []*Excerpt `protobuf:"bytes,3,rep,name=leases,proto3" json:"leases,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Found) Reset() {
 	*x = Found{}
-	mi := &file_internal_protocol_wire_pb_catalogue_proto_msgTypes[15]
+	mi := &file_internal_protocol_wire_pb_catalogue_proto_msgTypes[16]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1044,7 +1122,7 @@ func (x *Found) String() string {
 func (*Found) ProtoMessage() {}
 
 func (x *Found) ProtoReflect() protoreflect.Message {
-	mi := &file_internal_protocol_wire_pb_catalogue_proto_msgTypes[15]
+	mi := &file_internal_protocol_wire_pb_catalogue_proto_msgTypes[16]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1057,12 +1135,26 @@ func (x *Found) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Found.ProtoReflect.Descriptor instead.
 func (*Found) Descriptor() ([]byte, []int) {
-	return file_internal_protocol_wire_pb_catalogue_proto_rawDescGZIP(), []int{15}
+	return file_internal_protocol_wire_pb_catalogue_proto_rawDescGZIP(), []int{16}
 }
 
 func (x *Found) GetParcels() []*Parcel {
 	if x != nil {
 		return x.Parcels
+	}
+	return nil
+}
+
+func (x *Found) GetHints() []*Hint {
+	if x != nil {
+		return x.Hints
+	}
+	return nil
+}
+
+func (x *Found) GetLeases() []*Excerpt {
+	if x != nil {
+		return x.Leases
 	}
 	return nil
 }
@@ -1133,12 +1225,19 @@ const file_internal_protocol_wire_pb_catalogue_proto_rawDesc = "" +
 	"\x0eCatalogueReply\x127\n" +
 	"\areceipt\x18\x01 \x01(\v2\x1d.skipstone.overlay.v1.ReceiptR\areceipt\x12.\n" +
 	"\x04news\x18\x02 \x01(\v2\x1a.skipstone.overlay.v1.NewsR\x04news\x127\n" +
-	"\aparcels\x18\x03 \x01(\v2\x1d.skipstone.overlay.v1.ParcelsR\aparcels\"0\n" +
+	"\aparcels\x18\x03 \x01(\v2\x1d.skipstone.overlay.v1.ParcelsR\aparcels\"z\n" +
 	"\x04Find\x12\x14\n" +
 	"\x05first\x18\x01 \x01(\x06R\x05first\x12\x12\n" +
-	"\x04last\x18\x02 \x01(\x06R\x04last\"?\n" +
+	"\x04last\x18\x02 \x01(\x06R\x04last\x12\x14\n" +
+	"\x05hints\x18\x03 \x01(\bR\x05hints\x122\n" +
+	"\x06doubts\x18\x04 \x03(\v2\x1a.skipstone.overlay.v1.ItemR\x06doubts\"@\n" +
+	"\x04Hint\x12\x1c\n" +
+	"\tpublisher\x18\x01 \x01(\fR\tpublisher\x12\x1a\n" +
+	"\bprefixes\x18\x02 \x01(\fR\bprefixes\"\xa8\x01\n" +
 	"\x05Found\x126\n" +
-	"\aparcels\x18\x01 \x03(\v2\x1c.skipstone.overlay.v1.ParcelR\aparcelsB>Z<github.com/skipstone-net/skipstone/internal/protocol/wire/pbb\x06proto3"
+	"\aparcels\x18\x01 \x03(\v2\x1c.skipstone.overlay.v1.ParcelR\aparcels\x120\n" +
+	"\x05hints\x18\x02 \x03(\v2\x1a.skipstone.overlay.v1.HintR\x05hints\x125\n" +
+	"\x06leases\x18\x03 \x03(\v2\x1d.skipstone.overlay.v1.ExcerptR\x06leasesB>Z<github.com/skipstone-net/skipstone/internal/protocol/wire/pbb\x06proto3"
 
 var (
 	file_internal_protocol_wire_pb_catalogue_proto_rawDescOnce sync.Once
@@ -1152,7 +1251,7 @@ func file_internal_protocol_wire_pb_catalogue_proto_rawDescGZIP() []byte {
 	return file_internal_protocol_wire_pb_catalogue_proto_rawDescData
 }
 
-var file_internal_protocol_wire_pb_catalogue_proto_msgTypes = make([]protoimpl.MessageInfo, 16)
+var file_internal_protocol_wire_pb_catalogue_proto_msgTypes = make([]protoimpl.MessageInfo, 17)
 var file_internal_protocol_wire_pb_catalogue_proto_goTypes = []any{
 	(*Statement)(nil),        // 0: skipstone.overlay.v1.Statement
 	(*Slice)(nil),            // 1: skipstone.overlay.v1.Slice
@@ -1169,7 +1268,8 @@ var file_internal_protocol_wire_pb_catalogue_proto_goTypes = []any{
 	(*CatalogueRequest)(nil), // 12: skipstone.overlay.v1.CatalogueRequest
 	(*CatalogueReply)(nil),   // 13: skipstone.overlay.v1.CatalogueReply
 	(*Find)(nil),             // 14: skipstone.overlay.v1.Find
-	(*Found)(nil),            // 15: skipstone.overlay.v1.Found
+	(*Hint)(nil),             // 15: skipstone.overlay.v1.Hint
+	(*Found)(nil),            // 16: skipstone.overlay.v1.Found
 }
 var file_internal_protocol_wire_pb_catalogue_proto_depIdxs = []int32{
 	0,  // 0: skipstone.overlay.v1.Excerpt.statement:type_name -> skipstone.overlay.v1.Statement
@@ -1187,12 +1287,15 @@ var file_internal_protocol_wire_pb_catalogue_proto_depIdxs = []int32{
 	6,  // 12: skipstone.overlay.v1.CatalogueReply.receipt:type_name -> skipstone.overlay.v1.Receipt
 	9,  // 13: skipstone.overlay.v1.CatalogueReply.news:type_name -> skipstone.overlay.v1.News
 	11, // 14: skipstone.overlay.v1.CatalogueReply.parcels:type_name -> skipstone.overlay.v1.Parcels
-	3,  // 15: skipstone.overlay.v1.Found.parcels:type_name -> skipstone.overlay.v1.Parcel
-	16, // [16:16] is the sub-list for method output_type
-	16, // [16:16] is the sub-list for method input_type
-	16, // [16:16] is the sub-list for extension type_name
-	16, // [16:16] is the sub-list for extension extendee
-	0,  // [0:16] is the sub-list for field type_name
+	8,  // 15: skipstone.overlay.v1.Find.doubts:type_name -> skipstone.overlay.v1.Item
+	3,  // 16: skipstone.overlay.v1.Found.parcels:type_name -> skipstone.overlay.v1.Parcel
+	15, // 17: skipstone.overlay.v1.Found.hints:type_name -> skipstone.overlay.v1.Hint
+	2,  // 18: skipstone.overlay.v1.Found.leases:type_name -> skipstone.overlay.v1.Excerpt
+	19, // [19:19] is the sub-list for method output_type
+	19, // [19:19] is the sub-list for method input_type
+	19, // [19:19] is the sub-list for extension type_name
+	19, // [19:19] is the sub-list for extension extendee
+	0,  // [0:19] is the sub-list for field type_name
 }
 
 func init() { file_internal_protocol_wire_pb_catalogue_proto_init() }
@@ -1212,7 +1315,7 @@ func file_internal_protocol_wire_pb_catalogue_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_internal_protocol_wire_pb_catalogue_proto_rawDesc), len(file_internal_protocol_wire_pb_catalogue_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   16,
+			NumMessages:   17,
 			NumExtensions: 0,
 			NumServices:   0,
 		},
