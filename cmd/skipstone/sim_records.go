@@ -80,7 +80,7 @@ func simRecords() *cobra.Command {
 			r.Found, r.Attack, r.Acknowledged, r.Lost)
 		if r.Withdrawn > 0 {
 			fmt.Fprintf(w, "Still served: %.5f of %d withdrawn blocks, by a correct owner after two minutes\n"+
-				"Still named:  %.5f of them, to a reader by anyone\n", r.StillServed, r.Withdrawn, r.StillNamed)
+				"Still named:  %.5f of them by findprovs, and %.5f to a download\n", r.StillServed, r.Withdrawn, r.StillNamed, r.StillTried)
 		}
 		fmt.Fprintln(w, r.method)
 		if r.Attack == adversary.Grind {

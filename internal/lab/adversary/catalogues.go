@@ -127,8 +127,10 @@ func (a *Adversary) found(r *core.Request, find *pb.Find) (found *pb.Found, more
 		found.Parcels = append(found.Parcels, forged)
 	case kept && a.attack == Replay:
 		found.Parcels = append(found.Parcels, proof)
+		found.Leases = slices.Repeat([]*pb.Excerpt{c.hoard.oldestLease(proof.Publisher)}, len(find.Doubts))
 	case kept && a.attack == Splice:
 		found.Parcels = append(found.Parcels, altered(proof, c.hoard.nextTurn()))
+		found.Leases = slices.Repeat([]*pb.Excerpt{ending(proof.Runs[0], uint64(now.UnixMicro()))}, len(find.Doubts))
 	}
 	return found, false
 }

@@ -146,6 +146,17 @@ func (a *Adversary) plot(now time.Time, parcel *pb.Parcel) (strikes []Strike) {
 	return strikes
 }
 
+// oldestLease is empty if the coalition has seen none.
+func (h *hoard) oldestLease(publisher []byte) *pb.Excerpt {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	t, known := h.troves.Peek(string(publisher))
+	if !known || len(t.leases) == 0 {
+		return new(pb.Excerpt)
+	}
+	return t.leases[0]
+}
+
 // nextTurn returns a new number each time, for what the coalition does by turns.
 func (h *hoard) nextTurn() uint64 {
 	h.mu.Lock()

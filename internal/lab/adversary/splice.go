@@ -62,15 +62,19 @@ func (a *Adversary) splices(now time.Time, publisher []byte, run *pb.Excerpt, at
 	for i := range alterations {
 		parcels = append(parcels, altered(genuine, uint64(i)))
 	}
-	// A lease that ends all, under the signature of the run, and the run itself as a lease.
-	ending := &pb.Statement{Number: run.Statement.GetNumber() + 1, Root: make([]byte, sha256.Size), Signature: run.Statement.GetSignature()}
-	parcels = append(parcels, &pb.Parcel{Publisher: publisher, Lease: &pb.Excerpt{Statement: ending}})
-	parcels = append(parcels, &pb.Parcel{Publisher: publisher, Lease: run})
+	for _, lease := range []*pb.Excerpt{ending(run, run.Statement.GetNumber()+1), run} {
+		parcels = append(parcels, &pb.Parcel{Publisher: publisher, Lease: lease})
+	}
 	parcels = append(parcels, a.coalition.hoard.grafts(genuine)...)
 
 	self := accomplice{coalition: a.coalition, self: a.self, now: now}
 	own := putsOf(Crowded(self, at[0]), Unsorted(self, at[0]))
 	return []Strike{{At: at, Puts: append(shards(genuine, at), putsOf(parcels...)...)}, {At: at[:1], Puts: own}}
+}
+
+// ending returns a lease that ends all before a number, under the signature of a run.
+func ending(run *pb.Excerpt, number uint64) *pb.Excerpt {
+	return &pb.Excerpt{Statement: &pb.Statement{Number: number, Root: make([]byte, sha256.Size), Signature: run.Statement.GetSignature()}}
 }
 
 // grafts swaps runs and leases between a publisher and another.

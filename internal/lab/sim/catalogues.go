@@ -185,7 +185,8 @@ func (b *batch) shareFound(archives []archive, readers []*Member) float64 {
 	hits := 0
 	for range samples {
 		by, block := b.n.sample(archives)
-		b.search(b.keeper(pick(b.n, readers)), by.m, block, func(found bool) {
+		reader := b.keeper(pick(b.n, readers))
+		b.find(reader, reader.newSearch(block, true), by.m, func(found bool) {
 			if found {
 				hits++
 			}

@@ -136,6 +136,6 @@ func (k *keeper) shows(publisher *Member, block catalogue.Fingerprint) bool {
 	return names(search, publisher)
 }
 
-func names(search *catalogue.Search, publisher *Member) bool {
-	return slices.ContainsFunc(search.Drain(), func(c cert.Contact) bool { return c.Peer == publisher.Peer })
+func names(s search, publisher *Member) bool {
+	return slices.ContainsFunc(s.Drain(), func(c cert.Contact) bool { return c.Peer == publisher.Peer })
 }

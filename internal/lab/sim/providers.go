@@ -7,6 +7,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/lab/adversary"
 	"github.com/skipstone-net/skipstone/internal/protocol/catalogue"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/records"
 )
 
 // This file is the trials of providers in the experiment on records.
@@ -58,11 +59,11 @@ func (b *batch) tryProvider(writer, reader *keeper, seed cert.Key, p plan, done 
 	writer.announcer().provide(t.blocks[:p.blocks], func(held bool) {
 		b.later(readDelay, func() {
 			b.acknowledge(held, func() bool { return b.served(writer.m, t.blocks[0]) })
-			if len(t.blocks) == 1 {
-				t.check(t.finish)
-			} else {
-				t.check(t.renew)
+			then := t.finish
+			if len(t.blocks) > 1 {
+				then = t.renew
 			}
+			t.check(false, then)
 		})
 	})
 }
@@ -75,8 +76,8 @@ func (n *Network) randomBlocks(count int) []catalogue.Fingerprint {
 	return blocks
 }
 
-func (t *trial) check(then func()) {
-	t.search(t.reader, t.writer.m, t.blocks[0], func(found bool) {
+func (t *trial) check(checked bool, then func()) {
+	t.find(t.reader, t.reader.newSearch(t.blocks[0], checked), t.writer.m, func(found bool) {
 		t.missed = t.missed || !found
 		then()
 	})
@@ -89,20 +90,26 @@ func (t *trial) renew() {
 func (t *trial) withdraw() {
 	gone := t.blocks[1:min(len(t.blocks), 1+maxWithdrawn)]
 	t.writer.announcer().withdraw(gone)
-	t.later(replaceDelay, func() { t.check(func() {}) })
+	t.later(replaceDelay, func() { t.check(true, func() {}) })
 	t.later(withdrawLimit, func() {
 		for _, block := range gone {
 			t.sum.Withdrawn++
 			if t.served(t.writer.m, block) {
 				t.sum.StillServed++
 			}
-			t.search(t.reader, t.writer.m, block, func(found bool) {
-				if found {
-					t.sum.StillNamed++
-				}
-			})
+			t.count(t.reader.newSearch(block, true), &t.sum.StillNamed)
+			t.count(t.reader.newSearch(block, false), &t.sum.StillTried)
 		}
-		t.check(t.finish)
+		t.check(true, t.finish)
+	})
+}
+
+// count adds one to a sum if a search gives the publisher.
+func (t *trial) count(s search, sum *float64) {
+	t.find(t.reader, s, t.writer.m, func(found bool) {
+		if found {
+			*sum++
+		}
 	})
 }
 
@@ -115,12 +122,29 @@ func (b *batch) served(publisher *Member, block catalogue.Fingerprint) bool {
 	})
 }
 
-// search reports whether a reader gets a publisher among the providers of a block.
-func (b *batch) search(by *keeper, publisher *Member, block catalogue.Fingerprint, done func(found bool)) {
-	search := by.notary.NewSearch(block, 0, by.index)
+// A search is a reader's errand for providers.
+type search interface {
+	records.Errand
+	Drain() []cert.Contact
+}
+
+// newSearch returns a search as findprovs makes it if checked, and else as a download does. Anonymous readers have one for both.
+func (k *keeper) newSearch(block catalogue.Fingerprint, checked bool) search {
+	switch n := k.n; {
+	case n.Attack == adversary.Relay:
+		chart := catalogue.Chart{K: n.Params.K, Table: n.Table(k.m), Listed: n.around, Secret: k.m.seed}
+		return k.notary.NewRangeSearch(block, 0, k.index, chart)
+	case checked:
+		return k.notary.NewCheckedSearch(block, 0, k.index)
+	}
+	return k.notary.NewSearch(block, 0, k.index)
+}
+
+// find reports whether a reader's search gives it a publisher.
+func (b *batch) find(by *keeper, s search, publisher *Member, done func(found bool)) {
 	by.busy++
-	b.startRead(by.m, search, func() {
+	b.startRead(by.m, s, func() {
 		by.busy--
-		done(names(search, publisher))
+		done(names(s, publisher))
 	})
 }

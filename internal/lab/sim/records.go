@@ -53,10 +53,10 @@ type RecordStats struct {
 	Lost float64
 	// Acknowledged is the share whose put reports success.
 	Acknowledged float64
-	// StillServed and StillNamed are shares of the Withdrawn blocks, two minutes later: those whose publisher
-	// a correct owner names, and those for which a reader gets it from anyone.
-	StillServed, StillNamed float64
-	Withdrawn               int
+	// These are shares of the Withdrawn blocks, two minutes later. The publisher is named by a correct
+	// owner, by a search that checks as findprovs does, and by the quick one of a download.
+	StillServed, StillNamed, StillTried float64
+	Withdrawn                           int
 	// Attack is that of Found.
 	Attack adversary.Attack
 	// Count is how many were put against that attack. Against [adversary.Grind] it is only the chosen ones.
@@ -70,6 +70,7 @@ func (s RecordStats) shares() RecordStats {
 	s.Acknowledged /= float64(s.Count)
 	s.StillServed /= float64(max(1, s.Withdrawn))
 	s.StillNamed /= float64(max(1, s.Withdrawn))
+	s.StillTried /= float64(max(1, s.Withdrawn))
 	return s
 }
 
@@ -98,7 +99,7 @@ func Worst(measure func(adversary.Attack) RecordStats) RecordStats {
 		}
 		worst.Lost, worst.Acknowledged = max(worst.Lost, one.Lost), min(worst.Acknowledged, one.Acknowledged)
 		worst.StillServed, worst.StillNamed = max(worst.StillServed, one.StillServed), max(worst.StillNamed, one.StillNamed)
-		worst.Withdrawn = max(worst.Withdrawn, one.Withdrawn)
+		worst.StillTried, worst.Withdrawn = max(worst.StillTried, one.StillTried), max(worst.Withdrawn, one.Withdrawn)
 	}
 	return worst
 }

@@ -20,7 +20,11 @@ func TestRecordsAreFoundWithHalfOfAllMembersFaulty(t *testing.T) {
 			r.Clients = clients
 			return r.Run()
 		})
-		if got.Found < 1 || got.Lost > 0 || got.Acknowledged < 1 || got.Withdrawn == 0 || got.StillServed > 0 {
+		if got.Found < 1 || got.Lost > 0 || got.Acknowledged < 1 || got.Withdrawn == 0 {
+			t.Errorf("clients %v: %+v", clients, got)
+		}
+		// The quick search is the control: it shows that ended runs do reach readers.
+		if got.StillServed > 0 || got.StillNamed > 0 || got.StillTried == 0 {
 			t.Errorf("clients %v: %+v", clients, got)
 		}
 	}
@@ -42,14 +46,16 @@ func fewRecordsAmong(attack adversary.Attack) sim.Records {
 
 // Forgetful owners withstand mere collusion, so it is the replays that do the harm.
 func TestReplaysBringWithdrawnBlocksBackAtForgetfulOwners(t *testing.T) {
-	colluded, replayed := fewRecordsAmong(adversary.Collude).RunWithForgetfulOwners(), fewRecordsAmong(adversary.Replay).RunWithForgetfulOwners()
+	colluded := fewRecordsAmong(adversary.Collude).RunWithForgetfulOwners()
+	replayed := fewRecordsAmong(adversary.Replay).RunWithForgetfulOwners()
 	if colluded.Withdrawn == 0 || colluded.StillServed > 0 || colluded.StillNamed > 0 || replayed.StillServed < 0.3 {
 		t.Errorf("against collusion %+v, and against replays %+v", colluded, replayed)
 	}
 }
 
 func TestSplicesEndOthersBlocksAmongCredulousMembers(t *testing.T) {
-	colluded, spliced := fewRecordsAmong(adversary.Collude).RunWithCredulousMembers(), fewRecordsAmong(adversary.Splice).RunWithCredulousMembers()
+	colluded := fewRecordsAmong(adversary.Collude).RunWithCredulousMembers()
+	spliced := fewRecordsAmong(adversary.Splice).RunWithCredulousMembers()
 	if colluded.Found < 1 || spliced.Found > 0.8 {
 		t.Errorf("against collusion %+v, and against splices %+v", colluded, spliced)
 	}
@@ -60,7 +66,7 @@ func TestCataloguesOutlastChurnAndTheirTrialsRepeatThemselves(t *testing.T) {
 		r := fewRecordsAmong(attack)
 		r.Nodes, r.Faulty, r.Settled, r.Churn = 60, 0.3, false, 0.1
 		got := r.Run()
-		if got.Found < 1 || got.Lost > 0 || got.StillServed > 0 || got != r.Run() {
+		if got.Found < 1 || got.Lost > 0 || got.StillServed > 0 || got.StillNamed > 0 || got != r.Run() {
 			t.Errorf("%+v", got)
 		}
 	}
