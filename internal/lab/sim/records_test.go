@@ -17,7 +17,7 @@ func TestRecordsAreFoundWithHalfOfAllMembersFaulty(t *testing.T) {
 	for _, clients := range []bool{false, true} {
 		got := sim.Worst(func(attack adversary.Attack) sim.RecordStats {
 			r := recordsAmong(attack)
-			r.Clients = clients
+			r.Clients, r.Count = clients, 60
 			return r.Run()
 		})
 		if got.Found < 1 || got.Lost > 0 || got.Acknowledged < 1 || got.Withdrawn == 0 {
