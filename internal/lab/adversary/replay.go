@@ -22,6 +22,8 @@ const (
 	// maxAimed is at how many blocks' owners one strike is aimed, and maxRecent how many strikes are remembered.
 	maxAimed  = 256
 	maxRecent = 256
+	// longNews is how many pages long false news has. Without an end, it would take most of a test's time.
+	longNews = 32
 
 	fingerprintSize = len(catalogue.Fingerprint{})
 )
@@ -166,8 +168,8 @@ func (h *hoard) nextTurn() uint64 {
 }
 
 // falseNews has a neighbour fetch runs that do not exist, so that it is sent the coalition's parcels.
-func falseNews(inquiry *pb.Inquiry, endless bool) *pb.News {
-	news := &pb.News{Next: inquiry.After + 1, More: endless}
+func falseNews(inquiry *pb.Inquiry, long bool) *pb.News {
+	news := &pb.News{Next: inquiry.After + 1, More: long && (inquiry.After+1)%longNews != 0}
 	for i := range 2 {
 		run := catalogue.Fingerprint{byte(i)}
 		news.Items = append(news.Items, &pb.Item{Run: run[:], Ranges: inquiry.Ranges})
