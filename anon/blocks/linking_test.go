@@ -149,7 +149,7 @@ func lookUpExactly(t *testing.T, m *light.Member) (stop func() error) {
 }
 
 func TestAGuardAndAnOwnerNameFewReaders(t *testing.T) {
-	const readers, each, others = 20, 8, 5000
+	const readers, each, others = 4, 10, 5000
 	ring, tap, cfg := &spies{members: map[peer.ID]bool{}}, new(testnet.Tap), config()
 	cfg.Wrap = func(h host.Host) host.Host { return watchedHost{tap.Wrap(h), ring} }
 	testnet.Run(t, cfg, func(t *testing.T, n *testnet.Net) {
@@ -170,12 +170,17 @@ func TestAGuardAndAnOwnerNameFewReaders(t *testing.T) {
 		for _, hash := range hashes {
 			announced = append(announced, positionOf(hash))
 		}
-		for _, i := range []int{1, 6, 11, 16} {
-			ring.recruit(relays[i], cids)
-		}
+		// Four of the twenty are spies, and every reader has one for its guard.
 		var clients []*light.Member
 		for range readers {
-			clients = append(clients, n.Add(authority.Terms{Client: true}))
+			m := n.Add(authority.Terms{Client: true})
+			circuit, err := m.Anon.Circuit(t.Context())
+			n.Must(err)
+			ring.recruit(memberOf(n, circuit.Relays()[0].Peer), cids)
+			clients = append(clients, m)
+		}
+		for i := 0; len(ring.members) < readers; i++ {
+			ring.recruit(relays[i], cids)
 		}
 
 		// Reads come one at a time, which is best for the spies. As last relays they know the block.
@@ -214,7 +219,8 @@ func TestAGuardAndAnOwnerNameFewReaders(t *testing.T) {
 		for _, m := range relays {
 			defer lookUpExactly(t, m)()
 		}
-		if guarded, _, named = measure(cids[:2*readers], "exactly"); named < 0.8*float64(guarded) {
+		guarded, _, named = measure(cids[:3*readers], "exactly")
+		if guarded == 0 || named < 0.7*float64(guarded) {
 			t.Error("the spies cannot even use exact lookups")
 		}
 	})

@@ -13,6 +13,7 @@ import (
 	"github.com/skipstone-net/skipstone/byzskip"
 	"github.com/skipstone-net/skipstone/internal/base/clock"
 	"github.com/skipstone-net/skipstone/internal/protocol/catalogue"
+	"github.com/skipstone-net/skipstone/internal/protocol/records"
 )
 
 // This file finds the providers of a block.
@@ -34,22 +35,24 @@ const (
 // A view from [DHT.Via] asks for a range of many blocks, and narrows that only while it has found
 // nobody. So it may leave out a provider that has announced far more blocks than one that it sends.
 func (d *DHT) FindProvidersAsync(ctx context.Context, c cid.Cid, count int) <-chan peer.AddrInfo {
-	if count <= 0 {
-		return d.FindCurrentProviders(ctx, c, 0)
-	}
-	return d.findProviders(ctx, c, count, d.notary.NewSearch)
+	return d.findProviders(ctx, c, count, count <= 0)
 }
 
 // FindCurrentProviders sends up to count providers or, with 0, all. It sends none that has withdrawn the
 // block, as long as one owner is honest, and so waits for all owners before the first.
-// For a view from [DHT.Via] it is [DHT.FindProvidersAsync], since asking about a provider would show the block.
 func (d *DHT) FindCurrentProviders(ctx context.Context, c cid.Cid, count int) <-chan peer.AddrInfo {
-	return d.findProviders(ctx, c, count, d.notary.NewCheckedSearch)
+	return d.findProviders(ctx, c, count, true)
 }
 
-type searchMaker func(catalogue.Fingerprint, int, *catalogue.Index) *catalogue.Search
+// A search is either kind of package catalogue.
+type search interface {
+	records.Errand
+	Drain() []cert.Contact
+	Satisfied() bool
+	Err() error
+}
 
-func (d *DHT) findProviders(ctx context.Context, c cid.Cid, count int, newSearch searchMaker) <-chan peer.AddrInfo {
+func (d *DHT) findProviders(ctx context.Context, c cid.Cid, count int, audited bool) <-chan peer.AddrInfo {
 	out := make(chan peer.AddrInfo)
 	send := func(provider peer.AddrInfo) {
 		select {
@@ -63,12 +66,7 @@ func (d *DHT) findProviders(ctx context.Context, c cid.Cid, count int, newSearch
 		if !c.Defined() {
 			return
 		}
-		var err error
-		if block := catalogue.FingerprintOf(c.Hash()); d.indirect() {
-			err = d.searchProven(ctx, block, count, send)
-		} else {
-			err = d.search(ctx, newSearch(block, count, d.index), send)
-		}
+		err := d.prove(ctx, catalogue.FingerprintOf(c.Hash()), count, audited, send)
 		if err != nil && ctx.Err() == nil {
 			log.Warnw("cannot look for providers", "err", err)
 			routing.PublishQueryEvent(ctx, &routing.QueryEvent{Type: routing.QueryError, Extra: unanswered(err).Error()})
@@ -77,8 +75,24 @@ func (d *DHT) findProviders(ctx context.Context, c cid.Cid, count int, newSearch
 	return out
 }
 
+func (d *DHT) prove(ctx context.Context, block catalogue.Fingerprint, count int, audited bool, send func(peer.AddrInfo)) error {
+	if !d.indirect() {
+		s := d.notary.NewSearch(block, count, d.index)
+		if audited {
+			s.Audited()
+		}
+		return d.search(ctx, s, send)
+	}
+	_ = d.node.Wait(ctx) // for the ring; the queries report what is wrong
+	s := d.notary.NewRangeSearch(block, count, d.index, d.chart())
+	if audited {
+		s.Audited()
+	}
+	return d.searchRange(ctx, s, send)
+}
+
 // search cuts a round short once the search is satisfied, so that an audit waits for no silent owner.
-func (d *DHT) search(ctx context.Context, s *catalogue.Search, send func(peer.AddrInfo)) error {
+func (d *DHT) search(ctx context.Context, s search, send func(peer.AddrInfo)) error {
 	for ctx.Err() == nil {
 		rounds, cut := context.WithCancel(ctx)
 		err := d.run(rounds, s, func() {
@@ -97,13 +111,6 @@ func (d *DHT) search(ctx context.Context, s *catalogue.Search, send func(peer.Ad
 	return ctx.Err()
 }
 
-func (d *DHT) searchProven(ctx context.Context, block catalogue.Fingerprint, count int, send func(peer.AddrInfo)) error {
-	_ = d.node.Wait(ctx) // for the ring; the queries report what is wrong
-	s := d.notary.NewRangeSearch(block, count, d.index, d.chart())
-	d.searchRange(ctx, s, send)
-	return s.Err()
-}
-
 // GuessProviders names members that may have a block, for a caller that checks blocks by their hashes. It asks
 // the owners for a range of many blocks, so they cannot tell which is wanted, and takes their word without proof.
 //
@@ -114,17 +121,17 @@ func (d *DHT) GuessProviders(ctx context.Context, c cid.Cid, found func(peer.Add
 		return
 	}
 	s := d.notary.NewGuess(catalogue.FingerprintOf(c.Hash()), d.chart())
-	d.searchRange(ctx, s, found)
+	_ = d.searchRange(ctx, s, found)
 	if s.HoldsBack() && (!s.Found() || clock.Sleep(ctx, guessPatience)) {
 		s.Insist()
-		d.searchRange(ctx, s, found)
+		_ = d.searchRange(ctx, s, found)
 	}
 }
 
 // searchRange goes on when ctx ends, as the round at which it stopped would tell of the block.
-func (d *DHT) searchRange(ctx context.Context, s *catalogue.RangeSearch, send func(peer.AddrInfo)) {
+func (d *DHT) searchRange(ctx context.Context, s *catalogue.RangeSearch, send func(peer.AddrInfo)) error {
 	if ctx.Err() != nil {
-		return
+		return ctx.Err()
 	}
 	rounds, stop := context.WithCancel(context.WithoutCancel(ctx))
 	defer stop()
@@ -136,11 +143,9 @@ func (d *DHT) searchRange(ctx context.Context, s *catalogue.RangeSearch, send fu
 		d.unattended.Add(-1)
 		stop()
 	})()
-	_ = d.run(rounds, s, func() {
-		for _, provider := range s.Drain() {
-			if ctx.Err() == nil {
-				send(addrInfo(provider))
-			}
+	return d.search(rounds, s, func(provider peer.AddrInfo) {
+		if ctx.Err() == nil {
+			send(provider)
 		}
 	})
 }

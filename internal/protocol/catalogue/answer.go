@@ -49,10 +49,10 @@ func (x *Index) Answer(target cert.Key, query []byte) (reply []byte, asksForProv
 	switch find := request.GetFind(); {
 	case find.First > find.Last || len(find.Doubts) > maxDoubts:
 		return nil, true
+	case len(find.Doubts) > 0:
+		answer.Found, err = x.testify(find)
 	case find.Hints || find.First < find.Last:
 		answer.Found, answer.More, err = x.survey(Range{find.First, find.Last}, salt(request.Salt), find.Hints)
-	case len(find.Doubts) > 0:
-		answer.Found, err = x.testify(find.First, find.Doubts)
 	default:
 		answer.Found.Parcels, answer.More, err = x.page(find.First, salt(request.Salt), request.After)
 	}
@@ -140,19 +140,22 @@ func (x *Index) proveRun(a *account, h *holding, r Range, maxLeaves int) (proof 
 	return proof, false
 }
 
-// testify shows what the newest leases say of some runs. A merge ends runs too, so it
-// also proves those of their publishers that still have a block at the position.
-func (x *Index) testify(position uint64, doubts []*pb.Item) (*pb.Found, error) {
-	leads, err := x.leads(position)
-	found := new(pb.Found)
-	for _, doubt := range doubts {
+// testify shows what the newest leases say of some runs. A merge ends runs too, so for one
+// position it also proves those of their publishers that still have a block there.
+func (x *Index) testify(find *pb.Find) (found *pb.Found, err error) {
+	var leads map[uint64][]shelfmark
+	if find.First == find.Last {
+		leads, err = x.leads(find.First)
+	}
+	found = new(pb.Found)
+	for _, doubt := range find.Doubts {
 		a := x.account(peer.ID(doubt.Publisher))
 		if a == nil || a.lease == nil || len(doubt.Run) != fingerprintSize {
 			found.Leases = append(found.Leases, new(pb.Excerpt))
 			continue
 		}
 		found.Leases = append(found.Leases, a.lease.around(Fingerprint(doubt.Run)))
-		if proof, run := x.prove(a, leads[a.number], position); proof != nil {
+		if proof, run := x.prove(a, leads[a.number], find.First); proof != nil {
 			proof.Lease = a.lease.around(run)
 			found.Parcels = append(found.Parcels, proof)
 		}

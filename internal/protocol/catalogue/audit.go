@@ -30,49 +30,71 @@ type audit struct {
 
 // A dispute is all that has been shown of one provider.
 type dispute struct {
-	// claims are from the search, and late from the audit.
+	// claims prove the block, and are from the search. The late ones are from the audit.
 	claims, late []claim
 	leases       []excerpt
 }
 
+// A subject is what owners may disagree on.
+type subject struct {
+	publisher peer.ID
+	run       Fingerprint
+}
+
+// newAudit disputes the providers that some owner has not shown. After a search by range, it disputes
+// all such runs of the range, whatever blocks they have, so that its queries tell nothing of the block.
 func newAudit(s *Search) *audit {
 	a := &audit{search: s, disputes: map[peer.ID]*dispute{}, dissenters: map[peer.ID]bool{}}
-	var claims []claim
-	var owners []answer
+	exact := s.asked.First == s.asked.Last
+	subjectOf := func(c claim) subject {
+		if exact {
+			return subject{publisher: c.Peer}
+		}
+		return subject{c.Peer, c.run}
+	}
+	var shown, providers []claim
+	owners, showers := map[peer.ID]bool{}, map[subject]map[peer.ID]bool{}
 	for _, q := range s.places {
 		for _, said := range q.answers {
-			claims = append(claims, said.providers...)
-			if q.owns(said) {
-				owners = append(owners, said)
+			providers = append(providers, said.providers...)
+			if exact {
+				said.runs = slices.DeleteFunc(slices.Clone(said.providers), func(c claim) bool { return s.handed[c.Peer].Certificate != nil })
+			}
+			shown = append(shown, said.runs...)
+			if !q.owns(said) {
+				continue
+			}
+			owners[said.from.Peer] = true
+			for _, c := range said.runs {
+				if showers[subjectOf(c)] == nil {
+					showers[subjectOf(c)] = map[peer.ID]bool{}
+				}
+				showers[subjectOf(c)][said.from.Peer] = true
 			}
 		}
 	}
-	for _, c := range claims {
-		if s.handed[c.Peer].Certificate == nil && (a.disputes[c.Peer] != nil || a.noteDissent(c.Peer, owners)) {
-			a.doubt(c)
+	doubted := map[subject]bool{}
+	for _, c := range shown {
+		if !doubted[subject{c.Peer, c.run}] && a.noteDissent(owners, showers[subjectOf(c)]) {
+			doubted[subject{c.Peer, c.run}], a.disputes[c.Peer], a.unasked = true, new(dispute), append(a.unasked, c)
+		}
+	}
+	for _, c := range providers {
+		if d := a.disputes[c.Peer]; d != nil {
+			d.claims = append(d.claims, c)
 		}
 	}
 	return a
 }
 
-// noteDissent reports whether some of the owners have not shown a provider.
-func (a *audit) noteDissent(provider peer.ID, owners []answer) (some bool) {
-	for _, said := range owners {
-		if !slices.ContainsFunc(said.providers, func(c claim) bool { return c.Peer == provider }) {
-			some, a.dissenters[said.from.Peer] = true, true
+// noteDissent reports whether some owners are not among those that have shown something.
+func (a *audit) noteDissent(owners, showers map[peer.ID]bool) bool {
+	for owner := range owners {
+		if !showers[owner] {
+			a.dissenters[owner] = true
 		}
 	}
-	return some
-}
-
-func (a *audit) doubt(c claim) {
-	if a.disputes[c.Peer] == nil {
-		a.disputes[c.Peer] = new(dispute)
-	}
-	d := a.disputes[c.Peer]
-	if !slices.ContainsFunc(d.claims, func(other claim) bool { return other.run == c.run }) {
-		d.claims, a.unasked = append(d.claims, c), append(a.unasked, c)
-	}
+	return len(showers) < len(owners)
 }
 
 // next returns no query once all has been asked.
@@ -88,7 +110,7 @@ func (a *audit) next() (queries []records.Query) {
 	if len(a.awaited) == 0 {
 		return nil
 	}
-	find := &pb.Find{First: a.search.block.Position(), Last: a.search.block.Position()}
+	find := &pb.Find{First: a.search.asked.First, Last: a.search.asked.Last}
 	for _, c := range a.asked {
 		find.Doubts = append(find.Doubts, &pb.Item{Publisher: []byte(c.Peer), Run: c.run[:]})
 	}

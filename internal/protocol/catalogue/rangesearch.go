@@ -55,7 +55,6 @@ type RangeSearch struct {
 	// The range is around aim, and within its first bits.
 	aim          uint64
 	bits, redraw int
-	asked        Range
 	rounds       int
 	// owners are those of the range, as far as is known, and partial those that have left a publisher out.
 	owners, partial map[peer.ID]bool
@@ -80,6 +79,15 @@ func (n *Notary) NewRangeSearch(block Fingerprint, count int, own *Index, chart 
 	return &RangeSearch{search: n.NewSearch(block, count, own), chart: chart, aim: block.Position(), shelved: -1}
 }
 
+// Audited is as [Search.Audited], for a search that proves its providers.
+func (s *RangeSearch) Audited() *RangeSearch {
+	s.search.Audited()
+	return s
+}
+
+// Satisfied is as [Search.Satisfied].
+func (s *RangeSearch) Satisfied() bool { return s.search.Satisfied() }
+
 // NewGuess returns the errand of finding who may have a block, by the owners' bare word. Until
 // [RangeSearch.Insist], it hands over only those that most owners name.
 func (n *Notary) NewGuess(block Fingerprint, chart Chart) *RangeSearch {
@@ -89,15 +97,25 @@ func (n *Notary) NewGuess(block Fingerprint, chart Chart) *RangeSearch {
 }
 
 // Next implements [records.Errand].
-func (s *RangeSearch) Next() (queries []records.Query) {
-	s.search.merge()
+func (s *RangeSearch) Next() []records.Query {
+	if s.search.checks && s.search.audit == nil {
+		for p := range s.search.places { // others could bring runs to ask about without end
+			q := &s.search.places[p]
+			q.answers = slices.DeleteFunc(q.answers, func(a answer) bool { return !q.owns(a) })
+		}
+	}
+	queries := s.search.conclude()
+	if len(queries) > 0 {
+		return queries
+	}
 	s.over = s.over || s.rounds >= maxRangeRounds || s.owners != nil && !s.advance()
 	if s.over {
 		return nil
 	}
 	s.rounds++
-	s.asked, s.owners, s.partial = s.around(s.aim), map[peer.ID]bool{}, map[peer.ID]bool{}
-	find, order := &pb.Find{First: s.asked.First, Last: s.asked.Last, Hints: s.hints}, salt(s.search.notary.member.Uint64())
+	s.search.asked, s.owners, s.partial = s.around(s.aim), map[peer.ID]bool{}, map[peer.ID]bool{}
+	find := &pb.Find{First: s.search.asked.First, Last: s.search.asked.Last, Hints: s.hints}
+	order := salt(s.search.notary.member.Uint64())
 	for p := range records.Places {
 		s.search.places[p] = inquiry{}
 		owners, _ := s.ringAt(s.aim + p.Offset()).ownersAt(s.aim + p.Offset())
@@ -111,7 +129,8 @@ func (s *RangeSearch) Next() (queries []records.Query) {
 
 // advance reports whether another round is due, and sets its aim and width.
 func (s *RangeSearch) advance() bool {
-	if r := s.around(s.aim); !(Ranges{r}).has(s.asked.middle()) {
+	asked := s.search.asked
+	if !(Ranges{s.around(s.aim)}).has(asked.middle()) {
 		return true // the chart lacked members, so others own the block
 	}
 	s.weigh()
@@ -122,7 +141,7 @@ func (s *RangeSearch) advance() bool {
 	found := s.Found() && !s.insistent
 	if found && s.shelved < 0 && len(s.partial) > 0 {
 		s.shelved = s.bits
-		s.aim = s.asked.First + salt(s.chart.Secret).rank(peer.ID(s.search.block[:]))%max(1, s.asked.Last-s.asked.First)
+		s.aim = asked.First + salt(s.chart.Secret).rank(peer.ID(s.search.block[:]))%max(1, asked.Last-asked.First)
 	}
 	// One honest owner must be enough to find the block, but a few liars must not keep a search going that has it.
 	if len(s.partial) == 0 || found && !s.most(s.partial) {
@@ -146,7 +165,7 @@ func (s *RangeSearch) narrow() bool {
 		step = hintStep
 	}
 	// It is the first width that is well below the range's, wherever in that the aim is.
-	s.bits = min(maxBits, max(s.bits, bits.LeadingZeros64(s.asked.Last-s.asked.First))+step)
+	s.bits = min(maxBits, max(s.bits, bits.LeadingZeros64(s.search.asked.Last-s.search.asked.First))+step)
 	return true
 }
 
@@ -186,6 +205,10 @@ func (s *RangeSearch) most(members map[peer.ID]bool) bool {
 
 // Take implements [records.Errand].
 func (s *RangeSearch) Take(p records.Place, from *cert.Certificate, raw []byte) {
+	if s.search.audit != nil {
+		s.search.audit.take(from, raw)
+		return
+	}
 	var reply pb.RecordsReply
 	if proto.Unmarshal(raw, &reply) != nil || reply.Found == nil {
 		return
@@ -193,25 +216,40 @@ func (s *RangeSearch) Take(p records.Place, from *cert.Certificate, raw []byte) 
 	a := answer{from: from, more: reply.More}
 	if !s.hints {
 		a.providers = s.search.proven(s.proofsIn(reply.Found))
+		if s.search.checks && from != nil {
+			a.runs = s.runsIn(reply.Found)
+		}
 	} else if from != nil {
 		s.hear(from.Peer, reply.Found.Hints)
 	}
 	s.search.keep(p, a)
 }
 
-// proofsIn returns the proofs that are about the block. The others are not worth checking.
+// proofsIn gives each proof its publisher, and returns those that are about the block. The others are not worth checking.
 func (s *RangeSearch) proofsIn(found *pb.Found) (proofs []*pb.Parcel) {
-	var publisher []byte
 	shows := func(slice *pb.Slice) bool { return bytes.Contains(slice.GetFingerprints(), s.search.block[:]) }
-	for _, proof := range found.Parcels {
-		if len(proof.Publisher) > 0 {
-			publisher = proof.Publisher
+	found.Parcels = found.Parcels[:min(len(found.Parcels), maxSurveyed)]
+	for i, proof := range found.Parcels {
+		if len(proof.Publisher) == 0 && i > 0 {
+			proof.Publisher = found.Parcels[i-1].Publisher
 		}
 		if len(proof.Runs) == 1 && slices.ContainsFunc(proof.Runs[0].Slices, shows) {
-			proof.Publisher, proofs = publisher, append(proofs, proof)
+			proofs = append(proofs, proof)
 		}
 	}
 	return proofs
+}
+
+// runsIn skips no run that the check of a proof would take.
+func (s *RangeSearch) runsIn(found *pb.Found) (runs []claim) {
+	n := s.search.notary
+	for _, proof := range found.Parcels {
+		by, err := n.member.OpenContact(proof.Publisher)
+		if err == nil && len(proof.Runs) == 1 && proof.Runs[0].Statement != nil {
+			runs = append(runs, claim{by, n.idOf(proof.Runs[0].Statement), proof.Runs[0].Statement.Number})
+		}
+	}
+	return runs
 }
 
 // hear notes whom an answer names for the block. It takes no more than an exact answer could have.

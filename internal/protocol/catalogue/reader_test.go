@@ -240,7 +240,7 @@ func TestOneHonestOwnerEndsAWithdrawnBlock(t *testing.T) {
 		publisher, blocks := w.members[0], w.blocks(1+others)
 		publisher.provide(blocks, false)
 		checked := func(block Fingerprint, tell lie) reading {
-			return w.read(NewNotary(w.members[1]).NewCheckedSearch(block, 0, nil), tell)
+			return w.read(NewNotary(w.members[1]).NewSearch(block, 0, nil).Audited(), tell)
 		}
 		if r := checked(blocks[0], nil); len(r.found) != 1 || len(r.asked) != 1 {
 			t.Fatalf("where all agree, it finds %q in %d rounds", r.found, len(r.asked))
@@ -265,6 +265,33 @@ func TestOneHonestOwnerEndsAWithdrawnBlock(t *testing.T) {
 			if r := checked(block, tell); len(r.found) != 1 || len(r.asked) != 2 {
 				t.Fatalf("a block that stays has the providers %q, after %d rounds", r.found, len(r.asked))
 			}
+		}
+	}
+}
+
+func TestAnAuditOfARangeNamesNoBlock(t *testing.T) {
+	w := newWorld(t, 10, 12)
+	publisher, blocks := w.members[0], w.near(w.blocks(1)[0], 20, 10)
+	gone, stays, nobodys := blocks[0], blocks[1], blocks[9]
+	publisher.provide(blocks[:5], false)
+	w.members[1].provide(blocks[5:9], false)
+	old := publisher.frozen()
+	w.check(publisher.publisher.Withdraw(blocks[:1]))
+	publisher.pass(3 * time.Minute)
+	var finds [][]string
+	for block, want := range map[Fingerprint][]peer.ID{gone: nil, stays: {"0"}, blocks[5]: {"1"}, nobodys: nil} {
+		var said []string
+		r := w.read(byRange["proofs"](w.members[2], block).Audited(), func(owner *citizen, q records.Query, answer []byte) []byte {
+			said = append(said, string(q.Key))
+			for _, doubt := range findOf(q.Payload).Doubts {
+				said = append(said, string(doubt.Run))
+			}
+			return allBut(w.owners(gone)[0], old)(owner, q, answer)
+		})
+		slices.Sort(said)
+		finds = append(finds, said)
+		if !slices.Equal(r.found, want) || !slices.Equal(said, finds[0]) {
+			t.Errorf("found %q for %q, or the queries depend on the block", r.found, want)
 		}
 	}
 }
@@ -296,7 +323,7 @@ func TestLiarsCannotEndABlockByALease(t *testing.T) {
 		"the last leaf": newest.around(Fingerprint(bytes.Repeat([]byte{0xff}, fingerprintSize))),
 	} {
 		honest := w.owners(block)[0]
-		r := w.read(NewNotary(stranger).NewCheckedSearch(block, 0, nil), func(owner *citizen, q records.Query, answer []byte) []byte {
+		r := w.read(NewNotary(stranger).NewSearch(block, 0, nil).Audited(), func(owner *citizen, q records.Query, answer []byte) []byte {
 			if owner == honest {
 				return answer
 			}
@@ -333,7 +360,10 @@ func library(f *testing.F) (w *world, block Fingerprint, queries [][]byte, stale
 func readers(w *world, block Fingerprint) []finding {
 	c := w.members[2]
 	n := NewNotary(c)
-	return []finding{n.NewSearch(block, 0, nil), n.NewCheckedSearch(block, 0, nil), byRange["proofs"](c, block), byRange["hints"](c, block)}
+	return []finding{
+		n.NewSearch(block, 0, nil), n.NewSearch(block, 0, nil).Audited(),
+		byRange["proofs"](c, block), byRange["proofs"](c, block).Audited(), byRange["hints"](c, block),
+	}
 }
 
 func FuzzAnswer(f *testing.F) {
@@ -369,7 +399,7 @@ func FuzzTake(f *testing.F) {
 				}
 				return toSearch
 			}).found
-			if i%2 == 0 { // these take a stale proof
+			if i == 0 || i == 2 { // these take a stale proof
 				found = slices.DeleteFunc(found, func(id peer.ID) bool { return id == "1" })
 			}
 			if !slices.Equal(found, []peer.ID{"0"}) {

@@ -33,6 +33,7 @@ type Search struct {
 	notary *Notary
 	own    *Index
 	block  Fingerprint
+	asked  Range
 	count  int
 	// atOnce says that the caller has room for all. One that asks for 0 may yet take only the first.
 	atOnce bool
@@ -60,7 +61,9 @@ type inquiry struct {
 type answer struct {
 	from      *cert.Certificate
 	providers []claim
-	more      bool
+	// runs are all that an answer for a range shows. They are not checked, and kept only for an audit.
+	runs []claim
+	more bool
 }
 
 // A claim is a provider, with the run that proves it.
@@ -88,6 +91,7 @@ func (q *inquiry) heard() (n int) {
 // hands each over at once. It believes no run that a lease in the reader's own index has ended. That may be nil.
 func (n *Notary) NewSearch(block Fingerprint, count int, own *Index) *Search {
 	s := &Search{notary: n, own: own, block: block, count: count, atOnce: count == math.MaxInt}
+	s.asked = Range{block.Position(), block.Position()}
 	s.salt, s.handed = salt(n.member.Uint64()), map[peer.ID]cert.Contact{}
 	if count <= 0 {
 		s.count = math.MaxInt
@@ -95,29 +99,37 @@ func (n *Notary) NewSearch(block Fingerprint, count int, own *Index) *Search {
 	return s
 }
 
-// NewCheckedSearch is [Notary.NewSearch] for providers that have not withdrawn the block, if one owner is honest.
-// Each waits for the end of its round and, if some owner does not show it, for the publisher's newest lease.
-func (n *Notary) NewCheckedSearch(block Fingerprint, count int, own *Index) *Search {
-	s := n.NewSearch(block, count, own)
+// Audited has a new search give no provider that has withdrawn the block, if one owner is honest. Each
+// then waits for the end of its round and, if some owner does not show it, for the publisher's newest lease.
+func (s *Search) Audited() *Search {
 	s.checks, s.atOnce = true, false
 	return s
 }
 
-// Next implements [records.Errand].
-func (s *Search) Next() (queries []records.Query) {
+// conclude ends a round. It returns the queries of its audit, until that is over.
+func (s *Search) conclude() []records.Query {
 	if s.checks && s.audit == nil {
 		s.audit = newAudit(s)
 	}
-	if queries = s.audit.next(); len(queries) > 0 {
+	if queries := s.audit.next(); len(queries) > 0 {
 		return queries
 	}
 	s.merge()
 	s.audit = nil
+	return nil
+}
+
+// Next implements [records.Errand].
+func (s *Search) Next() []records.Query {
+	queries := s.conclude()
+	if len(queries) > 0 {
+		return queries
+	}
 	for p := range records.Places {
 		q := &s.places[p]
 		if !s.Full() && (s.rounds == 0 || s.doubts(q) || s.rounds < maxPages && s.turnPage(q)) {
 			*q = inquiry{after: q.after}
-			queries = append(queries, queryFor(p, &pb.Find{First: s.block.Position(), Last: s.block.Position()}, s.salt, q.after))
+			queries = append(queries, queryFor(p, &pb.Find{First: s.asked.First, Last: s.asked.Last}, s.salt, q.after))
 		}
 	}
 	s.rounds++

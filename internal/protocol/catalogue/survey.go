@@ -18,9 +18,11 @@ import (
 const (
 	// surveyBytes leaves room for the rest of a reply.
 	surveyBytes = core.MaxPayload - 1<<10
-	// A publisher is left out that has more than maxHints blocks in the range, or more than maxProofBytes of proofs.
+	// A publisher is left out that has more than maxHints blocks in the range, or three quarters of an answer in proofs.
 	maxHints      = 1 << 10
 	maxProofBytes = 48 << 10
+	// maxSurveyed is the most proofs in an answer.
+	maxSurveyed = 128
 	// An answer reads at most so many entries, so many runs, and so many bytes of hints or proofs.
 	surveyEntries = 1 << 13
 	surveyRuns    = 1 << 14
@@ -69,7 +71,7 @@ func (x *Index) survey(r Range, order salt, hints bool) (found *pb.Found, partia
 	cheapFirst(whole, func(s *share) int { return s.bytes })
 	found, room := new(pb.Found), surveyBytes
 	for _, s := range whole {
-		if s.bytes > room {
+		if s.bytes > room || len(found.Parcels)+len(s.found.Parcels) > maxSurveyed {
 			partial = true
 			continue
 		}
@@ -172,7 +174,7 @@ func (x *Index) fillProofs(s *share, r Range) (fits bool) {
 			proof.Publisher = x.sealed(s.account)
 		}
 		s.found.Parcels, room = append(s.found.Parcels, proof), room-proto.Size(proof)
-		if room < 0 {
+		if room < 0 || len(s.found.Parcels) > maxSurveyed*3/4 {
 			return false
 		}
 	}

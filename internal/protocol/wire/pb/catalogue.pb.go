@@ -978,7 +978,7 @@ type Find struct {
 	Last  uint64                 `protobuf:"fixed64,2,opt,name=last,proto3" json:"last,omitempty"`
 	// The reader wants hints, and no proofs.
 	Hints bool `protobuf:"varint,3,opt,name=hints,proto3" json:"hints,omitempty"`
-	// For one position: asks only about these runs, by their publishers' peer IDs and their own IDs.
+	// Asks only about these runs, by their publishers' peer IDs and their own IDs.
 	Doubts        []*Item `protobuf:"bytes,4,rep,name=doubts,proto3" json:"doubts,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
