@@ -52,7 +52,7 @@ type search interface {
 	Err() error
 }
 
-func (d *DHT) findProviders(ctx context.Context, c cid.Cid, count int, audited bool) <-chan peer.AddrInfo {
+func (d *DHT) findProviders(ctx context.Context, c cid.Cid, count int, checked bool) <-chan peer.AddrInfo {
 	out := make(chan peer.AddrInfo)
 	send := func(provider peer.AddrInfo) {
 		select {
@@ -66,29 +66,24 @@ func (d *DHT) findProviders(ctx context.Context, c cid.Cid, count int, audited b
 		if !c.Defined() {
 			return
 		}
-		err := d.prove(ctx, catalogue.FingerprintOf(c.Hash()), count, audited, send)
+		newSearch := d.notary.NewSearch
+		if checked {
+			newSearch = d.notary.NewCheckedSearch
+		}
+		s := newSearch(catalogue.FingerprintOf(c.Hash()), count, d.index)
+		var err error
+		if d.indirect() {
+			_ = d.node.Wait(ctx) // for the ring; the queries report what is wrong
+			err = d.searchRange(ctx, s.ByRange(d.chart()), send)
+		} else {
+			err = d.search(ctx, s, send)
+		}
 		if err != nil && ctx.Err() == nil {
 			log.Warnw("cannot look for providers", "err", err)
 			routing.PublishQueryEvent(ctx, &routing.QueryEvent{Type: routing.QueryError, Extra: unanswered(err).Error()})
 		}
 	}()
 	return out
-}
-
-func (d *DHT) prove(ctx context.Context, block catalogue.Fingerprint, count int, audited bool, send func(peer.AddrInfo)) error {
-	if !d.indirect() {
-		s := d.notary.NewSearch(block, count, d.index)
-		if audited {
-			s.Audited()
-		}
-		return d.search(ctx, s, send)
-	}
-	_ = d.node.Wait(ctx) // for the ring; the queries report what is wrong
-	s := d.notary.NewRangeSearch(block, count, d.index, d.chart())
-	if audited {
-		s.Audited()
-	}
-	return d.searchRange(ctx, s, send)
 }
 
 // search cuts a round short once the search is satisfied, so that an audit waits for no silent owner.

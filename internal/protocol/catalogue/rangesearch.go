@@ -73,25 +73,16 @@ type rumour struct {
 	by      map[peer.ID]bool
 }
 
-// NewRangeSearch returns the errand of finding count proven providers or, with 0, all in the range
-// at which it finds the first. The index is as for [Notary.NewSearch].
-func (n *Notary) NewRangeSearch(block Fingerprint, count int, own *Index, chart Chart) *RangeSearch {
-	return &RangeSearch{search: n.NewSearch(block, count, own), chart: chart, aim: block.Position(), shelved: -1}
+// ByRange returns the errand that does a new search's work without naming its block.
+// It finds only the providers of the widest range that shows any.
+func (s *Search) ByRange(chart Chart) *RangeSearch {
+	return &RangeSearch{search: s, chart: chart, aim: s.block.Position(), shelved: -1}
 }
-
-// Audited is as [Search.Audited], for a search that proves its providers.
-func (s *RangeSearch) Audited() *RangeSearch {
-	s.search.Audited()
-	return s
-}
-
-// Satisfied is as [Search.Satisfied].
-func (s *RangeSearch) Satisfied() bool { return s.search.Satisfied() }
 
 // NewGuess returns the errand of finding who may have a block, by the owners' bare word. Until
 // [RangeSearch.Insist], it hands over only those that most owners name.
 func (n *Notary) NewGuess(block Fingerprint, chart Chart) *RangeSearch {
-	s := n.NewRangeSearch(block, math.MaxInt, nil, chart)
+	s := n.NewSearch(block, math.MaxInt, nil).ByRange(chart)
 	s.hints, s.named = true, map[peer.ID]*rumour{}
 	return s
 }
@@ -211,6 +202,7 @@ func (s *RangeSearch) Take(p records.Place, from *cert.Certificate, raw []byte) 
 	}
 	var reply pb.RecordsReply
 	if proto.Unmarshal(raw, &reply) != nil || reply.Found == nil {
+		s.search.misunderstood = true
 		return
 	}
 	a := answer{from: from, more: reply.More}
@@ -338,6 +330,9 @@ func (s *RangeSearch) Insist() {
 
 // Drain returns the providers to hand over now.
 func (s *RangeSearch) Drain() []cert.Contact { return s.search.Drain() }
+
+// Satisfied is as [Search.Satisfied].
+func (s *RangeSearch) Satisfied() bool { return s.search.Satisfied() }
 
 // Err is as [Search.Err].
 func (s *RangeSearch) Err() error { return s.search.Err() }

@@ -2,8 +2,10 @@ package catalogue
 
 import (
 	"bytes"
+	"errors"
 	"math"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -79,7 +81,7 @@ func (c *citizen) chart() Chart {
 var byRange = map[string]func(*citizen, Fingerprint) *RangeSearch{
 	"hints": func(c *citizen, block Fingerprint) *RangeSearch { return NewNotary(c).NewGuess(block, c.chart()) },
 	"proofs": func(c *citizen, block Fingerprint) *RangeSearch {
-		return NewNotary(c).NewRangeSearch(block, 0, nil, c.chart())
+		return NewNotary(c).NewSearch(block, 0, nil).ByRange(c.chart())
 	},
 }
 
@@ -240,7 +242,7 @@ func TestOneHonestOwnerEndsAWithdrawnBlock(t *testing.T) {
 		publisher, blocks := w.members[0], w.blocks(1+others)
 		publisher.provide(blocks, false)
 		checked := func(block Fingerprint, tell lie) reading {
-			return w.read(NewNotary(w.members[1]).NewSearch(block, 0, nil).Audited(), tell)
+			return w.read(NewNotary(w.members[1]).NewCheckedSearch(block, 0, nil), tell)
 		}
 		if r := checked(blocks[0], nil); len(r.found) != 1 || len(r.asked) != 1 {
 			t.Fatalf("where all agree, it finds %q in %d rounds", r.found, len(r.asked))
@@ -281,7 +283,8 @@ func TestAnAuditOfARangeNamesNoBlock(t *testing.T) {
 	var finds [][]string
 	for block, want := range map[Fingerprint][]peer.ID{gone: nil, stays: {"0"}, blocks[5]: {"1"}, nobodys: nil} {
 		var said []string
-		r := w.read(byRange["proofs"](w.members[2], block).Audited(), func(owner *citizen, q records.Query, answer []byte) []byte {
+		s := NewNotary(w.members[2]).NewCheckedSearch(block, 0, nil).ByRange(w.members[2].chart())
+		r := w.read(s, func(owner *citizen, q records.Query, answer []byte) []byte {
 			said = append(said, string(q.Key))
 			for _, doubt := range findOf(q.Payload).Doubts {
 				said = append(said, string(doubt.Run))
@@ -323,7 +326,7 @@ func TestLiarsCannotEndABlockByALease(t *testing.T) {
 		"the last leaf": newest.around(Fingerprint(bytes.Repeat([]byte{0xff}, fingerprintSize))),
 	} {
 		honest := w.owners(block)[0]
-		r := w.read(NewNotary(stranger).NewSearch(block, 0, nil).Audited(), func(owner *citizen, q records.Query, answer []byte) []byte {
+		r := w.read(NewNotary(stranger).NewCheckedSearch(block, 0, nil), func(owner *citizen, q records.Query, answer []byte) []byte {
 			if owner == honest {
 				return answer
 			}
@@ -332,6 +335,15 @@ func TestLiarsCannotEndABlockByALease(t *testing.T) {
 		if len(r.found) != 1 || len(r.asked) != 2 {
 			t.Errorf("with %s, it finds %q in %d rounds", what, r.found, len(r.asked))
 		}
+	}
+}
+
+func TestOwnersOfAnEarlierReleaseAreNoWordThatThereIsNothing(t *testing.T) {
+	w := newWorld(t, 11, 3)
+	s := NewNotary(w.members[0]).NewSearch(w.blocks(1)[0], 0, nil)
+	w.read(s, func(*citizen, records.Query, []byte) []byte { return nil })
+	if err := s.Err(); !errors.Is(err, records.ErrUnheard) || !strings.Contains(err.Error(), "upgrade") {
+		t.Errorf("the search ends with %v", err)
 	}
 }
 
@@ -361,8 +373,8 @@ func readers(w *world, block Fingerprint) []finding {
 	c := w.members[2]
 	n := NewNotary(c)
 	return []finding{
-		n.NewSearch(block, 0, nil), n.NewSearch(block, 0, nil).Audited(),
-		byRange["proofs"](c, block), byRange["proofs"](c, block).Audited(), byRange["hints"](c, block),
+		n.NewSearch(block, 0, nil), n.NewCheckedSearch(block, 0, nil),
+		byRange["proofs"](c, block), n.NewCheckedSearch(block, 0, nil).ByRange(c.chart()), byRange["hints"](c, block),
 	}
 }
 

@@ -3,6 +3,7 @@ package catalogue
 import (
 	"cmp"
 	"errors"
+	"fmt"
 	"math"
 	"slices"
 
@@ -45,6 +46,8 @@ type Search struct {
 	ready  []cert.Contact
 	early  []peer.ID // whose answers have handed one over
 
+	// misunderstood says that some reply was no answer to a search.
+	misunderstood bool
 	// checks says that no provider is handed over before its round has had an audit.
 	checks bool
 	audit  *audit
@@ -99,9 +102,10 @@ func (n *Notary) NewSearch(block Fingerprint, count int, own *Index) *Search {
 	return s
 }
 
-// Audited has a new search give no provider that has withdrawn the block, if one owner is honest. Each
-// then waits for the end of its round and, if some owner does not show it, for the publisher's newest lease.
-func (s *Search) Audited() *Search {
+// NewCheckedSearch is [Notary.NewSearch] for providers that have not withdrawn the block, if one owner is honest.
+// Each waits for the end of its round and, if some owner does not show it, for the publisher's newest lease.
+func (n *Notary) NewCheckedSearch(block Fingerprint, count int, own *Index) *Search {
+	s := n.NewSearch(block, count, own)
 	s.checks, s.atOnce = true, false
 	return s
 }
@@ -186,6 +190,7 @@ func (s *Search) Take(p records.Place, from *cert.Certificate, raw []byte) {
 	}
 	a, ok := s.open(raw)
 	if !ok {
+		s.misunderstood = true
 		return
 	}
 	a.from = from
@@ -360,6 +365,9 @@ func (s *Search) Err() (err error) {
 		if q.heard() == 0 {
 			err = records.ErrUnheard
 		}
+	}
+	if err != nil && s.misunderstood {
+		return fmt.Errorf("%w with a list of providers: they may need an upgrade", err)
 	}
 	return err
 }
