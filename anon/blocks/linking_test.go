@@ -137,7 +137,7 @@ func memberOf(n *testnet.Net, id peer.ID) *light.Member {
 }
 
 // lookUpExactly has a relay look for providers as it does for itself.
-func lookUpExactly(t *testing.T, m *light.Member) (stop func() error) {
+func lookUpExactly(t *testing.T, m *light.Member) (stop func()) {
 	find := func(ctx context.Context, c cid.Cid, found func(peer.AddrInfo)) {
 		for provider := range m.DHT.FindProvidersAsync(ctx, c, math.MaxInt) {
 			found(provider)
@@ -145,7 +145,7 @@ func lookUpExactly(t *testing.T, m *light.Member) (stop func() error) {
 	}
 	x := fetch.New(t.Context(), fetch.Config{Network: bsnet.NewFromIpfsHost(m.Host), FindQuietly: find})
 	blocks.Serve(m.Anon, x.ForOthers(), nil)
-	return x.Close
+	return func() { _ = x.Close() }
 }
 
 func TestAGuardAndAnOwnerNameFewReaders(t *testing.T) {
