@@ -3,6 +3,7 @@ package catalogue
 import (
 	"cmp"
 	"errors"
+	"fmt"
 	"math"
 	"slices"
 
@@ -33,6 +34,7 @@ type Search struct {
 	notary *Notary
 	own    *Index
 	block  Fingerprint
+	asked  Range
 	count  int
 	// atOnce says that the caller has room for all. One that asks for 0 may yet take only the first.
 	atOnce bool
@@ -44,6 +46,8 @@ type Search struct {
 	ready  []cert.Contact
 	early  []peer.ID // whose answers have handed one over
 
+	// misunderstood says that some reply was no answer to a search.
+	misunderstood bool
 	// checks says that no provider is handed over before its round has had an audit.
 	checks bool
 	audit  *audit
@@ -60,7 +64,9 @@ type inquiry struct {
 type answer struct {
 	from      *cert.Certificate
 	providers []claim
-	more      bool
+	// runs are all that an answer for a range shows. They are not checked, and kept only for an audit.
+	runs []claim
+	more bool
 }
 
 // A claim is a provider, with the run that proves it.
@@ -88,6 +94,7 @@ func (q *inquiry) heard() (n int) {
 // hands each over at once. It believes no run that a lease in the reader's own index has ended. That may be nil.
 func (n *Notary) NewSearch(block Fingerprint, count int, own *Index) *Search {
 	s := &Search{notary: n, own: own, block: block, count: count, atOnce: count == math.MaxInt}
+	s.asked = Range{block.Position(), block.Position()}
 	s.salt, s.handed = salt(n.member.Uint64()), map[peer.ID]cert.Contact{}
 	if count <= 0 {
 		s.count = math.MaxInt
@@ -103,21 +110,30 @@ func (n *Notary) NewCheckedSearch(block Fingerprint, count int, own *Index) *Sea
 	return s
 }
 
-// Next implements [records.Errand].
-func (s *Search) Next() (queries []records.Query) {
+// conclude ends a round. It returns the queries of its audit, until that is over.
+func (s *Search) conclude() []records.Query {
 	if s.checks && s.audit == nil {
 		s.audit = newAudit(s)
 	}
-	if queries = s.audit.next(); len(queries) > 0 {
+	if queries := s.audit.next(); len(queries) > 0 {
 		return queries
 	}
 	s.merge()
 	s.audit = nil
+	return nil
+}
+
+// Next implements [records.Errand].
+func (s *Search) Next() []records.Query {
+	queries := s.conclude()
+	if len(queries) > 0 {
+		return queries
+	}
 	for p := range records.Places {
 		q := &s.places[p]
 		if !s.Full() && (s.rounds == 0 || s.doubts(q) || s.rounds < maxPages && s.turnPage(q)) {
 			*q = inquiry{after: q.after}
-			queries = append(queries, queryFor(p, &pb.Find{First: s.block.Position(), Last: s.block.Position()}, s.salt, q.after))
+			queries = append(queries, queryFor(p, &pb.Find{First: s.asked.First, Last: s.asked.Last}, s.salt, q.after))
 		}
 	}
 	s.rounds++
@@ -174,6 +190,7 @@ func (s *Search) Take(p records.Place, from *cert.Certificate, raw []byte) {
 	}
 	a, ok := s.open(raw)
 	if !ok {
+		s.misunderstood = true
 		return
 	}
 	a.from = from
@@ -348,6 +365,9 @@ func (s *Search) Err() (err error) {
 		if q.heard() == 0 {
 			err = records.ErrUnheard
 		}
+	}
+	if err != nil && s.misunderstood {
+		return fmt.Errorf("%w with a list of providers: they may need an upgrade", err)
 	}
 	return err
 }
