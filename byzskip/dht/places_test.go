@@ -173,6 +173,14 @@ func falseProviders(n *testnet.Net, count, i int, announce bool) *pb.Found {
 	return all
 }
 
+// firstProviders gives a count, so that the first of block 0 come before all owners have answered.
+func firstProviders(m *light.Member) (found []peer.AddrInfo) {
+	for info := range m.DHT.FindProvidersAsync(context.Background(), block(0), 100) {
+		found = append(found, info)
+	}
+	return found
+}
+
 func TestQuickFalseProvidersDoNotCrowdOutTheTrueOne(t *testing.T) {
 	testnet.Run(t, testnet.Config{}, func(t *testing.T, n *testnet.Net) {
 		n.Grow(20, 0, "")
@@ -184,7 +192,7 @@ func TestQuickFalseProvidersDoNotCrowdOutTheTrueOne(t *testing.T) {
 			setLatency(n, m, 20*testnet.Latency)
 		}
 		for range 10 {
-			found := providers(reader, block(0))
+			found := firstProviders(reader)
 			// Kubo tries the first ten.
 			if at := slices.IndexFunc(found, func(p peer.AddrInfo) bool { return p.ID == writer.Host.ID() }); at < 1 || at > 5 || len(found) != 21 {
 				t.Fatalf("the true provider comes at %d of %d", at, len(found))
@@ -222,7 +230,7 @@ func TestAFirstProviderWaitsForNobody(t *testing.T) {
 		check(others[0].DHT.Provide(t.Context(), block(0), true))
 		n.Corrupt(owners[0], adversary.Stall)
 		n.Settle()
-		began, found := time.Now(), others[1].DHT.FindProvidersAsync(t.Context(), block(0), 0)
+		began, found := time.Now(), others[1].DHT.FindProvidersAsync(t.Context(), block(0), 100)
 		<-found
 		first := time.Since(began)
 		for range found {
@@ -247,7 +255,7 @@ func TestLiarsWithAFalseProviderEachGetOneTurnEach(t *testing.T) {
 		}
 		late := 0
 		for range 30 {
-			at := slices.IndexFunc(providers(reader, block(0)), func(p peer.AddrInfo) bool { return p.ID == writer.Host.ID() })
+			at := slices.IndexFunc(firstProviders(reader), func(p peer.AddrInfo) bool { return p.ID == writer.Host.ID() })
 			if at < 1 || at > 9 {
 				t.Fatalf("the true provider comes at %d", at)
 			} else if at == 9 {

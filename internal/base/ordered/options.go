@@ -26,7 +26,7 @@ func options(f *fuse) *pebble.Options {
 		CacheSize:             24 << 20, // the memtables count against it
 		MemTableSize:          4 << 20,
 		L0CompactionThreshold: 16,
-		LBaseMaxBytes:         16 << 20, // each compaction of some flushes writes all of that level again
+		LBaseMaxBytes:         16 << 20,      // each compaction of some flushes writes all of that level again
 		L0StopWritesThreshold: math.MaxInt32, // Write waits instead, since a wait in pebble cannot be ended
 		MaxManifestFileSize:   1 << 20,
 		MaxOpenFiles:          256,

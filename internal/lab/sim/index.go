@@ -16,8 +16,6 @@ import (
 const (
 	// newsDelay is how long an owner keeps its news from its neighbours.
 	newsDelay = 20 * time.Second
-	// renewalAudience is how many of them it tells of leases that only renew.
-	renewalAudience = 4
 	// meetRest is how soon an owner acts on a new table.
 	meetRest = 2 * time.Second
 	// maxCalls stands for the time that a reading of news may take. A faulty neighbour can go on for ever.
@@ -34,9 +32,9 @@ type indexer struct {
 	met      []*cert.Certificate
 	metDuty  catalogue.Ranges
 	metTable *core.Table
-	// The neighbours know of the changes up to told and reshapings, and telling says that they soon will of more.
-	told, reshapings uint64
-	telling          bool
+	// The neighbours know of the index's reshapings up to told, and telling says that they soon will of more.
+	told    uint64
+	telling bool
 }
 
 // openIndex is also a restart: it keeps only the database.
@@ -59,18 +57,14 @@ func (k *keeper) serve(from *Member, request *pb.CatalogueRequest) (*pb.Catalogu
 
 // spreadNews has the neighbours read what is new, after newsDelay.
 func (k *keeper) spreadNews() {
-	if k.telling || k.index.LastChange() == k.told {
+	if k.telling || k.index.Reshapings() == k.told {
 		return
 	}
 	k.telling = true
 	k.b.later(newsDelay, func() {
-		audience := renewalAudience
-		if k.index.Reshapings() != k.reshapings {
-			audience = 2 * (k.n.Params.K - 1)
-		}
-		k.telling, k.told, k.reshapings = false, k.index.LastChange(), k.index.Reshapings()
+		k.telling, k.told = false, k.index.Reshapings()
 		nearest := catalogue.Nearest(k.n.Table(k.m))
-		for _, c := range nearest[:min(len(nearest), audience)] {
+		for _, c := range nearest[:min(len(nearest), 2*(k.n.Params.K-1))] {
 			if m := k.n.byCert[c]; m.Faulty() {
 				k.catchUp(m) // it says that it has news too
 			} else {

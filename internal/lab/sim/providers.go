@@ -128,16 +128,17 @@ type search interface {
 	Drain() []cert.Contact
 }
 
-// newSearch returns a search as findprovs makes it if checked, and else as a download does. Anonymous readers have one for both.
+// newSearch returns a search as findprovs makes it if checked, and else as a download does. Anonymous readers ask by range.
 func (k *keeper) newSearch(block catalogue.Fingerprint, checked bool) search {
-	switch n := k.n; {
-	case n.Attack == adversary.Relay:
-		chart := catalogue.Chart{K: n.Params.K, Table: n.Table(k.m), Listed: n.around, Secret: k.m.seed}
-		return k.notary.NewRangeSearch(block, 0, k.index, chart)
-	case checked:
-		return k.notary.NewCheckedSearch(block, 0, k.index)
+	newSearch := k.notary.NewSearch
+	if checked {
+		newSearch = k.notary.NewCheckedSearch
 	}
-	return k.notary.NewSearch(block, 0, k.index)
+	s, n := newSearch(block, 0, k.index), k.n
+	if n.Attack == adversary.Relay {
+		return s.ByRange(catalogue.Chart{K: n.Params.K, Table: n.Table(k.m), Listed: n.around, Secret: k.m.seed})
+	}
+	return s
 }
 
 // find reports whether a reader's search gives it a publisher.
