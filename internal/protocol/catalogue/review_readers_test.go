@@ -7,6 +7,9 @@ import (
 	"testing"
 	"time"
 
+	"google.golang.org/protobuf/proto"
+
+	"github.com/skipstone-net/skipstone/internal/protocol/records"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
 
@@ -154,5 +157,75 @@ func TestManyFalseProvidersHideNoneFromAGuess(t *testing.T) {
 	}
 	if missed > 0 {
 		t.Errorf("an anonymous read misses the true provider %d times in 50", missed)
+	}
+}
+
+func TestACrookedLeaseKeepsNoNewOwnerFromCatchingUp(t *testing.T) {
+	w := newWorld(t, 26, 3)
+	blocks := w.blocks(10)
+	w.members[1].announceUnderCrookedLease(w.blocks(1)[0])
+	w.members[0].provide(blocks, false)
+	newcomer := w.add()
+	var err error
+	for range 3 {
+		for _, neighbour := range w.members[:3] {
+			err = newcomer.index.CatchUp(neighbour.cert.Peer, everywhere, neighbour.call)
+		}
+	}
+	if !newcomer.shows(blocks[0], w.members[0]) {
+		t.Errorf("a new owner lacks an honest publisher's blocks: %v", err)
+	}
+}
+
+// The owners all hold the same, which is a slice of every run in a network of a thousand publishers.
+func TestOneFloodHidesNoArchiveInALargeNetwork(t *testing.T) {
+	w := newWorld(t, 27, 1003)
+	x, block := w.members[2].index, w.blocks(1)[0]
+	announce := func(c *citizen, runs ...[]Fingerprint) {
+		for some := range slices.Chunk(runs, parcelRuns) {
+			p := &pb.Parcel{Publisher: []byte(c.cert.Peer)}
+			for _, blocks := range some {
+				slices.SortFunc(blocks, compareFingerprints)
+				tree := plant(listOf(blocks))
+				p.Runs = append(p.Runs, &pb.Excerpt{Statement: c.signedAs(runKind, worldLifetime, tree), Slices: []*pb.Slice{tree.cut(0, tree.to)}})
+			}
+			_, err := x.Accept(everywhere, putOf(p).GetPut())
+			w.check(err)
+		}
+	}
+	announce(w.members[0], slices.Collect(slices.Chunk(append(w.blocks(1219), block), 1))...) // as many runs as 40 million blocks have
+	for _, c := range w.members[3:] {
+		announce(c, slices.Collect(slices.Chunk(w.blocks(20), 1))...)
+	}
+	guess := func() (found bool, narrowest Range) {
+		answers := map[string][]byte{}
+		r := w.read(byRange["hints"](w.members[2], block), func(_ *citizen, q records.Query, _ []byte) []byte {
+			var request pb.RecordsRequest
+			w.check(proto.Unmarshal(q.Payload, &request))
+			request.Place = 0
+			query := encoded(&request)
+			if answers[string(query)] == nil {
+				answers[string(query)], _ = x.Answer(q.Key, query)
+			}
+			return answers[string(query)]
+		})
+		return slices.Contains(r.found, "0"), r.narrowest()
+	}
+	if found, _ := guess(); !found {
+		t.Fatal("it is not found without a flood")
+	}
+	announce(w.members[1], w.near(block, 30, 2*surveyEntries))
+	missed, named := 0, 0
+	for range 10 {
+		found, r := guess()
+		if !found {
+			missed++
+		}
+		if r.Last-r.First < 1<<(64-maxBits) && (Ranges{r}).has(block.Position()) {
+			named++
+		}
+	}
+	if missed+named > 0 {
+		t.Errorf("of 10 anonymous reads, %d miss the archive and %d show 24 bits of the block", missed, named)
 	}
 }
