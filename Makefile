@@ -6,7 +6,7 @@ NFPM := bin/tools/nfpm-$(NFPM_VERSION)
 
 # Whatever links Kubo, drives the binaries or has no goroutines runs without the race
 # detector: it would double a long build and find nothing of ours.
-PLAIN := /cmd/|/e2e$$|/plugin$$|/plugin/internal/(settings|p2phost|membership|router|fetching|gateway|commands)$$|/packaging$$|/lab/sim$$|/lab/report$$|/core$$|/fetch/schedule$$|/bench$$
+PLAIN := /cmd/|/e2e$$|/plugin$$|/plugin/internal/(settings|p2phost|membership|router|fetching|gateway|commands)$$|/packaging$$|/lab/sim$$|/lab/report$$|/core$$|/catalogue$$|/lab/archive$$|/fetch/schedule$$|/bench$$
 # The detector would spend most of its time in the arithmetic of signatures and
 # pairings, which shares no memory. All other code is watched.
 ARITHMETIC := crypto/internal/fips140/edwards25519/... crypto/internal/fips140/nistec/... crypto/internal/fips140/mlkem \

@@ -51,9 +51,12 @@ func openRepo(lc fx.Lifecycle, stock repo.Repo, cfg *config.Config) (repo.Repo, 
 	}
 	lc.Append(fx.StopHook(queue.Close))
 	if settings.Announces(cfg) {
-		if err := queue.UseStrategy(ctx, settings.QueueStrategy(cfg)); err != nil {
-			return nil, err
-		}
+		err = queue.UseStrategy(ctx, settings.QueueStrategy(cfg))
+	} else { // what is added now is not queued
+		err = queue.ForgetAnnouncements(ctx)
+	}
+	if err != nil {
+		return nil, err
 	}
 	r := ownRepo{Repo: stock, store: watchedStore{store, queue, settings.AnnouncesFiles(cfg)}, unlisted: set}
 	if theirs := stock.FileManager(); theirs != nil {

@@ -206,7 +206,7 @@ func (d *DHT) withOldNeighbours(tooOld []peer.ID) []peer.ID {
 
 // keepIndexTidy passes news on, and deletes what has ended or belongs to others now.
 func (d *DHT) keepIndexTidy() {
-	told, trimmed := d.index.Reshapings(), time.Now()
+	told, rewinds, trimmed := d.index.Reshapings(), d.index.Rewinds(), time.Now()
 	mayHold := catalogue.Everywhere()
 	for clock.SleepOr(d.work, sweepRest, d.grown) && clock.Sleep(d.work, newsDelay) {
 		// A lease that only renews waits for other news. Telling of it would cost ten times as much as it has, and
@@ -214,6 +214,10 @@ func (d *DHT) keepIndexTidy() {
 		if now := d.index.Reshapings(); now != told {
 			told = now
 			d.tellNeighbours()
+		}
+		if now := d.index.Rewinds(); now != rewinds {
+			rewinds = now
+			d.readAgain()
 		}
 		var err error
 		for more := true; more && d.work.Err() == nil; {
@@ -251,6 +255,14 @@ func (d *DHT) recentDuty() catalogue.Ranges {
 	recent := d.lately
 	d.lately = duty.Union(d.duty)
 	return recent
+}
+
+func (d *DHT) readAgain() {
+	d.nearby.Lock()
+	defer d.nearby.Unlock()
+	for _, n := range d.neighbours {
+		n.ask(&n.behind)
+	}
 }
 
 // tellNeighbours tells those who own some of the same blocks that we have news.

@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/skipstone-net/skipstone/internal/base/metrics"
+	"github.com/skipstone-net/skipstone/internal/protocol/catalogue/internal/stored"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
 	"github.com/skipstone-net/skipstone/internal/protocol/records"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
@@ -20,6 +21,8 @@ const (
 	smallLease    = 1 << 10
 	// tidyAtOnce is how many runs a new lease frees the room of before its receipt.
 	tidyAtOnce = 16
+	// spareLeaves is enough for the ends of a run's slices.
+	spareLeaves = 16
 )
 
 // A parcel has been verified.
@@ -47,13 +50,18 @@ func (n *Notary) openParcel(raw *pb.Parcel) (p parcel, err error) {
 			p.lease, err = leaseOf(raw.Lease)
 		}
 	}
+	seen := map[Fingerprint]bool{}
 	for i := 0; i < len(raw.Runs) && err == nil; i++ {
 		var run excerpt
 		run, err = n.open(runKind, p.by.Certificate, raw.Runs[i], records.OwnerSlack)
-		if err == nil && slices.ContainsFunc(p.runs, func(other excerpt) bool { return other.Number == run.Number }) {
+		if err != nil {
+			break
+		}
+		id := n.idOf(run.Statement)
+		if seen[id] {
 			err = errors.New("it has a run twice")
 		}
-		p.runs = append(p.runs, run)
+		p.runs, seen[id] = append(p.runs, run), true
 	}
 	return p, err
 }
@@ -71,7 +79,7 @@ func (x *Index) Accept(duty Ranges, put *pb.Put) (*pb.Receipt, error) {
 		return nil, fmt.Errorf("a parcel is not valid: %w", err)
 	}
 	meant = meant.intersect(duty)
-	receipt, err := x.take(p, meant)
+	receipt, err := x.take(p, duty, meant)
 	if err != nil {
 		x.complain("store", err)
 		return nil, err
@@ -88,8 +96,8 @@ func (x *Index) Accept(duty Ranges, put *pb.Put) (*pb.Receipt, error) {
 	return receipt, nil
 }
 
-// take stores a parcel's lease, and then its runs within some ranges.
-func (x *Index) take(p parcel, ranges Ranges) (*pb.Receipt, error) {
+// take stores a parcel's lease, and then its runs within the duty.
+func (x *Index) take(p parcel, duty, meant Ranges) (*pb.Receipt, error) {
 	x.writing.Lock()
 	defer x.writing.Unlock()
 	e := x.editFor(p.by)
@@ -102,7 +110,7 @@ func (x *Index) take(p parcel, ranges Ranges) (*pb.Receipt, error) {
 	}
 	receipt := new(pb.Receipt)
 	for _, run := range p.runs {
-		standing, err := e.takeRun(run, ranges)
+		standing, err := e.takeRun(run, duty, meant)
 		if err != nil {
 			return nil, err
 		}
@@ -115,7 +123,7 @@ func (x *Index) take(p parcel, ranges Ranges) (*pb.Receipt, error) {
 	}
 	receipt.Lease, receipt.Room = e.lease.number(), e.room()
 	if e.old != nil {
-		receipt.Epoch = e.Epoch
+		receipt.Epoch = e.Epoch + x.session
 	}
 	if e.old == before {
 		return receipt, nil
@@ -139,37 +147,45 @@ func (e *edit) takeLease(l *lease) error {
 	return e.tidy(tidyAtOnce)
 }
 
-// takeRun leaves the commit to its caller, so that many small runs cost the disk one write.
-func (e *edit) takeRun(run excerpt, ranges Ranges) (*pb.Standing, error) {
+// takeRun stores all that a run has within the duty, since others could cut that into any number of
+// ranges, and says what is lacking of those that are meant. It leaves the commit to its caller, so that
+// many small runs cost the disk one write.
+func (e *edit) takeRun(run excerpt, duty, meant Ranges) (*pb.Standing, error) {
 	x, id := e.index, e.index.notary.idOf(run.Statement)
 	h, err := x.holdingOf(e.old, id)
-	if err != nil || !x.serves(e.account, run.Statement, id) {
-		return &pb.Standing{Lacks: ranges.Flat()}, err
+	refusal := &pb.Standing{Lacks: meant.Minus(h.covered()).coarse().Flat()}
+	if err != nil || !x.serves(e.account, run.Statement, id) || h == nil && run.Number < e.Floor {
+		return &pb.Standing{Lacks: meant.Flat()}, err
 	}
-	lacked := ranges.Minus(h.covered())
-	lacks := lacked
+	before := holding{Holding: new(stored.Holding)}
+	if h != nil {
+		before = *h
+	}
+	covered, blocks, leaves := h.covered(), before.Blocks, before.Leaves
 	var gains []gain
-	var had, blocks int64
 	for _, b := range run.branches {
-		if more := lacks.intersect(b.cover()); len(more) > 0 {
-			gains, lacks = append(gains, gain{b, more}), lacks.Minus(more)
-			blocks += int64(b.list.count(more))
+		g := gain{branch: b, ranges: duty.intersect(b.cover()).Minus(covered)}
+		if len(g.ranges) > 0 {
+			g.leaves = x.db.newLeaves(before.mark, b, g.ranges, h.covered())
+			gains, covered = append(gains, g), covered.Union(g.ranges)
+			blocks, leaves = blocks+int64(b.list.count(g.ranges)), leaves+g.leaves
 		}
 	}
-	standing := &pb.Standing{Lacks: lacks.coarse().Flat()}
-	if len(gains) == 0 || h == nil && blocks == 0 {
+	standing := &pb.Standing{Lacks: meant.Minus(covered).coarse().Flat()}
+	if len(gains) == 0 || blocks == 0 {
 		return standing, nil
 	}
-	if h != nil {
-		had = h.Blocks
+	if leaves > spareLeaves+2*blocks/leafSize { // only a crooked tree has so many without a block that is charged
+		return refusal, nil
 	}
-	fits, err := e.makeRoom(costOf(run.Statement, had+blocks)-costOf(run.Statement, had), run.First)
+	fits, err := e.makeRoom(costOf(run.Statement, blocks)-costOf(run.Statement, before.Blocks), run.First)
 	if err != nil {
 		return nil, err
 	}
 	if !fits || h == nil && e.Runs >= 2*maxRuns { // some may await the lease that ends them
-		metrics.RecordsRefused.WithLabelValues("quota").Add(float64(blocks))
-		return &pb.Standing{Lacks: lacked.coarse().Flat(), Full: true}, nil
+		metrics.RecordsRefused.WithLabelValues("quota").Add(float64(blocks - before.Blocks))
+		refusal.Full = true
+		return refusal, nil
 	}
 	e.extend(h, run.Statement, id, gains)
 	return standing, nil

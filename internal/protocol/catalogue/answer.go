@@ -127,7 +127,7 @@ func (x *Index) prove(a *account, runs []shelfmark, position uint64) (proof *pb.
 
 // proveRun returns a proof without its publisher, or nil if the run has nothing in the range or takes more leaves.
 func (x *Index) proveRun(a *account, h *holding, r Range, maxLeaves int) (proof *pb.Parcel, tooMany bool) {
-	run, err := x.db.excerpt(h.mark, h.Statement, Ranges{r}, maxLeaves)
+	run, err := x.db.proof(h.mark, h.Statement, Ranges{r}, maxLeaves)
 	shows := func(s *pb.Slice) bool { return len(list(s.Fingerprints).within(r)) > 0 }
 	if !slices.ContainsFunc(run.GetSlices(), shows) {
 		return nil, run == nil && err == nil

@@ -138,6 +138,9 @@ func (a *audit) take(from *cert.Certificate, raw []byte) {
 	}
 	for _, proof := range reply.Found.Parcels {
 		c, err := a.search.check(proof)
+		if errors.Is(err, errBeside) {
+			continue
+		}
 		if err != nil || a.disputes[c.Peer] == nil || !a.note(c, proof.Lease) {
 			return
 		}

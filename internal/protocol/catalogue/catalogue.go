@@ -36,7 +36,7 @@ const (
 	parcelBytes = 256 << 10
 	parcelRuns  = 256
 	// maxOffered is how many runs a put asks about.
-	maxOffered = 1 << 12
+	maxOffered = 1 << 11
 )
 
 const fingerprintSize = 10

@@ -64,8 +64,8 @@ func (c *change) sign(k kind, draft *pb.Statement, tree *branch) error {
 	n := c.publisher.notary
 	now := uint64(n.member.Now().UnixMicro())
 	draft.Number = max(now, c.head.LastNumber+1)
-	if draft.Number > now+uint64(records.OwnerSlack.Microseconds()) { // our clock was ahead, and no owner took the last
-		draft.Number = now
+	if draft.Number > now+uint64(records.OwnerSlack.Microseconds()) { // our clock has been set back
+		draft.Number, c.head.SetBackFrom = now, max(c.head.SetBackFrom, c.head.LastNumber)
 	}
 	if c.head.Since == 0 || c.head.Since > draft.Number {
 		c.head.Since = draft.Number

@@ -104,6 +104,15 @@ func (e *edit) relog(before uint64, what []byte) uint64 {
 }
 
 func (e *edit) setLease(l *lease) {
+	if e.lease != nil && l.Since > e.lease.Since {
+		e.Floor = max(e.Floor, min(e.lease.Number, l.Since))
+	}
+	for id := range slices.Chunk(e.Lapsed, fingerprintSize) {
+		if _, listed := l.tree.list.find(Fingerprint(id)); listed {
+			e.Lapsed = nil
+			e.index.revived.Store(true)
+		}
+	}
 	e.lease, e.Due = l, 0
 	e.Logged = e.relog(e.Logged, varint(e.number))
 	save(&e.batch, leases.key(varint(e.number)), l.whole())
@@ -124,6 +133,8 @@ func (e *edit) recount(h *holding, blocks int64) {
 type gain struct {
 	*branch
 	ranges Ranges
+	// leaves counts those that are new to it.
+	leaves int64
 }
 
 // extend stores what has been gained of a run, whose holding is nil if it is new.
@@ -145,7 +156,7 @@ func (e *edit) extend(h *holding, run *pb.Statement, id Fingerprint, gains []gai
 			}
 		}
 		e.recount(h, h.Blocks+int64(g.list.count(g.ranges)))
-		covered = covered.Union(g.ranges)
+		covered, h.Leaves = covered.Union(g.ranges), h.Leaves+g.leaves
 	}
 	h.Covered, h.Logged = covered.Flat(), e.relog(h.Logged, h.mark.bytes())
 	save(&e.batch, holdings.key(h.mark.bytes()), h.Holding)
@@ -157,7 +168,11 @@ func (e *edit) cut(h *holding, keep Ranges) error {
 	keep = h.covered().intersect(keep)
 	db, entry := e.index.db, entries.key(make([]byte, entryPrefix), h.mark.bytes())
 	var kept int64
+	h.Leaves = 0
 	err := db.eachLeaf(h.mark, everywhere[0], func(leaf storedLeaf) bool {
+		if leaf.neededFor(keep) {
+			h.Leaves++
+		}
 		for i := range leaf.list.len() {
 			position := leaf.list.position(i)
 			if keep.has(position) {

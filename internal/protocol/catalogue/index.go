@@ -7,6 +7,7 @@ import (
 	"maps"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -30,6 +31,15 @@ type Index struct {
 	room   records.Room
 	// complaints keeps a failing disk from filling the log, at a line for each request.
 	complaints rate.Sometimes
+
+	// session is even, and part of each epoch. The database may have been put back from a backup before it was opened.
+	session uint64
+
+	// revived says that a rewind is due.
+	revived   atomic.Bool
+	rewinding sync.Mutex
+	rewinds   uint64
+	rewoundAt time.Time
 
 	writing sync.Mutex // held from reading an account to replacing it; taken before mu
 
@@ -68,7 +78,7 @@ func OpenIndex(store ordered.Store, n *Notary, room records.Room) (*Index, error
 		return nil, err
 	}
 	x := &Index{db: db, notary: n, room: room, accounts: map[peer.ID]*account{}, numbered: map[uint64]*account{}}
-	x.complaints.Interval = 10 * time.Minute
+	x.complaints.Interval, x.session = 10*time.Minute, n.member.Uint64()&^1
 	last, err := db.Get(changes.key())
 	if len(last) == 16 {
 		x.lastAccount, x.lastChange = binary.BigEndian.Uint64(last), binary.BigEndian.Uint64(last[8:])

@@ -111,7 +111,8 @@ func TestOwnersFollowAPublisher(t *testing.T) {
 					m.want(false, "withdrawn", m.gone[max(0, len(m.gone)-10):]...)
 				}
 			}
-			m.pass(3 * worldLifetime)
+			m.pass(2 * worldLifetime)
+			m.pass(worldLifetime) // for which owners remember what has expired
 			for _, c := range w.members {
 				if blocks, bytes := c.index.Size(); blocks != 0 || bytes != 0 || c.keys() > 3 {
 					t.Errorf("in the end an owner counts %d blocks and %d bytes, and has %d keys", blocks, bytes, c.keys())

@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"slices"
+	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 	"google.golang.org/protobuf/proto"
@@ -22,6 +23,8 @@ const (
 	maxItems = 1024
 	// maxLooked is how many changes are read for one inquiry.
 	maxLooked = 8 * maxItems
+	// rewindRest keeps a hostile publisher from having all logs read again and again.
+	rewindRest = 10 * time.Minute
 )
 
 var errNoProgress = errors.New("a neighbour's reply does not get on")
@@ -129,10 +132,8 @@ func (x *Index) runFor(a *account, id []byte, ranges Ranges) *pb.Excerpt {
 	if h == nil || !x.serves(a, h.Statement, h.id) {
 		return nil
 	}
-	run, _ := x.db.excerpt(h.mark, h.Statement, ranges.intersect(h.covered()), allLeaves)
-	if len(run.GetSlices()) > maxRanges {
-		run.Slices = run.Slices[:maxRanges]
-	}
+	ranges = ranges.intersect(h.covered())
+	run, _ := x.db.proof(h.mark, h.Statement, ranges[:min(len(ranges), maxRanges)], allLeaves)
 	return run
 }
 
@@ -148,6 +149,42 @@ func parseCursor(raw []byte) *stored.Cursor {
 // CatchUp stores what a neighbour has within the member's duty, and the member lacks. A hostile
 // one can go on for ever, so the call must fail in time. What has been read by then is not read again.
 func (x *Index) CatchUp(neighbour peer.ID, duty Ranges, call Call) error {
+	rewinds := x.Rewinds()
+	if err := x.readNews(neighbour, duty, rewinds, call); err != nil || x.Rewinds() == rewinds {
+		return err
+	}
+	return x.readNews(neighbour, duty, x.Rewinds(), call)
+}
+
+// Rewinds grows whenever all neighbours' logs are to be read again from their start. That is after a lease
+// has renewed runs that had expired here, since we had read past those, and at most once in rewindRest.
+func (x *Index) Rewinds() uint64 {
+	x.rewinding.Lock()
+	defer x.rewinding.Unlock()
+	now := x.notary.member.Now()
+	if now.Sub(x.rewoundAt).Abs() >= rewindRest && x.revived.Swap(false) {
+		if err := x.forgetCursors(nil); err != nil {
+			x.revived.Store(true)
+			return x.rewinds
+		}
+		x.rewinds, x.rewoundAt = x.rewinds+1, now
+	}
+	return x.rewinds
+}
+
+// saveCursor does nothing if the logs have been rewound since the reading began.
+func (x *Index) saveCursor(key []byte, cursor *stored.Cursor, rewinds uint64) error {
+	x.rewinding.Lock()
+	defer x.rewinding.Unlock()
+	if x.rewinds != rewinds {
+		return nil
+	}
+	var b ordered.Batch
+	save(&b, key, cursor)
+	return x.db.Write(&b)
+}
+
+func (x *Index) readNews(neighbour peer.ID, duty Ranges, rewinds uint64, call Call) error {
 	key := cursors.key([]byte(neighbour))
 	raw, err := x.db.Get(key)
 	if err != nil {
@@ -177,9 +214,7 @@ func (x *Index) CatchUp(neighbour peer.ID, duty Ranges, call Call) error {
 		}
 		next := &stored.Cursor{After: news.Next, Ranges: duty.Flat()}
 		if next.After > 0 && !proto.Equal(next, cursor) {
-			var b ordered.Batch
-			save(&b, key, next)
-			err = x.db.Write(&b)
+			err = x.saveCursor(key, next, rewinds)
 		}
 		if err != nil || !news.More {
 			return err
@@ -236,7 +271,7 @@ func (x *Index) fetchAll(items []*pb.Item, duty Ranges, fresh bool, call Call) e
 				log.Debugw("a neighbour has sent a parcel that is not valid", "err", err)
 				continue
 			}
-			if _, err := x.take(p, duty); err != nil {
+			if _, err := x.take(p, duty, duty); err != nil {
 				return err
 			}
 		}

@@ -102,10 +102,11 @@ func (p *Publisher) redraw(first bool) {
 			delete(p.owners, id)
 		}
 	}
+	if p.empty() {
+		clear(p.owners)
+		return
+	}
 	for _, m := range p.all.members {
-		if p.empty() {
-			break
-		}
 		o := p.owners[m.Peer]
 		// With no quiet member near, a duty follows from the stretch among all.
 		if o != nil || len(heard) < len(v.Listed) || !slices.Equal(before.stretch(m), p.all.stretch(m)) {

@@ -175,13 +175,14 @@ func (p *Publisher) provide(t *Ticket, blocks []Fingerprint, roots bool) error {
 		return err
 	}
 	fresh, known, renew := make([]wanted, 0, len(wishes)), map[*run]list{}, false
+	moved := false // and the new run must then stay, whatever comes of it
 	for _, w := range wishes {
 		r, block := p.numbered[w.run], wanted{w.block, wish{w.run, until, w.root || roots}}
 		switch {
 		case r == nil || r.Phase != stored.Run_LIVE:
 			fresh = append(fresh, block)
 		case roots && !r.Statement.First && p.censusOf(r).cramped:
-			fresh = append(fresh, block)
+			fresh, moved = append(fresh, block), true
 			c.review(r)
 		default:
 			c.prolong(r, block)
@@ -208,7 +209,9 @@ func (p *Publisher) provide(t *Ticket, blocks []Fingerprint, roots bool) error {
 	}
 	for _, s := range sealed {
 		t.add(s.run, s.blocks)
-		t.fresh = append(t.fresh, s.run)
+		if !moved {
+			t.fresh = append(t.fresh, s.run)
+		}
 	}
 	p.hurry(t)
 	return nil

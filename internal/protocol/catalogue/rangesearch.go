@@ -65,6 +65,8 @@ type RangeSearch struct {
 	shelved   int
 	insistent bool
 	over      bool
+	// exact says that it has given up on ranges, and that the search has taken over.
+	exact bool
 }
 
 // A rumour is a provider that is not proven.
@@ -89,6 +91,9 @@ func (n *Notary) NewGuess(block Fingerprint, chart Chart) *RangeSearch {
 
 // Next implements [records.Errand].
 func (s *RangeSearch) Next() []records.Query {
+	if s.exact {
+		return s.search.Next()
+	}
 	if s.search.checks && s.search.audit == nil {
 		for p := range s.search.places { // others could bring runs to ask about without end
 			q := &s.search.places[p]
@@ -100,6 +105,12 @@ func (s *RangeSearch) Next() []records.Query {
 		return queries
 	}
 	s.over = s.over || s.rounds >= maxRangeRounds || s.owners != nil && !s.advance()
+	if s.over && s.redraw > maxRedraws && s.aim == s.search.block.Position() {
+		// A flood can push a publisher out of any range, but not out of pages. So narrow a range hides next to nothing.
+		s.exact, s.search.rounds, s.search.places = true, 0, [records.Places]inquiry{}
+		s.search.asked = Range{s.aim, s.aim}
+		return s.search.Next()
+	}
 	if s.over {
 		return nil
 	}
@@ -196,8 +207,8 @@ func (s *RangeSearch) most(members map[peer.ID]bool) bool {
 
 // Take implements [records.Errand].
 func (s *RangeSearch) Take(p records.Place, from *cert.Certificate, raw []byte) {
-	if s.search.audit != nil {
-		s.search.audit.take(from, raw)
+	if s.search.audit != nil || s.exact {
+		s.search.Take(p, from, raw)
 		return
 	}
 	var reply pb.RecordsReply
@@ -207,7 +218,7 @@ func (s *RangeSearch) Take(p records.Place, from *cert.Certificate, raw []byte) 
 	}
 	a := answer{from: from, more: reply.More}
 	if !s.hints {
-		a.providers = s.search.proven(s.proofsIn(reply.Found))
+		a.providers, _ = s.search.proven(s.proofsIn(reply.Found))
 		if s.search.checks && from != nil {
 			a.runs = s.runsIn(reply.Found)
 		}
@@ -244,16 +255,15 @@ func (s *RangeSearch) runsIn(found *pb.Found) (runs []claim) {
 	return runs
 }
 
-// hear notes whom an answer names for the block. It takes no more than an exact answer could have.
+// hear notes whom an answer names for the block.
 func (s *RangeSearch) hear(from peer.ID, hints []*pb.Hint) {
-	n, taken := s.search.notary, 0
+	n := s.search.notary
 	for _, hint := range hints {
 		if !s.isAbout(hint) {
 			continue
 		}
 		contact, err := n.member.OpenContact(hint.Publisher)
-		taken++
-		if errors.Is(err, cert.ErrForged) || taken > maxProviders {
+		if errors.Is(err, cert.ErrForged) {
 			return
 		}
 		if err != nil || n.member.Check(contact.Certificate, n.member.Now()).Ended() {
@@ -311,7 +321,7 @@ func (s *RangeSearch) weigh() {
 // HoldsBack reports whether a guess that is over has more to give: those that only some owners
 // name, or the publishers that were left out.
 func (s *RangeSearch) HoldsBack() bool {
-	return !s.insistent && (len(s.named) > len(s.search.handed) || s.shelved >= 0)
+	return !s.insistent && !s.exact && (len(s.named) > len(s.search.handed) || s.shelved >= 0)
 }
 
 // Found reports whether a provider has been handed over.

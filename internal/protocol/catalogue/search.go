@@ -26,6 +26,9 @@ const (
 	maxPages = 200
 )
 
+// errBeside is for a proof that an honest owner may send, and that does not count.
+var errBeside = errors.New("it has announced another block at the position, or its announcement has ended")
+
 // A Search reads the providers of a block. It is a [records.Errand].
 //
 // Quick liars must not fill the few places that a caller has. So each of the first
@@ -64,6 +67,8 @@ type inquiry struct {
 type answer struct {
 	from      *cert.Certificate
 	providers []claim
+	// listed has those of a page who have announced some block at the position, whether or not that counts now.
+	listed []peer.ID
 	// runs are all that an answer for a range shows. They are not checked, and kept only for an audit.
 	runs []claim
 	more bool
@@ -167,8 +172,8 @@ func (s *Search) turnPage(q *inquiry) (more bool) {
 			continue
 		}
 		var ranks []uint64
-		for _, provider := range a.providers {
-			if rank := s.salt.rank(provider.Peer); rank > q.after && !slices.Contains(ranks, rank) {
+		for _, publisher := range a.listed {
+			if rank := s.salt.rank(publisher); rank > q.after && !slices.Contains(ranks, rank) {
 				ranks = append(ranks, rank)
 			}
 		}
@@ -223,13 +228,18 @@ func (s *Search) open(raw []byte) (a answer, ok bool) {
 	if proto.Unmarshal(raw, &reply) != nil || reply.Found == nil || len(reply.Found.Parcels) > maxProviders {
 		return a, false
 	}
-	return answer{providers: s.proven(reply.Found.Parcels), more: reply.More}, true
+	a.more = reply.More
+	a.providers, a.listed = s.proven(reply.Found.Parcels)
+	return a, true
 }
 
 // proven stops at the first forgery: no honest member passes one on, and checking the rest would be at our expense.
-func (s *Search) proven(proofs []*pb.Parcel) (providers []claim) {
+func (s *Search) proven(proofs []*pb.Parcel) (providers []claim, listed []peer.ID) {
 	for _, proof := range proofs {
 		provider, err := s.check(proof)
+		if err == nil || errors.Is(err, errBeside) {
+			listed = append(listed, provider.Peer)
+		}
 		if err == nil {
 			providers = append(providers, provider)
 			continue
@@ -240,7 +250,7 @@ func (s *Search) proven(proofs []*pb.Parcel) (providers []claim) {
 			break
 		}
 	}
-	return providers
+	return providers, listed
 }
 
 // check returns the publisher that a proof shows to have announced the block.
@@ -264,13 +274,15 @@ func (s *Search) check(proof *pb.Parcel) (claim, error) {
 			expires = max(expires, l.Expires)
 		}
 	}
-	switch {
-	case !run.has(s.block):
+	at := Ranges{{s.block.Position(), s.block.Position()}}
+	if !slices.ContainsFunc(run.branches, func(b *branch) bool { return b.list.count(at) > 0 }) {
 		return claim{}, errors.New("it has announced another block")
-	case !n.live(by.Certificate, expires) || s.own.ends(by.Peer, run.Statement, id):
-		return claim{}, errors.New("its announcement has ended")
 	}
-	return claim{by, id, run.Number}, nil
+	c := claim{by, id, run.Number}
+	if !run.has(s.block) || !n.live(by.Certificate, expires) || s.own.ends(by.Peer, run.Statement, id) {
+		return c, errBeside
+	}
+	return c, nil
 }
 
 // End implements [records.Errand].

@@ -1,6 +1,7 @@
 package catalogue
 
 import (
+	"bytes"
 	"encoding/binary"
 	"errors"
 	"math"
@@ -17,10 +18,27 @@ func (m shelfmark) hashKey(n node) []byte {
 	return append(hashes.key(m.bytes()), byte(n.level), byte(n.index>>8), byte(n.index))
 }
 
+func (m shelfmark) leafKey(b *branch, i int) []byte {
+	return binary.BigEndian.AppendUint16(leaves.key(m.bytes(), bigEndian(b.span(i).Last)), uint16(i))
+}
+
+// newLeaves counts those that shelve would add to a tree that is stored for the covered ranges.
+func (db database) newLeaves(m shelfmark, b *branch, ranges, covered Ranges) (n int64) {
+	for i := b.from; i < b.to; i++ {
+		var there []byte
+		if ranges.meets(b.span(i)) && covered.meets(b.span(i)) {
+			there, _ = db.Get(m.leafKey(b, i)) // one that cannot be read is as good as new
+		}
+		if ranges.meets(b.span(i)) && there == nil {
+			n++
+		}
+	}
+	return n
+}
+
 // shelve stores those leaves of a branch that are needed for some ranges, and the hashes for their proofs.
 func shelve(batch *ordered.Batch, m shelfmark, b *branch, ranges Ranges) {
-	prefix := leaves.key(m.bytes())
-	var key, value []byte
+	var value []byte
 	next := make([]int, len(b.rows)) // the first node of each level that is not stored yet
 	for i := b.from; i < b.to; i++ {
 		span := b.span(i)
@@ -28,9 +46,8 @@ func shelve(batch *ordered.Batch, m shelfmark, b *branch, ranges Ranges) {
 			continue
 		}
 		floor, l := b.leaf(i)
-		key = binary.BigEndian.AppendUint16(binary.BigEndian.AppendUint64(append(key[:0], prefix...), span.Last), uint16(i))
 		value = append(binary.BigEndian.AppendUint64(value[:0], floor), l...)
-		batch.Put(key, value)
+		batch.Put(m.leafKey(b, i), value)
 		for level, r := range b.rows[:len(b.rows)-1] {
 			pair := i >> level &^ 1
 			for index := max(pair, next[level]); index < min(pair+2, r.from+len(r.hashes)); index++ {
@@ -47,6 +64,13 @@ type storedLeaf struct {
 	index int
 	span  Range
 	list  list
+}
+
+func (l storedLeaf) neededFor(ranges Ranges) bool {
+	if l.index == 0 {
+		l.span.First = 0
+	}
+	return ranges.meets(l.span)
 }
 
 // eachLeaf visits the stored leaves that are needed for a range, until visit returns false.
@@ -122,16 +146,28 @@ func (db database) excerpt(m shelfmark, run *pb.Statement, ranges Ranges, maxLea
 	return e, nil
 }
 
+// proof is excerpt for another's run. A hostile publisher can sign leaves that do not join, and
+// what does not verify must not leave an honest owner: it would take the place of what does.
+func (db database) proof(m shelfmark, run *pb.Statement, ranges Ranges, maxLeaves int) (*pb.Excerpt, error) {
+	e, err := db.excerpt(m, run, ranges, maxLeaves)
+	if len(e.GetSlices()) > len(ranges) {
+		return nil, errDamaged
+	}
+	for _, s := range e.GetSlices() {
+		if b, err := openSlice(int(run.Count), s); err != nil || !bytes.Equal(b.root(), run.Root) {
+			return nil, errDamaged
+		}
+	}
+	return e, err
+}
+
 // allLeaves is no limit for an excerpt.
 const allLeaves = math.MaxInt
 
 // unshelve deletes the leaves that are not needed for the ranges to keep. The hashes go only with the last.
 func (db database) unshelve(batch *ordered.Batch, m shelfmark, keep Ranges) error {
 	err := db.eachLeaf(m, everywhere[0], func(leaf storedLeaf) bool {
-		if leaf.index == 0 {
-			leaf.span.First = 0
-		}
-		if !keep.meets(leaf.span) {
+		if !leaf.neededFor(keep) {
 			batch.Delete(leaf.key)
 		}
 		return true

@@ -91,7 +91,7 @@ func (n *Notary) open(k kind, by *cert.Certificate, e *pb.Excerpt, slack time.Du
 	for _, slice := range e.Slices {
 		b, err := openSlice(int(s.Count), slice)
 		if err != nil || !bytes.Equal(b.root(), s.Root) {
-			return excerpt{}, fmt.Errorf("%w: %w", cert.ErrForged, errSlice)
+			return excerpt{}, errSlice // which may be the signer's doing, and so is no proof of a forgery
 		}
 		opened.branches = append(opened.branches, b)
 	}
@@ -126,7 +126,11 @@ func leaseOf(e *pb.Excerpt) (*lease, error) {
 	if len(ids) != fingerprintSize*int(e.Statement.GetCount()) || ids.len() > maxRuns || len(e.Slices) > 1 {
 		return nil, fmt.Errorf("a lease must come whole, and list at most %d runs", maxRuns)
 	}
-	return &lease{e.Statement, plant(ids)}, nil
+	l := &lease{e.Statement, plant(ids)}
+	if !bytes.Equal(l.tree.root(), l.GetRoot()) {
+		return nil, errSlice
+	}
+	return l, nil
 }
 
 func (l *lease) number() uint64 {

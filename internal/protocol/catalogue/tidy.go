@@ -2,11 +2,16 @@ package catalogue
 
 import (
 	"math"
+	"slices"
 
 	"github.com/skipstone-net/skipstone/internal/base/ordered"
+	"github.com/skipstone-net/skipstone/internal/protocol/records"
 )
 
 // This file frees an index's room.
+
+// maxLapsed is how many expired runs an account remembers, besides the last.
+const maxLapsed = 15
 
 // Tidy deletes some of the runs that have ended, and reports whether there may be more.
 // It reads only the accounts in which something is due.
@@ -50,9 +55,13 @@ func (x *Index) untidy(a *account) bool {
 		x.notary.member.Check(a.contact.Certificate, x.notary.member.Now()).Ended()
 }
 
-// needless reports whether an account has no run, and no lease that still rules one out.
+// needless reports whether an account has no run, none that a lease which we have missed may renew, and no
+// lease that still rules one out.
 func (x *Index) needless(a *account) bool {
-	return a != nil && a.Runs == 0 && (a.lease == nil || endOfMemory(a.lease.Statement) <= x.notary.now())
+	if a == nil || a.Runs > 0 || a.LapsedAt+records.MaxLifetime.Milliseconds() > x.notary.now() {
+		return false
+	}
+	return a.lease == nil || endOfMemory(a.lease.Statement) <= x.notary.now()
 }
 
 // tidy deletes up to so many of the account's runs that have ended, and notes when the next will.
@@ -70,6 +79,7 @@ func (e *edit) tidy(most int) error {
 		case e.lease.ends(h.Statement.Number, h.id):
 			err, most = e.cut(h, nil), most-1
 		default:
+			e.Lapsed, e.LapsedAt = append(slices.Clone(h.id[:]), e.Lapsed[:min(len(e.Lapsed), maxLapsed*fingerprintSize)]...), e.index.notary.now()
 			err, most = e.lose(h, nil), most-1
 		}
 	}
@@ -96,7 +106,7 @@ func (e *edit) close() error {
 
 // Trim deletes what lies beyond some ranges, as others own it now. It stops once goOn returns false.
 func (x *Index) Trim(keep Ranges, goOn func() bool) error {
-	if err := x.narrowCursors(keep); err != nil {
+	if err := x.forgetCursors(keep); err != nil {
 		return err
 	}
 	for _, a := range x.allAccounts() {
@@ -120,8 +130,8 @@ func (x *Index) Trim(keep Ranges, goOn func() bool) error {
 	return nil
 }
 
-// narrowCursors forgets how far we have read for ranges that we give up, in case they come back.
-func (x *Index) narrowCursors(keep Ranges) error {
+// forgetCursors forgets how far we have read for all but some ranges, in case the others come back.
+func (x *Index) forgetCursors(keep Ranges) error {
 	var b ordered.Batch
 	err := x.db.each(cursors.key(), func(neighbour, raw []byte) error {
 		if !keep.includes(unflat(parseCursor(raw).Ranges)) {

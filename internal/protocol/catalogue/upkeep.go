@@ -7,6 +7,8 @@ import (
 	"time"
 
 	"github.com/skipstone-net/skipstone/internal/protocol/catalogue/internal/stored"
+	"github.com/skipstone-net/skipstone/internal/protocol/records"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
 
 // This file keeps a catalogue true and small. A run that has lost blocks, or is small among many, is
@@ -63,10 +65,13 @@ func (p *Publisher) Upkeep() (wait time.Duration, err error) {
 	if p.empty() || p.owners == nil {
 		return idle, nil
 	}
-	if p.reopened { // the owners may have a later lease than ours, if this is a backup
+	wait = p.untilLease(now)
+	if wait <= 0 {
 		return 0, p.signLease(nil)
 	}
-	wait = idle
+	if i := slices.IndexFunc(p.runs, func(r *run) bool { return r.Phase == stored.Run_LIVE && p.ahead(r.Statement) }); i >= 0 {
+		return 0, p.replace(p.runs[i : i+1 : i+1])
+	}
 	if p.countSome(countsForUpkeep) {
 		wait = soon
 	}
@@ -104,14 +109,39 @@ func (p *Publisher) Upkeep() (wait time.Duration, err error) {
 	return min(wait, untilDue, untilMerge), nil
 }
 
+// untilLease returns how long it is until a lease is needed that renews and ends nothing new.
+func (p *Publisher) untilLease(now time.Time) time.Duration {
+	switch {
+	case p.reopened: // the owners may have a later lease than ours, if this is a backup
+		return 0
+	case p.lease != nil && p.ahead(p.lease.Statement):
+		return 0
+	case p.lease != nil && p.lease.Number < p.head.SetBackFrom:
+		// Our clock has been set back. It may have been right before, and only a later lease then counts.
+		return min(idle, time.UnixMicro(int64(p.head.SetBackFrom)+1).Sub(now))
+	}
+	return idle
+}
+
+// ahead reports whether a statement is from before our clock was set back. Owners take it only if that was wrong.
+func (p *Publisher) ahead(s *pb.Statement) bool {
+	return s.Number > uint64(p.notary.member.Now().Add(records.OwnerSlack).UnixMicro())
+}
+
 func (p *Publisher) mayEnd(r *run, now time.Time) bool {
-	age := now.Sub(r.since).Abs()
 	return !slices.ContainsFunc(r.heirs, func(heir *run) bool {
-		if !p.underWay(heir) {
+		if heir.Phase == stored.Run_ENDED {
 			return false
 		}
 		c := p.censusOf(heir)
-		return age < shortWait || age < longWait && c.Scarce > 0 || c.Missing > c.NoRoom
+		if c.Missing == c.Blocks && !p.refusedForRoom(heir) { // we may be cut off, and then a lease would reach nobody either
+			r.since = now
+		}
+		age := now.Sub(r.since).Abs()
+		if c.Missing > c.NoRoom {
+			return age < longWait+shortWait || p.underWay(heir) // which gives each owner that has failed another try
+		}
+		return p.underWay(heir) && (age < shortWait || age < longWait && c.Scarce > 0)
 	})
 }
 
@@ -198,7 +228,7 @@ func (p *Publisher) replace(old []*run) error {
 	for _, r := range old {
 		unchanged += int(r.Statement.Count)
 	}
-	if unchanged == len(kept) && !divide && old[0].Due <= p.pass.UnixMilli() {
+	if unchanged == len(kept) && !divide && !p.ahead(old[0].Statement) && old[0].Due <= p.pass.UnixMilli() {
 		first := slices.MinFunc(kept, func(a, b wanted) int { return cmp.Compare(a.until, b.until) })
 		for _, r := range old {
 			c.draft(r).Due = p.nextReview(first.until, r.Until)

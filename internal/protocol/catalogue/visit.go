@@ -257,6 +257,10 @@ func (p *Publisher) pack(v *Visit, parcel *pb.Parcel) {
 		if !o.sendable(r, d) || size >= parcelBytes || len(v.sent) == parcelRuns {
 			continue
 		}
+		if p.ahead(r.Statement) { // it would have the whole parcel refused, and upkeep replaces it
+			delete(o.debts, r)
+			continue
+		}
 		d.lacks = d.lacks.intersect(o.meant).coarse()
 		e, err := p.db.excerpt(r.mark, r.Statement, d.lacks, allLeaves)
 		if err != nil {
@@ -312,7 +316,7 @@ func (p *Publisher) book(v *Visit, receipt *pb.Receipt, now time.Time) (refusal 
 		return errors.Join(errors.New("its receipt is malformed"), err)
 	}
 	if o.answered && (o.epoch != 0 && o.epoch != receipt.Epoch || len(claimed.Minus(o.claimed).intersect(o.meant)) > 0) {
-		o.lost = true
+		p.relapse(o, now)
 	}
 	before := o.disclaimed()
 	o.answered, o.claimed, o.epoch = true, claimed, receipt.Epoch
@@ -339,13 +343,27 @@ func (p *Publisher) book(v *Visit, receipt *pb.Receipt, now time.Time) (refusal 
 	return refusal
 }
 
+// relapse has an owner checked that may lack what it has given receipts for. Until then those count for no ticket.
+func (p *Publisher) relapse(o *owner, now time.Time) {
+	o.lost = !o.mayRelapse(now)
+	if o.lost {
+		return
+	}
+	o.check(0)
+	for _, r := range p.runs {
+		if r.tickets > 0 && p.touches(r, o.meant) {
+			o.owe(r, o.meant, true)
+		}
+	}
+}
+
 // settle books what an owner lacks of a run, and reports whether it has refused some that it has room for.
 func (p *Publisher) settle(v *Visit, r *run, lacks Ranges, full, sent bool) (refused bool) {
 	o := v.owner
 	d := o.debts[r]
+	refused = sent && !full && p.touches(r, lacks)
 	if d != nil {
 		// Its duty may have grown since we set out.
-		refused = sent && !full && len(lacks.intersect(d.lacks)) > 0
 		lacks, full = lacks.Union(d.lacks.Minus(v.meant).intersect(o.meant)), full || d.full
 	}
 	if r.Phase == stored.Run_ENDED && r.tickets == 0 || !p.touches(r, lacks) {
@@ -380,6 +398,16 @@ func (p *Publisher) useRoom(o *owner, room int64, now time.Time) {
 			o.debts[r].full, r.current = false, false
 		}
 	}
+}
+
+// refusedForRoom reports whether some owner has had no room for a run.
+func (p *Publisher) refusedForRoom(r *run) bool {
+	for _, o := range p.owners {
+		if d := o.debts[r]; d != nil && d.full {
+			return true
+		}
+	}
+	return false
 }
 
 // underWay reports whether a run is still being taken to an owner that answers.

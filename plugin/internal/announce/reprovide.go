@@ -205,7 +205,8 @@ func (a *announcer) giveAgain(ctx context.Context, r *round, kind *lane, keys []
 	a.persist(ctx, func() error {
 		return a.inTurn(ctx, func() (err error) {
 			offered := keys
-			if q.removals.Load() != r.removals {
+			// Only the list of all blocks is read from the blocks themselves. A pin outlasts its block.
+			if kind == q.roots || a.Strategy.Name != "all" || q.removals.Load() != r.removals {
 				offered, _, err = q.sift(ctx, keys)
 			}
 			if err == nil {

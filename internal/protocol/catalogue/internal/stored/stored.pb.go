@@ -88,7 +88,12 @@ type Account struct {
 	// No run ends before this.
 	Due int64 `protobuf:"varint,8,opt,name=due,proto3" json:"due,omitempty"`
 	// Where its lease is in the log.
-	Logged        uint64 `protobuf:"varint,9,opt,name=logged,proto3" json:"logged,omitempty"`
+	Logged uint64 `protobuf:"varint,9,opt,name=logged,proto3" json:"logged,omitempty"`
+	// The IDs of the last few runs that have expired here without being ended, joined, and when the last did.
+	Lapsed   []byte `protobuf:"bytes,10,opt,name=lapsed,proto3" json:"lapsed,omitempty"`
+	LapsedAt int64  `protobuf:"varint,11,opt,name=lapsed_at,json=lapsedAt,proto3" json:"lapsed_at,omitempty"`
+	// No run with a lower number is taken: a lease has judged those, and its successor does not.
+	Floor         uint64 `protobuf:"varint,12,opt,name=floor,proto3" json:"floor,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -186,6 +191,27 @@ func (x *Account) GetLogged() uint64 {
 	return 0
 }
 
+func (x *Account) GetLapsed() []byte {
+	if x != nil {
+		return x.Lapsed
+	}
+	return nil
+}
+
+func (x *Account) GetLapsedAt() int64 {
+	if x != nil {
+		return x.LapsedAt
+	}
+	return 0
+}
+
+func (x *Account) GetFloor() uint64 {
+	if x != nil {
+		return x.Floor
+	}
+	return 0
+}
+
 // What an owner has of one run.
 type Holding struct {
 	state     protoimpl.MessageState `protogen:"open.v1"`
@@ -194,6 +220,7 @@ type Holding struct {
 	Covered       []uint64 `protobuf:"fixed64,2,rep,packed,name=covered,proto3" json:"covered,omitempty"`
 	Blocks        int64    `protobuf:"varint,3,opt,name=blocks,proto3" json:"blocks,omitempty"`
 	Logged        uint64   `protobuf:"varint,4,opt,name=logged,proto3" json:"logged,omitempty"`
+	Leaves        int64    `protobuf:"varint,5,opt,name=leaves,proto3" json:"leaves,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -252,6 +279,13 @@ func (x *Holding) GetBlocks() int64 {
 func (x *Holding) GetLogged() uint64 {
 	if x != nil {
 		return x.Logged
+	}
+	return 0
+}
+
+func (x *Holding) GetLeaves() int64 {
+	if x != nil {
+		return x.Leaves
 	}
 	return 0
 }
@@ -317,8 +351,10 @@ type Head struct {
 	LastRun    uint64                 `protobuf:"varint,3,opt,name=last_run,json=lastRun,proto3" json:"last_run,omitempty"`
 	// Ranges that include those of the runs that have ended. Their owners are to have a lease,
 	// until nothing that was signed for those runs can count.
-	Ended         []uint64 `protobuf:"fixed64,4,rep,packed,name=ended,proto3" json:"ended,omitempty"`
-	EndedUntil    int64    `protobuf:"varint,5,opt,name=ended_until,json=endedUntil,proto3" json:"ended_until,omitempty"`
+	Ended      []uint64 `protobuf:"fixed64,4,rep,packed,name=ended,proto3" json:"ended,omitempty"`
+	EndedUntil int64    `protobuf:"varint,5,opt,name=ended_until,json=endedUntil,proto3" json:"ended_until,omitempty"`
+	// The highest number from before the clock was set back.
+	SetBackFrom   uint64 `protobuf:"varint,6,opt,name=set_back_from,json=setBackFrom,proto3" json:"set_back_from,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -384,6 +420,13 @@ func (x *Head) GetEnded() []uint64 {
 func (x *Head) GetEndedUntil() int64 {
 	if x != nil {
 		return x.EndedUntil
+	}
+	return 0
+}
+
+func (x *Head) GetSetBackFrom() uint64 {
+	if x != nil {
+		return x.SetBackFrom
 	}
 	return 0
 }
@@ -488,7 +531,7 @@ var File_internal_protocol_catalogue_internal_stored_stored_proto protoreflect.F
 
 const file_internal_protocol_catalogue_internal_stored_stored_proto_rawDesc = "" +
 	"\n" +
-	"8internal/protocol/catalogue/internal/stored/stored.proto\x12\x16skipstone.catalogue.v1\x1a)internal/protocol/wire/pb/catalogue.proto\"\xdc\x01\n" +
+	"8internal/protocol/catalogue/internal/stored/stored.proto\x12\x16skipstone.catalogue.v1\x1a)internal/protocol/wire/pb/catalogue.proto\"\xa7\x02\n" +
 	"\aAccount\x12\x18\n" +
 	"\acontact\x18\x01 \x01(\fR\acontact\x12\x14\n" +
 	"\x05epoch\x18\x02 \x01(\x06R\x05epoch\x12\x16\n" +
@@ -498,15 +541,20 @@ const file_internal_protocol_catalogue_internal_stored_stored_proto_rawDesc = ""
 	"\x04runs\x18\x06 \x01(\x03R\x04runs\x12\x19\n" +
 	"\blast_run\x18\a \x01(\x04R\alastRun\x12\x10\n" +
 	"\x03due\x18\b \x01(\x03R\x03due\x12\x16\n" +
-	"\x06logged\x18\t \x01(\x04R\x06logged\"\x92\x01\n" +
+	"\x06logged\x18\t \x01(\x04R\x06logged\x12\x16\n" +
+	"\x06lapsed\x18\n" +
+	" \x01(\fR\x06lapsed\x12\x1b\n" +
+	"\tlapsed_at\x18\v \x01(\x03R\blapsedAt\x12\x14\n" +
+	"\x05floor\x18\f \x01(\x04R\x05floor\"\xaa\x01\n" +
 	"\aHolding\x12=\n" +
 	"\tstatement\x18\x01 \x01(\v2\x1f.skipstone.overlay.v1.StatementR\tstatement\x12\x18\n" +
 	"\acovered\x18\x02 \x03(\x06R\acovered\x12\x16\n" +
 	"\x06blocks\x18\x03 \x01(\x03R\x06blocks\x12\x16\n" +
-	"\x06logged\x18\x04 \x01(\x04R\x06logged\"6\n" +
+	"\x06logged\x18\x04 \x01(\x04R\x06logged\x12\x16\n" +
+	"\x06leaves\x18\x05 \x01(\x03R\x06leaves\"6\n" +
 	"\x06Cursor\x12\x14\n" +
 	"\x05after\x18\x01 \x01(\x04R\x05after\x12\x16\n" +
-	"\x06ranges\x18\x02 \x03(\x06R\x06ranges\"\x8f\x01\n" +
+	"\x06ranges\x18\x02 \x03(\x06R\x06ranges\"\xb3\x01\n" +
 	"\x04Head\x12\x14\n" +
 	"\x05since\x18\x01 \x01(\x04R\x05since\x12\x1f\n" +
 	"\vlast_number\x18\x02 \x01(\x04R\n" +
@@ -514,7 +562,8 @@ const file_internal_protocol_catalogue_internal_stored_stored_proto_rawDesc = ""
 	"\blast_run\x18\x03 \x01(\x04R\alastRun\x12\x14\n" +
 	"\x05ended\x18\x04 \x03(\x06R\x05ended\x12\x1f\n" +
 	"\vended_until\x18\x05 \x01(\x03R\n" +
-	"endedUntil\"\xa1\x02\n" +
+	"endedUntil\x12\"\n" +
+	"\rset_back_from\x18\x06 \x01(\x04R\vsetBackFrom\"\xa1\x02\n" +
 	"\x03Run\x12=\n" +
 	"\tstatement\x18\x01 \x01(\v2\x1f.skipstone.overlay.v1.StatementR\tstatement\x127\n" +
 	"\x05phase\x18\x02 \x01(\x0e2!.skipstone.catalogue.v1.Run.PhaseR\x05phase\x12\x10\n" +

@@ -46,7 +46,7 @@ func (c *citizen) skew() *skewed {
 	return s
 }
 
-func TestReviewALiarThatLacksEachHalfInTurnIsPaced(t *testing.T) {
+func TestALiarThatLacksEachHalfInTurnIsPaced(t *testing.T) {
 	w := newWorld(t, 1, 3)
 	p, liar := w.members[0], w.members[1]
 	p.look()
@@ -62,9 +62,6 @@ func TestReviewALiarThatLacksEachHalfInTurnIsPaced(t *testing.T) {
 			if v.Owner == liar.cert.Peer {
 				for _, s := range reply.Receipt.Standings {
 					s.Lacks = halves[lies%2].Flat()
-					if lies == 0 {
-						s.Lacks, s.Full = halves[0].Flat(), false
-					}
 				}
 				lies, sent = lies+1, sent+proto.Size(v.Request)
 			}
@@ -79,7 +76,7 @@ func TestReviewALiarThatLacksEachHalfInTurnIsPaced(t *testing.T) {
 	}
 }
 
-func TestReviewARemovalWhileCutOffEndsNoOtherBlock(t *testing.T) {
+func TestARemovalWhileCutOffEndsNoOtherBlock(t *testing.T) {
 	w := newWorld(t, 2, 3)
 	p := w.members[0]
 	var kept, gone []Fingerprint
@@ -108,7 +105,7 @@ func TestReviewARemovalWhileCutOffEndsNoOtherBlock(t *testing.T) {
 	}
 }
 
-func TestReviewARunSignedByAFastClockBlocksNothingOnceThatIsRight(t *testing.T) {
+func TestARunSignedByAFastClockBlocksNothingOnceThatIsRight(t *testing.T) {
 	w := newWorld(t, 3, 3)
 	p := w.members[0]
 	clock := p.skew()
@@ -134,7 +131,7 @@ func TestReviewARunSignedByAFastClockBlocksNothingOnceThatIsRight(t *testing.T) 
 	p.want(false, "withdrawn", blocks[0])
 }
 
-func TestReviewAWithdrawalByASlowClockTakesEffectOnceThatIsRight(t *testing.T) {
+func TestAWithdrawalByASlowClockTakesEffectOnceThatIsRight(t *testing.T) {
 	w := newWorld(t, 4, 3)
 	p := w.members[0]
 	clock := p.skew()
@@ -148,7 +145,7 @@ func TestReviewAWithdrawalByASlowClockTakesEffectOnceThatIsRight(t *testing.T) {
 	p.want(false, "six hours after the clock is right", blocks[0])
 }
 
-func TestReviewRangesWithoutBlocksTakeNoFreeRoom(t *testing.T) {
+func TestRangesWithoutBlocksTakeNoFreeRoom(t *testing.T) {
 	w := newWorld(t, 5, 3)
 	p, owner := w.members[0], w.members[1]
 	blocks := w.blocks(MaxRun)
@@ -176,7 +173,7 @@ func TestReviewRangesWithoutBlocksTakeNoFreeRoom(t *testing.T) {
 	}
 }
 
-func TestReviewAHostilePublisherCannotStopAHandover(t *testing.T) {
+func TestAHostilePublisherCannotStopAHandover(t *testing.T) {
 	w := newWorld(t, 6, 4)
 	hostile, honest, leaver, heir := w.members[0], w.members[1], w.members[2], w.members[3]
 	for range 2 { // two runs with one number, each valid by itself
@@ -200,7 +197,7 @@ func TestReviewAHostilePublisherCannotStopAHandover(t *testing.T) {
 	}
 }
 
-func TestReviewAnOwnerThatHasMissedARenewalIsServedByANeighbour(t *testing.T) {
+func TestAnOwnerThatHasMissedARenewalIsServedByANeighbour(t *testing.T) {
 	w := newWorld(t, 7, 3)
 	p, late, neighbour := w.members[0], w.members[1], w.members[2]
 	blocks := w.blocks(100)
@@ -219,7 +216,7 @@ func TestReviewAnOwnerThatHasMissedARenewalIsServedByANeighbour(t *testing.T) {
 	p.want(true, "after reading an honest neighbour's news", blocks...)
 }
 
-func TestReviewARestoredOwnerAmongLiarsIsServedByTheNextLease(t *testing.T) {
+func TestARestoredOwnerAmongLiarsIsServedByTheNextLease(t *testing.T) {
 	w := newWorld(t, 8, 3)
 	p, owner := w.members[0], w.members[1]
 	old, recent := w.blocks(100), w.blocks(100)
@@ -241,7 +238,7 @@ func TestReviewARestoredOwnerAmongLiarsIsServedByTheNextLease(t *testing.T) {
 	p.want(true, "after three renewals", recent...)
 }
 
-func TestReviewAPublisherThatWasEmptySeesNewDuties(t *testing.T) {
+func TestAPublisherThatWasEmptySeesNewDuties(t *testing.T) {
 	w := newWorld(t, 9, 24)
 	p := w.members[0]
 	p.provide(w.blocks(2000), false)
@@ -261,7 +258,7 @@ func TestReviewAPublisherThatWasEmptySeesNewDuties(t *testing.T) {
 	p.want(true, "an hour later", blocks...)
 }
 
-func TestReviewAReceiptFitsAMessage(t *testing.T) {
+func TestAReceiptFitsAMessage(t *testing.T) {
 	w := newWorld(t, 10, 3)
 	p, owner := w.members[0], w.members[1]
 	put := &pb.Put{Parcel: &pb.Parcel{Publisher: []byte(p.cert.Peer)}, Ranges: everywhere.Flat()}
@@ -285,7 +282,7 @@ func TestReviewAReceiptFitsAMessage(t *testing.T) {
 	}
 }
 
-func TestReviewALostCatalogueBringsNoWithdrawnBlockBack(t *testing.T) {
+func TestALostCatalogueBringsNoWithdrawnBlockBack(t *testing.T) {
 	w := newWorld(t, 11, 3)
 	p, owner := w.members[0], w.members[1]
 	gone := w.blocks(10)
@@ -302,4 +299,60 @@ func TestReviewALostCatalogueBringsNoWithdrawnBlockBack(t *testing.T) {
 	p.provide(blocks, false)
 	_, _ = owner.call(putOf(replay))
 	p.want(false, "after a replay", gone...)
+}
+
+func TestACancelledProvideOfARootKeepsWhatWasAnnounced(t *testing.T) {
+	w := newWorld(t, 23, 3)
+	p, full, roomy := w.members[0], w.members[1], w.members[2]
+	full.room.Each = 1
+	full.restart()
+	blocks := w.blocks(100)
+	if p.provide(blocks, false) > 0 || !roomy.shows(blocks[0], p) {
+		t.Fatal("it is not announced")
+	}
+	ticket, err := p.publisher.Provide(blocks[:1], true)
+	w.check(err)
+	w.check(ticket.Abandon()) // the caller's context has ended
+	ticket.Close()
+	p.pass(5 * time.Minute)
+	if !roomy.shows(blocks[0], p) {
+		t.Fatal("a block that was announced five minutes ago, and never withdrawn, is gone")
+	}
+}
+
+func TestProvidingAgainAfterALongSleepSucceedsOnlyWithAHolder(t *testing.T) {
+	w := newWorld(t, 24, 3)
+	p, blocks := w.members[0], w.blocks(100)
+	p.provide(blocks, false)
+	w.now = w.now.Add(worldLifetime + time.Hour)
+	w.members[1].pass(time.Second) // the owners tidy
+	ticket, err := p.publisher.Provide(blocks, false)
+	w.check(err)
+	defer ticket.Close()
+	for over := false; !over; over, _ = ticket.Over() {
+		visits, _, _ := p.publisher.Next()
+		if len(visits) == 0 {
+			t.Fatal("nothing is due")
+		}
+		for _, v := range visits {
+			reply, err := w.named(v.Owner).call(v.Request)
+			p.publisher.Done(v, reply, err)
+		}
+	}
+	if o, n := ticket.Outcomes()[0], p.unfound(blocks); o.Held > 0 && n > 0 {
+		t.Fatalf("the call returns %+v, and no owner holds %d of 100 blocks", o.Receipts, n)
+	}
+}
+
+// One owner has no room for the heir until the run has ended, and the others are silent.
+func TestAFullOwnerAmongSilentOnesDoesNotHoldAWithdrawalUp(t *testing.T) {
+	w := newWorld(t, 25, 3)
+	p, owner, blocks := w.members[0], w.members[1], w.blocks(500)
+	owner.room.Each, w.members[2].down = 16<<10, true
+	owner.restart()
+	p.provide(blocks, false)
+	w.check(p.publisher.Withdraw(blocks[:1]))
+	p.pass(2 * time.Minute)
+	p.want(false, "withdrawn", blocks[0])
+	p.want(true, "kept", blocks[1])
 }

@@ -10,7 +10,7 @@ import (
 )
 
 // The publisher is cut off when it removes one block, and is killed as soon as an owner has heard of that.
-func TestReviewARemovalWhileCutOffLeavesTheRestFound(t *testing.T) {
+func TestARemovalWhileCutOffLeavesTheRestFound(t *testing.T) {
 	var distance testnet.Distance
 	testnet.Run(t, testnet.Config{Params: small.Params, Wrap: distance.Wrap}, func(t *testing.T, n *testnet.Net) {
 		n.Grow(3, 0, "")
@@ -32,7 +32,7 @@ func TestReviewARemovalWhileCutOffLeavesTheRestFound(t *testing.T) {
 	})
 }
 
-func TestReviewAnOwnerThatWasAwayForARenewalHasAllWithinTwoMinutes(t *testing.T) {
+func TestAnOwnerThatWasAwayForARenewalHasAllWithinTwoMinutes(t *testing.T) {
 	const lifetime = 10 * time.Minute
 	cfg := small
 	cfg.Options.DHT = []dht.Option{dht.WithLifetime(lifetime)}
