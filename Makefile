@@ -7,6 +7,13 @@ NFPM := bin/tools/nfpm-$(NFPM_VERSION)
 # Whatever links Kubo, drives the binaries or has no goroutines runs without the race
 # detector: it would double a long build and find nothing of ours.
 PLAIN := /cmd/|/e2e$$|/plugin$$|/plugin/internal/(settings|p2phost|membership|router|fetching|gateway|commands)$$|/packaging$$|/lab/sim$$|/lab/report$$|/core$$|/catalogue$$|/lab/archive$$|/fetch/schedule$$|/bench$$
+# So do these long tests of other packages, where it would treble the time, and shorter ones watch the same code.
+LONG := TestOneHonestOwnerASecond TestWhatIsWithdrawnIsNot TestABlockThatIsProvidedAgain TestQuickFalseProviders TestNewcomersFind \
+	TestALiarsReceiptHides TestProvidingAgainAndRestarting TestAReplayedRunOrLease TestAListOfProviders TestLiarsWithAFalseProvider \
+	TestOnlyTrueOwners TestFloodersWhoAreGone TestWithheldReceipts TestANameLastsAsLong TestAGuardAndAnOwner \
+	TestTheDiskMayFillAtAnyStep TestStoresAgreeWithAMap
+LONG_PACKAGES := ./byzskip/dht ./anon/blocks ./internal/base/ordered
+LONG_PATTERN := '$(shell echo $(LONG) | tr ' ' '|')'
 # The detector would spend most of its time in the arithmetic of signatures and
 # pairings, which shares no memory. All other code is watched.
 ARITHMETIC := crypto/internal/fips140/edwards25519/... crypto/internal/fips140/nistec/... crypto/internal/fips140/mlkem \
@@ -27,8 +34,9 @@ check: lint etcd
 
 # The tests of built binaries mostly wait, so more of them run at once than there are cores.
 # Beside them the authority's tests run a second time, with its state in etcd.
-test: race
-	go test -vet=off ./internal/authority -etcd & second=$$!; \
+test:
+	$(MAKE) race ARGS="-skip $(LONG_PATTERN)"
+	{ go test -vet=off ./internal/authority -etcd && go test -vet=off -run $(LONG_PATTERN) $(LONG_PACKAGES); } & second=$$!; \
 	go test -vet=off -count=1 -timeout 20m -parallel 4 $$(go list ./... | grep -E '$(PLAIN)'); first=$$?; \
 	wait $$second && exit $$first
 
