@@ -147,7 +147,7 @@ func (p *Publisher) assign(m *cert.Certificate, first bool) {
 			continue
 		}
 		o = p.ownerAt(m)
-		o.check(0)
+		o.check()
 		if r.Phase != stored.Run_ENDED && (!first || r.Missing > 0) {
 			o.owe(r, gained, true).full = first && r.NoRoom > 0
 		}

@@ -90,7 +90,8 @@ func (o *owner) owe(r *run, lacks Ranges, unsure bool) *debt {
 	return d
 }
 
-func (o *owner) check(after uint64) { o.checking, o.checked = true, after }
+// check has the owner asked what it lacks of all runs.
+func (o *owner) check() { o.checking, o.checked = true, 0 }
 
 // sendable reports whether a debt is to be paid at the next visit.
 func (o *owner) sendable(r *run, d *debt) bool {
@@ -211,7 +212,7 @@ func (p *Publisher) greet(now time.Time) time.Duration {
 func (p *Publisher) visit(o *owner, now time.Time) *Visit {
 	if o.lost && o.mayRelapse(now) {
 		o.lost = false
-		o.check(0)
+		o.check()
 	}
 	o.busy, o.hurried, o.visited = true, false, now
 	p.visits++
@@ -297,7 +298,7 @@ func (p *Publisher) Done(v *Visit, reply *pb.CatalogueReply, err error) {
 		}
 	}
 	if len(v.sent)+len(v.offered) > 0 {
-		o.check(0) // its neighbours may serve it before we do
+		o.check() // its neighbours may serve it before we do
 	}
 	if !p.view.Quiet(v.Owner) { // or we know already who owns its blocks in its place
 		p.doubtOwner(o, v.sent)
@@ -349,7 +350,7 @@ func (p *Publisher) relapse(o *owner, now time.Time) {
 	if o.lost {
 		return
 	}
-	o.check(0)
+	o.check()
 	for _, r := range p.runs {
 		if r.tickets > 0 && p.touches(r, o.meant) {
 			o.owe(r, o.meant, true)
