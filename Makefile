@@ -11,8 +11,9 @@ PLAIN := /cmd/|/e2e$$|/plugin$$|/plugin/internal/(settings|p2phost|membership|ro
 LONG := TestOneHonestOwnerASecond TestWhatIsWithdrawnIsNot TestABlockThatIsProvidedAgain TestQuickFalseProviders TestNewcomersFind \
 	TestALiarsReceiptHides TestProvidingAgainAndRestarting TestAReplayedRunOrLease TestAListOfProviders TestLiarsWithAFalseProvider \
 	TestOnlyTrueOwners TestFloodersWhoAreGone TestWithheldReceipts TestANameLastsAsLong TestAGuardAndAnOwner \
-	TestTheDiskMayFillAtAnyStep TestStoresAgreeWithAMap
-LONG_PACKAGES := ./byzskip/dht ./anon/blocks ./internal/base/ordered
+	TestVisitsSucceedDuringAFlood TestEachFailureHasItsOwnError TestThoseWhoAloneReachTheAuthorityDoNot TestRequestsMakeAService \
+	TestTooFewRelaysOrOneSubnet TestNothingLeavesButByTheGuard TestTheDiskMayFillAtAnyStep TestStoresAgreeWithAMap
+LONG_PACKAGES := ./byzskip/dht ./anon ./anon/blocks ./internal/base/ordered
 LONG_PATTERN := '$(shell echo $(LONG) | tr ' ' '|')'
 # The detector would spend most of its time in the arithmetic of signatures and
 # pairings, which shares no memory. All other code is watched.
