@@ -14,11 +14,14 @@ func TestWhatIsRemovedIsNoLongerAnnounced(t *testing.T) {
 	t.Parallel()
 	o := tree.Found(t)
 	o.Serve()
-	reader, n, quitter := newMember(o), newMember(o), newMember(o)
+	reader, n, quitter, pauser := newMember(o), newMember(o), newMember(o), newMember(o)
 	n.Configure("Experimental.FilestoreEnabled", "true")
 	reader.start()
 	n.start(reader)
 	quitter.start(reader)
+	pauser.start(reader)
+	pauser.add("announced before the pause", "--fast-provide-wait")
+	pauser.Announced()
 
 	linked := func(name string) (path, root string) {
 		path = filepath.Join(n.Repo, name)
@@ -48,6 +51,11 @@ func TestWhatIsRemovedIsNoLongerAnnounced(t *testing.T) {
 	quitter.shutDown()
 	quitter.Configure("Provide.Enabled", "false")
 	quitter.start(reader)
+	pauser.shutDown()
+	pauser.Configure("Provide.Enabled", "false")
+	meanwhile := pauser.add("added offline while announcing was off")
+	pauser.Configure("Provide.Enabled", "true")
+	pauser.start(reader)
 
 	n.Announced()
 	rig.Equal(t, "what was gone by the start is announced", n.provides(reader, never), false)
@@ -55,6 +63,7 @@ func TestWhatIsRemovedIsNoLongerAnnounced(t *testing.T) {
 		rig.Eventually(t, block+" is withdrawn", func() bool { return !provider.provides(reader, block) })
 	}
 	rig.Equal(t, "what is still there is announced", n.provides(reader, kept) && n.provides(reader, back), true)
+	rig.Eventually(t, "what came during the pause is announced", func() bool { return pauser.provides(reader, meanwhile) })
 }
 
 func TestRootsGoFirstWhereRoomRunsOut(t *testing.T) {

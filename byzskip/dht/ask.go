@@ -65,13 +65,13 @@ func (d *DHT) publish(ctx context.Context, draft *pb.Record) error {
 		return err
 	}
 	began, signedAt := time.Now(), d.node.Now()
-	signed, err := d.codec.Sign([]*pb.Record{proto.CloneOf(draft)}, d.lifetime)
+	signed, err := d.codec.Sign(proto.CloneOf(draft), d.lifetime)
 	if err != nil {
 		return err
 	}
-	o := d.put(ctx, signed[0])
+	o := d.put(ctx, signed)
 	if o.err == nil {
-		d.published(ctx, signed[0], o.Tally)
+		d.published(ctx, signed, o.Tally)
 		return nil
 	}
 	if o.newer != nil { // a liar may show it to no get, and the caller could then never supersede it

@@ -24,7 +24,7 @@ import (
 // signedBy returns a record that signer has signed in publisher's name.
 func signedBy(signer *light.Member, publisher cert.Contact, life time.Duration, r *pb.Record) *pb.Records {
 	key := signer.Host.Peerstore().PrivKey(signer.Host.ID())
-	check(wire.SignRecords(key, publisher.Certificate, time.Now().Add(life), []*pb.Record{r}))
+	check(wire.SignRecord(key, publisher.Certificate, time.Now().Add(life), r))
 	return &pb.Records{Publishers: [][]byte{publisher.Bytes()}, Records: []*pb.Record{r}}
 }
 
@@ -94,17 +94,15 @@ func TestForgedRecordsAreNeitherStoredNorBelieved(t *testing.T) {
 	})
 }
 
-// An owner remembers the path and the signature of the record before.
+// An owner remembers which signatures it has checked.
 func TestAForgeryCannotFollowInAGenuineRecordsSteps(t *testing.T) {
 	testnet.Run(t, small, func(t *testing.T, n *testnet.Net) {
 		n.Grow(3, 0, "") // so all three own every key
 		forger, victim, owner := n.Members[0], n.Members[1], n.Members[2]
+		key := victim.Host.Peerstore().PrivKey(victim.Host.ID())
 		for what, forge := range map[string]func(*pb.Record){
 			"the control": nil,
 			"key":         moveTo(keyRecord(keyValue())),
-			"leaf":        func(r *pb.Record) { r.Leaf ^= 2 },
-			"path":        func(r *pb.Record) { r.Path[len(r.Path)-1] ^= 1 },
-			"depth":       func(r *pb.Record) { r.Path = r.Path[:len(r.Path)/2] },
 			"life":        func(r *pb.Record) { r.Expires++ },
 			"publisher":   func(r *pb.Record) { r.Publisher = []byte(forger.Host.ID()) },
 			"signature":   func(r *pb.Record) { r.Signature = make([]byte, len(r.Signature)) },
@@ -112,8 +110,8 @@ func TestAForgeryCannotFollowInAGenuineRecordsSteps(t *testing.T) {
 			batch := make([]*pb.Record, 4)
 			for i := range batch {
 				batch[i] = keyRecord(keyValue())
+				check(wire.SignRecord(key, victim.Certificate(), time.Now().Add(time.Hour), batch[i]))
 			}
-			check(wire.SignRecords(victim.Host.Peerstore().PrivKey(victim.Host.ID()), victim.Node.Self().Certificate, time.Now().Add(time.Hour), batch))
 			if forge != nil {
 				forge(batch[3])
 			}
@@ -183,7 +181,7 @@ func TestEmptyAnswersDoNotHideARecordWhoseHoldersAreBusy(t *testing.T) {
 }
 
 func FuzzRequestsAndReplies(f *testing.F) {
-	record := &pb.Record{Kind: pb.RecordKind_VALUE, Key: make([]byte, 32), Name: []byte("/ipns/x"), Path: make([]byte, 32), Expires: 1 << 40}
+	record := &pb.Record{Kind: pb.RecordKind_VALUE, Key: make([]byte, 32), Name: []byte("/ipns/x"), Expires: 1 << 40}
 	records := &pb.Records{Publishers: [][]byte{{1}}, Records: []*pb.Record{record}}
 	f.Add(must(proto.Marshal(&pb.RecordsRequest{Body: &pb.RecordsRequest_Put{Put: records}})))
 	f.Add(must(proto.Marshal(&pb.RecordsRequest{Body: &pb.RecordsRequest_Get{Get: pb.RecordKind_PEER}})))

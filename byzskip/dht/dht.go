@@ -217,9 +217,10 @@ func (d *DHT) Leave(ctx context.Context) (stranded int, err error) {
 	if err := d.node.Leave(ctx); err != nil {
 		return 0, err
 	}
-	stranded, err = d.handOverAll(ctx)
+	names, errNames := d.handOverAll(ctx)
+	blocks, errBlocks := d.bequeath(ctx)
 	// Our own announcements have ended with the certificate, and a return must not bring them back.
-	return stranded + d.bequeath(ctx), errors.Join(err, d.publisher.WithdrawAll())
+	return names + blocks, errors.Join(errNames, errBlocks, d.publisher.WithdrawAll())
 }
 
 // Close stops serving. It closes neither the node nor the datastore.

@@ -239,28 +239,6 @@ func TestRecordsOutliveAllTheirFirstOwners(t *testing.T) {
 	}
 }
 
-// The publisher is gone, so that it cannot serve the new owner itself.
-func TestLeavingHandsOverTheLastCopy(t *testing.T) {
-	testnet.Run(t, testnet.Config{Params: cert.Params{K: 2, Alphabet: 2}}, func(t *testing.T, n *testnet.Net) {
-		n.Grow(12, 0, "")
-		nm, publisher := newName(), n.Add(authority.Terms{Client: true})
-		c, value := block(blockNear(keyOf(nm.String()))), nm.version(1)
-		owners, others := allOwners(n, keyOf(nm.String()))
-		for _, m := range slices.Delete(slices.Clone(owners), 1, 2) {
-			n.Corrupt(m, adversary.Drop)
-		}
-		n.Settle()
-		awaitRoster(n)
-		check(publisher.DHT.Provide(t.Context(), c, true))
-		check(publisher.DHT.PutValue(t.Context(), nm.String(), value))
-		n.Crash(publisher)
-		must(owners[1].DHT.Leave(t.Context()))
-		n.Stop(owners[1])
-		wantProvider(t, others[1], c, publisher)
-		wantValue(t, others[1], nm, value)
-	})
-}
-
 func TestAProviderIsFoundAtItsNewestAddressOnly(t *testing.T) {
 	testnet.Run(t, small, func(t *testing.T, n *testnet.Net) {
 		n.Grow(30, 0, "")

@@ -4,6 +4,7 @@ import (
 	"context"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -198,5 +199,25 @@ func TestNobodyCanEndReplaceOrPadAnothersAnnouncements(t *testing.T) {
 
 		check(bring(ctx, attacker, owner, runOf(victim, time.Hour, -1))) // the control
 		wantProvider(t, owner, block(-1), victim)
+	})
+}
+
+func TestEndlessNewsIsReadSlowly(t *testing.T) {
+	testnet.Run(t, small, func(t *testing.T, n *testnet.Net) {
+		n.Grow(2, 0, "")
+		var asked atomic.Int64
+		asHolder(n.Members[0], func(_ peer.ID, request *pb.CatalogueRequest) *pb.CatalogueReply {
+			// It does end, or time would stand still for a reader that never waits.
+			return &pb.CatalogueReply{News: &pb.News{Next: request.GetInquiry().GetAfter() + 1, More: asked.Add(1) < 10_000}}
+		})
+		time.Sleep(time.Minute) // they have met by then
+		s := must(n.Members[0].Node.NewStream(t.Context(), n.Members[1].Host.ID(), wire.CataloguesProtocol))
+		nudge := &pb.CatalogueRequest{Body: &pb.CatalogueRequest_Nudge{Nudge: true}}
+		check(frame.Call(t.Context(), s, nudge, new(pb.CatalogueReply), catalogue.MaxMessage))
+		before := asked.Load()
+		time.Sleep(time.Minute)
+		if got := asked.Load() - before; got < 10 || got > 200 {
+			t.Errorf("it has been asked %d times in a minute", got)
+		}
 	})
 }

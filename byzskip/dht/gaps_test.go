@@ -6,13 +6,16 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
+	"github.com/libp2p/go-libp2p/core/event"
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/protocol"
+	ma "github.com/multiformats/go-multiaddr"
 	"github.com/multiformats/go-multihash"
 
 	"github.com/skipstone-net/skipstone/byzskip"
@@ -356,6 +359,45 @@ func TestANewAddressReachesReadersWithNothingProvidedAgain(t *testing.T) {
 		reader, want := n.Add(client), fmt.Sprint([]peer.AddrInfo{{ID: provider.Host.ID(), Addrs: provider.Host.Addrs()}})
 		for i := range 20 {
 			if got := providers(reader, block(i)); fmt.Sprint(got) != want {
+				t.Fatalf("got %v, want %v", got, want)
+			}
+		}
+	})
+}
+
+// A mover is a host whose addresses can change while it runs.
+type mover struct {
+	host.Host
+	moved atomic.Pointer[[]ma.Multiaddr]
+}
+
+func (m *mover) Addrs() []ma.Multiaddr {
+	if moved := m.moved.Load(); moved != nil {
+		return *moved
+	}
+	return m.Host.Addrs()
+}
+
+func (m *mover) moveTo(addrs ...ma.Multiaddr) {
+	m.moved.Store(&addrs)
+	emitter := must(m.EventBus().Emitter(new(event.EvtLocalAddressesUpdated)))
+	check(errors.Join(emitter.Emit(event.EvtLocalAddressesUpdated{}), emitter.Close()))
+}
+
+func TestAnAddressThatChangesWhileTheProviderRunsReachesReaders(t *testing.T) {
+	testnet.Run(t, small, func(t *testing.T, n *testnet.Net) {
+		n.Grow(24, 0, "")
+		h := &mover{Host: n.Host()}
+		provider := n.Start(h, n.Enrol(h, client), light.Options{})
+		check(provider.DHT.ProvideMany(t.Context(), hashes(20)))
+		time.Sleep(time.Minute)
+		h.moveTo(ma.StringCast("/ip4/127.2.0.1/tcp/4001"))
+		time.Sleep(promptly)
+		n.Crash(provider)
+
+		reader, want := n.Add(client), fmt.Sprint(peer.AddrInfo{ID: h.ID(), Addrs: h.Addrs()})
+		for i := range 20 {
+			if got := providers(reader, block(i)); len(got) == 0 || fmt.Sprint(got[len(got)-1]) != want {
 				t.Fatalf("got %v, want %v", got, want)
 			}
 		}

@@ -2,13 +2,18 @@ package dht_test
 
 import (
 	"context"
+	"slices"
 	"testing"
 	"time"
 
 	"github.com/skipstone-net/skipstone/internal/authority"
 	"github.com/skipstone-net/skipstone/internal/base/clock"
+	"github.com/skipstone-net/skipstone/internal/lab/adversary"
 	"github.com/skipstone-net/skipstone/internal/lab/light"
 	"github.com/skipstone-net/skipstone/internal/lab/testnet"
+	"github.com/skipstone-net/skipstone/internal/protocol/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/core"
+	"github.com/skipstone-net/skipstone/internal/protocol/wire"
 )
 
 func TestLeavingEndsAMembersRecordsAndNotThoseOfItsReturn(t *testing.T) {
@@ -33,6 +38,60 @@ func TestLeavingEndsAMembersRecordsAndNotThoseOfItsReturn(t *testing.T) {
 		m = n.Start(m.Host, n.Enrol(m.Host, authority.Terms{Client: true}), light.Options{})
 		check(m.DHT.Provide(t.Context(), block(-1), true))
 		wantProvider(t, reader, block(-1), m)
+	})
+}
+
+// heirOf returns who owns a key once one of its owners has gone.
+func heirOf(n *testnet.Net, key cert.Key, leaver *light.Member) *light.Member {
+	before := n.Graph().Owners(key)
+	rest := slices.DeleteFunc(slices.Clone(n.Graph().Ring("")), func(c *cert.Certificate) bool { return c.Peer == leaver.Host.ID() })
+	after := slices.DeleteFunc(core.Window(len(before), rest, key), func(c *cert.Certificate) bool { return slices.Contains(before, c) })
+	return n.Member(after[0])
+}
+
+// The publisher is gone, so that it cannot serve the new owner itself.
+func TestLeavingHandsOverTheLastCopy(t *testing.T) {
+	testnet.Run(t, testnet.Config{Params: cert.Params{K: 2, Alphabet: 2}}, func(t *testing.T, n *testnet.Net) {
+		n.Grow(12, 0, "")
+		nm, publisher := newName(), n.Add(authority.Terms{Client: true})
+		owners, others := allOwners(n, keyOf(nm.String()))
+		for slices.Contains(owners, heirOf(n, keyOf(nm.String()), owners[1])) { // it would be faulty
+			nm = newName()
+			owners, others = allOwners(n, keyOf(nm.String()))
+		}
+		c, value := block(blockNear(keyOf(nm.String()))), nm.version(1)
+		awaitRoster(n)
+		for _, m := range slices.Delete(slices.Clone(owners), 1, 2) {
+			n.Corrupt(m, adversary.Drop)
+		}
+		n.Settle()
+		check(publisher.DHT.Provide(t.Context(), c, true))
+		check(publisher.DHT.PutValue(t.Context(), nm.String(), value))
+		n.Crash(publisher)
+		must(owners[1].DHT.Leave(t.Context()))
+		n.Stop(owners[1])
+		wantProvider(t, others[1], c, publisher)
+		wantValue(t, others[1], nm, value)
+	})
+}
+
+func TestLeavingCountsTheBlocksThatNoHeirHasTaken(t *testing.T) {
+	testnet.Run(t, small, func(t *testing.T, n *testnet.Net) {
+		n.Grow(24, 0, "")
+		const count = 300
+		check(n.Add(client).DHT.ProvideMany(t.Context(), hashes(count)))
+		owners, _ := n.Owners(keyOf(block(0).Hash()))
+		leaver := owners[0]
+		heir, held := heirOf(n, keyOf(block(0).Hash()), leaver), len(ownedBy(n, leaver, count))
+		ownedBefore := len(ownedBy(n, heir, count))
+		heir.Host.RemoveStreamHandler(wire.CataloguesProtocol)
+		stranded := must(leaver.DHT.Leave(t.Context()))
+		n.Stop(leaver)
+		// Another heir may have taken some of them, for another place.
+		gained := len(ownedBy(n, heir, count)) - ownedBefore
+		if gained == 0 || stranded == 0 || stranded > gained {
+			t.Errorf("%d of %d blocks are said to be stranded, and the heir that took none has gained %d", stranded, held, gained)
+		}
 	})
 }
 

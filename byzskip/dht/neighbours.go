@@ -277,28 +277,29 @@ func (d *DHT) tellNeighbours() {
 }
 
 // bequeath hands the index to those who own it once the node has left, and returns how many blocks reached none.
-func (d *DHT) bequeath(ctx context.Context) (stranded int) {
+func (d *DHT) bequeath(ctx context.Context) (stranded int, err error) {
 	table, _ := d.node.Table()
 	k, heirs := d.node.Charter().K, catalogue.Nearest(table)
+	if len(heirs) == 0 {
+		return d.index.Count(catalogue.Everywhere())
+	}
 	var sending sync.WaitGroup
-	var reached atomic.Bool
-	for _, heir := range heirs[:min(len(heirs), 2*k)] {
+	var left catalogue.Ranges
+	taken := make([]catalogue.Ranges, min(len(heirs), 2*k))
+	for i, heir := range heirs[:len(taken)] {
 		gained := catalogue.Duty(k, heir, heirs).Minus(catalogue.Duty(k, heir, append(slices.Clone(heirs), table.Self())))
+		left = left.Union(gained)
 		sending.Go(func() {
 			call, hangUp := d.callCatalogues(ctx, heir.Peer, callTimeout)
 			defer hangUp()
-			err := d.index.Bequeath(gained, func(put *pb.Put) error {
-				_, err := call(&pb.CatalogueRequest{Body: &pb.CatalogueRequest_Put{Put: put}})
-				return err
-			})
-			if err == nil {
-				reached.Store(true)
+			if d.index.Bequeath(gained, call) == nil {
+				taken[i] = gained
 			}
 		})
 	}
 	sending.Wait()
-	if !reached.Load() {
-		stranded, _ = d.index.Size()
+	for _, ranges := range taken {
+		left = left.Minus(ranges)
 	}
-	return stranded
+	return d.index.Count(left)
 }

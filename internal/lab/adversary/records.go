@@ -145,7 +145,7 @@ func (c *Coalition) signed(expires time.Time, draft *pb.Record, by ...*cert.Cert
 	packed := new(pb.Records)
 	for _, m := range by {
 		r := revalued(draft, draft.Value)
-		_ = wire.SignRecords(infallible{c.signer(m)}, m, expires, []*pb.Record{r})
+		_ = wire.SignRecord(infallible{c.signer(m)}, m, expires, r)
 		packed.Publishers, packed.Records = append(packed.Publishers, c.Seal(cert.Contact{Certificate: m})), append(packed.Records, r)
 	}
 	return packed

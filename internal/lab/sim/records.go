@@ -229,13 +229,13 @@ func (b *batch) acknowledge(succeeded bool, held func() bool) {
 
 // put puts the drafts one after another, and reports on the last.
 func (b *batch) put(by *keeper, drafts []*pb.Record, done func(records.Record, error)) {
-	signed, _ := by.codec.Sign(drafts[:1], records.MaxLifetime) // a checksum does not fail
-	write := by.codec.NewWrite(signed[0], false)
+	signed, _ := by.codec.Sign(drafts[0], records.MaxLifetime) // a checksum does not fail
+	write := by.codec.NewWrite(signed, false)
 	b.start(by.m, write, func() {
 		if len(drafts) > 1 {
 			b.put(by, drafts[1:], done)
 		} else {
-			done(signed[0], write.Err())
+			done(signed, write.Err())
 		}
 	})
 }

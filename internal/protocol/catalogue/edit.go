@@ -10,6 +10,7 @@ import (
 	"github.com/skipstone-net/skipstone/internal/base/ordered"
 	"github.com/skipstone-net/skipstone/internal/protocol/catalogue/internal/stored"
 	"github.com/skipstone-net/skipstone/internal/protocol/cert"
+	"github.com/skipstone-net/skipstone/internal/protocol/records"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
 
@@ -59,15 +60,7 @@ func (x *Index) editFor(contact cert.Contact) *edit {
 		return &edit{account: &account{Account: fresh, number: x.lastAccount + 1, contact: contact}, index: x}
 	}
 	e := x.edit(known)
-	now := x.notary.member.Now()
-	// Dates come second, as a thief of the authority's key can write a void certificate with any.
-	status, before := x.notary.member.Check(contact.Certificate, now).Status, x.notary.member.Check(known.contact.Certificate, now).Status
-	if status < before || status == before && contact.Issued.After(known.contact.Issued) {
-		e.contact.Certificate = contact.Certificate
-	}
-	if contact.Addresses.Newer(known.contact.Addresses) {
-		e.contact.Addresses = contact.Addresses
-	}
+	e.contact = records.Best(x.notary.member, known.contact, contact)
 	return e
 }
 

@@ -108,11 +108,15 @@ func (x *Index) account(publisher peer.ID) *account {
 	return x.accounts[publisher]
 }
 
-// accountAt returns nil unless the account is there and has a certificate.
-func (x *Index) accountAt(number uint64) *account {
+func (x *Index) numberedAccount(number uint64) *account {
 	x.mu.Lock()
 	defer x.mu.Unlock()
-	if a := x.numbered[number]; a != nil && a.contact.Certificate != nil {
+	return x.numbered[number]
+}
+
+// accountAt returns nil unless the account is there and has a certificate.
+func (x *Index) accountAt(number uint64) *account {
+	if a := x.numberedAccount(number); a != nil && a.contact.Certificate != nil {
 		return a
 	}
 	return nil

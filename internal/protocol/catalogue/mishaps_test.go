@@ -188,9 +188,8 @@ func TestAHostilePublisherCannotStopAHandover(t *testing.T) {
 	w.check(err)
 	_, err = leaver.index.Accept(everywhere, putOf(honest.whole()).GetPut())
 	w.check(err)
-	err = leaver.index.Bequeath(everywhere, func(put *pb.Put) error {
-		_, err := heir.index.Accept(everywhere, put)
-		return err
+	err = leaver.index.Bequeath(everywhere, func(request *pb.CatalogueRequest) (*pb.CatalogueReply, error) {
+		return heir.index.Serve(everywhere, request, false)
 	})
 	if !heir.shows(blocks[0], honest) {
 		t.Fatalf("the heir lacks an honest publisher's block: %v", err)

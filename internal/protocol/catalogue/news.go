@@ -301,31 +301,3 @@ func (x *Index) want(item *pb.Item, duty Ranges, fresh bool) *pb.Item {
 	}
 	return nil
 }
-
-// Bequeath calls send with puts of all that the index has within some ranges, for a member that leaves.
-func (x *Index) Bequeath(ranges Ranges, send func(*pb.Put) error) error {
-	inquiry := &pb.Inquiry{Ranges: ranges.coarse().Flat()}
-	for {
-		news, err := x.news(inquiry)
-		if err != nil {
-			return err
-		}
-		wanted := slices.DeleteFunc(news.Items, func(item *pb.Item) bool {
-			return item.Run == nil || peer.ID(item.Publisher) == x.notary.member.Self().Peer
-		})
-		for _, item := range wanted {
-			item.Lease = 0
-		}
-		for len(wanted) > 0 && err == nil {
-			reply, _ := x.fetch(wanted) // our own ranges are well-formed
-			for i := 0; i < len(reply.Parcels) && err == nil; i++ {
-				err = send(&pb.Put{Parcel: reply.Parcels[i], Ranges: inquiry.Ranges})
-			}
-			wanted = wanted[reply.Served:]
-		}
-		if err != nil || !news.More {
-			return err
-		}
-		inquiry.After = news.Next
-	}
-}

@@ -31,12 +31,6 @@ func (x *Index) Tidy() (more bool, err error) {
 	return more, nil
 }
 
-func (x *Index) numberedAccount(number uint64) *account {
-	x.mu.Lock()
-	defer x.mu.Unlock()
-	return x.numbered[number]
-}
-
 // revise edits an account, if it is still there.
 func (x *Index) revise(number uint64, change func(*edit) error) error {
 	x.writing.Lock()

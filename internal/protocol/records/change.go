@@ -260,12 +260,7 @@ func (c *change) account(publisher peer.ID) account {
 func (c *change) meet(contact cert.Contact) {
 	a := c.account(contact.Peer)
 	known := a.contact
-	if known.Certificate == nil || c.store.prefers(contact.Certificate, known.Certificate) {
-		a.contact.Certificate = contact.Certificate
-	}
-	if contact.Addresses.Newer(known.Addresses) {
-		a.contact.Addresses = contact.Addresses
-	}
+	a.contact = Best(c.store.codec.member, known, contact)
 	if a.contact != known {
 		c.accounts[contact.Peer] = a
 	}

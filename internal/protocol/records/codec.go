@@ -1,7 +1,6 @@
 package records
 
 import (
-	"bytes"
 	"crypto/sha256"
 	"errors"
 	"fmt"
@@ -32,7 +31,7 @@ const (
 type Codec struct {
 	member    Member
 	validator p2precord.Validator
-	verified  *memo.Cache[struct{}] // batches whose signature has been checked
+	verified  *memo.Cache[struct{}] // records whose signature has been checked
 }
 
 // NewCodec returns the codec of a member, whose values the validator judges.
@@ -40,17 +39,10 @@ func NewCodec(m Member, validator p2precord.Validator) *Codec {
 	return &Codec{m, validator, memo.New[struct{}](4096)}
 }
 
-// Sign completes drafts that have their kind, key and contents.
-func (c *Codec) Sign(drafts []*pb.Record, lifetime time.Duration) ([]Record, error) {
+// Sign completes a draft that has its kind, key and contents.
+func (c *Codec) Sign(draft *pb.Record, lifetime time.Duration) (Record, error) {
 	self := c.member.Self()
-	if err := wire.SignRecords(c.member, self.Certificate, c.member.Now().Add(lifetime), drafts); err != nil {
-		return nil, err
-	}
-	records := make([]Record, len(drafts))
-	for i, r := range drafts {
-		records[i] = Record{r, self}
-	}
-	return records, nil
+	return Record{draft, self}, wire.SignRecord(c.member, self.Certificate, c.member.Now().Add(lifetime), draft)
 }
 
 // Pack sends each publisher along once, with the newest addresses that we know.
@@ -74,6 +66,22 @@ func Newest(m Member, contact cert.Contact) cert.Contact {
 	return contact
 }
 
+// Best returns the better certificate and the newer addresses of two contacts of one publisher. The dates of
+// certificates come second, as a thief of the authority's key can write a void one with any.
+func Best(m Member, known, met cert.Contact) cert.Contact {
+	if met.Addresses.Newer(known.Addresses) {
+		known.Addresses = met.Addresses
+	}
+	if known.Certificate == nil || known.Certificate == met.Certificate {
+		return cert.Contact{Certificate: met.Certificate, Addresses: known.Addresses}
+	}
+	status, before := m.Check(met.Certificate, m.Now()).Status, m.Check(known.Certificate, m.Now()).Status
+	if status < before || status == before && met.Issued.After(known.Issued) {
+		known.Certificate = met.Certificate
+	}
+	return known
+}
+
 // unpack returns the records that verify, and the index of each in packed. It
 // stops at the first forgery: no honest member passes one on, and checking the
 // rest would be at our expense.
@@ -89,11 +97,10 @@ func (c *Codec) unpack(packed *pb.Records, slack time.Duration) (records []Recor
 		}
 		publishers[contact.Peer] = contact
 	}
-	page := checker{Codec: c, now: c.member.Now(), slack: slack}
 	records, indices = slices.Grow(records, len(packed.GetRecords())), slices.Grow(indices, len(packed.GetRecords()))
 	for i, raw := range packed.GetRecords() {
 		r := Record{raw, publishers[peer.ID(raw.Publisher)]}
-		err := page.check(r)
+		err := c.check(r, slack)
 		if err == nil {
 			raw.ProtoReflect().SetUnknown(nil) // nobody signed those
 			raw.Spare = false
@@ -109,45 +116,29 @@ func (c *Codec) unpack(packed *pb.Records, slack time.Duration) (records []Recor
 	return records, indices
 }
 
-// A checker verifies the records of one message, where those of a batch follow each other.
-type checker struct {
-	*Codec
-	now   time.Time
-	slack time.Duration
-	paths wire.Climber
-	// A claim is what was signed, by whom, and the signature. Proven is the last that has held.
-	claim, proven []byte
-}
-
-func (c *checker) check(r Record) error {
+func (c *Codec) check(r Record, slack time.Duration) error {
+	now := c.member.Now()
 	switch {
 	case r.By.Certificate == nil:
 		return errors.New("its publisher has no valid certificate")
-	case time.UnixMilli(r.Expires).After(c.now.Add(MaxLifetime + c.slack)):
+	case time.UnixMilli(r.Expires).After(now.Add(MaxLifetime + slack)):
 		return errors.New("it would live too long, or a clock is wrong")
 	case !wellFormed(r.Record) || Padded(r.By.Certificate, r.Signature) || !c.genuine(r):
 		return cert.ErrForged
 	}
-	return c.judge(r, c.now)
+	return c.judge(r, now)
 }
 
-func (c *checker) genuine(r Record) bool {
-	signed := c.paths.AppendSigned(c.claim[:0], r.By.Network, r.Record)
-	if signed == nil {
-		return false
-	}
-	c.claim = append(append(signed, r.Publisher...), r.Signature...)
-	if bytes.Equal(c.claim, c.proven) {
+func (c *Codec) genuine(r Record) bool {
+	signed := wire.SignedRecord(r.By.Network, r.Record)
+	claim := sha256.Sum256(slices.Concat(signed, r.Publisher, r.Signature))
+	if _, known := c.verified.Get(claim); known {
 		return true
 	}
-	batch := sha256.Sum256(c.claim)
-	if _, ok := c.verified.Get(batch); !ok {
-		if !c.member.Verify(r.By.Certificate, signed, r.Signature) {
-			return false
-		}
-		c.verified.Add(batch, &struct{}{})
+	if !c.member.Verify(r.By.Certificate, signed, r.Signature) {
+		return false
 	}
-	c.claim, c.proven = c.proven, c.claim
+	c.verified.Add(claim, &struct{}{})
 	return true
 }
 

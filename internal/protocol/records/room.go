@@ -113,16 +113,6 @@ func (s *Store) status(c *cert.Certificate) trust.Status {
 	return s.codec.member.Check(c, s.codec.member.Now()).Status
 }
 
-// prefers compares two certificates of a publisher. Their dates come second, as a thief
-// of the authority's key can write a void one with any.
-func (s *Store) prefers(c, known *cert.Certificate) bool {
-	if c == known {
-		return false
-	}
-	status, before := s.status(c), s.status(known)
-	return status < before || status == before && c.Issued.After(known.Issued)
-}
-
 // opensAccount reports whether a publisher may begin with a spare record, while so many
 // accounts are being changed. A thief of the authority's key can make any number of outcasts.
 func (s *Store) opensAccount(publisher trust.Status, changing int) bool {

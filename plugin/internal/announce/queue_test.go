@@ -279,6 +279,21 @@ func TestAReprovideDoesNotBringBackWhatWasRemovedMeanwhile(t *testing.T) {
 	})
 }
 
+func TestAReprovideDoesNotBringBackAPinWhoseBlockIsGone(t *testing.T) {
+	for _, strategy := range []string{"all", "pinned"} {
+		onNode(t, func(t *testing.T, n *node) {
+			n.store(0)
+			n.strategy, n.roots, n.keys = strategy, list(0, 1), list(0)
+			if strategy == "pinned" {
+				n.keys = list(0, 1, 2)
+			}
+			n.restart()
+			n.expect(0)
+			n.expectLive("R--")
+		})
+	}
+}
+
 func TestANarrowerStrategyWithholdsWhatWaitedAndWhatWasAnnounced(t *testing.T) {
 	for strategies, live := range map[[2]string]string{
 		{"all", "all"}: "bbbb", {"roots", "roots"}: "bbbb", {"roots", "all"}: "bbbb", {"all", "roots"}: "b--b",

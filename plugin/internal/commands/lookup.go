@@ -86,14 +86,14 @@ type lookupOutput struct {
 type ownerOutput struct {
 	place
 	Answered bool
-	// Holds says, for a CID, that the owner showed a valid provider record.
+	// Holds says, for a CID, that the owner has proven a provider.
 	Holds bool
 }
 
 var lookupCommand = daemonCommand(cmds.Command{
 	Helptext: cmds.HelpText{
 		Tagline:          "Find the owners of a key.",
-		ShortDescription: "For a CID, also shows which of the owners hold a provider record.",
+		ShortDescription: "For a CID, also shows which of the owners can prove a provider.",
 	},
 	Arguments: []cmds.Argument{cmds.StringArg("key", true, false, "A key in hex, or a CID.")},
 	Options:   []cmds.Option{textOption},

@@ -75,7 +75,7 @@ func (RecordKind) EnumDescriptor() ([]byte, []int) {
 	return file_internal_protocol_wire_pb_records_proto_rawDescGZIP(), []int{0}
 }
 
-// A publisher signs the root of a Merkle tree over a batch of its records.
+// A record is signed by its publisher.
 type Record struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
 	Kind  RecordKind             `protobuf:"varint,1,opt,name=kind,proto3,enum=skipstone.overlay.v1.RecordKind" json:"kind,omitempty"`
@@ -85,11 +85,8 @@ type Record struct {
 	// Unix milliseconds. An IPNS record that brings its key outlasts this.
 	Expires int64 `protobuf:"varint,4,opt,name=expires,proto3" json:"expires,omitempty"`
 	// Values only.
-	Name  []byte `protobuf:"bytes,5,opt,name=name,proto3" json:"name,omitempty"`
-	Value []byte `protobuf:"bytes,6,opt,name=value,proto3" json:"value,omitempty"`
-	// The leaf's place, and its siblings' hashes from the bottom up, joined.
-	Leaf      uint32 `protobuf:"varint,7,opt,name=leaf,proto3" json:"leaf,omitempty"`
-	Path      []byte `protobuf:"bytes,8,opt,name=path,proto3" json:"path,omitempty"`
+	Name      []byte `protobuf:"bytes,5,opt,name=name,proto3" json:"name,omitempty"`
+	Value     []byte `protobuf:"bytes,6,opt,name=value,proto3" json:"value,omitempty"`
 	Signature []byte `protobuf:"bytes,9,opt,name=signature,proto3" json:"signature,omitempty"`
 	// An owner's own note, which nobody else heeds: it holds the record in its spare room.
 	Spare         bool `protobuf:"varint,10,opt,name=spare,proto3" json:"spare,omitempty"`
@@ -165,20 +162,6 @@ func (x *Record) GetName() []byte {
 func (x *Record) GetValue() []byte {
 	if x != nil {
 		return x.Value
-	}
-	return nil
-}
-
-func (x *Record) GetLeaf() uint32 {
-	if x != nil {
-		return x.Leaf
-	}
-	return 0
-}
-
-func (x *Record) GetPath() []byte {
-	if x != nil {
-		return x.Path
 	}
 	return nil
 }
@@ -628,19 +611,17 @@ var File_internal_protocol_wire_pb_records_proto protoreflect.FileDescriptor
 
 const file_internal_protocol_wire_pb_records_proto_rawDesc = "" +
 	"\n" +
-	"'internal/protocol/wire/pb/records.proto\x12\x14skipstone.overlay.v1\x1a)internal/protocol/wire/pb/catalogue.proto\"\x8e\x02\n" +
+	"'internal/protocol/wire/pb/records.proto\x12\x14skipstone.overlay.v1\x1a)internal/protocol/wire/pb/catalogue.proto\"\xf2\x01\n" +
 	"\x06Record\x124\n" +
 	"\x04kind\x18\x01 \x01(\x0e2 .skipstone.overlay.v1.RecordKindR\x04kind\x12\x10\n" +
 	"\x03key\x18\x02 \x01(\fR\x03key\x12\x1c\n" +
 	"\tpublisher\x18\x03 \x01(\fR\tpublisher\x12\x18\n" +
 	"\aexpires\x18\x04 \x01(\x03R\aexpires\x12\x12\n" +
 	"\x04name\x18\x05 \x01(\fR\x04name\x12\x14\n" +
-	"\x05value\x18\x06 \x01(\fR\x05value\x12\x12\n" +
-	"\x04leaf\x18\a \x01(\rR\x04leaf\x12\x12\n" +
-	"\x04path\x18\b \x01(\fR\x04path\x12\x1c\n" +
+	"\x05value\x18\x06 \x01(\fR\x05value\x12\x1c\n" +
 	"\tsignature\x18\t \x01(\fR\tsignature\x12\x14\n" +
 	"\x05spare\x18\n" +
-	" \x01(\bR\x05spare\"a\n" +
+	" \x01(\bR\x05spareJ\x04\b\a\x10\bJ\x04\b\b\x10\t\"a\n" +
 	"\aRecords\x12\x1e\n" +
 	"\n" +
 	"publishers\x18\x01 \x03(\fR\n" +
