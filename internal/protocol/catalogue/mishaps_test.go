@@ -9,6 +9,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"github.com/skipstone-net/skipstone/internal/base/ordered"
+	"github.com/skipstone-net/skipstone/internal/protocol/cert"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
 
@@ -354,4 +355,17 @@ func TestAFullOwnerAmongSilentOnesDoesNotHoldAWithdrawalUp(t *testing.T) {
 	p.pass(2 * time.Minute)
 	p.want(false, "withdrawn", blocks[0])
 	p.want(true, "kept", blocks[1])
+}
+
+func TestEveryOwnerIsToldOfNewAddresses(t *testing.T) {
+	w := newWorld(t, 9, 12)
+	p, block := w.members[0], w.blocks(1)[0]
+	p.provide([]Fingerprint{block}, false)
+	p.addresses = &cert.Addresses{Seq: 1}
+	p.pass(time.Minute)
+	for _, owner := range w.owners(block) {
+		if got := owner.index.account(p.cert.Peer).contact.Addresses; got != p.addresses {
+			t.Errorf("owner %s has the addresses %v", string(owner.cert.Peer), got)
+		}
+	}
 }

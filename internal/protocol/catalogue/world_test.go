@@ -44,6 +44,7 @@ type world struct {
 type citizen struct {
 	*world
 	cert      *cert.Certificate
+	addresses *cert.Addresses
 	store     ordered.Store
 	room      records.Room
 	index     *Index
@@ -90,9 +91,11 @@ func checksum(signer peer.ID, message []byte) []byte {
 	return sum[:]
 }
 
-func (c *citizen) Sign(message []byte) ([]byte, error)    { return checksum(c.cert.Peer, message), nil }
-func (c *citizen) Now() time.Time                         { return c.now }
-func (c *citizen) Self() cert.Contact                     { return cert.Contact{Certificate: c.cert} }
+func (c *citizen) Sign(message []byte) ([]byte, error) { return checksum(c.cert.Peer, message), nil }
+func (c *citizen) Now() time.Time                      { return c.now }
+func (c *citizen) Self() cert.Contact {
+	return cert.Contact{Certificate: c.cert, Addresses: c.addresses}
+}
 func (*citizen) Contact(c *cert.Certificate) cert.Contact { return cert.Contact{Certificate: c} }
 func (*citizen) SealContact(c cert.Contact) []byte        { return []byte(c.Peer) }
 func (c *citizen) Uint64() uint64                         { return c.random.Uint64() }
