@@ -21,6 +21,10 @@ ARITHMETIC := crypto/internal/fips140/edwards25519/... crypto/internal/fips140/n
 	crypto/internal/fips140/bigmod math/big github.com/cloudflare/circl/ecc/bls12381/...
 RACE := -race $(ARITHMETIC:%=-gcflags=%=-race=false)
 
+# Collecting garbage less often saves the linter, the compiler and the tests time. Benchmarks and soaks keep Go's default.
+check test race compat distcheck lint: export GOGC = 400
+check test race compat distcheck lint: export GOMEMLIMIT = 3GiB
+
 .PHONY: build demo check test race etcd compat dist distcheck lint bench soak fuzz generate
 
 build:

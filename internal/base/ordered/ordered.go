@@ -34,20 +34,21 @@ type change struct {
 
 // Put copies its arguments.
 func (b *Batch) Put(key, value []byte) {
-	b.reserve(len(key) + len(value))
+	b.Grow(len(key) + len(value))
 	b.log = append(binary.AppendUvarint(b.log, uint64(len(key))), key...)
 	b.log = append(binary.AppendUvarint(b.log, uint64(len(value))+1), value...)
 }
 
 // Delete copies its argument.
 func (b *Batch) Delete(key []byte) {
-	b.reserve(len(key))
+	b.Grow(len(key))
 	b.log = append(binary.AppendUvarint(b.log, uint64(len(key))), key...)
 	b.log = append(b.log, 0)
 }
 
-// reserve doubles the log. Append adds only a quarter to a long one, and so would copy it five times over.
-func (b *Batch) reserve(size int) {
+// Grow makes room for so many more bytes of changes. It at least doubles the log: append adds only
+// a quarter to a long one, and so would copy it five times over.
+func (b *Batch) Grow(size int) {
 	size += 2 * binary.MaxVarintLen32
 	if len(b.log)+size > cap(b.log) {
 		b.log = append(make([]byte, 0, 2*len(b.log)+size), b.log...)

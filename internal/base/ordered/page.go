@@ -118,7 +118,11 @@ func (p *page) fill(entries [][]byte, size int, next *page) {
 	}
 	p.base = p.number([]byte(p.low))
 	p.scale = (1<<48 - 1) / (uint64(top-p.base) + 1)
-	slots, data := grow(p.slots, len(entries)+len(entries)/8), grow(p.data, size+min(size, pageBytes)/8)
+	room := size + min(size, pageBytes)/8
+	if next != nil { // the store has outgrown a page, so this one will fill: growing it in steps would copy it several times
+		room = max(size, pageBytes)
+	}
+	slots, data := grow(p.slots, len(entries)*room/max(1, size)), grow(p.data, room)
 	for _, entry := range entries {
 		key, _, _ := decode(entry)
 		slots = append(slots, slot{p.hint(key), uint16(len(data))})

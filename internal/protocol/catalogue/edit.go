@@ -122,6 +122,9 @@ func (e *edit) recount(h *holding, blocks int64) {
 	h.Blocks = blocks
 }
 
+// batchPerBlock is about how many bytes a block adds to a batch, with its share of leaves and hashes.
+const batchPerBlock = 28
+
 // A gain is the ranges that a branch adds to a holding.
 type gain struct {
 	*branch
@@ -140,6 +143,11 @@ func (e *edit) extend(h *holding, run *pb.Statement, id Fingerprint, gains []gai
 		e.batch.Put(runIDs.key(varint(e.number), id[:]), h.mark.bytes())
 	}
 	covered, entry := h.covered(), entries.key(make([]byte, entryPrefix), h.mark.bytes())
+	var blocks int
+	for _, g := range gains {
+		blocks += g.list.count(g.ranges)
+	}
+	e.batch.Grow(blocks*batchPerBlock + bytesPerTree)
 	for _, g := range gains {
 		shelve(&e.batch, h.mark, g.branch, g.ranges)
 		for _, r := range g.ranges {
@@ -148,9 +156,9 @@ func (e *edit) extend(h *holding, run *pb.Statement, id Fingerprint, gains []gai
 				e.batch.Put(entry, nil)
 			}
 		}
-		e.recount(h, h.Blocks+int64(g.list.count(g.ranges)))
 		covered, h.Leaves = covered.Union(g.ranges), h.Leaves+g.leaves
 	}
+	e.recount(h, h.Blocks+int64(blocks))
 	h.Covered, h.Logged = covered.Flat(), e.relog(h.Logged, h.mark.bytes())
 	save(&e.batch, holdings.key(h.mark.bytes()), h.Holding)
 }
