@@ -281,7 +281,8 @@ func (d *DHT) bequeath(ctx context.Context) (stranded int, err error) {
 	table, _ := d.node.Table()
 	k, heirs := d.node.Charter().K, catalogue.Nearest(table)
 	if len(heirs) == 0 {
-		return d.index.Count(catalogue.Everywhere())
+		stranded, _ = d.index.Size()
+		return stranded, nil
 	}
 	var sending sync.WaitGroup
 	var left catalogue.Ranges

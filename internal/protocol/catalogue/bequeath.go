@@ -6,7 +6,6 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"github.com/skipstone-net/skipstone/internal/base/ordered"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
 
@@ -51,8 +50,7 @@ func (x *Index) putAll(items []*pb.Item, ranges []uint64, call Call) error {
 // Count returns for how many announced blocks in some ranges the member answers. It reads each.
 func (x *Index) Count(ranges Ranges) (blocks int, err error) {
 	for _, r := range ranges {
-		from, last := entries.key(bigEndian(r.First)[:entryPrefix]), entries.key(bigEndian(r.Last)[:entryPrefix])
-		err = errors.Join(err, x.db.Scan(from, ordered.End(last), func(_, _ []byte) bool {
+		err = errors.Join(err, x.db.eachEntry(r, func(shelfmark) bool {
 			blocks++
 			return true
 		}))

@@ -112,6 +112,12 @@ func (db database) each(prefix []byte, visit func(rest, value []byte) error) (fa
 	return failed
 }
 
+// eachEntry visits the run of each of the index's entries in a range, until visit returns false.
+func (db database) eachEntry(r Range, visit func(shelfmark) bool) error {
+	from, last := entries.key(bigEndian(r.First)[:entryPrefix]), entries.key(bigEndian(r.Last)[:entryPrefix])
+	return db.Scan(from, ordered.End(last), func(key, _ []byte) bool { return visit(parseShelfmark(key[len(from):])) })
+}
+
 // load leaves a message as it is if the key has no value.
 func (db database) load(key []byte, into proto.Message) (found bool, err error) {
 	raw, err := db.Get(key)

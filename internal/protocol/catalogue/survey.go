@@ -7,7 +7,6 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
-	"github.com/skipstone-net/skipstone/internal/base/ordered"
 	"github.com/skipstone-net/skipstone/internal/protocol/core"
 	"github.com/skipstone-net/skipstone/internal/protocol/wire/pb"
 )
@@ -84,9 +83,7 @@ func (x *Index) survey(r Range, order salt, hints bool) (found *pb.Found, partia
 // sharesOf returns the publishers that have entries in a range. If those are too many to read, it returns all.
 func (x *Index) sharesOf(r Range) (shares []*share, err error) {
 	runs, read := map[uint64]map[shelfmark]bool{}, 0
-	from, last := entries.key(bigEndian(r.First)[:entryPrefix]), entries.key(bigEndian(r.Last)[:entryPrefix])
-	err = x.db.Scan(from, ordered.End(last), func(key, _ []byte) bool {
-		m := parseShelfmark(key[len(from):])
+	err = x.db.eachEntry(r, func(m shelfmark) bool {
 		if runs[m.account] == nil {
 			runs[m.account] = map[shelfmark]bool{}
 		}
