@@ -107,11 +107,12 @@ func TestAForgeryCannotFollowInAGenuineRecordsSteps(t *testing.T) {
 			"publisher":   func(r *pb.Record) { r.Publisher = []byte(forger.Host.ID()) },
 			"signature":   func(r *pb.Record) { r.Signature = make([]byte, len(r.Signature)) },
 		} {
-			batch := make([]*pb.Record, 4)
+			batch := make([]*pb.Record, 3)
 			for i := range batch {
 				batch[i] = keyRecord(keyValue())
 				check(wire.SignRecord(key, victim.Certificate(), time.Now().Add(time.Hour), batch[i]))
 			}
+			batch = append(batch, proto.CloneOf(batch[2]))
 			if forge != nil {
 				forge(batch[3])
 			}
