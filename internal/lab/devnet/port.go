@@ -3,8 +3,11 @@ package devnet
 import (
 	"math/rand/v2"
 	"net"
+	"os"
+	"runtime"
 	"strconv"
 	"sync"
+	"syscall"
 )
 
 // claims keeps the sockets of FreePort from the garbage collector, which would close them.
@@ -24,12 +27,25 @@ func FreePort() string {
 	}
 }
 
+// probeProcesses has package os make the one fork for which it takes no lock, which is at its first use of a process.
+var probeProcesses = sync.OnceFunc(func() {
+	if self, err := os.FindProcess(os.Getpid()); err == nil {
+		_ = self.Release()
+	}
+})
+
 func claim(addr string) bool {
 	udp, err := net.ListenPacket("udp", addr)
 	if err != nil {
 		return false
 	}
 	claims.Store(addr, udp)
+	// A child that is forked meanwhile would hold the port until it execs. Elsewhere, Listen takes this lock itself.
+	if runtime.GOOS == "linux" {
+		probeProcesses()
+		syscall.ForkLock.RLock()
+		defer syscall.ForkLock.RUnlock()
+	}
 	tcp, err := net.Listen("tcp", addr)
 	return err == nil && tcp.Close() == nil
 }
